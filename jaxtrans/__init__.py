@@ -1,0 +1,11 @@
+"""Semiparametric transformation models, Λ_θ(Y) = m(X) + ε, in JAX."""
+
+from jaxtrans._core.criteria import IV, MD, PL
+from jaxtrans._core.design import Covariates
+from jaxtrans._core.smoothers.backfitting import Backfitting
+from jaxtrans._core.smoothers.marginal_integration import MarginalIntegration
+from jaxtrans._core.structures import Structure
+from jaxtrans._core.transforms import Transform
+from jaxtrans._errors import FitWarning, InputError
+from jaxtrans._model.pure import estimate, loss, profile, score, smooth
+from jaxtrans._version import __version__

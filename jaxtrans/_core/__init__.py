@@ -1,0 +1,1 @@
+"""The numerical core: pure functions of arrays, on JAX and optax alone."""

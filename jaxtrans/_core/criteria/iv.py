@@ -1,0 +1,80 @@
+"""The instrumental-variable criterion."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._core.basis import Basis, Shape, additive
+from jaxtrans._core.criteria.base import Context, Criterion, Residuals
+from jaxtrans._core.rows import dot
+from jaxtrans._core.smoothers.base import regress
+from jaxtrans._core.trees import setting
+from jaxtrans._errors import InputError
+
+
+@setting
+class IV(Criterion):
+    """Q₃ = ε̂ᵀZ·(ZᵀZ)⁻¹·Zᵀε̂/n of Linton, Chen, Wang and Härdle (1997), normalised for scale.
+
+    The residuals are divided by the geometric mean of Λ′_θ(y); otherwise the θ that shrinks y the
+    most would win. The model's own terms are partialled out of the instruments Z, since the
+    residuals are orthogonal to those at every θ.
+
+    Args:
+        instruments: an (n, k) array or, with a formula, column names. The default is the square
+            and the cube of a pilot fit, which detect the non-additivity that a wrong θ causes.
+    """
+
+    instruments: Any = None
+
+    _name: ClassVar[str] = "iv"
+    _traced: ClassVar[tuple[str, ...]] = ("instruments",)
+
+    def _check(self, shape: Shape, rows: int, sharded: bool) -> None:
+        if self.instruments is None and shape.components < 2 and not shape.linear:
+            raise InputError(
+                "With a single smooth or categorical term, or none, the residuals are "
+                "uncorrelated with every function of the covariates at every θ, so no instrument "
+                'identifies θ. Use criterion="pl" or "md", or pass jt.IV(instruments=...).'
+            )
+
+    def _prepare(self, context: Context) -> Any:
+        design, weights, layout = context.design, context.weights, context.design.layout
+
+        def unexplained(z: Array) -> Array:
+            fit = regress(design, context.linear, weights, z)
+
+            def chunk(basis: Basis, z: Array) -> Array:
+                return z - additive(design.shape, basis, fit)
+
+            return layout.each(chunk, design.basis, z)
+
+        def standardised(z: Array) -> Array:
+            z = jnp.where(weights > 0, z, 0)
+            z = jnp.where(weights > 0, z - layout.mean(z, weights), 0)
+            return z * lax.rsqrt(layout.mean(z * z, weights) + jnp.finfo(z.dtype).tiny ** 0.5)
+
+        noise = unexplained(context.pilot)
+        columns = context.instruments
+        if columns is None:
+            index = standardised(context.pilot - noise)
+            columns = jnp.stack([index**2, index**3], 1)
+        columns = lax.map(lambda z: unexplained(standardised(z)), jnp.moveaxis(columns, 1, 0))
+        columns = jnp.moveaxis(columns, 0, 1)
+        gram = layout.total(lambda z, w: dot(z * w, z.T), columns, weights)
+        identity = jnp.eye(len(gram), dtype=gram.dtype)
+        whiten = jnp.linalg.inv(jnp.linalg.cholesky(gram + 1e-5 * identity))
+        # A θ-free divisor makes the loss a pure number, whatever the units of y.
+        whiten = whiten * lax.rsqrt(layout.mean(noise**2, weights))
+        return layout.each(lambda z: dot(whiten, z), columns), context.log_unit
+
+    def _moments(self, state: Any, residuals: Residuals) -> tuple[Array, Array]:
+        instruments, log_unit = state
+
+        def chunk(z: Array, e: Array, w: Array) -> Array:
+            return dot(z, w * (e - residuals.centre))
+
+        sums = residuals.layout.total(chunk, instruments, residuals.values, residuals.weights)
+        moments = sums * jnp.exp(-residuals.log_jacobian - log_unit)
+        return moments, jnp.ones_like(moments)

@@ -1,0 +1,157 @@
+"""The profile likelihood with a kernel estimate of the error density."""
+
+import dataclasses
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrans._core.criteria.base import Criterion, Residuals
+from jaxtrans._core.kernels import KERNELS
+from jaxtrans._core.rows import Pass, dot
+from jaxtrans._core.smoothers.base import positive_numbers
+from jaxtrans._core.trees import is_traced, setting
+from jaxtrans._errors import InputError, check_choice
+
+# The default density, in standard deviations of the residuals.
+_FACTOR, _RATE = 1.3, -0.25  # the bandwidth for normal residuals is _FACTOR·n^_RATE
+_NARROWEST = 0.2  # the share of it that is left for residuals far from normal
+_SENSITIVITY = 4.5  # how fast it narrows per unit of negentropy
+_BINS_PER_BANDWIDTH = 7
+_KNEE = 2.5  # where the axis starts to compress the tails
+
+
+class Density(NamedTuple):
+    """A binned density of the standardised residuals."""
+
+    axis: Pass  # from standardised residuals to positions among the bins
+    mass: Array
+    log_density: Array  # a cubic B-spline's coefficients, one per bin
+
+
+def _fft_size(least: float) -> int:
+    """The smallest 2ᵏ, 3·2ᵏ or 5·2ᵏ that is at least `least`."""
+    return min(m * 2 ** max(4, math.ceil(math.log2(least / m))) for m in (1, 3, 5))
+
+
+def _compress(z: Array) -> Array:
+    return z / jnp.sqrt(jnp.sqrt(1 + (z * (1 / _KNEE)) ** 2))
+
+
+def _log_compression(u: Array) -> Array:
+    """log du/dz at the z that `_compress` takes to u."""
+    half = (u / _KNEE) ** 4 / 2
+    square = half + jnp.sqrt(half**2 + 2 * half + 1e-30)
+    return jnp.log((1 + square / 2) / ((1 + square) * jnp.sqrt(jnp.sqrt(1 + square))))
+
+
+def _positive(smoothed: Array) -> Array:
+    """Lift a convolution clear of the transform's rounding error."""
+    return abs(smoothed) + 0.1 * jnp.finfo(smoothed.dtype).eps
+
+
+def _sharpen(values: Array) -> Array:
+    """B-spline coefficients whose spline passes through `values`, to fourth order."""
+    return values - (jnp.roll(values, 1) - 2 * values + jnp.roll(values, -1)) / 6
+
+
+@setting
+class PL(Criterion):
+    """The profile likelihood: −mean[log f̂(ε̂_i) + log Λ′_θ(y_i)], with f̂ a kernel density.
+
+    Args:
+        kernel: the kernel of f̂.
+        bandwidth_factor: c in g = c·sd(ε̂)·n^(−1/5), with each row included in its own density.
+            The default, None, narrows g as the residuals depart from normality and widens it in
+            the tails, which keeps θ̂ precise for normal errors and nearly unbiased for others.
+    """
+
+    kernel: str = "gaussian"
+    bandwidth_factor: Any = None
+    _least_factor: float = dataclasses.field(default=0.5, init=False, repr=False)
+
+    _name: ClassVar[str] = "pl"
+    _is_likelihood: ClassVar[bool] = True
+    _traced: ClassVar[tuple[str, ...]] = ("bandwidth_factor",)
+
+    def __post_init__(self) -> None:
+        check_choice("kernel", self.kernel, KERNELS)
+        if self.bandwidth_factor is None or is_traced(self.bandwidth_factor):
+            return
+        factor = positive_numbers("bandwidth_factor", self.bandwidth_factor)
+        if not isinstance(factor, float) or factor < 0.01:
+            raise InputError(f"bandwidth_factor must be one number from 0.01 up; got {factor}.")
+        object.__setattr__(self, "bandwidth_factor", factor)
+        # The number of bins must be static, and a narrower kernel needs more of them.
+        object.__setattr__(self, "_least_factor", min(0.5, 2.0 ** math.floor(math.log2(factor))))
+
+    def _loss(self, state: Any, residuals: Residuals) -> Array:
+        density = self._density(residuals)
+        entropy = jnp.log(residuals.scale) - dot(density.mass, density.log_density)
+        return entropy - residuals.log_jacobian
+
+    def _density(self, residuals: Residuals) -> Density:
+        # No row of average weight lies more than √n standard deviations out, so bins that reach
+        # that far resolve the bandwidth whatever the outliers.
+        if self.bandwidth_factor is None:
+            return self._adaptive(residuals, residuals.layout.capacity)
+        return self._fixed(residuals, residuals.layout.capacity)
+
+    def _fixed(self, residuals: Residuals, rows: int) -> Density:
+        kernel, n = KERNELS[self.kernel], residuals.size
+        # A compact kernel has corners, which take more bins to resolve.
+        per_bandwidth = 6 if kernel.reach > 1 else 24
+        reach = math.ceil(kernel.reach * per_bandwidth) + 4
+        half = rows**0.7 / self._least_factor * per_bandwidth
+        bins = _fft_size(2 * half + 2 * reach)
+        width = self.bandwidth_factor * n**-0.2 * jnp.sqrt(n / (n - 1)) / per_bandwidth
+
+        def axis(z: Array) -> Array:
+            return jnp.clip(z * (1 / width), -half, half) + bins // 2
+
+        mass = residuals.histogram(axis, bins)[0]
+        # Binning has already spread each row with variance 1/3.
+        narrowed = math.sqrt(per_bandwidth**2 - (kernel.order == 2) / (3 * kernel.spread**2))
+        smoothed = self._convolve(jnp.fft.rfft(mass), bins, jnp.array(narrowed, mass.dtype))
+        return Density(axis, mass, _sharpen(jnp.log(smoothed)) - jnp.log(width))
+
+    def _adaptive(self, residuals: Residuals, rows: int) -> Density:
+        unit = _FACTOR / _BINS_PER_BANDWIDTH
+        half = math.sqrt(_KNEE * math.sqrt(rows)) / (unit * rows**_RATE)
+        bins = _fft_size(2 * half + 6 * _BINS_PER_BANDWIDTH)
+        width = unit * residuals.size**_RATE
+
+        def axis(z: Array) -> Array:
+            return jnp.clip(_compress(z) * (1 / width), -half, half) + bins // 2
+
+        mass = residuals.histogram(axis, bins)[0]
+        spectrum = jnp.fft.rfft(mass)
+        index = jnp.arange(bins, dtype=mass.dtype) - bins // 2
+
+        spread = 0.7 * _BINS_PER_BANDWIDTH
+        pilot = PL()._convolve(spectrum, bins, jnp.array(spread, mass.dtype))
+        variance = dot(mass, index**2) - dot(mass, index) ** 2 + spread**2
+        negentropy = jnp.log(2 * math.pi * math.e * variance) / 2 + dot(pilot, jnp.log(pilot))
+        share = _NARROWEST + (1 - _NARROWEST) * jnp.exp(-_SENSITIVITY * negentropy)
+        bandwidth = share * _BINS_PER_BANDWIDTH / KERNELS[self.kernel].spread
+        smoothed = self._convolve(spectrum, bins, bandwidth)
+        log_density = jnp.log(smoothed / width) + _log_compression(index * width)
+        return Density(axis, mass, _sharpen(log_density))
+
+    def _convolve(self, spectrum: Array, bins: int, bandwidth: Array) -> Array:
+        """Smooth a histogram, given as its Fourier transform, with a bandwidth in bins."""
+        if self.kernel == "gaussian":
+            frequency = jnp.arange(len(spectrum), dtype=bandwidth.dtype) * (2 * math.pi / bins)
+            damping = jnp.exp(-((frequency * bandwidth) ** 2) / 2).astype(spectrum.dtype)
+            return _positive(jnp.fft.irfft(spectrum * damping, bins))
+        kernel = KERNELS[self.kernel]
+        index = jnp.arange(bins, dtype=bandwidth.dtype)
+        taps = kernel.shape(jnp.minimum(index, bins - index) / bandwidth)
+        taps = taps / taps.sum()
+        smoothed = jnp.fft.irfft(spectrum * jnp.fft.rfft(taps), bins)
+        if kernel.order > 2:
+            # A fourth-order estimate can be negative beside a steep edge.
+            floor = 0.05 * jnp.fft.irfft(spectrum * jnp.fft.rfft(abs(taps)), bins)
+            smoothed = jnp.maximum(smoothed, floor)
+        return _positive(smoothed)

@@ -1,0 +1,110 @@
+"""Quantiles and smoothing grids for one covariate, without sorting.
+
+Everything here adds across chunks and devices and is continuous in the data, so neither the order
+of the rows nor the rounding that comes with a change of units can move the estimate.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._core.rows import Layout, split_position, take, tally
+
+_CELLS = 61
+_HEAVY = 0.1373  # a cell that holds more than this share of the rows is looked at more closely
+_MAX_ZOOMS = 16
+
+
+class Distribution(NamedTuple):
+    """A piecewise-linear distribution function."""
+
+    knots: Array
+    cdf: Array
+
+    def quantile(self, probability: Array) -> Array:
+        return interpolate(probability, self.cdf, self.knots)
+
+
+def interpolate(x: Array, knots: Array, values: Array) -> Array:
+    """Linear interpolation at a handful of points, as a sum of ramps, which compiles quickly."""
+    width = jnp.diff(knots)
+    ramp = jnp.clip((x[..., None] - knots[:-1]) / jnp.where(width > 0, width, 1), 0, 1)
+    inside = (x[..., None] >= knots[:-1]) & (x[..., None] < knots[1:])
+    within = jnp.where(inside, values[:-1] + ramp * jnp.diff(values), 0).sum(-1)
+    return within + jnp.where(x < knots[0], values[0], 0) + jnp.where(x >= knots[-1], values[-1], 0)
+
+
+def count_below(edges: Array, x: Array) -> Array:
+    """How many of the sorted `edges` are at most x: a branch-free binary search."""
+    steps = len(edges).bit_length()
+    padded = jnp.pad(edges, (1, 2**steps - len(edges) - 1), constant_values=jnp.inf)
+    count = jnp.zeros(x.shape, jnp.int32)
+    for step in reversed(range(steps)):
+        count = jnp.where(take(padded, count + 2**step) <= x, count + 2**step, count)
+    return jnp.minimum(count, len(edges))
+
+
+def locate(nodes: Array, x: Array) -> Array:
+    """The position of x among increasing nodes: node k is at k, and outside is clamped."""
+    cell = count_below(nodes[1:-1], x)
+    left = take(nodes, cell)
+    width = take(nodes, cell + 1) - left
+    fraction = jnp.clip((x - left) / jnp.where(width > 0, width, 1), 0, 1)
+    return cell.astype(x.dtype) + fraction
+
+
+def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Array) -> Distribution:
+    """The distribution of x over the present rows.
+
+    Starts from even knots and, while one cell holds many rows of different values, moves half of
+    the knots to the quantiles found so far. Outliers and gaps of any size take a few such zooms.
+    """
+    even = jnp.linspace(0, 1, _CELLS + 1, dtype=x.dtype)
+    # The wobble keeps knots off round numbers, where tied rows would fall either side by rounding.
+    wobbled = even + 1e-4 * jnp.sin(2 * jnp.pi * even)
+    first = (low + (high - low) * wobbled).at[-1].set(high)
+
+    def measure(knots: Array) -> tuple[Array, Array]:
+        def sums(x: Array, present: Array) -> Array:
+            cell, fraction = split_position(locate(knots, x), _CELLS)
+            return tally(_CELLS, cell, jnp.stack([present, present * fraction], -1))
+
+        def ends(x: Array, present: Array) -> Array:
+            both = jnp.where(present[:, None] > 0, jnp.stack([x, -x], -1), -jnp.inf)
+            empty = jnp.full((_CELLS, 2), -jnp.inf, x.dtype)
+            return empty.at[count_below(knots[1:-1], x)].max(both)
+
+        count, upper = layout.total(sums, x, present).T
+        heavy = count > _HEAVY * count.sum() + 3
+        zoom = lax.cond(
+            heavy.any(),
+            lambda: (heavy & (layout.maximum(ends, x, present).sum(-1) > 0)).any(),
+            lambda: jnp.array(False),
+        )
+        # Each knot's linearly binned mass is shared between the cells on its two sides.
+        mass = jnp.pad(count - upper, (0, 1)) + jnp.pad(upper, (1, 0))
+        cdf = (jnp.cumsum(mass) - mass / 2) / count.sum()
+        return cdf.at[0].set(0).at[-1].set(1), zoom
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        zooms, knots, *_ = state
+        cdf, zoom = measure(knots)
+        return zooms + 1, interpolate(even, (cdf + even) / 2, knots), knots, cdf, zoom
+
+    start = (jnp.array(0), first, first, even, jnp.array(True))
+    _, _, knots, cdf, _ = lax.while_loop(lambda s: s[-1] & (s[0] < _MAX_ZOOMS), step, start)
+    return Distribution(knots, cdf)
+
+
+def adaptive_nodes(law: Distribution, shares: Array) -> Array:
+    """Nodes at the given shares of an axis that is half rank and half compressed distance.
+
+    The rank half puts nodes where the rows are. The distance half keeps the axis close to x for
+    well-behaved covariates and sets far-off rows apart, without giving them most of the grid.
+    """
+    lower, median, upper = law.quantile(jnp.array([0.1, 0.5, 0.9], law.knots.dtype))
+    scale = jnp.maximum(1.5 * (upper - lower), jnp.finfo(median.dtype).tiny ** 0.5)
+    distance = jnp.arcsinh(jnp.arcsinh((law.knots - median) / scale))
+    axis = (law.cdf + (distance - distance[0]) / (distance[-1] - distance[0])) / 2
+    return interpolate(shares, axis, law.knots)

@@ -1,0 +1,154 @@
+"""Passes over the rows, in chunks and across devices.
+
+Every per-row array has the shape (chunks, ..., rows in a chunk) and is touched only through a
+`Layout`. That one rule bounds the working memory, keeps float32 sums accurate, and lets the rows
+be sharded. Padding rows have weight zero.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+Pass = Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How the rows are cut up, and how much is done at once."""
+
+    chunks: int
+    chunk_rows: int
+    theta_batch: int = 1
+    memory: int = 2**28
+    mesh: Mesh | None = None
+
+    @property
+    def capacity(self) -> int:
+        return self.chunks * self.chunk_rows
+
+    def split(self, values: Array) -> Array:
+        """Pad (n, ...) with zeros and reshape it to (chunks, ..., chunk_rows)."""
+        padding = [(0, self.capacity - len(values))] + [(0, 0)] * (values.ndim - 1)
+        blocks = jnp.pad(values, padding).reshape(self.chunks, self.chunk_rows, *values.shape[1:])
+        return jnp.moveaxis(blocks, 1, -1)
+
+    def join(self, rows: Array) -> Array:
+        """Undo `split`, keeping the padding."""
+        return jnp.moveaxis(rows, -1, 1).reshape(self.capacity, *rows.shape[1:-1])
+
+    def pairwise(self, function: Pass, rows: Any, bytes_per_pair: int) -> Any:
+        """Map a function that looks at every row over joined rows, a block of them at a time."""
+        block = max(1, min(128, self.memory // (4 * bytes_per_pair * self.capacity)))
+        return batched_map(jax.checkpoint(function), rows, block)
+
+    def total(self, function: Pass, *rows: Any) -> Any:
+        """Add up `function(*chunk)` over all chunks."""
+        return self._reduce(function, rows, jnp.add, 0.0, lax.psum)
+
+    def maximum(self, function: Pass, *rows: Any) -> Any:
+        """The elementwise maximum of `function(*chunk)` over all chunks; not differentiable."""
+        return self._reduce(function, lax.stop_gradient(rows), jnp.maximum, -jnp.inf, lax.pmax)
+
+    def each(self, function: Pass, *rows: Any) -> Any:
+        """Apply `function` to every chunk, giving new per-row arrays."""
+
+        def local(rows: Any) -> Any:
+            if self._local_chunks == 1:
+                return jax.tree.map(lambda leaf: leaf[None], function(*_first(rows)))
+            return lax.map(lambda chunk: jax.checkpoint(function)(*chunk), rows)
+
+        return self._on_devices(local, rows, sharded=True)
+
+    def mean(self, values: Array, weights: Array) -> Array:
+        """The weighted mean of per-row values, for weights that sum to one."""
+        return self.total(dot, values, weights)
+
+    def extent(self, values: Array, weights: Array) -> tuple[Array, Array]:
+        """The least and the greatest value among rows of positive weight."""
+
+        def both(values: Array, weights: Array) -> tuple[Array, Array]:
+            return (
+                jnp.where(weights > 0, -values, -jnp.inf).max(-1),
+                jnp.where(weights > 0, values, -jnp.inf).max(-1),
+            )
+
+        negated, high = self.maximum(both, values, weights)
+        return -negated, high
+
+    @property
+    def _local_chunks(self) -> int:
+        return self.chunks // (1 if self.mesh is None else self.mesh.size)
+
+    def _reduce(self, function: Pass, rows: Any, merge: Pass, empty: float, across: Pass) -> Any:
+        def local(rows: Any) -> Any:
+            if self._local_chunks == 1:
+                result = function(*_first(rows))
+            else:
+                shapes = jax.eval_shape(lambda rows: function(*_first(rows)), rows)
+                start = jax.tree.map(lambda leaf: jnp.full(leaf.shape, empty, leaf.dtype), shapes)
+
+                def step(carry: Any, chunk: Any) -> tuple[Any, None]:
+                    return jax.tree.map(merge, carry, jax.checkpoint(function)(*chunk)), None
+
+                result, _ = lax.scan(step, start, rows)
+            return result if self.mesh is None else across(result, self.mesh.axis_names)
+
+        return self._on_devices(local, rows, sharded=False)
+
+    def _on_devices(self, local: Pass, rows: Any, *, sharded: bool) -> Any:
+        if self.mesh is None:
+            return local(rows)
+        by_rows = PartitionSpec(self.mesh.axis_names)
+        result = by_rows if sharded else PartitionSpec()
+        return jax.shard_map(
+            local, mesh=self.mesh, in_specs=(by_rows,), out_specs=result, check_vma=False
+        )(rows)
+
+
+def _first(rows: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], rows)
+
+
+def dot(left: Array, right: Array) -> Array:
+    """A matrix product at full precision: GPUs otherwise round float32 inputs to 10 bits."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def take(table: Array, index: Array) -> Array:
+    """`table[index]` for indices known to be in range, which spares a check per row."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(table: Array, index: Array, values: Array) -> Array:
+    """Add `values` into `table` at indices known to be in range."""
+    return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def tally(size: int, index: Array, values: Array) -> Array:
+    """Sum `values` by `index`. Axes of `values` beyond those of `index` are kept."""
+    return add_at(jnp.zeros((size, *values.shape[index.ndim :]), values.dtype), index, values)
+
+
+def split_position(position: Array, cells: int) -> tuple[Array, Array]:
+    """Split positions in [0, cells] into a cell and the fraction of the way through it."""
+    cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
+    return cell, position - cell.astype(position.dtype)
+
+
+def batched_map(function: Pass, items: Any, batch: int) -> Any:
+    """Map over a leading axis, vectorised `batch` items at a time, and compiled only once."""
+    count = len(jax.tree.leaves(items)[0])
+    if batch <= 1:
+        return lax.map(function, items)
+    if batch >= count:
+        return jax.vmap(function)(items)
+    steps = -(-count // batch)
+    batch = -(-count // steps)
+    index = jnp.minimum(jnp.arange(steps * batch), count - 1).reshape(steps, batch)
+    results = lax.map(jax.vmap(function), jax.tree.map(lambda leaf: leaf[index], items))
+    return jax.tree.map(lambda leaf: leaf.reshape(steps * batch, *leaf.shape[2:])[:count], results)

@@ -1,0 +1,155 @@
+"""Fitting a structure that is not additive."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._core import basis as passes
+from jaxtrans._core.basis import Basis, Shape, Slots
+from jaxtrans._core.design import Design
+from jaxtrans._core.rows import Pass, dot
+from jaxtrans._core.smoothers.base import LinearMap, Smoother, binned_response
+from jaxtrans._core.smoothers.local import Bandwidths
+from jaxtrans._core.smoothers.system import solve_terms, term_numbers
+from jaxtrans._core.structures import Structure
+
+_MAX_STEPS = 40
+_DERIVATIVE_STEPS = 8
+
+
+class Mean(NamedTuple):
+    """A structure on the working scale of one θ: (G − level)/slope."""
+
+    structure: Structure
+    shape: Shape
+    level: Array
+    slope: Array
+
+    def fitted(self, basis: Basis, coefficients: Array) -> Array:
+        if self.structure._is_additive:
+            return passes.additive(self.shape, basis, coefficients)
+        return self._combine(*self._arguments(basis, coefficients))
+
+    def linearise(self, basis: Basis, coefficients: Array) -> tuple[Array, Slots]:
+        """The fitted values, and their Jacobian in the coefficients."""
+        shape, design = self.shape, passes.slots(self.shape, basis)
+        if self.structure._is_additive:
+            return self.fitted(basis, coefficients), design
+        fitted, pull_back = jax.vjp(self._combine, *self._arguments(basis, coefficients))
+        by_intercept, by_part = pull_back(jnp.ones_like(fitted))
+        dense = [by_intercept * self.structure._free(shape, fitted.dtype)[:, None]]
+        if shape.linear:
+            dense.append(basis.linear * by_part[-1])
+        if shape.sizes:
+            design = design.scaled(shape, jnp.stack(by_part))
+        return fitted, design._replace(dense=jnp.concatenate(dense))
+
+    def _arguments(self, basis: Basis, coefficients: Array) -> tuple[Array, list[Array]]:
+        intercepts = passes.intercepts(self.shape, coefficients)[:, None]
+        per_row = jnp.broadcast_to(intercepts, (len(intercepts), basis.linear.shape[-1]))
+        return per_row, passes.components(self.shape, basis, coefficients)
+
+    def _combine(self, intercepts: Array, parts: list[Array]) -> Array:
+        return (self.structure._mean(intercepts, parts) - self.level) / self.slope
+
+
+class Step(NamedTuple):
+    """One step of local scoring."""
+
+    coefficients: Array
+    linear: LinearMap  # of the linearised model
+    error: Array  # the mean squared residual before the step
+    change: Array  # the step's size in fitted values, relative to the residuals
+
+
+class Scoring(NamedTuple):
+    """Local scoring: smooth backfitting of the model linearised about its current fit."""
+
+    mean: Mean
+    smoother: Smoother
+    design: Design
+    widths: Bandwidths
+    counts: Array
+    weights: Array
+    z: Array
+
+    def step(self, coefficients: Array) -> Step:
+        shape = self.design.shape
+        first = jnp.arange(shape.size) - shape.starts[-1]
+        # The intercepts are solved for as increments, so that damping them biases nothing.
+        kept = jnp.where((first >= 0) & (first < shape.intercepts), coefficients, 0)
+        moving = coefficients - kept
+
+        def chunk(basis: Basis, weights: Array, z: Array) -> tuple[Array, Array, Array]:
+            fitted, design = self.mean.linearise(basis, coefficients)
+            return (
+                passes.gram(shape, design, weights),
+                passes.project(shape, design, weights * (z - fitted)),
+                dot(weights, (z - fitted) ** 2),
+            )
+
+        layout = self.design.layout
+        counts, response, error = layout.total(chunk, self.design.basis, self.weights, self.z)
+        matrices = self.smoother._matrices(self.design, self.widths, counts)
+        operator = solve_terms(shape, counts, matrices, centring=self.counts)
+        move = dot(operator, response + dot(counts, moving)) - moving
+        change = jnp.sqrt(lax.stop_gradient(abs(dot(move, dot(counts, move))) / error))
+        return Step(coefficients + move, LinearMap(operator, counts), error, change)
+
+    def solve(self) -> Array:
+        """The fixed point, differentiable by the implicit function theorem."""
+        mean, shape = self.mean, self.design.shape
+        target = mean.level + mean.slope * self.design.layout.mean(self.z, self.weights)
+        flat = mean.structure._flat_start(shape, lax.stop_gradient(target))
+        start = jnp.pad(flat, (shape.starts[-1], shape.linear))
+        tolerance = 1e-8 if start.dtype == jnp.float64 else 1e-4
+
+        def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            steps, trial, accepted, error, _ = state
+            step = self.step(trial)
+            # Smoothing is not a projection, so the error may rise a little on the way.
+            good = (step.error <= 1.05 * error) & jnp.isfinite(step.change)
+            return (
+                steps + 1,
+                jnp.where(good, step.coefficients, (trial + 2 * accepted) / 3),
+                jnp.where(good, trial, accepted),
+                jnp.where(good, jnp.minimum(step.error, error), error),
+                jnp.where(good, step.change, jnp.inf),
+            )
+
+        def find(_gap: Pass, start: Array) -> Array:
+            infinite = jnp.array(jnp.inf, start.dtype)
+            *_, trial, accepted, _error, change = lax.while_loop(
+                lambda state: (state[0] < _MAX_STEPS) & (state[-1] > tolerance),
+                iterate,
+                (jnp.array(0), start, start, infinite, infinite),
+            )
+            return jnp.where(change <= tolerance, trial, accepted)
+
+        def neumann(apply: Pass, right: Array) -> Array:
+            return lax.fori_loop(0, _DERIVATIVE_STEPS, lambda _, v: v + apply(v) - right, -right)
+
+        return lax.custom_root(lambda c: self.step(c).coefficients - c, start, find, neumann)
+
+
+def product_of_margins(
+    mean: Mean, design: Design, linear: LinearMap, weights: Array, z: Array
+) -> Array:
+    """A multiplicative fit from marginal effects, each of which is proportional to its factor."""
+    shape, layout = design.shape, design.layout
+    response = binned_response(design, weights, z, linear.tilt)
+    terms = term_numbers(shape)
+    same = (terms[:, None] == terms).astype(z.dtype)
+    means = dot(same, response) / dot(same, linear.counts[:, -1])
+    factors = dot(linear.operator, response) / (means + mean.level / mean.slope)
+    factors = factors.at[-1].set(1)
+    unscaled = mean._replace(level=jnp.zeros_like(mean.level), slope=mean.slope**0)
+
+    def sums(basis: Basis, weights: Array, z: Array) -> tuple[Array, Array]:
+        product = unscaled.fitted(basis, factors)
+        return dot(weights * product, mean.level + mean.slope * z), dot(weights, product**2)
+
+    cross, square = layout.total(sums, design.basis, weights, z)
+    return factors.at[-1].set(cross / square)

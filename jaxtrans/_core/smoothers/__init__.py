@@ -1,0 +1,1 @@
+"""Regression smoothers, one to a module, and the parts that they share."""

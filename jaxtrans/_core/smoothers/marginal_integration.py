@@ -1,0 +1,148 @@
+"""Marginal integration."""
+
+import functools
+import itertools
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._core.basis import Shape
+from jaxtrans._core.design import Design
+from jaxtrans._core.kernels import KERNELS, Kernel
+from jaxtrans._core.rows import split_position, take, tally
+from jaxtrans._core.smoothers.base import LinearMap, Smoother, binned_counts
+from jaxtrans._core.smoothers.local import Bandwidths
+from jaxtrans._core.smoothers.system import solve_terms, term_numbers
+from jaxtrans._core.trees import setting
+from jaxtrans._errors import InputError
+
+_MAX_CELLS = 2**21
+_MAX_UNBINNED_ROWS = 50_000
+_NEIGHBOURS = 30
+
+
+@setting
+class MarginalIntegration(Smoother):
+    """Internally normalised marginal integration (Hengartner and Sperlich 2005).
+
+    Component j is the kernel regression of z on X_j with row weights w_i·f̂₋ⱼ(X_i,₋ⱼ)/f̂(X_i). That
+    is a full-dimensional smoother integrated over the other covariates' empirical distribution
+    (Linton and Nielsen 1995), with its weights rescaled to sum to one. It fits additive and
+    multiplicative models. The arguments are those of `Backfitting`.
+    """
+
+    _iterates: ClassVar[bool] = False
+
+    def _check(self, shape: Shape, rows: int, sharded: bool) -> None:
+        if shape.surfaces:
+            raise InputError(
+                "Marginal integration estimates one covariate's effect at a time, so it has no "
+                "s(x1, x2) terms. Use the default smoother, jt.Backfitting()."
+            )
+        if not _binnable(shape) and (sharded or rows > _MAX_UNBINNED_ROWS):
+            raise InputError(
+                f"Marginal integration with {shape.curves} smooth terms compares every pair of "
+                f"rows, so it is limited to {_MAX_UNBINNED_ROWS:,} rows on one device; there are "
+                f"{rows:,}. Use the default smoother, jt.Backfitting(), which is linear in n."
+            )
+
+    def _linear_map(
+        self, design: Design, widths: Bandwidths, weights: Array, counts: Array
+    ) -> LinearMap:
+        shape = design.shape
+        tilt, tilted = None, counts
+        if shape.curves > 1:
+            ratios = self._density_ratios(design, widths.curves, weights)
+            tilt = jnp.pad(ratios, ((0, 0), (0, len(shape.levels)), (0, 0)), constant_values=1)
+            terms = term_numbers(shape)[:, None]
+
+            def own_rows(j: Array, tilted: Array) -> Array:
+                return jnp.where(terms == j, binned_counts(design, weights * ratios[:, j]), tilted)
+
+            tilted = lax.fori_loop(0, shape.curves, own_rows, counts)
+        matrices = self._matrices(design, widths, tilted)
+        operator = solve_terms(shape, tilted, matrices, coupled=False, centring=counts)
+        return LinearMap(operator, tilted, tilt)
+
+    def _density_ratios(self, design: Design, shares: Array, weights: Array) -> Array:
+        """f̂₋ⱼ/f̂ for every term and row, up to a constant."""
+        kernel, span = KERNELS[self.kernel], design.grids.curves.count - 1
+        others = shares
+        if self._automatic:
+            # In several dimensions a window as narrow as h would hold only the row itself.
+            rows = design.layout.total(jnp.sum, design.present)
+            width = 3.7 * kernel.spread
+            needed = _NEIGHBOURS / (rows * width * shares.mean())
+            others = jnp.maximum(shares, needed ** (1 / (len(shares) - 1)) / width)
+        own, others = (jnp.maximum(h * span, 0.45 / kernel.spread) for h in (shares, others))
+        sums = _binned_sums if _binnable(design.shape) else _exact_sums
+        without, joint = sums(design, kernel, own, others, weights)
+        usable = joint > jnp.finfo(joint.dtype).tiny ** 0.25
+        return jnp.where(usable, without / jnp.where(usable, joint, 1), 0) * shares[:, None]
+
+
+def _binnable(shape: Shape) -> bool:
+    return shape.curves <= 3 and shape.grid**shape.curves <= _MAX_CELLS
+
+
+def _binned_sums(
+    design: Design, kernel: Kernel, own: Array, others: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Kernel sums without and with each covariate, from counts on the full grid."""
+    d, grid = design.shape.curves, design.shape.grid
+
+    def corners(position: Array) -> tuple[Array, Array]:
+        cell, fraction = split_position(position, grid - 1)
+        hats = (1 - fraction, fraction)
+        steps = list(itertools.product((0, 1), repeat=d))
+        index = [sum((cell[a] + up[a]) * grid ** (d - 1 - a) for a in range(d)) for up in steps]
+        share = [math.prod(hats[up[a]][a] for a in range(d)) for up in steps]
+        return jnp.array(index), jnp.array(share)
+
+    def count(position: Array, weights: Array) -> Array:
+        index, share = corners(position)
+        return tally(grid**d, index, share * weights)
+
+    def smooth(table: Array, axis: int, cells: Array) -> Array:
+        index = jnp.arange(grid, dtype=table.dtype)
+        matrix = abs(kernel.shape((index - index[:, None]) / cells[axis]))
+        smoothed = jnp.tensordot(matrix, table, (1, axis), precision=lax.Precision.HIGHEST)
+        return jnp.moveaxis(smoothed, 0, axis)
+
+    counts = design.layout.total(count, design.basis.curves, weights).reshape((grid,) * d)
+    without, joint = [], []
+    for j in range(d):
+        rest = [axis for axis in range(d) if axis != j]
+        table = functools.reduce(lambda table, axis: smooth(table, axis, others), rest, counts)
+        without.append(jnp.broadcast_to(table.sum(j, keepdims=True), table.shape).ravel())
+        joint.append(smooth(table, j, own).ravel())
+
+    def read(position: Array) -> tuple[Array, ...]:
+        index, share = corners(position)
+        return tuple(
+            jnp.stack([(take(table, index) * share).sum(0) for table in tables])
+            for tables in (without, joint)
+        )
+
+    return design.layout.each(read, design.basis.curves)
+
+
+def _exact_sums(
+    design: Design, kernel: Kernel, own: Array, others: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The same sums over all pairs of rows, for more covariates than a grid can hold."""
+    layout, d = design.layout, design.shape.curves
+    position, weights = layout.join(design.basis.curves), layout.join(weights)
+    columns = position.T
+
+    def row(at: Array) -> tuple[Array, Array]:
+        gaps = [columns[a] - at[a] for a in range(d)]
+        wide = [abs(kernel.shape(gaps[a] / others[a])) for a in range(d)]
+        rest = [math.prod(wide[:j] + wide[j + 1 :], start=weights) for j in range(d)]
+        joint = [rest[j] * abs(kernel.shape(gaps[j] / own[j])) for j in range(d)]
+        return jnp.stack([r.sum() for r in rest]), jnp.stack([k.sum() for k in joint])
+
+    return jax.tree.map(layout.split, layout.pairwise(row, position, 24 * d))

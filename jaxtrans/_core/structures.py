@@ -1,0 +1,116 @@
+"""How the components combine: the function G in Λ_θ(Y) = G(m₁(X₁), …, m_d(X_d)) + ε."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._core.basis import Shape
+from jaxtrans._errors import InputError, check_choice
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """A known function G of the components.
+
+    `Structure.additive(H)` and `Structure.multiplicative(H)` cover H(Σ m_j) and H(∏ m_j).
+
+    Args:
+        function: `function(m1, m2, ...)`, written with `jax.numpy` and elementwise. Its arguments
+            are the one-covariate smooth terms, the two-covariate ones, the categorical terms and,
+            last, all linear terms taken together.
+        means: one entry per component: a number fixes its mean, and None leaves the mean to be
+            estimated. Fix those that G does not identify, such as all but one factor of a product.
+    """
+
+    function: Callable[..., Array] | None
+    means: Sequence[float | None] | None = None
+    _form: str = dataclasses.field(default="general", repr=False)
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) and (self._form == "general" or self.function is not None):
+            raise InputError(f"Structure needs a JAX function; got {self.function!r}.")
+        if self.means is not None:
+            object.__setattr__(self, "means", tuple(self.means))
+
+    @classmethod
+    def additive(cls, link: Callable[[Array], Array] | None = None) -> "Structure":
+        """H(c + Σ m_j), where each m_j has mean 0 and H is `link`, a monotone JAX function."""
+        return cls(link, None, "additive")
+
+    @classmethod
+    def multiplicative(cls, link: Callable[[Array], Array] | None = None) -> "Structure":
+        """H(c·∏ m_j), where each m_j has mean 1 and H is `link`, a monotone JAX function."""
+        return cls(link, None, "multiplicative")
+
+    @property
+    def _is_additive(self) -> bool:
+        return self._form == "additive" and self.function is None
+
+    @property
+    def _name(self) -> str:
+        linked = self.function is not None and self._form != "general"
+        return f"{self._form} with a link" if linked else self._form
+
+    def _intercepts(self, components: int) -> int:
+        return components if self._form == "general" else 1
+
+    def _mean(self, intercepts: Array, parts: Sequence[Array]) -> Array:
+        """G on the scale of Λ, from the intercepts and the centred components."""
+        if self._form == "general":
+            assert self.function is not None
+            return self.function(*(c + part for c, part in zip(intercepts, parts, strict=True)))
+        if self._form == "additive":
+            index = sum(parts, intercepts[0])
+        else:
+            index = math.prod((1 + part for part in parts), start=intercepts[0])
+        return index if self.function is None else self.function(index)
+
+    def _free(self, shape: Shape, dtype: Any) -> Array:
+        means = self.means or (None,) * shape.intercepts
+        return jnp.array([mean is None for mean in means], dtype)
+
+    def _flat_start(self, shape: Shape, target: Array) -> Array:
+        """Intercepts at which G, with every component flat, equals `target`."""
+        means = self.means or (None,) * shape.intercepts
+        free, zeros = self._free(shape, target.dtype), [0 * target] * shape.components
+
+        def newton(_: Array, intercepts: Array) -> Array:
+            value, slope = jax.value_and_grad(self._mean)(intercepts, zeros)
+            step = (target - value) * free * slope / (free * slope**2).sum()
+            step = jnp.clip(step, -(0.9 + abs(intercepts)), 0.9 + abs(intercepts))
+            # Halving the distance to zero instead keeps a link such as log inside its domain.
+            moved = jnp.where(free > 0, intercepts + step, intercepts)
+            shrunk = jnp.where(free > 0, intercepts / 2, intercepts)
+            return jnp.where(jnp.isfinite(self._mean(moved, zeros) + moved.sum()), moved, shrunk)
+
+        start = jnp.array([1.0 if mean is None else mean for mean in means], target.dtype)
+        return lax.fori_loop(0, 80, newton, start)
+
+    def _check(self, shape: Shape) -> None:
+        if self.means is not None and len(self.means) != shape.components:
+            raise InputError(
+                f"The structure has {len(self.means)} means but the model has {shape.components} "
+                "components. Give one mean, or None, for each."
+            )
+        rows = jax.ShapeDtypeStruct((3,), jnp.float32)
+        levels = jax.ShapeDtypeStruct((shape.intercepts, 3), jnp.float32)
+        try:
+            result = jax.eval_shape(self._mean, levels, [rows] * shape.components)
+        except TypeError as error:
+            raise InputError(
+                f"The structure's function failed on the model's {shape.components} components "
+                f"({str(error).splitlines()[0]}). Write it with jax.numpy; G takes one argument "
+                "per component, and a link takes one in all."
+            ) from error
+        if result.shape != (3,):
+            raise InputError("The structure's function must return one value per row.")
+
+
+def structure_named(name: str) -> Structure:
+    check_choice("structure", name, ("additive", "multiplicative"))
+    return Structure(None, None, name)

@@ -1,0 +1,1 @@
+"""The model layer: validation, formulas, results and warnings, on the host."""

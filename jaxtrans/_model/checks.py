@@ -1,0 +1,63 @@
+"""Checks of numeric input that the model layer and the pure functions share."""
+
+import numpy as np
+
+from jaxtrans._core.transforms import FAMILIES, Transform
+from jaxtrans._errors import InputError
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def check_length(name: str, length: int, rows: int, reference: str = "y") -> None:
+    if length != rows:
+        raise InputError(
+            f"The lengths differ: {name} has {count(length, 'row')} but {reference} has {rows:,}. "
+            "Pass one value for each row."
+        )
+
+
+def check_finite(name: str, values: np.ndarray) -> None:
+    """Refuse infinite values; NaN is a missing value and is not this check's concern."""
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise InputError(
+            f"{name} has {count(int(infinite.sum()), 'infinite value')}, the first at row position "
+            f"{np.argwhere(infinite)[0][0]}. Correct them, or set them to NaN to drop those rows."
+        )
+
+
+def check_weights(name: str, weights: np.ndarray) -> None:
+    check_finite(name, weights)
+    negative = int((weights < 0).sum())
+    if negative:
+        raise InputError(
+            f"{name} has {count(negative, 'negative value')}. Sampling weights must be zero or "
+            "positive; use 0 to leave a row out."
+        )
+    if not (weights > 0).any():
+        raise InputError(f"{name} has no positive value, so no row is left. Check the weights.")
+
+
+def check_domain(name: str, y: np.ndarray, family: Transform) -> None:
+    """`y` holds the finite responses of the rows in use."""
+    outside = ~np.asarray(family._admits(y))
+    if not outside.any():
+        return
+    others = [
+        f'"{other.name}"' for other in FAMILIES.values() if other._regular and other._admits(y).all()
+    ]
+    raise InputError(
+        f"{name} has {count(int(outside.sum()), 'row')} outside the domain of {family.name}, which "
+        f"needs {family._requirement} (for example {y[outside][0]:g}). Use a family that accepts "
+        f"these values (transform={', '.join(others)}), or drop those rows."
+    )
+
+
+def check_varies(name: str, low: float, high: float) -> None:
+    if low == high:
+        raise InputError(
+            f"{name} is constant (every value is {low:g}), so there is no transformation to "
+            "estimate. Check that this is the right response column."
+        )
