@@ -7,13 +7,13 @@ coefficient vector, laid out as curves, surfaces, categorical terms, intercepts,
 
 import dataclasses
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.rows import add_at, dot, split_position, take, tally
+from jaxtrans._core.rows import dot, interleave, split_position, take, tally
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,14 +43,12 @@ class Shape:
         return tuple(itertools.accumulate(self.sizes, initial=0))
 
     @property
-    def size(self) -> int:
-        return self.starts[-1] + self.intercepts + self.linear
+    def curve_size(self) -> int:
+        return self.curves * self.grid
 
     @property
-    def slot_terms(self) -> tuple[int, ...]:
-        """The term to which each slot belongs."""
-        curves, surfaces = range(self.curves), range(self.curves, self.smooth)
-        return (*curves, *curves, *(tuple(surfaces) * 4), *range(self.smooth, len(self.sizes)))
+    def size(self) -> int:
+        return self.starts[-1] + self.intercepts + self.linear
 
     @property
     def components(self) -> int:
@@ -72,68 +70,143 @@ class Basis(NamedTuple):
 
 
 class Slots(NamedTuple):
-    """One chunk of the design matrix."""
+    """One chunk of the design matrix. Curves, the common case, have a faster form of their own."""
 
-    column: Array  # (slots, rows)
-    value: Array  # (slots, rows)
+    cell: Array  # (curves, rows)
+    hats: tuple[Array, Array]  # (curves, rows) each: the entries at `cell` and `cell + 1`
+    column: Array  # (other slots, rows), counted from the end of the curves
+    value: Array  # (other slots, rows)
     dense: Array  # (intercepts + linear columns, rows)
 
     def scaled(self, shape: Shape, by_term: Array) -> "Slots":
         """Multiply each sparse term's entries by that term's row of `by_term`."""
-        return self._replace(value=self.value * by_term[jnp.array(shape.slot_terms, jnp.int32)])
+        curves, surfaces = by_term[: shape.curves], by_term[shape.curves : shape.smooth]
+        others = jnp.concatenate([surfaces] * 4 + [by_term[shape.smooth : len(shape.sizes)]])
+        hats = (self.hats[0] * curves, self.hats[1] * curves)
+        return self._replace(hats=hats, value=self.value * others)
 
 
 def slots(shape: Shape, basis: Basis) -> Slots:
     """Expand one chunk of the basis."""
-    starts = jnp.array(shape.starts[:-1], jnp.int32)[:, None]
+    starts = jnp.array(shape.starts[shape.curves : -1], jnp.int32)[:, None] - shape.curve_size
+    cell, fraction = split_position(basis.surfaces, shape.side - 1)
+    corner = cell[:, 0] * shape.side + cell[:, 1] + starts[: shape.surfaces]
+    hats, steps = [1 - fraction, fraction], list(itertools.product((0, 1), repeat=2))
+    columns = [corner + i * shape.side + j for i, j in steps]
+    values = [hats[i][:, 0] * hats[j][:, 1] for i, j in steps]
     cell, fraction = split_position(basis.curves, shape.grid - 1)
-    cell = cell + starts[: shape.curves]
-    columns, values = [cell, cell + 1], [1 - fraction, fraction]
-    if shape.surfaces:
-        cell, fraction = split_position(basis.surfaces, shape.side - 1)
-        corner = cell[:, 0] * shape.side + cell[:, 1] + starts[shape.curves : shape.smooth]
-        hats = [1 - fraction, fraction]
-        for i, j in itertools.product((0, 1), repeat=2):
-            columns.append(corner + i * shape.side + j)
-            values.append(hats[i][:, 0] * hats[j][:, 1])
-    if shape.levels:
-        columns.append(basis.codes + starts[shape.smooth :])
-        values.append(jnp.ones(basis.codes.shape, fraction.dtype))
     ones = jnp.ones((shape.intercepts, basis.linear.shape[-1]), fraction.dtype)
     return Slots(
-        jnp.concatenate(columns), jnp.concatenate(values), jnp.concatenate([ones, basis.linear])
+        cell,
+        (1 - fraction, fraction),
+        jnp.concatenate([*columns, basis.codes + starts[shape.surfaces :]]),
+        jnp.concatenate([*values, jnp.ones(basis.codes.shape, fraction.dtype)]),
+        jnp.concatenate([ones, basis.linear]),
     )
+
+
+def _shift(table: Array, axis: int) -> Array:
+    """Move every entry to the next node. The last node of a table is never a cell."""
+    return jnp.roll(table, 1, axis)
+
+
+def cross(shape: Shape, design: Slots, values: list[Array], index: Any = 0, size: int = 1) -> Array:
+    """Sum each of `values` by sparse coefficient and by `index`: (coefficients, size, values)."""
+    tables = [jnp.zeros((0, size, len(values)), values[0].dtype)]
+    if shape.curves:
+        starts = jnp.array(shape.starts[: shape.curves], jnp.int32)[:, None]
+        products = interleave([hat * value for hat in design.hats for value in values])
+        table = tally(shape.curve_size * size, (design.cell + starts) * size + index, products)
+        table = table.reshape(shape.curve_size, size, 2, -1)
+        tables.append(table[:, :, 0] + _shift(table[:, :, 1], 0))
+    if len(design.column):
+        others = shape.starts[-1] - shape.curve_size
+        products = interleave([design.value * value for value in values])
+        table = tally(others * size, design.column * size + index, products)
+        tables.append(table.reshape(others, size, -1))
+    return jnp.concatenate(tables)
 
 
 def project(shape: Shape, design: Slots, values: Array) -> Array:
     """Bᵀ·values."""
-    sparse = tally(shape.starts[-1], design.column, design.value * values)
-    return jnp.concatenate([sparse, dot(design.dense, values)])
+    return jnp.concatenate([cross(shape, design, [values]).ravel(), dot(design.dense, values)])
 
 
-def gram(shape: Shape, design: Slots, weights: Array) -> Array:
-    """Bᵀ·diag(weights)·B: the one- and two-way binned counts."""
-    size, count = shape.starts[-1], len(design.column)
-    dense = dot(design.dense * weights, design.dense.T)
-    if not count:
-        return dense
-    weighted = design.value * weights
+class Counts(NamedTuple):
+    """The parts of Bᵀ·W·B, in the form in which they are cheapest to add up."""
 
-    # Pairing each slot with the one `shift` further on meets every pair once, or twice at the
-    # shifts that are their own mirror image.
-    @jax.checkpoint
-    def pairs(half: Array, shift: Array) -> tuple[Array, None]:
-        partner = (jnp.arange(count) + shift) % count
-        share = jnp.where((2 * shift) % count == 0, 0.5, 1).astype(weights.dtype)
-        index = design.column * size + take(design.column, partner)
-        return add_at(half, index, share * weighted * take(design.value, partner)), None
+    own: Array  # (curves·grid, 3): sums of hat·hat within a curve
+    pairs: Array  # (pairs of curves, grid², 4)
+    others: Array  # (sparse coefficients, those that are not curves)
+    mixed: Array  # (dense columns that need a pass, sparse coefficients)
+    dense: Array
 
-    half, _ = lax.scan(pairs, jnp.zeros(size * size, weights.dtype), jnp.arange(count // 2 + 1))
-    half = half.reshape(size, size)
-    cross = lax.map(
-        jax.checkpoint(lambda column: tally(size, design.column, weighted * column)), design.dense
-    )
-    return jnp.block([[half + half.T, cross.T], [cross, dense]])
+
+def count(shape: Shape, design: Slots, weights: Array, *, plain: bool) -> Counts:
+    """One chunk's counts. If `plain`, the design is unscaled, so the intercept needs no pass."""
+    grid, sparse = shape.grid, shape.starts[-1]
+    left, right = design.hats
+    starts = jnp.array(shape.starts[: shape.curves], jnp.int32)[:, None]
+    squares = interleave([left * left, left * right, right * right]) * weights[:, None]
+
+    def pair(terms: Any) -> Array:
+        j, k = terms
+        products = [weights * a[j] * b[k] for a in design.hats for b in design.hats]
+        return tally(grid**2, design.cell[j] * grid + design.cell[k], interleave(products))
+
+    def other(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + cross(shape, design, [weights * slot[1]], slot[0], total.shape[1])[..., 0], None
+
+    def dense(column: Array) -> Array:
+        return cross(shape, design, [weights * column]).ravel()
+
+    pairs, own = jnp.zeros((0, grid**2, 4), weights.dtype), jnp.zeros((0, 3), weights.dtype)
+    if shape.curves:
+        own = tally(shape.curve_size, design.cell + starts, squares)
+    if shape.curves == 2:
+        pairs = pair((0, 1))[None]
+    elif shape.curves > 2:
+        pairs = lax.map(jax.checkpoint(pair), jnp.array(_pairs(shape), jnp.int32))
+    others = jnp.zeros((sparse, sparse - shape.curve_size), weights.dtype)
+    if len(design.column):
+        others, _ = lax.scan(jax.checkpoint(other), others, (design.column, design.value))
+    columns = design.dense[int(plain) :]
+    mixed = jnp.zeros((len(columns), sparse), weights.dtype)
+    if mixed.size:
+        mixed = lax.map(jax.checkpoint(dense), columns)
+    return Counts(own, pairs, others, mixed, dot(design.dense * weights, design.dense.T))
+
+
+def _pairs(shape: Shape) -> list[tuple[int, int]]:
+    return list(itertools.combinations(range(shape.curves), 2))
+
+
+def term_numbers(shape: Shape) -> Array:
+    """The term of each coefficient; the dense block counts as the last."""
+    return (jnp.arange(shape.size)[:, None] >= jnp.array(shape.starts[1:], jnp.int32)).sum(1)
+
+
+def gram(shape: Shape, counts: Counts) -> Array:
+    """Assemble Bᵀ·W·B."""
+    size, grid = shape.curve_size, shape.grid
+    own = counts.own
+    diagonal, beside = own[:, 0] + _shift(own[:, 2], 0), own[:, 1]
+    index = jnp.arange(size)
+    half = jnp.where(index == index[:, None], diagonal / 2, 0)
+    half += jnp.where(index == index[:, None] + 1, beside[:, None], 0)
+    if shape.curves > 1:
+        a, b, c, d = jnp.moveaxis(counts.pairs.reshape(-1, grid, grid, 4), -1, 0)
+        blocks = a + _shift(b, 2) + _shift(c + _shift(d, 2), 1)
+        j, k = jnp.array(_pairs(shape), jnp.int32).T
+        upper = jnp.zeros((shape.curves, shape.curves, grid, grid), own.dtype).at[j, k].set(blocks)
+        half += upper.swapaxes(1, 2).reshape(size, size)
+    sparse = jnp.concatenate([half + half.T, counts.others[:size].T])
+    sparse = jnp.concatenate([sparse, counts.others], 1)
+    mixed = counts.mixed
+    if len(mixed) < len(counts.dense):
+        # A term's entries sum to one in every row, so any one term stands in for the intercept.
+        mixed = jnp.concatenate([sparse[shape.block(0)].sum(0, keepdims=True), mixed])
+    return jnp.block([[sparse, mixed.T], [mixed, counts.dense]])
 
 
 def components(shape: Shape, basis: Basis, coefficients: Array) -> list[Array]:

@@ -61,11 +61,12 @@ class Grids(NamedTuple):
     def basis(self, x: Covariates) -> Basis:
         """Place one chunk of covariates."""
         linear = (x.linear - self.linear_centre[:, None]) / self.linear_scale[:, None]
+        # Absent rows can hold anything, and must not overflow in a fitted value.
         return Basis(
             self.curves.locate(x.smooth),
             self.surfaces.locate(x.surfaces),
             x.categorical,
-            jnp.where(jnp.isfinite(linear), linear, 0),
+            jnp.where(abs(linear) < jnp.finfo(linear.dtype).max ** 0.2, linear, 0),
         )
 
 

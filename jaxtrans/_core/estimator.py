@@ -59,12 +59,13 @@ def prepare(layout: Layout, shape: Shape, model: Model, data: Data, search: Sear
     design, weights, counts, size = weighted
     anchor = family._anchor(layout, data.y, weights)
     y = jnp.where(design.present > 0, data.y, anchor.centre)
-    feature = layout.each(lambda y: family._feature(y, anchor), y)
+    feature = family._feature(y, anchor)
+    response = (anchor, y, feature, layout.mean(feature, weights))
     pilot = pilot_theta(model, anchor)
 
     def with_bandwidths(widths: Bandwidths) -> Problem:
         linear = smoother._linear_map(design, widths, weights, counts)
-        bare = Problem(model, design, weights, size, anchor, y, feature, widths, linear, None)
+        bare = Problem(model, design, weights, size, *response, widths, linear, None)
         return bare.with_criterion(model.criterion, data, pilot)
 
     z = family._working(pilot.squeeze(), feature, anchor)
@@ -96,7 +97,7 @@ def _left_out_profile(problem: Problem, thetas: Array) -> Array:
         inside = problem.regression(theta).residuals
         values, weights = inside.values / kept, problem.weights
         return problem.judge(
-            summarise(layout, values, weights, problem.size, inside.log_jacobian, coarse=False)
+            summarise(layout, values, weights, problem.size, inside.log_jacobian)
         )
 
     return batched_map(loss, thetas, layout.theta_batch)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.rows import Layout, split_position, take, tally
+from jaxtrans._core.rows import Layout, interleave, split_position, take, tally
 
 _CELLS = 61
 _HEAVY = 0.1373  # a cell that holds more than this share of the rows is looked at more closely
@@ -61,17 +61,22 @@ def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Arr
     the knots to the quantiles found so far. Outliers and gaps of any size take a few such zooms.
     """
     even = jnp.linspace(0, 1, _CELLS + 1, dtype=x.dtype)
-    # The wobble keeps knots off round numbers, where tied rows would fall either side by rounding.
-    wobbled = even + 1e-4 * jnp.sin(2 * jnp.pi * even)
-    first = (low + (high - low) * wobbled).at[-1].set(high)
+    # The margin keeps knots off round numbers, where tied rows would fall either side by rounding.
+    margin = 1.37e-4 * (high - low)
+    first = low - margin + (high - low + 2 * margin) * even
 
-    def measure(knots: Array) -> tuple[Array, Array]:
+    def measure(knots: Array, is_first: Array) -> tuple[Array, Array]:
         def sums(x: Array, present: Array) -> Array:
-            cell, fraction = split_position(locate(knots, x), _CELLS)
-            return tally(_CELLS, cell, jnp.stack([present, present * fraction], -1))
+            position = lax.cond(
+                is_first,
+                lambda: (x - knots[0]) * (_CELLS / (knots[-1] - knots[0])),
+                lambda: locate(knots, x),
+            )
+            cell, fraction = split_position(position, _CELLS)
+            return tally(_CELLS, cell, interleave([present, present * fraction]))
 
         def ends(x: Array, present: Array) -> Array:
-            both = jnp.where(present[:, None] > 0, jnp.stack([x, -x], -1), -jnp.inf)
+            both = jnp.where(present[:, None] > 0, interleave([x, -x]), -jnp.inf)
             empty = jnp.full((_CELLS, 2), -jnp.inf, x.dtype)
             return empty.at[count_below(knots[1:-1], x)].max(both)
 
@@ -89,7 +94,7 @@ def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Arr
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         zooms, knots, *_ = state
-        cdf, zoom = measure(knots)
+        cdf, zoom = measure(knots, zooms == 0)
         return zooms + 1, interpolate(even, (cdf + even) / 2, knots), knots, cdf, zoom
 
     start = (jnp.array(0), first, first, even, jnp.array(True))

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.basis import Basis
 from jaxtrans._core.criteria.base import Context, Criterion, Residuals, summarise
 from jaxtrans._core.design import Covariates, Design
 from jaxtrans._core.rows import dot
@@ -55,56 +54,54 @@ class Problem:
     anchor: Anchor
     y: Array
     feature: Array
+    feature_mean: Array
     widths: Bandwidths
     linear: LinearMap
     state: Any  # the criterion's θ-free work
 
     def working(self, theta: Array) -> Array:
         """The transformed response z."""
-        family = self.model.transform
-        return self.design.layout.each(
-            lambda feature: family._working(self.member(theta), feature, self.anchor), self.feature
-        )
+        return self.model.transform._working(self.member(theta), self.feature, self.anchor)
 
     def log_jacobian(self, theta: Array) -> Array:
         """The mean of log ∂z/∂y; NaN where Λ_θ is not increasing on the data."""
-        family = self.model.transform
+        family, layout = self.model.transform, self.design.layout
 
-        def chunk(feature: Array, weights: Array) -> Array:
-            return dot(weights, family._working_log_slope(self.member(theta), feature, self.anchor))
+        def log_slope(feature: Array) -> Array:
+            return family._working_log_slope(self.member(theta), feature, self.anchor)
 
-        mean = self.design.layout.total(chunk, self.feature, self.weights)
+        if family._log_slope_is_linear:
+            mean = log_slope(self.feature_mean)
+        else:
+            mean = layout.total(lambda f, w: dot(w, log_slope(f)), self.feature, self.weights)
         return mean - jnp.log(self.anchor.unit)
 
     def mean(self, theta: Array) -> Mean:
         level, slope = self.model.transform._affine(self.member(theta), self.anchor)
         return Mean(self.model.structure, self.design.shape, level, slope)
 
-    def scoring(self, theta: Array) -> Scoring:
-        smoother, counts, z = self.model.smoother, self.linear.counts, self.working(theta)
+    def scoring(self, theta: Array, z: Array) -> Scoring:
+        smoother, counts = self.model.smoother, self.linear.counts
         return Scoring(self.mean(theta), smoother, self.design, self.widths, counts, self.weights, z)
 
-    def coefficients(self, theta: Array) -> Array:
+    def coefficients(self, theta: Array, z: Array) -> Array:
         if self.model.structure._is_additive:
-            return regress(self.design, self.linear, self.weights, self.working(theta))
+            return regress(self.design, self.linear, self.weights, z)
         if self.model.smoother._iterates:
-            return self.scoring(theta).solve()
-        z = self.working(theta)
+            return self.scoring(theta, z).solve()
         return product_of_margins(self.mean(theta), self.design, self.linear, self.weights, z)
 
-    def residuals(self, theta: Array, coefficients: Array, coarse: bool = False) -> Residuals:
-        layout, mean, family = self.design.layout, self.mean(theta), self.model.transform
-
-        def chunk(basis: Basis, feature: Array, present: Array) -> Array:
-            z = family._working(self.member(theta), feature, self.anchor)
-            return jnp.where(present > 0, z - mean.fitted(basis, coefficients), 0)
-
-        values = layout.each(chunk, self.design.basis, self.feature, self.design.present)
-        return summarise(layout, values, self.weights, self.size, self.log_jacobian(theta), coarse)
+    def residuals(self, theta: Array, z: Array, coefficients: Array) -> Residuals:
+        layout, mean = self.design.layout, self.mean(theta)
+        values = layout.each(
+            lambda basis, z: z - mean.fitted(basis, coefficients), self.design.basis, z
+        )
+        return summarise(layout, values, self.weights, self.size, self.log_jacobian(theta))
 
     def regression(self, theta: Array) -> Regression:
-        coefficients = self.coefficients(theta)
-        return Regression(coefficients, self.residuals(theta, coefficients))
+        z = self.working(theta)
+        coefficients = self.coefficients(theta, z)
+        return Regression(coefficients, self.residuals(theta, z, coefficients))
 
     def judge(self, residuals: Residuals) -> Array:
         """The loss of these residuals: +∞ where θ is inadmissible or its powers overflow."""
@@ -126,12 +123,13 @@ class Problem:
         weights = weights / self.design.layout.total(jnp.sum, weights)
         counts = binned_counts(self.design, weights)
         linear = self.model.smoother._linear_map(self.design, self.widths, weights, counts)
-        return dataclasses.replace(self, weights=weights, linear=linear)
+        mean = self.design.layout.mean(self.feature, weights)
+        return dataclasses.replace(self, weights=weights, linear=linear, feature_mean=mean)
 
     def with_response(self, y: Array) -> "Problem":
-        family = self.model.transform
-        feature = self.design.layout.each(lambda y: family._feature(y, self.anchor), y)
-        return dataclasses.replace(self, y=y, feature=feature)
+        feature = self.model.transform._feature(y, self.anchor)
+        mean = self.design.layout.mean(feature, self.weights)
+        return dataclasses.replace(self, y=y, feature=feature, feature_mean=mean)
 
     def with_criterion(self, criterion: Criterion, data: Data, pilot_theta: Array) -> "Problem":
         pilot, log_unit = self.working(pilot_theta), jnp.log(self.anchor.unit)

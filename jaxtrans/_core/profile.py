@@ -1,12 +1,16 @@
 """The loss at many values of θ."""
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.basis import Basis
+from jaxtrans._core.basis import Basis, additive, cross
+from jaxtrans._core.criteria.base import Residuals, spread
 from jaxtrans._core.problem import Problem
-from jaxtrans._core.rows import batched_map, dot, split_position, tally
+from jaxtrans._core.rows import Pass, batched_map, dot, fence, interleave, split_position, tally
 from jaxtrans._core.smoothers.base import tilted_slots
 
 # From here on, the rounding of single rows averages out to about 1e-6 in the loss.
@@ -27,22 +31,44 @@ def _exact(problem: Problem, thetas: Array) -> Array:
 
 @jax.custom_jvp
 def _coarse(problem: Problem, thetas: Array) -> Array:
-    """One pass that bins each θ's residuals by counting, after one pass for all regressions."""
-    tabulated = problem.model.structure._is_additive
-    family = problem.model.transform
-    if tabulated:
-        nodes, table = _cross_tabulate(problem)
-        feature, operator = family._feature(nodes, problem.anchor), problem.linear.operator
+    """One pass for all the regressions, and then one for each θ that counts its residuals."""
+    if not problem.model.structure._is_additive:
+        return _exact(problem, thetas)
+    family, design, anchor = problem.model.transform, problem.design, problem.anchor
+    table = _cross_tabulate(problem)
+    counts = problem.linear.counts
+    # The moments of the residuals follow from the table if its counts are the plain ones.
+    rough = problem.model.criterion._bins_residuals and problem.linear.tilt is None
 
     def loss(theta: Array) -> Array:
-        if tabulated:
-            z = family._working(problem.member(theta), feature, problem.anchor)
-            coefficients = dot(operator, dot(table, z))
-        else:
-            coefficients = problem.coefficients(theta)
-        return problem.judge(problem.residuals(theta, coefficients, coarse=True))
+        member = problem.member(theta)
+        z = family._working(member, family._feature(table.nodes, anchor), anchor)
+        response = dot(table.sums, z)
+        fit = dot(problem.linear.operator, response)
+        if not rough:
+            return problem.judge(problem.residuals(theta, problem.working(theta), fit))
 
-    return batched_map(loss, thetas, problem.design.layout.theta_batch)
+        def read(rows: tuple[Basis, Array]) -> Array:
+            """The residuals of one chunk, or of several at once, as a vector."""
+            basis, feature = rows
+            evaluate: Pass = functools.partial(additive, design.shape, coefficients=fit)
+
+            def fitted() -> Array:
+                return (jax.vmap(evaluate) if feature.ndim > 1 else evaluate)(basis)
+
+            apart = fence(fitted, fit) if design.layout.theta_batch == 1 else fitted()
+            return family._rough(member, feature.ravel(), anchor) - apart.ravel()
+
+        intercept, projected = design.shape.starts[-1], dot(counts, fit)
+        square = dot(table.sums[intercept], z * z) - dot(table.between, jnp.diff(z) ** 2)
+        error = square - dot(fit, 2 * response - projected)
+        centre = (response - projected)[intercept]
+        scale = spread(centre, jnp.maximum(error, 100 * jnp.finfo(z.dtype).eps * square))
+        moments = (centre, scale, problem.size, problem.log_jacobian(theta))
+        rows = (design.basis, problem.feature)
+        return problem.judge(Residuals(design.layout, rows, problem.weights, *moments, read))
+
+    return batched_map(loss, thetas, design.layout.theta_batch)
 
 
 @_coarse.defjvp
@@ -50,25 +76,35 @@ def _coarse_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array])
     return jax.jvp(_exact, primals, tangents)
 
 
-def _cross_tabulate(problem: Problem) -> tuple[Array, Array]:
-    """Nodes in y, and the table T for which Bᵀ·W·f(y) ≈ T·f(nodes) for any smooth f."""
-    shape, anchor, size = problem.design.shape, problem.anchor, _RESPONSE_NODES
+class _Table(NamedTuple):
+    """The rows binned by y as well: Bᵀ·W·f(y) ≈ sums·f(nodes) for any smooth f."""
+
+    nodes: Array
+    sums: Array
+    between: Array  # Σ w·t·(1 − t) in each cell, where t is the way through it
+
+
+def _cross_tabulate(problem: Problem) -> _Table:
+    design, anchor, size = problem.design, problem.anchor, _RESPONSE_NODES
     positive = problem.model.transform.domain[0] >= 0
     forward, backward = (jnp.log, jnp.exp) if positive else (jnp.arcsinh, jnp.sinh)
     low, high = forward(anchor.low / anchor.unit), forward(anchor.high / anchor.unit)
     nodes = anchor.unit * backward(jnp.linspace(low, high, size))
-    nodes = jnp.clip(nodes, anchor.low, anchor.high)
 
-    def chunk(basis: Basis, tilt: Array | None, weights: Array, y: Array) -> Array:
-        position = (forward(y / anchor.unit) - low) * ((size - 1) / (high - low))
-        cell, fraction = split_position(position, size - 1)
-        hats = jnp.stack([weights * (1 - fraction), weights * fraction], -1)
-        design = tilted_slots(shape, basis, tilt)
-        index, values = design.column * size + cell, design.value[..., None] * hats
-        sparse = tally(shape.starts[-1] * size, index, values).reshape(-1, size, 2)
-        dense = lax.map(lambda column: tally(size, cell, column[:, None] * hats), design.dense)
-        return jnp.concatenate([sparse, dense])
+    def chunk(basis: Basis, tilt: Array | None, weights: Array, scaled: Array) -> list[Array]:
+        cell, fraction = split_position((scaled - low) * ((size - 1) / (high - low)), size - 1)
+        hats = [weights * (1 - fraction), weights * fraction]
+        slots = tilted_slots(design.shape, basis, tilt)
+        both = interleave(hats)
+        return [
+            cross(design.shape, slots, hats, cell, size),
+            tally(size, cell, interleave([*hats, hats[0] * fraction])),
+            lax.map(lambda column: tally(size, cell, column[:, None] * both), basis.linear),
+        ]
 
-    design = problem.design
-    table = design.layout.total(chunk, design.basis, problem.linear.tilt, problem.weights, problem.y)
-    return nodes, table[..., 0] + jnp.roll(table[..., 1], 1, axis=1)
+    scaled = forward(problem.y / anchor.unit)
+    rows = (design.basis, problem.linear.tilt, problem.weights, scaled)
+    sparse, margin, linear = design.layout.total(chunk, *rows)
+    table = jnp.concatenate([sparse, margin[None, :, :2], linear])
+    sums = table[..., 0] + jnp.roll(table[..., 1], 1, axis=1)
+    return _Table(jnp.clip(nodes, anchor.low, anchor.high), sums, margin[:-1, 2])

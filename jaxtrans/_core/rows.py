@@ -1,7 +1,7 @@
 """Passes over the rows, in chunks and across devices.
 
-Every per-row array has the shape (chunks, ..., rows in a chunk) and is touched only through a
-`Layout`. That one rule bounds the working memory, keeps float32 sums accurate, and lets the rows
+Every per-row array has the shape (chunks, ..., rows in a chunk), and anything but elementwise
+arithmetic on it goes through a `Layout`. That one rule bounds the working memory, keeps float32 sums accurate, and lets the rows
 be sharded. Padding rows have weight zero.
 """
 
@@ -46,9 +46,13 @@ class Layout:
         block = max(1, min(128, self.memory // (4 * bytes_per_pair * self.capacity)))
         return batched_map(jax.checkpoint(function), rows, block)
 
-    def total(self, function: Pass, *rows: Any) -> Any:
-        """Add up `function(*chunk)` over all chunks."""
-        return self._reduce(function, rows, jnp.add, 0.0, lax.psum)
+    def total(self, function: Pass, *rows: Any, at_once: bool = False) -> Any:
+        """Add up `function(*chunk)` over all chunks.
+
+        With `at_once`, `function` gets all of a device's chunks, leading axis included. That is
+        faster for a pass so simple that it needs no scratch beyond a number or two per row.
+        """
+        return self._reduce(function, rows, jnp.add, 0.0, lax.psum, at_once)
 
     def maximum(self, function: Pass, *rows: Any) -> Any:
         """The elementwise maximum of `function(*chunk)` over all chunks; not differentiable."""
@@ -84,9 +88,13 @@ class Layout:
     def _local_chunks(self) -> int:
         return self.chunks // (1 if self.mesh is None else self.mesh.size)
 
-    def _reduce(self, function: Pass, rows: Any, merge: Pass, empty: float, across: Pass) -> Any:
+    def _reduce(
+        self, function: Pass, rows: Any, merge: Pass, empty: float, across: Pass, once: bool = False
+    ) -> Any:
         def local(rows: Any) -> Any:
-            if self._local_chunks == 1:
+            if once:
+                result = function(*rows)
+            elif self._local_chunks == 1:
                 result = function(*_first(rows))
             else:
                 shapes = jax.eval_shape(lambda rows: function(*_first(rows)), rows)
@@ -108,6 +116,17 @@ class Layout:
         return jax.shard_map(
             local, mesh=self.mesh, in_specs=(by_rows,), out_specs=result, check_vma=False
         )(rows)
+
+
+def fence(function: Pass, anything: Array) -> Array:
+    """`function()`, in a kernel of its own.
+
+    XLA's CPU backend does not vectorise a loop that holds a table look-up, so an `exp` fused with
+    one costs four times as much. A conditional on the data, true for all data, keeps them apart.
+    """
+    shape = jax.eval_shape(function)
+    always = jnp.nan_to_num(anything.ravel()[0]) < jnp.inf
+    return lax.cond(always, function, lambda: jnp.zeros(shape.shape, shape.dtype))
 
 
 def _first(rows: Any) -> Any:
@@ -132,6 +151,14 @@ def add_at(table: Array, index: Array, values: Array) -> Array:
 def tally(size: int, index: Array, values: Array) -> Array:
     """Sum `values` by `index`. Axes of `values` beyond those of `index` are kept."""
     return add_at(jnp.zeros((size, *values.shape[index.ndim :]), values.dtype), index, values)
+
+
+def interleave(values: list[Array]) -> Array:
+    """`jnp.stack(values, -1)`, written so that XLA fuses it with the work that makes the values."""
+    lane, result = jnp.arange(len(values)), values[-1][..., None]
+    for k, value in enumerate(values[:-1]):
+        result = jnp.where(lane == k, value[..., None], result)
+    return result
 
 
 def split_position(position: Array, cells: int) -> tuple[Array, Array]:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core import basis as passes
-from jaxtrans._core.basis import Basis, Shape, Slots
+from jaxtrans._core.basis import Basis, Shape, Slots, term_numbers
 from jaxtrans._core.design import Design
 from jaxtrans._core.rows import Pass, dot
 from jaxtrans._core.smoothers.base import LinearMap, Smoother, binned_response
 from jaxtrans._core.smoothers.local import Bandwidths
-from jaxtrans._core.smoothers.system import solve_terms, term_numbers
+from jaxtrans._core.smoothers.system import solve_terms
 from jaxtrans._core.structures import Structure
 
 _MAX_STEPS = 40
@@ -82,16 +82,17 @@ class Scoring(NamedTuple):
         kept = jnp.where((first >= 0) & (first < shape.intercepts), coefficients, 0)
         moving = coefficients - kept
 
-        def chunk(basis: Basis, weights: Array, z: Array) -> tuple[Array, Array, Array]:
+        def chunk(basis: Basis, weights: Array, z: Array) -> tuple[passes.Counts, Array, Array]:
             fitted, design = self.mean.linearise(basis, coefficients)
             return (
-                passes.gram(shape, design, weights),
+                passes.count(shape, design, weights, plain=False),
                 passes.project(shape, design, weights * (z - fitted)),
                 dot(weights, (z - fitted) ** 2),
             )
 
         layout = self.design.layout
-        counts, response, error = layout.total(chunk, self.design.basis, self.weights, self.z)
+        parts, response, error = layout.total(chunk, self.design.basis, self.weights, self.z)
+        counts = passes.gram(shape, parts)
         matrices = self.smoother._matrices(self.design, self.widths, counts)
         operator = solve_terms(shape, counts, matrices, centring=self.counts)
         move = dot(operator, response + dot(counts, moving)) - moving

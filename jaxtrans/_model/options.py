@@ -42,7 +42,7 @@ class Options:
     grid: Any = None
     optimizer: Any = None
     max_steps: int | None = None
-    memory: int = 2**29
+    memory: int = 2**28
     batching: str = "auto"
     mesh: Mesh | None = None
 
@@ -171,17 +171,20 @@ class Options:
 
     def layout(self, x: Covariates, rows: int, dtype: Any) -> Layout:
         """Cut at least `rows` rows into chunks that fit the memory budget."""
-        devices = 1 if self.mesh is None else self.mesh.size
+        mesh = auto_mesh(self.mesh)
+        devices = 1 if mesh is None else mesh.size
         per_row = bytes_per_row(x, dtype)
-        # Long float32 sums lose digits; on a CPU, a chunk past the caches gains nothing.
-        cap = 2**15 if dtype == np.float32 else 2**24 if self.vectorised else 2**18
+        # Long float32 sums lose digits, and a CPU is fastest on chunks that fit its cache.
+        cap = 2**22 if self.vectorised and dtype == np.float64 else 2**15
         longest = max(256, min(cap, int(self.memory) // per_row))
         chunks = devices * -(-rows // (devices * longest))
         chunk_rows = -(-rows // chunks)
+        if chunks > 1:
+            chunk_rows += -chunk_rows % 64  # whole vector registers
         # Each θ in flight also holds its residuals.
         per_theta = chunk_rows * per_row + 2 * rows // devices * np.dtype(dtype).itemsize
         batch = max(1, int(self.memory) // per_theta) if self.vectorised else 1
-        return Layout(chunks, chunk_rows, min(batch, 64), int(self.memory), auto_mesh(self.mesh))
+        return Layout(chunks, chunk_rows, min(batch, 64), int(self.memory), mesh)
 
 
 def auto_mesh(mesh: Mesh | None) -> Mesh | None:

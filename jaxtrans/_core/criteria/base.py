@@ -3,36 +3,75 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtrans._core.basis import Shape
 from jaxtrans._core.design import Covariates, Design
-from jaxtrans._core.rows import Layout, Pass, dot, split_position, tally
+from jaxtrans._core.rows import Layout, Pass, add_at, dot, split_position, tally
 from jaxtrans._core.smoothers.base import LinearMap
-from jaxtrans._core.trees import record, setting, static
+from jaxtrans._core.trees import setting
 
-_FINE = 4  # sub-bins per bin when rows are only counted
+_OCTAVES = 14  # counting reaches 4,096 standard deviations
 
 
 def spline_weights(fraction: Array) -> Array:
     """The cubic B-spline's weights on the four bins around a point, along a new last axis."""
-    t, s = fraction, 1 - fraction
-    weights = [s**3, (3 * t - 6) * t * t + 4, (3 * s - 6) * s * s + 4, t**3]
-    return jnp.stack(weights, -1) / 6
+    cubic, square, linear, constant = jnp.array(
+        [[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]], fraction.dtype
+    ) * (1 / 6)
+    t = fraction[..., None]
+    return ((cubic * t + square) * t + linear) * t + constant
 
 
-@record
-class Residuals:
+def _spread_over_bins(position: Array, mass: Array, bins: int, first: Any, tables: int) -> Array:
+    """Add mass into `tables` histograms by cubic B-splines; `first` picks each row's table."""
+    cells = bins - 3
+    cell, fraction = split_position(jnp.clip(position - 1, 0, cells), cells)
+    index = first * cells + cell
+    shares = jnp.broadcast_to(mass[..., None] * spline_weights(fraction), (*index.shape, 4))
+    table = tally(tables * cells, index, shares).reshape(tables, cells, 4)
+    shifted = [jnp.pad(table[..., k], ((0, 0), (k, 3 - k))) for k in range(4)]
+    return sum(shifted[1:], shifted[0])
+
+
+class _Octaves(NamedTuple):
+    """Bins for counting that need no logarithm: the leading bits of the float |z| + 1/4."""
+
+    bits: int  # there are 2^bits bins to each doubling
+
+    @property
+    def half(self) -> int:
+        return _OCTAVES << self.bits
+
+    def index(self, z: Array) -> Array:
+        info = jnp.finfo(z.dtype)
+        pattern = lax.bitcast_convert_type(abs(z) + 0.25, jnp.dtype(f"int{info.bits}"))
+        rank = (pattern >> (info.nmant - self.bits)).astype(jnp.int32)
+        rank = jnp.minimum(rank - ((info.maxexp - 3) << self.bits), self.half - 1)
+        return jnp.where(z > 0, self.half + rank, self.half - 1 - rank)
+
+    def centres(self, dtype: Any) -> Array:
+        rank = jnp.arange(self.half, dtype=jnp.int32)
+        within = ((rank & (2**self.bits - 1)).astype(dtype) + 0.5) / 2**self.bits
+        size = (1 + within) * (1 << (rank >> self.bits)).astype(dtype) / 4 - 0.25
+        return jnp.concatenate([-size[::-1], size])
+
+
+class Residuals(NamedTuple):
     """The residuals at one θ, on the working scale."""
 
-    values: Array
+    layout: Layout
+    rows: Any  # the residuals, or what `read` makes them from
     weights: Array  # these sum to one
     centre: Array
     scale: Array  # the root mean square about the centre
     size: Array  # the effective number of rows
     log_jacobian: Array  # the mean of log ∂z/∂y
-    layout: Layout = static()
-    coarse: bool = static(default=False)  # no derivative is wanted and rows are plentiful
+    read: Pass | None = None  # given when rows are plentiful and no derivative is wanted
+
+    @property
+    def values(self) -> Array:
+        return self.rows if self.read is None else self.layout.each(self.read, self.rows)
 
     def standardise(self, values: Array) -> Array:
         return (values - self.centre) * (1 / self.scale)
@@ -44,32 +83,49 @@ class Residuals:
         four bins by a cubic B-spline, which makes the histogram twice differentiable. `groups` has
         one row of group numbers for each way of dividing the rows.
         """
-        cells = bins - 3
-        fine = _FINE if self.coarse else 1
+        if self.read is not None:
+            octaves = _Octaves(8 if groups is None else 5)
+            counts = self._count(octaves, groups, count)
+            position = axis(octaves.centres(counts.dtype))
+            table = jnp.arange(count, dtype=jnp.int32)[:, None]
+            return _spread_over_bins(position, counts, bins, table, count)
 
         def chunk(values: Array, weights: Array, groups: Array | None) -> Array:
-            position = jnp.clip(axis(self.standardise(values)) - 1, 0, cells)
-            cell, fraction = split_position(position * fine, cells * fine)
-            mass = weights if self.coarse else weights[:, None] * spline_weights(fraction)
-            if groups is None:
-                return tally(cells * fine, cell, mass)
-            index = groups * (cells * fine) + cell
-            return tally(count * cells * fine, index, jnp.broadcast_to(mass, (len(index), *mass.shape)))
+            position = axis(self.standardise(values))
+            return _spread_over_bins(position, weights, bins, 0 if groups is None else groups, count)
 
-        table = self.layout.total(chunk, self.values, self.weights, groups)
-        table = table.reshape(count, cells, -1)
-        if self.coarse:
-            table = dot(table, spline_weights((jnp.arange(fine, dtype=table.dtype) + 0.5) / fine))
-        shifted = [jnp.pad(table[..., k], ((0, 0), (k, 3 - k))) for k in range(4)]
-        return sum(shifted[1:], shifted[0])
+        return self.layout.total(chunk, self.rows, self.weights, groups)
+
+    def _count(self, octaves: _Octaves, groups: Array | None, count: int) -> Array:
+        """Fine histograms at one increment per row, whose bins then stand in for the rows."""
+        size, read = 2 * octaves.half, self.read
+        assert read is not None
+
+        def chunks(rows: Any, weights: Array, groups: Array | None) -> Array:
+            index, weights = octaves.index(self.standardise(read(rows))), weights.ravel()
+            if groups is None:
+                return tally(size, index, weights)
+            table = jnp.zeros(count * size, weights.dtype)
+            for j in range(groups.shape[-2]):
+                table = add_at(table, groups[..., j, :].ravel() * size + index, weights)
+            return table
+
+        # Long float32 sums lose digits.
+        at_once = self.weights.dtype == jnp.float64
+        counts = self.layout.total(chunks, self.rows, self.weights, groups, at_once=at_once)
+        return counts.reshape(count, size)
+
+
+def spread(centre: Array, square: Array) -> Array:
+    """The standard deviation from the first two moments, kept off zero for an exact fit."""
+    return jnp.sqrt(jnp.maximum(square - centre**2, jnp.finfo(square.dtype).tiny ** 0.25))
 
 
 def summarise(
-    layout: Layout, values: Array, weights: Array, size: Array, log_jacobian: Array, coarse: bool
+    layout: Layout, values: Array, weights: Array, size: Array, log_jacobian: Array
 ) -> Residuals:
-    centre, square = layout.total(lambda e, w: (dot(e, w), dot(e * e, w)), values, weights)
-    scale = jnp.sqrt(jnp.maximum(square - centre**2, jnp.finfo(values.dtype).tiny ** 0.25))
-    return Residuals(values, weights, centre, scale, size, log_jacobian, layout, coarse)
+    centre, square = layout.total(lambda e, w: (dot(e, w), dot(e * w, e)), values, weights)
+    return Residuals(layout, values, weights, centre, spread(centre, square), size, log_jacobian)
 
 
 class Context(NamedTuple):
@@ -90,6 +146,7 @@ class Criterion:
 
     _name: ClassVar[str]
     _is_likelihood: ClassVar[bool] = False
+    _bins_residuals: ClassVar[bool] = False  # if so, it needs their scale only roughly
 
     @property
     def _is_smooth(self) -> bool:

@@ -48,6 +48,7 @@ class MD(Criterion):
     measure: str = "marginal"
 
     _name: ClassVar[str] = "md"
+    _bins_residuals: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_choice("measure", self.measure, ("marginal", "empirical"))

@@ -73,6 +73,7 @@ class PL(Criterion):
 
     _name: ClassVar[str] = "pl"
     _is_likelihood: ClassVar[bool] = True
+    _bins_residuals: ClassVar[bool] = True
     _traced: ClassVar[tuple[str, ...]] = ("bandwidth_factor",)
 
     def __post_init__(self) -> None:

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.basis import Basis, additive, components
+from jaxtrans._core.basis import Basis, additive, components, term_numbers
 from jaxtrans._core.design import Axes, Design
 from jaxtrans._core.kernels import KERNELS
 from jaxtrans._core.rows import dot
 from jaxtrans._core.smoothers.base import Smoother, binned_response
 from jaxtrans._core.smoothers.local import Bandwidths, own_blocks
-from jaxtrans._core.smoothers.system import solve_terms, term_numbers
+from jaxtrans._core.smoothers.system import solve_terms
 
 _RULE = 0.45  # kernel spread on the unit axis at n = 1
 _PENALTY = 3  # per degree of freedom; Mallows's 2 narrows too often on noise

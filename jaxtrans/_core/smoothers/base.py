@@ -7,12 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core import basis as passes
-from jaxtrans._core.basis import Basis, Shape, Slots
+from jaxtrans._core.basis import Basis, Shape, Slots, term_numbers
 from jaxtrans._core.design import Design
 from jaxtrans._core.kernels import KERNELS
 from jaxtrans._core.rows import dot
 from jaxtrans._core.smoothers.local import Bandwidths, TermMatrices, smooth_matrices
-from jaxtrans._core.smoothers.system import term_numbers
 from jaxtrans._core.trees import is_traced, record, setting
 from jaxtrans._errors import InputError, check_choice
 
@@ -34,9 +33,11 @@ def tilted_slots(shape: Shape, basis: Basis, tilt: Array | None) -> Slots:
 def binned_counts(design: Design, weights: Array) -> Array:
     """Bᵀ·W·B."""
     shape = design.shape
-    return design.layout.total(
-        lambda basis, w: passes.gram(shape, passes.slots(shape, basis), w), design.basis, weights
-    )
+
+    def chunk(basis: Basis, weights: Array) -> passes.Counts:
+        return passes.count(shape, passes.slots(shape, basis), weights, plain=True)
+
+    return passes.gram(shape, design.layout.total(chunk, design.basis, weights))
 
 
 def binned_response(design: Design, weights: Array, z: Array, tilt: Array | None = None) -> Array:

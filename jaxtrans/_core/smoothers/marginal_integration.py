@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.basis import Shape
+from jaxtrans._core.basis import Shape, term_numbers
 from jaxtrans._core.design import Design
 from jaxtrans._core.kernels import KERNELS, Kernel
 from jaxtrans._core.rows import split_position, take, tally
 from jaxtrans._core.smoothers.base import LinearMap, Smoother, binned_counts
 from jaxtrans._core.smoothers.local import Bandwidths
-from jaxtrans._core.smoothers.system import solve_terms, term_numbers
+from jaxtrans._core.smoothers.system import solve_terms
 from jaxtrans._core.trees import setting
 from jaxtrans._errors import InputError
 

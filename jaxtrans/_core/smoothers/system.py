@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.basis import Shape
+from jaxtrans._core.basis import Shape, term_numbers
 from jaxtrans._core.rows import dot
 from jaxtrans._core.smoothers.local import TermMatrices
 
@@ -28,12 +28,6 @@ def _block_diagonal(shape: Shape, blocks: list[Array]) -> Array:
     return jnp.concatenate(
         [jnp.pad(block, ((0, 0), (at, shape.size - at - len(block)))) for at, block in starts]
     )
-
-
-def term_numbers(shape: Shape) -> Array:
-    """The term of each coefficient; the dense block counts as the last."""
-    starts = jnp.array(shape.starts[1:], jnp.int32)
-    return (jnp.arange(shape.size)[:, None] >= starts).sum(1)
 
 
 def solve_terms(

@@ -11,10 +11,10 @@ from jaxtrans._core.transforms.base import Anchor, BuiltIn
 def power(theta: Array, log: Array) -> Array:
     """(exp(θ·log) − 1)/θ, with right derivatives of every order at and near θ = 0."""
     x = theta * log
-    # Beyond 0.25 the subtraction loses two bits at most; below it, the terms reach rounding error.
-    near = abs(x) < 0.25
+    # The subtraction loses digits as x shrinks, and more with each derivative.
+    limit, terms = (0.05, 9) if x.dtype == jnp.float64 else (0.5, 8)
+    near = abs(x) < limit
     small = jnp.where(near, x, 0)
-    terms = 12 if x.dtype == jnp.float64 else 7
     series = jnp.zeros_like(small)
     for k in range(terms, 0, -1):
         series = series * small + 1 / math.factorial(k)
@@ -43,6 +43,7 @@ class BoxCox(BuiltIn):
     _requirement = "y > 0"
     _special_values = (("log", 0.0), ("no transformation", 1.0))
     _is_power = True
+    _log_slope_is_linear = True
 
     def _bounds(self, anchor: Anchor) -> tuple[float, float]:
         return -2.0, 2.0
@@ -61,6 +62,12 @@ class BoxCox(BuiltIn):
 
     def _working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         return power(theta, feature)
+
+    def _rough(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
+        if feature.dtype != jnp.float64:
+            return power(theta, feature)
+        theta = jnp.where(abs(theta) < 1e-6, 1e-6, theta)
+        return (jnp.exp(theta * feature) - 1) * (1 / theta)
 
     def _working_log_slope(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         return (theta - 1) * feature

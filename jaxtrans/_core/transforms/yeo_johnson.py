@@ -35,6 +35,7 @@ class YeoJohnson(BuiltIn):
     name = "yeo_johnson"
     _special_values = (("log(1 + y)", 0.0), ("no transformation", 1.0))
     _is_power = True
+    _log_slope_is_linear = True
 
     def _bounds(self, anchor: Anchor) -> tuple[float, float]:
         # Negative responses see the power 2 − θ, so they need the mirror image of (−2, 2).
