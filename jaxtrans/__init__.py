@@ -7,5 +7,33 @@ from jaxtrans._core.smoothers.marginal_integration import MarginalIntegration
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms import Transform
 from jaxtrans._errors import FitWarning, InputError
+from jaxtrans._model.comparison import compare
+from jaxtrans._model.fitting import fit, fit_formula
 from jaxtrans._model.pure import estimate, loss, profile, score, smooth
+from jaxtrans._model.result import Fit
+from jaxtrans._model.storage import load
 from jaxtrans._version import __version__
+
+__all__ = [
+    "IV",
+    "MD",
+    "PL",
+    "Backfitting",
+    "Covariates",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "MarginalIntegration",
+    "Structure",
+    "Transform",
+    "__version__",
+    "compare",
+    "estimate",
+    "fit",
+    "fit_formula",
+    "load",
+    "loss",
+    "profile",
+    "score",
+    "smooth",
+]

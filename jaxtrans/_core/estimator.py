@@ -47,9 +47,12 @@ def quick_bandwidths(smoother: Smoother, weighted: Weighted, z: Array) -> Bandwi
 
 
 def pilot_theta(model: Model, anchor: Anchor) -> Array:
-    """A fixed member of the family, the middle of its default Θ: for Box–Cox, the logarithm."""
+    """A fixed member of the family, near the middle of its default Θ: for Box–Cox, the logarithm.
+
+    It is just off the middle, where a user's formula may have a removable singularity.
+    """
     space = space_of(model.transform, anchor)
-    return space.theta(jnp.full_like(space.low, 0.5))
+    return space.theta(jnp.full_like(space.low, 0.5003))
 
 
 def prepare(layout: Layout, shape: Shape, model: Model, data: Data, search: Search) -> Problem:

@@ -1,9 +1,20 @@
-"""Checks of numeric input that the model layer and the pure functions share."""
+"""Checks of numeric input, and the wording of errors and warnings."""
+
+import sys
+import warnings
 
 import numpy as np
 
 from jaxtrans._core.transforms import FAMILIES, Transform
-from jaxtrans._errors import InputError
+from jaxtrans._errors import FitWarning, InputError
+
+
+def warn(message: str) -> None:
+    """Issue a FitWarning that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxtrans."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
 
 
 def count(number: int, noun: str) -> str:
@@ -28,7 +39,7 @@ def check_finite(name: str, values: np.ndarray) -> None:
         )
 
 
-def check_weights(name: str, weights: np.ndarray) -> None:
+def check_weights(name: str, weights: np.ndarray, some: bool = True) -> None:
     check_finite(name, weights)
     negative = int((weights < 0).sum())
     if negative:
@@ -36,7 +47,7 @@ def check_weights(name: str, weights: np.ndarray) -> None:
             f"{name} has {count(negative, 'negative value')}. Sampling weights must be zero or "
             "positive; use 0 to leave a row out."
         )
-    if not (weights > 0).any():
+    if some and not (weights > 0).any():
         raise InputError(f"{name} has no positive value, so no row is left. Check the weights.")
 
 

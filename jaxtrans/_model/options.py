@@ -45,6 +45,8 @@ class Options:
     memory: int = 2**28
     batching: str = "auto"
     mesh: Mesh | None = None
+    shard: str = "rows"
+    dtype: Any = None
 
     @classmethod
     def parse(cls, given: dict[str, Any], also: tuple[str, ...] = ()) -> "Options":
@@ -88,6 +90,10 @@ class Options:
         return dataclasses.replace(smoother, bandwidth=self.bandwidth)
 
     def _check_resources(self) -> None:
+        check_choice("shard", self.shard, ("rows", "resamples"))
+        if self.dtype is not None:
+            name = getattr(self.dtype, "__name__", str(self.dtype))
+            check_choice("dtype", name, ("float64", "float32"))
         check_choice("batching", self.batching, ("auto", "cpu", "gpu"))
         if not isinstance(self.memory, int | float | np.number) or not 2**20 <= self.memory < 2**60:
             raise InputError(f"memory is a number of bytes, from 2**20 up; got {self.memory!r}.")
@@ -113,6 +119,10 @@ class Options:
         grid = None if self.grid is None else xp.asarray(self.grid, dtype)
         steps = self.max_steps or (200 if self.optimizer is None else 2000)
         return Search(bounds, grid, self.optimizer, steps)
+
+    @property
+    def row_mesh(self) -> Mesh | None:
+        return auto_mesh(self.mesh) if self.shard == "rows" else None
 
     @property
     def vectorised(self) -> bool:
@@ -150,8 +160,8 @@ class Options:
                 f"levels, {shape.linear} linear columns); the limit is {MAX_COEFFICIENTS:,}. Merge "
                 "rare levels, make some terms linear, or lower jt.Backfitting(grid_size=)."
             )
-        smoother._check(shape, rows, self.mesh is not None)
-        self.criterion._check(shape, rows, self.mesh is not None)
+        smoother._check(shape, rows, self.row_mesh is not None)
+        self.criterion._check(shape, rows, self.row_mesh is not None)
         if structure._is_additive:
             return
         if not shape.components:
@@ -171,7 +181,7 @@ class Options:
 
     def layout(self, x: Covariates, rows: int, dtype: Any) -> Layout:
         """Cut at least `rows` rows into chunks that fit the memory budget."""
-        mesh = auto_mesh(self.mesh)
+        mesh = self.row_mesh
         devices = 1 if mesh is None else mesh.size
         per_row = bytes_per_row(x, dtype)
         # Long float32 sums lose digits, and a CPU is fastest on chunks that fit its cache.
@@ -189,7 +199,10 @@ class Options:
 
 def auto_mesh(mesh: Mesh | None) -> Mesh | None:
     """The same devices along one axis, whatever the axis names and types of the user's mesh."""
-    return None if mesh is None else Mesh(mesh.devices.reshape(-1), ("shards",))
+    if mesh is None:
+        return None
+    devices = np.array(sorted(mesh.devices.flat, key=lambda device: device.process_index))
+    return Mesh(devices, ("shards",))
 
 
 def bytes_per_row(x: Covariates, dtype: Any) -> int:
@@ -213,11 +226,22 @@ def _bounds(bounds: Any, family: Transform) -> Any:
             f"{family.name} has {family.n_parameters} parameters but bounds covers {len(low)}. "
             "Write ((low₁, low₂, …), (high₁, high₂, …))."
         )
+    _check_least("bounds", low[0], family)
     return low, high
 
 
+def _check_least(option: str, least: float, family: Transform) -> None:
+    if least < family._least:
+        raise InputError(f"{family.name} needs θ ≥ {family._least:g}, but {option} reaches {least:g}. Raise it.")
+
+
 def _grid(grid: Any, family: Transform) -> Any:
-    return None if grid is None else theta_rows("grid", grid, family)
+    if grid is None:
+        return None
+    grid = theta_rows("grid", grid, family)
+    if not is_traced(grid):
+        _check_least("grid", grid[:, 0].min(), family)
+    return grid
 
 
 def theta_rows(name: str, thetas: Any, family: Transform) -> Any:

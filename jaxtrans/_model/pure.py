@@ -237,7 +237,8 @@ def _call(X: Any, y: Any, weights: Any, given: dict[str, Any], transformed: bool
     _check_values(data, options, name, transformed)
 
     floats = [a.dtype for a in (y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *(floats or [float])))
+    wanted = options.dtype or np.result_type(np.float32, *(floats or [float]))
+    dtype = jax.dtypes.canonicalize_dtype(wanted)
     layout = options.layout(x, rows, dtype)
     ranges = None if options.smoother._automatic else _ranges(data)
     shape = options.shape(x, rows, layout.capacity, ranges)

@@ -26,6 +26,7 @@ class Arcsinh(BuiltIn):
     """asinh(θy)/θ, and y at θ = 0 (Johnson 1949). It is even in θ, and θ has the units of 1/y."""
 
     name = "arcsinh"
+    _least = 0.0
     _special_values = (("no transformation", 0.0),)
 
     def _bounds(self, anchor: Anchor) -> tuple[float, Array]:

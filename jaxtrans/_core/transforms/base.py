@@ -43,6 +43,7 @@ class Transform:
     _regular = True  # False if the support of y depends on θ
     _special_values: tuple[tuple[str, Any], ...] = ()  # named members, for tests in the summary
     _is_power = False
+    _least = -math.inf  # the first parameter cannot be below this
     _log_slope_is_linear = False  # in the feature, so that its mean takes no pass over the rows
 
     def __init__(
@@ -100,6 +101,10 @@ class Transform:
 
     def _admits(self, y: Any) -> Any:
         return (y > self.domain[0]) & (y < self.domain[1])
+
+    def _is_bounded(self, theta: Any) -> Any:
+        """Whether Λ_θ stays finite as y → −∞ and as y → +∞; None if it has to be tried."""
+        return None
 
     def _resolution(self, anchor: Anchor) -> Any:
         """Per parameter, the size above which θ is searched on a log scale; None for linear."""
@@ -167,6 +172,9 @@ class BuiltIn(Transform):
 
     def __init__(self) -> None:
         pass
+
+    def _is_bounded(self, theta: Any) -> Any:
+        return False, False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Transform.named, (self.name,)

@@ -16,6 +16,7 @@ class BickelDoksum(BuiltIn):
     _requirement = "y ≠ 0, where its slope is zero or infinite"
     _special_values = (("no transformation", 1.0),)
     _is_power = True
+    _least = 1e-6
 
     def _admits(self, y: Any) -> Any:
         return y != 0

@@ -1,6 +1,7 @@
 """The Box–Cox family, (y^θ − 1)/θ, and the series that keep it accurate near θ = 0."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -47,6 +48,9 @@ class BoxCox(BuiltIn):
 
     def _bounds(self, anchor: Anchor) -> tuple[float, float]:
         return -2.0, 2.0
+
+    def _is_bounded(self, theta: Any) -> Any:
+        return False, theta < 0
 
     def _value(self, theta: Array, y: Array) -> Array:
         return power(theta, jnp.log(y))

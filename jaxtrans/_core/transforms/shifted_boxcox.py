@@ -26,6 +26,9 @@ class ShiftedBoxCox(BuiltIn):
     def _resolution(self, anchor: Anchor) -> tuple[float, Array]:
         return 1e3, 0.1 * (anchor.centre - anchor.low) + 1e-6 * (anchor.high - anchor.low)
 
+    def _is_bounded(self, theta: Any) -> Any:
+        return False, theta[0] < 0
+
     def _value(self, theta: Array, y: Array) -> Array:
         return power(theta[0], jnp.log(y + theta[1]))
 

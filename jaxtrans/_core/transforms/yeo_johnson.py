@@ -1,5 +1,7 @@
 """The Yeo–Johnson family."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,9 +39,12 @@ class YeoJohnson(BuiltIn):
     _is_power = True
     _log_slope_is_linear = True
 
-    def _bounds(self, anchor: Anchor) -> tuple[float, float]:
+    def _bounds(self, anchor: Anchor) -> tuple[float, Array]:
         # Negative responses see the power 2 − θ, so they need the mirror image of (−2, 2).
-        return -2.0, jnp.where(anchor.low < 0, 4.0, 2.0)  # type: ignore[return-value]
+        return -2.0, jnp.where(anchor.low < 0, 4.0, 2.0)
+
+    def _is_bounded(self, theta: Any) -> Any:
+        return theta > 2, theta < 0
 
     def _value(self, theta: Array, y: Array) -> Array:
         log = _signed_log(y)

@@ -1,0 +1,238 @@
+"""Running resamples in batches, and what is made of them."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxtrans._core import resampling
+from jaxtrans._core.criteria import MD
+from jaxtrans._core.problem import Problem
+from jaxtrans._core.resampling import Centre, Replicate, Units
+from jaxtrans._core.rows import batched_map
+from jaxtrans._core.search import Search
+from jaxtrans._errors import InputError, check_choice
+from jaxtrans._model import intervals, programs
+from jaxtrans._model.checks import warn
+from jaxtrans._model.engine import Engine
+from jaxtrans._model.estimate import Estimate, plain
+from jaxtrans._model.options import auto_mesh, bytes_per_row, whole_number
+from jaxtrans._model.peers import Peers
+from jaxtrans._model.programs import to_host
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Bootstrap:
+    """The bootstrap distribution of θ̂.
+
+    Attributes:
+        thetas: θ̂ of each resample that succeeded, in order.
+        n_failed: how many resamples gave no estimate.
+        method: "pairs", "recentred" or "residual".
+    """
+
+    thetas: np.ndarray
+    n_failed: int
+    method: str
+    warnings: list[str]
+    _estimate: Estimate
+
+    @property
+    def theta(self) -> Any:
+        """θ̂ of the original sample."""
+        return plain(self._estimate.theta)
+
+    @property
+    def se(self) -> Any:
+        return plain(np.sqrt(np.diag(self._covariance)))
+
+    @property
+    def _covariance(self) -> np.ndarray:
+        return np.atleast_2d(np.cov(self.thetas, rowvar=False))
+
+    def confint(self, level: float = 0.95, method: str = "normal") -> np.ndarray:
+        """(lower, upper), or one such row per parameter: "normal", "percentile" or "basic"."""
+        check_choice("interval method", method, ("normal", "percentile", "basic"))
+        estimate, tail = self._estimate, (1 - intervals.check_level(level)) / 2
+        ends = np.quantile(self.thetas, [tail, 1 - tail], axis=0, method="weibull").T.reshape(-1, 2)
+        if method == "basic":
+            ends = 2 * estimate.theta[:, None] - ends[:, ::-1]
+        if method == "normal":
+            ends = intervals.wald_interval(estimate, self._covariance, level)
+        return np.clip(ends, estimate.low[:, None], estimate.high[:, None]).squeeze()
+
+    def plot(self, ax: Any = None) -> Any:
+        """A histogram of the resamples with the interval; returns the matplotlib figure."""
+        from jaxtrans._front.plots import plot_bootstrap
+
+        return plot_bootstrap(self, ax)
+
+    def __repr__(self) -> str:
+        failed = f", {self.n_failed} failed" if self.n_failed else ""
+        ends = np.array2string(self.confint(), precision=4, separator=", ")
+        return (
+            f"Bootstrap ({self.method}, {len(self.thetas)} resamples{failed}): standard error "
+            f"{np.round(self.se, 4)}, 95% interval {ends}"
+        )
+
+
+def _units(engine: Engine) -> Units:
+    sample, peers = engine.sample, engine.peers
+    if sample.clusters is not None:
+        numbers, count = sample.clusters, sample.n_clusters or 0
+    else:
+        before = sum(peers.gather(len(sample.y))[: peers.rank])
+        numbers, count = np.arange(before, before + len(sample.y)), sample.n
+    return Units(engine.place_one(numbers, np.int32), np.int32(count), engine.layout.capacity)  # type: ignore[arg-type]
+
+
+def _batch(
+    method: str,
+    lanes: int,
+    mesh: Mesh | None,
+    problem: Problem,
+    search: Search,
+    centre: Centre,
+    units: Units,
+    seed: jax.Array,
+    numbers: jax.Array,
+) -> Replicate:
+    def local(numbers: jax.Array, problem: Problem, *shared: Any) -> Replicate:
+        # Memory goes to the resamples in flight, so each takes its θ one at a time.
+        layout = dataclasses.replace(problem.design.layout, theta_batch=1)
+        problem = dataclasses.replace(problem, design=dataclasses.replace(problem.design, layout=layout))
+        key = jax.random.wrap_key_data(shared[-1], impl="threefry2x32")
+
+        def one(number: jax.Array) -> Replicate:
+            return resampling.replicate(method, problem, *shared[:-1], jax.random.fold_in(key, number))  # type: ignore[call-arg]
+
+        return batched_map(one, numbers, lanes)
+
+    arguments = (numbers, problem, search, centre, units, seed)
+    if mesh is None:
+        return local(*arguments)
+    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    specs = (split, *[whole] * 5)
+    found = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
+    return jax.lax.with_sharding_constraint(found, NamedSharding(mesh, whole))
+
+
+def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple[int, int]:
+    """How many resamples are vmapped together, and how many one device takes per call."""
+    layout, options, itemsize = engine.layout, engine.options, engine.dtype.itemsize
+    scratch = layout.chunk_rows * bytes_per_row(engine.sample.x.outline(), engine.dtype)
+    each = scratch + itemsize * (8 * layout.capacity + 12 * engine.shape.size**2)
+    pairwise = not options.criterion._is_smooth or not options.smoother._iterates
+    each += min(layout.memory // 4, 128 * 32 * layout.capacity) * pairwise
+    lanes = max(1, min(layout.memory // each, resamples))
+    if not options.vectorised:
+        # A CPU gains nothing from a batch that has left its cache.
+        lanes = min(lanes, max(1, 2**13 // layout.capacity), 8)
+    if batch_size is not None:
+        lanes = min(whole_number("batch_size", batch_size, 1), resamples)
+    # A call cannot be interrupted, so it is kept to a fraction of a second.
+    work = layout.capacity * (layout.capacity // 50 if pairwise else 1) + engine.shape.size**3 // 500
+    work *= 1 if options.structure._is_additive else 10
+    return lanes, lanes * max(1, min(2**16 // (work * lanes), 32 // lanes))
+
+
+def _progress(total: int, step: int, show: bool | None) -> Iterator[int]:
+    """The start of each batch, with a bar on standard error once a run has proved long."""
+    from tqdm import tqdm
+
+    hidden = None if show is None else not show  # None: only on a terminal
+    with tqdm(total=total, unit="resample", delay=0 if show else 2, disable=hidden, leave=False) as bar:
+        for start in range(0, total, step):
+            yield start
+            bar.update(min(step, total - start))
+
+
+def _replicates(
+    engine: Engine,
+    problem: Problem,
+    theta: np.ndarray,
+    freedom: float,
+    method: str,
+    resamples: int,
+    seed: int | None,
+    batch_size: int | None,
+    progress: bool | None,
+) -> Replicate:
+    mesh = auto_mesh(engine.options.mesh) if engine.options.shard == "resamples" else None
+    entropy = None if seed is None else whole_number("seed", seed, 0)
+    words = np.random.SeedSequence(entropy).generate_state(2).tolist()
+    key = np.array(Peers(engine.options.mesh).gather(words)[0], np.uint32)
+    units, theta = _units(engine), engine.theta(theta)
+    centre = engine.run(resampling.centre_of, method, problem, theta, units, engine.theta(freedom)[0], static=(0,))
+    lanes, step = batch_sizes(engine, resamples, batch_size)
+    step *= 1 if mesh is None else mesh.size
+    shared = (problem, engine.search, centre, units, key)
+    if mesh is not None:
+        with programs.host_settings():
+            shared = jax.device_put(jax.tree.map(np.asarray, shared), NamedSharding(mesh, PartitionSpec()))
+
+    def launch(start: int) -> Replicate:
+        numbers = np.arange(start, start + step, dtype=np.uint32)
+        return to_host(programs.run(_batch, method, lanes, mesh, *shared, numbers, static=(0, 1, 2), quick=False))
+
+    done = [launch(start) for start in _progress(resamples, step, progress)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:resamples], *done)
+
+
+def _successes(found: Replicate) -> tuple[np.ndarray, list[str]]:
+    good = np.asarray(found.converged) & np.isfinite(found.theta).all(1)
+    if good.sum() < 2:
+        raise InputError(
+            f"Only {good.sum()} of {len(good)} resamples gave an estimate. The sample is too small "
+            'for this model, or θ is not identified; simplify the model or try method="residual".'
+        )
+    failed = int((~good).sum())
+    return good, [f"{failed} of {len(good)} resamples gave no estimate and were left out."] * bool(failed)
+
+
+def bootstrap(
+    engine: Engine, estimate: Estimate, resamples: int, method: str | None, *how: Any
+) -> Bootstrap:
+    if method is None:
+        method = "pairs" if engine.options.criterion._is_likelihood else "recentred"
+    check_choice("bootstrap method", method, ("pairs", "recentred", "residual"))
+    if method == "residual" and engine.sample.clusters is not None:
+        raise InputError('Resampling residuals breaks up clusters. Use method="pairs" or "recentred".')
+    resamples = whole_number("n_resamples", resamples, 2)
+    found = _replicates(engine, engine.problem, estimate.theta, estimate.freedom, method, resamples, *how)
+    good, messages = _successes(found)
+    thetas = np.asarray(found.theta)[good]
+    share = ((thetas <= estimate.low) | (thetas >= estimate.high)).any(1).mean()
+    if share > 0.1 and not estimate.is_fixed:
+        messages.append(
+            f"{share:.0%} of the resamples are on a bound of the search, so the standard error is "
+            "too small and the interval one-sided or unreliable. Widen the bounds."
+        )
+    for message in messages:
+        warn(message)
+    return Bootstrap(thetas[:, 0] if thetas.shape[1] == 1 else thetas, int((~good).sum()), method, messages, estimate)
+
+
+def independence_test(
+    engine: Engine, estimate: Estimate, resamples: int, *how: Any
+) -> intervals.TestResult:
+    """Compare the least MD over Θ with its law when errors are drawn independently of X."""
+    if engine.sample.clusters is not None:
+        raise InputError(
+            "test_independence draws errors independently, which clustered data contradict, so it "
+            "would reject too often. Fit one row per cluster to test."
+        )
+    resamples, problem = whole_number("n_resamples", resamples, 2), engine.problem
+    if not isinstance(engine.options.criterion, MD):
+        MD()._check(engine.shape, estimate.n, engine.peers.mesh is not None)
+        problem = engine.with_criterion(MD())
+    least = engine.solve(problem)
+    found = _replicates(engine, problem, np.asarray(least.theta), estimate.freedom, "residual", resamples, *how)
+    good, messages = _successes(found)
+    for message in messages:
+        warn(message)
+    exceeding = int((np.asarray(found.loss)[good] >= least.loss).sum())
+    return intervals.TestResult(float(estimate.size * least.loss), (1 + exceeding) / (1 + int(good.sum())))

@@ -1,0 +1,64 @@
+"""What a fit knows about θ, apart from its rows. All of it is saved with the model."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Profile(NamedTuple):
+    """The loss on the search grid; +∞ where θ is inadmissible."""
+
+    theta: np.ndarray
+    loss: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """θ and its relatives are vectors here, even for one parameter."""
+
+    theta: np.ndarray
+    covariance: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    grid: np.ndarray
+    losses: np.ndarray
+    loss: float
+    converged: bool
+    steps: int
+    n: int
+    n_missing: int
+    n_clusters: int | None
+    size: float  # Kish's effective number of rows
+    weighted: bool
+    scale: float  # of the residuals, on the working scale
+    r_squared: float
+    freedom: float  # of the whole regression
+    term_freedom: list[float]  # of each smooth term
+    bandwidths: list[list[float]]  # of each smooth term, for each of its covariates
+    aliased: list[str]  # coefficients that the data cannot tell apart
+    formula: str
+    notes: list[str]
+
+    @property
+    def se(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the user gave a single θ, so that nothing was estimated."""
+        return bool((self.low == self.high).all())
+
+    @property
+    def on_bound(self) -> np.ndarray:
+        return ((self.theta <= self.low) | (self.theta >= self.high)) & (self.low < self.high)
+
+
+def plain(values: np.ndarray) -> "float | np.ndarray":
+    """A float for a one-parameter family, and otherwise the array."""
+    return float(values.item()) if values.size == 1 else values.copy()
+
+
+def show(theta: np.ndarray) -> str:
+    text = ", ".join(f"{value + 0:.4g}" for value in np.ravel(theta))
+    return text if np.size(theta) == 1 else f"({text})"
