@@ -31,7 +31,9 @@ def ace(problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
     scaled = forward(problem.y / problem.anchor.unit)[:, None]
     none = scaled[:, :0]
     as_covariate = Covariates(scaled, none, none.astype(jnp.int32), jnp.stack([none, none], 2))
-    on_y, _, counts, size = weigh(layout, Shape(1, 0, (), 0, grid, 2), smoother, as_covariate, weights)
+    on_y, _, counts, size = weigh(
+        layout, Shape(1, 0, (), 0, grid, 2), smoother, as_covariate, weights
+    )
     widths = rule_of_thumb(smoother, on_y, size).scaled(jnp.full(1, 0.6, size.dtype))
     given_y = smoother._matrices(on_y, widths, counts)[0].estimate[0]
     counts = counts[:grid, :grid]
@@ -39,7 +41,9 @@ def ace(problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
     def chunk(basis: Basis, response: Basis, weights: Array) -> Array:
         slots, at = passes.slots(design.shape, basis), passes.slots(on_y.shape, response)
         hats = [weights * hat[0] for hat in at.hats]
-        dense = lax.map(lambda x: tally(grid, at.cell[0], x[:, None] * interleave(hats)), slots.dense)
+        dense = lax.map(
+            lambda x: tally(grid, at.cell[0], x[:, None] * interleave(hats)), slots.dense
+        )
         table = jnp.concatenate([passes.cross(design.shape, slots, hats, at.cell[0], grid), dense])
         return table[..., 0] + jnp.roll(table[..., 1], 1, axis=1)
 
@@ -58,7 +62,9 @@ def ace(problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
     axes, family = on_y.grids.curves, problem.model.transform
     nodes = problem.anchor.unit * backward(axes.nodes[0] + axes.origin[0])
     nodes = jnp.clip(nodes, problem.anchor.low, problem.anchor.high)
-    start = family._working(problem.member(theta), family._feature(nodes, problem.anchor), problem.anchor)
+    start = family._working(
+        problem.member(theta), family._feature(nodes, problem.anchor), problem.anchor
+    )
     level = dot(mass, start)
     start = start - level
     curve = dot(lax.fori_loop(0, _SQUARINGS, square, one_round), start)

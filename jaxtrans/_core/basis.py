@@ -155,7 +155,9 @@ def count(shape: Shape, design: Slots, weights: Array, *, plain: bool) -> Counts
         return tally(grid**2, design.cell[j] * grid + design.cell[k], interleave(products))
 
     def other(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + cross(shape, design, [weights * slot[1]], slot[0], total.shape[1])[..., 0], None
+        return total + cross(shape, design, [weights * slot[1]], slot[0], total.shape[1])[
+            ..., 0
+        ], None
 
     def dense(column: Array) -> Array:
         return cross(shape, design, [weights * column]).ravel()

@@ -81,7 +81,9 @@ def prepare(layout: Layout, shape: Shape, model: Model, data: Data, search: Sear
     first = thetas[profile(lax.stop_gradient(problem), thetas).argmin()]
     widths = bandwidth.cross_validated(smoother, *weighted, problem.working(first))
     if smoother.bandwidth == "joint":
-        factors = 2 ** jnp.linspace(-1, 1, 5, dtype=size.dtype)[:, None] * jnp.ones(shape.smooth, size.dtype)
+        factors = 2 ** jnp.linspace(-1, 1, 5, dtype=size.dtype)[:, None] * jnp.ones(
+            shape.smooth, size.dtype
+        )
 
         def best_loss(factors: Array) -> Array:
             candidate = lax.stop_gradient(with_bandwidths(widths.scaled(factors)))
@@ -99,9 +101,7 @@ def _left_out_profile(problem: Problem, thetas: Array) -> Array:
     def loss(theta: Array) -> Array:
         inside = problem.regression(theta).residuals
         values, weights = inside.values / kept, problem.weights
-        return problem.judge(
-            summarise(layout, values, weights, problem.size, inside.log_jacobian)
-        )
+        return problem.judge(summarise(layout, values, weights, problem.size, inside.log_jacobian))
 
     return batched_map(loss, thetas, layout.theta_batch)
 

@@ -148,7 +148,9 @@ def coefficient_covariance(
         block = max(1, min(count, layout.memory // (64 * shape.size)))
 
         def add_block(number: Array, total: Array) -> Array:
-            def chunk(basis: Basis, tilt: Array | None, e: Array, moved: Array, id_: Array) -> Array:
+            def chunk(
+                basis: Basis, tilt: Array | None, e: Array, moved: Array, id_: Array
+            ) -> Array:
                 slots, index = design(basis, tilt), id_ - jnp.asarray(number, id_.dtype) * block
                 inside, index = (index >= 0) & (index < block), jnp.clip(index, 0, block - 1)
                 sparse = passes.cross(shape, slots, [e * inside], index, block)[..., 0]

@@ -82,7 +82,9 @@ class Problem:
 
     def scoring(self, theta: Array, z: Array) -> Scoring:
         smoother, counts = self.model.smoother, self.linear.counts
-        return Scoring(self.mean(theta), smoother, self.design, self.widths, counts, self.weights, z)
+        return Scoring(
+            self.mean(theta), smoother, self.design, self.widths, counts, self.weights, z
+        )
 
     def coefficients(self, theta: Array, z: Array) -> Array:
         if self.model.structure._is_additive:
@@ -106,7 +108,9 @@ class Problem:
     def judge(self, residuals: Residuals) -> Array:
         """The loss of these residuals: +∞ where θ is inadmissible or its powers overflow."""
         loss = self.model.criterion._loss(self.state, residuals)
-        return jnp.where(jnp.isfinite(loss + residuals.log_jacobian + residuals.scale), loss, jnp.inf)
+        return jnp.where(
+            jnp.isfinite(loss + residuals.log_jacobian + residuals.scale), loss, jnp.inf
+        )
 
     def loss(self, theta: Array) -> Array:
         return self.judge(self.regression(theta).residuals)

@@ -82,7 +82,9 @@ def _regenerated(problem: Problem, centre: Centre, units: Units, key: Array) -> 
     family = problem.model.transform
 
     def attempt(number: Array, y: Array) -> Array:
-        drawn = take(_draws(jax.random.fold_in(key, number), units, (units.capacity,)), units.of_row)
+        drawn = take(
+            _draws(jax.random.fold_in(key, number), units, (units.capacity,)), units.of_row
+        )
         z = fitted + take(pool, drawn)
         new = family._working_inverse(problem.member(centre.theta), z, problem.anchor)
         increasing = jnp.isfinite(family._log_slope(problem.member(centre.theta), new))
@@ -126,7 +128,9 @@ def replicate(
     if method == "residual":
         star = problem.with_response(_regenerated(problem, centre, units, key))
     else:
-        star = problem.reweighted(problem.weights * multiplicities(key, units).astype(centre.theta.dtype))
+        star = problem.reweighted(
+            problem.weights * multiplicities(key, units).astype(centre.theta.dtype)
+        )
     objective = _recentred(star, centre) if method == "recentred" else objective_of(star)
     points = _LINE_POINTS if objective.is_smooth else 33
     found = minimise(

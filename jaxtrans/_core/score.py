@@ -49,7 +49,9 @@ def score_pieces(problem: Problem, theta: Array) -> Score:
 
     def log_f(theta: Array, e: Array) -> Array:
         slope = problem.mean(theta).slope
-        return _log_density(problem, problem.regression(theta).residuals, e / slope) - jnp.log(slope)
+        return _log_density(problem, problem.regression(theta).residuals, e / slope) - jnp.log(
+            slope
+        )
 
     def moving(theta: Array) -> tuple[Array, ...]:
         member = problem.member(theta)

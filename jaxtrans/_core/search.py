@@ -214,7 +214,9 @@ def _from_several_starts(
         u = (1 + jnp.sin(angle)) / 2
         projected = u - jnp.clip(u - 2 * gradient / jnp.cos(angle), 0, 1)
         converged = abs(projected).max() < 3 * tolerance**0.5
-        return _Found(u, jnp.where(jnp.isnan(value), jnp.inf, value * scale + least), converged, steps)
+        return _Found(
+            u, jnp.where(jnp.isnan(value), jnp.inf, value * scale + least), converged, steps
+        )
 
     runs = batched_map(run, _spread_starts(points, losses), _STARTS)
     return jax.tree.map(lambda leaf: leaf[runs.loss.argmin()], runs)

@@ -23,7 +23,10 @@ class Space(NamedTuple):
         """From the unit cube to θ."""
         if self.resolution is None:
             return self.low * (1 - u) + self.high * u
-        low, high = jnp.arcsinh(self.low / self.resolution), jnp.arcsinh(self.high / self.resolution)
+        low, high = (
+            jnp.arcsinh(self.low / self.resolution),
+            jnp.arcsinh(self.high / self.resolution),
+        )
         return self.resolution * jnp.sinh(low * (1 - u) + high * u)
 
     def snapped(self, u: Array) -> Array:

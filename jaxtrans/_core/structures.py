@@ -29,7 +29,7 @@ class Structure:
 
     function: Callable[..., Array] | None
     means: Sequence[float | None] | None = None
-    _form: str = dataclasses.field(default="general", repr=False)
+    _form: str = "general"
 
     def __post_init__(self) -> None:
         if not callable(self.function) and (self._form == "general" or self.function is not None):

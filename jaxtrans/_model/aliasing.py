@@ -32,7 +32,9 @@ def _linear_parts(engine: Engine) -> tuple[np.ndarray, list[str], list[str]]:
         names.append((variable.label, terms.smooth_names[term]))
     for number, pair in enumerate(terms.surfaces):
         term = shape.curves + number
-        for axis, variable in zip(np.meshgrid(*grids.surfaces.nodes[number], indexing="ij"), pair, strict=True):
+        for axis, variable in zip(
+            np.meshgrid(*grids.surfaces.nodes[number], indexing="ij"), pair, strict=True
+        ):
             lines.append((term, axis.ravel()))
             names.append((variable.label, terms.smooth_names[term]))
     straight = np.zeros((shape.size, len(lines)))
@@ -43,13 +45,17 @@ def _linear_parts(engine: Engine) -> tuple[np.ndarray, list[str], list[str]]:
     for number, variable in enumerate(terms.categorical):
         block = shape.block(shape.smooth + number)
         before += range(block.start + 1, block.stop)
-        first += [(terms.level_name(variable, k), variable.label) for k in range(1, shape.levels[number])]
+        first += [
+            (terms.level_name(variable, k), variable.label) for k in range(1, shape.levels[number])
+        ]
     after = list(range(shape.size - shape.linear, shape.size))
 
     def reduce(matrix: np.ndarray) -> np.ndarray:
         return np.hstack([matrix[:, before], matrix @ straight, matrix[:, after]]).T
 
-    labels, owners = zip(*first, *names, *((name, name) for name in terms.linear_names), strict=True)
+    labels, owners = zip(
+        *first, *names, *((name, name) for name in terms.linear_names), strict=True
+    )
     return reduce(reduce(counts)), list(labels), list(owners)
 
 
@@ -75,13 +81,17 @@ def find(engine: Engine) -> Aliasing:
     dropped = [int(j) for j in np.flatnonzero(constant | redundant) if j >= first_linear]
     unidentified, findings = [labels[j] for j in dropped], {}
     for j in np.flatnonzero(constant):
-        findings[f"{labels[j]} is constant, so it cannot affect the fit. Remove it from the model."] = 1
+        findings[
+            f"{labels[j]} is constant, so it cannot affect the fit. Remove it from the model."
+        ] = 1
     partners: dict[int, dict[str, None]] = {}
     for j in np.flatnonzero(redundant):
         earlier = np.flatnonzero(~redundant[:j])
         slopes = np.linalg.solve(correlation[np.ix_(earlier, earlier)], correlation[earlier, j])
         involved = earlier[abs(slopes) > 1e-3]
-        partners.setdefault(owners.index(owners[j]), {}).update(dict.fromkeys(owners[k] for k in involved))
+        partners.setdefault(owners.index(owners[j]), {}).update(
+            dict.fromkeys(owners[k] for k in involved)
+        )
         if j < first_linear:
             unidentified += [labels[k] for k in (*involved, j)]
     for j, others in partners.items():
@@ -90,8 +100,16 @@ def find(engine: Engine) -> Aliasing:
             if j >= first_linear
             else "θ̂ and the fitted values are right, but the separate effects are not identified."
         )
-        findings[f"{owners[j]} is collinear with {', '.join(others)}. {outcome} Remove one of them."] = 1
+        findings[
+            f"{owners[j]} is collinear with {', '.join(others)}. {outcome} Remove one of them."
+        ] = 1
     terms = engine.sample.terms
     single = [v.label for v in terms.categorical if len(terms.levels[v.code]) == 1]
-    messages = [f"{name} is constant: it has one category. Remove it from the model." for name in single]
-    return Aliasing([j - first_linear for j in dropped], list(dict.fromkeys(unidentified)), [*messages, *findings])
+    messages = [
+        f"{name} is constant: it has one category. Remove it from the model." for name in single
+    ]
+    return Aliasing(
+        [j - first_linear for j in dropped],
+        list(dict.fromkeys(unidentified)),
+        [*messages, *findings],
+    )

@@ -125,7 +125,11 @@ def _predictor(engine: Engine, theta: np.ndarray, outcome: Outcome) -> Predictor
     x = engine.sample.x
     columns = [*x.smooth, *x.surfaces, *x.linear]
     ends = [[c.min(initial=np.inf), c.max(initial=-np.inf)] for c in columns]
-    shares = np.array(engine.peers.gather(ends)).reshape(-1, len(columns), 2) if columns else np.zeros((1, 0, 2))
+    shares = (
+        np.array(engine.peers.gather(ends)).reshape(-1, len(columns), 2)
+        if columns
+        else np.zeros((1, 0, 2))
+    )
     return Predictor(
         theta=theta,
         anchor=to_host(engine.problem.anchor),

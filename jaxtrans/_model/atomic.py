@@ -25,7 +25,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         os.replace(temporary, target)
     except OSError as error:
         reason = error.strerror or error
-        raise InputError(f"Cannot write {path}: {reason}. Check the folder and its space.") from error
+        raise InputError(
+            f"Cannot write {path}: {reason}. Check the folder and its space."
+        ) from error
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()

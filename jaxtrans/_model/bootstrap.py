@@ -66,9 +66,9 @@ class Bootstrap:
 
     def plot(self, ax: Any = None) -> Any:
         """A histogram of the resamples with the interval; returns the matplotlib figure."""
-        from jaxtrans._front.plots import plot_bootstrap
+        from jaxtrans._front.plots import bootstrap_panels, draw
 
-        return plot_bootstrap(self, ax)
+        return draw(bootstrap_panels(self), ax)
 
     def __repr__(self) -> str:
         failed = f", {self.n_failed} failed" if self.n_failed else ""
@@ -103,11 +103,15 @@ def _batch(
     def local(numbers: jax.Array, problem: Problem, *shared: Any) -> Replicate:
         # Memory goes to the resamples in flight, so each takes its θ one at a time.
         layout = dataclasses.replace(problem.design.layout, theta_batch=1)
-        problem = dataclasses.replace(problem, design=dataclasses.replace(problem.design, layout=layout))
+        problem = dataclasses.replace(
+            problem, design=dataclasses.replace(problem.design, layout=layout)
+        )
         key = jax.random.wrap_key_data(shared[-1], impl="threefry2x32")
 
         def one(number: jax.Array) -> Replicate:
-            return resampling.replicate(method, problem, *shared[:-1], jax.random.fold_in(key, number))  # type: ignore[call-arg]
+            return resampling.replicate(
+                method, problem, *shared[:-1], jax.random.fold_in(key, number)
+            )  # type: ignore[call-arg]
 
         return batched_map(one, numbers, lanes)
 
@@ -116,7 +120,9 @@ def _batch(
         return local(*arguments)
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     specs = (split, *[whole] * 5)
-    found = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
+    found = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(
+        *arguments
+    )
     return jax.lax.with_sharding_constraint(found, NamedSharding(mesh, whole))
 
 
@@ -134,7 +140,9 @@ def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple
     if batch_size is not None:
         lanes = min(whole_number("batch_size", batch_size, 1), resamples)
     # A call cannot be interrupted, so it is kept to a fraction of a second.
-    work = layout.capacity * (layout.capacity // 50 if pairwise else 1) + engine.shape.size**3 // 500
+    work = (
+        layout.capacity * (layout.capacity // 50 if pairwise else 1) + engine.shape.size**3 // 500
+    )
     work *= 1 if options.structure._is_additive else 10
     return lanes, lanes * max(1, min(2**16 // (work * lanes), 32 // lanes))
 
@@ -144,7 +152,9 @@ def _progress(total: int, step: int, show: bool | None) -> Iterator[int]:
     from tqdm import tqdm
 
     hidden = None if show is None else not show  # None: only on a terminal
-    with tqdm(total=total, unit="resample", delay=0 if show else 2, disable=hidden, leave=False) as bar:
+    with tqdm(
+        total=total, unit="resample", delay=0 if show else 2, disable=hidden, leave=False
+    ) as bar:
         for start in range(0, total, step):
             yield start
             bar.update(min(step, total - start))
@@ -166,17 +176,25 @@ def _replicates(
     words = np.random.SeedSequence(entropy).generate_state(2).tolist()
     key = np.array(Peers(engine.options.mesh).gather(words)[0], np.uint32)
     units, theta = _units(engine), engine.theta(theta)
-    centre = engine.run(resampling.centre_of, method, problem, theta, units, engine.theta(freedom)[0], static=(0,))
+    centre = engine.run(
+        resampling.centre_of, method, problem, theta, units, engine.theta(freedom)[0], static=(0,)
+    )
     lanes, step = batch_sizes(engine, resamples, batch_size)
     step *= 1 if mesh is None else mesh.size
     shared = (problem, engine.search, centre, units, key)
     if mesh is not None:
         with programs.host_settings():
-            shared = jax.device_put(jax.tree.map(np.asarray, shared), NamedSharding(mesh, PartitionSpec()))
+            shared = jax.device_put(
+                jax.tree.map(np.asarray, shared), NamedSharding(mesh, PartitionSpec())
+            )
 
     def launch(start: int) -> Replicate:
         numbers = np.arange(start, start + step, dtype=np.uint32)
-        return to_host(programs.run(_batch, method, lanes, mesh, *shared, numbers, static=(0, 1, 2), quick=False))
+        return to_host(
+            programs.run(
+                _batch, method, lanes, mesh, *shared, numbers, static=(0, 1, 2), quick=False
+            )
+        )
 
     done = [launch(start) for start in _progress(resamples, step, progress)]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:resamples], *done)
@@ -190,7 +208,9 @@ def _successes(found: Replicate) -> tuple[np.ndarray, list[str]]:
             'for this model, or θ is not identified; simplify the model or try method="residual".'
         )
     failed = int((~good).sum())
-    return good, [f"{failed} of {len(good)} resamples gave no estimate and were left out."] * bool(failed)
+    return good, [f"{failed} of {len(good)} resamples gave no estimate and were left out."] * bool(
+        failed
+    )
 
 
 def bootstrap(
@@ -200,9 +220,13 @@ def bootstrap(
         method = "pairs" if engine.options.criterion._is_likelihood else "recentred"
     check_choice("bootstrap method", method, ("pairs", "recentred", "residual"))
     if method == "residual" and engine.sample.clusters is not None:
-        raise InputError('Resampling residuals breaks up clusters. Use method="pairs" or "recentred".')
+        raise InputError(
+            'Resampling residuals breaks up clusters. Use method="pairs" or "recentred".'
+        )
     resamples = whole_number("n_resamples", resamples, 2)
-    found = _replicates(engine, engine.problem, estimate.theta, estimate.freedom, method, resamples, *how)
+    found = _replicates(
+        engine, engine.problem, estimate.theta, estimate.freedom, method, resamples, *how
+    )
     good, messages = _successes(found)
     thetas = np.asarray(found.theta)[good]
     share = ((thetas <= estimate.low) | (thetas >= estimate.high)).any(1).mean()
@@ -213,7 +237,13 @@ def bootstrap(
         )
     for message in messages:
         warn(message)
-    return Bootstrap(thetas[:, 0] if thetas.shape[1] == 1 else thetas, int((~good).sum()), method, messages, estimate)
+    return Bootstrap(
+        thetas[:, 0] if thetas.shape[1] == 1 else thetas,
+        int((~good).sum()),
+        method,
+        messages,
+        estimate,
+    )
 
 
 def independence_test(
@@ -230,9 +260,13 @@ def independence_test(
         MD()._check(engine.shape, estimate.n, engine.peers.mesh is not None)
         problem = engine.with_criterion(MD())
     least = engine.solve(problem)
-    found = _replicates(engine, problem, np.asarray(least.theta), estimate.freedom, "residual", resamples, *how)
+    found = _replicates(
+        engine, problem, np.asarray(least.theta), estimate.freedom, "residual", resamples, *how
+    )
     good, messages = _successes(found)
     for message in messages:
         warn(message)
     exceeding = int((np.asarray(found.loss)[good] >= least.loss).sum())
-    return intervals.TestResult(float(estimate.size * least.loss), (1 + exceeding) / (1 + int(good.sum())))
+    return intervals.TestResult(
+        float(estimate.size * least.loss), (1 + exceeding) / (1 + int(good.sum()))
+    )

@@ -57,7 +57,9 @@ def check_domain(name: str, y: np.ndarray, family: Transform) -> None:
     if not outside.any():
         return
     others = [
-        f'"{other.name}"' for other in FAMILIES.values() if other._regular and other._admits(y).all()
+        f'"{other.name}"'
+        for other in FAMILIES.values()
+        if other._regular and other._admits(y).all()
     ]
     raise InputError(
         f"{name} has {count(int(outside.sum()), 'row')} outside the domain of {family.name}, which "

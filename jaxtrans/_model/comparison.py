@@ -62,7 +62,10 @@ def compare(
     for candidate in candidates:
         row = {"transform": candidate.transform.name, "criterion": candidate.criterion._name}
         try:
-            whole, log = _fit_rows(sample, np.arange(sample.n), candidate, formula), np.zeros(sample.n)
+            whole, log = (
+                _fit_rows(sample, np.arange(sample.n), candidate, formula),
+                np.zeros(sample.n),
+            )
             for k in range(folds):
                 part = _fit_rows(sample, np.flatnonzero(fold != k), candidate, formula)
                 held = np.flatnonzero((fold == k) & scored)

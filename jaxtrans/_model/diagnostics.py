@@ -44,7 +44,11 @@ def check_increasing(engine: Engine) -> None:
 def response(engine: Engine) -> Iterator[str]:
     sample, name = engine.sample, engine.sample.terms.response.label
     values, counts = np.unique(sample.y, return_counts=True)
-    top = np.argsort(counts)[-2 * _FEW_VALUES :] if counts.max(initial=0) > 1 else slice(2 * _FEW_VALUES)
+    top = (
+        np.argsort(counts)[-2 * _FEW_VALUES :]
+        if counts.max(initial=0) > 1
+        else slice(2 * _FEW_VALUES)
+    )
     tally: dict[float, int] = {}
     for share in engine.peers.gather([values[top].tolist(), counts[top].tolist()]):
         for value, number in zip(*share, strict=True):
@@ -189,11 +193,15 @@ def influential_rows(
     standing_out = [row for row in leading if row[1] > rest * max(0.25, 8 / np.sqrt(sample.n))]
     gross = largest(extreme, min(6.0, max(4.0, 0.6 * np.sqrt(sample.n))))
     # In a large sample, a long tail of errors has such rows without their mattering.
-    matters = sum(row[1] for row in gross) > 0.2 or sum(row[0] ** 2 for row in gross) > 0.02 * sample.n
+    matters = (
+        sum(row[1] for row in gross) > 0.2 or sum(row[0] ** 2 for row in gross) > 0.02 * sample.n
+    )
     for suspects in (gross if matters else [], standing_out):
         if not suspects:
             continue
-        solution = engine.solve_without(np.array([r[3] for r in suspects if r[2] == peers.rank], int))
+        solution = engine.solve_without(
+            np.array([r[3] for r in suspects if r[2] == peers.rank], int)
+        )
         others = np.sqrt(max(1 - sum(row[1] ** 2 for row in suspects), 0))
         yardstick = np.minimum(estimate.se * others, (estimate.high - estimate.low) / 10)
         if (abs(solution.theta - estimate.theta) > yardstick).any():

@@ -59,7 +59,8 @@ class Effects:
             "lower": self.estimate - half,
             "upper": self.estimate + half,
             "pvalue": intervals.wald_pvalue(statistic**2, 1, n_clusters),
-            "transformed": self.estimate * (predictor.slope / predictor.anchor.unit if additive else 1),
+            "transformed": self.estimate
+            * (predictor.slope / predictor.anchor.unit if additive else 1),
         }
         return pd.DataFrame(columns, pd.Index(self.names, name="term"))
 
@@ -94,7 +95,9 @@ def compute(analysis: Analysis, estimate: Estimate, predictor: Predictor) -> Eff
     clusters = None if sample.clusters is None else engine.place_one(sample.clusters, np.int32)
     influence = engine.place(list(analysis.influence.T))
     arguments = (engine.problem, engine.theta(estimate.theta), influence, clusters)
-    covariance = to_host(engine.run(coefficient_covariance, *arguments, sample.n_clusters or 0, static=(4,)))
+    covariance = to_host(
+        engine.run(coefficient_covariance, *arguments, sample.n_clusters or 0, static=(4,))
+    )
     unit = float(predictor.anchor.unit) if structure._is_additive else 1.0
     covariance = covariance * unit**2
     covariance *= intervals.small_sample_factor(sample.n, estimate.freedom, sample.n_clusters)
@@ -118,7 +121,9 @@ def compute(analysis: Analysis, estimate: Estimate, predictor: Predictor) -> Eff
 
     components = []
     for term in range(shape.smooth):
-        axes, j = (grids.curves, term) if term < shape.curves else (grids.surfaces, term - shape.curves)
+        axes, j = (
+            (grids.curves, term) if term < shape.curves else (grids.surfaces, term - shape.curves)
+        )
         nodes, origin = np.atleast_2d(axes.nodes[j]), np.atleast_1d(axes.origin[j])
         used, rank = int(axes.count), len(nodes)
         table = _in_use(values[shape.block(term)], used, rank)

@@ -31,14 +31,20 @@ class Engine:
         devices = 1 if peers.mesh is None else peers.mesh.size
         per_device = max(peers.gather(-(-len(sample.y) // peers.local_devices)))
         outline = sample.x.outline()
-        self.layout = options.layout(outline, devices * programs.capacity_for(per_device), self.dtype)
+        self.layout = options.layout(
+            outline, devices * programs.capacity_for(per_device), self.dtype
+        )
         self.shape = options.shape(outline, sample.n, self.layout.capacity, self.ranges())
         self._local_chunks = self.layout.chunks // devices * peers.local_devices
         self.search = options.search(self.dtype)
         # float32 keeps the digits of a covariate far from zero only if it is centred first.
         self._shifts = [[0.0] * len(kind) for kind in sample.x[:3]]
         if self.dtype == np.float32:
-            typical = [[float(np.median(c[:1001])) for c in kind] for kind in sample.x[:3]] if len(sample.y) else None
+            typical = (
+                [[float(np.median(c[:1001])) for c in kind] for kind in sample.x[:3]]
+                if len(sample.y)
+                else None
+            )
             self._shifts = next(share for share in peers.gather(typical) if share is not None)
         arguments = (self.layout, self.shape, options.model, self._data(), self.search)
         self.problem, self.space, self.default_space = self.run(_prepare, *arguments, static=(0, 1))
@@ -89,7 +95,9 @@ class Engine:
         sample, x = self.sample, self.sample.x
         if self.dtype == np.float32:
             kinds = zip(x[:3], self._shifts, strict=True)
-            moved = [[(c - s).astype(np.float32) for c, s in zip(*kind, strict=True)] for kind in kinds]
+            moved = [
+                [(c - s).astype(np.float32) for c, s in zip(*kind, strict=True)] for kind in kinds
+            ]
             x = x._replace(smooth=moved[0], surfaces=moved[1], linear=moved[2])
         block = x.block(slice(None), self._local_chunks, self.layout.chunk_rows, self.dtype)
         return Data(
@@ -105,7 +113,9 @@ class Engine:
         curves, surfaces, linear = map(np.array, self._shifts)
         return grids._replace(
             curves=grids.curves._replace(origin=grids.curves.origin + curves),
-            surfaces=grids.surfaces._replace(origin=grids.surfaces.origin + surfaces.reshape(-1, 2)),
+            surfaces=grids.surfaces._replace(
+                origin=grids.surfaces.origin + surfaces.reshape(-1, 2)
+            ),
             linear_centre=grids.linear_centre + linear,
         )
 
@@ -150,4 +160,6 @@ def _examine(problem: Problem, theta: jax.Array) -> tuple[inference.Outcome, inf
 
 
 def _with_criterion(problem: Problem, criterion: Criterion, data: Data) -> Problem:
-    return problem.with_criterion(criterion, data, estimator.pilot_theta(problem.model, problem.anchor))
+    return problem.with_criterion(
+        criterion, data, estimator.pilot_theta(problem.model, problem.anchor)
+    )

@@ -55,7 +55,9 @@ class Variable(NamedTuple):
             tree = ast.parse(self.code, mode="eval").body
             _check(tree, self.label, top=True)
         except (SyntaxError, RecursionError, MemoryError) as error:
-            raise InputError(f"Cannot read the expression {self.label!r} in the formula.") from error
+            raise InputError(
+                f"Cannot read the expression {self.label!r} in the formula."
+            ) from error
         return tree
 
     @property

@@ -69,7 +69,9 @@ def fit_formula(
     return announced(fit_sample(sample, parsed, formula))
 
 
-def array_sample(X: Any, y: Any, weights: Any, clusters: Any, options: Options) -> tuple[Sample, str]:
+def array_sample(
+    X: Any, y: Any, weights: Any, clusters: Any, options: Options
+) -> tuple[Sample, str]:
     """The sample, and the formula that describes its model."""
     with Peers(options.row_mesh).together():
         name = getattr(y, "name", None)
@@ -106,14 +108,19 @@ def announced(result: Fit) -> Fit:
 
 def _parse(options: dict[str, Any], data: Any) -> Options:
     if any(isinstance(item, jax.core.Tracer) for item in data):
-        raise InputError("fit cannot run under jit, vmap or grad. Use jt.estimate or jt.loss there.")
+        raise InputError(
+            "fit cannot run under jit, vmap or grad. Use jt.estimate or jt.loss there."
+        )
     return Options.parse(options, also=("weights", "clusters"))
 
 
 def _reserved(options: Options, *given: Any) -> list[str]:
     """The columns that options name, which are not covariates unless a formula says so."""
     instruments = options.instruments
-    names = [*given, *(instruments[:100] if isinstance(instruments, list | tuple) else [instruments])]
+    names = [
+        *given,
+        *(instruments[:100] if isinstance(instruments, list | tuple) else [instruments]),
+    ]
     return [name for name in names if isinstance(name, str)]
 
 

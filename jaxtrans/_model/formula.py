@@ -32,6 +32,17 @@ def _is_name(token: str) -> bool:
     return bool(re.match(r"`.|[\w.]", token)) and not _NUMBER.fullmatch(token)
 
 
+def names_in(formula: str) -> tuple[list[str], bool]:
+    """The columns that a formula names, and whether it has a dot, which stands for all others."""
+    tokens = ["", *_TOKEN.findall(formula), ""]
+    names = [
+        token.strip("`") if _is_name(token) else token[1:-1]
+        for at, token in enumerate(tokens[:-1])
+        if (_is_name(token) and tokens[at + 1] != "(") or tokens[at - 2 : at] == ["Q", "("]
+    ]
+    return [name for name in names if name != "."], "." in names
+
+
 def _variable(tokens: list[str], columns: list[str]) -> Variable:
     # An accent can be typed as one character or as two.
     spellings = {unicodedata.normalize("NFC", name): name for name in columns}
@@ -39,7 +50,9 @@ def _variable(tokens: list[str], columns: list[str]) -> Variable:
     for token, following in zip(tokens, [*tokens[1:], ""], strict=True):
         if _is_name(token) and following != "(":
             name = token.strip("`")
-            name = name if name in columns else spellings.get(unicodedata.normalize("NFC", name), name)
+            name = (
+                name if name in columns else spellings.get(unicodedata.normalize("NFC", name), name)
+            )
             code.append(Variable.column(name).code)
             shown.append(name)
         else:
@@ -47,7 +60,11 @@ def _variable(tokens: list[str], columns: list[str]) -> Variable:
             shown.append(token)
     variable = Variable("".join(shown), " ".join(code))
     variable.tree()
-    return Variable.column(tokens[2][1:-1]) if tokens[:2] == ["Q", "("] and len(tokens) == 4 else variable
+    return (
+        Variable.column(tokens[2][1:-1])
+        if tokens[:2] == ["Q", "("] and len(tokens) == 4
+        else variable
+    )
 
 
 def _closing(tokens: list[str], opening: int) -> int:
@@ -84,7 +101,9 @@ def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
 
     tokens = _TOKEN.findall(formula) if isinstance(formula, str) else []
     if tokens.count("~") != 1 or tokens[0] == "~" or tokens[-1] == "~":
-        raise InputError(f"The formula needs a response, one ~ and terms; got {formula!r}. {_EXAMPLE}")
+        raise InputError(
+            f"The formula needs a response, one ~ and terms; got {formula!r}. {_EXAMPLE}"
+        )
     for first, second in itertools.pairwise(tokens):
         if _is_name(first) and _is_name(second):
             raise InputError(
@@ -117,9 +136,13 @@ def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
         skeleton.append(token)
         at = end + 1
     try:
-        expanded = [[f.expr for f in term.factors] for term in formulaic.Formula(" ".join(skeleton))]
+        expanded = [
+            [f.expr for f in term.factors] for term in formulaic.Formula(" ".join(skeleton))
+        ]
     except (formulaic.errors.FormulaicError, ValueError, SyntaxError) as error:
-        raise InputError(f"The operators in {formula!r} do not make a formula. {_EXAMPLE}") from error
+        raise InputError(
+            f"The operators in {formula!r} do not make a formula. {_EXAMPLE}"
+        ) from error
     if ["1"] not in expanded:
         raise InputError(
             "The model always has an intercept, since the level of Λ is arbitrary. Remove the -1 "

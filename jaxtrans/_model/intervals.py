@@ -33,7 +33,9 @@ def critical_value(level: float, n_clusters: int | None) -> float:
     from scipy import special
 
     tail = (1 + check_level(level)) / 2
-    return float(special.ndtri(tail) if n_clusters is None else special.stdtrit(n_clusters - 1, tail))
+    return float(
+        special.ndtri(tail) if n_clusters is None else special.stdtrit(n_clusters - 1, tail)
+    )
 
 
 def wald_pvalue(statistic: Any, restrictions: int, n_clusters: int | None) -> Any:
@@ -73,7 +75,9 @@ def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarra
             covariance = peers.total(influence.T @ influence)
         else:
             count = sample.n_clusters or 0
-            sums = peers.total(np.array([np.bincount(sample.clusters, v, count) for v in influence.T]))
+            sums = peers.total(
+                np.array([np.bincount(sample.clusters, v, count) for v in influence.T])
+            )
             covariance = sums @ sums.T
     covariance = np.where(np.isfinite(covariance), covariance, np.inf)
     return covariance * small_sample_factor(sample.n, freedom, sample.n_clusters)
@@ -147,7 +151,9 @@ def wald_test(estimate: Estimate, value: Any) -> TestResult:
     if not np.isfinite(gap).all():
         raise InputError(f"test_theta needs {len(estimate.theta)} finite number(s); got {value!r}.")
     if estimate.is_fixed:
-        raise InputError("θ was fixed by a one-point grid, so it cannot be tested. Leave out grid=.")
+        raise InputError(
+            "θ was fixed by a one-point grid, so it cannot be tested. Leave out grid=."
+        )
     informative = np.isfinite(estimate.covariance).all() and (estimate.se > 0).all()
     statistic = float(gap @ invert_curvature(estimate.covariance) @ gap) if informative else 0.0
     return TestResult(statistic, float(wald_pvalue(statistic, len(gap), estimate.n_clusters)))

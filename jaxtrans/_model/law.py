@@ -13,13 +13,17 @@ _ATOMS = 512
 
 def _strata() -> np.ndarray:
     """Cumulative probabilities that cut the tails finely, where a back-transformed mean is made."""
-    return np.concatenate([[0], 1 / (1 + np.exp(-np.sinh(np.linspace(-3.3, 3.3, _ATOMS - 1)))), [1]])
+    return np.concatenate(
+        [[0], 1 / (1 + np.exp(-np.sinh(np.linspace(-3.3, 3.3, _ATOMS - 1)))), [1]]
+    )
 
 
 def _stratum_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     order = np.argsort(values)
     shares = weights[order] / weights.sum()
-    below, integral = (np.concatenate([[0], np.cumsum(v)]) for v in (shares, shares * values[order]))
+    below, integral = (
+        np.concatenate([[0], np.cumsum(v)]) for v in (shares, shares * values[order])
+    )
     means = np.diff(np.interp(_strata(), below, integral)) / np.diff(_strata())
     return np.maximum.accumulate(np.clip(means, values.min(), values.max()))
 
@@ -37,7 +41,9 @@ class ErrorLaw:
         cls, residuals: np.ndarray, weights: np.ndarray, size: float, freedom: float, peers: Peers
     ) -> "ErrorLaw":
         mass = np.diff(_strata())
-        mine = [_stratum_means(residuals, weights).tolist(), weights.sum()] if len(weights) else None
+        mine = (
+            [_stratum_means(residuals, weights).tolist(), weights.sum()] if len(weights) else None
+        )
         shares = [share for share in peers.gather(mine) if share is not None]
         atoms = np.concatenate([share[0] for share in shares])
         if len(shares) > 1:
@@ -46,7 +52,11 @@ class ErrorLaw:
         lower, upper = np.interp([0.25, 0.75], np.cumsum(mass) - mass / 2, atoms)
         scale = min(deviation, (upper - lower) / 1.349) or deviation or 1e-300
         freedom = min(freedom, 0.75 * size)
-        return cls(atoms, float(0.8 * scale * size**-0.2), float(np.sqrt((size + freedom) / (size - freedom))))
+        return cls(
+            atoms,
+            float(0.8 * scale * size**-0.2),
+            float(np.sqrt((size + freedom) / (size - freedom))),
+        )
 
     @property
     def mass(self) -> np.ndarray:
@@ -57,7 +67,9 @@ class ErrorLaw:
         """Centres and widths of normal kernels, scaled so that smoothing adds no variance."""
         mean = self.mass @ self.atoms
         variance = self.mass @ (self.atoms - mean) ** 2
-        factor = self.inflation * np.sqrt(variance / (variance + self.bandwidth**2)) if variance else 1
+        factor = (
+            self.inflation * np.sqrt(variance / (variance + self.bandwidth**2)) if variance else 1
+        )
         # Sparse atoms in a tail stand for the stretch between them.
         widths = np.maximum(self.bandwidth, np.gradient(self.atoms) / 2)
         return mean + (self.atoms - mean) * factor, widths * factor

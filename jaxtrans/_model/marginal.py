@@ -36,7 +36,9 @@ def marginal_effects(
         elif len(levels) > _MOST_LEVELS:
             warn(f"{name} has over {_MOST_LEVELS} levels and was left out; see fit.coefficients.")
         else:
-            means = [np.average(at(np.full(len(table), v)), weights=weights) for v in levels.values()]
+            means = [
+                np.average(at(np.full(len(table), v)), weights=weights) for v in levels.values()
+            ]
             for level, value in list(zip(levels, means, strict=True))[1:]:
                 effects[f"{name}[{level}]"] = value - means[0]
     return pd.Series(effects, name="effect", dtype=float)
@@ -44,7 +46,11 @@ def marginal_effects(
 
 def _levels(terms: Terms, name: str, raw: np.ndarray) -> dict[str, object] | None:
     """For a column that is not a quantity: its levels, each with a value that stands for it."""
-    marked = [terms.levels[v.code] for v in terms.variables if v.code in terms.levels and v.is_column(name)]
+    marked = [
+        terms.levels[v.code]
+        for v in terms.variables
+        if v.code in terms.levels and v.is_column(name)
+    ]
     if not marked and tables.kind_of(raw) in ("number", "date"):
         return None
     found = tables.categories(raw)

@@ -232,7 +232,9 @@ def _bounds(bounds: Any, family: Transform) -> Any:
 
 def _check_least(option: str, least: float, family: Transform) -> None:
     if least < family._least:
-        raise InputError(f"{family.name} needs θ ≥ {family._least:g}, but {option} reaches {least:g}. Raise it.")
+        raise InputError(
+            f"{family.name} needs θ ≥ {family._least:g}, but {option} reaches {least:g}. Raise it."
+        )
 
 
 def _grid(grid: Any, family: Transform) -> Any:
@@ -271,7 +273,9 @@ def _check_bandwidth_count(bandwidth: Any, curves: int, surfaces: int) -> None:
             "terms. Give one number, or one per smooth term."
         )
     if listed and any(np.ndim(bandwidth[j]) for j in range(min(curves, len(bandwidth)))):
-        raise InputError("A one-covariate smooth term takes one bandwidth; only s(x1, x2) takes two.")
+        raise InputError(
+            "A one-covariate smooth term takes one bandwidth; only s(x1, x2) takes two."
+        )
 
 
 def _grid_for(smoother: Smoother, ranges: Any) -> int:

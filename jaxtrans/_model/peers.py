@@ -72,7 +72,9 @@ class Peers(NamedTuple):
         if self.mesh is None:
             chunks = np.asarray(rows)
         else:
-            rows = jax.device_put(rows, NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names)))
+            rows = jax.device_put(
+                rows, NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
+            )
             shards = sorted(rows.addressable_shards, key=lambda shard: shard.index[0].start or 0)
             chunks = np.concatenate([np.asarray(shard.data) for shard in shards])
         joined = np.moveaxis(chunks, -1, 1).reshape(-1, *chunks.shape[1:-1])

@@ -32,7 +32,9 @@ def table_for(terms: Terms, data: Any) -> Table:
     return Table(dict(zip(terms.inputs, table.columns.values(), strict=True)), table.index)
 
 
-def regression_at(terms: Terms, predictor: Predictor, table: Table, quiet: bool = False) -> np.ndarray:
+def regression_at(
+    terms: Terms, predictor: Predictor, table: Table, quiet: bool = False
+) -> np.ndarray:
     """m̂ on the working scale, with NaN for a row whose covariates are incomplete."""
     values = terms.evaluate(table)
     x = terms.encode(values)
@@ -43,7 +45,9 @@ def regression_at(terms: Terms, predictor: Predictor, table: Table, quiet: bool 
         _warn_outside(terms, predictor, x)
         if incomplete.any():
             names = ", ".join(name for name, gap in gaps.items() if gap.any())
-            warn(f"The result is NaN for {count(int(incomplete.sum()), 'row')} with a missing {names}.")
+            warn(
+                f"The result is NaN for {count(int(incomplete.sum()), 'row')} with a missing {names}."
+            )
     if (~np.isfinite(fitted) & ~incomplete).any():
         warn("The result is NaN where the structure's function is undefined at the new covariates.")
     return np.where(incomplete, np.nan, fitted)

@@ -39,7 +39,9 @@ class Predictor:
 
     def regression(self, x: Columns, rows: int) -> np.ndarray:
         length, parts = _block(rows), [np.zeros(0)]
-        held = [np.clip(c, *ends) for c, ends in zip(x.smooth + x.surfaces, self.ranges, strict=False)]
+        held = [
+            np.clip(c, *ends) for c, ends in zip(x.smooth + x.surfaces, self.ranges, strict=False)
+        ]
         x = x._replace(smooth=held[: len(x.smooth)], surfaces=held[len(x.smooth) :])
         for start in range(0, rows, length):
             block = x.block(slice(start, start + length), 1, length, np.float64)
@@ -62,7 +64,9 @@ class Predictor:
         for start in range(0, len(flat), length):
             part = flat[start : start + length]
             block = np.pad(part, (0, length - len(part)), "edge")
-            done = programs.run(function, self.family, self.member, self.anchor, block, static=(0,), quick=False)
+            done = programs.run(
+                function, self.family, self.member, self.anchor, block, static=(0,), quick=False
+            )
             result[start : start + length] = np.asarray(done)[: len(part)]
         return result.reshape(np.shape(values))
 
@@ -82,7 +86,9 @@ def _working(family: Transform, theta: Array, anchor: Anchor, y: Array) -> Array
 
 
 def _log_slope(family: Transform, theta: Array, anchor: Anchor, y: Array) -> Array:
-    return family._working_log_slope(theta, family._feature(y, anchor), anchor) - jnp.log(anchor.unit)
+    return family._working_log_slope(theta, family._feature(y, anchor), anchor) - jnp.log(
+        anchor.unit
+    )
 
 
 def _inverse(family: Transform, theta: Array, anchor: Anchor, z: Array) -> Array:

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtrans._model import cache
+
 # Below this many rows the wait for a fit is nearly all compilation, which these
 # settings shorten about threefold.
 QUICK_ROWS = 50_000
@@ -56,6 +58,10 @@ def _jitted(function: Callable[..., Any], static: tuple[int, ...], quick: bool) 
 def run(function: Callable[..., Any], *args: Any, static: tuple[int, ...] = (), quick: bool) -> Any:
     """Call a function of the core, compiled for speed or, if `quick`, compiled quickly."""
     with host_settings():
+        if cache.is_enabled():
+            return cache.call(
+                lambda: _jitted(function, static, quick), function, args, static, quick
+            )
         return _jitted(function, static, quick)(*args)
 
 

@@ -98,7 +98,9 @@ class Fit:
     @property
     def profile(self) -> Profile:
         grid = self._estimate.grid
-        return Profile((grid[:, 0] if grid.shape[1] == 1 else grid).copy(), self._estimate.losses.copy())
+        return Profile(
+            (grid[:, 0] if grid.shape[1] == 1 else grid).copy(), self._estimate.losses.copy()
+        )
 
     def summary(self) -> str:
         return summary.summary(self)
@@ -122,7 +124,9 @@ class Fit:
         """
         check_choice("method", method, (*intervals.METHODS, "profile"))
         if method == "profile":
-            return intervals.profile_interval(self._analysis.engine, self._estimate, level).squeeze()
+            return intervals.profile_interval(
+                self._analysis.engine, self._estimate, level
+            ).squeeze()
         return intervals.wald_interval(self._estimate, self.covariance(method), level).squeeze()
 
     def test_theta(self, value: Any) -> TestResult:
@@ -221,7 +225,9 @@ class Fit:
         engine, predictor = self._analysis.engine, self._predictor
         if not self._options.structure._is_additive or not predictor.shape.components:
             raise InputError("ACE estimates Λ for an additive model with at least one covariate.")
-        y, curve, used = to_host(engine.run(ace, engine.problem, engine.theta(self._estimate.theta)))
+        y, curve, used = to_host(
+            engine.run(ace, engine.problem, engine.theta(self._estimate.theta))
+        )
         y, curve = y[: int(used)], curve[: int(used)]
         both = pd.DataFrame({"ace": curve, "fitted": predictor.working(y)}, pd.Index(y, name="y"))
         return predictor.level + predictor.slope * both
@@ -245,7 +251,11 @@ class Fit:
         if kind == "median":
             return self.predict_quantile(new, 0.5)
         law = self._conditional(new)
-        return law.mean() if kind == "mean" else self._predictor.level + self._predictor.slope * law.centre
+        return (
+            law.mean()
+            if kind == "mean"
+            else self._predictor.level + self._predictor.slope * law.centre
+        )
 
     def predict_quantile(self, new: Any, q: Any) -> np.ndarray:
         """Quantiles of y: shape (rows,) for one probability, and (rows, len(q)) for several."""
@@ -269,7 +279,9 @@ class Fit:
     def sample(self, new: Any = None, n_draws: int = 1, seed: int | None = None) -> np.ndarray:
         """Draws of y: shape (rows, n_draws)."""
         law = self._conditional(new)
-        uniform = np.random.default_rng(seed).random((len(law.centre), whole_number("n_draws", n_draws, 1)))
+        uniform = np.random.default_rng(seed).random(
+            (len(law.centre), whole_number("n_draws", n_draws, 1))
+        )
         return law.at(self._law.quantile(uniform))
 
     def marginal_effects(self, data: Any = None) -> pd.Series:
@@ -293,9 +305,9 @@ class Fit:
         `kind` is "overview", "profile", "transformation", "components", "density", "qq",
         "residuals" or "influence". Those of a single panel can be drawn on `ax`.
         """
-        from jaxtrans._front.plots import plot_fit
+        from jaxtrans._front.plots import draw, panels
 
-        return plot_fit(self, kind, ax)
+        return draw(panels(self, kind), ax)
 
     def report(self, path: str | os.PathLike[str], bootstrap: Any = None) -> None:
         """Write one self-contained HTML page, with a bootstrap result if one is given."""

@@ -108,11 +108,16 @@ def build(
     if len(rows) < len(keep):
         values = {code: column[rows] for code, column in values.items()}
         y, weights, clusters, *instruments = (
-            None if column is None else column[rows] for column in (y, weights, clusters, *instruments)
+            None if column is None else column[rows]
+            for column in (y, weights, clusters, *instruments)
         )
     terms = dataclasses.replace(terms, levels={c: _levels(values[c], peers) for c in terms.levels})
     worst = named[int(np.argmax(by_column))][0]
-    _check_size(terms, n, f" after dropping {n_missing:,} with missing values, most in {worst}" * bool(n_missing))
+    _check_size(
+        terms,
+        n,
+        f" after dropping {n_missing:,} with missing values, most in {worst}" * bool(n_missing),
+    )
     with peers.together():
         checks.check_domain(name, y, options.transform)
     ends = np.array(peers.gather([y.min(initial=np.inf), y.max(initial=-np.inf)]))
@@ -142,6 +147,11 @@ def _levels(values: pd.Categorical, peers: Peers) -> list[str]:
         return sorted(occurring)
 
 
+def rows_needed(parameters: int, smooth_covariates: list[int]) -> int:
+    """Three rows for a curve, twelve for a surface, one for a parameter, and four for θ and ε."""
+    return parameters + 4 + sum(3 * covariates**2 for covariates in smooth_covariates)
+
+
 def _check_size(terms: Terms, n: int, dropped: str) -> None:
     for variable in terms.variables:
         levels = len(terms.levels.get(variable.code, ()))
@@ -157,7 +167,7 @@ def _check_size(terms: Terms, n: int, dropped: str) -> None:
             "many to hold. Combine interacting categories into one column, which is stored sparsely."
         )
     parameters = 1 + linear + sum(len(terms.levels[v.code]) - 1 for v in terms.categorical)
-    needed = max(parameters, 1) + 4 + sum(3 * len(term) ** 2 for term in terms.smooth)
+    needed = rows_needed(max(parameters, 1), [len(term) for term in terms.smooth])
     if n < needed:
         raise InputError(
             f"Too few rows: this model needs at least {needed}, and there {'is' if n == 1 else 'are'} "

@@ -203,7 +203,9 @@ def _analysis(rows: dict[str, Any], terms: Terms, options: Options) -> Analysis:
         return values if levels is None else pd.Series(pd.Categorical.from_codes(values, levels))
 
     sample, x = rows["sample"], rows["sample"]["x"]
-    columns = {stored["name"]: column(stored["values"], stored["levels"]) for stored in rows["columns"]}
+    columns = {
+        stored["name"]: column(stored["values"], stored["levels"]) for stored in rows["columns"]
+    }
     table = Table(columns, pd.Index(sample["rows"]))
     sample = sample | {"x": Columns(**x | {"levels": tuple(x["levels"])})}
     return Analysis(Sample(terms, table, **sample), options, **rows["results"])
@@ -234,8 +236,19 @@ def load(
     except InputError:
         raise
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror or error}. Check the path."
+        ) from error
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
         raise InputError(
             f"{path} is not a complete jaxtrans model: it is truncated, damaged or of another kind. "
             "Restore it from a copy, or fit and save the model again."

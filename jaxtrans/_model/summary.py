@@ -76,7 +76,9 @@ def conclusions(fit: "Fit") -> list[str]:
         inside = [power for power in _POWERS if low <= power <= high]
         if inside:
             nearest = min(inside, key=lambda power: abs(power - fit.theta))
-            lines.append(f"Nearest conventional power in the interval: {nearest:.3g} ({_POWERS[nearest]})")
+            lines.append(
+                f"Nearest conventional power in the interval: {nearest:.3g} ({_POWERS[nearest]})"
+            )
         else:
             lines.append("No conventional power lies in the interval.")
     return lines
@@ -89,7 +91,11 @@ def tables(fit: "Fit") -> dict[str, pd.DataFrame]:
     values: Any = np.column_stack([estimate.theta, estimate.se, np.reshape(fit.confint(), (k, 2))])
     names = ["theta"] if k == 1 else [f"theta[{j}]" for j in range(k)]
     columns = ["estimate", "std. error", "95% lower", "95% upper"]
-    digits = "{:.4f}".format if 1e-2 < abs(values).max() < 1e4 and estimate.se.min() > 5e-4 else "{:.6g}".format
+    digits = (
+        "{:.4f}".format
+        if 1e-2 < abs(values).max() < 1e4 and estimate.se.min() > 5e-4
+        else "{:.6g}".format
+    )
     result = {"Transformation": pd.DataFrame(values, names, columns).map(digits)}
     if fit._terms.smooth:
         smooth = {
@@ -103,10 +109,15 @@ def tables(fit: "Fit") -> dict[str, pd.DataFrame]:
         if fit._options.structure._is_additive:
             title += f", in units of {fit._terms.response.label} at a typical value of {fit.reference:.4g}"
         if len(found) > _MOST_COEFFICIENTS:
-            title += f" (the last {_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.coefficients)"
+            title += (
+                f" (the last {_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.coefficients)"
+            )
         found = found.tail(_MOST_COEFFICIENTS).rename_axis(None)
         if len(found):
-            text = {"estimate": found["estimate"].map(number), "std. error": found["se"].map(number)}
+            text = {
+                "estimate": found["estimate"].map(number),
+                "std. error": found["se"].map(number),
+            }
             result[title] = pd.DataFrame(text | {"p": found["pvalue"].map(_pvalue)})
     return result
 
@@ -120,6 +131,8 @@ def summary(fit: "Fit") -> Summary:
             blocks.append("\n".join(conclusions(fit)))
     for title, messages in [("Notes", fit._estimate.notes), ("Warnings", fit.warnings)]:
         if messages:
-            items = [textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in messages]
+            items = [
+                textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in messages
+            ]
             blocks.append("\n".join([title, *items]))
     return Summary("\n\n".join(blocks))

@@ -23,7 +23,11 @@ class Table:
     """Named columns of equal length. Nothing is converted until it is asked for."""
 
     def __init__(
-        self, columns: Mapping[str, Any], index: pd.Index, named: bool = True, labelled: bool = False
+        self,
+        columns: Mapping[str, Any],
+        index: pd.Index,
+        named: bool = True,
+        labelled: bool = False,
     ) -> None:
         self.columns, self.index = dict(columns), index
         self.named, self.labelled = named, labelled  # whether the user chose the names, the index
@@ -41,7 +45,9 @@ class Table:
         if isinstance(data, pd.DataFrame):
             names = [str(name) for name in data.columns]
             repeated = {name for name in names if names.count(name) > 1}
-            columns = {n: _Repeated() if n in repeated else data.iloc[:, j] for j, n in enumerate(names)}
+            columns = {
+                n: _Repeated() if n in repeated else data.iloc[:, j] for j, n in enumerate(names)
+            }
             return cls(columns, data.index, not isinstance(data.columns, pd.RangeIndex), True)
         if hasattr(data, "get_columns"):
             data = {column.name: column for column in data.get_columns()}
@@ -132,7 +138,9 @@ def kind_of(values: Any) -> str:
         numeric = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
         code = "f" if inferred in numeric else {"boolean": "b"}.get(inferred, code)
         code = "M" if inferred.startswith(("date", "timedelta")) else code
-    return {"b": "boolean", "M": "date", "m": "date"}.get(code, "number" if code in "fiuc" else "text")
+    return {"b": "boolean", "M": "date", "m": "date"}.get(
+        code, "number" if code in "fiuc" else "text"
+    )
 
 
 def numbers(name: str, values: Any) -> np.ndarray:
@@ -190,7 +198,9 @@ def is_categorical(name: str, values: Any) -> bool:
     counts = series.value_counts()
     # Digits with separators or a currency sign are numbers that failed to be read.
     text = counts.index.astype(str)
-    numeric = np.asarray(text.str.fullmatch(r"\s*[-+−]?[$€£]?\s*[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*"))
+    numeric = np.asarray(
+        text.str.fullmatch(r"\s*[-+−]?[$€£]?\s*[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
+    )
     mostly = counts[numeric].sum() >= 0.5 * counts.sum() or numeric.sum() > 20
     if mostly and not numeric.all():
         stray = series.isin(counts.index[~numeric]).to_numpy()

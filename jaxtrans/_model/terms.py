@@ -36,7 +36,9 @@ class Columns(NamedTuple):
         return Covariates(smooth, linear, np.maximum(codes, 0), pairs, self.levels)
 
 
-def split(columns: list[np.ndarray], rows: slice, chunks: int, length: int, dtype: Any) -> np.ndarray:
+def split(
+    columns: list[np.ndarray], rows: slice, chunks: int, length: int, dtype: Any
+) -> np.ndarray:
     """Copy columns into a zero-padded array of shape (chunks, columns, length)."""
     size = chunks * len(columns) * length * np.dtype(dtype).itemsize
     # JAX adopts an aligned buffer without copying it again.
@@ -172,7 +174,9 @@ class Terms:
 
     def encode(self, values: dict[str, Any]) -> Columns:
         """The columns of the design, from what `evaluate` returns."""
-        codes = {v.code: self._codes(v, values[v.code]) for v in self.variables if v.code in self.levels}
+        codes = {
+            v.code: self._codes(v, values[v.code]) for v in self.variables if v.code in self.levels
+        }
 
         def part(variable: Variable, level: int | None) -> np.ndarray:
             if level is None:
@@ -192,7 +196,9 @@ class Terms:
         position = {level: k for k, level in enumerate(levels)}
         # A file reader turns "01" into 1 and TRUE into True.
         loosely = {_loose(level): k for k, level in enumerate(levels)}
-        mapped = [position.get(level, loosely.get(_loose(level), -2)) for level in values.categories]
+        mapped = [
+            position.get(level, loosely.get(_loose(level), -2)) for level in values.categories
+        ]
         codes = np.array([*mapped, -1], np.int32)[values.codes]
         if (codes == -2).any():
             unseen = list(dict.fromkeys(values[codes == -2]))

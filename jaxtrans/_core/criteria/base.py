@@ -76,7 +76,9 @@ class Residuals(NamedTuple):
     def standardise(self, values: Array) -> Array:
         return (values - self.centre) * (1 / self.scale)
 
-    def histogram(self, axis: Pass, bins: int, groups: Array | None = None, count: int = 1) -> Array:
+    def histogram(
+        self, axis: Pass, bins: int, groups: Array | None = None, count: int = 1
+    ) -> Array:
         """The weight in each of `bins` bins, for each of `count` groups of rows.
 
         `axis` takes standardised residuals to positions, with bin k at k. Each row is spread over
@@ -92,7 +94,9 @@ class Residuals(NamedTuple):
 
         def chunk(values: Array, weights: Array, groups: Array | None) -> Array:
             position = axis(self.standardise(values))
-            return _spread_over_bins(position, weights, bins, 0 if groups is None else groups, count)
+            return _spread_over_bins(
+                position, weights, bins, 0 if groups is None else groups, count
+            )
 
         return self.layout.total(chunk, self.rows, self.weights, groups)
 

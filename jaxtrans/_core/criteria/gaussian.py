@@ -18,4 +18,6 @@ class Gaussian(Criterion):
     _is_likelihood: ClassVar[bool] = True
 
     def _loss(self, state: Any, residuals: Residuals) -> Array:
-        return jnp.log(residuals.scale) + math.log(2 * math.pi * math.e) / 2 - residuals.log_jacobian
+        return (
+            jnp.log(residuals.scale) + math.log(2 * math.pi * math.e) / 2 - residuals.log_jacobian
+        )

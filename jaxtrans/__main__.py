@@ -1,0 +1,5 @@
+import sys
+
+from jaxtrans._front.cli import main
+
+sys.exit(main())
