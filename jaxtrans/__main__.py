@@ -1,5 +1,3 @@
-import sys
+from jaxtrans._front.cli import entry
 
-from jaxtrans._front.cli import main
-
-sys.exit(main())
+entry()

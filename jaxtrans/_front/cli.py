@@ -225,3 +225,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def entry() -> None:
+    """The `jaxtrans` command. It skips Python's teardown of JAX, which is slow and does nothing."""
+    status = main()
+    sys.stderr.flush()
+    os._exit(status)

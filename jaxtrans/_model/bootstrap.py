@@ -131,7 +131,7 @@ def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple
     layout, options, itemsize = engine.layout, engine.options, engine.dtype.itemsize
     scratch = layout.chunk_rows * bytes_per_row(engine.sample.x.outline(), engine.dtype)
     each = scratch + itemsize * (8 * layout.capacity + 12 * engine.shape.size**2)
-    pairwise = not options.criterion._is_smooth or not options.smoother._iterates
+    pairwise = options.is_pairwise(engine.shape)
     each += min(layout.memory // 4, 128 * 32 * layout.capacity) * pairwise
     lanes = max(1, min(layout.memory // each, resamples))
     if not options.vectorised:
@@ -187,6 +187,12 @@ def _replicates(
             shared = jax.device_put(
                 jax.tree.map(np.asarray, shared), NamedSharding(mesh, PartitionSpec())
             )
+
+    sharded = engine.options.mesh is not None
+    quick = (
+        resamples * engine.options.work(engine.shape, engine.layout.capacity)
+        < 4 * programs.QUICK_ROWS
+    )
 
     def launch(start: int) -> Replicate:
         numbers = np.arange(start, start + step, dtype=np.uint32)

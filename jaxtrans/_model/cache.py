@@ -26,7 +26,6 @@ from jaxtrans._model.atomic import replacing
 _MOST_BYTES = 2**29
 
 _folder: Path | None = None
-_loaded: dict[str, Any] = {}
 
 
 def _private_folder() -> Path | None:
@@ -59,10 +58,6 @@ def enabled() -> Iterator[None]:
         _folder = None
 
 
-def is_enabled() -> bool:
-    return _folder is not None
-
-
 @functools.cache
 def _environment() -> str:
     """All that a program depends on besides its arguments: our source, JAX and the processor."""
@@ -75,55 +70,48 @@ def _environment() -> str:
     return repr((digest, sys.version, jax.__version__, optax.__version__, machine, settings))
 
 
-def _read(path: Path) -> Any:
-    with path.open("rb") as stream:
-        checksum, content = stream.read(32), stream.read()
-        if (
-            not _is_private(os.fstat(stream.fileno()))
-            or hashlib.sha256(content).digest() != checksum
-        ):
-            raise OSError("not a sound entry")
-    path.touch()
-    # LAPACK's routines are registered on first lowering, which a loaded program skips.
-    jax.jit(jax.lax.linalg.lu).lower(np.eye(1, dtype=np.float32))
-    return serialize_executable.deserialize_and_load(
-        *pickle.loads(content), execution_devices=jax.devices()[:1]
-    )
+def entry(function: Callable[..., Any], key: Any) -> Path | None:
+    """Where this program would be kept, or None if the cache is off."""
+    if _folder is None:
+        return None
+    identity = repr((_environment(), function.__module__, function.__qualname__, key))
+    # The text of a user's function or optimiser does not say what it computes.
+    if " at 0x" in identity or "<Transform custom" in identity:
+        return None
+    return _folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
 
 
-def _write(path: Path, program: Any) -> None:
-    content = pickle.dumps(serialize_executable.serialize(program))
-    with replacing(path) as stream:
-        stream.write(hashlib.sha256(content).digest() + content)
-    path.chmod(0o600)
-    entries = sorted((entry.stat().st_mtime, entry) for entry in path.parent.glob("*.program"))
-    kept = 0
-    for _, entry in reversed(entries):
-        kept += entry.stat().st_size
-        if kept > _MOST_BYTES:
-            entry.unlink()
+def read(path: Path | None) -> Any:
+    """The program, or None. Any trouble with an entry only costs a compilation."""
+    if path is None:
+        return None
+    try:
+        with path.open("rb") as stream:
+            checksum, content = stream.read(32), stream.read()
+            private = _is_private(os.fstat(stream.fileno()))
+        if not private or hashlib.sha256(content).digest() != checksum:
+            return None
+        path.touch()
+        # LAPACK's routines are registered on first lowering, which a loaded program skips.
+        jax.jit(jax.lax.linalg.lu).lower(np.eye(1, dtype=np.float32))
+        return serialize_executable.deserialize_and_load(
+            *pickle.loads(content), execution_devices=jax.devices()[:1]
+        )
+    except Exception:
+        return None
 
 
-def call(
-    jitted: Callable[[], Any],
-    function: Any,
-    args: tuple[Any, ...],
-    static: tuple[int, ...],
-    quick: bool,
-) -> Any:
-    """Run `function` on `args` through the cache. Any trouble with an entry only costs a compilation."""
-    assert _folder is not None
-    traced = [arg for at, arg in enumerate(args) if at not in static]
-    leaves, structure = jax.tree.flatten(traced)
-    types = [str(jax.typeof(leaf)) for leaf in leaves]
-    identity = (function.__module__, function.__qualname__, [args[at] for at in static], quick)
-    key = hashlib.sha256(repr((_environment(), identity, structure, types)).encode()).hexdigest()
-    path = _folder / f"{key}.program"
-    if key not in _loaded:
-        try:
-            _loaded[key] = _read(path)
-        except Exception:
-            _loaded[key] = jitted().lower(*args).compile()
-            with contextlib.suppress(Exception):
-                _write(path, _loaded[key])
-    return _loaded[key](*traced)
+def write(path: Path | None, program: Any) -> None:
+    """Keep a program, dropping the least recently used ones beyond the size limit."""
+    if path is None:
+        return
+    with contextlib.suppress(Exception):
+        content = pickle.dumps(serialize_executable.serialize(program))
+        with replacing(path) as stream:
+            stream.write(hashlib.sha256(content).digest() + content)
+        path.chmod(0o600)
+        kept = 0
+        for other in sorted(path.parent.glob("*.program"), key=lambda p: -p.stat().st_mtime):
+            kept += other.stat().st_size
+            if kept > _MOST_BYTES:
+                other.unlink()

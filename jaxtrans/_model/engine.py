@@ -1,5 +1,6 @@
 """A sample on the devices, and the core's programs run on it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,9 @@ class Engine:
             )
             self._shifts = next(share for share in peers.gather(typical) if share is not None)
         arguments = (self.layout, self.shape, options.model, self._data(), self.search)
+        self._quick = options.work(self.shape, self.layout.capacity) < programs.QUICK_ROWS
+        if peers.mesh is None:
+            self._compile_ahead(arguments)
         self.problem, self.space, self.default_space = self.run(_prepare, *arguments, static=(0, 1))
         self.space, self.default_space = to_host((self.space, self.default_space))
 
@@ -60,11 +64,15 @@ class Engine:
         return shares[..., 1].max(0) - shares[..., 0].min(0)
 
     def run(self, function: Callable[..., Any], *args: Any, static: tuple[int, ...] = ()) -> Any:
-        options = self.options
-        light = options.structure._is_additive and options.criterion._is_smooth
-        light &= options.smoother._iterates and options.transform.n_parameters == 1
-        quick = light and self.layout.capacity < programs.QUICK_ROWS and self.shape.size < 400
-        return programs.run(function, *args, static=static, quick=quick)
+        sharded = self.peers.mesh is not None
+        return programs.run(function, *args, static=static, quick=self._quick, sharded=sharded)
+
+    def _compile_ahead(self, arguments: tuple[Any, ...]) -> None:
+        """Compile the three programs of a fit side by side."""
+        ahead = functools.partial(programs.compile_ahead, quick=self._quick)
+        problem = ahead(_prepare, *arguments, static=(0, 1)).outputs[0]
+        ahead(_examine, problem, self.theta(np.zeros(self.options.transform.n_parameters)))
+        ahead(estimator.solve, problem, self.search)
 
     def place(self, columns: list[np.ndarray], dtype: Any = None) -> jax.Array:
         """Per-row columns as one array of shape (chunks, columns, rows) on the devices."""

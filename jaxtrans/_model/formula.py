@@ -95,10 +95,23 @@ def _factor(tokens: list[str], columns: list[str]) -> Factor:
     return Factor(tuple(_variable(argument, columns) for argument in arguments), smooth=True)
 
 
-def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
-    """Parse a formula. A dot stands for every column that is not the response or `reserved`."""
+def _expand(skeleton: list[str], formula: str) -> list[list[str]]:
+    """The terms of a formula over placeholders, each as a list of its factors."""
+    # A plain sum needs no algebra, and importing formulaic is a tenth of a short run.
+    if re.fullmatch(r"f\d+( \+ f\d+)*", " ".join(skeleton)):
+        return [["1"], *([name] for name in dict.fromkeys(skeleton[::2]))]
     import formulaic
 
+    try:
+        return [[f.expr for f in term.factors] for term in formulaic.Formula(" ".join(skeleton))]
+    except (formulaic.errors.FormulaicError, ValueError, SyntaxError) as error:
+        raise InputError(
+            f"The operators in {formula!r} do not make a formula. {_EXAMPLE}"
+        ) from error
+
+
+def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
+    """Parse a formula. A dot stands for every column that is not the response or `reserved`."""
     tokens = _TOKEN.findall(formula) if isinstance(formula, str) else []
     if tokens.count("~") != 1 or tokens[0] == "~" or tokens[-1] == "~":
         raise InputError(
@@ -135,14 +148,7 @@ def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
             raise InputError(f"The formula cannot use {token} outside I(...). {_EXAMPLE}")
         skeleton.append(token)
         at = end + 1
-    try:
-        expanded = [
-            [f.expr for f in term.factors] for term in formulaic.Formula(" ".join(skeleton))
-        ]
-    except (formulaic.errors.FormulaicError, ValueError, SyntaxError) as error:
-        raise InputError(
-            f"The operators in {formula!r} do not make a formula. {_EXAMPLE}"
-        ) from error
+    expanded = _expand(skeleton, formula)
     if ["1"] not in expanded:
         raise InputError(
             "The model always has an intercept, since the level of Λ is arbitrary. Remove the -1 "

@@ -179,6 +179,16 @@ class Options:
                 "a parametric factor. Use the default smoother, jt.Backfitting()."
             )
 
+    def is_pairwise(self, shape: Shape) -> bool:
+        """Whether some pass compares every pair of rows."""
+        return not self.criterion._is_smooth or (not self.smoother._iterates and shape.curves > 3)
+
+    def work(self, shape: Shape, rows: int) -> int:
+        """Roughly how many rows of a plain additive fit would take as long."""
+        work = rows * (1 + self.is_pairwise(shape) * rows // 30) + shape.size**2 // 8
+        work *= 1 if self.structure._is_additive else 5
+        return work * self.transform.n_parameters**2
+
     def layout(self, x: Covariates, rows: int, dtype: Any) -> Layout:
         """Cut at least `rows` rows into chunks that fit the memory budget."""
         mesh = self.row_mesh

@@ -45,7 +45,7 @@ class Predictor:
         x = x._replace(smooth=held[: len(x.smooth)], surfaces=held[len(x.smooth) :])
         for start in range(0, rows, length):
             block = x.block(slice(start, start + length), 1, length, np.float64)
-            parts.append(np.asarray(programs.run(_regression, self, block, quick=False)))
+            parts.append(np.asarray(programs.run(_regression, self, block, quick=length < 2048)))
         return np.concatenate(parts)[:rows]
 
     def working(self, y: np.ndarray) -> np.ndarray:
@@ -65,7 +65,13 @@ class Predictor:
             part = flat[start : start + length]
             block = np.pad(part, (0, length - len(part)), "edge")
             done = programs.run(
-                function, self.family, self.member, self.anchor, block, static=(0,), quick=False
+                function,
+                self.family,
+                self.member,
+                self.anchor,
+                block,
+                static=(0,),
+                quick=length < 2048,
             )
             result[start : start + length] = np.asarray(done)[: len(part)]
         return result.reshape(np.shape(values))

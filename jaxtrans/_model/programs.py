@@ -3,8 +3,10 @@
 import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,9 +16,12 @@ from jaxtrans._model import cache
 # Below this many rows the wait for a fit is nearly all compilation, which these
 # settings shorten about threefold.
 QUICK_ROWS = 50_000
-_QUICK = ({"xla_backend_optimization_level": 0}, {"xla_cpu_use_fusion_emitters": False})
+_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_MOST_PROGRAMS = 96
 
 _capacities: list[int] = []
+_programs: dict[Any, "Program"] = {}  # from the least recently used
+_compiler, _lock = ThreadPoolExecutor(2, "jaxtrans-compile"), threading.RLock()
 
 
 def capacity_for(rows: int) -> int:
@@ -32,37 +37,83 @@ def capacity_for(rows: int) -> int:
 @contextlib.contextmanager
 def host_settings() -> Iterator[None]:
     """The JAX settings that the core needs, for this thread and this block alone."""
-    with jax.enable_x64(True), jax.numpy_rank_promotion("allow"):
-        with jax.numpy_dtype_promotion("standard"), jax.debug_nans(False), jax.debug_infs(False):
-            with jax.threefry_partitionable(True):
-                yield
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.threefry_partitionable(True),
+    ):
+        yield
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those of the settings that this version of XLA knows."""
-    known: dict[str, Any] = {}
-    for option in _QUICK if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda x: x).lower(np.float32(0)).compile(option)
-            known |= option
-    return known
+def _known(name: str, value: Any) -> bool:
+    """Whether this version of XLA has that option."""
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
-@functools.cache
-def _jitted(function: Callable[..., Any], static: tuple[int, ...], quick: bool) -> Any:
-    options = _quick_options() if quick else None
+@functools.lru_cache(_MOST_PROGRAMS)
+def jitted(function: Callable[..., Any], static: tuple[int, ...], quick: bool) -> Any:
+    wanted = _QUICK if quick and jax.default_backend() == "cpu" else {}
+    options = {name: value for name, value in wanted.items() if _known(name, value)}
     return jax.jit(function, static_argnums=static, compiler_options=options or None)
 
 
-def run(function: Callable[..., Any], *args: Any, static: tuple[int, ...] = (), quick: bool) -> Any:
+class Program(NamedTuple):
+    outputs: Any  # the shapes and types of the results, known before it has compiled
+    compiled: Future
+
+
+def compile_ahead(
+    function: Callable[..., Any], *args: Any, static: tuple[int, ...] = (), quick: bool
+) -> Program:
+    """Start compiling for arguments of these shapes, so that Python can trace the next program."""
+    leaves, structure = jax.tree.flatten([arg for at, arg in enumerate(args) if at not in static])
+    types = tuple((np.shape(leaf), str(getattr(leaf, "dtype", "float64"))) for leaf in leaves)
+    key = (tuple(args[at] for at in static), quick, structure, types)
+    with _lock, host_settings():
+        program = _programs.pop((function, key), None)
+        if program is None:
+            entry, compiled = cache.entry(function, key), Future[Any]()
+            stored = cache.read(entry)
+            if stored is not None:
+                compiled.set_result(stored)
+                program = Program(stored.out_info, compiled)
+            else:
+                lowered = jitted(function, static, quick).lower(*args)
+                program = Program(lowered.out_info, _compiler.submit(_compile, lowered, entry))
+        _programs[function, key] = program
+        if len(_programs) > _MOST_PROGRAMS:
+            del _programs[next(iter(_programs))]
+    return program
+
+
+def _compile(lowered: Any, entry: Any) -> Any:
+    with host_settings():
+        compiled = lowered.compile()
+        cache.write(entry, compiled)
+    return compiled
+
+
+def run(
+    function: Callable[..., Any],
+    *args: Any,
+    static: tuple[int, ...] = (),
+    quick: bool,
+    sharded: bool = False,
+) -> Any:
     """Call a function of the core, compiled for speed or, if `quick`, compiled quickly."""
     with host_settings():
-        if cache.is_enabled():
-            return cache.call(
-                lambda: _jitted(function, static, quick), function, args, static, quick
-            )
-        return _jitted(function, static, quick)(*args)
+        if sharded:
+            return jitted(function, static, quick)(*args)
+        program = compile_ahead(function, *args, static=static, quick=quick).compiled.result()
+        return program(*(arg for at, arg in enumerate(args) if at not in static))
 
 
 def to_host(tree: Any) -> Any:

@@ -6,6 +6,7 @@ and an estimate of NaN.
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.base import regress
 from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._errors import InputError
-from jaxtrans._model import checks
+from jaxtrans._model import checks, programs
 from jaxtrans._model.options import Options, theta_rows
 
 
@@ -40,19 +41,19 @@ def loss(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> 
         **options: as for `fit`.
     """
     call = _call(X, y, weights, options)
-    return _loss(call, _one_theta(theta, call))
+    return _run(_loss, call, _one_theta(theta, call))
 
 
 def profile(thetas: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
     """`loss` at each of `thetas`, with the θ-free work done once."""
     call = _call(X, y, weights, options)
     rows = theta_rows("thetas", thetas, call.model.transform)
-    return _profile(call, jnp.asarray(rows, call.data.y.dtype))
+    return _run(_profile, call, jnp.asarray(rows, call.data.y.dtype))
 
 
 def estimate(X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
     """θ̂. For a smooth criterion it is differentiable in y, the weights and the bandwidths."""
-    return _estimate(_call(X, y, weights, options))
+    return _run(_estimate, _call(X, y, weights, options))
 
 
 def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Score:
@@ -60,14 +61,14 @@ def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) ->
     call = _call(X, y, weights, options)
     if call.model.criterion._name != "pl":
         raise InputError("score is defined for PL. For another criterion, use jax.grad(jt.loss).")
-    return _score(call, _one_theta(theta, call))
+    return _run(_score, call, _one_theta(theta, call))
 
 
 def smooth(X: Any, z: Any, smoother: Any = None, weights: Any = None, **options: Any) -> Array:
     """The fitted values of the additive regression of z on X; rows of weight 0 are predicted."""
     for name in options.keys() - {"bandwidth", "memory", "batching", "mesh"}:
         raise InputError(f"smooth has no option {name!r}; it takes bandwidth, memory and mesh.")
-    return _smooth(_call(X, z, weights, {**options, "smoother": smoother}, transformed=False))
+    return _run(_smooth, _call(X, z, weights, {**options, "smoother": smoother}, transformed=False))
 
 
 @record
@@ -79,6 +80,7 @@ class _Call:
     search: Search
     layout: Layout = static()
     shape: Shape = static()
+    small: bool = static()  # if so, compiling takes far longer than running
 
     def split(self) -> Data:
         # Codes index tables unchecked, and those of absent rows can be anything.
@@ -104,29 +106,30 @@ class _Call:
         return jnp.where(((weights == 0) | (fine & (weights > 0))).all(), value, bad)
 
 
-@jax.jit
+def _run(function: Callable[..., Any], call: _Call, *args: Any) -> Any:
+    # Compiler options belong to the outermost program, so only a direct call may choose them.
+    direct = not is_traced((call, args, jnp.zeros(()) + 0))
+    return programs.jitted(function, (), direct and call.small)(call, *args)
+
+
 def _loss(call: _Call, theta: Array) -> Array:
     return call.guard(call.problem().loss(theta), jnp.inf)
 
 
-@jax.jit
 def _profile(call: _Call, thetas: Array) -> Array:
     return call.guard(profile_of(call.problem(), thetas), jnp.inf)
 
 
-@jax.jit
 def _estimate(call: _Call) -> Array:
     problem = call.problem()
     return call.guard(problem.member(estimator.estimate(problem, call.search)), jnp.nan)
 
 
-@jax.jit
 def _score(call: _Call, theta: Array) -> Score:
     total, *rows = score_pieces(call.problem(), theta)
     return Score(call.guard(total, jnp.nan), *map(call.rows, rows))
 
 
-@jax.jit
 def _smooth(call: _Call) -> Array:
     layout, smoother, data = call.layout, call.model.smoother, call.split()
     weighted = estimator.weigh(layout, call.shape, smoother, data.x, data.weights)
@@ -248,4 +251,5 @@ def _call(X: Any, y: Any, weights: Any, given: dict[str, Any], transformed: bool
         x=dataclasses.replace(data.x, categorical=codes),
         weights=jnp.ones(rows, dtype) if weights is None else data.weights,
     )
-    return _Call(options.model, data, options.search(dtype, jnp), layout, shape)
+    small = options.work(shape, rows) < programs.QUICK_ROWS // 10
+    return _Call(options.model, data, options.search(dtype, jnp), layout, shape, small)

@@ -106,7 +106,8 @@ class PL(Criterion):
         reach = math.ceil(kernel.reach * per_bandwidth) + 4
         half = rows**0.7 / self._least_factor * per_bandwidth
         bins = _fft_size(2 * half + 2 * reach)
-        width = self.bandwidth_factor * n**-0.2 * jnp.sqrt(n / (n - 1)) / per_bandwidth
+        factor = jnp.asarray(self.bandwidth_factor, n.dtype)
+        width = factor * n**-0.2 * jnp.sqrt(n / (n - 1)) / per_bandwidth
 
         def axis(z: Array) -> Array:
             return jnp.clip(z * (1 / width), -half, half) + bins // 2
