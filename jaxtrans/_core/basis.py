@@ -147,7 +147,7 @@ def count(shape: Shape, design: Slots, weights: Array, *, plain: bool) -> Counts
     grid, sparse = shape.grid, shape.starts[-1]
     left, right = design.hats
     starts = jnp.array(shape.starts[: shape.curves], jnp.int32)[:, None]
-    squares = interleave([left * left, left * right, right * right]) * weights[:, None]
+    squares = interleave([weights * left * left, weights * left * right, weights * right * right])
 
     def pair(terms: Any) -> Array:
         j, k = terms

@@ -9,9 +9,10 @@ from jax import Array, lax
 from jaxtrans._core.basis import Shape
 from jaxtrans._core.criteria.base import summarise
 from jaxtrans._core.design import Covariates, Design, build_design
+from jaxtrans._core.linalg import inverse
 from jaxtrans._core.problem import Data, Model, Problem
-from jaxtrans._core.profile import profile
-from jaxtrans._core.rows import Layout, batched_map
+from jaxtrans._core.profile import COARSE_ROWS, profile
+from jaxtrans._core.rows import Layout, batched_map, dot
 from jaxtrans._core.search import Objective, Search, Solution, minimise
 from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.base import Smoother, binned_counts, leverages
@@ -119,7 +120,10 @@ def problem_space(problem: Problem, search: Search) -> Space:
 
 
 def solve(problem: Problem, search: Search) -> Solution:
-    return minimise(objective_of(problem), problem_space(problem, search), search)
+    # The last step leaves an error far below the tolerance, and with many rows a step is dear.
+    tolerance = 4e-6 if problem.design.layout.capacity >= COARSE_ROWS else 1e-7
+    space = problem_space(problem, search)
+    return minimise(objective_of(problem), space, search, tolerance=tolerance)
 
 
 @jax.custom_jvp
@@ -146,4 +150,4 @@ def _estimate_jvp(primals: tuple[Problem, Search], tangents: tuple[Problem, Sear
     hessian = jax.jacfwd(score, 1)(problem, theta)
     hessian = jnp.where(free[:, None] & free, hessian, jnp.eye(len(theta), dtype=theta.dtype))
     _, change = jax.jvp(lambda problem: score(problem, theta), (problem,), (tangents[0],))
-    return theta, -jnp.linalg.solve(hessian, jnp.where(free, change, 0))
+    return theta, -dot(inverse(hessian), jnp.where(free, change, 0))

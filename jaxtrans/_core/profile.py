@@ -40,6 +40,12 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
     # The moments of the residuals follow from the table if its counts are the plain ones.
     rough = problem.model.criterion._bins_residuals and problem.linear.tilt is None
 
+    # These passes are bound by memory traffic, and single precision resolves a fine bin.
+    short = jax.tree.map(_single, design.basis)
+    weights = problem.weights
+    if weights.dtype == jnp.float64:
+        weights = lax.optimization_barrier(weights.ravel())
+
     def loss(theta: Array) -> Array:
         member = problem.member(theta)
         z = family._working(member, family._feature(table.nodes, anchor), anchor)
@@ -51,13 +57,16 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
         def read(rows: tuple[Basis, Array]) -> Array:
             """The residuals of one chunk, or of several at once, as a vector."""
             basis, feature = rows
-            evaluate: Pass = functools.partial(additive, design.shape, coefficients=fit)
+            evaluate: Pass = functools.partial(
+                additive, design.shape, coefficients=_single(fit / scale)
+            )
 
             def fitted() -> Array:
                 return (jax.vmap(evaluate) if feature.ndim > 1 else evaluate)(basis)
 
             apart = fence(fitted, fit) if design.layout.theta_batch == 1 else fitted()
-            return family._rough(member, feature.ravel(), anchor) - apart.ravel()
+            z = family._rough(member, feature.ravel(), anchor)
+            return z - scale * apart.ravel().astype(z.dtype)
 
         intercept, projected = design.shape.starts[-1], dot(counts, fit)
         square = dot(table.sums[intercept], z * z) - dot(table.between, jnp.diff(z) ** 2)
@@ -65,8 +74,8 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
         centre = (response - projected)[intercept]
         scale = spread(centre, jnp.maximum(error, 100 * jnp.finfo(z.dtype).eps * square))
         moments = (centre, scale, problem.size, problem.log_jacobian(theta))
-        rows = (design.basis, problem.feature)
-        return problem.judge(Residuals(design.layout, rows, problem.weights, *moments, read))
+        rows = (short, problem.feature)
+        return problem.judge(Residuals(design.layout, rows, weights, *moments, read))
 
     return batched_map(loss, thetas, design.layout.theta_batch)
 
@@ -74,6 +83,10 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
 @_coarse.defjvp
 def _coarse_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple:
     return jax.jvp(_exact, primals, tangents)
+
+
+def _single(values: Array) -> Array:
+    return values.astype(jnp.float32) if values.dtype == jnp.float64 else values
 
 
 class _Table(NamedTuple):

@@ -153,12 +153,19 @@ def tally(size: int, index: Array, values: Array) -> Array:
     return add_at(jnp.zeros((size, *values.shape[index.ndim :]), values.dtype), index, values)
 
 
+@jax.custom_jvp
 def interleave(values: list[Array]) -> Array:
     """`jnp.stack(values, -1)`, written so that XLA fuses it with the work that makes the values."""
     lane, result = jnp.arange(len(values)), values[-1][..., None]
     for k, value in enumerate(values[:-1]):
         result = jnp.where(lane == k, value[..., None], result)
     return result
+
+
+@interleave.defjvp
+def _interleave_jvp(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple:
+    # A stack transposes to slices, where the selects would become slow sums over a short axis.
+    return interleave(*primals), jnp.stack(tangents[0], -1)
 
 
 def split_position(position: Array, cells: int) -> tuple[Array, Array]:

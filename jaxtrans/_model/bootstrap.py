@@ -1,7 +1,9 @@
 """Running resamples in batches, and what is made of them."""
 
 import dataclasses
-from collections.abc import Iterator
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -126,8 +128,8 @@ def _batch(
     return jax.lax.with_sharding_constraint(found, NamedSharding(mesh, whole))
 
 
-def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple[int, int]:
-    """How many resamples are vmapped together, and how many one device takes per call."""
+def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple[int, int, int]:
+    """How many resamples are vmapped together, how many make one call, and calls at once."""
     layout, options, itemsize = engine.layout, engine.options, engine.dtype.itemsize
     scratch = layout.chunk_rows * bytes_per_row(engine.sample.x.outline(), engine.dtype)
     each = scratch + itemsize * (8 * layout.capacity + 12 * engine.shape.size**2)
@@ -139,25 +141,37 @@ def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple
         lanes = min(lanes, max(1, 2**13 // layout.capacity), 8)
     if batch_size is not None:
         lanes = min(whole_number("batch_size", batch_size, 1), resamples)
+    # XLA runs a small program on one core, so the other cores take batches of their own.
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    workers = 1 if options.vectorised else max(1, min(cores, layout.memory // (each * lanes)))
     # A call cannot be interrupted, so it is kept to a fraction of a second.
     work = (
         layout.capacity * (layout.capacity // 50 if pairwise else 1) + engine.shape.size**3 // 500
     )
     work *= 1 if options.structure._is_additive else 10
-    return lanes, lanes * max(1, min(2**16 // (work * lanes), 32 // lanes))
+    return lanes, lanes * max(1, min(2**16 // (work * lanes), 32 // lanes)), workers
 
 
-def _progress(total: int, step: int, show: bool | None) -> Iterator[int]:
-    """The start of each batch, with a bar on standard error once a run has proved long."""
+def _in_batches(
+    launch: Callable[[int], Any], total: int, step: int, workers: int, show: bool | None
+) -> list[Any]:
+    """Launch every batch, with a bar on standard error once a run has proved long."""
     from tqdm import tqdm
 
     hidden = None if show is None else not show  # None: only on a terminal
-    with tqdm(
-        total=total, unit="resample", delay=0 if show else 2, disable=hidden, leave=False
-    ) as bar:
-        for start in range(0, total, step):
-            yield start
+    starts, done = range(0, total, step), []
+    bar = tqdm(total=total, unit="resample", delay=0 if show else 2, disable=hidden, leave=False)
+    pool = ThreadPoolExecutor(workers)
+    try:
+        for start, batch in zip(starts, pool.map(launch, starts), strict=True):
+            done.append(batch)
             bar.update(min(step, total - start))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+        bar.close()
+    return done
 
 
 def _replicates(
@@ -179,7 +193,7 @@ def _replicates(
     centre = engine.run(
         resampling.centre_of, method, problem, theta, units, engine.theta(freedom)[0], static=(0,)
     )
-    lanes, step = batch_sizes(engine, resamples, batch_size)
+    lanes, step, workers = batch_sizes(engine, resamples, batch_size)
     step *= 1 if mesh is None else mesh.size
     shared = (problem, engine.search, centre, units, key)
     if mesh is not None:
@@ -202,7 +216,7 @@ def _replicates(
             )
         )
 
-    done = [launch(start) for start in _progress(resamples, step, progress)]
+    done = _in_batches(launch, resamples, step, 1 if sharded else workers, progress)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:resamples], *done)
 
 

@@ -7,20 +7,18 @@ from jax import Array, lax
 
 from jaxtrans._core.basis import Shape
 from jaxtrans._core.design import Covariates, Design
-from jaxtrans._core.rows import Layout, Pass, add_at, dot, split_position, tally
+from jaxtrans._core.rows import Layout, Pass, add_at, dot, interleave, split_position, tally
 from jaxtrans._core.smoothers.base import LinearMap
 from jaxtrans._core.trees import setting
 
 _OCTAVES = 14  # counting reaches 4,096 standard deviations
 
 
-def spline_weights(fraction: Array) -> Array:
-    """The cubic B-spline's weights on the four bins around a point, along a new last axis."""
-    cubic, square, linear, constant = jnp.array(
-        [[-1, 3, -3, 1], [3, -6, 3, 0], [-3, 0, 3, 0], [1, 4, 1, 0]], fraction.dtype
-    ) * (1 / 6)
-    t = fraction[..., None]
-    return ((cubic * t + square) * t + linear) * t + constant
+def spline_weights(fraction: Array, mass: Any = 1.0) -> Array:
+    """`mass` shared among the four bins around a point by a cubic B-spline, on a new last axis."""
+    t, s = fraction, 1 - fraction
+    shares = [s * s * s, (3 * t - 6) * t * t + 4, (3 * s - 6) * s * s + 4, t * t * t]
+    return interleave([share * (mass * (1 / 6)) for share in shares])
 
 
 def _spread_over_bins(position: Array, mass: Array, bins: int, first: Any, tables: int) -> Array:
@@ -28,7 +26,7 @@ def _spread_over_bins(position: Array, mass: Array, bins: int, first: Any, table
     cells = bins - 3
     cell, fraction = split_position(jnp.clip(position - 1, 0, cells), cells)
     index = first * cells + cell
-    shares = jnp.broadcast_to(mass[..., None] * spline_weights(fraction), (*index.shape, 4))
+    shares = jnp.broadcast_to(spline_weights(fraction, mass), (*index.shape, 4))
     table = tally(tables * cells, index, shares).reshape(tables, cells, 4)
     shifted = [jnp.pad(table[..., k], ((0, 0), (k, 3 - k))) for k in range(4)]
     return sum(shifted[1:], shifted[0])

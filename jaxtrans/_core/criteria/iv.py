@@ -63,8 +63,17 @@ class IV(Criterion):
         columns = lax.map(lambda z: unexplained(standardised(z)), jnp.moveaxis(columns, 1, 0))
         columns = jnp.moveaxis(columns, 0, 1)
         gram = layout.total(lambda z, w: dot(z * w, z.T), columns, weights)
-        identity = jnp.eye(len(gram), dtype=gram.dtype)
-        whiten = jnp.linalg.inv(jnp.linalg.cholesky(gram + 1e-5 * identity))
+        # Gram–Schmidt on the small matrix; the floor mutes an instrument that the model spans.
+        whiten = jnp.eye(len(gram), dtype=gram.dtype)
+        gram = gram + 1e-5 * whiten
+
+        def orthogonalise(j: Array, whiten: Array) -> Array:
+            overlap = dot(whiten, dot(gram, whiten[j]))
+            pivot = whiten[j] * lax.rsqrt(overlap[j])
+            later = jnp.where(jnp.arange(len(gram)) > j, overlap * lax.rsqrt(overlap[j]), 0)
+            return (whiten - later[:, None] * pivot).at[j].set(pivot)
+
+        whiten = lax.fori_loop(0, len(gram), orthogonalise, whiten)
         # A θ-free divisor makes the loss a pure number, whatever the units of y.
         whiten = whiten * lax.rsqrt(layout.mean(noise**2, weights))
         return layout.each(lambda z: dot(whiten, z), columns), context.log_unit

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.basis import Shape, term_numbers
+from jaxtrans._core.linalg import inverse
 from jaxtrans._core.rows import dot
 from jaxtrans._core.smoothers.local import TermMatrices
 
@@ -20,7 +21,7 @@ def _parametric(shape: Shape, counts: Array, ridge: float) -> list[Array]:
     loose = jnp.arange(len(dense)) < (shape.intercepts if shape.intercepts > 1 else 0)
     damping = jnp.where(loose, 0.01, ridge).astype(counts.dtype)
     damped = dense + jnp.diag(jnp.where(diagonal > 0, damping * diagonal, 1))
-    return [*matrices, 1 / damped if len(dense) == 1 else jnp.linalg.inv(damped)]
+    return [*matrices, inverse(damped)]
 
 
 def _block_diagonal(shape: Shape, blocks: list[Array]) -> Array:
@@ -67,4 +68,4 @@ def solve_terms(
     apart = same if coupled else same | ((terms[:, None] < shape.smooth) & (terms < shape.smooth))
     system = jnp.eye(shape.size, dtype=counts.dtype)
     system = system + dot(jnp.where(apart, 0, (1 - ridge) * counts), smoothed)
-    return jnp.linalg.solve(system.T, estimate.T).T
+    return dot(estimate, inverse(system))
