@@ -42,6 +42,7 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
 
     # These passes are bound by memory traffic, and single precision resolves a fine bin.
     short = jax.tree.map(_single, design.basis)
+    features = _single(problem.feature) if family._suits_float32 else problem.feature
     weights = problem.weights
     if weights.dtype == jnp.float64:
         weights = lax.optimization_barrier(weights.ravel())
@@ -55,7 +56,7 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
             return problem.judge(problem.residuals(theta, problem.working(theta), fit))
 
         def read(rows: tuple[Basis, Array]) -> Array:
-            """The residuals of one chunk, or of several at once, as a vector."""
+            """The standardised residuals of one chunk, or of several at once, as a vector."""
             basis, feature = rows
             evaluate: Pass = functools.partial(
                 additive, design.shape, coefficients=_single(fit / scale)
@@ -65,8 +66,9 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
                 return (jax.vmap(evaluate) if feature.ndim > 1 else evaluate)(basis)
 
             apart = fence(fitted, fit) if design.layout.theta_batch == 1 else fitted()
-            z = family._rough(member, feature.ravel(), anchor)
-            return z - scale * apart.ravel().astype(z.dtype)
+            at, shift, factor = (v.astype(feature.dtype) for v in (member, centre, 1 / scale))
+            z = family._working(at, feature.ravel(), anchor)
+            return _single((z - shift) * factor) - apart.ravel()
 
         intercept, projected = design.shape.starts[-1], dot(counts, fit)
         square = dot(table.sums[intercept], z * z) - dot(table.between, jnp.diff(z) ** 2)
@@ -74,9 +76,12 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
         centre = (response - projected)[intercept]
         scale = spread(centre, jnp.maximum(error, 100 * jnp.finfo(z.dtype).eps * square))
         moments = (centre, scale, problem.size, problem.log_jacobian(theta))
-        rows = (short, problem.feature)
+        rows = (short, features)
         return problem.judge(Residuals(design.layout, rows, weights, *moments, read))
 
+    if design.layout.theta_batch == 1:
+        # A histogram takes one core, so two θ at a time keep the other busy.
+        return lax.scan(lambda _, theta: (None, loss(theta)), None, thetas, unroll=2)[1]
     return batched_map(loss, thetas, design.layout.theta_batch)
 
 

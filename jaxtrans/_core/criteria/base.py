@@ -59,17 +59,13 @@ class Residuals(NamedTuple):
     """The residuals at one θ, on the working scale."""
 
     layout: Layout
-    rows: Any  # the residuals, or what `read` makes them from
+    values: Any  # per row; or, with `read`, what they are made from
     weights: Array  # these sum to one
     centre: Array
     scale: Array  # the root mean square about the centre
     size: Array  # the effective number of rows
     log_jacobian: Array  # the mean of log ∂z/∂y
-    read: Pass | None = None  # given when rows are plentiful and no derivative is wanted
-
-    @property
-    def values(self) -> Array:
-        return self.rows if self.read is None else self.layout.each(self.read, self.rows)
+    read: Pass | None = None  # makes standardised residuals, if rough values without derivatives do
 
     def standardise(self, values: Array) -> Array:
         return (values - self.centre) * (1 / self.scale)
@@ -96,7 +92,7 @@ class Residuals(NamedTuple):
                 position, weights, bins, 0 if groups is None else groups, count
             )
 
-        return self.layout.total(chunk, self.rows, self.weights, groups)
+        return self.layout.total(chunk, self.values, self.weights, groups)
 
     def _count(self, octaves: _Octaves, groups: Array | None, count: int) -> Array:
         """Fine histograms at one increment per row, whose bins then stand in for the rows."""
@@ -104,7 +100,7 @@ class Residuals(NamedTuple):
         assert read is not None
 
         def chunks(rows: Any, weights: Array, groups: Array | None) -> Array:
-            index, weights = octaves.index(self.standardise(read(rows))), weights.ravel()
+            index, weights = octaves.index(read(rows)), weights.ravel()
             if groups is None:
                 return tally(size, index, weights)
             table = jnp.zeros(count * size, weights.dtype)
@@ -114,7 +110,7 @@ class Residuals(NamedTuple):
 
         # Long float32 sums lose digits.
         at_once = self.weights.dtype == jnp.float64
-        counts = self.layout.total(chunks, self.rows, self.weights, groups, at_once=at_once)
+        counts = self.layout.total(chunks, self.values, self.weights, groups, at_once=at_once)
         return counts.reshape(count, size)
 
 
@@ -148,11 +144,15 @@ class Criterion:
 
     _name: ClassVar[str]
     _is_likelihood: ClassVar[bool] = False
-    _bins_residuals: ClassVar[bool] = False  # if so, it needs their scale only roughly
 
     @property
     def _is_smooth(self) -> bool:
         return True
+
+    @property
+    def _bins_residuals(self) -> bool:
+        """Whether it reads the residuals only through their histogram."""
+        return False
 
     def _smoothed(self) -> "Criterion":
         """This criterion, or a close one with useful derivatives; it shares the same state."""

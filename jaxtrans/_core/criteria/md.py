@@ -48,13 +48,16 @@ class MD(Criterion):
     measure: str = "marginal"
 
     _name: ClassVar[str] = "md"
-    _bins_residuals: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_choice("measure", self.measure, ("marginal", "empirical"))
 
     @property
     def _is_smooth(self) -> bool:
+        return self.measure == "marginal"
+
+    @property
+    def _bins_residuals(self) -> bool:
         return self.measure == "marginal"
 
     def _smoothed(self) -> Criterion:

@@ -73,7 +73,6 @@ class PL(Criterion):
 
     _name: ClassVar[str] = "pl"
     _is_likelihood: ClassVar[bool] = True
-    _bins_residuals: ClassVar[bool] = True
     _traced: ClassVar[tuple[str, ...]] = ("bandwidth_factor",)
 
     def __post_init__(self) -> None:
@@ -86,6 +85,10 @@ class PL(Criterion):
         object.__setattr__(self, "bandwidth_factor", factor)
         # The number of bins must be static, and a narrower kernel needs more of them.
         object.__setattr__(self, "_least_factor", min(0.5, 2.0 ** math.floor(math.log2(factor))))
+
+    @property
+    def _bins_residuals(self) -> bool:
+        return True
 
     def _loss(self, state: Any, residuals: Residuals) -> Array:
         density = self._density(residuals)

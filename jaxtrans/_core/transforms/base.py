@@ -44,6 +44,7 @@ class Transform:
     _special_values: tuple[tuple[str, Any], ...] = ()  # named members, for tests in the summary
     _is_power = False
     _least = -math.inf  # the first parameter cannot be below this
+    _suits_float32 = False  # whether `_working` keeps six digits in single precision
     _log_slope_is_linear = False  # in the feature, so that its mean takes no pass over the rows
 
     def __init__(
@@ -153,10 +154,6 @@ class Transform:
     def _working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         level, slope = self._affine(theta, anchor)
         return (self._value(theta, feature) - level) / slope
-
-    def _rough(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
-        """`_working` to about eight digits and without derivatives, if that is quicker."""
-        return self._working(theta, feature, anchor)
 
     def _working_log_slope(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         """log(unit·∂z/∂y)."""

@@ -44,6 +44,7 @@ class BoxCox(BuiltIn):
     _requirement = "y > 0"
     _special_values = (("log", 0.0), ("no transformation", 1.0))
     _is_power = True
+    _suits_float32 = True
     _log_slope_is_linear = True
 
     def _bounds(self, anchor: Anchor) -> tuple[float, float]:
@@ -66,12 +67,6 @@ class BoxCox(BuiltIn):
 
     def _working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         return power(theta, feature)
-
-    def _rough(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
-        if feature.dtype != jnp.float64:
-            return power(theta, feature)
-        theta = jnp.where(abs(theta) < 1e-6, 1e-6, theta)
-        return (jnp.exp(theta * feature) - 1) * (1 / theta)
 
     def _working_log_slope(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         return (theta - 1) * feature

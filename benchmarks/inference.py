@@ -1,0 +1,172 @@
+"""Whether intervals cover, tests hold their level, and influence matches refitting."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from common import LAWS, boxcox_inverse, errors, run, simulate, table
+
+import jaxtrans as jt
+from jaxtrans._model import programs
+
+# Thousands of small fits repay the slower, optimising compilation.
+programs.QUICK_ROWS = 0
+RESAMPLES = 99
+
+
+def fits(samples: int, n: int, law: str, **options: Any) -> Iterator[jt.Fit]:
+    return (jt.fit(X, y, **options) for X, y in zip(*simulate(samples, n, law), strict=True))
+
+
+def covers(interval: Any) -> bool:
+    return bool(interval[0] <= 0.5 <= interval[1])
+
+
+def percent(values: Any) -> str:
+    return f"{100 * np.mean(values):.1f}"
+
+
+def coverage(samples: int) -> None:
+    def rows() -> Iterator[list[Any]]:
+        for criterion, n in itertools.product(("pl", "md"), (200, 500, 5000)):
+            found = np.array(
+                [
+                    [
+                        (covers(f.confint()), any("influential" in w for w in f.warnings))
+                        for f in fits(samples, n, law, criterion=criterion)
+                    ]
+                    for law in LAWS
+                ]
+            )
+            yield [criterion.upper(), n, *map(percent, found[..., 0]), percent(found[..., 1])]
+
+    table("Coverage of fit.confint(), %", ["", "n", *LAWS, "false influence warnings"], rows())
+
+
+def named_methods(samples: int) -> None:
+    def rows() -> Iterator[list[Any]]:
+        for criterion, methods in [
+            ("pl", ["curvature", "profile", "theorem_4.1"]),
+            ("md", ["theorem_4.2"]),
+        ]:
+            found = np.array(
+                [
+                    [
+                        [covers(f.confint(method=m)) for m in methods]
+                        for f in fits(samples, 500, law, criterion=criterion)
+                    ]
+                    for law in LAWS
+                ]
+            )
+            for j, method in enumerate(methods):
+                yield [criterion.upper(), method, *map(percent, found[..., j])]
+
+    table("Coverage of the other methods at n = 500, %", ["", "method", *LAWS], rows())
+
+
+def bootstrap(samples: int) -> None:
+    methods = ("normal", "percentile", "basic")
+
+    def rows() -> Iterator[list[Any]]:
+        for criterion, law in itertools.product(("pl", "md"), LAWS):
+            boots = (
+                f.bootstrap(RESAMPLES, seed)
+                for seed, f in enumerate(fits(samples, 500, law, criterion=criterion))
+            )
+            found = np.array([[covers(boot.confint(method=m)) for m in methods] for boot in boots])
+            yield [criterion.upper(), law, *map(percent, found.T)]
+
+    table(
+        f"Coverage of the bootstrap at n = 500 with {RESAMPLES} resamples, %",
+        ["", "errors", *methods],
+        rows(),
+    )
+
+
+def independence(samples: int) -> None:
+    def rejections(law: str, tripling: bool) -> str:
+        rng, rejected = np.random.default_rng([*law.encode(), tripling]), []
+        for seed in range(samples):
+            X = rng.uniform(-0.5, 0.5, (500, 3))
+            scale = 0.5 + (X[:, 2] + 0.5) if tripling else 1.5
+            mean = 6.5 + 5 * X[:, 0] ** 2 + 2 * np.sin(np.pi * X[:, 1])
+            fit = jt.fit(X, boxcox_inverse(mean + scale * errors(rng, law, 500)))
+            rejected.append(fit.test_independence(RESAMPLES, seed).pvalue <= 0.05)
+        return percent(rejected)
+
+    rows = ([law, rejections(law, False), rejections(law, True)] for law in ("normal", "gamma"))
+    table(
+        "Rejections by test_independence at 5%, n = 500, %",
+        ["errors", "true model", "scale triples"],
+        rows,
+    )
+
+
+def influence(samples: int) -> None:
+    def rows() -> Iterator[list[Any]]:
+        for criterion in ("pl", "md"):
+            refit = jax.jit(
+                lambda X, y, criterion=criterion: jt.estimate(X, y, criterion=criterion)
+            )
+            pairs = []
+            for number, (X, y) in enumerate(zip(*simulate(samples, 500, "gamma"), strict=True)):
+                fit, chosen = jt.fit(X, y, criterion=criterion), range(500 if number < 10 else 10)
+                moves = [fit.theta - refit(np.delete(X, i, 0), np.delete(y, i)) for i in chosen]
+                pairs.append(np.array([fit.influence[chosen], moves]))
+            pooled = np.corrcoef(np.hstack([pair[:, :10] for pair in pairs]))[0, 1]
+            whole = [np.corrcoef(pair)[0, 1] for pair in pairs[:10]]
+            yield [criterion.upper(), f"{pooled:.3f}", f"{min(whole):.3f} to {max(whole):.3f}"]
+
+    header = ["", "10 rows of every sample", "all rows, in each of 10 samples"]
+    table("Correlation of fit.influence with refits, n = 500, gamma errors", header, rows())
+
+
+def effects(samples: int) -> None:
+    def rows() -> Iterator[list[Any]]:
+        for law, clustered in [("normal", False), ("gamma", False), ("normal", True)]:
+            rng, found = np.random.default_rng([*law.encode(), clustered]), []
+            for _ in range(samples):
+                group = np.arange(1000) // 10
+                data = pd.DataFrame(
+                    {"x": rng.uniform(-0.5, 0.5, 1000), "w": rng.normal(size=1000), "g": group}
+                )
+                e = errors(rng, law, 1000)
+                if clustered:
+                    data["w"], e = (
+                        data.w[group].to_numpy(),
+                        0.7 * (e + errors(rng, law, 100)[group]),
+                    )
+                curve = 2 * np.sin(np.pi * data.x)
+                data["y"] = boxcox_inverse(8 + curve + 0.5 * data.w + e)
+                fit = jt.fit_formula("y ~ s(x) + w", data, clusters="g" if clustered else None)
+                unit, row, band = fit.reference**0.5, fit.coefficients.loc["w"], fit.component("x")
+                truth = unit * (2 * np.sin(np.pi * band.index) - curve.mean())
+                joint = (band.simultaneous_lower <= truth) & (truth <= band.simultaneous_upper)
+                pointwise = (band.lower <= truth) & (truth <= band.upper)
+                found.append(
+                    [
+                        covers(fit.confint()),
+                        row.lower <= 0.5 * unit <= row.upper,
+                        pointwise.mean(),
+                        joint.all(),
+                    ]
+                )
+            yield [law + ", 100 clusters" * clustered, *map(percent, np.array(found).T)]
+
+    header = ["errors", "θ", "coefficient", "pointwise band", "simultaneous band"]
+    table("Coverage in y ~ s(x) + w at n = 1,000, %", header, rows())
+
+
+if __name__ == "__main__":
+    parts = {
+        "coverage": coverage,
+        "methods": named_methods,
+        "bootstrap": bootstrap,
+        "independence": independence,
+        "influence": influence,
+        "effects": effects,
+    }
+    run(__doc__, parts, 500)
