@@ -1,0 +1,95 @@
+"""What the programs would be on a GPU, read from their CUDA lowering."""
+
+import functools
+import math
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtrans as jt
+from jaxtrans._core import estimator, inference
+from jaxtrans._core.resampling import Centre, Units
+from jaxtrans._model import bootstrap, pure
+from tests.designs import model_1
+
+N = 40_000
+THETAS = np.linspace(-1, 2, 33)
+
+
+def prepared(X, y, **options):
+    call = pure._call(X, y, None, options)
+    return call.problem(), call.search
+
+
+def fit(X, y, **options):
+    problem, search = prepared(X, y, **options)
+    theta = estimator.solve(problem, search).theta
+    return inference.outcome(problem, theta), inference.jackknife(problem, theta)
+
+
+def resamples(X, y, **options):
+    problem, search = prepared(X, y, **options)
+    units = Units(
+        problem.design.layout.split(np.arange(len(y), dtype="i4")), np.int32(len(y)), len(y)
+    )
+    shared = (problem, search, Centre(np.ones(1, y.dtype)), units, np.zeros(2, "u4"))
+    return bootstrap._batch("pairs", 8, None, *shared, np.arange(8, dtype="u4"))
+
+
+PROGRAMS = {
+    "profile": functools.partial(jt.profile, THETAS),
+    "gradient": lambda X, y, **options: jax.grad(lambda y: jt.estimate(X, y, **options))(y),
+    "fit": fit,
+    "bootstrap": resamples,
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "options"),
+    [(name, N, {}) for name in PROGRAMS]
+    + [
+        ("profile", 200_000, {"criterion": "md"}),
+        ("fit", N, {"criterion": "md"}),
+        ("profile", N, {"criterion": jt.MD("empirical")}),
+    ],
+)
+def test_cuda_programs_stay_on_the_device_at_full_precision_without_n_by_n_arrays(name, n, options):
+    arguments = [jax.ShapeDtypeStruct(shape, np.float32) for shape in [(n, 2), (n,)]]
+    program = jax.jit(functools.partial(PROGRAMS[name], batching="gpu", **options))
+    text = jax.export.export(program, platforms=["cuda"])(*arguments).mlir_module()
+    calls = set(re.findall(r"custom_call @([\w$.]+)", text))
+    assert calls
+    assert not [call for call in calls if "callback" in call or "lapack" in call]
+    products = [
+        line
+        for line in text.splitlines()
+        if re.search(r"stablehlo\.(dot_general|convolution)", line)
+    ]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+    sizes = [
+        math.prod(map(int, dims.split("x")[:-1]))
+        for dims in re.findall(r"tensor<((?:\d+x)+)", text)
+    ]
+    assert n <= max(sizes) < n * n / 20
+
+
+def test_gpu_batching_gives_the_cpus_numbers():
+    X, y = model_1(300)
+    np.testing.assert_allclose(
+        jt.profile(THETAS, X, y, batching="gpu", memory=2**21), jt.profile(THETAS, X, y), 1e-10
+    )
+
+
+def test_one_setting_bounds_the_working_memory_whatever_the_grid():
+    arguments, budget = (
+        [jax.ShapeDtypeStruct(shape, float) for shape in [(20_000, 2), (20_000,)]],
+        2**25,
+    )
+    program = jax.jit(
+        functools.partial(jt.profile, np.linspace(-1, 2, 2000), batching="gpu", memory=budget)
+    )
+    compiled = program.lower(*arguments).compile({"xla_backend_optimization_level": 0})
+    assert compiled.memory_analysis().temp_size_in_bytes < budget

@@ -1,0 +1,98 @@
+"""The pure functions under the caller's jit, vmap and grad."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtrans as jt
+from jaxtrans._model.programs import jitted
+from tests.designs import central, model_1
+
+X, Y = model_1(200, skewed=True)
+WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, 200)
+
+
+def jit(function):
+    """jax.jit, with the quick compiler settings."""
+    return jitted(function, (), True)
+
+
+def test_vmap_over_data_sets_and_weights_is_a_loop():
+    batch = [(*model_1(200, seed), np.roll(WEIGHTS, seed)) for seed in range(3)]
+    found = jit(jax.vmap(lambda X, y, w: jt.estimate(X, y, weights=w)))(
+        *map(np.stack, zip(*batch, strict=True))
+    )
+    np.testing.assert_allclose(
+        found, [jt.estimate(X, y, weights=w) for X, y, w in batch], atol=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"criterion": "md"}, {"criterion": "iv"}, {"structure": "multiplicative"}]
+)
+def test_theta_derivatives_match_finite_differences(options):
+    def loss(theta):
+        return jt.loss(theta, X, Y, **options)
+
+    evaluate = jit(jax.vmap(lambda t: jax.jvp(jax.value_and_grad(loss), (t,), (np.float64(1),))))
+    (values, slopes), (_, bends) = evaluate(np.array([0.3, 0.3 + 1e-4, 0.3 - 1e-4, 0, 1e-4, -1e-4]))
+    for at in (0, 3):
+        assert slopes[at] == pytest.approx((values[at + 1] - values[at + 2]) / 2e-4, rel=1e-4)
+        assert bends[at] == pytest.approx((slopes[at + 1] - slopes[at + 2]) / 2e-4, rel=1e-3)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_the_estimate_is_differentiable_in_y_weights_and_bandwidths(given):
+    def estimate(y, weights, h):
+        options = {"bandwidth": h[:2], "criterion": jt.PL(bandwidth_factor=h[2])} if given else {}
+        return jt.estimate(X, y, weights=weights, **options)
+
+    point, rng = [Y, WEIGHTS, np.array([0.3, 0.25, 1.0])], np.random.default_rng(1)
+    both = jit(jax.value_and_grad(estimate, (0, 1, 2)))
+    for k, gradient in enumerate(both(*point)[1][: 2 + given]):
+        direction = point[k] * rng.normal(size=len(point[k]))
+
+        def moved(step, k=k, direction=direction):
+            return both(*point[:k], point[k] + step * direction, *point[k + 1 :])[0]
+
+        assert gradient @ direction == pytest.approx(central(moved, 0.0, 1e-5), rel=2e-3)
+
+
+def test_an_estimate_on_a_bound_does_not_move():
+    theta, gradient = jit(
+        jax.value_and_grad(lambda y: jt.estimate(X, y, criterion="gaussian", bounds=(1, 2)))
+    )(Y)
+    assert theta == 1
+    assert not gradient.any()
+
+
+def test_a_step_function_refuses_a_gradient():
+    with pytest.raises(jt.InputError, match="step function"):
+        jax.eval_shape(jax.grad(lambda y: jt.estimate(X, y, grid=[0, 1])), Y)
+
+
+def test_results_follow_the_dtype_of_the_inputs():
+    single = jt.estimate(X.astype("f4"), Y.astype("f4"))
+    assert single.dtype == np.float32
+    assert single == pytest.approx(jt.estimate(X, Y, weights=np.ones(200)), abs=2e-3)
+
+
+def test_bad_data_is_an_error_when_seen_and_infinite_under_a_trace():
+    with pytest.raises(jt.InputError, match="outside the domain"):
+        jt.loss(0.5, X, -Y)
+    loss = jit(lambda X, y, w: jt.loss(0.5, X, y, weights=w, criterion="gaussian"))
+    assert np.isfinite(loss(X, Y, WEIGHTS))
+    for arguments in [
+        (X, -Y, WEIGHTS),
+        (np.where(X > 0.49, np.nan, X), Y, WEIGHTS),
+        (X, Y, WEIGHTS - 0.6),
+    ]:
+        assert loss(*arguments) == np.inf
+
+
+@pytest.mark.parametrize("criterion", ["pl", "md"])
+def test_weight_zero_is_an_absent_row_in_any_chunking(criterion):
+    junk = np.full((1900, 2), np.nan), np.full(1900, -1.0), np.zeros(1900)
+    padded = [np.concatenate(pair) for pair in zip(junk, (X, Y, 1000 * WEIGHTS), strict=True)]
+    found = jt.estimate(*padded[:2], weights=padded[2], criterion=criterion, memory=2**20)
+    assert found == pytest.approx(jt.estimate(X, Y, weights=WEIGHTS, criterion=criterion), abs=1e-7)

@@ -1,0 +1,48 @@
+"""Simulated data and the paths of real data."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+ROOT = Path(__file__).parents[1]
+
+
+def stored(name):
+    return pd.read_csv(ROOT / "tests" / "data" / f"{name}.csv")
+
+
+def example(name):
+    return pd.read_csv(ROOT / "examples" / f"{name}.csv")
+
+
+def regression(X):
+    return 6.5 + 5 * X[:, 0] ** 2 + 2 * np.sin(np.pi * X[:, 1])
+
+
+def from_boxcox(z):
+    """The inverse of Box–Cox at θ = 0.5."""
+    return (1 + z / 2) ** 2
+
+
+def model_1(n, seed=0, skewed=False):
+    """Equation (14) of the paper, with θ = 0.5."""
+    rng = np.random.default_rng(seed)
+    X = rng.uniform(-0.5, 0.5, (n, 2))
+    e = (rng.gamma(3, size=n) - 3) / 3**0.5 if skewed else rng.normal(size=n).clip(-3, 3)
+    return X, from_boxcox(regression(X) + 1.5 * e)
+
+
+def mixed(n, seed=0):
+    """A smooth, a linear and a categorical term, with θ = 0.5."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.uniform(-0.5, 0.5, n), "w": rng.normal(size=n)})
+    data["g"] = rng.choice(["a", "b", "c"], n)
+    data["m"] = (
+        9 + 2 * np.sin(np.pi * data.x) + 0.5 * data.w + data.g.map({"a": 0, "b": 1, "c": -1})
+    )
+    return data.assign(y=from_boxcox(data.m + rng.normal(size=n).clip(-3, 3)))
+
+
+def central(function, at, step):
+    return (function(at + step) - function(at - step)) / (2 * step)

@@ -1,0 +1,69 @@
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxtrans as jt
+from tests.designs import mixed
+
+NAMES = {"x": r"$\frac{$", "w": "<script>w</script>", "g": "$g$"}
+
+
+@pytest.fixture(scope="module")
+def hostile():
+    data = mixed(2000).replace({"g": {"b": "<b>", "c": r"$\x$"}}).rename(columns=NAMES)
+    return jt.fit_formula("y ~ s(`{x}`) + `{w}` + `{g}`".format(**NAMES), data)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("kind", "panels"), [("overview", 6), ("components", 1), ("residuals", 4), ("influence", 1)]
+)
+def test_plots_draw_names_that_are_not_valid_mathematics(hostile, kind, panels):
+    figure = hostile.plot(kind)
+    figure.canvas.draw()
+    assert len(figure.axes) == panels
+
+
+def test_a_panel_draws_the_fits_own_numbers_on_a_given_axes(hostile):
+    ax = plt.subplots()[1]
+    hostile.plot("profile", ax)
+    np.testing.assert_array_equal(ax.lines[0].get_data(), hostile.profile)
+    with pytest.raises(jt.InputError, match="panels"):
+        hostile.plot("overview", ax)
+
+
+def test_a_model_saved_without_rows_still_plots(hostile, tmp_path):
+    hostile.save(tmp_path / "model")
+    assert len(jt.load(tmp_path / "model").plot().axes) == 5
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(source)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_pages_keep_text_as_text_and_need_nothing_else(hostile, tmp_path):
+    hostile.report(tmp_path / "page.html", hostile.bootstrap(6, seed=0))
+    report = Page((tmp_path / "page.html").read_text("utf-8"))
+    for page in (report, Page(hostile._repr_html_())):
+        assert not page.tags & {"script", "b", "link"}
+        assert "$g$[<b>]" in page.text
+        assert NAMES["w"] in page.text
+    assert len(report.sources) == 8
+    assert all(source.startswith("data:image/png") for source in report.sources)

@@ -1,0 +1,59 @@
+"""Fits on several devices or processes, for test_sharding. Prints one JSON object."""
+
+import json
+import os
+import sys
+
+import jax
+
+role, *place = sys.argv[1:]
+if role == "devices":
+    jax.config.update("jax_num_cpu_devices", 4)
+else:
+    rank, address = int(place[0]), f"127.0.0.1:{place[1]}"
+    jax.distributed.initialize(
+        address,
+        2,
+        rank,
+        coordinator_bind_address=address,
+        cluster_detection_method="deactivate",
+        heartbeat_timeout_seconds=30,
+    )
+
+import jaxtrans as jt  # noqa: E402
+from tests.designs import mixed  # noqa: E402
+
+FORMULA = "y ~ s(x) + w + g"
+mesh, data = jax.make_mesh((jax.device_count(),), ("rows",)), mixed(2000)
+if role == "devices":
+    rows, resamples = (
+        jt.fit_formula(FORMULA, data, mesh=mesh, shard=s) for s in ("rows", "resamples")
+    )
+    result = {"theta": rows.theta, "se": rows.se, "influence": rows.influence[-5:].tolist()}
+    result["thetas"] = [fit.bootstrap(6, seed=0).thetas.tolist() for fit in (rows, resamples)]
+else:
+    # Uneven shares, and the first process never sees one of the categories.
+    first = (data.index < 700) & (data.g != "a")
+    mine = data[first if rank == 0 else ~first]
+    try:
+        jt.fit_formula(FORMULA, mine.assign(y=-mine.y) if rank else mine, mesh=mesh)
+    except jt.InputError as error:
+        refusal = str(error)
+    fit = jt.fit_formula(FORMULA, mine, mesh=mesh)
+    result = {
+        "theta": fit.theta,
+        "se": fit.se,
+        "n": fit.n,
+        "local": len(fit.residuals),
+        "refusal": refusal,
+    }
+    result |= {"coefficients": fit.coefficients.se.tolist(), "mean": fit.predict(data[:3]).tolist()}
+print(json.dumps(result), flush=True)
+if role == "processes":
+    if rank:
+        os._exit(0)
+    try:
+        jt.fit_formula(FORMULA, mine, mesh=mesh)
+    except Exception as error:
+        print(f"lost: {type(error).__name__}", flush=True)
+        os._exit(3)

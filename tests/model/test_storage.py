@@ -1,0 +1,119 @@
+import json
+import pickle
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtrans as jt
+from tests.designs import ROOT, mixed, model_1
+
+NEW = mixed(20, seed=3).query("abs(x) < 0.45 and abs(w) < 2")
+
+
+def rewritten(source, target, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            if name == "model.json":
+                change(document := json.loads(content))
+                content = json.dumps(document)
+            new.writestr(name, content)
+    return target
+
+
+@pytest.fixture
+def saved(mixed_fit, tmp_path):
+    mixed_fit.save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def test_a_loaded_model_answers_identically(mixed_fit, saved):
+    for loaded in (jt.load(saved), pickle.loads(pickle.dumps(mixed_fit))):
+        assert loaded.summary() == mixed_fit.summary()
+        np.testing.assert_array_equal(loaded.predict(NEW), mixed_fit.predict(NEW))
+        np.testing.assert_array_equal(loaded.predict_interval(NEW), mixed_fit.predict_interval(NEW))
+        pd.testing.assert_frame_equal(loaded.component("x"), mixed_fit.component("x"))
+    with pytest.raises(jt.InputError, match="keep_data=True"):
+        jt.load(saved).bootstrap()
+
+
+def test_kept_rows_allow_resampling_again(plain_fit, tmp_path):
+    plain_fit.save(tmp_path / "model", keep_data=True)
+    loaded = jt.load(tmp_path / "model")
+    np.testing.assert_array_equal(loaded.influence, plain_fit.influence)
+    np.testing.assert_allclose(loaded.bootstrap(150, 1).thetas, plain_fit.bootstrap(150, 1).thetas)
+
+
+def test_the_size_does_not_follow_n(plain_fit, tmp_path):
+    plain_fit.save(tmp_path / "small")
+    jt.fit(*model_1(2000)).save(tmp_path / "large")
+    assert (tmp_path / "large").stat().st_size < 1.05 * (tmp_path / "small").stat().st_size
+
+
+def test_a_version_1_file_opens_whole():
+    fit = jt.load(ROOT / "tests" / "data" / "version1.jxt")
+    expected = json.loads((ROOT / "tests" / "data" / "version1.json").read_text())
+    new = pd.DataFrame(expected["new"])
+    assert (fit.theta, fit.se, fit.n) == pytest.approx((expected["theta"], expected["se"], 300))
+    np.testing.assert_allclose(fit.predict(new), expected["mean"], 1e-10)
+    np.testing.assert_allclose(fit.predict_interval(new), expected["interval"], 1e-10)
+    np.testing.assert_allclose(fit.coefficients.estimate, expected["coefficients"], 1e-10)
+    assert fit.residuals.shape == (300,)
+    assert list(fit.marginal_effects().index) == ["x", "g[b]", "g[c]", "w"]
+
+
+def test_damaged_and_newer_files_get_a_clear_error(saved, tmp_path):
+    content = saved.read_bytes()
+    middle = len(content) // 2
+    for damaged in (
+        content[:middle],
+        b"",
+        b"y,x\n1,2\n",
+        content[:middle] + bytes(300) + content[middle + 300 :],
+    ):
+        (tmp_path / "bad").write_bytes(damaged)
+        with pytest.raises(jt.InputError, match="not a complete jaxtrans model"):
+            jt.load(tmp_path / "bad")
+    with pytest.raises(jt.InputError, match="newer"):
+        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=2)))
+    with pytest.raises(jt.InputError, match="Cannot read"):
+        jt.load(tmp_path / "absent")
+
+
+def test_code_in_a_stored_formula_is_refused_and_not_run(saved, tmp_path):
+    code = f"open({str(tmp_path / 'ran')!r}, 'w')"
+    with pytest.raises(jt.InputError, match="cannot use"):
+        jt.load(
+            rewritten(
+                saved, tmp_path / "edited", lambda d: d["terms"]["smooth"][0][0].update(code=code)
+            )
+        )
+    assert not (tmp_path / "ran").exists()
+
+
+def test_a_failed_save_leaves_the_old_file(mixed_fit, saved, monkeypatch):
+    before = saved.read_bytes()
+
+    def full(*arguments, **options):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np.lib.format, "write_array", full)
+    with pytest.raises(jt.InputError, match="No space"):
+        mixed_fit.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_a_users_family_is_passed_again_and_recognised(tmp_path):
+    own, (X, y) = jt.Transform(lambda t, y: y**t, (0.1, 2)), model_1(100)
+    fit = jt.fit(X[:, 1], y, transform=own, criterion="gaussian")
+    fit.save(path := tmp_path / "model")
+    with pytest.raises(jt.InputError, match="transform="):
+        jt.load(path)
+    with pytest.raises(jt.InputError, match="not the one"):
+        jt.load(path, transform=jt.Transform(lambda t, y: y ** (2 * t), (0.1, 2)))
+    np.testing.assert_array_equal(
+        jt.load(path, transform=own).predict(X[:3, 1]), fit.predict(X[:3, 1])
+    )

@@ -1,0 +1,56 @@
+import ast
+import re
+import subprocess
+import sys
+
+import pytest
+
+from tests.designs import ROOT
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+def test_the_core_imports_only_jax_and_optax():
+    names = {name for path in (ROOT / "jaxtrans" / "_core").rglob("*.py") for name in imports(path)}
+    outside = {name for name in names if name.split(".")[0] not in sys.stdlib_module_names}
+    assert {"jax", "optax"} <= outside
+    assert not [
+        n for n in outside if not re.match(r"jax(?!\._src)(\.|$)|optax|jaxtrans\._(core|errors)", n)
+    ]
+
+
+def test_importing_loads_nothing_heavy_and_changes_no_setting():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import jaxtrans
+print(sorted({"matplotlib", "sklearn", "formulaic"} & set(sys.modules)), [k for k, v in before.items() if jax.config.values[k] != v])
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True) == "[] []\n"
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {
+    page.name: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    for page in PAGES
+}
+
+
+@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+def test_the_examples_in_the_docs_run_without_a_warning(page, tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    command = [sys.executable, "-W", "error::UserWarning", "-c", "\n".join(EXAMPLES[page])]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_in_the_docs_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
