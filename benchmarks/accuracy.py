@@ -111,7 +111,7 @@ def table_2(samples: int) -> None:
 
 
 def _q4_as_printed(X: Any, y: Any) -> Any:
-    """The maximiser of mean log Λ′ − log σ̂², recovered from the Gaussian loss ½·log σ̂² − mean log Λ′."""
+    """Maximise mean log Λ′ − log σ̂², which is the Gaussian likelihood without its ½."""
     jacobian = (PAPER_GRID - 1) * jnp.log(y).mean()
     loss = 2 * jt.profile(PAPER_GRID, X, y, criterion="gaussian") + jacobian
     return jnp.asarray(PAPER_GRID)[loss.argmin()]

@@ -64,7 +64,8 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         frame, form = self._frame(X), "s({})"
         if used.sum() < rows_needed(1, [1] * X.shape[1]):
             warn(
-                f"{used.sum()} rows are too few for {X.shape[1]} smooth terms, so the terms are linear."
+                f"{used.sum()} rows are too few for {X.shape[1]} smooth terms, so the terms are "
+                "linear."
             )
             form = "{}"
         response = "y" + "_" * max(map(len, frame.columns)) * ("y" in frame)

@@ -30,7 +30,8 @@ def test_importing_loads_nothing_heavy_and_changes_no_setting():
 import sys, jax
 before = dict(jax.config.values)
 import jaxtrans
-print(sorted({"matplotlib", "sklearn", "formulaic"} & set(sys.modules)), [k for k, v in before.items() if jax.config.values[k] != v])
+changed = [name for name, value in before.items() if jax.config.values[name] != value]
+print(sorted({"matplotlib", "sklearn", "formulaic"} & set(sys.modules)), changed)
 """
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True) == "[] []\n"
 

@@ -69,4 +69,4 @@ def ace(problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
     start = start - level
     curve = dot(lax.fori_loop(0, _SQUARINGS, square, one_round), start)
     ratio = jnp.sqrt(dot(start, dot(counts, start)) / dot(curve, dot(counts, curve)))
-    return nodes, level + curve * ratio * jnp.sign(dot(curve, dot(counts, start))), axes.count
+    return nodes, level + curve * ratio * jnp.sign(dot(curve, dot(counts, start))), axes.used

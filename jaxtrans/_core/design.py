@@ -36,8 +36,8 @@ class Axes(NamedTuple):
     """The grids of a stack of covariates."""
 
     origin: Array  # (...,) subtracted from x first, which keeps the digits of timestamps
-    nodes: Array  # (..., capacity); those from `count` on are spare and hold no rows
-    count: Array  # () how many nodes are in use
+    nodes: Array  # (..., capacity); those from `used` on are spare and hold no rows
+    used: Array  # () how many nodes are in use
 
     def locate(self, x: Array) -> Array:
         """Positions on the grids of x, shaped (..., rows); values outside go to the ends."""
@@ -47,7 +47,7 @@ class Axes(NamedTuple):
         for _ in self.origin.shape:
             find = jax.vmap(find)
         position = find(self.nodes, x - self.origin[..., None])
-        return jnp.where(jnp.isnan(position), 0, jnp.minimum(position, self.count - 1))
+        return jnp.where(jnp.isnan(position), 0, jnp.minimum(position, self.used - 1))
 
 
 class Grids(NamedTuple):

@@ -127,8 +127,8 @@ def coefficient_covariance(
         linear = problem.scoring(theta, z).step(coefficients).linear
     elif not problem.model.structure._is_additive:
         # Each factor is a marginal effect divided by the mean response.
-        size = layout.mean(z, problem.weights) + mean.level / mean.slope
-        linear = LinearMap(linear.operator / size, linear.counts, linear.tilt)
+        average = layout.mean(z, problem.weights) + mean.level / mean.slope
+        linear = LinearMap(linear.operator / average, linear.counts, linear.tilt)
 
     def design(basis: Basis, tilt: Array | None) -> Slots:
         if _is_scored(problem):

@@ -92,7 +92,7 @@ def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Arr
         cdf = (jnp.cumsum(mass) - mass / 2) / count.sum()
         return cdf.at[0].set(0).at[-1].set(1), zoom
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         zooms, knots, *_ = state
         cdf, zoom = measure(knots, zooms == 0)
         return zooms + 1, interpolate(even, (cdf + even) / 2, knots), knots, cdf, zoom

@@ -1,8 +1,8 @@
 """Passes over the rows, in chunks and across devices.
 
 Every per-row array has the shape (chunks, ..., rows in a chunk), and anything but elementwise
-arithmetic on it goes through a `Layout`. That one rule bounds the working memory, keeps float32 sums accurate, and lets the rows
-be sharded. Padding rows have weight zero.
+arithmetic on it goes through a `Layout`. That one rule bounds the working memory, keeps float32
+sums accurate, and lets the rows be sharded. Padding rows have weight zero.
 """
 
 import dataclasses

@@ -107,7 +107,7 @@ class Scoring(NamedTuple):
         start = jnp.pad(flat, (shape.starts[-1], shape.linear))
         tolerance = 1e-8 if start.dtype == jnp.float64 else 1e-4
 
-        def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def iterate(state: tuple) -> tuple:
             steps, trial, accepted, error, _ = state
             step = self.step(trial)
             # Smoothing is not a projection, so the error may rise a little on the way.

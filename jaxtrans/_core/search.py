@@ -87,7 +87,7 @@ def _descend(
     optimizer: Any,
     max_steps: int,
     finished: Callable[[Array, Array], Array],
-) -> tuple[Array, Array, Array, Array, Array]:
+) -> tuple[Array, ...]:
     """Run any optax optimiser until `finished(gradient, update)`.
 
     Returns the last point, the loss and the gradient one step before it, whether it finished, and
@@ -119,7 +119,7 @@ class _SecantState(NamedTuple):
 
 
 def _bracketed_secant(cell: float, curvature: Array) -> optax.GradientTransformationExtraArgs:
-    """Secant steps on the score, at most a grid cell long, inside [0, 1] and a shrinking bracket."""
+    """Secant steps on the score, at most a cell long, inside [0, 1] and a shrinking bracket."""
 
     def init(u: Array) -> _SecantState:
         return _SecantState(u * 0 - 1, u * 0 + 2, u, u * 0, u * 0 + curvature)

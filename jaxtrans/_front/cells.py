@@ -93,8 +93,8 @@ class Cells:
         wrong = numeric & ~_written_with(bare, mark) & ~infinite
         if wrong.any():
             raise InputError(
-                f"{name} has the value {text[wrong.idxmax()]!r}, which is not a number if the decimal "
-                f"mark is {mark!r}. Correct it, or set the mark with --decimal."
+                f"{name} has the value {text[wrong.idxmax()]!r}, which is not a number if the "
+                f"decimal mark is {mark!r}. Correct it, or set the mark with --decimal."
             )
         plain = bare[numeric].str.replace(_OTHER[mark], "").str.replace(mark, ".")
         values = plain.map(
@@ -134,7 +134,7 @@ class Cells:
             return read("ISO8601")
         if text.map(_DATE.fullmatch).notna().all():
             raise InputError(
-                f"{name} has dates such as {text.iloc[0]!r}, in which the day or the month may come "
-                "first. Give their form with --date-format, for example '%d/%m/%Y'."
+                f"{name} has dates such as {text.iloc[0]!r}, in which the day or the month may "
+                "come first. Give their form with --date-format, for example '%d/%m/%Y'."
             )
         return None

@@ -172,7 +172,8 @@ def _workbook(path: str, stream: io.BytesIO, dialect: Dialect, hints: list[str])
     best = [name for name in found if found[name][0][0] == max(f[0][0] for f in found.values())]
     if len(best) != 1:
         raise InputError(
-            f"{path} has {len(best)} sheets that could hold the data ({', '.join(sheets)}). Choose one with --sheet."
+            f"{path} has {len(best)} sheets that could hold the data ({', '.join(sheets)}). Choose "
+            "one with --sheet."
         )
     sheet, header = sheets[best[0]], found[best[0]][1]
     frame = sheet.iloc[header + 1 :].set_axis(sheet.iloc[header].fillna(""), axis=1)
@@ -302,7 +303,8 @@ class _Lines(NamedTuple):
 def _check_widths(path: str, records: Any, names: list[str]) -> _Lines:
     """Refuse rows with too few or too many cells, which pandas would pad or shift in silence."""
     needed = max((j + 1 for j, name in enumerate(names) if name.strip()), default=0)
-    starts, blank, notes, width, line = [], [], [], 0, records.line_num + 1
+    notes: list[int] = []
+    starts, blank, width, line = [], [], 0, records.line_num + 1
     for row in records:
         width = max(width, len(row))
         if len(row) != len(names) or notes:
@@ -314,9 +316,9 @@ def _check_widths(path: str, records: Any, names: list[str]) -> _Lines:
             elif notes or len(row) < needed or any(cell.strip() for cell in row[len(names) :]):
                 at, cells = (notes[0], 1) if notes else (line, len(row))
                 raise InputError(
-                    f"Line {at} of {path} has {cells} cell(s) but the header has {len(names)}. Correct "
-                    "that line, or name the separator with --delimiter and the rows above the header "
-                    "with --skip-rows."
+                    f"Line {at} of {path} has {cells} cell(s) but the header has {len(names)}. "
+                    "Correct that line, or name the separator with --delimiter and the rows above "
+                    "the header with --skip-rows."
                 )
         if not notes:
             starts.append(line)

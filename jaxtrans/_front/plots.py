@@ -240,7 +240,7 @@ def panels(fit: Fit, kind: str) -> list[Panel]:
     ]
     if kind == "components":
         return components
-    first = [
+    first: list[Panel] = [
         functools.partial(single[name], fit) for name in ("profile", "transformation", "density")
     ]
     last: list[Panel] = [functools.partial(_qq, fit)]

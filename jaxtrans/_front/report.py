@@ -27,7 +27,7 @@ _SECTIONS = {
     "profile": ("Profile", "The criterion at each θ; the estimate minimises it."),
     "transformation": (
         "Transformation",
-        "ACE assumes no family, so a gap suggests trying another.",
+        "ACE maximises R² and assumes no family; it is a rough guide.",
     ),
     "components": (
         "Components",
@@ -65,8 +65,9 @@ def summary_html(fit: Fit) -> str:
             f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>",
         ]
         parts.append(_list(summary.conclusions(fit)) if position == 0 else "")
+    parts.append(_list(fit._estimate.notes))
     # These classes keep a notebook from reading $x$ as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}{_list(fit._estimate.notes)}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def write_report(fit: Fit, path: str | os.PathLike[str], bootstrap: Any) -> None:

@@ -94,14 +94,14 @@ def find(engine: Engine) -> Aliasing:
         )
         if j < first_linear:
             unidentified += [labels[k] for k in (*involved, j)]
-    for j, others in partners.items():
+    for first, others in partners.items():
         outcome = (
             "It was left out, which does not change the fit."
-            if j >= first_linear
+            if first >= first_linear
             else "θ̂ and the fitted values are right, but the separate effects are not identified."
         )
         findings[
-            f"{owners[j]} is collinear with {', '.join(others)}. {outcome} Remove one of them."
+            f"{owners[first]} is collinear with {', '.join(others)}. {outcome} Remove one of them."
         ] = 1
     terms = engine.sample.terms
     single = [v.label for v in terms.categorical if len(terms.levels[v.code]) == 1]

@@ -54,7 +54,8 @@ def analyse(
         raise InputError(
             f"No θ in the search gives a finite criterion: {options.transform.name} overflows, is "
             f"undefined or is not increasing on {sample.terms.response.label}, or the structure "
-            "cannot reach its values. Check the function, narrow the bounds, or rescale the response."
+            "cannot reach its values. Check the function, narrow the bounds, or rescale the "
+            "response."
         )
     outcome, jackknife = engine.examine(theta)
     low, high = np.asarray(engine.space.low), np.asarray(engine.space.high)
@@ -115,8 +116,8 @@ def _bandwidths(engine: Engine) -> list[list[float]]:
 
     curves = zip(grids.curves.nodes, widths.curves, strict=True)
     surfaces = zip(grids.surfaces.nodes, widths.surfaces, strict=True)
-    return [[in_units(nodes, float(grids.curves.count), share)] for nodes, share in curves] + [
-        [in_units(nodes[a], float(grids.surfaces.count), shares[a]) for a in (0, 1)]
+    return [[in_units(nodes, float(grids.curves.used), share)] for nodes, share in curves] + [
+        [in_units(nodes[a], float(grids.surfaces.used), shares[a]) for a in (0, 1)]
         for nodes, shares in surfaces
     ]
 

@@ -210,11 +210,8 @@ def _replicates(
 
     def launch(start: int) -> Replicate:
         numbers = np.arange(start, start + step, dtype=np.uint32)
-        return to_host(
-            programs.run(
-                _batch, method, lanes, mesh, *shared, numbers, static=(0, 1, 2), quick=False
-            )
-        )
+        how: Any = {"static": (0, 1, 2), "quick": quick, "sharded": sharded}
+        return to_host(programs.run(_batch, method, lanes, mesh, *shared, numbers, **how))
 
     done = _in_batches(launch, resamples, step, 1 if sharded else workers, progress)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:resamples], *done)

@@ -94,8 +94,9 @@ def read(path: Path | None) -> Any:
         path.touch()
         # LAPACK's routines are registered on first lowering, which a loaded program skips.
         jax.jit(jax.lax.linalg.lu).lower(np.eye(1, dtype=np.float32))
+        code, inputs, outputs = pickle.loads(content)
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(content), execution_devices=jax.devices()[:1]
+            code, inputs, outputs, execution_devices=jax.devices()[:1]
         )
     except Exception:
         return None

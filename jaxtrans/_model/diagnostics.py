@@ -36,8 +36,9 @@ def check_increasing(engine: Engine) -> None:
         if falling.any():
             at, row = np.argwhere(falling)[0]
             raise InputError(
-                f"The transformation is not increasing on {name}: at θ = {show(np.asarray(thetas)[at])} it falls "
-                f"between {y[row]:g} and {y[row + 1]:g}. Change the function or narrow its bounds."
+                f"The transformation is not increasing on {name}: at θ = "
+                f"{show(np.asarray(thetas)[at])} it falls between {y[row]:g} and {y[row + 1]:g}. "
+                "Change the function or narrow its bounds."
             )
 
 
@@ -73,8 +74,8 @@ def few_valued_terms(engine: Engine) -> Iterator[str]:
         distinct = {value for share in engine.peers.gather(values.tolist()) for value in share}
         if len(distinct) in (2, 3):
             yield (
-                f"{variable.label} has only {len(distinct)} distinct values, too few for a curve, so "
-                f"s({variable.label}) fits about one level per value. Write C({variable.label}) "
+                f"{variable.label} has only {len(distinct)} distinct values, too few for a curve, "
+                f"so s({variable.label}) fits about one level per value. Write C({variable.label}) "
                 "to get coefficients."
             )
 
@@ -88,9 +89,9 @@ def resolution(engine: Engine) -> Iterator[str]:
     for variable, spread in zip(engine.sample.terms.curves, cells, strict=True):
         if spread < 0.45:
             yield (
-                f"The bandwidth of {variable.label} is too small for {engine.shape.grid} nodes over "
-                f"its range, so one {0.45 / spread:.3g} times as wide was used. Leave the bandwidth "
-                "automatic, which copes with outliers and skew, or raise grid_size."
+                f"The bandwidth of {variable.label} is too small for {engine.shape.grid} nodes "
+                f"over its range, so one {0.45 / spread:.3g} times as wide was used. Leave the "
+                "bandwidth automatic, which copes with outliers and skew, or raise grid_size."
             )
 
 
@@ -105,14 +106,14 @@ def search(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str
     if excluded.mean() > 0.15 or (family.n_parameters == 1 and excluded.sum() > 2):
         yield (
             f"{excluded.sum()} of {len(excluded)} values of θ on the grid, such as "
-            f"{show(estimate.grid[excluded][0])}, were excluded: there the transformation overflows "
-            "or is not increasing on the data. Narrow the bounds."
+            f"{show(estimate.grid[excluded][0])}, were excluded: there the transformation "
+            "overflows or is not increasing on the data. Narrow the bounds."
         )
     if estimate.on_bound.any():
         yield (
             f"θ̂ = {show(estimate.theta)} is on a bound of the search, {show(estimate.low)} to "
-            f"{show(estimate.high)}, so the confidence interval is one-sided and the standard error "
-            "unreliable. Widen the bounds if the family allows it, or try another family."
+            f"{show(estimate.high)}, so the confidence interval is one-sided and the standard "
+            "error unreliable. Widen the bounds if the family allows it, or try another family."
         )
     if not estimate.converged:
         yield (
@@ -131,8 +132,9 @@ def identification(engine: Engine, estimate: Estimate) -> Iterator[str]:
         return
     if estimate.r_squared > 1 - 1e-10:
         yield (
-            "The covariates fit the transformed response exactly, so there are no errors to judge θ "
-            "by and the standard error is unreliable. Check that none is computed from the response."
+            "The covariates fit the transformed response exactly, so there are no errors to judge "
+            "θ by and the standard error is unreliable. Check that none is computed from the "
+            "response."
         )
     with programs.host_settings():
         ends = np.stack([estimate.theta - 2 * estimate.se, estimate.theta + 2 * estimate.se])
@@ -150,9 +152,9 @@ def identification(engine: Engine, estimate: Estimate) -> Iterator[str]:
         )
     elif engine.options.criterion._name != "gaussian" and estimate.r_squared < min(chance, 0.5):
         yield (
-            "No covariate has a detectable effect, so every θ gives errors independent of them: the "
-            "profile is too flat to identify θ, and the interval is unreliable. Add covariates, or "
-            'use criterion="gaussian" to make the errors as normal as possible.'
+            "No covariate has a detectable effect, so every θ gives errors independent of them: "
+            "the profile is too flat to identify θ, and the interval is unreliable. Add "
+            'covariates, or use criterion="gaussian" to make the errors as normal as possible.'
         )
     if estimate.n_clusters is not None and estimate.n_clusters < 10:
         yield f"With only {estimate.n_clusters} clusters, the standard errors are unreliable."
@@ -196,20 +198,26 @@ def influential_rows(
     matters = (
         sum(row[1] for row in gross) > 0.2 or sum(row[0] ** 2 for row in gross) > 0.02 * sample.n
     )
-    for suspects in (gross if matters else [], standing_out):
-        if not suspects:
+    # In clean samples, a few ordinary rows are worth one standard error about 5% of the time, so
+    # rows whose residuals are not extreme must be worth two.
+    trials = [(gross, 1, matters), (standing_out, 2, sum(row[1] for row in standing_out) > 0.9)]
+    for suspects, multiple, worthwhile in trials:
+        if not worthwhile:
             continue
         solution = engine.solve_without(
             np.array([r[3] for r in suspects if r[2] == peers.rank], int)
         )
         others = np.sqrt(max(1 - sum(row[1] ** 2 for row in suspects), 0))
-        yardstick = np.minimum(estimate.se * others, (estimate.high - estimate.low) / 10)
+        # The suspects may have inflated the standard error itself.
+        yardstick = multiple * estimate.se * min(1, 3 * others)
+        if estimate.on_bound.any() or multiple == 1:
+            yardstick = np.minimum(yardstick, (estimate.high - estimate.low) / 10)
         if (abs(solution.theta - estimate.theta) > yardstick).any():
             names = [r[4] + (f" of process {r[2]}" if peers.several else "") for r in suspects]
             yield (
                 f"θ̂ rests on {count(len(names), 'influential row')}: without "
                 f"{'row' if len(names) == 1 else 'rows'} {', '.join(names)} it moves from "
-                f"{show(estimate.theta)} to {show(np.asarray(solution.theta))}, more than its standard "
-                "error. Check them for errors or missing-value codes."
+                f"{show(estimate.theta)} to {show(np.asarray(solution.theta))}, more than its "
+                "standard error. Check them for errors or missing-value codes."
             )
             return

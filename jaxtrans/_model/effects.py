@@ -2,7 +2,7 @@
 
 Λ_θ changes its units with θ, so a coefficient on that scale has a huge standard error that says
 nothing. An additive model is therefore reported as Λ_θ(y)/Λ′_θ(y₀): the effect, in y's units, at a
-typical response y₀. That scale barely moves with θ, and what movement there is goes into the errors.
+typical response y₀. That scale barely moves with θ, and the errors allow for what it does.
 """
 
 import dataclasses
@@ -125,7 +125,7 @@ def compute(analysis: Analysis, estimate: Estimate, predictor: Predictor) -> Eff
             (grids.curves, term) if term < shape.curves else (grids.surfaces, term - shape.curves)
         )
         nodes, origin = np.atleast_2d(axes.nodes[j]), np.atleast_1d(axes.origin[j])
-        used, rank = int(axes.count), len(nodes)
+        used, rank = int(axes.used), len(nodes)
         table = _in_use(values[shape.block(term)], used, rank)
         part = _in_use(covariance[block(term), block(term)], used, 2 * rank).reshape(table.size, -1)
         ranges = predictor.ranges[term + j * (rank - 1) :][:rank]

@@ -19,7 +19,21 @@ from jaxtrans._model.table import Table
 
 FUNCTIONS: dict[str, Any] = {
     name: getattr(np, name)
-    for name in "log log1p log2 log10 exp expm1 sqrt abs sin cos tanh arcsinh floor".split()
+    for name in [
+        "log",
+        "log1p",
+        "log2",
+        "log10",
+        "exp",
+        "expm1",
+        "sqrt",
+        "abs",
+        "sin",
+        "cos",
+        "tanh",
+        "arcsinh",
+        "floor",
+    ]
 } | {"asinh": np.arcsinh, "I": np.positive}
 CATEGORY_MARKS = ("C", "factor")
 _OPERATORS: dict[type, Any] = {
@@ -98,9 +112,9 @@ class Variable(NamedTuple):
         undefined = ~np.isfinite(values) & ~missing
         if undefined.any():
             raise InputError(
-                f"{self.label} is undefined or infinite in {count(int(undefined.sum()), 'row')}, the "
-                f"first being row {table.index[undefined.argmax()]}. Drop those rows or change the "
-                "expression (log1p(x) accepts zeros)."
+                f"{self.label} is undefined or infinite in {count(int(undefined.sum()), 'row')}, "
+                f"the first being row {table.index[undefined.argmax()]}. Drop those rows or change "
+                "the expression (log1p(x) accepts zeros)."
             )
         return np.where(missing, np.nan, values)
 
@@ -149,9 +163,10 @@ def _check(node: Any, label: str, top: bool = False) -> None:
         allowed = [*FUNCTIONS, *CATEGORY_MARKS]
         unknown = _called(node) and _called(node) not in allowed
         raise InputError(
-            f"The formula cannot use {label!r}.{suggestion(_called(node), allowed) if unknown else ''} "
-            "It allows arithmetic, comparisons, s(x), s(x1, x2) and these functions of one "
-            f"argument: {', '.join(allowed)}. Compute anything else as a column beforehand."
+            "The formula cannot use "
+            f"{label!r}.{suggestion(_called(node), allowed) if unknown else ''} It allows "
+            "arithmetic, comparisons, s(x), s(x1, x2) and these functions of one argument: "
+            f"{', '.join(allowed)}. Compute anything else as a column beforehand."
         )
     for argument in arguments:
         _check(argument, label)

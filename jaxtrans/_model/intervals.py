@@ -19,8 +19,6 @@ class TestResult(NamedTuple):
     statistic: float
     pvalue: float
 
-    __test__ = False  # type: ignore[misc]
-
 
 def check_level(level: Any, name: str = "level") -> float:
     if not isinstance(level, float | np.floating) or not 0 < level < 1:

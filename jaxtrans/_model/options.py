@@ -259,6 +259,7 @@ def _grid(grid: Any, family: Transform) -> Any:
 def theta_rows(name: str, thetas: Any, family: Transform) -> Any:
     """A list of θ values as an array of shape (points, parameters)."""
     k = family.n_parameters
+    values: Any
     if is_traced(thetas):
         values, finite = jax.numpy.asarray(thetas), True
     else:
@@ -266,7 +267,7 @@ def theta_rows(name: str, thetas: Any, family: Transform) -> Any:
             values = np.asarray(thetas, float)
         except (TypeError, ValueError):
             values = np.zeros(0)
-        finite = np.isfinite(values).all()
+        finite = bool(np.isfinite(values).all())
     if k == 1 and values.ndim == 1:
         values = values[:, None]
     if values.ndim != 2 or values.shape[1] != k or not len(values) or not finite:

@@ -46,7 +46,8 @@ def regression_at(
         if incomplete.any():
             names = ", ".join(name for name, gap in gaps.items() if gap.any())
             warn(
-                f"The result is NaN for {count(int(incomplete.sum()), 'row')} with a missing {names}."
+                f"The result is NaN for {count(int(incomplete.sum()), 'row')} with a missing "
+                f"{names}."
             )
     if (~np.isfinite(fitted) & ~incomplete).any():
         warn("The result is NaN where the structure's function is undefined at the new covariates.")
@@ -78,7 +79,7 @@ class Conditional:
 
     @functools.cached_property
     def _limits(self) -> tuple[float, float]:
-        """Where Λ is bounded on an unbounded side, the least and greatest response that was seen."""
+        """Where Λ is bounded on an unbounded side, the most extreme response that was seen."""
         predictor = self.predictor
         low, high = predictor.family.domain
         bounded = predictor.family._is_bounded(predictor.member)
@@ -107,12 +108,14 @@ class Conditional:
         if capped:
             self._warn(
                 f"At θ̂ = {show(self.predictor.theta)} Λ is bounded and its inverse explodes, so "
-                f"results for {count(capped, 'row')} were limited to the range of the observed response."
+                f"results for {count(capped, 'row')} were limited to the range of the observed "
+                "response."
             )
         elif floored:
             self._warn(
                 f"For {count(floored, 'row')}, the result lies below the range of Λ, where its "
-                f"inverse is undefined, and was set to the limit {self.predictor.family.domain[0]:g}."
+                "inverse is undefined, and was set to the limit "
+                f"{self.predictor.family.domain[0]:g}."
             )
         elif np.isinf(y).any():
             self._warn("Some results are infinite: Λ⁻¹ overflows this far from the data.")
@@ -122,8 +125,8 @@ class Conditional:
         """Duan's smearing estimate: the average of Λ⁻¹(m̂ + e) over the residuals e."""
         if np.isfinite(self._limits).any():
             self._warn(
-                f"At θ̂ = {show(self.predictor.theta)} Λ is bounded, so the mean of y need not exist. "
-                "This is the mean with y limited to the range of the observed response; "
+                f"At θ̂ = {show(self.predictor.theta)} Λ is bounded, so the mean of y need not "
+                "exist. This is the mean with y limited to the range of the observed response; "
                 'kind="median" needs no such limit.'
             )
         known = np.isfinite(self.centre)

@@ -48,8 +48,8 @@ class Fit:
     def _analysis(self) -> Analysis:
         if self._kept is None:
             raise InputError(
-                "This needs the rows of the fit, and the model was saved without them. Save it with "
-                "fit.save(path, keep_data=True), or fit it again."
+                "This needs the rows of the fit, and the model was saved without them. Save it "
+                "with fit.save(path, keep_data=True), or fit it again."
             )
         return self._kept
 
@@ -221,7 +221,7 @@ class Fit:
         return self._effects.components[found].frame(labels, level, self._estimate.n_clusters)
 
     def ace(self) -> pd.DataFrame:
-        """ACE's nonparametric Λ for the additive model, beside Λ_θ̂ and on its scale, indexed by y."""
+        """ACE's nonparametric Λ for the additive model, beside Λ_θ̂ on one scale, by y."""
         engine, predictor = self._analysis.engine, self._predictor
         if not self._options.structure._is_additive or not predictor.shape.components:
             raise InputError("ACE estimates Λ for an additive model with at least one covariate.")

@@ -107,10 +107,8 @@ def build(
     rows = np.flatnonzero(keep)
     if len(rows) < len(keep):
         values = {code: column[rows] for code, column in values.items()}
-        y, weights, clusters, *instruments = (
-            None if column is None else column[rows]
-            for column in (y, weights, clusters, *instruments)
-        )
+        weights, clusters = (None if v is None else v[rows] for v in (weights, clusters))
+        y, instruments = y[rows], [column[rows] for column in instruments]
     terms = dataclasses.replace(terms, levels={c: _levels(values[c], peers) for c in terms.levels})
     worst = named[int(np.argmax(by_column))][0]
     _check_size(
@@ -163,13 +161,15 @@ def _check_size(terms: Terms, n: int, dropped: str) -> None:
     linear = terms.linear_count
     if linear > MAX_COEFFICIENTS or 8 * linear * n > _MAX_LINEAR_BYTES:
         raise InputError(
-            f"The linear terms and interactions make {linear:,} columns of {n:,} rows, which is too "
-            "many to hold. Combine interacting categories into one column, which is stored sparsely."
+            f"The linear terms and interactions make {linear:,} columns of {n:,} rows, which is "
+            "too many to hold. Combine interacting categories into one column, which is stored "
+            "sparsely."
         )
     parameters = 1 + linear + sum(len(terms.levels[v.code]) - 1 for v in terms.categorical)
     needed = rows_needed(max(parameters, 1), [len(term) for term in terms.smooth])
     if n < needed:
         raise InputError(
-            f"Too few rows: this model needs at least {needed}, and there {'is' if n == 1 else 'are'} "
-            f"{count(n, 'row')}{dropped}. Supply more rows or use fewer terms."
+            f"Too few rows: this model needs at least {needed}, and there "
+            f"{'is' if n == 1 else 'are'} {count(n, 'row')}{dropped}. Supply more rows or use "
+            "fewer terms."
         )

@@ -187,7 +187,7 @@ def _options(document: dict[str, Any], transform: Any, structure: Any) -> Option
 
 def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
     grids, shape = stored["grids"], stored["shape"]
-    parts = {
+    parts: dict[str, Any] = {
         "anchor": Anchor(**stored["anchor"]),
         "grids": Grids(**grids | {kind: Axes(**grids[kind]) for kind in ("curves", "surfaces")}),
         "shape": Shape(**shape | {"levels": tuple(shape["levels"])}),
@@ -250,8 +250,8 @@ def load(
         RuntimeError,
     ) as error:
         raise InputError(
-            f"{path} is not a complete jaxtrans model: it is truncated, damaged or of another kind. "
-            "Restore it from a copy, or fit and save the model again."
+            f"{path} is not a complete jaxtrans model: it is truncated, damaged or of another "
+            "kind. Restore it from a copy, or fit and save the model again."
         ) from error
     given = transform is not None or structure is not None
     if given and not np.allclose(_fingerprint(predictor), expected, 1e-7, 1e-10, equal_nan=True):

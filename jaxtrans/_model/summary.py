@@ -107,7 +107,8 @@ def tables(fit: "Fit") -> dict[str, pd.DataFrame]:
         found = fit.coefficients
         title = "Coefficients"
         if fit._options.structure._is_additive:
-            title += f", in units of {fit._terms.response.label} at a typical value of {fit.reference:.4g}"
+            response = fit._terms.response.label
+            title += f", in units of {response} at a typical value of {fit.reference:.4g}"
         if len(found) > _MOST_COEFFICIENTS:
             title += (
                 f" (the last {_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.coefficients)"

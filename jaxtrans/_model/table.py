@@ -38,6 +38,7 @@ class Table:
     @classmethod
     def of(cls, data: Any, what: str) -> "Table":
         """From a pandas or polars frame, a mapping of columns, or an array of rows."""
+        columns: dict[str, Any]
         if isinstance(data, Table):
             return data
         if isinstance(data, pd.Series):
@@ -98,7 +99,7 @@ def _array(name: str, values: Any) -> np.ndarray:
     if hasattr(values, "toarray"):
         raise InputError(f"{name} is a sparse matrix. Pass dense data, with {name}.toarray().")
     if np.ma.isMaskedArray(values):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -72,7 +72,7 @@ class Terms:
         names = [name for name in table.columns if name not in reserved]
         variables = [Variable.column(name) for name in names]
         categorical = [variable for variable in variables if variable.is_categorical(table)]
-        smooth = [(variable,) for variable in variables if variable not in categorical]
+        smooth: list[Any] = [(variable,) for variable in variables if variable not in categorical]
         levels: dict[str, list[str]] = {variable.code: [] for variable in categorical}
         return cls(Variable.column(response), smooth, categorical, [], levels, names, table.named)
 

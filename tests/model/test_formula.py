@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
+from jaxtrans._model.fitting import formula_sample
 from jaxtrans._model.formula import parse
 from jaxtrans._model.options import Options
-from jaxtrans._model.fitting import formula_sample
 
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(

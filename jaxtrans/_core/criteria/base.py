@@ -41,7 +41,7 @@ class _Octaves(NamedTuple):
     def half(self) -> int:
         return _OCTAVES << self.bits
 
-    def index(self, z: Array) -> Array:
+    def number(self, z: Array) -> Array:
         info = jnp.finfo(z.dtype)
         pattern = lax.bitcast_convert_type(abs(z) + 0.25, jnp.dtype(f"int{info.bits}"))
         rank = (pattern >> (info.nmant - self.bits)).astype(jnp.int32)
@@ -100,7 +100,7 @@ class Residuals(NamedTuple):
         assert read is not None
 
         def chunks(rows: Any, weights: Array, groups: Array | None) -> Array:
-            index, weights = octaves.index(read(rows)), weights.ravel()
+            index, weights = octaves.number(read(rows)), weights.ravel()
             if groups is None:
                 return tally(size, index, weights)
             table = jnp.zeros(count * size, weights.dtype)

@@ -141,7 +141,7 @@ def smooth_matrices(
 
     def stack(axes: Axes, shares: Array, blocks: Array) -> TermMatrices:
         def one(nodes: Array, share: Array, block: Array) -> TermMatrices:
-            view = window(kernel, tail, nodes, axes.count, share * (axes.count - 1))
+            view = window(kernel, tail, nodes, axes.used, share * (axes.used - 1))
             return term_matrices(view, block, degree, kernel.order > 2)
 
         return jax.vmap(one)(axes.nodes, shares, blocks)

@@ -69,7 +69,7 @@ class MarginalIntegration(Smoother):
 
     def _density_ratios(self, design: Design, shares: Array, weights: Array) -> Array:
         """f̂₋ⱼ/f̂ for every term and row, up to a constant."""
-        kernel, span = KERNELS[self.kernel], design.grids.curves.count - 1
+        kernel, span = KERNELS[self.kernel], design.grids.curves.used - 1
         others = shares
         if self._automatic:
             # In several dimensions a window as narrow as h would hold only the row itself.

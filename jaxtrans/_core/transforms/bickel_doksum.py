@@ -36,7 +36,7 @@ class BickelDoksum(BuiltIn):
         size = jnp.exp(power_inverse(theta, jnp.where(negative, -z - 2 / theta, z)))
         return jnp.where(negative, -size, size)
 
-    def _anchor(self, *rows: Any) -> Anchor:  # type: ignore[override]
+    def _anchor(self, *rows: Any) -> Anchor:
         # The slope is singular at zero, so the anchor keeps away from it.
         anchor = super()._anchor(*rows)
         return anchor._replace(centre=jnp.where(anchor.centre < 0, -anchor.unit, anchor.unit))
