@@ -118,7 +118,9 @@ def _axes(
     shares = jnp.arange(capacity, dtype=x.dtype) / (count - 1)
     nodes = low[:, None] + (high - low)[:, None] * shares
     if laws is not None:
-        nodes = jnp.where(shares < 1, jax.vmap(adaptive_nodes, (0, None))(laws, shares), nodes)
+        nodes = jnp.where(
+            jnp.arange(capacity) < count, jax.vmap(adaptive_nodes, (0, None))(laws, shares), nodes
+        )
     return Axes(origin.reshape(stack), nodes.reshape(*stack, capacity), count), laws
 
 

@@ -203,10 +203,10 @@ def _replicates(
             )
 
     sharded = engine.options.mesh is not None
-    quick = (
-        resamples * engine.options.work(engine.shape, engine.layout.capacity)
-        < 4 * programs.QUICK_ROWS
-    )
+    # Models with an inner search take far longer to optimise than a few resamples take to run.
+    options, work = engine.options, engine.options.work(engine.shape, engine.layout.capacity)
+    nested = options.transform.n_parameters > 1 or not options.structure._is_additive
+    quick = nested and resamples * work < 20 * programs.QUICK_ROWS
 
     def launch(start: int) -> Replicate:
         numbers = np.arange(start, start + step, dtype=np.uint32)

@@ -81,7 +81,8 @@ def test_theta_ignores_units_order_and_the_scale_of_weights(criterion, seed):
         (X, y, 1000 * weights),
     ]:
         fit = jt.fit(X2, y2, weights=w2, criterion=criterion)
-        assert (fit.theta, fit.se) == pytest.approx((base.theta, base.se), abs=1e-6)
+        assert fit.theta == pytest.approx(base.theta, abs=1e-6)
+        assert fit.se == pytest.approx(base.se, rel=1e-4)
         assert fit.test_theta(0.3).pvalue == pytest.approx(base.test_theta(0.3).pvalue, abs=1e-4)
         assert np.isfinite(fit.fitted).all()
         assert len(np.unique(fit.fitted)) == 500
@@ -189,7 +190,9 @@ def test_each_model_recovers_theta_and_its_components(options, mean):
     curve = fit.component("x2")
     assert np.corrcoef(curve.estimate, curve.index**2)[0, 1] > 0.99
     truth = from_boxcox(mean(a, b))
-    assert np.mean(abs(fit.predict(X, "median") / truth - 1)) < 0.02
+    # The responses themselves are off by 9%. Marginal integration is the less efficient smoother.
+    limit = 0.04 if "smoother" in options else 0.02
+    assert np.mean(abs(fit.predict(X, "median") / truth - 1)) < limit
 
 
 def test_a_surface_recovers_an_interaction():

@@ -49,7 +49,8 @@ def test_the_test_of_theta_agrees_with_the_interval_and_the_summary(plain_fit):
     summary = plain_fit.summary()
     assert "Test of log" in summary
     assert "Test of no transformation" in summary
-    assert "0.5 (square root)" in summary
+    assert 0.17 < plain_fit.theta < 5 / 12
+    assert "0.333 (cube root)" in summary
 
 
 def test_a_method_that_does_not_apply_is_refused(plain_fit):
@@ -61,7 +62,9 @@ def test_a_method_that_does_not_apply_is_refused(plain_fit):
 
 def test_clusters_of_copies_carry_no_more_information_than_one_row_each():
     data = mixed(500).loc[np.arange(2000) // 4].reset_index(names="id")
-    naive, clustered = (jt.fit_formula("y ~ s(x) + w + g", data, clusters=c) for c in (None, "id"))
+    naive, clustered = (
+        jt.fit_formula("y ~ s(x) + w + g", data, clusters=c, criterion="md") for c in (None, "id")
+    )
     assert clustered.se == pytest.approx(2 * naive.se, rel=0.01)
     np.testing.assert_allclose(clustered.coefficients.se, 2 * naive.coefficients.se, 0.01)
     assert clustered.bootstrap(60, seed=0).se == pytest.approx(clustered.se, rel=0.3)
