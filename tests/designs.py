@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 ROOT = Path(__file__).parents[1]
 
@@ -42,6 +43,11 @@ def mixed(n, seed=0):
         9 + 2 * np.sin(np.pi * data.x) + 0.5 * data.w + data.g.map({"a": 0, "b": 1, "c": -1})
     )
     return data.assign(y=from_boxcox(data.m + rng.normal(size=n).clip(-3, 3)))
+
+
+def close(expected, **tolerance):
+    """pytest.approx, for a JAX scalar."""
+    return pytest.approx(float(expected), **tolerance)
 
 
 def central(function, at, step):

@@ -91,7 +91,7 @@ class Problem:
             return regress(self.design, self.linear, self.weights, z)
         if self.model.smoother._iterates:
             return self.scoring(theta, z).solve()
-        return product_of_margins(self.mean(theta), self.design, self.linear, self.weights, z)
+        return product_of_margins(self.scoring(theta, z), self.linear)
 
     def residuals(self, theta: Array, z: Array, coefficients: Array) -> Residuals:
         layout, mean = self.design.layout, self.mean(theta)

@@ -140,7 +140,8 @@ def dot(left: Array, right: Array) -> Array:
 
 def take(table: Array, index: Array) -> Array:
     """`table[index]` for indices known to be in range, which spares a check per row."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    # JAX 0.10 cannot index an array that shard_map closes over until some operation has touched it.
+    return (table * 1).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_at(table: Array, index: Array, values: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core import basis as passes
-from jaxtrans._core.basis import Basis, Shape, Slots, term_numbers
+from jaxtrans._core.basis import Basis, Shape, Slots
 from jaxtrans._core.design import Design
 from jaxtrans._core.rows import Pass, dot
 from jaxtrans._core.smoothers.base import LinearMap, Smoother, binned_response
@@ -135,17 +135,16 @@ class Scoring(NamedTuple):
         return lax.custom_root(lambda c: self.step(c).coefficients - c, start, find, neumann)
 
 
-def product_of_margins(
-    mean: Mean, design: Design, linear: LinearMap, weights: Array, z: Array
-) -> Array:
+def product_of_margins(model: Scoring, linear: LinearMap) -> Array:
     """A multiplicative fit from marginal effects, each of which is proportional to its factor."""
+    mean, design, weights, z = model.mean, model.design, model.weights, model.z
     shape, layout = design.shape, design.layout
-    response = binned_response(design, weights, z, linear.tilt)
-    terms = term_numbers(shape)
-    same = (terms[:, None] == terms).astype(z.dtype)
-    means = dot(same, response) / dot(same, linear.counts[:, -1])
-    factors = dot(linear.operator, response) / (means + mean.level / mean.slope)
-    factors = factors.at[-1].set(1)
+    (matrices,) = model.smoother._matrices(design, model.widths, linear.counts)
+    response = binned_response(design, weights, z, linear.tilt)[:-1].reshape(shape.curves, 1, -1)
+    effects = mean.level / mean.slope + (matrices.estimate * response).sum(-1)
+    # The intercept's row of the counts is each node's share of the rows.
+    averages = (effects * linear.counts[-1, :-1].reshape(effects.shape)).sum(1, keepdims=True)
+    factors = jnp.append((effects / averages - 1).ravel(), jnp.ones(1, z.dtype))
     unscaled = mean._replace(level=jnp.zeros_like(mean.level), slope=mean.slope**0)
 
     def sums(basis: Basis, weights: Array, z: Array) -> tuple[Array, Array]:

@@ -287,7 +287,6 @@ def _delimited(
         dtype=None if plain else str,
         na_values=MISSING,
         keep_default_na=False,
-        float_precision="round_trip",
         low_memory=False,
     )
     frame = frame.set_axis(names, axis=1).set_axis(lines.starts)

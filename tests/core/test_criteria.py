@@ -4,7 +4,7 @@ import pytest
 import jaxtrans as jt
 from jaxtrans._core.profile import COARSE_ROWS
 from tests import literal
-from tests.designs import central, model_1, stored
+from tests.designs import central, close, model_1, stored
 
 SMOOTHER = jt.Backfitting(bandwidth=0.25)
 
@@ -109,7 +109,7 @@ def test_the_score_and_its_pieces_are_equation_11():
             getattr(found, name), values, atol=2e-3 * abs(values).max(), err_msg=name
         )
     slope = central(lambda t: jt.loss(t, X, y, **options), theta, 1e-5)
-    assert found.score == pytest.approx(-slope, rel=1e-6)
+    assert found.score == close(-slope, rel=1e-6)
 
 
 @pytest.mark.parametrize(

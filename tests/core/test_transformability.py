@@ -6,7 +6,7 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._model.programs import jitted
-from tests.designs import central, model_1
+from tests.designs import central, close, model_1
 
 X, Y = model_1(200, skewed=True)
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, 200)
@@ -37,8 +37,8 @@ def test_theta_derivatives_match_finite_differences(options):
     evaluate = jit(jax.vmap(lambda t: jax.jvp(jax.value_and_grad(loss), (t,), (np.float64(1),))))
     (values, slopes), (_, bends) = evaluate(np.array([0.3, 0.3 + 1e-4, 0.3 - 1e-4, 0, 1e-4, -1e-4]))
     for at in (0, 3):
-        assert slopes[at] == pytest.approx((values[at + 1] - values[at + 2]) / 2e-4, rel=1e-4)
-        assert bends[at] == pytest.approx((slopes[at + 1] - slopes[at + 2]) / 2e-4, rel=1e-3)
+        assert slopes[at] == close((values[at + 1] - values[at + 2]) / 2e-4, rel=1e-4)
+        assert bends[at] == close((slopes[at + 1] - slopes[at + 2]) / 2e-4, rel=1e-3)
 
 
 @pytest.mark.parametrize("given", [False, True])
@@ -55,7 +55,7 @@ def test_the_estimate_is_differentiable_in_y_weights_and_bandwidths(given):
         def moved(step, k=k, direction=direction):
             return both(*point[:k], point[k] + step * direction, *point[k + 1 :])[0]
 
-        assert gradient @ direction == pytest.approx(central(moved, 0.0, 1e-5), rel=2e-3)
+        assert gradient @ direction == close(central(moved, 0.0, 1e-5), rel=2e-3)
 
 
 def test_an_estimate_on_a_bound_does_not_move():
@@ -74,7 +74,7 @@ def test_a_step_function_refuses_a_gradient():
 def test_results_follow_the_dtype_of_the_inputs():
     single = jt.estimate(X.astype("f4"), Y.astype("f4"))
     assert single.dtype == np.float32
-    assert single == pytest.approx(jt.estimate(X, Y, weights=np.ones(200)), abs=2e-3)
+    assert single == close(jt.estimate(X, Y, weights=np.ones(200)), abs=2e-3)
 
 
 def test_bad_data_is_an_error_when_seen_and_infinite_under_a_trace():
@@ -95,4 +95,4 @@ def test_weight_zero_is_an_absent_row_in_any_chunking(criterion):
     junk = np.full((1900, 2), np.nan), np.full(1900, -1.0), np.zeros(1900)
     padded = [np.concatenate(pair) for pair in zip(junk, (X, Y, 1000 * WEIGHTS), strict=True)]
     found = jt.estimate(*padded[:2], weights=padded[2], criterion=criterion, memory=2**20)
-    assert found == pytest.approx(jt.estimate(X, Y, weights=WEIGHTS, criterion=criterion), abs=1e-7)
+    assert found == close(jt.estimate(X, Y, weights=WEIGHTS, criterion=criterion), abs=1e-7)

@@ -148,8 +148,9 @@ def test_an_interrupt_abandons_the_remaining_batches():
     assert len(started) < 5000
 
 
-def test_independence_is_rejected_only_when_no_theta_gives_it(plain_fit):
-    assert plain_fit.test_independence(99, seed=0).pvalue > 0.01
+def test_independence_is_rejected_only_when_no_theta_gives_it():
+    pvalues = [jt.fit(*model_1(500, seed)).test_independence(19, seed).pvalue for seed in range(12)]
+    assert np.mean(pvalues) == pytest.approx(0.525, abs=0.25)  # uniform, to three standard errors
     e = np.random.default_rng(0).normal(size=500).clip(-3, 3)
     mean = regression(X * [0, 1])
     fit = jt.fit(X, from_boxcox(mean + (1 + X[:, 0]) * e))
