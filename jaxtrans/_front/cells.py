@@ -12,7 +12,11 @@ MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N
 _MISSING_NUMBER = r"(?i)na|n\.a\.|n/a|nan|null|none|[-–—?]|\.\.+|\.[a-z]"
 _DECORATION = "[$€£¥]|(?<=\\d)[ \u00a0\u202f\u2009'’](?=\\d{3}(?:\\D|$))"
 _OTHER = {".": ",", ",": "."}
-_DATE = re.compile(r"\d{1,2}([/.-])\d{1,2}\1(\d{4}|\d{2})( \d\d?:\d\d(:\d\d)?)?")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"(?i)(\d\d?([/.-])\d\d?\2|\d\d?[ -]?{_MONTH}[ -]?|{_MONTH} \d\d?, )(\d\d){{1,2}}"
+    r"( \d\d?:\d\d(:\d\d)?)?"
+)
 _ISO_DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?([ T]\d\d:\d\d.*)?")
 
 
@@ -24,7 +28,12 @@ def _written_with(text: pd.Series, decimal: str) -> pd.Series:
 
 
 def _bare(text: pd.Series) -> pd.Series:
-    return text.str.replace(_DECORATION, "", regex=True).str.replace("−", "-").str.strip()
+    return (
+        text.str.normalize("NFKC")
+        .str.replace(_DECORATION, "", regex=True)
+        .str.replace("−", "-")
+        .str.strip()
+    )
 
 
 def _text_cells(column: pd.Series) -> pd.Series:
@@ -70,7 +79,7 @@ class Cells:
         cells = _text_cells(column)
         if isinstance(column.dtype, pd.CategoricalDtype) or cells.empty:
             return column
-        text = cells.str.strip()
+        text = cells.str.normalize("NFC").str.replace("\u00a0", " ").str.strip()
         text = text[~text.isin(self.missing)]
         values = self._numbers(name, text)
         if values is None:

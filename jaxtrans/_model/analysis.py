@@ -93,6 +93,7 @@ def analyse(
         *aliased.messages,
         *diagnostics.response(engine),
         *(few_valued if asked else []),
+        *diagnostics.lookalike_levels(engine),
         *diagnostics.resolution(engine),
         *diagnostics.search(engine, estimate, outcome),
         *diagnostics.identification(engine, estimate),

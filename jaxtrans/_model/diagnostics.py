@@ -1,5 +1,6 @@
 """Reasons to doubt a fit. Each check yields the messages of its warnings."""
 
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -78,6 +79,20 @@ def few_valued_terms(engine: Engine) -> Iterator[str]:
                 f"so s({variable.label}) fits about one level per value. Write C({variable.label}) "
                 "to get coefficients."
             )
+
+
+def lookalike_levels(engine: Engine) -> Iterator[str]:
+    terms = engine.sample.terms
+    for variable in terms.variables:
+        seen: dict[str, str] = {}
+        for level in terms.levels.get(variable.code, ()):
+            key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+            if len(key) > 2 and seen.setdefault(key, level) != level:
+                yield (
+                    f"{variable.label} has both {seen[key]!r} and {level!r}, which were fitted as "
+                    "different categories. If they are the same, spell them alike."
+                )
+                break
 
 
 def resolution(engine: Engine) -> Iterator[str]:
@@ -161,11 +176,11 @@ def identification(engine: Engine, estimate: Estimate) -> Iterator[str]:
 
 
 def precision(estimate: Estimate, outcome: Outcome) -> Iterator[str]:
-    if abs(outcome.slope * outcome.spread) < 1e-11 * abs(outcome.level):
+    if not 1e-11 * abs(outcome.level) < abs(outcome.slope * outcome.spread) < np.inf:
         yield (
-            f"In these units Λ(y) at θ̂ = {show(estimate.theta)} is constant to rounding error, so "
-            "fit.fitted cannot show the differences between rows. θ̂, the residuals and predictions "
-            "are not affected. Rescale the response to be near 1."
+            f"In these units Λ(y) at θ̂ = {show(estimate.theta)} overflows or is constant to "
+            "rounding error, so fit.fitted cannot show the differences between rows. θ̂, the "
+            "residuals and predictions are not affected. Rescale the response to be near 1."
         )
 
 

@@ -118,6 +118,8 @@ def build(
     )
     with peers.together():
         checks.check_domain(name, y, options.transform)
+    if weights is not None:
+        _check_effective_size(weights, peers)
     ends = np.array(peers.gather([y.min(initial=np.inf), y.max(initial=-np.inf)]))
     checks.check_varies(name, ends[:, 0].min(), ends[:, 1].max())
 
@@ -143,6 +145,16 @@ def _levels(values: pd.Categorical, peers: Peers) -> list[str]:
         return sorted(occurring, key=float)
     except ValueError:
         return sorted(occurring)
+
+
+def _check_effective_size(weights: np.ndarray, peers: Peers) -> None:
+    shares = weights / max(peers.gather(weights.max(initial=0)))
+    total, square = peers.total([shares.sum(), shares @ shares])
+    if total**2 / square < 3:
+        raise InputError(
+            f"The weights are so uneven that the sample is worth {total**2 / square:.1f} rows. "
+            "Check the largest weights, or trim them."
+        )
 
 
 def rows_needed(parameters: int, smooth_covariates: list[int]) -> int:

@@ -1,4 +1,5 @@
 import gzip
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,7 @@ VARIANTS = {
     "grouped": CSV.replace("1234.5", '"1,234.5"').replace("1000000.0", '"$1,000,000"'),
     "spaces in numbers": GERMAN.replace(".", "\u00a0"),
     "title": "Wages, 1988\nSource: a survey,,\n\n" + CSV,
+    "decomposed accents": unicodedata.normalize("NFD", CSV),
     "separator hint": "sep=;\n" + GERMAN,
     "empty rows": CSV.replace("Oslo\n", "Oslo\n\n,,\n"),
     "footnote": CSV + "\nSource: a survey\n",
@@ -108,6 +110,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(content, flag, answer,
         (CSV.replace("20.25,", "20,25,"), "Line 3.*4 cell"),
         (CSV.replace("20.25,", ""), "Line 3.*2 cell"),
         (CSV + "Total,164,\n", "summary"),
+        ("wage,âge,city\n1,02 Jan 2024,a\n2,13 Mar 2024,b\n", "--date-format"),
         (b"PK\x03\x04broken", "Cannot read"),
         (b"PAR1broken", "Cannot read"),
         (bytes(range(256)), "not text"),

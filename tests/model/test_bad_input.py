@@ -29,6 +29,7 @@ ERRORS = {
     "Too few rows.*5 rows": lambda: jt.fit(X[:5], Y[:5]),
     "Too few rows.*0 rows": lambda: jt.fit(X[:0], Y[:0]),
     "weights has 1 negative value": lambda: jt.fit(X, Y, weights=changed(Y, 0, -1)),
+    "worth 1.0 rows": lambda: jt.fit(X, Y, weights=changed(Y, 0, 1e12)),
     "no positive value": lambda: jt.fit(X, Y, weights=0 * Y),
     "Unknown option 'criterium'.*'criterion'": lambda: jt.fit(X, Y, criterium="md"),
     "Unknown transform 'box-cox'.*'boxcox'": lambda: jt.fit(X, Y, transform="box-cox"),
@@ -79,6 +80,9 @@ WARNINGS = {
     r"s\(x2\) is collinear with s\(x1\)": lambda: jt.fit(np.c_[X[:, 1], 3 * X[:, 1] + 1], Y),
     "b has only 2 distinct values, too few for a curve": lambda: jt.fit_formula(
         "y ~ s(a) + s(b)", {"y": Y, "a": X[:, 0], "b": X[:, 1] > 0}
+    ),
+    "'West' and 'west'": lambda: jt.fit_formula(
+        "y ~ s(x) + w + g", DATA.replace({"g": {"a": "West", "b": "west"}})
     ),
     "constant to rounding error": lambda: jt.fit(X, 1e9 / np.sqrt(np.sqrt(Y))),
     "fit the transformed response exactly": lambda: jt.fit(X, from_boxcox(5 + X.sum(1))),

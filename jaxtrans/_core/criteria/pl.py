@@ -19,6 +19,7 @@ _FACTOR, _RATE = 1.3, -0.25  # the bandwidth for normal residuals is _FACTOR·n^
 _NARROWEST = 0.2  # the share of it that is left for residuals far from normal
 _SENSITIVITY = 4.5  # how fast it narrows per unit of negentropy
 _BINS_PER_BANDWIDTH = 7
+_MOST_BINS = 2**18  # with a given factor; the few rows beyond share the outermost bins
 _KNEE = 2.5  # where the axis starts to compress the tails
 
 
@@ -84,7 +85,7 @@ class PL(Criterion):
             raise InputError(f"bandwidth_factor must be one number from 0.01 up; got {factor}.")
         object.__setattr__(self, "bandwidth_factor", factor)
         # The number of bins must be static, and a narrower kernel needs more of them.
-        object.__setattr__(self, "_least_factor", min(0.5, 2.0 ** math.floor(math.log2(factor))))
+        object.__setattr__(self, "_least_factor", 2.0 ** math.floor(math.log2(factor)))
 
     @property
     def _bins_residuals(self) -> bool:
@@ -107,7 +108,7 @@ class PL(Criterion):
         # A compact kernel has corners, which take more bins to resolve.
         per_bandwidth = 6 if kernel.reach > 1 else 24
         reach = math.ceil(kernel.reach * per_bandwidth) + 4
-        half = rows**0.7 / self._least_factor * per_bandwidth
+        half = min(rows**0.7 / self._least_factor * per_bandwidth, _MOST_BINS / 2 - reach)
         bins = _fft_size(2 * half + 2 * reach)
         factor = jnp.asarray(self.bandwidth_factor, n.dtype)
         width = factor * n**-0.2 * jnp.sqrt(n / (n - 1)) / per_bandwidth
