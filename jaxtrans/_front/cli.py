@@ -17,7 +17,8 @@ import pandas as pd
 import jaxtrans as jt
 from jaxtrans._core.criteria import CRITERIA
 from jaxtrans._core.transforms import FAMILIES
-from jaxtrans._front.files import Dialect, read_table
+from jaxtrans._front.delimited import Dialect
+from jaxtrans._front.files import read_table
 from jaxtrans._model import cache, formula
 from jaxtrans._model.options import SMOOTHERS, whole_number
 

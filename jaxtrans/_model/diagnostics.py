@@ -14,7 +14,7 @@ from jaxtrans._model import programs
 from jaxtrans._model.checks import count
 from jaxtrans._model.engine import Engine
 from jaxtrans._model.estimate import Estimate, show
-from jaxtrans._model.options import kernel_spreads
+from jaxtrans._model.plan import kernel_spreads
 
 _FEW_VALUES, _HEAVY_MASS = 20, 0.1
 _MOST_SUSPECTS = 10

@@ -14,7 +14,7 @@ from jaxtrans._core.design import Grids
 from jaxtrans._core.problem import Data, Problem
 from jaxtrans._core.search import Search, Solution
 from jaxtrans._core.space import Space, space_of
-from jaxtrans._model import programs
+from jaxtrans._model import plan, programs
 from jaxtrans._model.options import Options
 from jaxtrans._model.peers import Peers
 from jaxtrans._model.programs import to_host
@@ -32,10 +32,10 @@ class Engine:
         devices = 1 if peers.mesh is None else peers.mesh.size
         per_device = max(peers.gather(-(-len(sample.y) // peers.local_devices)))
         outline = sample.x.outline()
-        self.layout = options.layout(
-            outline, devices * programs.capacity_for(per_device), self.dtype
+        self.layout = plan.layout_of(
+            options, outline, devices * programs.capacity_for(per_device), self.dtype
         )
-        self.shape = options.shape(outline, sample.n, self.layout.capacity, self.ranges())
+        self.shape = plan.shape_of(options, outline, sample.n, self.layout.capacity, self.ranges())
         self._local_chunks = self.layout.chunks // devices * peers.local_devices
         self.search = options.search(self.dtype)
         # float32 keeps the digits of a covariate far from zero only if it is centred first.
@@ -48,7 +48,7 @@ class Engine:
             )
             self._shifts = next(share for share in peers.gather(typical) if share is not None)
         arguments = (self.layout, self.shape, options.model, self._data(), self.search)
-        self._quick = options.work(self.shape, self.layout.capacity) < programs.QUICK_ROWS
+        self._quick = plan.work_of(options, self.shape, self.layout.capacity) < programs.QUICK_ROWS
         if peers.mesh is None:
             self._compile_ahead(arguments)
         self.problem, self.space, self.default_space = self.run(_prepare, *arguments, static=(0, 1))

@@ -26,7 +26,7 @@ from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.base import regress
 from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._errors import InputError
-from jaxtrans._model import checks, programs
+from jaxtrans._model import checks, plan, programs
 from jaxtrans._model.options import Options, theta_rows
 
 
@@ -53,7 +53,13 @@ def profile(thetas: Any, X: Any, y: Any, *, weights: Any = None, **options: Any)
 
 def estimate(X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
     """θ̂. For a smooth criterion it is differentiable in y, the weights and the bandwidths."""
-    return _run(_estimate, _call(X, y, weights, options))
+    theta = _run(_estimate, _call(X, y, weights, options))
+    if not is_traced(theta) and np.isnan(theta).any():
+        raise InputError(
+            "No θ in the search gives a finite criterion: the transformation overflows, is "
+            "undefined or is not increasing on y. Check the function, or narrow the bounds."
+        )
+    return theta
 
 
 def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Score:
@@ -242,14 +248,14 @@ def _call(X: Any, y: Any, weights: Any, given: dict[str, Any], transformed: bool
     floats = [a.dtype for a in (y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]
     wanted = options.dtype or np.result_type(np.float32, *(floats or [float]))
     dtype = jax.dtypes.canonicalize_dtype(wanted)
-    layout = options.layout(x, rows, dtype)
+    layout = plan.layout_of(options, x, rows, dtype)
     ranges = None if options.smoother._automatic else _ranges(data)
-    shape = options.shape(x, rows, layout.capacity, ranges)
+    shape = plan.shape_of(options, x, rows, layout.capacity, ranges)
     data = jax.tree.map(lambda part: jnp.asarray(part, dtype), data)
     codes = jnp.asarray(x.categorical, jnp.int32)
     data = data._replace(
         x=dataclasses.replace(data.x, categorical=codes),
         weights=jnp.ones(rows, dtype) if weights is None else data.weights,
     )
-    small = options.work(shape, rows) < programs.QUICK_ROWS // 10
+    small = plan.work_of(options, shape, rows) < programs.QUICK_ROWS // 10
     return _Call(options.model, data, options.search(dtype, jnp), layout, shape, small)

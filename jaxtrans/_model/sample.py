@@ -11,8 +11,9 @@ import pandas as pd
 from jaxtrans._errors import InputError
 from jaxtrans._model import checks
 from jaxtrans._model.checks import count
-from jaxtrans._model.options import MAX_COEFFICIENTS, Options
+from jaxtrans._model.options import Options
 from jaxtrans._model.peers import Peers
+from jaxtrans._model.plan import MAX_COEFFICIENTS
 from jaxtrans._model.table import Table, categories, numbers, vector
 from jaxtrans._model.terms import Columns, Terms, missing
 

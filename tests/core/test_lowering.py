@@ -11,7 +11,7 @@ import pytest
 import jaxtrans as jt
 from jaxtrans._core import estimator, inference
 from jaxtrans._core.resampling import Centre, Units
-from jaxtrans._model import bootstrap, pure
+from jaxtrans._model import batches, pure
 from tests.designs import model_1
 
 N = 40_000
@@ -35,7 +35,7 @@ def resamples(X, y, **options):
         problem.design.layout.split(np.arange(len(y), dtype="i4")), np.int32(len(y)), len(y)
     )
     shared = (problem, search, Centre(np.ones(1, y.dtype)), units, np.zeros(2, "u4"))
-    return bootstrap._batch("pairs", 8, None, *shared, np.arange(8, dtype="u4"))
+    return batches._batch("pairs", 8, None, *shared, np.arange(8, dtype="u4"))
 
 
 PROGRAMS = {

@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._front.files import Dialect, read_table
+from jaxtrans._front.delimited import Dialect
+from jaxtrans._front.files import read_table
 
 CLEAN = pd.DataFrame(
     {

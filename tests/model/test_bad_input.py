@@ -37,6 +37,10 @@ ERRORS = {
     "Unknown measure": lambda: jt.MD("joint"),
     "bandwidth must be positive": lambda: jt.Backfitting(bandwidth=[0.1, -1]),
     "bandwidth has 3 values": lambda: jt.fit(X, Y, bandwidth=[1, 2, 3]),
+    "with jax.numpy": lambda: jt.Transform(lambda t, y: np.log(y + t), (0, 1)),
+    "No θ in the search": lambda: jt.estimate(
+        None, Y, transform=jt.Transform(lambda t, y: -t * y, (1, 2)), criterion="gaussian"
+    ),
     "degree=0": lambda: jt.Backfitting(kernel="quartic4"),
     "low < high": lambda: jt.fit(X, Y, bounds=(1, 0)),
     "has 2 parameters": lambda: jt.fit(X, Y, transform="sinh_arcsinh", bounds=(0, 1)),

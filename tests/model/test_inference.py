@@ -4,7 +4,7 @@ from scipy import stats
 
 import jaxtrans as jt
 from jaxtrans._core.resampling import Replicate
-from jaxtrans._model import bootstrap
+from jaxtrans._model import batches
 from tests.designs import from_boxcox, mixed, model_1, regression
 
 X, Y = model_1(500)
@@ -111,7 +111,7 @@ def test_a_seed_fixes_the_resamples_whatever_the_batch(plain_fit, capsys):
 
 def test_the_batch_follows_the_memory_budget_and_not_the_number_of_resamples():
     lanes = [
-        bootstrap.batch_sizes(
+        batches.batch_sizes(
             jt.fit(X, Y, batching="gpu", memory=memory)._analysis.engine, 10**6, None
         )[0]
         for memory in (2**23, 2**26)
@@ -120,14 +120,14 @@ def test_the_batch_follows_the_memory_budget_and_not_the_number_of_resamples():
 
 
 def test_a_failed_resample_is_counted_and_spoils_no_other(plain_fit, monkeypatch):
-    good, real = plain_fit.bootstrap(150, seed=1).thetas, bootstrap._replicates
+    good, real = plain_fit.bootstrap(150, seed=1).thetas, batches.replicates
 
     def failing(*arguments):
         theta, loss, converged = real(*arguments)
         theta[3], converged[5] = np.nan, False
         return Replicate(theta, loss, converged)
 
-    monkeypatch.setattr(bootstrap, "_replicates", failing)
+    monkeypatch.setattr(batches, "replicates", failing)
     with pytest.warns(jt.FitWarning, match="2 of 150"):
         boot = plain_fit.bootstrap(150, seed=1)
     assert boot.n_failed == 2
@@ -144,7 +144,7 @@ def test_an_interrupt_abandons_the_remaining_batches():
         return np.linalg.svd(np.ones((150, 150)))
 
     with pytest.raises(KeyboardInterrupt):
-        bootstrap._in_batches(launch, 5000, 1, 1, False)
+        batches._in_batches(launch, 5000, 1, 1, False)
     assert len(started) < 5000
 
 

@@ -60,6 +60,16 @@ class Transform:
         self._function = function
         self._given_bounds = parse_bounds(bounds)
         self.n_parameters = len(self._given_bounds[0])
+        theta = jax.ShapeDtypeStruct((self.n_parameters,) * (self.n_parameters > 1), jnp.float32)
+        try:
+            shape = jax.eval_shape(function, theta, jax.ShapeDtypeStruct((7,), jnp.float32)).shape
+        except (TypeError, IndexError, AttributeError) as error:
+            raise InputError(
+                f"The transformation cannot be traced ({str(error).splitlines()[0]}). Write it as "
+                "function(theta, y) with jax.numpy, and use jnp.where in place of if."
+            ) from error
+        if shape != (7,):
+            raise InputError("The transformation must return one value for each value of y.")
         self.domain, self.name = (float(domain[0]), float(domain[1])), name
         self._requirement = f"{self.domain[0]:g} < y < {self.domain[1]:g}"
 
