@@ -71,26 +71,30 @@ class Residuals(NamedTuple):
         return (values - self.centre) * (1 / self.scale)
 
     def histogram(
-        self, axis: Pass, bins: int, groups: Array | None = None, count: int = 1
+        self, axis: Pass, bins: int, groups: tuple[Array, Array] | None = None, count: int = 1
     ) -> Array:
         """The weight in each of `bins` bins, for each of `count` groups of rows.
 
         `axis` takes standardised residuals to positions, with bin k at k. Each row is spread over
-        four bins by a cubic B-spline, which makes the histogram twice differentiable. `groups` has
-        one row of group numbers for each way of dividing the rows.
+        four bins by a cubic B-spline, which makes the histogram twice differentiable. For each way
+        of dividing the rows, `groups` has their group and the share that goes to the next one.
         """
         if self.read is not None:
             octaves = _Octaves(8 if groups is None else 5)
-            counts = self._count(octaves, groups, count)
+            nearest = None if groups is None else groups[0] + (groups[1] > 0.5)
+            counts = self._count(octaves, nearest, count)
             position = axis(octaves.centres(counts.dtype))
             table = jnp.arange(count, dtype=jnp.int32)[:, None]
             return _spread_over_bins(position, counts, bins, table, count)
 
-        def chunk(values: Array, weights: Array, groups: Array | None) -> Array:
+        def chunk(values: Array, weights: Array, groups: tuple[Array, Array] | None) -> Array:
             position = axis(self.standardise(values))
-            return _spread_over_bins(
-                position, weights, bins, 0 if groups is None else groups, count
-            )
+            if groups is None:
+                return _spread_over_bins(position, weights, bins, 0, count)
+            number, onward = groups
+            tables = jnp.concatenate([number, jnp.minimum(number + 1, count - 1)])
+            mass = jnp.concatenate([1 - onward, onward]) * weights
+            return _spread_over_bins(position, mass, bins, tables, count)
 
         return self.layout.total(chunk, self.values, self.weights, groups)
 

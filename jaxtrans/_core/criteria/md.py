@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxtrans._core.basis import Shape
 from jaxtrans._core.criteria.base import Context, Criterion, Residuals
 from jaxtrans._core.design import survey
-from jaxtrans._core.nodes import count_below
-from jaxtrans._core.rows import dot
+from jaxtrans._core.nodes import locate
+from jaxtrans._core.rows import dot, split_position
 from jaxtrans._core.trees import record, setting, static
 from jaxtrans._errors import InputError, check_choice
 
@@ -25,6 +25,7 @@ class Groups:
     """Each covariate's division of the rows: quantile groups, then the levels of categories."""
 
     number: Array  # per row, one group for each covariate, numbered through all of them
+    onward: Array  # the share of the row that goes to the next group instead
     smooth: int = static()
     linear: int = static()
     levels: tuple[int, ...] = static()
@@ -125,8 +126,11 @@ def _groups(context: Context) -> Groups:
         (pairs, grids.surfaces.origin.ravel(), design.laws[1]),
         (x.linear, grids.linear_centre, None),
     ]
-    shares = jnp.arange(1, _GROUPS, dtype=x.smooth.dtype) / _GROUPS
-    numbers = []
+    # Each cut is a short ramp, or leaving out one row would push others across it.
+    rows = layout.total(jnp.sum, design.present)
+    ramp = jnp.array([-1, 1], rows.dtype) * jnp.minimum(0.5 / jnp.sqrt(rows), 0.45 / _GROUPS)
+    shares = (jnp.arange(1, _GROUPS, dtype=rows.dtype)[:, None] / _GROUPS + ramp).ravel()
+    numbers, onward = [], []
     for columns, origin, laws in kinds:
         if not columns.shape[1]:
             continue
@@ -134,15 +138,20 @@ def _groups(context: Context) -> Groups:
             origin, _, _, laws = survey(layout, columns, design.present, quantiles=True)
         cuts = jax.vmap(lambda law: law.quantile(shares))(laws)
 
-        def place(x: Array, cuts: Array = cuts, origin: Array = origin) -> Array:
-            return jax.vmap(count_below)(cuts, x - origin[:, None])
+        def place(x: Array, cuts: Array = cuts, origin: Array = origin) -> tuple[Array, Array]:
+            position = jnp.nan_to_num(jax.vmap(locate)(cuts, x - origin[:, None]))
+            cell, fraction = split_position(position, len(shares) - 1)
+            return (cell + 1) >> 1, jnp.where(cell & 1, 0, fraction)
 
-        numbers.append(layout.each(place, lax.stop_gradient(columns)))
+        number, share = layout.each(place, lax.stop_gradient(columns))
+        numbers.append(number)
+        onward.append(share)
+    onward.append(jnp.zeros(x.categorical.shape, rows.dtype))
     smooth = shape.curves + 2 * shape.surfaces
     sizes = jnp.array((_GROUPS,) * (smooth + shape.linear) + shape.levels, jnp.int32)
     starts = (jnp.cumsum(sizes) - sizes).astype(jnp.int32)
     number = jnp.concatenate([*numbers, x.categorical], 1) + starts[:, None]
-    return Groups(number, smooth, shape.linear, shape.levels)
+    return Groups(number, jnp.concatenate(onward, 1), smooth, shape.linear, shape.levels)
 
 
 def _axis(z: Array) -> Array:
@@ -175,7 +184,7 @@ def _marginal(groups: Groups, residuals: Residuals) -> tuple[Array, Array]:
     ordered = groups.smooth + groups.linear
     covariates = ordered + len(groups.levels)
     count = ordered * _GROUPS + sum(groups.levels)
-    table = residuals.histogram(_axis, _BINS, groups.number, count)
+    table = residuals.histogram(_axis, _BINS, (groups.number, groups.onward), count)
     plain, shifted = _smooth_steps(table.sum(0) / covariates)
 
     # The steps are centred, so these sums are covariances. A linear term has no smoothing bias,
