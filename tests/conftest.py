@@ -12,7 +12,7 @@ os.environ["MPLBACKEND"] = "Agg"
 # Nearly all of the suite's time is compilation, so every program is compiled the quick way. The
 # tests that start a process of their own use the real settings.
 _jitted = programs.jitted
-programs.jitted = lambda function, static, quick: _jitted(function, static, True)
+programs.jitted = lambda function, static, mode: _jitted(function, static, "quick")
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """A model bound to its data: from θ to residuals and the loss."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -61,7 +62,11 @@ class Problem:
 
     def working(self, theta: Array) -> Array:
         """The transformed response z."""
-        return self.model.transform._working(self.member(theta), self.feature, self.anchor)
+        family, layout = self.model.transform, self.design.layout
+        transform = functools.partial(family._working, self.member(theta), anchor=self.anchor)
+        if layout.is_roomy(self.feature.dtype):
+            return transform(self.feature)
+        return layout.each(transform, self.feature)
 
     def log_jacobian(self, theta: Array) -> Array:
         """The mean of log ∂z/∂y; NaN where Λ_θ is not increasing on the data."""

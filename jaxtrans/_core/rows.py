@@ -31,6 +31,10 @@ class Layout:
     def capacity(self) -> int:
         return self.chunks * self.chunk_rows
 
+    def is_roomy(self, dtype: Any) -> bool:
+        """Whether the budget holds the 20 numbers a row that unchunked second derivatives keep."""
+        return 20 * jnp.dtype(dtype).itemsize * self.capacity <= self.memory
+
     def split(self, values: Array) -> Array:
         """Pad (n, ...) with zeros and reshape it to (chunks, ..., chunk_rows)."""
         padding = [(0, self.capacity - len(values))] + [(0, 0)] * (values.ndim - 1)

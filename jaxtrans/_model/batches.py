@@ -149,7 +149,7 @@ def replicates(
 
     def launch(start: int) -> Replicate:
         numbers = np.arange(start, start + step, dtype=np.uint32)
-        how: Any = {"static": (0, 1, 2), "quick": quick, "sharded": sharded}
+        how: Any = {"static": (0, 1, 2), "mode": "quick" if quick else "fast", "sharded": sharded}
         return to_host(programs.run(_batch, method, lanes, mesh, *shared, numbers, **how))
 
     done = _in_batches(launch, resamples, step, 1 if sharded else workers, progress)

@@ -48,7 +48,9 @@ class Engine:
             )
             self._shifts = next(share for share in peers.gather(typical) if share is not None)
         arguments = (self.layout, self.shape, options.model, self._data(), self.search)
-        self._quick = plan.work_of(options, self.shape, self.layout.capacity) < programs.QUICK_ROWS
+        self._mode = "fast" if self.layout.is_roomy(self.dtype) else "lean"
+        if plan.work_of(options, self.shape, self.layout.capacity) < programs.QUICK_ROWS:
+            self._mode = "quick"
         if peers.mesh is None:
             self._compile_ahead(arguments)
         self.problem, self.space, self.default_space = self.run(_prepare, *arguments, static=(0, 1))
@@ -65,11 +67,11 @@ class Engine:
 
     def run(self, function: Callable[..., Any], *args: Any, static: tuple[int, ...] = ()) -> Any:
         sharded = self.peers.mesh is not None
-        return programs.run(function, *args, static=static, quick=self._quick, sharded=sharded)
+        return programs.run(function, *args, static=static, mode=self._mode, sharded=sharded)
 
     def _compile_ahead(self, arguments: tuple[Any, ...]) -> None:
         """Compile the three programs of a fit side by side."""
-        ahead = functools.partial(programs.compile_ahead, quick=self._quick)
+        ahead = functools.partial(programs.compile_ahead, mode=self._mode)
         problem = ahead(_prepare, *arguments, static=(0, 1)).outputs[0]
         ahead(_examine, problem, self.theta(np.zeros(self.options.transform.n_parameters)))
         ahead(estimator.solve, problem, self.search)

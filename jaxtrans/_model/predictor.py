@@ -22,6 +22,10 @@ def _block(rows: int) -> int:
     return 1024 if rows <= 16_384 else 65_536
 
 
+def _mode(length: int) -> str:
+    return "quick" if length < 2048 else "fast"
+
+
 @record
 class Predictor:
     """NumPy in and out, on the working scale z, where Λ = level + slope·z."""
@@ -45,7 +49,7 @@ class Predictor:
         x = x._replace(smooth=held[: len(x.smooth)], surfaces=held[len(x.smooth) :])
         for start in range(0, rows, length):
             block = x.block(slice(start, start + length), 1, length, np.float64)
-            parts.append(np.asarray(programs.run(_regression, self, block, quick=length < 2048)))
+            parts.append(np.asarray(programs.run(_regression, self, block, mode=_mode(length))))
         return np.concatenate(parts)[:rows]
 
     def working(self, y: np.ndarray) -> np.ndarray:
@@ -71,7 +75,7 @@ class Predictor:
                 self.anchor,
                 block,
                 static=(0,),
-                quick=length < 2048,
+                mode=_mode(length),
             )
             result[start : start + length] = np.asarray(done)[: len(part)]
         return result.reshape(np.shape(values))

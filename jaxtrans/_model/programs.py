@@ -1,6 +1,7 @@
 """Compiling and running the core from the host, in 64-bit mode and with little waiting."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import threading
@@ -13,10 +14,15 @@ import numpy as np
 
 from jaxtrans._model import cache
 
-# Below this many rows the wait for a fit is nearly all compilation, which these
-# settings shorten about threefold.
+# Below this many rows the wait for a fit is nearly all compilation.
 QUICK_ROWS = 50_000
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# What to ask of XLA's CPU compiler: "quick" compiles three times sooner, and "lean" nearly halves
+# the scratch of a second derivative by giving up some concurrency.
+_MODES: dict[str, dict[str, Any]] = {
+    "fast": {},
+    "quick": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    "lean": {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"},
+}
 _MOST_PROGRAMS = 96
 
 _capacities: list[int] = []
@@ -59,8 +65,8 @@ def _known(name: str, value: Any) -> bool:
 
 
 @functools.lru_cache(_MOST_PROGRAMS)
-def jitted(function: Callable[..., Any], static: tuple[int, ...], quick: bool) -> Any:
-    wanted = _QUICK if quick and jax.default_backend() == "cpu" else {}
+def jitted(function: Callable[..., Any], static: tuple[int, ...], mode: str) -> Any:
+    wanted = _MODES[mode] if jax.default_backend() == "cpu" else {}
     options = {name: value for name, value in wanted.items() if _known(name, value)}
     return jax.jit(function, static_argnums=static, compiler_options=options or None)
 
@@ -71,12 +77,12 @@ class Program(NamedTuple):
 
 
 def compile_ahead(
-    function: Callable[..., Any], *args: Any, static: tuple[int, ...] = (), quick: bool
+    function: Callable[..., Any], *args: Any, static: tuple[int, ...] = (), mode: str
 ) -> Program:
     """Start compiling for arguments of these shapes, so that Python can trace the next program."""
     leaves, structure = jax.tree.flatten([arg for at, arg in enumerate(args) if at not in static])
     types = tuple((np.shape(leaf), str(getattr(leaf, "dtype", "float64"))) for leaf in leaves)
-    key = (tuple(args[at] for at in static), quick, structure, types)
+    key = (tuple(args[at] for at in static), mode, structure, types)
     with _lock, host_settings():
         program = _programs.pop((function, key), None)
         if program is None:
@@ -86,7 +92,7 @@ def compile_ahead(
                 compiled.set_result(stored)
                 program = Program(stored.out_info, compiled)
             else:
-                lowered = jitted(function, static, quick).lower(*args)
+                lowered = jitted(function, static, mode).lower(*args)
                 program = Program(lowered.out_info, _compiler.submit(_compile, lowered, entry))
         _programs[function, key] = program
         if len(_programs) > _MOST_PROGRAMS:
@@ -98,6 +104,9 @@ def _compile(lowered: Any, entry: Any) -> Any:
     with host_settings():
         compiled = lowered.compile()
         cache.write(entry, compiled)
+    # glibc keeps the hundreds of megabytes that the compiler has freed, unless it is asked.
+    with contextlib.suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
     return compiled
 
 
@@ -105,14 +114,14 @@ def run(
     function: Callable[..., Any],
     *args: Any,
     static: tuple[int, ...] = (),
-    quick: bool,
+    mode: str,
     sharded: bool = False,
 ) -> Any:
-    """Call a function of the core, compiled for speed or, if `quick`, compiled quickly."""
+    """Call a function of the core, compiled in one of the `_MODES`."""
     with host_settings():
         if sharded:
-            return jitted(function, static, quick)(*args)
-        program = compile_ahead(function, *args, static=static, quick=quick).compiled.result()
+            return jitted(function, static, mode)(*args)
+        program = compile_ahead(function, *args, static=static, mode=mode).compiled.result()
         return program(*(arg for at, arg in enumerate(args) if at not in static))
 
 

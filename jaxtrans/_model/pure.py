@@ -115,7 +115,11 @@ class _Call:
 def _run(function: Callable[..., Any], call: _Call, *args: Any) -> Any:
     # Compiler options belong to the outermost program, so only a direct call may choose them.
     direct = not is_traced((call, args, jnp.zeros(()) + 0))
-    return (programs.jitted(function, (), call.small) if direct else jax.jit(function))(call, *args)
+    return (
+        programs.jitted(function, (), "quick" if call.small else "fast")
+        if direct
+        else jax.jit(function)
+    )(call, *args)
 
 
 def _loss(call: _Call, theta: Array) -> Array:

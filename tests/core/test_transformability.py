@@ -14,7 +14,7 @@ WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, 200)
 
 def jit(function):
     """jax.jit, with the quick compiler settings."""
-    return jitted(function, (), True)
+    return jitted(function, (), "quick")
 
 
 def test_vmap_over_data_sets_and_weights_is_a_loop():
