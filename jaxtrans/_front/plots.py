@@ -20,6 +20,7 @@ except ImportError as error:
 Panel = Callable[[Any], None]
 
 _LINE, _SECOND, _POINTS = "#1f5fa8", "#d1600f", "#777777"
+_LEGEND = {"fontsize": "small", "edgecolor": "none", "framealpha": 0.9}
 _MOST_POINTS, _MOST_LEVELS = 2000, 12
 
 
@@ -66,8 +67,9 @@ def _profile(fit: Fit, ax: Any) -> None:
     steps = np.diff(theta[order])
     if len(steps) > 2 and steps[-1] > 20 * steps[0] > 0:
         ax.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(4 * steps[0])))
+        ax.set_xlim(theta.min(), 1.5 * theta.max())
     ax.set(title="Profile", xlabel="θ", ylabel=f"{fit._options.criterion._name.upper()} loss")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(**_LEGEND)
 
 
 def _transformation(fit: Fit, ax: Any) -> None:
@@ -84,9 +86,9 @@ def _transformation(fit: Fit, ax: Any) -> None:
     )
     if fit._kept is not None and predictor.structure._is_additive and predictor.shape.components:
         ace = fit.ace()["ace"]
-        ax.plot(y, np.interp(y, ace.index, ace), "--", color=_SECOND, label="ACE")
+        ax.plot(y, np.interp(y, ace.index, ace), "--", color=_SECOND, label="ACE (best R²)")
     ax.set(title="Transformation", xlabel=_text(fit._terms.response.label), ylabel="Λ(y)")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(**_LEGEND)
 
 
 def _component(fit: Fit, term: int, ax: Any) -> None:
@@ -100,6 +102,11 @@ def _component(fit: Fit, term: int, ax: Any) -> None:
             x, y, frame["estimate"].to_numpy().reshape(side, side), 12, cmap="viridis"
         )
         ax.figure.colorbar(filled, ax=ax, label=unit)
+        if fit._kept is not None:
+            # Away from the rows, the surface is an extrapolation.
+            first, rows = 2 * (term - fit._predictor.shape.curves), _some_rows(len(fit._kept.fitted))
+            pair = [column[rows] for column in fit._kept.sample.x.surfaces[first : first + 2]]
+            ax.plot(*pair, ",", color="white", scalex=False, scaley=False)
         ax.set(title=name, xlabel=_text(frame.index.names[0]), ylabel=_text(frame.index.names[1]))
         return
     x, shown = frame.index.to_numpy(), [frame["estimate"].to_numpy()]
@@ -124,6 +131,11 @@ def _component(fit: Fit, term: int, ax: Any) -> None:
         )
     ax.plot(x, shown[0], color=_LINE)
     ax.set(title=name, xlabel=_text(frame.index.name), ylabel=unit)
+        if fit._kept is not None:
+            # Away from the rows, the surface is an extrapolation.
+            first, rows = 2 * (term - fit._predictor.shape.curves), _some_rows(len(fit._kept.fitted))
+            pair = [column[rows] for column in fit._kept.sample.x.surfaces[first : first + 2]]
+            ax.plot(*pair, ",", color="white", scalex=False, scaley=False)
 
 
 def _density(fit: Fit, ax: Any) -> None:
@@ -133,7 +145,7 @@ def _density(fit: Fit, ax: Any) -> None:
     ax.plot(z, law.density(z * scale) * scale, color=_LINE, label="estimated")
     ax.plot(z, np.exp(-z * z / 2) / math.sqrt(2 * math.pi), "--", color=_SECOND, label="normal")
     ax.set(title="Error density", xlabel="standardised residual", ylabel="density")
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(**_LEGEND)
 
 
 def _qq(fit: Fit, ax: Any) -> None:
@@ -261,7 +273,7 @@ def bootstrap_panels(boot: Bootstrap) -> list[Panel]:
         ax.axvline(np.ravel(boot.theta)[j], color=_SECOND, label="estimate")
         name = "θ" if thetas.shape[1] == 1 else f"θ[{j}]"
         ax.set(title=f"Bootstrap ({boot.method})", xlabel=name, ylabel="resamples")
-        ax.legend(frameon=False, fontsize="small")
+        ax.legend(**_LEGEND)
 
     return [functools.partial(draw, j) for j in range(thetas.shape[1])]
 
