@@ -104,7 +104,10 @@ def _component(fit: Fit, term: int, ax: Any) -> None:
         ax.figure.colorbar(filled, ax=ax, label=unit)
         if fit._kept is not None:
             # Away from the rows, the surface is an extrapolation.
-            first, rows = 2 * (term - fit._predictor.shape.curves), _some_rows(len(fit._kept.fitted))
+            first, rows = (
+                2 * (term - fit._predictor.shape.curves),
+                _some_rows(len(fit._kept.fitted)),
+            )
             pair = [column[rows] for column in fit._kept.sample.x.surfaces[first : first + 2]]
             ax.plot(*pair, ",", color="white", scalex=False, scaley=False)
         ax.set(title=name, xlabel=_text(frame.index.names[0]), ylabel=_text(frame.index.names[1]))
@@ -131,11 +134,6 @@ def _component(fit: Fit, term: int, ax: Any) -> None:
         )
     ax.plot(x, shown[0], color=_LINE)
     ax.set(title=name, xlabel=_text(frame.index.name), ylabel=unit)
-        if fit._kept is not None:
-            # Away from the rows, the surface is an extrapolation.
-            first, rows = 2 * (term - fit._predictor.shape.curves), _some_rows(len(fit._kept.fitted))
-            pair = [column[rows] for column in fit._kept.sample.x.surfaces[first : first + 2]]
-            ax.plot(*pair, ",", color="white", scalex=False, scaley=False)
 
 
 def _density(fit: Fit, ax: Any) -> None:
