@@ -109,5 +109,7 @@ def marginal_md(X, e, location_free):
         up, down = (steps_at(np.interp(e + s, np.sort(e), np.sort(ranks))) for s in (shift, -shift))
         slope = (up - down).mean(0) / spread
         steps = steps - steps.mean(1, keepdims=True) * slope / slope.mean()
-    below = np.hstack([x[:, None] <= np.quantile(x, np.arange(1, 15) / 15) for x in X.T])
+    ramp = 0.5 / np.sqrt(len(e))
+    ends = [np.quantile(X, np.arange(1, 15) / 15 + side, axis=0).T for side in (-ramp, ramp)]
+    below = np.clip((ends[1] - X[..., None]) / (ends[1] - ends[0]), 0, 1).reshape(len(e), -1)
     return np.mean((below.T @ steps / len(e)) ** 2)
