@@ -248,3 +248,14 @@ def test_compare_ranks_models_by_held_out_likelihood():
     truth = -np.log(1.5 * np.sqrt(2 * np.pi * np.e)) - np.log(y).mean() / 2
     np.testing.assert_allclose(table.loglik, truth, atol=0.09)
     assert table.difference[0] == 0 > table.difference[1]
+
+
+def test_means_identify_the_components_of_a_general_structure():
+    X, a, b, e = components()
+    structure = jt.Structure(lambda a, b: a * (1 + b**2), means=(None, b.mean()))
+    fit = jt.fit(X, from_boxcox(3 * a * (1 + b**2) + e), structure=structure, grid=[0.5])
+    curve = fit.component("x2")
+    assert np.std(curve.estimate - (0.5 + 1.5 * curve.index**2)) < 0.05 * b.std()
+    assert np.interp(X[:, 1], curve.index, curve.estimate).mean() == pytest.approx(
+        b.mean(), abs=1e-3
+    )
