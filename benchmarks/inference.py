@@ -10,7 +10,7 @@ import pandas as pd
 from common import LAWS, boxcox_inverse, errors, run, simulate, table
 
 import jaxtrans as jt
-from jaxtrans._model import programs
+from jaxtrans._runtime import programs
 
 # Thousands of small fits repay the slower, optimising compilation.
 programs.QUICK_ROWS = 0

@@ -10,8 +10,8 @@ import numpy as np
 from common import PAPER_BOUNDS, boxcox_inverse, errors, run, table
 
 import jaxtrans as jt
-from jaxtrans._core import basis, estimator
-from jaxtrans._model import pure
+from jaxtrans._api import pure
+from jaxtrans._core import basis, solver
 
 SIZES = (500, 8000)
 _INTEGRATION = {"smoother": jt.MarginalIntegration()}
@@ -36,7 +36,7 @@ def _fit(options: dict[str, Any], X: Any, y: Any) -> tuple[Any, Any]:
     """θ̂ and the components at the rows, without the standard errors that jt.fit would add."""
     call = pure._call(X, y, None, options)
     problem = call.problem()
-    theta = estimator.estimate(problem, call.search)
+    theta = solver.estimate(problem, call.search)
     chunk = jax.tree.map(lambda rows: rows[0], problem.design.basis)
     return theta, jnp.stack(
         basis.components(call.shape, chunk, problem.regression(theta).coefficients)

@@ -26,7 +26,7 @@ from jaxtrans._core import profile
 from jaxtrans._core.criteria import pl
 from jaxtrans._core.design import automatic_grid
 from jaxtrans._core.profile import COARSE_ROWS
-from jaxtrans._model import programs
+from jaxtrans._runtime import programs
 
 HERE = Path(__file__).parent
 

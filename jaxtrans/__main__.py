@@ -1,3 +1,3 @@
-from jaxtrans._front.cli import entry
+from jaxtrans._cli import entry
 
 entry()

@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 import jaxtrans as jt
-from jaxtrans._model.checks import warn
-from jaxtrans._model.sample import rows_needed
+from jaxtrans._data.sample import rows_needed
+from jaxtrans._data.validation import warn
 
 __all__ = ["TransformationRegressor"]
 

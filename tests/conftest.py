@@ -3,7 +3,7 @@ import os
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._model import programs
+from jaxtrans._runtime import programs
 from tests.designs import mixed, model_1
 
 os.environ["JAXTRANS_CACHE"] = "off"

@@ -6,12 +6,12 @@ from jax import Array, lax
 from jaxtrans._core import basis as passes
 from jaxtrans._core.basis import Basis, Shape
 from jaxtrans._core.design import Covariates, automatic_grid
-from jaxtrans._core.estimator import weigh
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.rows import dot, interleave, tally
 from jaxtrans._core.smoothers.backfitting import Backfitting
 from jaxtrans._core.smoothers.bandwidth import rule_of_thumb
 from jaxtrans._core.smoothers.base import binned_counts
+from jaxtrans._core.solver import weigh
 
 _SQUARINGS = 12
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxtrans._core.criteria.base import Context, Criterion, Residuals, summarise
 from jaxtrans._core.design import Covariates, Design
+from jaxtrans._core.nonadditive import Mean, Scoring, product_of_margins
 from jaxtrans._core.rows import dot
-from jaxtrans._core.scoring import Mean, Scoring, product_of_margins
 from jaxtrans._core.smoothers.base import LinearMap, Smoother, binned_counts, regress
 from jaxtrans._core.smoothers.local import Bandwidths
 from jaxtrans._core.structures import Structure

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.estimator import objective_of, problem_space
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.rows import batched_map, dot, take, tally
 from jaxtrans._core.search import Objective, Search, minimise
+from jaxtrans._core.solver import objective_of, problem_space
 from jaxtrans._core.trees import record, static
 
 # Resamples are judged by their spread, so a coarser search than the fit's serves.

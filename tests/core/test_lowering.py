@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core import estimator, inference
+from jaxtrans._api import pure
+from jaxtrans._core import inference, solver
 from jaxtrans._core.resampling import Centre, Units
-from jaxtrans._model import batches, pure
+from jaxtrans._fitting import batches
 from tests.designs import model_1
 
 N = 40_000
@@ -25,7 +26,7 @@ def prepared(X, y, **options):
 
 def fit(X, y, **options):
     problem, search = prepared(X, y, **options)
-    theta = estimator.solve(problem, search).theta
+    theta = solver.solve(problem, search).theta
     return inference.outcome(problem, theta), inference.jackknife(problem, theta)
 
 

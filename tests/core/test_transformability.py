@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._model.programs import jitted
+from jaxtrans._runtime.programs import jitted
 from tests.designs import central, close, model_1
 
 X, Y = model_1(200, skewed=True)

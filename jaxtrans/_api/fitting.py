@@ -1,0 +1,134 @@
+"""`fit` and `fit_formula`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrans._api.result import Fit
+from jaxtrans._data import formula as formulas
+from jaxtrans._data import sample as samples
+from jaxtrans._data.sample import Sample
+from jaxtrans._data.table import Table, vector
+from jaxtrans._data.terms import Terms
+from jaxtrans._data.validation import warn
+from jaxtrans._errors import InputError
+from jaxtrans._fitting.analysis import analyse
+from jaxtrans._runtime import programs
+from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.options import Options
+
+
+def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options: Any) -> Fit:
+    """Estimate θ in Λ_θ(y) = m(X) + ε, with ε independent of X and of unknown law.
+
+    Rows with missing values are dropped and counted.
+
+    Args:
+        X: an array or a data frame. Numeric and date columns are smooth terms, and text, boolean
+            and categorical columns are categorical terms.
+        y: the response.
+        weights: sampling weights. A common factor changes nothing, and 0 is an absent row.
+        clusters: a label per row; rows that share one may be dependent.
+        **options:
+            transform: "boxcox", "yeo_johnson", "arcsinh", "zellner_revankar",
+                "zellner_revankar_linear", "bickel_doksum", "shifted_boxcox", "sinh_arcsinh", or a
+                `Transform`.
+            criterion: "pl", "md", "gaussian", "iv", or a `PL`, `MD` or `IV`.
+            smoother: a `Backfitting` or a `MarginalIntegration`.
+            bandwidth: short for the smoother's own `bandwidth`.
+            structure: "additive", "multiplicative", or a `Structure`.
+            bounds: Θ as (low, high); the default comes from the family.
+            grid: θ values to choose among, with no refinement.
+            optimizer, max_steps: any optax optimiser for the refinement, and its limit.
+            memory: the bound on working memory, in bytes.
+            dtype: "float64" or "float32", for the arithmetic.
+            batching: "auto", or "cpu" or "gpu" to batch as on that platform.
+            mesh, shard: devices over which to divide the "rows" or the "resamples".
+
+    Raises:
+        InputError: if the data or the options cannot be used.
+    """
+    parsed = _parse(options, (X, y, weights))
+    sample, formula = array_sample(X, y, weights, clusters, parsed)
+    return announced(fit_sample(sample, parsed, formula))
+
+
+def fit_formula(
+    formula: str, data: Any, *, weights: Any = None, clusters: Any = None, **options: Any
+) -> Fit:
+    """`fit`, with the model written as a formula such as "wage ~ s(education) + region".
+
+    `s(x)` is a smooth term and `s(x1, x2)` a smooth surface. Other terms are linear or categorical,
+    as in R, with `log(x)`, `I(x^2)`, `C(x)`, `a:b` and `a*b`. Names with spaces go between
+    backticks. `weights` and `clusters` may be column names.
+    """
+    parsed = _parse(options, (weights,))
+    sample, formula = formula_sample(formula, data, weights, clusters, parsed)
+    return announced(fit_sample(sample, parsed, formula))
+
+
+def array_sample(
+    X: Any, y: Any, weights: Any, clusters: Any, options: Options
+) -> tuple[Sample, str]:
+    """The sample, and the formula that describes its model."""
+    with Hosts(options.row_mesh).together():
+        name = getattr(y, "name", None)
+        name = name if isinstance(name, str) and name else "y"
+        table = Table.of(np.zeros((len(vector(name, y)), 0)) if X is None else X, "X")
+        response = samples.aligned(name, y, table, "X")
+        terms = Terms.of_columns(table, name, _reserved(options, weights, clusters))
+    written = terms.smooth_names + [variable.label for variable in terms.categorical]
+    sample = samples.build(terms, table, response, weights, clusters, options)
+    return sample, f"{name} ~ {' + '.join(written) or 1}"
+
+
+def formula_sample(
+    formula: str, data: Any, weights: Any, clusters: Any, options: Options
+) -> tuple[Sample, str]:
+    with Hosts(options.row_mesh).together():
+        table = Table.of(data, "data")
+        reserved = _reserved(options, weights, clusters)
+        terms = Terms.of_formula(formulas.parse(formula, list(table.columns), reserved), table)
+    return samples.build(terms, table, None, weights, clusters, options), " ".join(formula.split())
+
+
+def fit_sample(sample: Sample, options: Options, formula: str) -> Fit:
+    options = _in_core_order(options, sample.terms)
+    with programs.host_settings():
+        return Fit(sample.terms, options, *analyse(sample, options, formula))
+
+
+def announced(result: Fit) -> Fit:
+    for message in result.warnings:
+        warn(message)
+    return result
+
+
+def _parse(options: dict[str, Any], data: Any) -> Options:
+    if any(isinstance(item, jax.core.Tracer) for item in data):
+        raise InputError(
+            "fit cannot run under jit, vmap or grad. Use jt.estimate or jt.loss there."
+        )
+    return Options.parse(options, also=("weights", "clusters"))
+
+
+def _reserved(options: Options, *given: Any) -> list[str]:
+    """The columns that options name, which are not covariates unless a formula says so."""
+    instruments = options.instruments
+    names = [
+        *given,
+        *(instruments[:100] if isinstance(instruments, list | tuple) else [instruments]),
+    ]
+    return [name for name in names if isinstance(name, str)]
+
+
+def _in_core_order(options: Options, terms: Terms) -> Options:
+    """Bandwidths are given in the order of the formula; the core takes curves before surfaces."""
+    given = options.smoother.bandwidth
+    if not isinstance(given, tuple) or len(given) != len(terms.smooth):
+        return options
+    order = sorted(range(len(given)), key=lambda j: len(terms.smooth[j]))
+    smoother = dataclasses.replace(options.smoother, bandwidth=tuple(given[j] for j in order))
+    return dataclasses.replace(options, smoother=smoother)

@@ -1,0 +1,266 @@
+"""The pure functions: arrays in, arrays out, under the caller's jit, vmap and grad.
+
+Values that are at hand are checked. Under a trace they are not, and bad data gives a loss of +∞
+and an estimate of NaN.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrans._core import solver
+from jaxtrans._core.basis import Shape, additive
+from jaxtrans._core.design import Covariates
+from jaxtrans._core.problem import Data, Model, Problem
+from jaxtrans._core.profile import profile as profile_of
+from jaxtrans._core.rows import Layout
+from jaxtrans._core.score import Score, score_pieces
+from jaxtrans._core.search import Search
+from jaxtrans._core.smoothers import bandwidth
+from jaxtrans._core.smoothers.base import regress
+from jaxtrans._core.trees import is_traced, record, static
+from jaxtrans._data import validation
+from jaxtrans._errors import InputError
+from jaxtrans._runtime import plan, programs
+from jaxtrans._runtime.options import Options, theta_rows
+
+
+def loss(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
+    """The criterion at θ, to be minimised. For PL it is minus the mean log-likelihood.
+
+    Args:
+        theta: a number, or a vector for a family with several parameters.
+        X: (n, d) with one smooth term per column, a `Covariates`, or None for no covariates.
+        y: (n,) responses.
+        weights: (n,) sampling weights.
+        **options: as for `fit`.
+    """
+    call = _call(X, y, weights, options)
+    return _run(_loss, call, _one_theta(theta, call))
+
+
+def profile(thetas: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
+    """`loss` at each of `thetas`, with the θ-free work done once."""
+    call = _call(X, y, weights, options)
+    rows = theta_rows("thetas", thetas, call.model.transform)
+    return _run(_profile, call, jnp.asarray(rows, call.data.y.dtype))
+
+
+def estimate(X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
+    """θ̂. For a smooth criterion it is differentiable in y, the weights and the bandwidths."""
+    theta = _run(_estimate, _call(X, y, weights, options))
+    if not is_traced(theta) and np.isnan(theta).any():
+        raise InputError(
+            "No θ in the search gives a finite criterion: the transformation overflows, is "
+            "undefined or is not increasing on y. Check the function, or narrow the bounds."
+        )
+    return theta
+
+
+def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Score:
+    """PL's score, equation (11), and its pieces for each row, on the scale of Λ_θ."""
+    call = _call(X, y, weights, options)
+    if call.model.criterion._name != "pl":
+        raise InputError("score is defined for PL. For another criterion, use jax.grad(jt.loss).")
+    return _run(_score, call, _one_theta(theta, call))
+
+
+def smooth(X: Any, z: Any, smoother: Any = None, weights: Any = None, **options: Any) -> Array:
+    """The fitted values of the additive regression of z on X; rows of weight 0 are predicted."""
+    for name in options.keys() - {"bandwidth", "memory", "batching", "mesh"}:
+        raise InputError(f"smooth has no option {name!r}; it takes bandwidth, memory and mesh.")
+    return _run(_smooth, _call(X, z, weights, {**options, "smoother": smoother}, transformed=False))
+
+
+@record
+class _Call:
+    """One call's arguments, with the rows not yet split."""
+
+    model: Model
+    data: Data
+    search: Search
+    layout: Layout = static()
+    shape: Shape = static()
+    small: bool = static()  # if so, compiling takes far longer than running
+
+    def split(self) -> Data:
+        # Codes index tables unchecked, and those of absent rows can be anything.
+        x = self.data.x
+        codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1)
+        data = self.data._replace(x=dataclasses.replace(x, categorical=codes))
+        return jax.tree.map(self.layout.split, data)
+
+    def problem(self) -> Problem:
+        return solver.prepare(self.layout, self.shape, self.model, self.split(), self.search)
+
+    def rows(self, values: Array) -> Array:
+        return self.layout.join(values)[: len(self.data.y)]
+
+    def guard(self, value: Array, bad: float) -> Array:
+        """Replace the result if traced data would have failed the checks."""
+        x, weights = self.data.x, self.data.weights
+        codes = (x.categorical >= 0) & (x.categorical < jnp.array(x.levels, jnp.int32))
+        flags = [codes, *(jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces))]
+        fine = functools.reduce(
+            jnp.logical_and, [flag.all(tuple(range(1, flag.ndim))) for flag in flags]
+        )
+        return jnp.where(((weights == 0) | (fine & (weights > 0))).all(), value, bad)
+
+
+def _run(function: Callable[..., Any], call: _Call, *args: Any) -> Any:
+    # Compiler options belong to the outermost program, so only a direct call may choose them.
+    direct = not is_traced((call, args, jnp.zeros(()) + 0))
+    return (
+        programs.jitted(function, (), "quick" if call.small else "fast")
+        if direct
+        else jax.jit(function)
+    )(call, *args)
+
+
+def _loss(call: _Call, theta: Array) -> Array:
+    return call.guard(call.problem().loss(theta), jnp.inf)
+
+
+def _profile(call: _Call, thetas: Array) -> Array:
+    return call.guard(profile_of(call.problem(), thetas), jnp.inf)
+
+
+def _estimate(call: _Call) -> Array:
+    problem = call.problem()
+    return call.guard(problem.member(solver.estimate(problem, call.search)), jnp.nan)
+
+
+def _score(call: _Call, theta: Array) -> Score:
+    total, *rows = score_pieces(call.problem(), theta)
+    return Score(call.guard(total, jnp.nan), *map(call.rows, rows))
+
+
+def _smooth(call: _Call) -> Array:
+    layout, smoother, data = call.layout, call.model.smoother, call.split()
+    weighted = solver.weigh(layout, call.shape, smoother, data.x, data.weights)
+    design, weights, counts, _ = weighted
+    z = jnp.where(design.present > 0, data.y, 0)
+    level = layout.mean(z, weights)
+    z = z - level
+    if isinstance(smoother.bandwidth, str):
+        widths = bandwidth.cross_validated(smoother, *weighted, z)
+    else:
+        widths = solver.quick_bandwidths(smoother, weighted, z)
+    fit = regress(design, smoother._linear_map(design, widths, weights, counts), weights, z)
+    fitted = layout.each(lambda basis: additive(call.shape, basis, fit), design.basis)
+    return call.guard(level + call.rows(fitted), jnp.nan)
+
+
+def _one_theta(theta: Any, call: _Call) -> Array:
+    family = call.model.transform
+    theta = jnp.asarray(theta, call.data.y.dtype)
+    if theta.size != family.n_parameters:
+        raise InputError(
+            f"{family.name} has {validation.count(family.n_parameters, 'parameter')} but theta has "
+            f"{theta.size} values. For the loss at several θ, use jt.profile."
+        )
+    return theta.reshape(-1)
+
+
+def _array(name: str, values: Any) -> Any:
+    """A JAX array as it is, and anything else as a numeric NumPy array."""
+    if is_traced(values) or isinstance(values, Array):
+        return jnp.asarray(values)
+    array = np.asarray(values)
+    try:
+        return array if array.dtype.kind in "fiub" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numeric here. For text columns, use jt.fit.") from error
+
+
+def _covariates(X: Any, rows: int) -> Covariates:
+    x = X if isinstance(X, Covariates) else Covariates(smooth=X)
+    parts = {}
+    for kind in ("smooth", "linear", "categorical", "surfaces"):
+        tail = (2,) if kind == "surfaces" else ()
+        given = getattr(x, kind)
+        part = np.zeros((rows, 0, *tail), np.int8) if given is None else _array("X", given)
+        part = part[:, None] if part.ndim == 1 + len(tail) else part
+        if part.ndim < 2 or part.shape[2:] != tail:
+            wanted = "(n, terms, 2)" if tail else "(n, columns)"
+            raise InputError(f"X's {kind} part has shape {part.shape}; it must be {wanted}.")
+        validation.check_length("X", len(part), rows)
+        parts[kind] = part
+    if len(x.levels) != parts["categorical"].shape[1]:
+        raise InputError("Covariates needs one entry of levels for each categorical column.")
+    return Covariates(**parts, levels=tuple(int(level) for level in x.levels))
+
+
+def _check_values(data: Data, options: Options, name: str, transformed: bool) -> None:
+    if is_traced(data.weights):
+        return
+    used: Any = slice(None)
+    if data.weights is not None:
+        validation.check_weights("weights", np.asarray(data.weights))
+        used = np.asarray(data.weights) != 0
+    x = data.x
+    named = [("X", x.smooth), ("X", x.linear), ("X", x.surfaces), (name, data.y)]
+    for label, values in [*named, ("weights", data.weights), ("instruments", data.instruments)]:
+        if values is not None and not is_traced(values):
+            values = np.asarray(values)[used]
+            if not np.isfinite(values).all():
+                validation.check_finite(label, values)
+                raise InputError(
+                    f"{label} has missing values. Give those rows weight 0, or use jt.fit, which "
+                    "drops them."
+                )
+    if not is_traced(x.categorical):
+        codes = np.asarray(x.categorical)[used]
+        if ((codes < 0) | (codes >= np.array(x.levels)) | (codes % 1 != 0)).any():
+            raise InputError("Categorical codes must be whole numbers from 0 to levels − 1.")
+    if transformed and not is_traced(data.y):
+        y = np.asarray(data.y)[used]
+        validation.check_domain(name, y, options.transform)
+        validation.check_varies(name, y.min(), y.max())
+
+
+def _ranges(data: Data) -> np.ndarray | None:
+    if is_traced(data.x.smooth) or is_traced(data.weights):
+        return None
+    x = np.asarray(data.x.smooth, float)
+    return np.ptp(x if data.weights is None else x[np.asarray(data.weights) > 0], axis=0)
+
+
+def _call(X: Any, y: Any, weights: Any, given: dict[str, Any], transformed: bool = True) -> _Call:
+    options = Options.parse(given, also=("weights",))
+    name = "y" if transformed else "z"
+    y = _array(name, y)
+    if y.ndim != 1 or len(y) < 3:
+        raise InputError(f"{name} must be a vector of at least 3 rows; its shape is {y.shape}.")
+    rows, x = len(y), _covariates(X, len(y))
+    if weights is not None:
+        weights = _array("weights", weights).reshape(-1)
+        validation.check_length("weights", len(weights), rows, name)
+    instruments = options.instruments
+    if instruments is not None:
+        instruments = _array("instruments", instruments)
+        validation.check_length("instruments", len(instruments), rows, name)
+        instruments = instruments.reshape(rows, -1)
+    data = Data(x, y, weights, instruments)
+    _check_values(data, options, name, transformed)
+
+    floats = [a.dtype for a in (y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]
+    wanted = options.dtype or np.result_type(np.float32, *(floats or [float]))
+    dtype = jax.dtypes.canonicalize_dtype(wanted)
+    layout = plan.layout_of(options, x, rows, dtype)
+    ranges = None if options.smoother._automatic else _ranges(data)
+    shape = plan.shape_of(options, x, rows, layout.capacity, ranges)
+    data = jax.tree.map(lambda part: jnp.asarray(part, dtype), data)
+    codes = jnp.asarray(x.categorical, jnp.int32)
+    data = data._replace(
+        x=dataclasses.replace(data.x, categorical=codes),
+        weights=jnp.ones(rows, dtype) if weights is None else data.weights,
+    )
+    small = plan.work_of(options, shape, rows) < programs.QUICK_ROWS // 10
+    return _Call(options.model, data, options.search(dtype, jnp), layout, shape, small)

@@ -1,0 +1,236 @@
+"""The command line."""
+
+import argparse
+import csv
+import dataclasses
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import jaxtrans as jt
+from jaxtrans._core.criteria import CRITERIA
+from jaxtrans._core.transforms import FAMILIES
+from jaxtrans._data import formula
+from jaxtrans._files.delimited import Dialect
+from jaxtrans._files.readers import read_table
+from jaxtrans._runtime import cache
+from jaxtrans._runtime.options import SMOOTHERS, whole_number
+
+_EXAMPLES = """examples:
+  jaxtrans fit wages.csv "wage ~ s(education) + s(experience) + region"
+  jaxtrans fit wages.xlsx "wage ~ s(age)" --criterion md --bootstrap 999 --json
+  jaxtrans fit wages.dta "wage ~ s(age)" --save wages.jxt --report wages.html
+  jaxtrans predict wages.jxt new.csv --kind median --interval 0.9 > predicted.csv
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(**options, epilog=_EXAMPLES, formatter_class=layout, allow_abbrev=False)
+
+    def error(self, message: str) -> Any:
+        raise jt.InputError(f"{message}. See {self.prog} --help.")
+
+
+def _bandwidth(text: str) -> Any:
+    return text if text.isalpha() else [float(part) for part in text.split(",")]
+
+
+def _delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1:
+        raise argparse.ArgumentTypeError("give one character, tab or space")
+    return text
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxtrans", description="Find the transformation that makes a regression additive."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxtrans {jt.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    kinds = "CSV, TSV, xlsx, Parquet or Stata; - for standard input"
+
+    fit = commands.add_parser("fit", help="estimate the transformation")
+    add = fit.add_argument
+    add("file", metavar="FILE", help=kinds)
+    add("formula", metavar="FORMULA", help="s(x) is smooth; other terms are linear or categorical")
+    add("--transform", default="boxcox", metavar="NAME", help=", ".join(FAMILIES))
+    add("--criterion", default="pl", metavar="NAME", help=", ".join(CRITERIA))
+    add("--smoother", metavar="NAME", help=", ".join(SMOOTHERS))
+    add("--structure", default="additive", metavar="NAME", help="additive, multiplicative")
+    add("--bandwidth", type=_bandwidth, metavar="H", help="cv, joint, or numbers such as 2,0.5")
+    add("--bounds", type=float, nargs="+", metavar="B", help="the lower bounds, then the upper")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--clusters", metavar="COLUMN", help="groups of rows that may be dependent")
+    add("--bootstrap", type=int, metavar="N", help="also run N resamples")
+    add("--seed", type=int, default=0, help="of the bootstrap (default 0)")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--report", metavar="PAGE", help="write a self-contained HTML page")
+    add("--save", metavar="MODEL", help="write the model, for jaxtrans predict")
+
+    predict = commands.add_parser("predict", help="predict from a saved model, as CSV")
+    add = predict.add_argument
+    add("model", metavar="MODEL", help="a file written by --save")
+    add("file", metavar="FILE", help=kinds)
+    add("--kind", default="mean", help="mean (default), median or transformed")
+    add("--interval", type=float, metavar="LEVEL", help="add a prediction interval, such as 0.9")
+
+    for command in (fit, predict):
+        add = command.add_argument_group("when the file is ambiguous").add_argument
+        add("--encoding", help="such as cp1250")
+        add("--delimiter", type=_delimiter, help="one character, tab or space")
+        add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+        add(
+            "--na",
+            action="append",
+            default=[],
+            dest="missing",
+            metavar="TEXT",
+            help="also missing; repeatable",
+        )
+        add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+        add("--sheet", help="of a workbook")
+        add("--skip-rows", type=int, metavar="N", help="rows above the header")
+    return parser
+
+
+def _dialect(arguments: argparse.Namespace) -> Dialect:
+    if arguments.skip_rows is not None:
+        whole_number("--skip-rows", arguments.skip_rows, 0)
+    return Dialect(**{f.name: getattr(arguments, f.name) for f in dataclasses.fields(Dialect)})
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    """Find out before the work, not after, that its results cannot be written."""
+    taken = {Path(arguments.file).resolve()}
+    for path in filter(None, [arguments.save, arguments.report]):
+        if Path(path).resolve() in taken:
+            raise jt.InputError(
+                f"Writing {path} would overwrite another file of this run. Choose another name."
+            )
+        if not Path(path).resolve().parent.is_dir():
+            raise jt.InputError(f"Cannot write {path}: its folder does not exist. Create it first.")
+        taken.add(Path(path).resolve())
+    if arguments.report:
+        import jaxtrans._output.plots  # noqa: F401
+
+
+def _json_value(value: Any) -> Any:
+    """Lists and floats, with null for an infinite value, which JSON cannot hold."""
+    array = np.asarray(value, float)
+    return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    _check_outputs(arguments)
+    if arguments.bootstrap is not None:
+        whole_number("--bootstrap", arguments.bootstrap, 2)
+    named = [name for name in (arguments.weights, arguments.clusters) if name]
+    names, has_dot = formula.names_in(arguments.formula)
+    wanted = None if has_dot else names + named
+    data = read_table(arguments.file, _dialect(arguments), wanted, names + named)
+    keys = ("transform", "criterion", "smoother", "structure", "bandwidth", "weights", "clusters")
+    options = {key: getattr(arguments, key) for key in keys}
+    if arguments.bounds:
+        half = len(arguments.bounds) // 2
+        options["bounds"] = (arguments.bounds[:half], arguments.bounds[half:])
+    fit = jt.fit_formula(arguments.formula, data, **options)
+    if arguments.save:
+        fit.save(arguments.save)
+    boot = fit.bootstrap(arguments.bootstrap, arguments.seed) if arguments.bootstrap else None
+    if arguments.report:
+        fit.report(arguments.report, boot)
+    messages = fit.warnings + (boot.warnings if boot else [])
+    if not arguments.json:
+        print(fit.summary())
+        if boot:
+            print("", boot, *boot.warnings, sep="\n")
+        return
+    result = {
+        "theta": _json_value(fit.theta),
+        "se": _json_value(fit.se),
+        "confint": _json_value(fit.confint()),
+        "n": fit.n,
+        "n_dropped": fit.n_dropped,
+        "formula": arguments.formula,
+        "transform": arguments.transform,
+        "criterion": arguments.criterion,
+        "converged": fit.converged,
+        "warnings": messages,
+    }
+    if boot:
+        result["bootstrap"] = {
+            "method": boot.method,
+            "n_resamples": arguments.bootstrap,
+            "n_failed": boot.n_failed,
+            "se": _json_value(boot.se),
+            "confint": _json_value(boot.confint()),
+        }
+    print(json.dumps(result, allow_nan=False))
+
+
+def _cell(value: Any) -> str:
+    """One cell of CSV output. Text that a spreadsheet would run as a formula is marked as text."""
+    if isinstance(value, str):
+        return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return "" if pd.isna(value) else str(value)
+
+
+def _predict(arguments: argparse.Namespace) -> None:
+    fit = jt.load(arguments.model)
+    names = fit._terms.columns
+    data = read_table(arguments.file, _dialect(arguments), names, names, keep_empty=True)
+    columns = {"prediction": fit.predict(data, arguments.kind)}
+    if arguments.interval is not None:
+        columns["lower"], columns["upper"] = fit.predict_interval(data, arguments.interval).T
+    shown = [name for name in names if name in data and name not in columns]
+    writer = csv.writer(sys.stdout, lineterminator="\n")
+    writer.writerow(map(_cell, [*shown, *columns]))
+    values = [*(data[name].tolist() for name in shown), *(c.tolist() for c in columns.values())]
+    writer.writerows(map(_cell, row) for row in zip(*values, strict=True))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line. The exit status is 0, 2 for bad input, or 130 if interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(
+                errors="replace" if stream.isatty() else None,
+                encoding=None if stream.isatty() else "utf-8",
+            )
+    try:
+        arguments = _parser().parse_args(argv)
+        with warnings.catch_warnings(record=True) as caught, cache.enabled():
+            warnings.simplefilter("always", jt.FitWarning)
+            (_fit if arguments.command == "fit" else _predict)(arguments)
+        if arguments.command == "predict":
+            for message in dict.fromkeys(
+                str(w.message) for w in caught if w.category is jt.FitWarning
+            ):
+                print(f"jaxtrans: warning: {message}", file=sys.stderr)
+        sys.stdout.flush()
+    except (jt.InputError, ImportError) as error:
+        print(f"jaxtrans: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("jaxtrans: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def entry() -> None:
+    """The `jaxtrans` command. It skips Python's teardown of JAX, which is slow and does nothing."""
+    status = main()
+    sys.stderr.flush()
+    os._exit(status)

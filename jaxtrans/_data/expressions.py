@@ -1,0 +1,186 @@
+"""The expressions inside a formula, such as log(x) or I(x^2).
+
+They are interpreted node by node against a short list of functions and never handed to Python, so
+neither a formula nor a saved model can run code.
+"""
+
+import ast
+import functools
+import operator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data import table as tables
+from jaxtrans._data.table import Table
+from jaxtrans._data.validation import count
+from jaxtrans._errors import InputError, suggestion
+
+FUNCTIONS: dict[str, Any] = {
+    name: getattr(np, name)
+    for name in [
+        "log",
+        "log1p",
+        "log2",
+        "log10",
+        "exp",
+        "expm1",
+        "sqrt",
+        "abs",
+        "sin",
+        "cos",
+        "tanh",
+        "arcsinh",
+        "floor",
+    ]
+} | {"asinh": np.arcsinh, "I": np.positive}
+CATEGORY_MARKS = ("C", "factor")
+_OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+}
+
+
+class Variable(NamedTuple):
+    """An expression: as the user wrote it, and as Python syntax with columns written Q("name")."""
+
+    label: str
+    code: str
+
+    @classmethod
+    def column(cls, name: str) -> "Variable":
+        return cls(name, f"Q({name!r})")
+
+    def tree(self) -> ast.expr:
+        """The syntax tree, checked to hold nothing but what `_evaluate` knows."""
+        try:
+            tree = ast.parse(self.code, mode="eval").body
+            _check(tree, self.label, top=True)
+        except (SyntaxError, RecursionError, MemoryError) as error:
+            raise InputError(
+                f"Cannot read the expression {self.label!r} in the formula."
+            ) from error
+        return tree
+
+    @property
+    def columns(self) -> list[str]:
+        names = (_column_name(node) for node in ast.walk(self.tree()))
+        return list(dict.fromkeys(name for name in names if name is not None))
+
+    def is_column(self, name: str) -> bool:
+        """Whether this is that column itself, possibly marked as categorical."""
+        tree: Any = self.tree()
+        return _column_name(tree.args[0] if _called(tree) in CATEGORY_MARKS else tree) == name
+
+    def is_categorical(self, table: Table) -> bool:
+        tree = self.tree()
+        name = _column_name(tree)
+        if name is not None:
+            return tables.is_categorical(name, table.raw(name))
+        return _called(tree) in CATEGORY_MARKS
+
+    def categories(self, table: Table) -> pd.Categorical:
+        tree: Any = self.tree()
+        tree = tree.args[0] if _called(tree) in CATEGORY_MARKS else tree
+        name = _column_name(tree)
+        return tables.categories(self._numbers(tree, table) if name is None else table.raw(name))
+
+    def numbers(self, table: Table) -> np.ndarray:
+        if _called(self.tree()) in CATEGORY_MARKS:
+            raise InputError(f"{self.label} is categorical, but a number is needed. Drop the C().")
+        return self._numbers(self.tree(), table)
+
+    def _numbers(self, tree: ast.expr, table: Table) -> np.ndarray:
+        if _column_name(tree) is not None:
+            return _evaluate(tree, table)
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(_evaluate(tree, table), len(table))
+        gaps = (np.asarray(pd.isna(table.raw(name))) for name in self.columns)
+        missing = functools.reduce(operator.or_, gaps, np.zeros(len(table), bool))
+        undefined = ~np.isfinite(values) & ~missing
+        if undefined.any():
+            raise InputError(
+                f"{self.label} is undefined or infinite in {count(int(undefined.sum()), 'row')}, "
+                f"the first being row {table.index[undefined.argmax()]}. Drop those rows or change "
+                "the expression (log1p(x) accepts zeros)."
+            )
+        return np.where(missing, np.nan, values)
+
+
+def _called(node: ast.AST) -> str | None:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+
+
+def _is_text(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def _column_name(node: Any) -> str | None:
+    quoted = _called(node) == "Q" and len(node.args) == 1 and _is_text(node.args[0])
+    return node.args[0].value if quoted and not node.keywords else None
+
+
+def _parts(node: Any) -> tuple[Any, list[ast.expr]]:
+    """The function that a node applies, or None if it is not allowed, and its arguments."""
+    if isinstance(node, ast.BinOp):
+        return _OPERATORS.get(type(node.op)), [node.left, node.right]
+    if isinstance(node, ast.UnaryOp):
+        return _OPERATORS.get(type(node.op)), [node.operand]
+    if isinstance(node, ast.Compare) and len(node.ops) == 1:
+        return _OPERATORS.get(type(node.ops[0])), [node.left, *node.comparators]
+    if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
+        return FUNCTIONS.get(_called(node) or ""), node.args
+    return None, []
+
+
+def _text_comparison(node: ast.expr) -> tuple[str, str] | None:
+    """The column and the text of `column == "text"` or `column != "text"`."""
+    function, arguments = _parts(node)
+    if function not in (operator.eq, operator.ne) or not _is_text(arguments[1]):
+        return None
+    name = _column_name(arguments[0])
+    return None if name is None else (name, ast.literal_eval(arguments[1]))
+
+
+def _check(node: Any, label: str, top: bool = False) -> None:
+    is_number = isinstance(node, ast.Constant) and isinstance(node.value, int | float)
+    if is_number or _column_name(node) is not None or _text_comparison(node):
+        return
+    function, arguments = _parts(node)
+    if function is None and not (top and arguments and _called(node) in CATEGORY_MARKS):
+        allowed = [*FUNCTIONS, *CATEGORY_MARKS]
+        unknown = _called(node) and _called(node) not in allowed
+        raise InputError(
+            "The formula cannot use "
+            f"{label!r}.{suggestion(_called(node), allowed) if unknown else ''} It allows "
+            "arithmetic, comparisons, s(x), s(x1, x2) and these functions of one argument: "
+            f"{', '.join(allowed)}. Compute anything else as a column beforehand."
+        )
+    for argument in arguments:
+        _check(argument, label)
+
+
+def _evaluate(node: ast.expr, table: Table) -> Any:
+    if isinstance(node, ast.Constant):
+        return np.float64(str(node.value + 0))  # type: ignore[operator]
+    name = _column_name(node)
+    if name is not None:
+        return tables.numbers(name, table.raw(name))
+    function, arguments = _parts(node)
+    compared = _text_comparison(node)
+    if compared:
+        labels = np.asarray(tables.categories(table.raw(compared[0])), object)
+        return np.asarray(function(labels, compared[1]), float)
+    return np.asarray(function(*(_evaluate(argument, table) for argument in arguments)), float)

@@ -1,0 +1,188 @@
+"""The rows that a model is fitted to: complete, checked and encoded."""
+
+import dataclasses
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data import validation
+from jaxtrans._data.table import Table, categories, numbers, vector
+from jaxtrans._data.terms import Columns, Terms, missing
+from jaxtrans._data.validation import count
+from jaxtrans._errors import InputError
+from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.options import Options
+from jaxtrans._runtime.plan import MAX_COEFFICIENTS
+
+_MAX_LINEAR_BYTES = 8 * 2**30
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """With several processes, the arrays hold this one's rows and the counts are of all rows."""
+
+    terms: Terms
+    table: Table  # the columns that the terms use
+    x: Columns
+    y: np.ndarray
+    weights: np.ndarray | None
+    clusters: np.ndarray | None
+    instruments: list[np.ndarray]
+    rows: np.ndarray  # positions in the input
+    n: int
+    n_missing: int
+    n_clusters: int | None
+
+
+def aligned(name: str, values: Any, table: Table, reference: str) -> Any:
+    """A column given beside the table. Rows are matched by position, never by index."""
+    column = vector(name, values)
+    validation.check_length(name, len(column), len(table), reference)
+    labels = values.index if isinstance(values, pd.Series) and table.labelled else table.index
+    if not labels.equals(table.index) and labels.is_unique and labels.isin(table.index).all():
+        raise InputError(
+            f"{name} has the same row labels as {reference} but in another order, and rows are "
+            f"matched by position. Reorder it with .loc, or pass {name}.to_numpy()."
+        )
+    return column
+
+
+def _beside(name: str, values: Any, table: Table, reference: str) -> tuple[str, Any]:
+    """An option that is either a column's name or its values."""
+    if isinstance(values, str):
+        return values, table.raw(values)
+    return name, aligned(name, values, table, reference)
+
+
+def _instruments(given: Any, table: Table, reference: str) -> list[tuple[str, Any]]:
+    if given is None:
+        return []
+    given = [given] if isinstance(given, str) else given
+    if isinstance(given, list | tuple) and given and isinstance(given[0], str):
+        return [(name, table.raw(name)) for name in given]
+    columns = Table.of(given, "instruments").columns.values()
+    return [_beside("instruments", column, table, reference) for column in columns]
+
+
+def build(
+    terms: Terms, table: Table, y: Any, weights: Any, clusters: Any, options: Options
+) -> Sample:
+    """Drop the rows that are incomplete or have weight zero, and check what is left."""
+    hosts = Hosts(options.row_mesh)
+    reference, name = "the data" if terms.inputs is None else "X", terms.response.label
+    with hosts.together():
+        values = terms.evaluate(table)
+        y = terms.response.numbers(table) if y is None else numbers(name, y)
+        validation.check_finite(name, y)
+        named = [(name, y), *((v.label, values[v.code]) for v in terms.variables)]
+        instruments = []
+        for label, column in _instruments(options.instruments, table, reference):
+            instruments.append(numbers(label, column))
+            validation.check_finite(label, instruments[-1])
+            named.append((label, instruments[-1]))
+        if clusters is not None:
+            label, column = _beside("clusters", clusters, table, reference)
+            clusters = categories(column)
+            named.append((label, clusters))
+        if weights is not None:
+            label, column = _beside("weights", weights, table, reference)
+            weights = numbers(label, column)
+            validation.check_weights(label, weights, some=not hosts.several)
+            named.append((label, weights))
+
+    gaps = [missing(column) for _, column in named]
+    *by_column, given = hosts.total([*(int(gap.sum()) for gap in gaps), len(table)])
+    incomplete = functools.reduce(operator.or_, gaps)
+    keep = ~incomplete if weights is None else ~incomplete & (weights > 0)
+    n, n_missing = map(int, hosts.total([int(keep.sum()), int(incomplete.sum())]))
+    for (label, _), absent in zip(named, by_column, strict=True):
+        if given and absent == given:
+            raise InputError(
+                f"{label} is empty: all {given:,} of its values are missing. Leave it out of the "
+                "model, or check how it was read."
+            )
+
+    rows = np.flatnonzero(keep)
+    if len(rows) < len(keep):
+        values = {code: column[rows] for code, column in values.items()}
+        weights, clusters = (None if v is None else v[rows] for v in (weights, clusters))
+        y, instruments = y[rows], [column[rows] for column in instruments]
+    terms = dataclasses.replace(terms, levels={c: _levels(values[c], hosts) for c in terms.levels})
+    worst = named[int(np.argmax(by_column))][0]
+    _check_size(
+        terms,
+        n,
+        f" after dropping {n_missing:,} with missing values, most in {worst}" * bool(n_missing),
+    )
+    with hosts.together():
+        validation.check_domain(name, y, options.transform)
+    if weights is not None:
+        _check_effective_size(weights, hosts)
+    ends = np.array(hosts.gather([y.min(initial=np.inf), y.max(initial=-np.inf)]))
+    validation.check_varies(name, ends[:, 0].min(), ends[:, 1].max())
+
+    n_clusters = None
+    if clusters is not None:
+        labels = _levels(clusters, hosts)
+        clusters, n_clusters = clusters.set_categories(labels).codes.astype(np.int32), len(labels)
+        if n_clusters < 2:
+            raise InputError("clusters has one value, but clustered errors need several clusters.")
+    used = table.take(terms.columns, rows if len(rows) < len(keep) else None)
+    x = terms.encode(values)
+    return Sample(terms, used, x, y, weights, clusters, instruments, rows, n, n_missing, n_clusters)
+
+
+def _levels(values: pd.Categorical, hosts: Hosts) -> list[str]:
+    """The categories that occur on some process, in the order that one process would give."""
+    occurs = np.bincount(values.codes, minlength=len(values.categories)) > 0
+    shares = hosts.gather([list(values.categories), list(values.categories[occurs])])
+    occurring = {level for _, used in shares for level in used}
+    if all(known == shares[0][0] for known, _ in shares):
+        return [level for level in shares[0][0] if level in occurring]
+    try:
+        return sorted(occurring, key=float)
+    except ValueError:
+        return sorted(occurring)
+
+
+def _check_effective_size(weights: np.ndarray, hosts: Hosts) -> None:
+    shares = weights / max(hosts.gather(weights.max(initial=0)))
+    total, square = hosts.total([shares.sum(), shares @ shares])
+    if total**2 / square < 3:
+        raise InputError(
+            f"The weights are so uneven that the sample is worth {total**2 / square:.1f} rows. "
+            "Check the largest weights, or trim them."
+        )
+
+
+def rows_needed(parameters: int, smooth_covariates: list[int]) -> int:
+    """Three rows for a curve, twelve for a surface, one for a parameter, and four for θ and ε."""
+    return parameters + 4 + sum(3 * covariates**2 for covariates in smooth_covariates)
+
+
+def _check_size(terms: Terms, n: int, dropped: str) -> None:
+    for variable in terms.variables:
+        levels = len(terms.levels.get(variable.code, ()))
+        if levels > MAX_COEFFICIENTS or levels > max(0.6 * n, 10):
+            raise InputError(
+                f"{variable.label} has {levels:,} categories in {n:,} rows, so it looks like an "
+                "identifier. Leave it out, merge its levels, or pass it as clusters= instead."
+            )
+    linear = terms.linear_count
+    if linear > MAX_COEFFICIENTS or 8 * linear * n > _MAX_LINEAR_BYTES:
+        raise InputError(
+            f"The linear terms and interactions make {linear:,} columns of {n:,} rows, which is "
+            "too many to hold. Combine interacting categories into one column, which is stored "
+            "sparsely."
+        )
+    parameters = 1 + linear + sum(len(terms.levels[v.code]) - 1 for v in terms.categorical)
+    needed = rows_needed(max(parameters, 1), [len(term) for term in terms.smooth])
+    if n < needed:
+        raise InputError(
+            f"Too few rows: this model needs at least {needed}, and there "
+            f"{'is' if n == 1 else 'are'} {count(n, 'row')}{dropped}. Supply more rows or use "
+            "fewer terms."
+        )

@@ -1,0 +1,218 @@
+"""Users' data, whatever holds it, as named columns of numbers or of labels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data.validation import check_length, count
+from jaxtrans._errors import InputError, suggestion
+
+_DAY = pd.Timedelta(days=1)
+
+
+def label(value: Any) -> str:
+    """The text of a category, the same for 1, 1.0 and "1"."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+class Table:
+    """Named columns of equal length. Nothing is converted until it is asked for."""
+
+    def __init__(
+        self,
+        columns: Mapping[str, Any],
+        index: pd.Index,
+        named: bool = True,
+        labelled: bool = False,
+    ) -> None:
+        self.columns, self.index = dict(columns), index
+        self.named, self.labelled = named, labelled  # whether the user chose the names, the index
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @classmethod
+    def of(cls, data: Any, what: str) -> "Table":
+        """From a pandas or polars frame, a mapping of columns, or an array of rows."""
+        columns: dict[str, Any]
+        if isinstance(data, Table):
+            return data
+        if isinstance(data, pd.Series):
+            data = data.to_frame("x1" if data.name is None else data.name)
+        if isinstance(data, pd.DataFrame):
+            names = [str(name) for name in data.columns]
+            repeated = {name for name in names if names.count(name) > 1}
+            columns = {
+                n: _Repeated() if n in repeated else data.iloc[:, j] for j, n in enumerate(names)
+            }
+            return cls(columns, data.index, not isinstance(data.columns, pd.RangeIndex), True)
+        if hasattr(data, "get_columns"):
+            data = {column.name: column for column in data.get_columns()}
+        if getattr(getattr(data, "dtype", None), "names", None):
+            data = {name: data[name] for name in data.dtype.names}
+        if isinstance(data, Mapping):
+            columns = {str(name): vector(str(name), values) for name, values in data.items()}
+            first = next(iter(columns), "")
+            for name, values in columns.items():
+                check_length(name, len(values), len(columns[first]), first)
+            return cls(columns, pd.RangeIndex(len(columns[first]) if columns else 0))
+        array = _array(what, data)
+        array = array[:, None] if array.ndim == 1 else array
+        if array.ndim != 2:
+            raise InputError(
+                f"{what} must be a data frame or an array of shape (rows, columns); got "
+                f"{type(data).__name__} with shape {array.shape}."
+            )
+        columns = {f"x{j + 1}": array[:, j] for j in range(array.shape[1])}
+        return cls(columns, pd.RangeIndex(len(array)), named=False)
+
+    def raw(self, name: str) -> Any:
+        if name not in self.columns:
+            shown = ", ".join(list(self.columns)[:20]) + (", …" if len(self.columns) > 20 else "")
+            raise InputError(
+                f"There is no column {name!r}.{suggestion(name, self.columns)} The columns are: "
+                f"{shown}. Write a name with spaces or symbols between backticks."
+            )
+        if isinstance(self.columns[name], _Repeated):
+            raise InputError(f"Several columns are named {name!r}. Rename all but one of them.")
+        return self.columns[name]
+
+    def take(self, names: list[str], rows: np.ndarray | None) -> "Table":
+        if rows is None:
+            return Table({name: self.raw(name) for name in names}, self.index, self.named)
+        columns = {name: self.raw(name).take(rows) for name in names}
+        return Table(columns, self.index.take(rows), self.named)
+
+    def replaced(self, name: str, values: Any) -> "Table":
+        return Table({**self.columns, name: values}, self.index, self.named)
+
+
+class _Repeated:
+    """Stands for a name that several columns share, which matters only if it is used."""
+
+
+def _array(name: str, values: Any) -> np.ndarray:
+    if hasattr(values, "toarray"):
+        raise InputError(f"{name} is a sparse matrix. Pass dense data, with {name}.toarray().")
+    if np.ma.isMaskedArray(values):
+        return np.ma.filled(values.astype(float), np.nan)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"The rows of {name} differ in length. Pass a regular table.") from error
+    # NumPy would turn the numbers of a mixed list, and its NaN, into text.
+    return np.array(values, object) if array.dtype.kind == "U" else array
+
+
+def vector(name: str, values: Any) -> Any:
+    """One column, as a pandas Series or a one-dimensional array."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series | pd.Categorical | pd.Index):
+        return pd.Series(values)
+    if type(values).__module__.startswith("polars") and hasattr(values, "dtype"):
+        if str(values.dtype).startswith("Enum"):
+            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+        if str(values.dtype).startswith("Categorical"):
+            return pd.Series(values.to_list(), dtype="category")
+        values = values.to_numpy()
+    array = _array(name, values)
+    array = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
+    if array.ndim != 1:
+        raise InputError(f"{name} must be one column of values; its shape is {array.shape}.")
+    return array
+
+
+def kind_of(values: Any) -> str:
+    """One of number, date, boolean, category and text."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return "category"
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return "date"
+    code = values.dtype.kind
+    if code not in "fiubMmc":
+        inferred = pd.api.types.infer_dtype(values, skipna=True)
+        numeric = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+        code = "f" if inferred in numeric else {"boolean": "b"}.get(inferred, code)
+        code = "M" if inferred.startswith(("date", "timedelta")) else code
+    return {"b": "boolean", "M": "date", "m": "date"}.get(
+        code, "number" if code in "fiuc" else "text"
+    )
+
+
+def numbers(name: str, values: Any) -> np.ndarray:
+    """A column as float64, with NaN for missing. Dates are days since 1970."""
+    if values.dtype.kind == "c":
+        raise InputError(f"{name} holds complex numbers. Pass real ones.")
+    if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
+        return values.astype(float, copy=False)
+    series, kind = pd.Series(values), kind_of(values)
+    if kind == "date":
+        series = series.dt.to_timestamp() if isinstance(series.dtype, pd.PeriodDtype) else series
+        series = series.infer_objects()
+        if series.dtype.kind != "m":
+            series = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC").as_unit("s")
+        return (series / _DAY).to_numpy(float, na_value=np.nan)
+    if kind in ("text", "category"):
+        parsed = pd.to_numeric(series.astype(object), errors="coerce")
+        stray = (parsed.isna() & series.notna()).to_numpy()
+        if stray.any():
+            raise InputError(
+                f"{name} must be numeric, but it has {_strays(series, stray)}. Correct those "
+                "values, mark them as missing (--na on the command line), or, if the column is a "
+                f"set of categories, write C({name}) in a formula."
+            )
+        series = parsed
+    return series.to_numpy(float, na_value=np.nan)
+
+
+def _strays(series: pd.Series, stray: np.ndarray) -> str:
+    first = int(stray.argmax())
+    return (
+        f"text in {count(int(stray.sum()), 'row')}, such as {series.iloc[first]!r} in row "
+        f"{series.index[first]}"
+    )
+
+
+def categories(values: Any) -> pd.Categorical:
+    """A column as categories whose levels are text, in their own order if they have one."""
+    try:
+        found = pd.Categorical(values)
+    except TypeError:
+        found = pd.Categorical(pd.Series(values).map(label, na_action="ignore"))
+    labels = [label(level) for level in found.categories]
+    position = {text: k for k, text in enumerate(dict.fromkeys(labels))}
+    codes = np.array([position[text] for text in labels] + [-1])[found.codes]
+    return pd.Categorical.from_codes(codes, pd.Index(list(position), dtype=object))
+
+
+def is_categorical(name: str, values: Any) -> bool:
+    """Whether a column that the user has not marked either way is a set of categories."""
+    kind = kind_of(values)
+    if kind != "text":
+        return kind in ("boolean", "category")
+    series = pd.Series(values)
+    counts = series.value_counts()
+    # Digits with separators or a currency sign are numbers that failed to be read.
+    text = counts.index.astype(str)
+    numeric = np.asarray(
+        text.str.fullmatch(r"\s*[-+−]?[$€£]?\s*[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*%?\s*")
+    )
+    mostly = counts[numeric].sum() >= 0.5 * counts.sum() or numeric.sum() > 20
+    if mostly and not numeric.all():
+        stray = series.isin(counts.index[~numeric]).to_numpy()
+        raise InputError(
+            f"{name} is mostly numbers, but it has {_strays(series, stray)}. Correct those values "
+            "or mark them as missing (--na on the command line); to use the column as a set of "
+            f"categories, write C({name}) or give it the category type."
+        )
+    if numeric.sum() > 20:
+        raise InputError(
+            f"{name} holds numbers stored as text, such as {text[0]!r}. Convert it to numbers; to "
+            f"use it as a set of categories, write C({name}) or give it the category type."
+        )
+    return True

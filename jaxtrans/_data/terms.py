@@ -1,0 +1,221 @@
+"""A model's terms, and how they turn a table into numbers."""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtrans._core.design import Covariates
+from jaxtrans._data.expressions import Variable
+from jaxtrans._data.formula import Formula
+from jaxtrans._data.table import Table
+from jaxtrans._data.validation import check_finite
+from jaxtrans._errors import InputError, suggestion
+
+
+class Columns(NamedTuple):
+    """Encoded covariates. A surface has two columns, and a missing category has the code −1."""
+
+    smooth: list[np.ndarray]
+    surfaces: list[np.ndarray]
+    linear: list[np.ndarray]
+    categorical: list[np.ndarray]
+    levels: tuple[int, ...]
+
+    def outline(self) -> Covariates:
+        """Covariates with these columns and no rows."""
+        return self.block(slice(0), 1, 0, np.float64)
+
+    def block(self, rows: slice, chunks: int, length: int, dtype: Any) -> Covariates:
+        """Some rows in the core's layout."""
+        smooth, surfaces, linear = (split(kind, rows, chunks, length, dtype) for kind in self[:3])
+        codes = split(self.categorical, rows, chunks, length, np.int32)
+        pairs = surfaces.reshape(chunks, len(self.surfaces) // 2, 2, length)
+        return Covariates(smooth, linear, np.maximum(codes, 0), pairs, self.levels)
+
+
+def split(
+    columns: list[np.ndarray], rows: slice, chunks: int, length: int, dtype: Any
+) -> np.ndarray:
+    """Copy columns into a zero-padded array of shape (chunks, columns, length)."""
+    size = chunks * len(columns) * length * np.dtype(dtype).itemsize
+    # JAX adopts an aligned buffer without copying it again.
+    buffer = np.zeros(size + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    result = buffer[start : start + size].view(dtype).reshape(chunks, len(columns), length)
+    for j, column in enumerate(columns):
+        values = column[rows]
+        full, rest = divmod(len(values), max(length, 1))
+        result[:full, j] = values[: full * length].reshape(full, length)
+        if rest:
+            result[full, j, :rest] = values[full * length :]
+    return result
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """What the model is made of. `levels` and `full` are keyed by a variable's code."""
+
+    response: Variable
+    smooth: list[tuple[Variable, ...]]  # in the order written; a surface has two variables
+    categorical: list[Variable]
+    products: list[tuple[Variable, ...]]  # linear terms and interactions
+    levels: dict[str, list[str]]  # of every categorical variable
+    inputs: list[str] | None = None  # the columns of X, for new data that comes without names
+    named: bool = True  # whether X had column names
+
+    @classmethod
+    def of_columns(cls, table: Table, response: str, reserved: list[str]) -> "Terms":
+        """Every numeric column is a smooth term, and every other a categorical one."""
+        names = [name for name in table.columns if name not in reserved]
+        variables = [Variable.column(name) for name in names]
+        categorical = [variable for variable in variables if variable.is_categorical(table)]
+        smooth: list[Any] = [(variable,) for variable in variables if variable not in categorical]
+        levels: dict[str, list[str]] = {variable.code: [] for variable in categorical}
+        return cls(Variable.column(response), smooth, categorical, [], levels, names, table.named)
+
+    @classmethod
+    def of_formula(cls, formula: Formula, table: Table) -> "Terms":
+        terms = cls(formula.response, [], [], [], {})
+        for term in formula.terms:
+            variables = tuple(variable for factor in term for variable in factor.variables)
+            if any(factor.smooth for factor in term):
+                if len(term) > 1:
+                    raise InputError(
+                        "A smooth term cannot be part of an interaction with : or *. For a smooth "
+                        "interaction of two numeric covariates, write s(x1, x2)."
+                    )
+                terms.smooth.append(variables)
+                continue
+            terms.levels.update({v.code: [] for v in variables if v.is_categorical(table)})
+            if len(term) == 1 and variables[0].code in terms.levels:
+                terms.categorical.append(variables[0])
+            else:
+                terms.products.append(variables)
+        if any(variable.columns == formula.response.columns for variable in terms.variables):
+            raise InputError(
+                f"The response {formula.response.label} also appears among the covariates. Remove "
+                "it from the right of the ~."
+            )
+        return terms
+
+    @property
+    def curves(self) -> list[Variable]:
+        return [term[0] for term in self.smooth if len(term) == 1]
+
+    @property
+    def surfaces(self) -> list[tuple[Variable, ...]]:
+        return [term for term in self.smooth if len(term) == 2]
+
+    @property
+    def smooth_names(self) -> list[str]:
+        """In the core's order: curves, then surfaces."""
+        ordered = sorted(self.smooth, key=len)
+        return [f"s({', '.join(variable.label for variable in term)})" for term in ordered]
+
+    @property
+    def variables(self) -> list[Variable]:
+        groups = [*self.smooth, self.categorical, *self.products]
+        return list({variable.code: variable for group in groups for variable in group}.values())
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for v in self.variables for name in v.columns))
+
+    def _choices(self, product: tuple[Variable, ...]) -> list[Any]:
+        """For each variable of a product, its levels that get a column, or [None] if numeric.
+
+        As in R, the first level is left out if the model holds the product without that variable.
+        """
+        held = [set(), *({v.code for v in term} for term in self.products + self.smooth)]
+        held += [{variable.code} for variable in self.categorical]
+        codes = {variable.code for variable in product}
+        return [
+            range(codes - {v.code} in held, len(self.levels[v.code]))
+            if v.code in self.levels
+            else [None]
+            for v in product
+        ]
+
+    @property
+    def linear_count(self) -> int:
+        return sum(math.prod(map(len, self._choices(product))) for product in self.products)
+
+    def _linear(self) -> list[list[tuple[Variable, int | None]]]:
+        return [
+            list(zip(product, choice, strict=True))
+            for product in self.products
+            for choice in itertools.product(*self._choices(product))
+        ]
+
+    @property
+    def linear_names(self) -> list[str]:
+        return [":".join(self.level_name(*part) for part in column) for column in self._linear()]
+
+    def level_name(self, variable: Variable, level: int | None) -> str:
+        suffix = "" if level is None else f"[{self.levels[variable.code][level]}]"
+        return variable.label + suffix
+
+    def evaluate(self, table: Table) -> dict[str, Any]:
+        """Each variable's numbers or categories, by its code."""
+        values: dict[str, Any] = {}
+        for variable in self.variables:
+            if variable.code in self.levels:
+                values[variable.code] = variable.categories(table)
+            else:
+                values[variable.code] = variable.numbers(table)
+                check_finite(variable.label, values[variable.code])
+        for variable in itertools.chain(*self.smooth):
+            if variable.code in self.levels:
+                raise InputError(f"{variable.label} is categorical, so it cannot go inside s().")
+        return values
+
+    def encode(self, values: dict[str, Any]) -> Columns:
+        """The columns of the design, from what `evaluate` returns."""
+        codes = {
+            v.code: self._codes(v, values[v.code]) for v in self.variables if v.code in self.levels
+        }
+
+        def part(variable: Variable, level: int | None) -> np.ndarray:
+            if level is None:
+                return values[variable.code]
+            return (codes[variable.code] == level).astype(float)
+
+        return Columns(
+            [values[variable.code] for variable in self.curves],
+            [values[variable.code] for pair in self.surfaces for variable in pair],
+            [np.prod([part(*each) for each in column], axis=0) for column in self._linear()],
+            [codes[variable.code] for variable in self.categorical],
+            tuple(len(self.levels[variable.code]) for variable in self.categorical),
+        )
+
+    def _codes(self, variable: Variable, values: Any) -> np.ndarray:
+        levels = self.levels[variable.code]
+        position = {level: k for k, level in enumerate(levels)}
+        # A file reader turns "01" into 1 and TRUE into True.
+        loosely = {_loose(level): k for k, level in enumerate(levels)}
+        mapped = [
+            position.get(level, loosely.get(_loose(level), -2)) for level in values.categories
+        ]
+        codes = np.array([*mapped, -1], np.int32)[values.codes]
+        if (codes == -2).any():
+            unseen = list(dict.fromkeys(values[codes == -2]))
+            raise InputError(
+                f"{variable.label} has categories that the fit never saw: "
+                f"{', '.join(map(repr, unseen[:10]))}.{suggestion(unseen[0], levels)} The known "
+                f"ones are {', '.join(map(repr, levels[:20]))}. Recode those rows or drop them."
+            )
+        return codes
+
+
+def _loose(level: str) -> Any:
+    try:
+        return float(level) if len(level) < 16 else level
+    except ValueError:
+        return level.lower() if level.lower() in ("true", "false") else level
+
+
+def missing(values: Any) -> np.ndarray:
+    return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0

@@ -1,0 +1,1 @@
+"""From a sample to θ̂, its uncertainty and its warnings."""

@@ -1,0 +1,146 @@
+"""Fitting a sample, and the part of a result that needs its rows."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxtrans._core.inference import Outcome
+from jaxtrans._data.sample import Sample
+from jaxtrans._errors import InputError
+from jaxtrans._fitting import aliasing, diagnostics, intervals
+from jaxtrans._fitting.engine import Engine
+from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.options import Options
+from jaxtrans._runtime.programs import to_host
+
+
+@dataclasses.dataclass
+class Analysis:
+    """The rows of a fit and its results for each, on the working scale."""
+
+    sample: Sample
+    options: Options
+    fitted: np.ndarray
+    residuals: np.ndarray
+    influence: np.ndarray
+
+    @functools.cached_property
+    def engine(self) -> Engine:
+        return Engine(self.sample, self.options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Device arrays would come back as float32; the engine is rebuilt when it is next needed.
+        return {name: value for name, value in self.__dict__.items() if name != "engine"}
+
+
+def analyse(
+    sample: Sample, options: Options, formula: str
+) -> tuple[Estimate, Predictor, Analysis, list[str]]:
+    """Estimate θ with its standard error, and collect the warnings."""
+    engine = Engine(sample, options)
+    diagnostics.check_increasing(engine)
+    aliased = aliasing.find(engine)
+    if aliased.linear:
+        linear = [c * (j not in aliased.linear) for j, c in enumerate(sample.x.linear)]
+        sample = dataclasses.replace(sample, x=sample.x._replace(linear=linear))
+        engine = Engine(sample, options)
+
+    solution = engine.solve()
+    theta = np.asarray(solution.theta)
+    if not np.isfinite(theta).all():
+        raise InputError(
+            f"No θ in the search gives a finite criterion: {options.transform.name} overflows, is "
+            f"undefined or is not increasing on {sample.terms.response.label}, or the structure "
+            "cannot reach its values. Check the function, narrow the bounds, or rescale the "
+            "response."
+        )
+    outcome, jackknife = engine.examine(theta)
+    low, high = np.asarray(engine.space.low), np.asarray(engine.space.high)
+    influence = intervals.influence_of(jackknife)
+    influence[:, low == high] = 0
+    freedom, shape = np.asarray(outcome.freedom), engine.shape
+    few_valued = list(diagnostics.few_valued_terms(engine))
+    # Without a formula the user did not ask for s(x), so this is no cause for a warning.
+    asked = sample.terms.inputs is None
+    estimate = Estimate(
+        theta=theta,
+        covariance=intervals.sandwich(engine, influence, freedom.sum()),
+        low=low,
+        high=high,
+        grid=np.asarray(solution.thetas),
+        losses=np.asarray(solution.losses),
+        loss=float(solution.loss) if options.criterion._is_smooth else engine.loss(theta),
+        converged=bool(solution.converged),
+        steps=int(solution.steps),
+        n=sample.n,
+        n_missing=sample.n_missing,
+        n_clusters=sample.n_clusters,
+        size=float(to_host(engine.problem.size)),
+        weighted=sample.weights is not None,
+        scale=float(outcome.scale),
+        r_squared=float(1 - (outcome.scale / outcome.spread) ** 2),
+        freedom=float(freedom.sum()),
+        term_freedom=[float(freedom[shape.block(term)].sum()) for term in range(shape.smooth)],
+        bandwidths=_bandwidths(engine),
+        aliased=aliased.unidentified,
+        formula=formula,
+        notes=[] if asked else few_valued,
+    )
+    messages = [
+        *aliased.messages,
+        *diagnostics.response(engine),
+        *(few_valued if asked else []),
+        *diagnostics.lookalike_levels(engine),
+        *diagnostics.resolution(engine),
+        *diagnostics.search(engine, estimate, outcome),
+        *diagnostics.identification(engine, estimate),
+        *diagnostics.precision(estimate, outcome),
+        *diagnostics.influential_rows(engine, estimate, outcome, influence),
+    ]
+    rows = (np.asarray(outcome.fitted), np.asarray(outcome.residuals), influence)
+    analysis = Analysis(sample, options, *rows)
+    analysis.engine = engine
+    return estimate, _predictor(engine, theta, outcome), analysis, messages
+
+
+def _bandwidths(engine: Engine) -> list[list[float]]:
+    """Each bandwidth in its covariate's units; on an uneven grid, as it is in the middle."""
+    grids, widths = engine.grids(), to_host(engine.problem.widths)
+
+    def in_units(nodes: Any, used: float, share: float) -> float:
+        middle, reach = (used - 1) / 2, min(share, 0.5) * (used - 1)
+        low, high = np.interp([middle - reach, middle + reach], np.arange(len(nodes)), nodes)
+        return float((high - low) / 2 * max(1, 2 * share))
+
+    curves = zip(grids.curves.nodes, widths.curves, strict=True)
+    surfaces = zip(grids.surfaces.nodes, widths.surfaces, strict=True)
+    return [[in_units(nodes, float(grids.curves.used), share)] for nodes, share in curves] + [
+        [in_units(nodes[a], float(grids.surfaces.used), shares[a]) for a in (0, 1)]
+        for nodes, shares in surfaces
+    ]
+
+
+def _predictor(engine: Engine, theta: np.ndarray, outcome: Outcome) -> Predictor:
+    x = engine.sample.x
+    columns = [*x.smooth, *x.surfaces, *x.linear]
+    ends = [[c.min(initial=np.inf), c.max(initial=-np.inf)] for c in columns]
+    shares = (
+        np.array(engine.hosts.gather(ends)).reshape(-1, len(columns), 2)
+        if columns
+        else np.zeros((1, 0, 2))
+    )
+    return Predictor(
+        theta=theta,
+        anchor=to_host(engine.problem.anchor),
+        grids=engine.grids(),
+        coefficients=np.asarray(outcome.coefficients),
+        level=np.asarray(outcome.level),
+        slope=np.asarray(outcome.slope),
+        ranges=np.stack([shares[..., 0].min(0), shares[..., 1].max(0)], 1),
+        shape=engine.shape,
+        family=engine.options.transform,
+        structure=engine.options.structure,
+    )

@@ -1,0 +1,142 @@
+"""The bootstrap and the test of independence."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxtrans._core.criteria import MD
+from jaxtrans._core.resampling import Replicate
+from jaxtrans._data.validation import warn
+from jaxtrans._errors import InputError, check_choice
+from jaxtrans._fitting import batches, intervals
+from jaxtrans._fitting.engine import Engine
+from jaxtrans._fitting.estimate import Estimate, plain
+from jaxtrans._runtime.options import whole_number
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Bootstrap:
+    """The bootstrap distribution of θ̂.
+
+    Attributes:
+        thetas: θ̂ of each resample that succeeded, in order.
+        n_failed: how many resamples gave no estimate.
+        method: "pairs", "recentred" or "residual".
+    """
+
+    thetas: np.ndarray
+    n_failed: int
+    method: str
+    warnings: list[str]
+    _estimate: Estimate
+
+    @property
+    def theta(self) -> Any:
+        """θ̂ of the original sample."""
+        return plain(self._estimate.theta)
+
+    @property
+    def se(self) -> Any:
+        return plain(np.sqrt(np.diag(self._covariance)))
+
+    @property
+    def _covariance(self) -> np.ndarray:
+        return np.atleast_2d(np.cov(self.thetas, rowvar=False))
+
+    def confint(self, level: float = 0.95, method: str = "normal") -> np.ndarray:
+        """(lower, upper), or one such row per parameter: "normal", "percentile" or "basic"."""
+        check_choice("interval method", method, ("normal", "percentile", "basic"))
+        estimate, tail = self._estimate, (1 - intervals.check_level(level)) / 2
+        ends = np.quantile(self.thetas, [tail, 1 - tail], axis=0, method="weibull").T.reshape(-1, 2)
+        if method == "basic":
+            ends = 2 * estimate.theta[:, None] - ends[:, ::-1]
+        if method == "normal":
+            ends = intervals.wald_interval(estimate, self._covariance, level)
+        return np.clip(ends, estimate.low[:, None], estimate.high[:, None]).squeeze()
+
+    def plot(self, ax: Any = None) -> Any:
+        """A histogram of the resamples with the interval; returns the matplotlib figure."""
+        from jaxtrans._output.plots import bootstrap_panels, draw
+
+        return draw(bootstrap_panels(self), ax)
+
+    def __repr__(self) -> str:
+        failed = f", {self.n_failed} failed" if self.n_failed else ""
+        ends = np.array2string(self.confint(), precision=4, separator=", ")
+        return (
+            f"Bootstrap ({self.method}, {len(self.thetas)} resamples{failed}): standard error "
+            f"{np.round(self.se, 4)}, 95% interval {ends}"
+        )
+
+
+def _successes(found: Replicate) -> tuple[np.ndarray, list[str]]:
+    good = np.asarray(found.converged) & np.isfinite(found.theta).all(1)
+    if good.sum() < 2:
+        raise InputError(
+            f"Only {good.sum()} of {len(good)} resamples gave an estimate. The sample is too small "
+            'for this model, or θ is not identified; simplify the model or try method="residual".'
+        )
+    failed = int((~good).sum())
+    return good, [f"{failed} of {len(good)} resamples gave no estimate and were left out."] * bool(
+        failed
+    )
+
+
+def bootstrap(
+    engine: Engine, estimate: Estimate, resamples: int, method: str | None, *how: Any
+) -> Bootstrap:
+    if method is None:
+        method = "pairs" if engine.options.criterion._is_likelihood else "recentred"
+    check_choice("bootstrap method", method, ("pairs", "recentred", "residual"))
+    if method == "residual" and engine.sample.clusters is not None:
+        raise InputError(
+            'Resampling residuals breaks up clusters. Use method="pairs" or "recentred".'
+        )
+    resamples = whole_number("n_resamples", resamples, 2)
+    found = batches.replicates(
+        engine, engine.problem, estimate.theta, estimate.freedom, method, resamples, *how
+    )
+    good, messages = _successes(found)
+    thetas = np.asarray(found.theta)[good]
+    share = ((thetas <= estimate.low) | (thetas >= estimate.high)).any(1).mean()
+    if share > 0.1 and not estimate.is_fixed:
+        messages.append(
+            f"{share:.0%} of the resamples are on a bound of the search, so the standard error is "
+            "too small and the interval one-sided or unreliable. Widen the bounds."
+        )
+    for message in messages:
+        warn(message)
+    return Bootstrap(
+        thetas[:, 0] if thetas.shape[1] == 1 else thetas,
+        int((~good).sum()),
+        method,
+        messages,
+        estimate,
+    )
+
+
+def independence_test(
+    engine: Engine, estimate: Estimate, resamples: int, *how: Any
+) -> intervals.TestResult:
+    """Compare the least MD over Θ with its law when errors are drawn independently of X."""
+    if engine.sample.clusters is not None:
+        raise InputError(
+            "test_independence draws errors independently, which clustered data contradict, so it "
+            "would reject too often. Fit one row per cluster to test."
+        )
+    resamples, problem = whole_number("n_resamples", resamples, 2), engine.problem
+    if not isinstance(engine.options.criterion, MD):
+        MD()._check(engine.shape, estimate.n, engine.hosts.mesh is not None)
+        problem = engine.with_criterion(MD())
+    least = engine.solve(problem)
+    found = batches.replicates(
+        engine, problem, np.asarray(least.theta), estimate.freedom, "residual", resamples, *how
+    )
+    good, messages = _successes(found)
+    for message in messages:
+        warn(message)
+    exceeding = int((np.asarray(found.loss)[good] >= least.loss).sum())
+    return intervals.TestResult(
+        float(estimate.size * least.loss), (1 + exceeding) / (1 + int(good.sum()))
+    )

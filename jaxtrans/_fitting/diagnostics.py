@@ -1,0 +1,238 @@
+"""Reasons to doubt a fit. Each check yields the messages of its warnings."""
+
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrans._core.inference import Outcome
+from jaxtrans._core.transforms.base import BuiltIn
+from jaxtrans._data.validation import count
+from jaxtrans._errors import InputError
+from jaxtrans._fitting.engine import Engine
+from jaxtrans._fitting.estimate import Estimate, show
+from jaxtrans._runtime import programs
+from jaxtrans._runtime.plan import kernel_spreads
+
+_FEW_VALUES, _HEAVY_MASS = 20, 0.1
+_MOST_SUSPECTS = 10
+
+
+def check_increasing(engine: Engine) -> None:
+    """Refuse a user's family that fails on the data or decreases anywhere in Θ."""
+    family, name = engine.options.transform, engine.sample.terms.response.label
+    if isinstance(family, BuiltIn):
+        return
+    y = np.unique(engine.sample.y)
+    y = y[np.unique(np.linspace(0, len(y) - 1, min(len(y), 4096)).astype(int))]
+    with programs.host_settings(), engine.hosts.together():
+        thetas = engine.search.grid
+        thetas = engine.space.snapped(engine.space.lattice()) if thetas is None else thetas
+        members = thetas[:, 0] if family.n_parameters == 1 else thetas
+        values = np.asarray(jax.jit(jax.vmap(family, (0, None)))(members, y))
+        with np.errstate(invalid="ignore", over="ignore"):
+            falling = np.diff(values) < -1e-12 * abs(values[:, 1:])
+        if falling.any():
+            at, row = np.argwhere(falling)[0]
+            raise InputError(
+                f"The transformation is not increasing on {name}: at θ = "
+                f"{show(np.asarray(thetas)[at])} it falls between {y[row]:g} and {y[row + 1]:g}. "
+                "Change the function or narrow its bounds."
+            )
+
+
+def response(engine: Engine) -> Iterator[str]:
+    sample, name = engine.sample, engine.sample.terms.response.label
+    values, counts = np.unique(sample.y, return_counts=True)
+    top = (
+        np.argsort(counts)[-2 * _FEW_VALUES :]
+        if counts.max(initial=0) > 1
+        else slice(2 * _FEW_VALUES)
+    )
+    tally: dict[float, int] = {}
+    for share in engine.hosts.gather([values[top].tolist(), counts[top].tolist()]):
+        for value, number in zip(*share, strict=True):
+            tally[value] = tally.get(value, 0) + number
+    mode = max(tally, key=lambda value: tally[value])
+    remedy = "The model assumes a continuous response, so θ̂ may be an artefact of the ties."
+    if len(tally) <= min(_FEW_VALUES, sample.n / 2):
+        yield (
+            f"{name} has only {len(tally)} distinct values. {remedy} Consider a model for counts "
+            "or ordered responses."
+        )
+    elif tally[mode] >= max(10, _HEAVY_MASS * sample.n):
+        yield (
+            f"{name} has a mass at one value: {tally[mode]:,} of {sample.n:,} rows equal {mode:g}. "
+            f"{remedy} Consider modelling those rows separately."
+        )
+
+
+def few_valued_terms(engine: Engine) -> Iterator[str]:
+    for variable, x in zip(engine.sample.terms.curves, engine.sample.x.smooth, strict=True):
+        values = np.unique(x if len(np.unique(x[:200])) <= 3 else x[:200])[:4]
+        distinct = {value for share in engine.hosts.gather(values.tolist()) for value in share}
+        if len(distinct) in (2, 3):
+            yield (
+                f"{variable.label} has only {len(distinct)} distinct values, too few for a curve, "
+                f"so s({variable.label}) fits about one level per value. Write C({variable.label}) "
+                "to get coefficients."
+            )
+
+
+def lookalike_levels(engine: Engine) -> Iterator[str]:
+    terms = engine.sample.terms
+    for variable in terms.variables:
+        seen: dict[str, str] = {}
+        for level in terms.levels.get(variable.code, ()):
+            key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+            if len(key) > 2 and seen.setdefault(key, level) != level:
+                yield (
+                    f"{variable.label} has both {seen[key]!r} and {level!r}, which were fitted as "
+                    "different categories. If they are the same, spell them alike."
+                )
+                break
+
+
+def resolution(engine: Engine) -> Iterator[str]:
+    ranges = engine.ranges()
+    if ranges is None:
+        return
+    spreads = kernel_spreads(engine.options.smoother, len(ranges))
+    cells = spreads / np.maximum(ranges, 1e-300) * (engine.shape.grid - 1)
+    for variable, spread in zip(engine.sample.terms.curves, cells, strict=True):
+        if spread < 0.45:
+            yield (
+                f"The bandwidth of {variable.label} is too small for {engine.shape.grid} nodes "
+                f"over its range, so one {0.45 / spread:.3g} times as wide was used. Leave the "
+                "bandwidth automatic, which copes with outliers and skew, or raise grid_size."
+            )
+
+
+def search(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str]:
+    family, criterion = engine.options.transform, engine.options.criterion
+    if not family._regular and criterion._is_likelihood:
+        yield (
+            f"{family.name} is not a regular family: its support depends on θ, and the likelihood "
+            'grows without limit as the shift nears −min y. Use criterion="md".'
+        )
+    excluded = ~np.isfinite(estimate.losses)
+    if excluded.mean() > 0.15 or (family.n_parameters == 1 and excluded.sum() > 2):
+        yield (
+            f"{excluded.sum()} of {len(excluded)} values of θ on the grid, such as "
+            f"{show(estimate.grid[excluded][0])}, were excluded: there the transformation "
+            "overflows or is not increasing on the data. Narrow the bounds."
+        )
+    if estimate.on_bound.any():
+        yield (
+            f"θ̂ = {show(estimate.theta)} is on a bound of the search, {show(estimate.low)} to "
+            f"{show(estimate.high)}, so the confidence interval is one-sided and the standard "
+            "error unreliable. Widen the bounds if the family allows it, or try another family."
+        )
+    if not estimate.converged:
+        yield (
+            f"The search did not converge in {count(estimate.steps, 'step')}, so θ̂ may not be the "
+            "minimum. Raise max_steps, narrow the bounds or try another optimizer."
+        )
+    if not outcome.unsettled < 1e-2:
+        yield (
+            f"The {engine.options.structure._name} regression did not converge at θ̂. The structure "
+            "may not suit the data, or a factor may average zero. Compare with the additive model."
+        )
+
+
+def identification(engine: Engine, estimate: Estimate) -> Iterator[str]:
+    if estimate.is_fixed:
+        return
+    if estimate.r_squared > 1 - 1e-10:
+        yield (
+            "The covariates fit the transformed response exactly, so there are no errors to judge "
+            "θ by and the standard error is unreliable. Check that none is computed from the "
+            "response."
+        )
+    with programs.host_settings():
+        ends = np.stack([estimate.theta - 2 * estimate.se, estimate.theta + 2 * estimate.se])
+        space = engine.default_space
+        if space.resolution is not None:
+            ends = np.maximum(ends, space.low)
+        width = np.diff(np.asarray(space.unit(ends)), axis=0)
+    terms = max(estimate.freedom - 1, 1e-9)
+    chance = (terms + 3 * np.sqrt(2 * terms) + 1) / estimate.size
+    if not (width < 0.75).all():
+        yield (
+            f"The profile is too flat to identify θ (standard error {show(estimate.se)}), so θ̂ and "
+            "its interval are unreliable. The response may vary too little in relative terms for "
+            "the choice to matter; if so, fix a convenient θ with grid=[value]."
+        )
+    elif engine.options.criterion._name != "gaussian" and estimate.r_squared < min(chance, 0.5):
+        yield (
+            "No covariate has a detectable effect, so every θ gives errors independent of them: "
+            "the profile is too flat to identify θ, and the interval is unreliable. Add "
+            'covariates, or use criterion="gaussian" to make the errors as normal as possible.'
+        )
+    if estimate.n_clusters is not None and estimate.n_clusters < 10:
+        yield f"With only {estimate.n_clusters} clusters, the standard errors are unreliable."
+
+
+def precision(estimate: Estimate, outcome: Outcome) -> Iterator[str]:
+    if not 1e-11 * abs(outcome.level) < abs(outcome.slope * outcome.spread) < np.inf:
+        yield (
+            f"In these units Λ(y) at θ̂ = {show(estimate.theta)} overflows or is constant to "
+            "rounding error, so fit.fitted cannot show the differences between rows. θ̂, the "
+            "residuals and predictions are not affected. Rescale the response to be near 1."
+        )
+
+
+def influential_rows(
+    engine: Engine, estimate: Estimate, outcome: Outcome, influence: np.ndarray
+) -> Iterator[str]:
+    """Refit without the rows that stand out, and warn if θ̂ moves by more than its standard error.
+
+    The refit is needed: a gross outlier bends θ̂ until its own derivative looks modest.
+    """
+    hosts, sample = engine.hosts, engine.sample
+    if estimate.is_fixed:
+        return
+    most = min(_MOST_SUSPECTS, max(1, sample.n // 20))
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        size = np.nan_to_num(abs(influence) / np.sqrt(hosts.total((influence**2).sum(0)))).max(1)
+    extreme = abs(np.asarray(outcome.residuals)) / estimate.scale
+
+    def largest(values: np.ndarray, floor: float) -> list[Any]:
+        rows = np.flatnonzero(values > floor)
+        rows = rows[np.argsort(-values[rows])[:most]]
+        mine = [[values[i], size[i], hosts.rank, int(i), str(sample.table.index[i])] for i in rows]
+        return sorted((row for share in hosts.gather(mine) for row in share), reverse=True)[:most]
+
+    leading = largest(size, 0.05)
+    rest = np.sqrt(max(1 - sum(row[1] ** 2 for row in leading), 0))
+    standing_out = [row for row in leading if row[1] > rest * max(0.25, 8 / np.sqrt(sample.n))]
+    gross = largest(extreme, min(6.0, max(4.0, 0.6 * np.sqrt(sample.n))))
+    # In a large sample, a long tail of errors has such rows without their mattering.
+    matters = (
+        sum(row[1] for row in gross) > 0.2 or sum(row[0] ** 2 for row in gross) > 0.02 * sample.n
+    )
+    # In clean samples, a few ordinary rows are worth one standard error about 5% of the time, so
+    # rows whose residuals are not extreme must be worth two.
+    trials = [(gross, 1, matters), (standing_out, 2, sum(row[1] for row in standing_out) > 0.9)]
+    for suspects, multiple, worthwhile in trials:
+        if not worthwhile:
+            continue
+        solution = engine.solve_without(
+            np.array([r[3] for r in suspects if r[2] == hosts.rank], int)
+        )
+        others = np.sqrt(max(1 - sum(row[1] ** 2 for row in suspects), 0))
+        # The suspects may have inflated the standard error itself.
+        yardstick = multiple * estimate.se * min(1, 3 * others)
+        if estimate.on_bound.any() or multiple == 1:
+            yardstick = np.minimum(yardstick, (estimate.high - estimate.low) / 10)
+        if (abs(solution.theta - estimate.theta) > yardstick).any():
+            names = [r[4] + (f" of process {r[2]}" if hosts.several else "") for r in suspects]
+            yield (
+                f"θ̂ rests on {count(len(names), 'influential row')}: without "
+                f"{'row' if len(names) == 1 else 'rows'} {', '.join(names)} it moves from "
+                f"{show(estimate.theta)} to {show(np.asarray(solution.theta))}, more than its "
+                "standard error. Check them for errors or missing-value codes."
+            )
+            return

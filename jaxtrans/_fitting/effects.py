@@ -1,0 +1,145 @@
+"""Coefficients and smooth components, with their uncertainty.
+
+Λ_θ changes its units with θ, so a coefficient on that scale has a huge standard error that says
+nothing. An additive model is therefore reported as Λ_θ(y)/Λ′_θ(y₀): the effect, in y's units, at a
+typical response y₀. That scale barely moves with θ, and the errors allow for what it does.
+"""
+
+import dataclasses
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._core.inference import coefficient_covariance
+from jaxtrans._fitting import intervals
+from jaxtrans._fitting.analysis import Analysis
+from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.programs import to_host
+
+_CURVE_POINTS, _SURFACE_POINTS, _DRAWS = 101, 25, 4000
+_LEVELS = np.linspace(0, 1, 401)
+
+
+class Component(NamedTuple):
+    x: np.ndarray  # (points, covariates)
+    estimate: np.ndarray
+    se: np.ndarray
+    largest: np.ndarray  # quantiles, at `_LEVELS`, of the largest standardised error over x
+
+    def frame(self, labels: list[str], level: float, n_clusters: int | None) -> pd.DataFrame:
+        pointwise = intervals.critical_value(level, n_clusters)
+        widening = pointwise / intervals.critical_value(level, None)
+        joint = max(np.interp(level, _LEVELS, self.largest) * widening, pointwise)
+        index = pd.MultiIndex.from_arrays(self.x.T, names=labels)
+        columns = {"estimate": self.estimate, "se": self.se}
+        for prefix, critical in [("", pointwise), ("simultaneous_", joint)]:
+            columns[prefix + "lower"] = self.estimate - critical * self.se
+            columns[prefix + "upper"] = self.estimate + critical * self.se
+        return pd.DataFrame(columns, index if len(labels) > 1 else index.get_level_values(0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Effects:
+    names: list[str]
+    estimate: np.ndarray
+    se: np.ndarray
+    components: list[Component]
+
+    def coefficients(self, predictor: Predictor, n_clusters: int | None) -> pd.DataFrame:
+        half = intervals.critical_value(0.95, n_clusters) * self.se
+        statistic = np.divide(self.estimate, self.se, out=np.zeros(len(half)), where=self.se > 0)
+        additive = predictor.structure._is_additive
+        columns = {
+            "estimate": self.estimate,
+            "se": self.se,
+            "lower": self.estimate - half,
+            "upper": self.estimate + half,
+            "pvalue": intervals.wald_pvalue(statistic**2, 1, n_clusters),
+            "transformed": self.estimate
+            * (predictor.slope / predictor.anchor.unit if additive else 1),
+        }
+        return pd.DataFrame(columns, pd.Index(self.names, name="term"))
+
+
+def _component(
+    nodes: np.ndarray, ranges: np.ndarray, table: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """A term at points spread like its nodes; `nodes` and `ranges` have one row per covariate."""
+    index = np.arange(nodes.shape[1])
+    shares = np.linspace(0, 1, _CURVE_POINTS if len(nodes) == 1 else _SURFACE_POINTS)
+    points, hats = [], []
+    for axis, ends in zip(nodes, ranges, strict=True):
+        first, last = np.interp(ends, axis, index)
+        position = first + (last - first) * shares
+        points.append(np.clip(np.interp(position, index, axis), *ends))
+        hats.append(np.maximum(1 - abs(position[:, None] - index), 0))
+    x, read = np.array(list(itertools.product(*points))), functools.reduce(np.kron, hats)
+    if not np.isfinite(covariance).all():
+        return x, read @ table, np.full(len(x), np.inf), np.zeros(len(_LEVELS))
+    values, vectors = np.linalg.eigh(covariance)
+    # The symmetric root is unique, so the simulated bands do not depend on the linear algebra.
+    root = read @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    se = np.sqrt((root**2).sum(1))
+    draws = root @ np.random.default_rng(0).standard_normal((root.shape[1], _DRAWS))
+    largest = (abs(draws) / np.where(se > 0, se, 1)[:, None]).max(0)
+    return x, read @ table, se, np.quantile(largest, _LEVELS)
+
+
+def compute(analysis: Analysis, estimate: Estimate, predictor: Predictor) -> Effects:
+    engine, sample, shape = analysis.engine, analysis.sample, predictor.shape
+    terms, grids, structure = sample.terms, predictor.grids, predictor.structure
+    clusters = None if sample.clusters is None else engine.place_one(sample.clusters, np.int32)
+    influence = engine.place(list(analysis.influence.T))
+    arguments = (engine.problem, engine.theta(estimate.theta), influence, clusters)
+    covariance = to_host(
+        engine.run(coefficient_covariance, *arguments, sample.n_clusters or 0, static=(4,))
+    )
+    unit = float(predictor.anchor.unit) if structure._is_additive else 1.0
+    covariance = covariance * unit**2
+    covariance *= intervals.small_sample_factor(sample.n, estimate.freedom, sample.n_clusters)
+    values = predictor.coefficients * unit
+    # A rebuilt engine may have another number of spare nodes than the one that made the fit.
+    block = engine.shape.block
+
+    names, estimates, variances = [], [], []
+    for number, variable in enumerate(terms.categorical):
+        term = shape.smooth + number
+        table, part = values[shape.block(term)], covariance[block(term), block(term)]
+        names += [terms.level_name(variable, level) for level in range(1, len(table))]
+        estimates += list(table[1:] - table[0])
+        variances += list(np.diag(part)[1:] + part[0, 0] - 2 * part[0, 1:])
+    if shape.linear:
+        names += terms.linear_names
+        estimates += list(values[-shape.linear :] / grids.linear_scale)
+        variances += list(np.diag(covariance)[-shape.linear :] / grids.linear_scale**2)
+    known = np.array([name not in estimate.aliased for name in names], bool)
+    se = np.sqrt(np.maximum(np.nan_to_num(variances, nan=np.inf, posinf=np.inf), 0))
+
+    components = []
+    for term in range(shape.smooth):
+        axes, j = (
+            (grids.curves, term) if term < shape.curves else (grids.surfaces, term - shape.curves)
+        )
+        nodes, origin = np.atleast_2d(axes.nodes[j]), np.atleast_1d(axes.origin[j])
+        used, rank = int(axes.used), len(nodes)
+        table = _in_use(values[shape.block(term)], used, rank)
+        part = _in_use(covariance[block(term), block(term)], used, 2 * rank).reshape(table.size, -1)
+        ranges = predictor.ranges[term + j * (rank - 1) :][:rank]
+        nodes = nodes[:, :used] + origin[:, None]
+        x, curve, errors, largest = _component(nodes, ranges, table.ravel(), part)
+        level = {"additive": 0.0, "multiplicative": 1.0}.get(structure._form)
+        if level is None:
+            level = predictor.coefficients[shape.starts[-1] + term]
+        components.append(Component(x, curve + level, errors, largest))
+    kept = list(itertools.compress(names, known))
+    return Effects(kept, np.array(estimates)[known], se[known], components)
+
+
+def _in_use(table: np.ndarray, used: int, rank: int) -> np.ndarray:
+    """Drop the spare nodes from a table with `rank` axes of equal length."""
+    side = round(table.size ** (1 / rank))
+    return table.reshape((side,) * rank)[(slice(used),) * rank]

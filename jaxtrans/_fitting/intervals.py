@@ -1,0 +1,157 @@
+"""Standard errors, confidence intervals and tests for θ."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtrans._core import inference
+from jaxtrans._errors import InputError, check_choice
+from jaxtrans._fitting.engine import Engine
+from jaxtrans._fitting.estimate import Estimate
+
+METHODS = ("jackknife", "curvature", "theorem_4.1", "theorem_4.2")
+
+
+class TestResult(NamedTuple):
+    """A test's statistic and its p-value."""
+
+    statistic: float
+    pvalue: float
+
+
+def check_level(level: Any, name: str = "level") -> float:
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise InputError(f"{name} must be a number between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
+def critical_value(level: float, n_clusters: int | None) -> float:
+    """Two-sided, from the normal law or, with clusters, from Student's."""
+    from scipy import special
+
+    tail = (1 + check_level(level)) / 2
+    return float(
+        special.ndtri(tail) if n_clusters is None else special.stdtrit(n_clusters - 1, tail)
+    )
+
+
+def wald_pvalue(statistic: Any, restrictions: int, n_clusters: int | None) -> Any:
+    from scipy import special
+
+    if n_clusters is None:
+        return special.chdtrc(restrictions, statistic)
+    return special.fdtrc(restrictions, n_clusters - 1, statistic / restrictions)
+
+
+def invert_curvature(curvature: np.ndarray) -> np.ndarray:
+    """The inverse, with each principal curvature taken as positive; on a bound it need not be."""
+    if not np.isfinite(curvature).all():
+        return np.full_like(curvature, np.inf)
+    scale = 1 / np.sqrt(np.maximum(abs(np.diag(curvature)), 1e-300))
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2 * scale * scale[:, None])
+    return (vectors / np.maximum(abs(values), 1e-14)) @ vectors.T * scale * scale[:, None]
+
+
+def influence_of(found: inference.Sensitivity) -> np.ndarray:
+    """Per row, about θ̂ minus θ̂ without that row: (rows, parameters)."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.asarray(found.pull) @ invert_curvature(np.asarray(found.curvature))
+
+
+def small_sample_factor(n: int, freedom: float, n_clusters: int | None) -> float:
+    """Leaving a row out moves a fit by 1/(1 − leverage) times its derivative, as in HC3."""
+    factor = (n / max(n - freedom, n / 2)) ** 2
+    return factor if n_clusters is None else factor * n_clusters / (n_clusters - 1)
+
+
+def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarray:
+    """The covariance of θ̂ from the rows' influence, summed within clusters."""
+    sample, hosts = engine.sample, engine.hosts
+    with np.errstate(invalid="ignore", over="ignore"):
+        if sample.clusters is None:
+            covariance = hosts.total(influence.T @ influence)
+        else:
+            count = sample.n_clusters or 0
+            sums = hosts.total(
+                np.array([np.bincount(sample.clusters, v, count) for v in influence.T])
+            )
+            covariance = sums @ sums.T
+    covariance = np.where(np.isfinite(covariance), covariance, np.inf)
+    return covariance * small_sample_factor(sample.n, freedom, sample.n_clusters)
+
+
+def _need_likelihood(engine: Engine, method: str) -> None:
+    if not engine.options.criterion._is_likelihood:
+        raise InputError(
+            f'method="{method}" needs a likelihood (criterion "pl" or "gaussian"). Use '
+            '"jackknife" or "theorem_4.2" for this fit.'
+        )
+    if engine.sample.clusters is not None:
+        raise InputError(f'method="{method}" cannot allow for clusters. Use "jackknife".')
+
+
+def covariance(engine: Engine, estimate: Estimate, method: str) -> np.ndarray:
+    """The covariance of θ̂ by a method other than the default."""
+    check_choice("method", method, METHODS)
+    criterion, theta = engine.options.criterion, engine.theta(estimate.theta)
+    if method == "curvature":
+        _need_likelihood(engine, method)
+        return invert_curvature(np.asarray(engine.examine(theta)[1].curvature)) / estimate.size
+    if method == "theorem_4.1":
+        if criterion._name != "pl":
+            raise InputError('Theorem 4.1 is about PL. Use "jackknife" or, for MD, "theorem_4.2".')
+        pull = engine.rows(engine.run(inference.likelihood_scores, engine.problem, theta))
+        found = engine.examine(theta)[1]._replace(pull=pull)  # type: ignore[arg-type]
+    else:
+        if criterion._is_likelihood:
+            raise InputError('Theorem 4.2 is about MD. Use "jackknife" or, for PL, "theorem_4.1".')
+        found = engine.sensitivity(engine.run(inference.linearised_moments, engine.problem, theta))
+    return sandwich(engine, influence_of(found), 0)
+
+
+def wald_interval(estimate: Estimate, covariance: np.ndarray, level: float) -> np.ndarray:
+    """θ̂ ± z·se within Θ: (parameters, 2)."""
+    half = critical_value(level, estimate.n_clusters) * np.sqrt(np.diag(covariance))
+    ends = np.stack([estimate.theta - half, estimate.theta + half], 1)
+    return np.clip(ends, estimate.low[:, None], estimate.high[:, None])
+
+
+def profile_interval(engine: Engine, estimate: Estimate, level: float) -> np.ndarray:
+    """The θ around θ̂ whose likelihood-ratio statistic is below the χ² quantile."""
+    from scipy.optimize import brentq
+
+    _need_likelihood(engine, "profile")
+    if len(estimate.theta) > 1:
+        raise InputError('method="profile" is for one-parameter families. Use "jackknife".')
+    theta = float(estimate.theta[0])
+    ceiling = engine.loss(theta) + critical_value(level, None) ** 2 / (2 * estimate.size)
+    excess: Callable[[float], float] = lambda value: min(engine.loss(value) - ceiling, 1.0)  # noqa: E731
+
+    def end(points: np.ndarray, bound: float) -> float:
+        inner = theta
+        for outer in points:
+            if excess(outer) > 0:
+                return brentq(excess, inner, outer, xtol=1e-9 * abs(outer - inner))
+            inner = outer
+        return bound
+
+    grid = np.sort(estimate.grid[:, 0])
+    lower, upper = grid[grid < theta][::-1], grid[grid > theta]
+    return np.array([[end(lower, estimate.low[0]), end(upper, estimate.high[0])]])
+
+
+def wald_test(estimate: Estimate, value: Any) -> TestResult:
+    try:
+        gap = estimate.theta - np.asarray(value, float).reshape(len(estimate.theta))
+    except (TypeError, ValueError):
+        gap = np.array(np.nan)
+    if not np.isfinite(gap).all():
+        raise InputError(f"test_theta needs {len(estimate.theta)} finite number(s); got {value!r}.")
+    if estimate.is_fixed:
+        raise InputError(
+            "θ was fixed by a one-point grid, so it cannot be tested. Leave out grid=."
+        )
+    informative = np.isfinite(estimate.covariance).all() and (estimate.se > 0).all()
+    statistic = float(gap @ invert_curvature(estimate.covariance) @ gap) if informative else 0.0
+    return TestResult(statistic, float(wald_pvalue(statistic, len(gap), estimate.n_clusters)))

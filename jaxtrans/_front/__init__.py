@@ -1,1 +1,0 @@
-"""Front ends: the command line, files, plots and reports."""

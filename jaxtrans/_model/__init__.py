@@ -1,1 +1,0 @@
-"""The model layer: validation, formulas, results and warnings, on the host."""

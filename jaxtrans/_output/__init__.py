@@ -1,0 +1,1 @@
+"""A fit as text, plots, a page and a saved file."""

@@ -1,0 +1,300 @@
+"""Plots of a fit. Each draws a bounded number of marks, however many rows there are."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxtrans._api.result import Fit
+from jaxtrans._errors import InputError, check_choice
+from jaxtrans._fitting.bootstrap import Bootstrap
+
+try:
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError("Plots and reports need matplotlib: pip install matplotlib") from error
+
+Panel = Callable[[Any], None]
+
+_LINE, _SECOND, _POINTS = "#1f5fa8", "#d1600f", "#777777"
+_LEGEND = {"fontsize": "small", "edgecolor": "none", "framealpha": 0.9}
+_MOST_POINTS, _MOST_LEVELS = 2000, 12
+
+
+def _text(value: object, longest: int = 40) -> str:
+    """A user's text, kept from being read as mathematics."""
+    text = " ".join(str(value).split())
+    return (text if len(text) <= longest else text[: longest - 1] + "…").replace("$", r"\$")
+
+
+def _some_rows(count: int) -> np.ndarray:
+    return np.random.default_rng(0).choice(count, min(count, _MOST_POINTS), replace=False)
+
+
+def _dots(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
+    alpha = min(0.6, 9 / math.sqrt(max(len(x), 1)))
+    ax.scatter(x, y, s=7, color=_POINTS, alpha=alpha, linewidths=0, rasterized=True)
+
+
+def _standardised(fit: Fit) -> np.ndarray:
+    return fit._analysis.residuals / fit._estimate.scale
+
+
+def _profile(fit: Fit, ax: Any) -> None:
+    theta, loss = fit.profile
+    finite = np.isfinite(loss)
+    if theta.ndim > 1:
+        excess = np.log10(loss[finite] - fit._estimate.loss + 1e-3 * np.ptp(loss[finite]) + 1e-300)
+        marks = ax.scatter(
+            *theta[finite, :2].T, c=excess, s=90, marker="s", cmap="Blues_r", edgecolors="#cccccc"
+        )
+        ax.figure.colorbar(marks, ax=ax, label="log₁₀ excess loss")
+        ax.errorbar(
+            *fit.theta[:2],
+            *abs(fit.confint()[1::-1] - fit.theta[1::-1, None])[..., None],
+            "o",
+            color=_SECOND,
+        )
+        ax.set(title="Profile and 95% intervals", xlabel="θ₁", ylabel="θ₂")
+        return
+    order = np.flatnonzero(finite)[np.argsort(theta[finite])]
+    ax.plot(theta[order], loss[order], ".-", color=_LINE)
+    ax.axvspan(*fit.confint(), color=_SECOND, alpha=0.2, linewidth=0, label="95% interval")
+    ax.axvline(fit.theta, color=_SECOND, linewidth=1, label=f"estimate {fit.theta:.3g}")
+    steps = np.diff(theta[order])
+    if len(steps) > 2 and steps[-1] > 20 * steps[0] > 0:
+        ax.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(4 * steps[0])))
+        ax.set_xlim(theta.min(), 1.5 * theta.max())
+    ax.set(title="Profile", xlabel="θ", ylabel=f"{fit._options.criterion._name.upper()} loss")
+    ax.legend(**_LEGEND)
+
+
+def _transformation(fit: Fit, ax: Any) -> None:
+    predictor = fit._predictor
+    low, high = float(predictor.anchor.low), float(predictor.anchor.high)
+    if fit._kept is not None and len(fit._kept.sample.y) > 1000:
+        low, high = np.quantile(fit._kept.sample.y, [0.005, 0.995])
+    y = np.linspace(low, high, 200)
+    ax.plot(
+        y,
+        predictor.level + predictor.slope * predictor.working(y),
+        color=_LINE,
+        label=_text(fit.transform.name),
+    )
+    if fit._kept is not None and predictor.structure._is_additive and predictor.shape.components:
+        ace = fit.ace()["ace"]
+        ax.plot(y, np.interp(y, ace.index, ace), "--", color=_SECOND, label="ACE (best R²)")
+    ax.set(title="Transformation", xlabel=_text(fit._terms.response.label), ylabel="Λ(y)")
+    ax.legend(**_LEGEND)
+
+
+def _component(fit: Fit, term: int, ax: Any) -> None:
+    frame, name = fit.component(term), _text(fit._terms.smooth_names[term])
+    additive = fit._options.structure._is_additive
+    unit = f"effect on {_text(fit._terms.response.label, 22)}" if additive else "component"
+    if frame.index.nlevels == 2:
+        side = math.isqrt(len(frame))
+        x, y = (frame.index.get_level_values(a).to_numpy().reshape(side, side) for a in (0, 1))
+        filled = ax.contourf(
+            x, y, frame["estimate"].to_numpy().reshape(side, side), 12, cmap="viridis"
+        )
+        ax.figure.colorbar(filled, ax=ax, label=unit)
+        if fit._kept is not None:
+            # Away from the rows, the surface is an extrapolation.
+            first, rows = (
+                2 * (term - fit._predictor.shape.curves),
+                _some_rows(len(fit._kept.fitted)),
+            )
+            pair = [column[rows] for column in fit._kept.sample.x.surfaces[first : first + 2]]
+            ax.plot(*pair, ",", color="white", scalex=False, scaley=False)
+        ax.set(title=name, xlabel=_text(frame.index.names[0]), ylabel=_text(frame.index.names[1]))
+        return
+    x, shown = frame.index.to_numpy(), [frame["estimate"].to_numpy()]
+    if fit._kept is not None and additive:
+        rows = _some_rows(len(fit._kept.residuals))
+        at = fit._kept.sample.x.smooth[term][rows]
+        partial = (
+            np.interp(at, x, shown[0]) + fit._kept.residuals[rows] * fit._predictor.anchor.unit
+        )
+        _dots(ax, at, partial)
+        shown.append(np.quantile(partial, [0.005, 0.995]))
+        low, high = min(map(np.min, shown)), max(map(np.max, shown))
+        ax.set_ylim(low - 0.1 * (high - low), high + 0.1 * (high - low))
+    for prefix, alpha in [("simultaneous_", 0.15), ("", 0.3)]:
+        ax.fill_between(
+            x,
+            frame[prefix + "lower"],
+            frame[prefix + "upper"],
+            color=_LINE,
+            alpha=alpha,
+            linewidth=0,
+        )
+    ax.plot(x, shown[0], color=_LINE)
+    ax.set(title=name, xlabel=_text(frame.index.name), ylabel=unit)
+
+
+def _density(fit: Fit, ax: Any) -> None:
+    law, scale = fit._law, fit._estimate.scale
+    low, high = law.quantile(np.array([0.002, 0.998])) / scale
+    z = np.linspace(min(low, -3.2), max(high, 3.2), 400)
+    ax.plot(z, law.density(z * scale) * scale, color=_LINE, label="estimated")
+    ax.plot(z, np.exp(-z * z / 2) / math.sqrt(2 * math.pi), "--", color=_SECOND, label="normal")
+    ax.set(title="Error density", xlabel="standardised residual", ylabel="density")
+    ax.legend(**_LEGEND)
+
+
+def _qq(fit: Fit, ax: Any) -> None:
+    law, edge = fit._law, 0.5 / fit.n
+    ranks = np.cumsum(law.mass) - law.mass / 2
+    shares = (
+        (np.arange(fit.n) + 0.5) / fit.n
+        if fit.n < 300
+        else ranks[(ranks > edge) & (ranks < 1 - edge)]
+    )
+    ax.plot(
+        ndtri(shares),
+        np.interp(shares, ranks, law.atoms) / fit._estimate.scale,
+        ".",
+        color=_LINE,
+        markersize=4,
+    )
+    ax.axline((0, 0), slope=1, color=_SECOND, linestyle="--")
+    ax.set(title="Normal QQ", xlabel="normal quantile", ylabel="standardised residual")
+
+
+def _against(fit: Fit, name: str, x: np.ndarray, levels: list[str] | None, ax: Any) -> None:
+    """Residuals with their 10%, 50% and 90% points, which are level if the model holds."""
+    e = _standardised(fit)
+    thinned = slice(None, None, max(1, len(e) // 100_000))
+    x, e = x[thinned], e[thinned]
+    if levels is not None:
+        common = np.sort(np.argsort(-np.bincount(x), kind="stable")[:_MOST_LEVELS])
+        e, x = e[np.isin(x, common)], np.searchsorted(common, x[np.isin(x, common)])
+        ax.set_xticks(
+            range(len(common)), [_text(levels[k], 12) for k in common], rotation=30, ha="right"
+        )
+    cuts = np.quantile(x, np.linspace(0, 1, min(16, max(3, len(x) // 30)) + 1)[1:-1])
+    groups = x if levels is not None else np.searchsorted(cuts, x)
+    rows = _some_rows(len(x))
+    jitter = 0 if levels is None else np.random.default_rng(0).uniform(-0.25, 0.25, len(rows))
+    _dots(ax, x[rows] + jitter, e[rows])
+    members = [groups == group for group in np.unique(groups)]
+    points = np.array([np.quantile(e[inside], [0.1, 0.5, 0.9]) for inside in members])
+    style = (
+        {"linestyle": "none", "marker": "_", "markersize": 16, "markeredgewidth": 2}
+        if levels
+        else {}
+    )
+    ax.plot([np.median(x[inside]) for inside in members], points, color=_LINE, **style)
+    ax.set(
+        title=f"Residuals by {_text(name, 24)}", xlabel=_text(name), ylabel="standardised residual"
+    )
+
+
+def _influence(fit: Fit, ax: Any) -> None:
+    analysis, se = fit._analysis, fit._estimate.se
+    scaled = np.nan_to_num(analysis.influence) / np.where(se > 0, se, 1)
+    values = np.take_along_axis(scaled, abs(scaled).argmax(1)[:, None], 1)[:, 0]
+    top = np.argpartition(-abs(values), min(300, len(values) - 1))[:300]
+    rows = np.union1d(top, _some_rows(len(values)))
+    ax.vlines(
+        analysis.sample.rows[rows], 0, values[rows], color=_LINE, linewidth=0.7, rasterized=True
+    )
+    for row in top[np.argsort(-abs(values[top]))[:3]]:
+        spot, side = (
+            (analysis.sample.rows[row], values[row]),
+            "bottom" if values[row] > 0 else "top",
+        )
+        ax.annotate(
+            _text(analysis.sample.table.index[row], 12),
+            spot,
+            fontsize="x-small",
+            ha="center",
+            va=side,
+        )
+    ax.margins(y=0.12)
+    ax.locator_params(axis="x", nbins=4)
+    ax.set(title="Influence on θ", xlabel="row position", ylabel="standard errors")
+
+
+def _residual_panels(fit: Fit) -> list[Panel]:
+    sample, terms = fit._analysis.sample, fit._terms
+    panels: list[Panel] = [functools.partial(_against, fit, "fitted value", fit.fitted, None)]
+    values = terms.evaluate(sample.table)
+    for variable in terms.variables:
+        x, levels = values[variable.code], None
+        if variable.code in terms.levels:
+            x, levels = x.codes, list(x.categories)
+        panels.append(functools.partial(_against, fit, variable.label, x, levels))
+    return panels
+
+
+def panels(fit: Fit, kind: str) -> list[Panel]:
+    single = {
+        "profile": _profile,
+        "transformation": _transformation,
+        "density": _density,
+        "qq": _qq,
+        "influence": _influence,
+    }
+    check_choice("plot", kind, ["overview", *single, "components", "residuals"])
+    if kind in single:
+        return [functools.partial(single[kind], fit)]
+    if kind == "residuals":
+        return _residual_panels(fit)
+    components: list[Panel] = [
+        functools.partial(_component, fit, j) for j in range(len(fit._terms.smooth))
+    ]
+    if kind == "components":
+        return components
+    first: list[Panel] = [
+        functools.partial(single[name], fit) for name in ("profile", "transformation", "density")
+    ]
+    last: list[Panel] = [functools.partial(_qq, fit)]
+    if fit._kept is not None:
+        by_fit = functools.partial(_against, fit, "fitted value", fit.fitted, None)
+        last = [by_fit, *last, functools.partial(_influence, fit)]
+    chosen = [*first, *components[:6], *last]
+    return chosen[: max(6, len(chosen) - len(chosen) % 3)]  # whole rows of three
+
+
+def bootstrap_panels(boot: Bootstrap) -> list[Panel]:
+    thetas = boot.thetas.reshape(len(boot.thetas), -1)
+
+    def draw(j: int, ax: Any) -> None:
+        ax.hist(thetas[:, j], min(40, max(8, len(thetas) // 20)), color=_LINE, alpha=0.7)
+        ends = np.reshape(boot.confint(), (-1, 2))[j]
+        ax.axvspan(*ends, color=_SECOND, alpha=0.15, linewidth=0, zorder=0, label="95% interval")
+        ax.axvline(np.ravel(boot.theta)[j], color=_SECOND, label="estimate")
+        name = "θ" if thetas.shape[1] == 1 else f"θ[{j}]"
+        ax.set(title=f"Bootstrap ({boot.method})", xlabel=name, ylabel="resamples")
+        ax.legend(**_LEGEND)
+
+    return [functools.partial(draw, j) for j in range(thetas.shape[1])]
+
+
+def draw(chosen: list[Panel], ax: Any = None, *, managed: bool = True) -> Any:
+    """Lay the panels out. A `managed` figure belongs to pyplot, so `plt.show()` shows it."""
+    if ax is not None:
+        if len(chosen) != 1:
+            raise InputError(
+                f"This plot has {len(chosen)} panels, so it cannot go on one ax. Leave ax out."
+            )
+        chosen[0](ax)
+        return ax.figure
+    if not chosen:
+        raise InputError("The model has no smooth terms to plot. See fit.coefficients.")
+    columns = min(3, len(chosen))
+    rows = -(-len(chosen) // columns)
+    make: Any = Figure
+    if managed:
+        from matplotlib.pyplot import figure as make
+    figure = make(figsize=(3.7 * columns + 0.3, 2.9 * rows + 0.1), layout="constrained")
+    for position, panel in enumerate(chosen, 1):
+        ax = figure.add_subplot(rows, columns, position)
+        ax.spines[["top", "right"]].set_visible(False)
+        panel(ax)
+    return figure

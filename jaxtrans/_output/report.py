@@ -1,0 +1,107 @@
+"""A fit as HTML: a fragment for notebooks, and a self-contained page."""
+
+import base64
+import html
+import io
+import os
+from typing import Any
+
+from jaxtrans._api.result import Fit
+from jaxtrans._output import summary
+from jaxtrans._runtime.atomic import replacing
+from jaxtrans._version import __version__
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: .2rem .8rem; border-bottom: 1px solid #ddd; text-align: right; }
+tbody th, .facts td { text-align: left; }
+tbody th { font-weight: 500; }
+img { max-width: 100%; }
+.warnings { background: #fff4e5; border-left: 4px solid #d1600f; padding: .6rem 2rem; }
+footer { color: #666; margin-top: 2rem; font-size: .85rem; }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_SECTIONS = {
+    "profile": ("Profile", "The criterion at each θ; the estimate minimises it."),
+    "transformation": (
+        "Transformation",
+        "ACE maximises R² and assumes no family; it is a rough guide.",
+    ),
+    "components": (
+        "Components",
+        "With 95% pointwise and simultaneous bands, and partial residuals.",
+    ),
+    "density": ("Errors", "PL and MD do not need them to be normal."),
+    "qq": ("", ""),
+    "residuals": ("Independence", "The 10%, 50% and 90% lines are level if the model holds."),
+    "influence": ("Influence", "How far each row moves the estimate."),
+}
+
+
+def _tag(name: str, text: object) -> str:
+    return f"<{name}>{html.escape(str(text))}</{name}>"
+
+
+def _list(items: list[str], kind: str = "") -> str:
+    return f'<ul class="{kind}">{"".join(_tag("li", item) for item in items)}</ul>' if items else ""
+
+
+def summary_html(fit: Fit) -> str:
+    facts = (
+        f"<tr>{_tag('th', name)}{_tag('td', text)}</tr>"
+        for name, text in summary.facts(fit).items()
+    )
+    parts = [f'<table class="facts">{"".join(facts)}</table>', _list(fit.warnings, "warnings")]
+    for position, (title, table) in enumerate(summary.tables(fit).items()):
+        head = "".join(_tag("th", name) for name in ["", *table.columns])
+        rows = "".join(
+            f"<tr>{_tag('th', name)}{''.join(_tag('td', cell) for cell in cells)}</tr>"
+            for name, *cells in table.itertuples()
+        )
+        parts += [
+            _tag("h3", title),
+            f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>",
+        ]
+        parts.append(_list(summary.conclusions(fit)) if position == 0 else "")
+    parts.append(_list(fit._estimate.notes))
+    # These classes keep a notebook from reading $x$ as mathematics.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def write_report(fit: Fit, path: str | os.PathLike[str], bootstrap: Any) -> None:
+    from jaxtrans._front import plots
+
+    def picture(panels: list[Any], description: str) -> str:
+        buffer, figure = io.BytesIO(), plots.draw(panels, managed=False)
+        figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+        source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+        width = round(figure.get_figwidth() * (90 if len(panels) > 1 else 120))
+        return f'<img alt="{description}" width="{width}" src="{source}">'
+
+    body = [_tag("h1", "Transformation model"), summary_html(fit)]
+    if bootstrap is not None:
+        body += [
+            _tag("h2", "Bootstrap"),
+            _tag("p", bootstrap),
+            _list(bootstrap.warnings, "warnings"),
+        ]
+        body.append(picture(plots.bootstrap_panels(bootstrap), "bootstrap"))
+    for kind, (title, caption) in _SECTIONS.items():
+        available = fit._kept is not None or kind not in ("residuals", "influence")
+        if available and (panels := plots.panels(fit, kind)):
+            body += [_tag("h2", title), _tag("p", caption)] if title else []
+            body.append(picture(panels, kind))
+    page = [
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        _tag("title", fit._estimate.formula),
+        f"<style>{_STYLE}</style></head><body>",
+        *body,
+        _tag("footer", f"jaxtrans {__version__}"),
+        "</body></html>\n",
+    ]
+    with replacing(path) as stream:
+        stream.write("\n".join(page).encode("utf-8", "replace"))

@@ -1,0 +1,266 @@
+"""Saved models: a zip archive of one JSON document and plain arrays. See docs/saved-models.md.
+
+The document mirrors the fields of the records named here. Renaming or adding a field changes the
+format, and needs a new version with a migration from the old one.
+"""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._api.result import Fit
+from jaxtrans._core.basis import Shape
+from jaxtrans._core.criteria import CRITERIA, IV
+from jaxtrans._core.design import Axes, Grids
+from jaxtrans._core.structures import Structure
+from jaxtrans._core.transforms import Anchor, Transform
+from jaxtrans._core.transforms.base import BuiltIn
+from jaxtrans._data import table as tables
+from jaxtrans._data.expressions import Variable
+from jaxtrans._data.sample import Sample
+from jaxtrans._data.table import Table
+from jaxtrans._data.terms import Columns, Terms
+from jaxtrans._errors import InputError
+from jaxtrans._fitting.analysis import Analysis
+from jaxtrans._fitting.effects import Component, Effects
+from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._prediction.error_law import ErrorLaw
+from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.atomic import replacing
+from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.options import SMOOTHERS, Options
+from jaxtrans._version import __version__
+
+FORMAT, VERSION = "jaxtrans model", 1
+_DOCUMENT = "model.json"
+
+
+def _fields(record: Any, *omitted: str) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(record) if field.init]
+    return {name: getattr(record, name) for name in names if name not in omitted}
+
+
+def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+    """`value` as JSON, with each array moved to `arrays` and replaced by its number."""
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"$array": len(arrays) - 1}
+    if dataclasses.is_dataclass(value):
+        value = _fields(value)
+    value = value._asdict() if hasattr(value, "_asdict") else value
+    if isinstance(value, dict):
+        return {key: _encode(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _fingerprint(predictor: Predictor) -> np.ndarray:
+    """Values that depend on the family's and the structure's functions, to recognise them by."""
+    shape, anchor = predictor.shape, predictor.anchor
+    columns = [np.linspace(low, high, 7) for low, high in predictor.ranges]
+    first, last = shape.curves, shape.curves + 2 * shape.surfaces
+    codes = [np.arange(7) % levels for levels in shape.levels]
+    x = Columns(columns[:first], columns[first:last], columns[last:], codes, shape.levels)
+    y = np.linspace(anchor.low, anchor.high, 7)
+    return np.concatenate([predictor.working(y), predictor.regression(x, 7)])
+
+
+def _raw_column(name: str, values: Any) -> dict[str, Any]:
+    kind = tables.kind_of(values)
+    if kind in ("text", "category"):
+        found = tables.categories(values)
+        return {"name": name, "values": found.codes, "levels": list(found.categories)}
+    plain = np.asarray(values, bool) if kind == "boolean" else tables.numbers(name, values)
+    return {"name": name, "values": plain, "levels": None}
+
+
+def _rows(analysis: Analysis) -> dict[str, Any]:
+    table = analysis.sample.table
+    return {
+        "sample": _fields(analysis.sample, "terms", "table"),
+        "columns": [_raw_column(name, values) for name, values in table.columns.items()],
+        "results": _fields(analysis, "sample", "options"),
+    }
+
+
+def save(fit: Fit, path: str | os.PathLike[str], keep_data: bool) -> None:
+    options, family, structure = fit._options, fit.transform, fit._options.structure
+    if keep_data and Hosts(options.row_mesh).several:
+        raise InputError("No one process holds all the rows, so keep_data cannot be used here.")
+    smoother = next(name for name, kind in SMOOTHERS.items() if isinstance(options.smoother, kind))
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "transform": family.name if isinstance(family, BuiltIn) else None,
+        "structure": structure._form if structure.function is None else None,
+        "criterion": [options.criterion._name, _fields(options.model.criterion)],
+        "smoother": [smoother, _fields(options.smoother)],
+        "search": {"bounds": options.bounds, "grid": options.grid, "max_steps": options.max_steps},
+        "dtype": np.dtype(options.dtype or np.float64).name,
+        "terms": fit._terms,
+        "estimate": fit._estimate,
+        "warnings": fit.warnings,
+        "predictor": _fields(fit._predictor, "family", "structure"),
+        "fingerprint": _fingerprint(fit._predictor),
+        "law": fit._law,
+        "effects": fit._effects,
+        "rows": _rows(fit._analysis) if keep_data else None,
+    }
+    arrays: list[np.ndarray] = []
+    text = json.dumps(_encode(document, arrays), indent=1)
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr(_DOCUMENT, text)
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    with zipfile.ZipFile(path) as archive:
+        text = archive.read(_DOCUMENT)
+        header = json.loads(text)
+        if header["format"] != FORMAT:
+            raise KeyError("format")
+        if header["version"] > VERSION:
+            raise InputError(
+                f"{path} has format version {header['version']}, which is newer than this jaxtrans "
+                f"({__version__}) can read. Upgrade jaxtrans."
+            )
+
+        def with_arrays(item: dict[str, Any]) -> Any:
+            if "$array" not in item:
+                return item
+            # Reading the member whole makes zipfile verify its checksum.
+            content = io.BytesIO(archive.read(f"{item['$array']}.npy"))
+            return np.lib.format.read_array(content, allow_pickle=False)
+
+        return json.loads(text, object_hook=with_arrays)
+
+
+def _terms(stored: dict[str, Any]) -> Terms:
+    def variable(fields: dict[str, str]) -> Variable:
+        result = Variable(**fields)
+        result.tree()  # refuses anything outside the allowed functions
+        return result
+
+    return Terms(
+        response=variable(stored["response"]),
+        smooth=[tuple(map(variable, term)) for term in stored["smooth"]],
+        categorical=list(map(variable, stored["categorical"])),
+        products=[tuple(map(variable, term)) for term in stored["products"]],
+        levels=stored["levels"],
+        inputs=stored["inputs"],
+        named=stored["named"],
+    )
+
+
+def _options(document: dict[str, Any], transform: Any, structure: Any) -> Options:
+    given = {"transform": transform, "structure": structure}
+    for name, kind in [("transform", Transform), ("structure", Structure)]:
+        if document[name] is None and not isinstance(given[name], kind):
+            raise InputError(
+                f"This model was fitted with your own {name}, and code is never saved. Pass it "
+                f"again in Python: jt.load(path, {name}=...)."
+            )
+        given[name] = given[name] or document[name]
+    (criterion, settings), (smoother, smoothing) = document["criterion"], document["smoother"]
+    chosen = {
+        "criterion": type(CRITERIA[criterion])(**settings),
+        "smoother": SMOOTHERS[smoother](**smoothing),
+        "dtype": document["dtype"],
+    }
+    options = Options.parse(given | chosen | document["search"])
+    if criterion == "iv" and document["rows"] and document["rows"]["sample"]["instruments"]:
+        instruments = np.stack(document["rows"]["sample"]["instruments"], 1)
+        return dataclasses.replace(options, criterion=IV(instruments))
+    return options
+
+
+def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
+    grids, shape = stored["grids"], stored["shape"]
+    parts: dict[str, Any] = {
+        "anchor": Anchor(**stored["anchor"]),
+        "grids": Grids(**grids | {kind: Axes(**grids[kind]) for kind in ("curves", "surfaces")}),
+        "shape": Shape(**shape | {"levels": tuple(shape["levels"])}),
+    }
+    predictor = Predictor(**stored | parts, family=options.transform, structure=options.structure)
+    if predictor.coefficients.shape != (predictor.shape.size,):
+        raise ValueError("the coefficients do not match the terms")
+    return predictor
+
+
+def _analysis(rows: dict[str, Any], terms: Terms, options: Options) -> Analysis:
+    def column(values: np.ndarray, levels: list[str] | None) -> Any:
+        return values if levels is None else pd.Series(pd.Categorical.from_codes(values, levels))
+
+    sample, x = rows["sample"], rows["sample"]["x"]
+    columns = {
+        stored["name"]: column(stored["values"], stored["levels"]) for stored in rows["columns"]
+    }
+    table = Table(columns, pd.Index(sample["rows"]))
+    sample = sample | {"x": Columns(**x | {"levels": tuple(x["levels"])})}
+    return Analysis(Sample(terms, table, **sample), options, **rows["results"])
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    transform: Transform | None = None,
+    structure: Structure | None = None,
+) -> Fit:
+    """Read a model written by `Fit.save`. No code from the file is ever run.
+
+    A model fitted with your own `transform` or `structure` needs the same one passed again.
+    """
+    try:
+        document = _read(path)
+        terms, options = _terms(document["terms"]), _options(document, transform, structure)
+        if options.transform.n_parameters != len(document["estimate"]["theta"]):
+            raise _mismatch(path)
+        predictor, rows = _predictor(document["predictor"], options), document["rows"]
+        analysis = None if rows is None else _analysis(rows, terms, options)
+        estimate = Estimate(**document["estimate"])
+        fit = Fit(terms, options, estimate, predictor, analysis, document["warnings"])
+        components = [Component(**stored) for stored in document["effects"]["components"]]
+        fit._effects = Effects(**document["effects"] | {"components": components})
+        fit._law, expected = ErrorLaw(**document["law"]), document["fingerprint"]
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror or error}. Check the path."
+        ) from error
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RuntimeError,
+    ) as error:
+        raise InputError(
+            f"{path} is not a complete jaxtrans model: it is truncated, damaged or of another "
+            "kind. Restore it from a copy, or fit and save the model again."
+        ) from error
+    given = transform is not None or structure is not None
+    if given and not np.allclose(_fingerprint(predictor), expected, 1e-7, 1e-10, equal_nan=True):
+        raise _mismatch(path)
+    return fit
+
+
+def _mismatch(path: str | os.PathLike[str]) -> InputError:
+    return InputError(
+        f"The transform or structure passed is not the one that {path} was fitted with: it gives "
+        "other values. Pass the original."
+    )

@@ -1,0 +1,139 @@
+"""The text summary of a fit."""
+
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data.validation import count
+from jaxtrans._fitting.estimate import show
+
+if TYPE_CHECKING:
+    from jaxtrans._api.result import Fit
+
+_POWERS = {
+    -2.0: "inverse square",
+    -1.0: "reciprocal",
+    -0.5: "inverse square root",
+    0.0: "log",
+    1 / 3: "cube root",
+    0.5: "square root",
+    1.0: "no transformation",
+    2.0: "square",
+}
+_CRITERIA = {
+    "pl": "profile likelihood (PL)",
+    "md": "distance from independence (MD)",
+    "gaussian": "Gaussian likelihood",
+    "iv": "instrumental variables",
+}
+_MOST_COEFFICIENTS = 40
+
+
+class Summary(str):
+    """Text that shows as itself, without quotes, at a prompt or in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _pvalue(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def facts(fit: "Fit") -> dict[str, str]:
+    estimate, options = fit._estimate, fit._options
+    rows = f"{estimate.n:,}"
+    if estimate.n_missing:
+        rows += f" ({count(estimate.n_missing, 'row')} dropped for missing values)"
+    if estimate.weighted:
+        rows += f", weighted (effective size {estimate.size:,.0f})"
+    if estimate.n_clusters:
+        rows += f", in {estimate.n_clusters:,} clusters"
+    return {
+        "Formula": estimate.formula,
+        "Family": options.transform.name,
+        "Criterion": _CRITERIA[options.criterion._name],
+        "Structure": options.structure._name,
+        "Rows": rows,
+        "R²": f"{estimate.r_squared:.3f} on the transformed scale",
+    }
+
+
+def conclusions(fit: "Fit") -> list[str]:
+    """The tests of named members of the family, and a round power to use."""
+    estimate, family = fit._estimate, fit.transform
+    if estimate.is_fixed:
+        return ["θ was fixed, not estimated."]
+    lines = []
+    for name, value in family._special_values:
+        pvalue = _pvalue(fit.test_theta(value).pvalue)
+        relation = pvalue.replace("<", "< ") if pvalue[0] == "<" else f"= {pvalue}"
+        lines.append(f"Test of {name} (θ = {show(np.array(value))}): p {relation}")
+    if family._is_power:
+        low, high = fit.confint()
+        inside = [power for power in _POWERS if low <= power <= high]
+        if inside:
+            nearest = min(inside, key=lambda power: abs(power - fit.theta))
+            lines.append(
+                f"Nearest conventional power in the interval: {nearest:.3g} ({_POWERS[nearest]})"
+            )
+        else:
+            lines.append("No conventional power lies in the interval.")
+    return lines
+
+
+def tables(fit: "Fit") -> dict[str, pd.DataFrame]:
+    """The summary's tables as text, by title."""
+    estimate, number = fit._estimate, "{:.4g}".format
+    k = len(estimate.theta)
+    values: Any = np.column_stack([estimate.theta, estimate.se, np.reshape(fit.confint(), (k, 2))])
+    names = ["theta"] if k == 1 else [f"theta[{j}]" for j in range(k)]
+    columns = ["estimate", "std. error", "95% lower", "95% upper"]
+    digits = (
+        "{:.4f}".format
+        if 1e-2 < abs(values).max() < 1e4 and estimate.se.min() > 5e-4
+        else "{:.6g}".format
+    )
+    result = {"Transformation": pd.DataFrame(values, names, columns).map(digits)}
+    if fit._terms.smooth:
+        smooth = {
+            "edf": [f"{freedom:.1f}" for freedom in estimate.term_freedom],
+            "bandwidth": [show(np.array(widths)) for widths in estimate.bandwidths],
+        }
+        result["Smooth terms"] = pd.DataFrame(smooth, fit._terms.smooth_names)
+    if fit._terms.categorical or fit._terms.products:
+        found = fit.coefficients
+        title = "Coefficients"
+        if fit._options.structure._is_additive:
+            response = fit._terms.response.label
+            title += f", in units of {response} at a typical value of {fit.reference:.4g}"
+        if len(found) > _MOST_COEFFICIENTS:
+            title += (
+                f" (the last {_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.coefficients)"
+            )
+        found = found.tail(_MOST_COEFFICIENTS).rename_axis(None)
+        if len(found):
+            text = {
+                "estimate": found["estimate"].map(number),
+                "std. error": found["se"].map(number),
+            }
+            result[title] = pd.DataFrame(text | {"p": found["pvalue"].map(_pvalue)})
+    return result
+
+
+def summary(fit: "Fit") -> Summary:
+    blocks = ["\n".join(f"{name + ':':11}{value}" for name, value in facts(fit).items())]
+    for position, (title, table) in enumerate(tables(fit).items()):
+        with pd.option_context("display.max_colwidth", None):
+            blocks.append(f"{title}\n{table.to_string()}")
+        if position == 0 and conclusions(fit):
+            blocks.append("\n".join(conclusions(fit)))
+    for title, messages in [("Notes", fit._estimate.notes), ("Warnings", fit.warnings)]:
+        if messages:
+            items = [
+                textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in messages
+            ]
+            blocks.append("\n".join([title, *items]))
+    return Summary("\n\n".join(blocks))

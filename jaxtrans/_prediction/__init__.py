@@ -1,0 +1,1 @@
+"""The law of y at new rows."""

@@ -1,0 +1,106 @@
+"""The law of the errors, estimated from the residuals and held in a fixed amount of space."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxtrans._runtime.hosts import Hosts
+
+_ATOMS = 512
+
+
+def _strata() -> np.ndarray:
+    """Cumulative probabilities that cut the tails finely, where a back-transformed mean is made."""
+    return np.concatenate(
+        [[0], 1 / (1 + np.exp(-np.sinh(np.linspace(-3.3, 3.3, _ATOMS - 1)))), [1]]
+    )
+
+
+def _stratum_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    order = np.argsort(values)
+    shares = weights[order] / weights.sum()
+    below, integral = (
+        np.concatenate([[0], np.cumsum(v)]) for v in (shares, shares * values[order])
+    )
+    means = np.diff(np.interp(_strata(), below, integral)) / np.diff(_strata())
+    return np.maximum.accumulate(np.clip(means, values.min(), values.max()))
+
+
+@dataclasses.dataclass(frozen=True)
+class ErrorLaw:
+    """Atoms for means; a kernel-smoothed version of them for quantiles, the cdf and the density."""
+
+    atoms: np.ndarray  # the mean residual in each stratum
+    bandwidth: float
+    inflation: float  # new errors exceed residuals, by the fit's own error and by its overfit
+
+    @classmethod
+    def of(
+        cls, residuals: np.ndarray, weights: np.ndarray, size: float, freedom: float, hosts: Hosts
+    ) -> "ErrorLaw":
+        mass = np.diff(_strata())
+        mine = (
+            [_stratum_means(residuals, weights).tolist(), weights.sum()] if len(weights) else None
+        )
+        shares = [share for share in hosts.gather(mine) if share is not None]
+        atoms = np.concatenate([share[0] for share in shares])
+        if len(shares) > 1:
+            atoms = _stratum_means(atoms, np.concatenate([mass * share[1] for share in shares]))
+        deviation = np.sqrt(mass @ (atoms - mass @ atoms) ** 2)
+        lower, upper = np.interp([0.25, 0.75], np.cumsum(mass) - mass / 2, atoms)
+        scale = min(deviation, (upper - lower) / 1.349) or deviation or 1e-300
+        freedom = min(freedom, 0.75 * size)
+        return cls(
+            atoms,
+            float(0.8 * scale * size**-0.2),
+            float(np.sqrt((size + freedom) / (size - freedom))),
+        )
+
+    @property
+    def mass(self) -> np.ndarray:
+        return np.diff(_strata())
+
+    @functools.cached_property
+    def _mixture(self) -> tuple[np.ndarray, np.ndarray]:
+        """Centres and widths of normal kernels, scaled so that smoothing adds no variance."""
+        mean = self.mass @ self.atoms
+        variance = self.mass @ (self.atoms - mean) ** 2
+        factor = (
+            self.inflation * np.sqrt(variance / (variance + self.bandwidth**2)) if variance else 1
+        )
+        # Sparse atoms in a tail stand for the stretch between them.
+        widths = np.maximum(self.bandwidth, np.gradient(self.atoms) / 2)
+        return mean + (self.atoms - mean) * factor, widths * factor
+
+    @functools.cached_property
+    def _table(self) -> Any:
+        from scipy.interpolate import CubicHermiteSpline
+        from scipy.special import ndtr
+
+        centres, widths = self._mixture
+        around = (centres[:, None] + widths[:, None] * np.arange(-8, 8.1, 0.5)).ravel()
+        step = widths.min() / 16
+        knots = np.unique(np.round(around / step)) * step
+        gaps = (knots[:, None] - centres) / widths
+        density = np.exp(-(gaps**2) / 2) @ (self.mass / widths) / np.sqrt(2 * np.pi)
+        return CubicHermiteSpline(knots, ndtr(gaps) @ self.mass, density)
+
+    def cdf(self, errors: np.ndarray) -> np.ndarray:
+        table = self._table
+        inside = np.clip(table(np.clip(errors, table.x[0], table.x[-1])), 0, 1)
+        return np.where(errors <= table.x[0], 0, np.where(errors >= table.x[-1], 1, inside))
+
+    def density(self, errors: np.ndarray) -> np.ndarray:
+        """The density, which beyond the residuals falls like Student's t rather than to zero."""
+        table, (centres, _) = self._table, self._mixture
+        scale = np.sqrt(self.mass @ centres**2) + self.bandwidth
+        with np.errstate(over="ignore"):
+            tail = 1e-6 * 2 / np.pi / scale / (1 + (errors / scale) ** 2) ** 2
+        return np.maximum(table(np.clip(errors, table.x[0], table.x[-1]), 1), 0) * (1 - 1e-6) + tail
+
+    def quantile(self, probabilities: np.ndarray) -> np.ndarray:
+        knots = self._table.x
+        fine = np.interp(np.arange(0, len(knots) - 1, 0.0625), np.arange(len(knots)), knots)
+        return np.interp(probabilities, np.maximum.accumulate(self.cdf(fine)), fine)

@@ -1,0 +1,1 @@
+"""Options, sizing, compiling and hosts."""

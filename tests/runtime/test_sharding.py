@@ -1,0 +1,54 @@
+import json
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from tests.designs import ROOT, mixed
+
+
+def start(*arguments):
+    command = [sys.executable, "-m", "tests.runtime.shard_worker", *map(str, arguments)]
+    return subprocess.Popen(
+        command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    )
+
+
+def finish(*workers):
+    try:
+        outputs = [worker.communicate(timeout=300) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    results = [[line for line in out.splitlines() if line.startswith("{")] for out, _ in outputs]
+    assert all(results), outputs
+    return [json.loads(lines[0]) for lines in results], outputs
+
+
+def test_four_devices_give_the_single_device_answer(mixed_fit):
+    (found,), _ = finish(start("devices"))
+    assert (found["theta"], found["se"]) == pytest.approx((mixed_fit.theta, mixed_fit.se), abs=1e-8)
+    np.testing.assert_allclose(found["influence"], mixed_fit.influence[-5:], atol=1e-9)
+    np.testing.assert_allclose(
+        found["thetas"], [mixed_fit.bootstrap(6, seed=0).thetas] * 2, atol=1e-7
+    )
+
+
+def test_two_processes_agree_share_errors_and_notice_a_loss(mixed_fit):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    workers = [start("processes", rank, port) for rank in (0, 1)]
+    results, outputs = finish(*workers)
+    for found in results:
+        assert (found["theta"], found["se"]) == pytest.approx(
+            (mixed_fit.theta, mixed_fit.se), abs=1e-8
+        )
+        assert found["n"] == 2000
+        assert "outside the domain" in found["refusal"]
+        np.testing.assert_allclose(found["coefficients"], mixed_fit.coefficients.se, 1e-6)
+        np.testing.assert_allclose(found["mean"], mixed_fit.predict(mixed(2000)[:3]), 1e-4)
+    assert results[0]["local"] < results[1]["local"] == 2000 - results[0]["local"]
+    assert workers[0].returncode == 3, outputs[0]
