@@ -82,7 +82,7 @@ def million(repeats: int) -> None:
     (X,), (y,) = simulate(1, 10**6)
     Xj, yj, log_y = jnp.asarray(X), jnp.asarray(y), jnp.log(y) - np.log(y).mean()
     fit = jt.fit(X, y)
-    engine = fit._analysis.engine
+    engine = fit._record.engine
     jax.clear_caches()
     programs._programs.clear()
     works = {

@@ -3,7 +3,7 @@
 from jaxtrans._api.comparison import compare
 from jaxtrans._api.fitting import fit, fit_formula
 from jaxtrans._api.pure import estimate, loss, profile, score, smooth
-from jaxtrans._api.result import Fit
+from jaxtrans._api.result import Fit, load
 from jaxtrans._core.criteria import IV, MD, PL
 from jaxtrans._core.design import Covariates
 from jaxtrans._core.smoothers.backfitting import Backfitting
@@ -11,7 +11,6 @@ from jaxtrans._core.smoothers.marginal_integration import MarginalIntegration
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms import Transform
 from jaxtrans._errors import FitWarning, InputError
-from jaxtrans._output.storage import load
 from jaxtrans._version import __version__
 
 __all__ = [

@@ -20,6 +20,7 @@ from jaxtrans._core.transforms import FAMILIES
 from jaxtrans._data import formula
 from jaxtrans._files.delimited import Dialect
 from jaxtrans._files.readers import read_table
+from jaxtrans._output import storage
 from jaxtrans._runtime import cache
 from jaxtrans._runtime.options import SMOOTHERS, whole_number
 
@@ -186,8 +187,8 @@ def _cell(value: Any) -> str:
 
 
 def _predict(arguments: argparse.Namespace) -> None:
-    fit = jt.load(arguments.model)
-    names = fit._terms.columns
+    record = storage.load(arguments.model, None, None)
+    fit, names = jt.Fit(record), record.terms.columns
     data = read_table(arguments.file, _dialect(arguments), names, names, keep_empty=True)
     columns = {"prediction": fit.predict(data, arguments.kind)}
     if arguments.interval is not None:

@@ -1,6 +1,8 @@
-"""The library's one error and one warning."""
+"""The library's one error and one warning, and the wording that their messages share."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Iterable
 
 
@@ -10,6 +12,24 @@ class InputError(ValueError):
 
 class FitWarning(UserWarning):
     """A result was computed, but there is a stated reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Issue a FitWarning that points at the user's own line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxtrans."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def show(values: Iterable[float]) -> str:
+    """One number, or several in brackets, to four digits."""
+    texts = [f"{value + 0:.4g}" for value in values]
+    return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

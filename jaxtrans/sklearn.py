@@ -9,7 +9,7 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 
 import jaxtrans as jt
 from jaxtrans._data.sample import rows_needed
-from jaxtrans._data.validation import warn
+from jaxtrans._errors import warn
 
 __all__ = ["TransformationRegressor"]
 

@@ -13,7 +13,7 @@ def imports(path):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def test_the_core_imports_only_jax_and_optax():
@@ -23,6 +23,34 @@ def test_the_core_imports_only_jax_and_optax():
     assert not [
         n for n in outside if not re.match(r"jax(?!\._src)(\.|$)|optax|jaxtrans\._(core|errors)", n)
     ]
+
+
+STEPS = ["_cli", "sklearn", "_api", "_output", "_fitting", "_prediction", "_data", "_runtime"]
+STEPS += ["_files", "_core", "_errors", "_version"]
+
+
+def import_graph():
+    """For each module of the package, those of its modules that it imports, lazily or not."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "jaxtrans").rglob("*.py")
+    }
+    return {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)}
+        & paths.keys()
+        for module, path in paths.items()
+    }
+
+
+def test_imports_point_only_down_the_steps_of_a_fit():
+    def rank(module):
+        # The package's own `__init__` stands between the front ends and the rest.
+        step = (module + ".").split(".")[1]
+        return {"__main__": -1, "": 1.5}.get(step) or STEPS.index(step)
+
+    graph = import_graph()
+    assert "jaxtrans._output.plots" in graph["jaxtrans._api.result"]
+    assert [(a, b) for a, used in graph.items() for b in used if rank(b) < rank(a)] == []
 
 
 def test_importing_loads_nothing_heavy_and_changes_no_setting():

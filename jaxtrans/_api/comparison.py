@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._api import fitting
-from jaxtrans._api.result import Fit
 from jaxtrans._data import sample as samples
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError
+from jaxtrans._fitting.estimate import plain
+from jaxtrans._fitting.record import Record
 from jaxtrans._runtime.options import Options, whole_number
 
 
@@ -69,9 +70,13 @@ def compare(
             for k in range(folds):
                 part = _fit_rows(sample, np.flatnonzero(fold != k), candidate, formula)
                 held = np.flatnonzero((fold == k) & scored)
-                law = part._conditional(sample.table.take(sample.terms.columns, held), quiet=True)
+                law = part.conditional(sample.table.take(sample.terms.columns, held), quiet=True)
                 log[held] = np.log(np.maximum(law.density(sample.y[held]), 1e-300))
-            row |= {"theta": whole.theta, "se": whole.se, "loglik": share @ log}
+            row |= {
+                "theta": plain(whole.estimate.theta),
+                "se": plain(whole.estimate.se),
+                "loglik": share @ log,
+            }
             note = " ".join(whole.warnings)
         except InputError as error:
             log, note = np.zeros(sample.n), str(error)
@@ -100,7 +105,7 @@ def _scorable(sample: Sample, fold: np.ndarray) -> np.ndarray:
     return scored
 
 
-def _fit_rows(sample: Sample, rows: np.ndarray, options: Options, formula: str) -> Fit:
+def _fit_rows(sample: Sample, rows: np.ndarray, options: Options, formula: str) -> Record:
     table = sample.table.take(sample.terms.columns, rows)
     weights, clusters = (None if v is None else v[rows] for v in (sample.weights, sample.clusters))
     if options.instruments is not None:

@@ -12,9 +12,9 @@ from jaxtrans._data import sample as samples
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table, vector
 from jaxtrans._data.terms import Terms
-from jaxtrans._data.validation import warn
-from jaxtrans._errors import InputError
+from jaxtrans._errors import InputError, warn
 from jaxtrans._fitting.analysis import analyse
+from jaxtrans._fitting.record import Record
 from jaxtrans._runtime import programs
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
@@ -52,7 +52,7 @@ def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options:
     """
     parsed = _parse(options, (X, y, weights))
     sample, formula = array_sample(X, y, weights, clusters, parsed)
-    return announced(fit_sample(sample, parsed, formula))
+    return _announced(fit_sample(sample, parsed, formula))
 
 
 def fit_formula(
@@ -66,7 +66,7 @@ def fit_formula(
     """
     parsed = _parse(options, (weights,))
     sample, formula = formula_sample(formula, data, weights, clusters, parsed)
-    return announced(fit_sample(sample, parsed, formula))
+    return _announced(fit_sample(sample, parsed, formula))
 
 
 def array_sample(
@@ -94,16 +94,16 @@ def formula_sample(
     return samples.build(terms, table, None, weights, clusters, options), " ".join(formula.split())
 
 
-def fit_sample(sample: Sample, options: Options, formula: str) -> Fit:
+def fit_sample(sample: Sample, options: Options, formula: str) -> Record:
     options = _in_core_order(options, sample.terms)
     with programs.host_settings():
-        return Fit(sample.terms, options, *analyse(sample, options, formula))
+        return analyse(sample, options, formula)
 
 
-def announced(result: Fit) -> Fit:
-    for message in result.warnings:
+def _announced(record: Record) -> Fit:
+    for message in record.warnings:
         warn(message)
-    return result
+    return Fit(record)
 
 
 def _parse(options: dict[str, Any], data: Any) -> Options:

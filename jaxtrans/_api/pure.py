@@ -26,7 +26,7 @@ from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.base import regress
 from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._data import validation
-from jaxtrans._errors import InputError
+from jaxtrans._errors import InputError, count
 from jaxtrans._runtime import plan, programs
 from jaxtrans._runtime.options import Options, theta_rows
 
@@ -162,7 +162,7 @@ def _one_theta(theta: Any, call: _Call) -> Array:
     theta = jnp.asarray(theta, call.data.y.dtype)
     if theta.size != family.n_parameters:
         raise InputError(
-            f"{family.name} has {validation.count(family.n_parameters, 'parameter')} but theta has "
+            f"{family.name} has {count(family.n_parameters, 'parameter')} but theta has "
             f"{theta.size} values. For the loss at several θ, use jt.profile."
         )
     return theta.reshape(-1)

@@ -1,29 +1,33 @@
 """The result of a fit."""
 
-import functools
 import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxtrans._core.ace import ace
+from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms import Transform
 from jaxtrans._data.table import Table
-from jaxtrans._data.terms import Terms
-from jaxtrans._errors import InputError, check_choice, suggestion
-from jaxtrans._fitting import bootstrap, effects, intervals
-from jaxtrans._fitting.analysis import Analysis
-from jaxtrans._fitting.estimate import Estimate, Profile, plain, show
+from jaxtrans._errors import InputError, check_choice, show, suggestion
+from jaxtrans._fitting import bootstrap, intervals
+from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.intervals import TestResult
-from jaxtrans._output import summary
+from jaxtrans._fitting.record import Record
+from jaxtrans._output import report, storage, summary
 from jaxtrans._prediction import conditional
-from jaxtrans._prediction.error_law import ErrorLaw
-from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._prediction.slopes import marginal_effects
-from jaxtrans._runtime.hosts import Hosts
-from jaxtrans._runtime.options import Options, whole_number
-from jaxtrans._runtime.programs import to_host
+from jaxtrans._runtime.options import whole_number
+
+
+class Bootstrap(bootstrap.Resamples):
+    __doc__ = bootstrap.Resamples.__doc__
+
+    def plot(self, ax: Any = None) -> Any:
+        """A histogram of the resamples with the interval; returns the matplotlib figure."""
+        from jaxtrans._output.plots import bootstrap_panels, draw
+
+        return draw(bootstrap_panels(self), ax)
 
 
 class Fit:
@@ -33,91 +37,65 @@ class Fit:
     otherwise. Per-row results cover the rows used, whose positions in the input are `rows`.
     """
 
-    def __init__(
-        self,
-        terms: Terms,
-        options: Options,
-        estimate: Estimate,
-        predictor: Predictor,
-        analysis: Analysis | None,
-        warnings: list[str],
-    ) -> None:
-        self._terms, self._options, self._estimate = terms, options, estimate
-        self._predictor, self._kept = predictor, analysis
-        self.warnings = warnings
+    def __init__(self, record: Record) -> None:
+        self._record = record
 
     @property
-    def _analysis(self) -> Analysis:
-        if self._kept is None:
-            raise InputError(
-                "This needs the rows of the fit, and the model was saved without them. Save it "
-                "with fit.save(path, keep_data=True), or fit it again."
-            )
-        return self._kept
+    def warnings(self) -> list[str]:
+        return self._record.warnings
 
-    @functools.cached_property
-    def _effects(self) -> effects.Effects:
-        return effects.compute(self._analysis, self._estimate, self._predictor)
-
-    @functools.cached_property
-    def _law(self) -> ErrorLaw:
-        analysis, estimate = self._analysis, self._estimate
-        weights = analysis.sample.weights
-        weights = np.ones(len(analysis.residuals)) if weights is None else weights
-        hosts = Hosts(analysis.options.row_mesh)
-        return ErrorLaw.of(analysis.residuals, weights, estimate.size, estimate.freedom, hosts)
+    @warnings.setter
+    def warnings(self, messages: list[str]) -> None:
+        self._record.warnings = messages
 
     # The estimate
 
     @property
     def theta(self) -> Any:
-        return plain(self._estimate.theta)
+        return plain(self._record.estimate.theta)
 
     @property
     def se(self) -> Any:
         """The standard error of θ̂, by the infinitesimal jackknife."""
-        return plain(self._estimate.se)
+        return plain(self._record.estimate.se)
 
     @property
     def n(self) -> int:
         """The number of rows used."""
-        return self._estimate.n
+        return self._record.estimate.n
 
     @property
     def n_dropped(self) -> int:
         """The number of rows dropped for missing values."""
-        return self._estimate.n_missing
+        return self._record.estimate.n_missing
 
     @property
     def converged(self) -> bool:
-        return self._estimate.converged
+        return self._record.estimate.converged
 
     @property
     def transform(self) -> Transform:
         """The family: `fit.transform(fit.theta, y)` is Λ_θ̂(y)."""
-        return self._options.transform
+        return self._record.options.transform
 
     @property
     def profile(self) -> Profile:
-        grid = self._estimate.grid
-        return Profile(
-            (grid[:, 0] if grid.shape[1] == 1 else grid).copy(), self._estimate.losses.copy()
-        )
+        return self._record.estimate.profile
 
     def summary(self) -> str:
-        return summary.summary(self)
+        return summary.summary(self._record)
 
     def __repr__(self) -> str:
-        theta, se = show(self._estimate.theta), show(self._estimate.se)
-        return f"<Fit {self._estimate.formula}: theta = {theta}, se = {se}, n = {self.n:,}>"
+        theta, se = show(self._record.estimate.theta), show(self._record.estimate.se)
+        return f"<Fit {self._record.estimate.formula}: theta = {theta}, se = {se}, n = {self.n:,}>"
 
     # Inference on θ
 
     def covariance(self, method: str = "jackknife") -> np.ndarray:
         """The (k, k) covariance of θ̂: "jackknife", "curvature", "theorem_4.1" or "theorem_4.2"."""
         if method == "jackknife":
-            return self._estimate.covariance.copy()
-        return intervals.covariance(self._analysis.engine, self._estimate, method)
+            return self._record.estimate.covariance.copy()
+        return intervals.covariance(self._record.engine, self._record.estimate, method)
 
     def confint(self, level: float = 0.95, method: str = "jackknife") -> np.ndarray:
         """(lower, upper) within Θ, or one such row per parameter.
@@ -127,13 +105,15 @@ class Fit:
         check_choice("method", method, (*intervals.METHODS, "profile"))
         if method == "profile":
             return intervals.profile_interval(
-                self._analysis.engine, self._estimate, level
+                self._record.engine, self._record.estimate, level
             ).squeeze()
-        return intervals.wald_interval(self._estimate, self.covariance(method), level).squeeze()
+        return intervals.wald_interval(
+            self._record.estimate, self.covariance(method), level
+        ).squeeze()
 
     def test_theta(self, value: Any) -> TestResult:
         """The Wald test of θ = value, which agrees with `confint`."""
-        return intervals.wald_test(self._estimate, value)
+        return intervals.wald_test(self._record.estimate, value)
 
     def bootstrap(
         self,
@@ -143,7 +123,7 @@ class Fit:
         method: str | None = None,
         batch_size: int | None = None,
         progress: bool | None = None,
-    ) -> bootstrap.Bootstrap:
+    ) -> Bootstrap:
         """Re-estimate θ on resamples of the rows, or of the clusters if there are any.
 
         Args:
@@ -155,35 +135,36 @@ class Fit:
             progress: whether to show a bar; by default, for long runs on a terminal.
         """
         how = (seed, batch_size, progress)
-        return bootstrap.bootstrap(self._analysis.engine, self._estimate, n_resamples, method, *how)
+        engine, estimate = self._record.engine, self._record.estimate
+        return Bootstrap(**vars(bootstrap.bootstrap(engine, estimate, n_resamples, method, *how)))
 
     def test_independence(
         self, n_resamples: int = 199, seed: int | None = None, *, progress: bool | None = None
     ) -> TestResult:
         """Test whether any θ in Θ makes the errors independent of the covariates."""
-        engine, how = self._analysis.engine, (seed, None, progress)
-        return bootstrap.independence_test(engine, self._estimate, n_resamples, *how)
+        engine, how = self._record.engine, (seed, None, progress)
+        return bootstrap.independence_test(engine, self._record.estimate, n_resamples, *how)
 
     # The rows
 
     @property
     def rows(self) -> np.ndarray:
-        return self._analysis.sample.rows.copy()
+        return self._record.rows.sample.rows.copy()
 
     @property
     def fitted(self) -> np.ndarray:
         """m̂(X), on the scale of Λ_θ̂(y)."""
-        return self._predictor.level + self._predictor.slope * self._analysis.fitted
+        return self._record.predictor.transformed(self._record.rows.fitted)
 
     @property
     def residuals(self) -> np.ndarray:
         """Λ_θ̂(y) − m̂(X)."""
-        return self._predictor.slope * self._analysis.residuals
+        return self._record.predictor.slope * self._record.rows.residuals
 
     @property
     def influence(self) -> np.ndarray:
         """Per row, approximately θ̂ minus θ̂ without that row."""
-        influence = self._analysis.influence
+        influence = self._record.rows.influence
         return (influence[:, 0] if influence.shape[1] == 1 else influence).copy()
 
     # The regression
@@ -191,13 +172,13 @@ class Fit:
     @property
     def reference(self) -> float:
         """The typical response y₀ at which effects are stated: for y > 0, the geometric mean."""
-        return float(self._predictor.anchor.centre)
+        return float(self._record.predictor.anchor.centre)
 
     @property
     def bandwidth(self) -> dict[str, Any]:
         """Each smooth term's bandwidth in its covariate's units, at the middle of its grid."""
-        widths = [plain(np.array(pair)) for pair in self._estimate.bandwidths]
-        return dict(zip(self._terms.smooth_names, widths, strict=True))
+        widths = [plain(np.array(pair)) for pair in self._record.estimate.bandwidths]
+        return dict(zip(self._record.terms.smooth_names, widths, strict=True))
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -206,11 +187,11 @@ class Fit:
         In an additive model they are in y's units at `reference`, and the errors allow for θ being
         estimated. The column `transformed` is the coefficient on the scale of Λ_θ̂(y).
         """
-        return self._effects.coefficients(self._predictor, self._estimate.n_clusters)
+        return self._record.coefficient_table()
 
     def component(self, term: str | int, level: float = 0.95) -> pd.DataFrame:
         """A smooth term on a grid, scaled like `coefficients`, with pointwise and joint bands."""
-        names = self._terms.smooth_names
+        names = self._record.terms.smooth_names
         keys: dict[Any, int] = {name.replace(" ", ""): j for j, name in enumerate(names)}
         keys |= {name[2:-1]: j for name, j in keys.items()} | dict(enumerate(range(len(names))))
         found = keys.get(term.replace(" ", "") if isinstance(term, str) else term)
@@ -219,30 +200,22 @@ class Fit:
                 f"There is no smooth term {term!r}.{suggestion(term, names)} The smooth terms are: "
                 f"{', '.join(names) or 'none'}."
             )
-        labels = [variable.label for variable in sorted(self._terms.smooth, key=len)[found]]
-        return self._effects.components[found].frame(labels, level, self._estimate.n_clusters)
+        return self._record.component_table(found, level)
 
     def ace(self) -> pd.DataFrame:
         """ACE's nonparametric Λ for the additive model, beside Λ_θ̂ on one scale, by y."""
-        engine, predictor = self._analysis.engine, self._predictor
-        if not self._options.structure._is_additive or not predictor.shape.components:
+        if (
+            not self._record.options.structure._is_additive
+            or not self._record.predictor.shape.components
+        ):
             raise InputError("ACE estimates Λ for an additive model with at least one covariate.")
-        y, curve, used = to_host(
-            engine.run(ace, engine.problem, engine.theta(self._estimate.theta))
-        )
-        y, curve = y[: int(used)], curve[: int(used)]
-        both = pd.DataFrame({"ace": curve, "fitted": predictor.working(y)}, pd.Index(y, name="y"))
-        return predictor.level + predictor.slope * both
+        return self._record.ace()
 
     # Prediction
 
     def _conditional(self, new: Any, quiet: bool = False) -> conditional.Conditional:
-        if new is None:
-            centre = self._analysis.fitted
-        else:
-            table = conditional.table_for(self._terms, new)
-            centre = conditional.regression_at(self._terms, self._predictor, table, quiet)
-        return conditional.Conditional(self._predictor, self._law, centre, quiet)
+        table = None if new is None else conditional.table_for(self._record.terms, new)
+        return self._record.conditional(table, quiet)
 
     def predict(self, new: Any = None, kind: str = "mean") -> np.ndarray:
         """The "mean" or "median" of y in its own units, or m̂ itself ("transformed").
@@ -253,16 +226,12 @@ class Fit:
         if kind == "median":
             return self.predict_quantile(new, 0.5)
         law = self._conditional(new)
-        return (
-            law.mean()
-            if kind == "mean"
-            else self._predictor.level + self._predictor.slope * law.centre
-        )
+        return law.mean() if kind == "mean" else self._record.predictor.transformed(law.centre)
 
     def predict_quantile(self, new: Any, q: Any) -> np.ndarray:
         """Quantiles of y: shape (rows,) for one probability, and (rows, len(q)) for several."""
         probabilities = np.array([intervals.check_level(p, "q") for p in np.ravel(q).tolist()])
-        y = self._conditional(new).at(self._law.quantile(probabilities)[None])
+        y = self._conditional(new).at(self._record.law.quantile(probabilities)[None])
         return y if np.ndim(q) else y[:, 0]
 
     def predict_interval(self, new: Any = None, level: float = 0.9) -> np.ndarray:
@@ -284,20 +253,20 @@ class Fit:
         uniform = np.random.default_rng(seed).random(
             (len(law.centre), whole_number("n_draws", n_draws, 1))
         )
-        return law.at(self._law.quantile(uniform))
+        return law.at(self._record.law.quantile(uniform))
 
     def marginal_effects(self, data: Any = None) -> pd.Series:
         """The average effect of each column on the mean of y: a slope, or a contrast of levels."""
         if data is None:
-            table, weights = self._analysis.sample.table, self._analysis.sample.weights
+            table, weights = self._record.rows.sample.table, self._record.rows.sample.weights
         else:
-            table, weights = conditional.table_for(self._terms, data), None
+            table, weights = conditional.table_for(self._record.terms, data), None
         self.predict(table)  # for its warnings, once
 
         def mean(table: Table) -> np.ndarray:
             return self._conditional(table, quiet=True).mean()
 
-        return marginal_effects(self._terms, table, weights, mean)
+        return marginal_effects(self._record.terms, table, weights, mean)
 
     # Output
 
@@ -309,21 +278,28 @@ class Fit:
         """
         from jaxtrans._output.plots import draw, panels
 
-        return draw(panels(self, kind), ax)
+        return draw(panels(self._record, kind), ax)
 
     def report(self, path: str | os.PathLike[str], bootstrap: Any = None) -> None:
         """Write one self-contained HTML page, with a bootstrap result if one is given."""
-        from jaxtrans._output.report import write_report
-
-        write_report(self, path, bootstrap)
+        report.write_report(self._record, path, bootstrap)
 
     def _repr_html_(self) -> str:
-        from jaxtrans._output.report import summary_html
-
-        return summary_html(self)
+        return report.summary_html(self._record)
 
     def save(self, path: str | os.PathLike[str], keep_data: bool = False) -> None:
         """Write the model for `jaxtrans.load`. Resampling and per-row results need `keep_data`."""
-        from jaxtrans._output.storage import save
+        storage.save(self._record, path, keep_data)
 
-        save(self, path, keep_data)
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    transform: Transform | None = None,
+    structure: Structure | None = None,
+) -> Fit:
+    """Read a model written by `Fit.save`. No code from the file is ever run.
+
+    A model fitted with your own `transform` or `structure` needs the same one passed again.
+    """
+    return Fit(storage.load(path, transform, structure))

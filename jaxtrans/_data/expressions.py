@@ -14,8 +14,7 @@ import pandas as pd
 
 from jaxtrans._data import table as tables
 from jaxtrans._data.table import Table
-from jaxtrans._data.validation import count
-from jaxtrans._errors import InputError, suggestion
+from jaxtrans._errors import InputError, count, suggestion
 
 FUNCTIONS: dict[str, Any] = {
     name: getattr(np, name)

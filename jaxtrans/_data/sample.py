@@ -11,8 +11,7 @@ import pandas as pd
 from jaxtrans._data import validation
 from jaxtrans._data.table import Table, categories, numbers, vector
 from jaxtrans._data.terms import Columns, Terms, missing
-from jaxtrans._data.validation import count
-from jaxtrans._errors import InputError
+from jaxtrans._errors import InputError, count
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.plan import MAX_COEFFICIENTS

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrans._data.validation import check_length, count
-from jaxtrans._errors import InputError, suggestion
+from jaxtrans._data.validation import check_length
+from jaxtrans._errors import InputError, count, suggestion
 
 _DAY = pd.Timedelta(days=1)
 

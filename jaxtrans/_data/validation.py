@@ -1,24 +1,9 @@
-"""Checks of numeric input, and the wording of errors and warnings."""
-
-import sys
-import warnings
+"""Checks of numeric input."""
 
 import numpy as np
 
 from jaxtrans._core.transforms import FAMILIES, Transform
-from jaxtrans._errors import FitWarning, InputError
-
-
-def warn(message: str) -> None:
-    """Issue a FitWarning that points at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxtrans."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}" + ("" if number == 1 else "s")
+from jaxtrans._errors import InputError, count
 
 
 def check_length(name: str, length: int, rows: int, reference: str = "y") -> None:

@@ -1,7 +1,6 @@
-"""Fitting a sample, and the part of a result that needs its rows."""
+"""The steps of a fit, from a sample to its record."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -12,33 +11,13 @@ from jaxtrans._errors import InputError
 from jaxtrans._fitting import aliasing, diagnostics, intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.record import Record, RowResults
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.programs import to_host
 
 
-@dataclasses.dataclass
-class Analysis:
-    """The rows of a fit and its results for each, on the working scale."""
-
-    sample: Sample
-    options: Options
-    fitted: np.ndarray
-    residuals: np.ndarray
-    influence: np.ndarray
-
-    @functools.cached_property
-    def engine(self) -> Engine:
-        return Engine(self.sample, self.options)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Device arrays would come back as float32; the engine is rebuilt when it is next needed.
-        return {name: value for name, value in self.__dict__.items() if name != "engine"}
-
-
-def analyse(
-    sample: Sample, options: Options, formula: str
-) -> tuple[Estimate, Predictor, Analysis, list[str]]:
+def analyse(sample: Sample, options: Options, formula: str) -> Record:
     """Estimate θ with its standard error, and collect the warnings."""
     engine = Engine(sample, options)
     diagnostics.check_increasing(engine)
@@ -101,9 +80,10 @@ def analyse(
         *diagnostics.influential_rows(engine, estimate, outcome, influence),
     ]
     rows = (np.asarray(outcome.fitted), np.asarray(outcome.residuals), influence)
-    analysis = Analysis(sample, options, *rows)
-    analysis.engine = engine
-    return estimate, _predictor(engine, theta, outcome), analysis, messages
+    predictor = _predictor(engine, theta, outcome)
+    record = Record(sample.terms, options, estimate, predictor, RowResults(sample, *rows), messages)
+    record.engine = engine
+    return record
 
 
 def _bandwidths(engine: Engine) -> list[list[float]]:

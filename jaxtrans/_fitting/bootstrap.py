@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxtrans._core.criteria import MD
 from jaxtrans._core.resampling import Replicate
-from jaxtrans._data.validation import warn
-from jaxtrans._errors import InputError, check_choice
+from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting import batches, intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate, plain
@@ -16,7 +15,7 @@ from jaxtrans._runtime.options import whole_number
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Bootstrap:
+class Resamples:
     """The bootstrap distribution of θ̂.
 
     Attributes:
@@ -55,12 +54,6 @@ class Bootstrap:
             ends = intervals.wald_interval(estimate, self._covariance, level)
         return np.clip(ends, estimate.low[:, None], estimate.high[:, None]).squeeze()
 
-    def plot(self, ax: Any = None) -> Any:
-        """A histogram of the resamples with the interval; returns the matplotlib figure."""
-        from jaxtrans._output.plots import bootstrap_panels, draw
-
-        return draw(bootstrap_panels(self), ax)
-
     def __repr__(self) -> str:
         failed = f", {self.n_failed} failed" if self.n_failed else ""
         ends = np.array2string(self.confint(), precision=4, separator=", ")
@@ -85,7 +78,7 @@ def _successes(found: Replicate) -> tuple[np.ndarray, list[str]]:
 
 def bootstrap(
     engine: Engine, estimate: Estimate, resamples: int, method: str | None, *how: Any
-) -> Bootstrap:
+) -> Resamples:
     if method is None:
         method = "pairs" if engine.options.criterion._is_likelihood else "recentred"
     check_choice("bootstrap method", method, ("pairs", "recentred", "residual"))
@@ -107,7 +100,7 @@ def bootstrap(
         )
     for message in messages:
         warn(message)
-    return Bootstrap(
+    return Resamples(
         thetas[:, 0] if thetas.shape[1] == 1 else thetas,
         int((~good).sum()),
         method,

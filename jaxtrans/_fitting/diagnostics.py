@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxtrans._core.inference import Outcome
 from jaxtrans._core.transforms.base import BuiltIn
-from jaxtrans._data.validation import count
-from jaxtrans._errors import InputError
+from jaxtrans._errors import InputError, count, show
 from jaxtrans._fitting.engine import Engine
-from jaxtrans._fitting.estimate import Estimate, show
+from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._runtime import programs
 from jaxtrans._runtime.plan import kernel_spreads
 

@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxtrans._core.inference import coefficient_covariance
 from jaxtrans._fitting import intervals
-from jaxtrans._fitting.analysis import Analysis
+from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.programs import to_host
@@ -43,13 +43,12 @@ class Component(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Effects:
+class Coefficients:
     names: list[str]
     estimate: np.ndarray
     se: np.ndarray
-    components: list[Component]
 
-    def coefficients(self, predictor: Predictor, n_clusters: int | None) -> pd.DataFrame:
+    def frame(self, predictor: Predictor, n_clusters: int | None) -> pd.DataFrame:
         half = intervals.critical_value(0.95, n_clusters) * self.se
         statistic = np.divide(self.estimate, self.se, out=np.zeros(len(half)), where=self.se > 0)
         additive = predictor.structure._is_additive
@@ -89,22 +88,39 @@ def _component(
     return x, read @ table, se, np.quantile(largest, _LEVELS)
 
 
-def compute(analysis: Analysis, estimate: Estimate, predictor: Predictor) -> Effects:
-    engine, sample, shape = analysis.engine, analysis.sample, predictor.shape
-    terms, grids, structure = sample.terms, predictor.grids, predictor.structure
+def _unit(predictor: Predictor) -> float:
+    """What takes a coefficient from the working scale to the one that is reported."""
+    return float(predictor.anchor.unit) if predictor.structure._is_additive else 1.0
+
+
+def covariance(
+    engine: Engine, estimate: Estimate, predictor: Predictor, influence: np.ndarray
+) -> np.ndarray:
+    """The covariance of all coefficients, laid out as the engine's.
+
+    A rebuilt engine may have another number of spare nodes than the one that made the fit.
+    """
+    sample = engine.sample
     clusters = None if sample.clusters is None else engine.place_one(sample.clusters, np.int32)
-    influence = engine.place(list(analysis.influence.T))
-    arguments = (engine.problem, engine.theta(estimate.theta), influence, clusters)
-    covariance = to_host(
+    arguments = (
+        engine.problem,
+        engine.theta(estimate.theta),
+        engine.place(list(influence.T)),
+        clusters,
+    )
+    found = to_host(
         engine.run(coefficient_covariance, *arguments, sample.n_clusters or 0, static=(4,))
     )
-    unit = float(predictor.anchor.unit) if structure._is_additive else 1.0
-    covariance = covariance * unit**2
-    covariance *= intervals.small_sample_factor(sample.n, estimate.freedom, sample.n_clusters)
-    values = predictor.coefficients * unit
-    # A rebuilt engine may have another number of spare nodes than the one that made the fit.
-    block = engine.shape.block
+    factor = intervals.small_sample_factor(sample.n, estimate.freedom, sample.n_clusters)
+    return found * _unit(predictor) ** 2 * factor
 
+
+def coefficients(
+    engine: Engine, estimate: Estimate, predictor: Predictor, covariance: np.ndarray
+) -> Coefficients:
+    terms, block = engine.sample.terms, engine.shape.block
+    shape, grids = predictor.shape, predictor.grids
+    values = predictor.coefficients * _unit(predictor)
     names, estimates, variances = [], [], []
     for number, variable in enumerate(terms.categorical):
         term = shape.smooth + number
@@ -118,8 +134,14 @@ def compute(analysis: Analysis, estimate: Estimate, predictor: Predictor) -> Eff
         variances += list(np.diag(covariance)[-shape.linear :] / grids.linear_scale**2)
     known = np.array([name not in estimate.aliased for name in names], bool)
     se = np.sqrt(np.maximum(np.nan_to_num(variances, nan=np.inf, posinf=np.inf), 0))
+    kept = list(itertools.compress(names, known))
+    return Coefficients(kept, np.array(estimates)[known], se[known])
 
-    components = []
+
+def components(engine: Engine, predictor: Predictor, covariance: np.ndarray) -> list[Component]:
+    shape, grids, structure = predictor.shape, predictor.grids, predictor.structure
+    values, block = predictor.coefficients * _unit(predictor), engine.shape.block
+    found = []
     for term in range(shape.smooth):
         axes, j = (
             (grids.curves, term) if term < shape.curves else (grids.surfaces, term - shape.curves)
@@ -134,9 +156,8 @@ def compute(analysis: Analysis, estimate: Estimate, predictor: Predictor) -> Eff
         level = {"additive": 0.0, "multiplicative": 1.0}.get(structure._form)
         if level is None:
             level = predictor.coefficients[shape.starts[-1] + term]
-        components.append(Component(x, curve + level, errors, largest))
-    kept = list(itertools.compress(names, known))
-    return Effects(kept, np.array(estimates)[known], se[known], components)
+        found.append(Component(x, curve + level, errors, largest))
+    return found
 
 
 def _in_use(table: np.ndarray, used: int, rank: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrans._core import inference, solver
+from jaxtrans._core.ace import ace
 from jaxtrans._core.criteria import Criterion
 from jaxtrans._core.design import Grids
 from jaxtrans._core.problem import Data, Problem
@@ -152,6 +153,10 @@ class Engine:
 
     def loss(self, theta: Any) -> float:
         return float(to_host(self.run(Problem.loss, self.problem, self.theta(theta))))
+
+    def ace(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y, curve, used = to_host(self.run(ace, self.problem, self.theta(theta)))
+        return y[: int(used)], curve[: int(used)]
 
     def with_criterion(self, criterion: Criterion) -> Problem:
         return self.run(_with_criterion, self.problem, criterion, self._data())

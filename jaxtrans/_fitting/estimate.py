@@ -45,6 +45,11 @@ class Estimate:
         return np.sqrt(np.diag(self.covariance))
 
     @property
+    def profile(self) -> Profile:
+        grid = self.grid[:, 0] if self.grid.shape[1] == 1 else self.grid
+        return Profile(grid.copy(), self.losses.copy())
+
+    @property
     def is_fixed(self) -> bool:
         """Whether the user gave a single θ, so that nothing was estimated."""
         return bool((self.low == self.high).all())
@@ -57,8 +62,3 @@ class Estimate:
 def plain(values: np.ndarray) -> "float | np.ndarray":
     """A float for a one-parameter family, and otherwise the array."""
     return float(values.item()) if values.size == 1 else values.copy()
-
-
-def show(theta: np.ndarray) -> str:
-    text = ", ".join(f"{value + 0:.4g}" for value in np.ravel(theta))
-    return text if np.size(theta) == 1 else f"({text})"

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jaxtrans._api.result import Fit
 from jaxtrans._errors import InputError, check_choice
-from jaxtrans._fitting.bootstrap import Bootstrap
+from jaxtrans._fitting.bootstrap import Resamples
+from jaxtrans._fitting.record import Record
 
 try:
     from matplotlib.figure import Figure
@@ -39,22 +39,25 @@ def _dots(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
     ax.scatter(x, y, s=7, color=_POINTS, alpha=alpha, linewidths=0, rasterized=True)
 
 
-def _standardised(fit: Fit) -> np.ndarray:
-    return fit._analysis.residuals / fit._estimate.scale
+def _standardised(record: Record) -> np.ndarray:
+    return record.rows.residuals / record.estimate.scale
 
 
-def _profile(fit: Fit, ax: Any) -> None:
-    theta, loss = fit.profile
+def _profile(record: Record, ax: Any) -> None:
+    theta, loss = record.estimate.profile
+    best, interval = record.estimate.theta, record.interval()
     finite = np.isfinite(loss)
     if theta.ndim > 1:
-        excess = np.log10(loss[finite] - fit._estimate.loss + 1e-3 * np.ptp(loss[finite]) + 1e-300)
+        excess = np.log10(
+            loss[finite] - record.estimate.loss + 1e-3 * np.ptp(loss[finite]) + 1e-300
+        )
         marks = ax.scatter(
             *theta[finite, :2].T, c=excess, s=90, marker="s", cmap="Blues_r", edgecolors="#cccccc"
         )
         ax.figure.colorbar(marks, ax=ax, label="log₁₀ excess loss")
         ax.errorbar(
-            *fit.theta[:2],
-            *abs(fit.confint()[1::-1] - fit.theta[1::-1, None])[..., None],
+            *best[:2],
+            *abs(interval[1::-1] - best[1::-1, None])[..., None],
             "o",
             color=_SECOND,
         )
@@ -62,39 +65,39 @@ def _profile(fit: Fit, ax: Any) -> None:
         return
     order = np.flatnonzero(finite)[np.argsort(theta[finite])]
     ax.plot(theta[order], loss[order], ".-", color=_LINE)
-    ax.axvspan(*fit.confint(), color=_SECOND, alpha=0.2, linewidth=0, label="95% interval")
-    ax.axvline(fit.theta, color=_SECOND, linewidth=1, label=f"estimate {fit.theta:.3g}")
+    ax.axvspan(*interval[0], color=_SECOND, alpha=0.2, linewidth=0, label="95% interval")
+    ax.axvline(best[0], color=_SECOND, linewidth=1, label=f"estimate {best[0]:.3g}")
     steps = np.diff(theta[order])
     if len(steps) > 2 and steps[-1] > 20 * steps[0] > 0:
         ax.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(4 * steps[0])))
         ax.set_xlim(theta.min(), 1.5 * theta.max())
-    ax.set(title="Profile", xlabel="θ", ylabel=f"{fit._options.criterion._name.upper()} loss")
+    ax.set(title="Profile", xlabel="θ", ylabel=f"{record.options.criterion._name.upper()} loss")
     ax.legend(**_LEGEND)
 
 
-def _transformation(fit: Fit, ax: Any) -> None:
-    predictor = fit._predictor
+def _transformation(record: Record, ax: Any) -> None:
+    predictor = record.predictor
     low, high = float(predictor.anchor.low), float(predictor.anchor.high)
-    if fit._kept is not None and len(fit._kept.sample.y) > 1000:
-        low, high = np.quantile(fit._kept.sample.y, [0.005, 0.995])
+    if record.kept is not None and len(record.kept.sample.y) > 1000:
+        low, high = np.quantile(record.kept.sample.y, [0.005, 0.995])
     y = np.linspace(low, high, 200)
     ax.plot(
         y,
-        predictor.level + predictor.slope * predictor.working(y),
+        predictor.transformed(predictor.working(y)),
         color=_LINE,
-        label=_text(fit.transform.name),
+        label=_text(record.options.transform.name),
     )
-    if fit._kept is not None and predictor.structure._is_additive and predictor.shape.components:
-        ace = fit.ace()["ace"]
+    if record.kept is not None and predictor.structure._is_additive and predictor.shape.components:
+        ace = record.ace()["ace"]
         ax.plot(y, np.interp(y, ace.index, ace), "--", color=_SECOND, label="ACE (best R²)")
-    ax.set(title="Transformation", xlabel=_text(fit._terms.response.label), ylabel="Λ(y)")
+    ax.set(title="Transformation", xlabel=_text(record.terms.response.label), ylabel="Λ(y)")
     ax.legend(**_LEGEND)
 
 
-def _component(fit: Fit, term: int, ax: Any) -> None:
-    frame, name = fit.component(term), _text(fit._terms.smooth_names[term])
-    additive = fit._options.structure._is_additive
-    unit = f"effect on {_text(fit._terms.response.label, 22)}" if additive else "component"
+def _component(record: Record, term: int, ax: Any) -> None:
+    frame, name = record.component_table(term), _text(record.terms.smooth_names[term])
+    additive = record.options.structure._is_additive
+    unit = f"effect on {_text(record.terms.response.label, 22)}" if additive else "component"
     if frame.index.nlevels == 2:
         side = math.isqrt(len(frame))
         x, y = (frame.index.get_level_values(a).to_numpy().reshape(side, side) for a in (0, 1))
@@ -102,22 +105,22 @@ def _component(fit: Fit, term: int, ax: Any) -> None:
             x, y, frame["estimate"].to_numpy().reshape(side, side), 12, cmap="viridis"
         )
         ax.figure.colorbar(filled, ax=ax, label=unit)
-        if fit._kept is not None:
+        if record.kept is not None:
             # Away from the rows, the surface is an extrapolation.
             first, rows = (
-                2 * (term - fit._predictor.shape.curves),
-                _some_rows(len(fit._kept.fitted)),
+                2 * (term - record.predictor.shape.curves),
+                _some_rows(len(record.kept.fitted)),
             )
-            pair = [column[rows] for column in fit._kept.sample.x.surfaces[first : first + 2]]
+            pair = [column[rows] for column in record.kept.sample.x.surfaces[first : first + 2]]
             ax.plot(*pair, ",", color="white", scalex=False, scaley=False)
         ax.set(title=name, xlabel=_text(frame.index.names[0]), ylabel=_text(frame.index.names[1]))
         return
     x, shown = frame.index.to_numpy(), [frame["estimate"].to_numpy()]
-    if fit._kept is not None and additive:
-        rows = _some_rows(len(fit._kept.residuals))
-        at = fit._kept.sample.x.smooth[term][rows]
+    if record.kept is not None and additive:
+        rows = _some_rows(len(record.kept.residuals))
+        at = record.kept.sample.x.smooth[term][rows]
         partial = (
-            np.interp(at, x, shown[0]) + fit._kept.residuals[rows] * fit._predictor.anchor.unit
+            np.interp(at, x, shown[0]) + record.kept.residuals[rows] * record.predictor.anchor.unit
         )
         _dots(ax, at, partial)
         shown.append(np.quantile(partial, [0.005, 0.995]))
@@ -136,8 +139,8 @@ def _component(fit: Fit, term: int, ax: Any) -> None:
     ax.set(title=name, xlabel=_text(frame.index.name), ylabel=unit)
 
 
-def _density(fit: Fit, ax: Any) -> None:
-    law, scale = fit._law, fit._estimate.scale
+def _density(record: Record, ax: Any) -> None:
+    law, scale = record.law, record.estimate.scale
     low, high = law.quantile(np.array([0.002, 0.998])) / scale
     z = np.linspace(min(low, -3.2), max(high, 3.2), 400)
     ax.plot(z, law.density(z * scale) * scale, color=_LINE, label="estimated")
@@ -146,17 +149,17 @@ def _density(fit: Fit, ax: Any) -> None:
     ax.legend(**_LEGEND)
 
 
-def _qq(fit: Fit, ax: Any) -> None:
-    law, edge = fit._law, 0.5 / fit.n
+def _qq(record: Record, ax: Any) -> None:
+    law, edge = record.law, 0.5 / record.estimate.n
     ranks = np.cumsum(law.mass) - law.mass / 2
     shares = (
-        (np.arange(fit.n) + 0.5) / fit.n
-        if fit.n < 300
+        (np.arange(record.estimate.n) + 0.5) / record.estimate.n
+        if record.estimate.n < 300
         else ranks[(ranks > edge) & (ranks < 1 - edge)]
     )
     ax.plot(
         ndtri(shares),
-        np.interp(shares, ranks, law.atoms) / fit._estimate.scale,
+        np.interp(shares, ranks, law.atoms) / record.estimate.scale,
         ".",
         color=_LINE,
         markersize=4,
@@ -165,9 +168,9 @@ def _qq(fit: Fit, ax: Any) -> None:
     ax.set(title="Normal QQ", xlabel="normal quantile", ylabel="standardised residual")
 
 
-def _against(fit: Fit, name: str, x: np.ndarray, levels: list[str] | None, ax: Any) -> None:
+def _against(record: Record, name: str, x: np.ndarray, levels: list[str] | None, ax: Any) -> None:
     """Residuals with their 10%, 50% and 90% points, which are level if the model holds."""
-    e = _standardised(fit)
+    e = _standardised(record)
     thinned = slice(None, None, max(1, len(e) // 100_000))
     x, e = x[thinned], e[thinned]
     if levels is not None:
@@ -194,22 +197,26 @@ def _against(fit: Fit, name: str, x: np.ndarray, levels: list[str] | None, ax: A
     )
 
 
-def _influence(fit: Fit, ax: Any) -> None:
-    analysis, se = fit._analysis, fit._estimate.se
-    scaled = np.nan_to_num(analysis.influence) / np.where(se > 0, se, 1)
+def _against_fitted(record: Record, ax: Any) -> None:
+    _against(record, "fitted value", record.predictor.transformed(record.rows.fitted), None, ax)
+
+
+def _influence(record: Record, ax: Any) -> None:
+    results, se = record.rows, record.estimate.se
+    scaled = np.nan_to_num(results.influence) / np.where(se > 0, se, 1)
     values = np.take_along_axis(scaled, abs(scaled).argmax(1)[:, None], 1)[:, 0]
     top = np.argpartition(-abs(values), min(300, len(values) - 1))[:300]
     rows = np.union1d(top, _some_rows(len(values)))
     ax.vlines(
-        analysis.sample.rows[rows], 0, values[rows], color=_LINE, linewidth=0.7, rasterized=True
+        results.sample.rows[rows], 0, values[rows], color=_LINE, linewidth=0.7, rasterized=True
     )
     for row in top[np.argsort(-abs(values[top]))[:3]]:
         spot, side = (
-            (analysis.sample.rows[row], values[row]),
+            (results.sample.rows[row], values[row]),
             "bottom" if values[row] > 0 else "top",
         )
         ax.annotate(
-            _text(analysis.sample.table.index[row], 12),
+            _text(results.sample.table.index[row], 12),
             spot,
             fontsize="x-small",
             ha="center",
@@ -220,19 +227,19 @@ def _influence(fit: Fit, ax: Any) -> None:
     ax.set(title="Influence on θ", xlabel="row position", ylabel="standard errors")
 
 
-def _residual_panels(fit: Fit) -> list[Panel]:
-    sample, terms = fit._analysis.sample, fit._terms
-    panels: list[Panel] = [functools.partial(_against, fit, "fitted value", fit.fitted, None)]
+def _residual_panels(record: Record) -> list[Panel]:
+    sample, terms = record.rows.sample, record.terms
+    panels: list[Panel] = [functools.partial(_against_fitted, record)]
     values = terms.evaluate(sample.table)
     for variable in terms.variables:
         x, levels = values[variable.code], None
         if variable.code in terms.levels:
             x, levels = x.codes, list(x.categories)
-        panels.append(functools.partial(_against, fit, variable.label, x, levels))
+        panels.append(functools.partial(_against, record, variable.label, x, levels))
     return panels
 
 
-def panels(fit: Fit, kind: str) -> list[Panel]:
+def panels(record: Record, kind: str) -> list[Panel]:
     single = {
         "profile": _profile,
         "transformation": _transformation,
@@ -242,26 +249,26 @@ def panels(fit: Fit, kind: str) -> list[Panel]:
     }
     check_choice("plot", kind, ["overview", *single, "components", "residuals"])
     if kind in single:
-        return [functools.partial(single[kind], fit)]
+        return [functools.partial(single[kind], record)]
     if kind == "residuals":
-        return _residual_panels(fit)
+        return _residual_panels(record)
     components: list[Panel] = [
-        functools.partial(_component, fit, j) for j in range(len(fit._terms.smooth))
+        functools.partial(_component, record, j) for j in range(len(record.terms.smooth))
     ]
     if kind == "components":
         return components
     first: list[Panel] = [
-        functools.partial(single[name], fit) for name in ("profile", "transformation", "density")
+        functools.partial(single[name], record) for name in ("profile", "transformation", "density")
     ]
-    last: list[Panel] = [functools.partial(_qq, fit)]
-    if fit._kept is not None:
-        by_fit = functools.partial(_against, fit, "fitted value", fit.fitted, None)
-        last = [by_fit, *last, functools.partial(_influence, fit)]
+    last: list[Panel] = [functools.partial(_qq, record)]
+    if record.kept is not None:
+        by_fit = functools.partial(_against_fitted, record)
+        last = [by_fit, *last, functools.partial(_influence, record)]
     chosen = [*first, *components[:6], *last]
     return chosen[: max(6, len(chosen) - len(chosen) % 3)]  # whole rows of three
 
 
-def bootstrap_panels(boot: Bootstrap) -> list[Panel]:
+def bootstrap_panels(boot: Resamples) -> list[Panel]:
     thetas = boot.thetas.reshape(len(boot.thetas), -1)
 
     def draw(j: int, ax: Any) -> None:

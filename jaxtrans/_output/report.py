@@ -6,7 +6,8 @@ import io
 import os
 from typing import Any
 
-from jaxtrans._api.result import Fit
+from jaxtrans._fitting.bootstrap import Resamples
+from jaxtrans._fitting.record import Record
 from jaxtrans._output import summary
 from jaxtrans._runtime.atomic import replacing
 from jaxtrans._version import __version__
@@ -48,13 +49,13 @@ def _list(items: list[str], kind: str = "") -> str:
     return f'<ul class="{kind}">{"".join(_tag("li", item) for item in items)}</ul>' if items else ""
 
 
-def summary_html(fit: Fit) -> str:
+def summary_html(record: Record) -> str:
     facts = (
         f"<tr>{_tag('th', name)}{_tag('td', text)}</tr>"
-        for name, text in summary.facts(fit).items()
+        for name, text in summary.facts(record).items()
     )
-    parts = [f'<table class="facts">{"".join(facts)}</table>', _list(fit.warnings, "warnings")]
-    for position, (title, table) in enumerate(summary.tables(fit).items()):
+    parts = [f'<table class="facts">{"".join(facts)}</table>', _list(record.warnings, "warnings")]
+    for position, (title, table) in enumerate(summary.tables(record).items()):
         head = "".join(_tag("th", name) for name in ["", *table.columns])
         rows = "".join(
             f"<tr>{_tag('th', name)}{''.join(_tag('td', cell) for cell in cells)}</tr>"
@@ -64,14 +65,14 @@ def summary_html(fit: Fit) -> str:
             _tag("h3", title),
             f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>",
         ]
-        parts.append(_list(summary.conclusions(fit)) if position == 0 else "")
-    parts.append(_list(fit._estimate.notes))
+        parts.append(_list(summary.conclusions(record)) if position == 0 else "")
+    parts.append(_list(record.estimate.notes))
     # These classes keep a notebook from reading $x$ as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
-def write_report(fit: Fit, path: str | os.PathLike[str], bootstrap: Any) -> None:
-    from jaxtrans._front import plots
+def write_report(record: Record, path: str | os.PathLike[str], bootstrap: Resamples | None) -> None:
+    from jaxtrans._output import plots
 
     def picture(panels: list[Any], description: str) -> str:
         buffer, figure = io.BytesIO(), plots.draw(panels, managed=False)
@@ -80,7 +81,7 @@ def write_report(fit: Fit, path: str | os.PathLike[str], bootstrap: Any) -> None
         width = round(figure.get_figwidth() * (90 if len(panels) > 1 else 120))
         return f'<img alt="{description}" width="{width}" src="{source}">'
 
-    body = [_tag("h1", "Transformation model"), summary_html(fit)]
+    body = [_tag("h1", "Transformation model"), summary_html(record)]
     if bootstrap is not None:
         body += [
             _tag("h2", "Bootstrap"),
@@ -89,15 +90,15 @@ def write_report(fit: Fit, path: str | os.PathLike[str], bootstrap: Any) -> None
         ]
         body.append(picture(plots.bootstrap_panels(bootstrap), "bootstrap"))
     for kind, (title, caption) in _SECTIONS.items():
-        available = fit._kept is not None or kind not in ("residuals", "influence")
-        if available and (panels := plots.panels(fit, kind)):
+        available = record.kept is not None or kind not in ("residuals", "influence")
+        if available and (panels := plots.panels(record, kind)):
             body += [_tag("h2", title), _tag("p", caption)] if title else []
             body.append(picture(panels, kind))
     page = [
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        _tag("title", fit._estimate.formula),
+        _tag("title", record.estimate.formula),
         f"<style>{_STYLE}</style></head><body>",
         *body,
         _tag("footer", f"jaxtrans {__version__}"),

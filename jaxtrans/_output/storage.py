@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrans._api.result import Fit
 from jaxtrans._core.basis import Shape
 from jaxtrans._core.criteria import CRITERIA, IV
 from jaxtrans._core.design import Axes, Grids
@@ -28,9 +27,9 @@ from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Columns, Terms
 from jaxtrans._errors import InputError
-from jaxtrans._fitting.analysis import Analysis
-from jaxtrans._fitting.effects import Component, Effects
+from jaxtrans._fitting.effects import Coefficients, Component
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.record import Record, RowResults
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.atomic import replacing
@@ -82,17 +81,17 @@ def _raw_column(name: str, values: Any) -> dict[str, Any]:
     return {"name": name, "values": plain, "levels": None}
 
 
-def _rows(analysis: Analysis) -> dict[str, Any]:
-    table = analysis.sample.table
+def _rows(rows: RowResults) -> dict[str, Any]:
+    table = rows.sample.table
     return {
-        "sample": _fields(analysis.sample, "terms", "table"),
+        "sample": _fields(rows.sample, "terms", "table"),
         "columns": [_raw_column(name, values) for name, values in table.columns.items()],
-        "results": _fields(analysis, "sample", "options"),
+        "results": _fields(rows, "sample"),
     }
 
 
-def save(fit: Fit, path: str | os.PathLike[str], keep_data: bool) -> None:
-    options, family, structure = fit._options, fit.transform, fit._options.structure
+def save(record: Record, path: str | os.PathLike[str], keep_data: bool) -> None:
+    options, family, structure = record.options, record.options.transform, record.options.structure
     if keep_data and Hosts(options.row_mesh).several:
         raise InputError("No one process holds all the rows, so keep_data cannot be used here.")
     smoother = next(name for name, kind in SMOOTHERS.items() if isinstance(options.smoother, kind))
@@ -106,14 +105,14 @@ def save(fit: Fit, path: str | os.PathLike[str], keep_data: bool) -> None:
         "smoother": [smoother, _fields(options.smoother)],
         "search": {"bounds": options.bounds, "grid": options.grid, "max_steps": options.max_steps},
         "dtype": np.dtype(options.dtype or np.float64).name,
-        "terms": fit._terms,
-        "estimate": fit._estimate,
-        "warnings": fit.warnings,
-        "predictor": _fields(fit._predictor, "family", "structure"),
-        "fingerprint": _fingerprint(fit._predictor),
-        "law": fit._law,
-        "effects": fit._effects,
-        "rows": _rows(fit._analysis) if keep_data else None,
+        "terms": record.terms,
+        "estimate": record.estimate,
+        "warnings": record.warnings,
+        "predictor": _fields(record.predictor, "family", "structure"),
+        "fingerprint": _fingerprint(record.predictor),
+        "law": record.law,
+        "effects": _fields(record.coefficients) | {"components": record.components},
+        "rows": _rows(record.rows) if keep_data else None,
     }
     arrays: list[np.ndarray] = []
     text = json.dumps(_encode(document, arrays), indent=1)
@@ -198,7 +197,7 @@ def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
     return predictor
 
 
-def _analysis(rows: dict[str, Any], terms: Terms, options: Options) -> Analysis:
+def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
     def column(values: np.ndarray, levels: list[str] | None) -> Any:
         return values if levels is None else pd.Series(pd.Categorical.from_codes(values, levels))
 
@@ -208,31 +207,24 @@ def _analysis(rows: dict[str, Any], terms: Terms, options: Options) -> Analysis:
     }
     table = Table(columns, pd.Index(sample["rows"]))
     sample = sample | {"x": Columns(**x | {"levels": tuple(x["levels"])})}
-    return Analysis(Sample(terms, table, **sample), options, **rows["results"])
+    return RowResults(Sample(terms, table, **sample), **rows["results"])
 
 
 def load(
-    path: str | os.PathLike[str],
-    *,
-    transform: Transform | None = None,
-    structure: Structure | None = None,
-) -> Fit:
-    """Read a model written by `Fit.save`. No code from the file is ever run.
-
-    A model fitted with your own `transform` or `structure` needs the same one passed again.
-    """
+    path: str | os.PathLike[str], transform: Transform | None, structure: Structure | None
+) -> Record:
     try:
         document = _read(path)
         terms, options = _terms(document["terms"]), _options(document, transform, structure)
         if options.transform.n_parameters != len(document["estimate"]["theta"]):
             raise _mismatch(path)
         predictor, rows = _predictor(document["predictor"], options), document["rows"]
-        analysis = None if rows is None else _analysis(rows, terms, options)
-        estimate = Estimate(**document["estimate"])
-        fit = Fit(terms, options, estimate, predictor, analysis, document["warnings"])
-        components = [Component(**stored) for stored in document["effects"]["components"]]
-        fit._effects = Effects(**document["effects"] | {"components": components})
-        fit._law, expected = ErrorLaw(**document["law"]), document["fingerprint"]
+        kept = None if rows is None else _row_results(rows, terms)
+        estimate, effects = Estimate(**document["estimate"]), document["effects"]
+        record = Record(terms, options, estimate, predictor, kept, document["warnings"])
+        record.components = [Component(**stored) for stored in effects.pop("components")]
+        record.coefficients = Coefficients(**effects)
+        record.law, expected = ErrorLaw(**document["law"]), document["fingerprint"]
     except InputError:
         raise
     except OSError as error:
@@ -256,7 +248,7 @@ def load(
     given = transform is not None or structure is not None
     if given and not np.allclose(_fingerprint(predictor), expected, 1e-7, 1e-10, equal_nan=True):
         raise _mismatch(path)
-    return fit
+    return record
 
 
 def _mismatch(path: str | os.PathLike[str]) -> InputError:

@@ -1,16 +1,13 @@
 """The text summary of a fit."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxtrans._data.validation import count
-from jaxtrans._fitting.estimate import show
-
-if TYPE_CHECKING:
-    from jaxtrans._api.result import Fit
+from jaxtrans._errors import count, show
+from jaxtrans._fitting.intervals import wald_test
+from jaxtrans._fitting.record import Record
 
 _POWERS = {
     -2.0: "inverse square",
@@ -42,8 +39,8 @@ def _pvalue(value: float) -> str:
     return "<0.0001" if value < 1e-4 else f"{value:.4f}"
 
 
-def facts(fit: "Fit") -> dict[str, str]:
-    estimate, options = fit._estimate, fit._options
+def facts(record: Record) -> dict[str, str]:
+    estimate, options = record.estimate, record.options
     rows = f"{estimate.n:,}"
     if estimate.n_missing:
         rows += f" ({count(estimate.n_missing, 'row')} dropped for missing values)"
@@ -61,21 +58,21 @@ def facts(fit: "Fit") -> dict[str, str]:
     }
 
 
-def conclusions(fit: "Fit") -> list[str]:
+def conclusions(record: Record) -> list[str]:
     """The tests of named members of the family, and a round power to use."""
-    estimate, family = fit._estimate, fit.transform
+    estimate, family = record.estimate, record.options.transform
     if estimate.is_fixed:
         return ["θ was fixed, not estimated."]
     lines = []
     for name, value in family._special_values:
-        pvalue = _pvalue(fit.test_theta(value).pvalue)
+        pvalue = _pvalue(wald_test(estimate, value).pvalue)
         relation = pvalue.replace("<", "< ") if pvalue[0] == "<" else f"= {pvalue}"
-        lines.append(f"Test of {name} (θ = {show(np.array(value))}): p {relation}")
+        lines.append(f"Test of {name} (θ = {show(np.ravel(value))}): p {relation}")
     if family._is_power:
-        low, high = fit.confint()
+        low, high = record.interval()[0]
         inside = [power for power in _POWERS if low <= power <= high]
         if inside:
-            nearest = min(inside, key=lambda power: abs(power - fit.theta))
+            nearest = min(inside, key=lambda power: abs(power - estimate.theta[0]))
             lines.append(
                 f"Nearest conventional power in the interval: {nearest:.3g} ({_POWERS[nearest]})"
             )
@@ -84,11 +81,11 @@ def conclusions(fit: "Fit") -> list[str]:
     return lines
 
 
-def tables(fit: "Fit") -> dict[str, pd.DataFrame]:
+def tables(record: Record) -> dict[str, pd.DataFrame]:
     """The summary's tables as text, by title."""
-    estimate, number = fit._estimate, "{:.4g}".format
+    estimate, number = record.estimate, "{:.4g}".format
     k = len(estimate.theta)
-    values: Any = np.column_stack([estimate.theta, estimate.se, np.reshape(fit.confint(), (k, 2))])
+    values = np.column_stack([estimate.theta, estimate.se, record.interval()])
     names = ["theta"] if k == 1 else [f"theta[{j}]" for j in range(k)]
     columns = ["estimate", "std. error", "95% lower", "95% upper"]
     digits = (
@@ -97,18 +94,18 @@ def tables(fit: "Fit") -> dict[str, pd.DataFrame]:
         else "{:.6g}".format
     )
     result = {"Transformation": pd.DataFrame(values, names, columns).map(digits)}
-    if fit._terms.smooth:
+    if record.terms.smooth:
         smooth = {
             "edf": [f"{freedom:.1f}" for freedom in estimate.term_freedom],
-            "bandwidth": [show(np.array(widths)) for widths in estimate.bandwidths],
+            "bandwidth": [show(widths) for widths in estimate.bandwidths],
         }
-        result["Smooth terms"] = pd.DataFrame(smooth, fit._terms.smooth_names)
-    if fit._terms.categorical or fit._terms.products:
-        found = fit.coefficients
+        result["Smooth terms"] = pd.DataFrame(smooth, record.terms.smooth_names)
+    if record.terms.categorical or record.terms.products:
+        found = record.coefficient_table()
         title = "Coefficients"
-        if fit._options.structure._is_additive:
-            response = fit._terms.response.label
-            title += f", in units of {response} at a typical value of {fit.reference:.4g}"
+        if record.options.structure._is_additive:
+            response = record.terms.response.label
+            title += f", in units of {response} at a typical value of {record.predictor.anchor.centre:.4g}"
         if len(found) > _MOST_COEFFICIENTS:
             title += (
                 f" (the last {_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.coefficients)"
@@ -123,14 +120,14 @@ def tables(fit: "Fit") -> dict[str, pd.DataFrame]:
     return result
 
 
-def summary(fit: "Fit") -> Summary:
-    blocks = ["\n".join(f"{name + ':':11}{value}" for name, value in facts(fit).items())]
-    for position, (title, table) in enumerate(tables(fit).items()):
+def summary(record: Record) -> Summary:
+    blocks = ["\n".join(f"{name + ':':11}{value}" for name, value in facts(record).items())]
+    for position, (title, table) in enumerate(tables(record).items()):
         with pd.option_context("display.max_colwidth", None):
             blocks.append(f"{title}\n{table.to_string()}")
-        if position == 0 and conclusions(fit):
-            blocks.append("\n".join(conclusions(fit)))
-    for title, messages in [("Notes", fit._estimate.notes), ("Warnings", fit.warnings)]:
+        if position == 0 and conclusions(record):
+            blocks.append("\n".join(conclusions(record)))
+    for title, messages in [("Notes", record.estimate.notes), ("Warnings", record.warnings)]:
         if messages:
             items = [
                 textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in messages

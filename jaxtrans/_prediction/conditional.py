@@ -10,9 +10,7 @@ import numpy as np
 from jaxtrans._data import validation
 from jaxtrans._data.table import Table, numbers, vector
 from jaxtrans._data.terms import Columns, Terms, missing
-from jaxtrans._data.validation import count, warn
-from jaxtrans._errors import InputError
-from jaxtrans._fitting.estimate import show
+from jaxtrans._errors import InputError, count, show, warn
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 

@@ -55,6 +55,10 @@ class Predictor:
     def working(self, y: np.ndarray) -> np.ndarray:
         return self._elementwise(_working, y)
 
+    def transformed(self, z: np.ndarray) -> np.ndarray:
+        """From the working scale to that of Λ."""
+        return self.level + self.slope * z
+
     def log_slope(self, y: np.ndarray) -> np.ndarray:
         """log ∂z/∂y."""
         return self._elementwise(_log_slope, y)

@@ -8,8 +8,7 @@ import pandas as pd
 from jaxtrans._data import table as tables
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
-from jaxtrans._data.validation import warn
-from jaxtrans._errors import InputError
+from jaxtrans._errors import InputError, warn
 
 _MOST_LEVELS = 50
 

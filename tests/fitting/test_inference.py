@@ -36,7 +36,7 @@ def test_standard_errors_match_the_sampling_spread_with_normal_errors(criterion,
 
 
 def test_the_profile_interval_ends_at_the_chi_squared_cut(plain_fit):
-    engine = plain_fit._analysis.engine
+    engine = plain_fit._record.engine
     rises = [
         engine.loss(end) - engine.loss(plain_fit.theta) for end in plain_fit.confint(0.9, "profile")
     ]
@@ -112,7 +112,7 @@ def test_a_seed_fixes_the_resamples_whatever_the_batch(plain_fit, capsys):
 def test_the_batch_follows_the_memory_budget_and_not_the_number_of_resamples():
     lanes = [
         batches.batch_sizes(
-            jt.fit(X, Y, batching="gpu", memory=memory)._analysis.engine, 10**6, None
+            jt.fit(X, Y, batching="gpu", memory=memory)._record.engine, 10**6, None
         )[0]
         for memory in (2**23, 2**26)
     ]
