@@ -10,10 +10,10 @@ import pandas as pd
 from common import LAWS, boxcox_inverse, errors, run, simulate, table
 
 import jaxtrans as jt
-from jaxtrans._runtime import programs
+from jaxtrans._runtime import plan
 
 # Thousands of small fits repay the slower, optimising compilation.
-programs.QUICK_ROWS = 0
+plan.QUICK_ROWS = 0
 RESAMPLES = 99
 
 

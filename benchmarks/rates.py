@@ -39,7 +39,7 @@ def _fit(options: dict[str, Any], X: Any, y: Any) -> tuple[Any, Any]:
     theta = solver.estimate(problem, call.search)
     chunk = jax.tree.map(lambda rows: rows[0], problem.design.basis)
     return theta, jnp.stack(
-        basis.components(call.shape, chunk, problem.regression(theta).coefficients)
+        basis.components(call.plan.shape, chunk, problem.evaluate(theta).regression.coefficients)
     )
 
 

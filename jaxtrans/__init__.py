@@ -4,12 +4,13 @@ from jaxtrans._api.comparison import compare
 from jaxtrans._api.fitting import fit, fit_formula
 from jaxtrans._api.pure import estimate, loss, profile, score, smooth
 from jaxtrans._api.result import Fit, load
+from jaxtrans._api.result import _unpickle_fit as _unpickle_fit
 from jaxtrans._core.criteria import IV, MD, PL
 from jaxtrans._core.design import Covariates
 from jaxtrans._core.smoothers.backfitting import Backfitting
 from jaxtrans._core.smoothers.marginal_integration import MarginalIntegration
 from jaxtrans._core.structures import Structure
-from jaxtrans._core.transforms import Transform
+from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._errors import FitWarning, InputError
 from jaxtrans._version import __version__
 

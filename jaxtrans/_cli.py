@@ -16,13 +16,13 @@ import pandas as pd
 
 import jaxtrans as jt
 from jaxtrans._core.criteria import CRITERIA
+from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._core.transforms import FAMILIES
 from jaxtrans._data import formula
 from jaxtrans._files.delimited import Dialect
 from jaxtrans._files.readers import read_table
 from jaxtrans._output import storage
-from jaxtrans._runtime import cache
-from jaxtrans._runtime.options import SMOOTHERS, whole_number
+from jaxtrans._runtime.options import whole_number
 
 _EXAMPLES = """examples:
   jaxtrans fit wages.csv "wage ~ s(education) + s(experience) + region"
@@ -210,7 +210,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             )
     try:
         arguments = _parser().parse_args(argv)
-        with warnings.catch_warnings(record=True) as caught, cache.enabled():
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jt.FitWarning)
             (_fit if arguments.command == "fit" else _predict)(arguments)
         if arguments.command == "predict":

@@ -1,8 +1,5 @@
 import io
 import json
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -10,8 +7,7 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._cli import main
-from jaxtrans._runtime import cache
-from tests.designs import ROOT, mixed
+from tests.designs import mixed
 
 FORMULA = "y ~ s(x) + w + g"
 
@@ -79,35 +75,3 @@ def test_help_and_version(flag, text, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([flag])
     assert text in capsys.readouterr().out
-
-
-def test_a_second_process_reuses_the_compiled_programs(tmp_path):
-    command = [
-        sys.executable,
-        "-m",
-        "jaxtrans",
-        "fit",
-        "examples/airquality.csv",
-        "Ozone ~ s(Temp)",
-        "--json",
-    ]
-    environment = os.environ | {"JAXTRANS_CACHE": str(tmp_path / "cache"), "JAX_LOG_COMPILES": "1"}
-    first, second = (
-        subprocess.run(
-            command, cwd=ROOT, env=environment, capture_output=True, text=True, check=True
-        )
-        for _ in range(2)
-    )
-    assert json.loads(first.stdout) == json.loads(second.stdout)
-    assert "_examine" in first.stderr
-    assert "_examine" not in second.stderr
-
-
-@pytest.mark.skipif(not hasattr(os, "getuid"), reason="POSIX permissions")
-def test_a_cache_folder_that_others_can_write_is_not_used(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXTRANS_CACHE", str(tmp_path))
-    assert cache.entry(main, ()) is None
-    for mode, used in [(0o700, True), (0o777, False)]:
-        tmp_path.chmod(mode)
-        with cache.enabled():
-            assert (cache.entry(main, ()) is not None) == used

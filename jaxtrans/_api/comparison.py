@@ -61,7 +61,7 @@ def compare(
 
     rows, logs = [], []
     for candidate in candidates:
-        row = {"transform": candidate.transform.name, "criterion": candidate.criterion._name}
+        row = {"transform": candidate.transform.name, "criterion": candidate.rule.name}
         try:
             whole, log = (
                 _fit_rows(sample, np.arange(sample.n), candidate, formula),

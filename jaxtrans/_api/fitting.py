@@ -15,7 +15,7 @@ from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError, warn
 from jaxtrans._fitting.analysis import analyse
 from jaxtrans._fitting.record import Record
-from jaxtrans._runtime import programs
+from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 
@@ -96,7 +96,7 @@ def formula_sample(
 
 def fit_sample(sample: Sample, options: Options, formula: str) -> Record:
     options = _in_core_order(options, sample.terms)
-    with programs.host_settings():
+    with host_settings():
         return analyse(sample, options, formula)
 
 

@@ -7,30 +7,33 @@ and an estimate of NaN.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrans._core import solver
-from jaxtrans._core.basis import Shape, additive
-from jaxtrans._core.design import Covariates
-from jaxtrans._core.problem import Data, Model, Problem
+from jaxtrans._core import preparation, solver
+from jaxtrans._core.blocks import Shape
+from jaxtrans._core.design import Covariates, Stacks
+from jaxtrans._core.preparation import Data, Plan
+from jaxtrans._core.problem import Problem
 from jaxtrans._core.profile import profile as profile_of
-from jaxtrans._core.rows import Layout
 from jaxtrans._core.score import Score, score_pieces
 from jaxtrans._core.search import Search
-from jaxtrans._core.smoothers import bandwidth
-from jaxtrans._core.smoothers.base import regress
+from jaxtrans._core.stages import Stage
 from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._data import validation
 from jaxtrans._errors import InputError, count
 from jaxtrans._runtime import plan, programs
+from jaxtrans._runtime.context import core_settings, default_device
 from jaxtrans._runtime.options import Options, theta_rows
 
+T = TypeVar("T")
 
+
+@core_settings()
 def loss(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
     """The criterion at θ, to be minimised. For PL it is minus the mean log-likelihood.
 
@@ -45,13 +48,15 @@ def loss(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> 
     return _run(_loss, call, _one_theta(theta, call))
 
 
+@core_settings()
 def profile(thetas: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
     """`loss` at each of `thetas`, with the θ-free work done once."""
     call = _call(X, y, weights, options)
-    rows = theta_rows("thetas", thetas, call.model.transform)
+    rows = theta_rows("thetas", thetas, call.plan.model.family)
     return _run(_profile, call, jnp.asarray(rows, call.data.y.dtype))
 
 
+@core_settings()
 def estimate(X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
     """θ̂. For a smooth criterion it is differentiable in y, the weights and the bandwidths."""
     theta = _run(_estimate, _call(X, y, weights, options))
@@ -63,14 +68,16 @@ def estimate(X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
     return theta
 
 
+@core_settings()
 def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Score:
     """PL's score, equation (11), and its pieces for each row, on the scale of Λ_θ."""
     call = _call(X, y, weights, options)
-    if call.model.criterion._name != "pl":
+    if not call.plan.model.rule.estimates_density:
         raise InputError("score is defined for PL. For another criterion, use jax.grad(jt.loss).")
     return _run(_score, call, _one_theta(theta, call))
 
 
+@core_settings()
 def smooth(X: Any, z: Any, smoother: Any = None, weights: Any = None, **options: Any) -> Array:
     """The fitted values of the additive regression of z on X; rows of weight 0 are predicted."""
     for name in options.keys() - {"bandwidth", "memory", "batching", "mesh"}:
@@ -78,29 +85,36 @@ def smooth(X: Any, z: Any, smoother: Any = None, weights: Any = None, **options:
     return _run(_smooth, _call(X, z, weights, {**options, "smoother": smoother}, transformed=False))
 
 
+class _Rows(NamedTuple):
+    """The data as the user gave them."""
+
+    x: Covariates
+    y: Array
+    weights: Array
+    instruments: Array | None
+
+
 @record
 class _Call:
     """One call's arguments, with the rows not yet split."""
 
-    model: Model
-    data: Data
+    plan: Plan
+    data: _Rows
     search: Search
-    layout: Layout = static()
-    shape: Shape = static()
     small: bool = static()  # if so, compiling takes far longer than running
 
     def split(self) -> Data:
+        x, y, *rest = self.data
         # Codes index tables unchecked, and those of absent rows can be anything.
-        x = self.data.x
-        codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1)
-        data = self.data._replace(x=dataclasses.replace(x, categorical=codes))
-        return jax.tree.map(self.layout.split, data)
+        codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1).astype(y.dtype)
+        strips = jnp.concatenate([x.smooth, x.surfaces.reshape(len(y), -1), codes], 1)
+        return jax.tree.map(self.plan.layout.split, Data(Stacks(strips, x.linear), y, *rest))  # type: ignore[arg-type]
 
     def problem(self) -> Problem:
-        return solver.prepare(self.layout, self.shape, self.model, self.split(), self.search)
+        return preparation.prepare(self.plan, self.split(), self.search).problem
 
     def rows(self, values: Array) -> Array:
-        return self.layout.join(values)[: len(self.data.y)]
+        return self.plan.layout.join(values)[: len(self.data.y)]
 
     def guard(self, value: Array, bad: float) -> Array:
         """Replace the result if traced data would have failed the checks."""
@@ -113,14 +127,12 @@ class _Call:
         return jnp.where(((weights == 0) | (fine & (weights > 0))).all(), value, bad)
 
 
-def _run(function: Callable[..., Any], call: _Call, *args: Any) -> Any:
+def _run(function: Callable[..., T], call: _Call, *args: Array) -> T:
     # Compiler options belong to the outermost program, so only a direct call may choose them.
-    direct = not is_traced((call, args, jnp.zeros(()) + 0))
-    return (
-        programs.jitted(function, (), "quick" if call.small else "fast")
-        if direct
-        else jax.jit(function)
-    )(call, *args)
+    if is_traced((call, args, jnp.zeros(()) + 0)):
+        return jax.jit(function)(call, *args)
+    target = programs.Target("quick" if call.small else "fast", default_device(), placed=True)
+    return programs.call(Stage(function), (call, *args), {}, target)  # type: ignore[return-value]
 
 
 def _loss(call: _Call, theta: Array) -> Array:
@@ -133,7 +145,7 @@ def _profile(call: _Call, thetas: Array) -> Array:
 
 def _estimate(call: _Call) -> Array:
     problem = call.problem()
-    return call.guard(problem.member(solver.estimate(problem, call.search)), jnp.nan)
+    return call.guard(problem.model.family.member(solver.estimate(problem, call.search)), jnp.nan)
 
 
 def _score(call: _Call, theta: Array) -> Score:
@@ -142,23 +154,11 @@ def _score(call: _Call, theta: Array) -> Score:
 
 
 def _smooth(call: _Call) -> Array:
-    layout, smoother, data = call.layout, call.model.smoother, call.split()
-    weighted = solver.weigh(layout, call.shape, smoother, data.x, data.weights)
-    design, weights, counts, _ = weighted
-    z = jnp.where(design.present > 0, data.y, 0)
-    level = layout.mean(z, weights)
-    z = z - level
-    if isinstance(smoother.bandwidth, str):
-        widths = bandwidth.cross_validated(smoother, *weighted, z)
-    else:
-        widths = solver.quick_bandwidths(smoother, weighted, z)
-    fit = regress(design, smoother._linear_map(design, widths, weights, counts), weights, z)
-    fitted = layout.each(lambda basis: additive(call.shape, basis, fit), design.basis)
-    return call.guard(level + call.rows(fitted), jnp.nan)
+    return call.guard(call.rows(preparation.smooth(call.plan, call.split())), jnp.nan)
 
 
 def _one_theta(theta: Any, call: _Call) -> Array:
-    family = call.model.transform
+    family = call.plan.model.family
     theta = jnp.asarray(theta, call.data.y.dtype)
     if theta.size != family.n_parameters:
         raise InputError(
@@ -197,7 +197,7 @@ def _covariates(X: Any, rows: int) -> Covariates:
     return Covariates(**parts, levels=tuple(int(level) for level in x.levels))
 
 
-def _check_values(data: Data, options: Options, name: str, transformed: bool) -> None:
+def _check_values(data: _Rows, options: Options, name: str, transformed: bool) -> None:
     if is_traced(data.weights):
         return
     used: Any = slice(None)
@@ -221,11 +221,11 @@ def _check_values(data: Data, options: Options, name: str, transformed: bool) ->
             raise InputError("Categorical codes must be whole numbers from 0 to levels − 1.")
     if transformed and not is_traced(data.y):
         y = np.asarray(data.y)[used]
-        validation.check_domain(name, y, options.transform)
+        validation.check_domain(name, y, options.family)
         validation.check_varies(name, y.min(), y.max())
 
 
-def _ranges(data: Data) -> np.ndarray | None:
+def _ranges(data: _Rows) -> np.ndarray | None:
     if is_traced(data.x.smooth) or is_traced(data.weights):
         return None
     x = np.asarray(data.x.smooth, float)
@@ -247,20 +247,23 @@ def _call(X: Any, y: Any, weights: Any, given: dict[str, Any], transformed: bool
         instruments = _array("instruments", instruments)
         validation.check_length("instruments", len(instruments), rows, name)
         instruments = instruments.reshape(rows, -1)
-    data = Data(x, y, weights, instruments)
+    data = _Rows(x, y, weights, instruments)
     _check_values(data, options, name, transformed)
 
     floats = [a.dtype for a in (y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]
     wanted = options.dtype or np.result_type(np.float32, *(floats or [float]))
     dtype = jax.dtypes.canonicalize_dtype(wanted)
-    layout = plan.layout_of(options, x, rows, dtype)
-    ranges = None if options.smoother._automatic else _ranges(data)
-    shape = plan.shape_of(options, x, rows, layout.capacity, ranges)
+    terms = Shape(x.smooth.shape[1], x.surfaces.shape[1], x.levels, x.linear.shape[1], 0, 0)
+    shape = plan.shape_of(
+        options, terms, rows, rows, _ranges(data) if options.has_bandwidth else None
+    )
+    xp = jnp if is_traced(options.smoother) else np
+    planned = plan.plan_of(options, shape, None, rows, rows, dtype, xp)
     data = jax.tree.map(lambda part: jnp.asarray(part, dtype), data)
     codes = jnp.asarray(x.categorical, jnp.int32)
     data = data._replace(
         x=dataclasses.replace(data.x, categorical=codes),
         weights=jnp.ones(rows, dtype) if weights is None else data.weights,
     )
-    small = plan.work_of(options, shape, rows) < programs.QUICK_ROWS // 10
-    return _Call(options.model, data, options.search(dtype, jnp), layout, shape, small)
+    small = plan.work_of(options, shape, rows) < plan.QUICK_ROWS // 10
+    return _Call(planned, data, options.search(dtype, jnp), small)

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._core.structures import Structure
-from jaxtrans._core.transforms import Transform
+from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data.table import Table
 from jaxtrans._errors import InputError, check_choice, show, suggestion
 from jaxtrans._fitting import bootstrap, intervals
+from jaxtrans._fitting.batches import Batching
 from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.intervals import TestResult
 from jaxtrans._fitting.record import Record
-from jaxtrans._output import report, storage, summary
+from jaxtrans._output import pickling, report, storage, summary
 from jaxtrans._prediction import conditional
 from jaxtrans._prediction.slopes import marginal_effects
 from jaxtrans._runtime.options import whole_number
@@ -134,16 +135,16 @@ class Fit:
             batch_size: resamples in flight at once; the default follows `memory`.
             progress: whether to show a bar; by default, for long runs on a terminal.
         """
-        how = (seed, batch_size, progress)
+        how = Batching(seed, batch_size, progress)
         engine, estimate = self._record.engine, self._record.estimate
-        return Bootstrap(**vars(bootstrap.bootstrap(engine, estimate, n_resamples, method, *how)))
+        return Bootstrap(**vars(bootstrap.bootstrap(engine, estimate, n_resamples, method, how)))
 
     def test_independence(
         self, n_resamples: int = 199, seed: int | None = None, *, progress: bool | None = None
     ) -> TestResult:
         """Test whether any θ in Θ makes the errors independent of the covariates."""
-        engine, how = self._record.engine, (seed, None, progress)
-        return bootstrap.independence_test(engine, self._record.estimate, n_resamples, *how)
+        engine, how = self._record.engine, Batching(seed, None, progress)
+        return bootstrap.independence_test(engine, self._record.estimate, n_resamples, how)
 
     # The rows
 
@@ -204,10 +205,7 @@ class Fit:
 
     def ace(self) -> pd.DataFrame:
         """ACE's nonparametric Λ for the additive model, beside Λ_θ̂ on one scale, by y."""
-        if (
-            not self._record.options.structure._is_additive
-            or not self._record.predictor.shape.components
-        ):
+        if not self._record.options.form.is_additive or not self._record.predictor.shape.components:
             raise InputError("ACE estimates Λ for an additive model with at least one covariate.")
         return self._record.ace()
 
@@ -290,6 +288,17 @@ class Fit:
     def save(self, path: str | os.PathLike[str], keep_data: bool = False) -> None:
         """Write the model for `jaxtrans.load`. Resampling and per-row results need `keep_data`."""
         storage.save(self._record, path, keep_data)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _unpickle_fit, (pickling.state_of(self._record),)
+
+
+def _unpickle_fit(state: dict[str, Any]) -> Fit:
+    return Fit(pickling.record_from(state))
+
+
+# Pickles name this function, so its address is the one that never moves.
+_unpickle_fit.__module__ = "jaxtrans"
 
 
 def load(

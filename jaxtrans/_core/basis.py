@@ -1,243 +1,173 @@
-"""The covariates as a sparse basis, and the three passes over it.
+"""The covariates as a sparse basis B, and the passes over one chunk of it."""
 
-A smooth term is a table of values at its nodes, read by linear interpolation; a categorical term
-is a table with one value per level. Each row therefore touches a few entries ("slots") of one long
-coefficient vector, laid out as curves, surfaces, categorical terms, intercepts, linear columns.
-"""
+from typing import NamedTuple
 
-import dataclasses
-import itertools
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxtrans._core.rows import dot, interleave, split_position, take, tally
-
-
-@dataclasses.dataclass(frozen=True)
-class Shape:
-    """How many terms there are of each kind, and the size of their tables."""
-
-    curves: int
-    surfaces: int
-    levels: tuple[int, ...]
-    linear: int
-    grid: int  # nodes per curve
-    side: int  # nodes per axis of a surface
-    intercepts: int = 1
-
-    @property
-    def smooth(self) -> int:
-        return self.curves + self.surfaces
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """The table size of each sparse term."""
-        return (self.grid,) * self.curves + (self.side**2,) * self.surfaces + self.levels
-
-    @property
-    def starts(self) -> tuple[int, ...]:
-        """Where each sparse term's table starts; the last entry is where the dense part does."""
-        return tuple(itertools.accumulate(self.sizes, initial=0))
-
-    @property
-    def curve_size(self) -> int:
-        return self.curves * self.grid
-
-    @property
-    def size(self) -> int:
-        return self.starts[-1] + self.intercepts + self.linear
-
-    @property
-    def components(self) -> int:
-        """Each sparse term is a component, and so are the linear columns taken together."""
-        return len(self.sizes) + (self.linear > 0)
-
-    def block(self, term: int) -> slice:
-        """The coefficients of a sparse term, or of the dense part for `term == len(sizes)`."""
-        return slice(*(*self.starts, self.size)[term : term + 2])
+from jaxtrans._core.blocks import Blocks, Shape, entries
+from jaxtrans._core.loops import Index, accumulate, accumulate_transposed, pick, repeat
+from jaxtrans._core.rows import add_or_drop, add_runs, dot, hats, interleave, take, take_or_zero
 
 
 class Basis(NamedTuple):
-    """Per row: positions on the grids, category codes, and standardised linear columns."""
+    """The design matrix, by columns. A row at position k + t puts 1 − t at k and t at k + 1."""
 
-    curves: Array  # (curves, rows)
-    surfaces: Array  # (surfaces, 2, rows)
-    codes: Array  # (categorical terms, rows)
-    linear: Array  # (linear columns, rows)
+    position: Array  # (strips, rows), among all the coefficients
+    share: Array | None  # (strips, rows), a factor on both entries
+    linear: Array  # (linear columns, rows), standardised
+    level: Array | None = None  # (intercepts, rows), if those columns are not ones
 
-
-class Slots(NamedTuple):
-    """One chunk of the design matrix. Curves, the common case, have a faster form of their own."""
-
-    cell: Array  # (curves, rows)
-    hats: tuple[Array, Array]  # (curves, rows) each: the entries at `cell` and `cell + 1`
-    column: Array  # (other slots, rows), counted from the end of the curves
-    value: Array  # (other slots, rows)
-    dense: Array  # (intercepts + linear columns, rows)
-
-    def scaled(self, shape: Shape, by_term: Array) -> "Slots":
-        """Multiply each sparse term's entries by that term's row of `by_term`."""
-        curves, surfaces = by_term[: shape.curves], by_term[shape.curves : shape.smooth]
-        others = jnp.concatenate([surfaces] * 4 + [by_term[shape.smooth : len(shape.sizes)]])
-        hats = (self.hats[0] * curves, self.hats[1] * curves)
-        return self._replace(hats=hats, value=self.value * others)
+    def scaled(self, factors: Array | None) -> "Basis":
+        """Multiply each strip's entries by its row of `factors`."""
+        if factors is None:
+            return self
+        return self._replace(share=factors if self.share is None else self.share * factors)
 
 
-def slots(shape: Shape, basis: Basis) -> Slots:
-    """Expand one chunk of the basis."""
-    starts = jnp.array(shape.starts[shape.curves : -1], jnp.int32)[:, None] - shape.curve_size
-    cell, fraction = split_position(basis.surfaces, shape.side - 1)
-    corner = cell[:, 0] * shape.side + cell[:, 1] + starts[: shape.surfaces]
-    hats, steps = [1 - fraction, fraction], list(itertools.product((0, 1), repeat=2))
-    columns = [corner + i * shape.side + j for i, j in steps]
-    values = [hats[i][:, 0] * hats[j][:, 1] for i, j in steps]
-    cell, fraction = split_position(basis.curves, shape.grid - 1)
-    ones = jnp.ones((shape.intercepts, basis.linear.shape[-1]), fraction.dtype)
-    return Slots(
-        cell,
-        (1 - fraction, fraction),
-        jnp.concatenate([*columns, basis.codes + starts[shape.surfaces :]]),
-        jnp.concatenate([*values, jnp.ones(basis.codes.shape, fraction.dtype)]),
-        jnp.concatenate([ones, basis.linear]),
+def _levels(blocks: Blocks, basis: Basis) -> Array:
+    if basis.level is not None:
+        return basis.level
+    linear, rows = basis.linear.shape
+    return jnp.ones((len(blocks.dense) - linear, rows), basis.linear.dtype)
+
+
+def _shared(basis: Basis, j: Index, values: Array) -> Array:
+    return values if basis.share is None else values * pick(basis.share, j)
+
+
+def read_strip(basis: Basis, j: Index, table: Array, start: Index = 0) -> Array:
+    """One strip's part of B·coefficients, where `table` holds those from `start` on."""
+    cell, left, right = hats(pick(basis.position, j))
+    cell = cell - start
+    return _shared(basis, j, take(table, cell) * left + take(table, cell + 1) * right)
+
+
+def read(blocks: Blocks, basis: Basis, coefficients: Array) -> Array:
+    """B·coefficients, with one intercept."""
+    dense = take_or_zero(coefficients, blocks.dense)
+    total = repeat(
+        blocks.strips.count,
+        lambda j, total: total + read_strip(basis, j, coefficients),
+        jnp.broadcast_to(dense[0], basis.linear.shape[-1:]),
+        unroll=True,
     )
-
-
-def _shift(table: Array, axis: int) -> Array:
-    """Move every entry to the next node. The last node of a table is never a cell."""
-    return jnp.roll(table, 1, axis)
-
-
-def cross(shape: Shape, design: Slots, values: list[Array], index: Any = 0, size: int = 1) -> Array:
-    """Sum each of `values` by sparse coefficient and by `index`: (coefficients, size, values)."""
-    tables = [jnp.zeros((0, size, len(values)), values[0].dtype)]
-    if shape.curves:
-        starts = jnp.array(shape.starts[: shape.curves], jnp.int32)[:, None]
-        products = interleave([hat * value for hat in design.hats for value in values])
-        table = tally(shape.curve_size * size, (design.cell + starts) * size + index, products)
-        table = table.reshape(shape.curve_size, size, 2, -1)
-        tables.append(table[:, :, 0] + _shift(table[:, :, 1], 0))
-    if len(design.column):
-        others = shape.starts[-1] - shape.curve_size
-        products = interleave([design.value * value for value in values])
-        table = tally(others * size, design.column * size + index, products)
-        tables.append(table.reshape(others, size, -1))
-    return jnp.concatenate(tables)
-
-
-def project(shape: Shape, design: Slots, values: Array) -> Array:
-    """Bᵀ·values."""
-    return jnp.concatenate([cross(shape, design, [values]).ravel(), dot(design.dense, values)])
-
-
-class Counts(NamedTuple):
-    """The parts of Bᵀ·W·B, in the form in which they are cheapest to add up."""
-
-    own: Array  # (curves·grid, 3): sums of hat·hat within a curve
-    pairs: Array  # (pairs of curves, grid², 4)
-    others: Array  # (sparse coefficients, those that are not curves)
-    mixed: Array  # (dense columns that need a pass, sparse coefficients)
-    dense: Array
-
-
-def count(shape: Shape, design: Slots, weights: Array, *, plain: bool) -> Counts:
-    """One chunk's counts. If `plain`, the design is unscaled, so the intercept needs no pass."""
-    grid, sparse = shape.grid, shape.starts[-1]
-    left, right = design.hats
-    starts = jnp.array(shape.starts[: shape.curves], jnp.int32)[:, None]
-    squares = interleave([weights * left * left, weights * left * right, weights * right * right])
-
-    def pair(terms: Any) -> Array:
-        j, k = terms
-        products = [weights * a[j] * b[k] for a in design.hats for b in design.hats]
-        return tally(grid**2, design.cell[j] * grid + design.cell[k], interleave(products))
-
-    def other(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
-        return total + cross(shape, design, [weights * slot[1]], slot[0], total.shape[1])[
-            ..., 0
-        ], None
-
-    def dense(column: Array) -> Array:
-        return cross(shape, design, [weights * column]).ravel()
-
-    pairs, own = jnp.zeros((0, grid**2, 4), weights.dtype), jnp.zeros((0, 3), weights.dtype)
-    if shape.curves:
-        own = tally(shape.curve_size, design.cell + starts, squares)
-    if shape.curves == 2:
-        pairs = pair((0, 1))[None]
-    elif shape.curves > 2:
-        pairs = lax.map(jax.checkpoint(pair), jnp.array(_pairs(shape), jnp.int32))
-    others = jnp.zeros((sparse, sparse - shape.curve_size), weights.dtype)
-    if len(design.column):
-        others, _ = lax.scan(jax.checkpoint(other), others, (design.column, design.value))
-    columns = design.dense[int(plain) :]
-    mixed = jnp.zeros((len(columns), sparse), weights.dtype)
-    if mixed.size:
-        mixed = lax.map(jax.checkpoint(dense), columns)
-    return Counts(own, pairs, others, mixed, dot(design.dense * weights, design.dense.T))
-
-
-def _pairs(shape: Shape) -> list[tuple[int, int]]:
-    return list(itertools.combinations(range(shape.curves), 2))
-
-
-def term_numbers(shape: Shape) -> Array:
-    """The term of each coefficient; the dense block counts as the last."""
-    return (jnp.arange(shape.size)[:, None] >= jnp.array(shape.starts[1:], jnp.int32)).sum(1)
-
-
-def gram(shape: Shape, counts: Counts) -> Array:
-    """Assemble Bᵀ·W·B."""
-    size, grid = shape.curve_size, shape.grid
-    own = counts.own
-    diagonal, beside = own[:, 0] + _shift(own[:, 2], 0), own[:, 1]
-    index = jnp.arange(size)
-    half = jnp.where(index == index[:, None], diagonal / 2, 0)
-    half += jnp.where(index == index[:, None] + 1, beside[:, None], 0)
-    if shape.curves > 1:
-        a, b, c, d = jnp.moveaxis(counts.pairs.reshape(-1, grid, grid, 4), -1, 0)
-        blocks = a + _shift(b, 2) + _shift(c + _shift(d, 2), 1)
-        j, k = jnp.array(_pairs(shape), jnp.int32).T
-        upper = jnp.zeros((shape.curves, shape.curves, grid, grid), own.dtype).at[j, k].set(blocks)
-        half += upper.swapaxes(1, 2).reshape(size, size)
-    sparse = jnp.concatenate([half + half.T, counts.others[:size].T])
-    sparse = jnp.concatenate([sparse, counts.others], 1)
-    mixed = counts.mixed
-    if len(mixed) < len(counts.dense):
-        # A term's entries sum to one in every row, so any one term stands in for the intercept.
-        mixed = jnp.concatenate([sparse[shape.block(0)].sum(0, keepdims=True), mixed])
-    return jnp.block([[sparse, mixed.T], [mixed, counts.dense]])
+    return total + dot(dense[1:], basis.linear) if len(basis.linear) else total
 
 
 def components(shape: Shape, basis: Basis, coefficients: Array) -> list[Array]:
-    """Each component's value at the rows of one chunk, without the intercepts."""
-    values = []
-    for term in range(shape.curves):
-        table = coefficients[shape.block(term)]
-        cell, fraction = split_position(basis.curves[term], shape.grid - 1)
-        values.append(take(table, cell) * (1 - fraction) + take(table, cell + 1) * fraction)
-    for number in range(shape.surfaces):
-        table = coefficients[shape.block(shape.curves + number)]
-        (row, column), (u, v) = split_position(basis.surfaces[number], shape.side - 1)
-        edges = [
-            take(table, corner) * (1 - v) + take(table, corner + 1) * v
-            for corner in (row * shape.side + column, (row + 1) * shape.side + column)
-        ]
-        values.append(edges[0] * (1 - u) + edges[1] * u)
-    for number in range(len(shape.levels)):
-        values.append(take(coefficients[shape.block(shape.smooth + number)], basis.codes[number]))
-    if shape.linear:
-        values.append(dot(coefficients[-shape.linear :], basis.linear))
-    return values
+    """Each component's value at the rows, without the intercepts."""
+    strips = [read_strip(basis, j, coefficients) for j in range(shape.strips)]
+    first, last = shape.curves, shape.smooth_columns
+    surfaces = [strips[j] + strips[j + 1] for j in range(first, last, 2)]
+    linear = [dot(coefficients[-shape.linear :], basis.linear)] if shape.linear else []
+    return [*strips[:first], *surfaces, *strips[last:], *linear]
 
 
-def intercepts(shape: Shape, coefficients: Array) -> Array:
-    return coefficients[shape.starts[-1] : shape.starts[-1] + shape.intercepts]
+def project(blocks: Blocks, basis: Basis, values: Array) -> Array:
+    """Bᵀ·values."""
+
+    def add(j: Index, table: Array) -> Array:
+        cell, left, right = hats(pick(basis.position, j))
+        mass = _shared(basis, j, values)
+        return add_runs(table, cell, interleave([left * mass, right * mass]))
+
+    levels = (_levels(blocks, basis) * values).sum(1)
+    dense = jnp.concatenate([levels, dot(basis.linear, values)])
+    table = add_or_drop(jnp.zeros(len(blocks.kind), values.dtype), blocks.dense, dense)
+    return repeat(blocks.strips.count, add, table, unroll=True)
 
 
-def additive(shape: Shape, basis: Basis, coefficients: Array) -> Array:
-    """B·coefficients for one chunk."""
-    start = jnp.broadcast_to(intercepts(shape, coefficients)[0], basis.linear.shape[-1:])
-    return sum(components(shape, basis, coefficients), start)
+class _Slots(NamedTuple):
+    """One chunk, with its dense columns seen as strips that stay on one coefficient."""
+
+    blocks: Blocks
+    basis: Basis
+    dense: Array
+
+    @classmethod
+    def of(cls, blocks: Blocks, basis: Basis) -> "_Slots":
+        return cls(blocks, basis, jnp.concatenate([_levels(blocks, basis), basis.linear]))
+
+    def slot(self, number: Index, values: Array) -> tuple[Array, Array]:
+        """A slot's positions, and `values` times its factors."""
+        beyond = number - self.blocks.strips.count
+        column = jnp.maximum(beyond, 0)
+        at, scaled = pick(self.blocks.dense, column), values * pick(self.dense, column)
+        position = jnp.broadcast_to(at.astype(values.dtype), values.shape)
+        if not len(self.basis.position):
+            return position, scaled
+        return (
+            jnp.where(beyond < 0, pick(self.basis.position, number), position),
+            jnp.where(beyond < 0, _shared(self.basis, number, values), scaled),
+        )
+
+
+def _add_outer(table: Array, columns: int, down: Array, across: Array, mass: Array) -> Array:
+    """Share each row's mass among four entries of a matrix with that many columns.
+
+    The table holds two numbers for each entry, its own and one for the entry below it. That makes
+    the four neighbours, which is three times as fast as adding to the matrix itself.
+    """
+    (i, *vertical), (j, *horizontal) = hats(down), hats(across)
+    products = [mass * b * a for b in horizontal for a in vertical]
+    return add_runs(table, 2 * (i * columns + j), interleave(products))
+
+
+def _table_size(blocks: Blocks, columns: int) -> int:
+    return 2 * len(blocks.kind) * columns + 2
+
+
+def unfold(table: Array, columns: int) -> Array:
+    """The matrix that a table from `cross` stands for."""
+    both = table[:-2].reshape(-1, columns, 2)
+    return both[..., 0] + jnp.pad(both[:-1, :, 1], ((1, 0), (0, 0)))
+
+
+def cross(blocks: Blocks, basis: Basis, weights: Array, position: Array, nodes: int) -> Array:
+    """Bᵀ·W·H as a table for `unfold`, where H places the rows among the nodes of another grid."""
+    slots = _Slots.of(blocks, basis)
+
+    def add(number: Index, table: Array) -> Array:
+        down, mass = slots.slot(number, weights)
+        return _add_outer(table, nodes, down, position, mass)
+
+    return repeat(blocks.slots, add, jnp.zeros(_table_size(blocks, nodes), weights.dtype))
+
+
+class Sums(NamedTuple):
+    """The parts of Bᵀ·W·B, in the form in which they are cheapest to add up."""
+
+    pairs: Array  # a table of a matrix that is added to its transpose
+    dense: Array
+
+
+def _add_pair(number: Index, table: Array, weights: Array, slots: _Slots) -> Array:
+    j, k = pick(slots.blocks.pairs, number)
+    across, mass = slots.slot(k, _shared(slots.basis, j, weights * jnp.where(j == k, 0.5, 1)))
+    return _add_outer(table, len(slots.blocks.kind), pick(slots.basis.position, j), across, mass)
+
+
+def count(blocks: Blocks, basis: Basis, weights: Array) -> Sums:
+    slots, size = _Slots.of(blocks, basis), _table_size(blocks, len(blocks.kind))
+    pairs = accumulate(_add_pair, size, blocks.pair_count, weights, slots)
+    return Sums(pairs, dot(slots.dense * weights, slots.dense.T))
+
+
+def count_transposed(blocks: Blocks, basis: Basis, weights: Array, cotangent: Sums) -> Array:
+    """The gradient in the weights of `cotangent`·`count`."""
+    slots = _Slots.of(blocks, basis)
+    pairs = accumulate_transposed(_add_pair, cotangent.pairs, blocks.pair_count, weights, slots)
+    return pairs + (dot(cotangent.dense, slots.dense) * slots.dense).sum(0)
+
+
+def empty_sums(blocks: Blocks, like: Array) -> Sums:
+    table = jnp.zeros(_table_size(blocks, len(blocks.kind)), like.dtype)
+    return Sums(table, jnp.zeros((len(blocks.dense),) * 2, like.dtype))
+
+
+def gram(blocks: Blocks, sums: Sums) -> Array:
+    """Assemble Bᵀ·W·B."""
+    half = unfold(sums.pairs, len(blocks.kind))
+    at = entries(blocks.dense, len(half))
+    return add_or_drop((half + half.T).ravel(), at, sums.dense).reshape(half.shape)

@@ -7,10 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.basis import Basis, Shape
+from jaxtrans._core.basis import Basis
+from jaxtrans._core.blocks import Blocks, Shape, Strips, Tables
+from jaxtrans._core.loops import Count, Index, pick, put, repeat, stacked
 from jaxtrans._core.nodes import Distribution, adaptive_nodes, distribution, locate
-from jaxtrans._core.rows import Layout, dot
+from jaxtrans._core.rows import Layout
+from jaxtrans._core.stages import stage
+from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, static
+
+# For curves and for surfaces: there are scale·n^rate nodes to an axis, up to a limit.
+_NODES = ((10.0, 0.2, 128), (4.0, 1 / 6, 24))
 
 
 @record
@@ -32,123 +39,192 @@ class Covariates:
     levels: tuple[int, ...] = static(default=())
 
 
-class Axes(NamedTuple):
-    """The grids of a stack of covariates."""
+class Stacks(NamedTuple):
+    """The covariates as the core takes them; spare columns hold zeros."""
 
-    origin: Array  # (...,) subtracted from x first, which keeps the digits of timestamps
-    nodes: Array  # (..., capacity); those from `used` on are spare and hold no rows
-    used: Array  # () how many nodes are in use
-
-    def locate(self, x: Array) -> Array:
-        """Positions on the grids of x, shaped (..., rows); values outside go to the ends."""
-        if not self.origin.size:
-            return x
-        find = locate
-        for _ in self.origin.shape:
-            find = jax.vmap(find)
-        position = find(self.nodes, x - self.origin[..., None])
-        return jnp.where(jnp.isnan(position), 0, jnp.minimum(position, self.used - 1))
+    strips: Array  # (..., strips, rows): numbers, or the codes of categories
+    linear: Array  # (..., linear columns, rows)
 
 
-class Grids(NamedTuple):
-    """All that is needed to place new rows in the basis."""
-
-    curves: Axes
-    surfaces: Axes
-    linear_centre: Array
-    linear_scale: Array
-
-    def basis(self, x: Covariates) -> Basis:
-        """Place one chunk of covariates."""
-        linear = (x.linear - self.linear_centre[:, None]) / self.linear_scale[:, None]
-        # Absent rows can hold anything, and must not overflow in a fitted value.
-        return Basis(
-            self.curves.locate(x.smooth),
-            self.surfaces.locate(x.surfaces),
-            x.categorical,
-            jnp.where(abs(linear) < jnp.finfo(linear.dtype).max ** 0.2, linear, 0),
-        )
-
-
-@record
-class Design:
-    """The covariates, binned."""
-
-    grids: Grids
-    basis: Basis
-    laws: tuple[Distribution | None, Distribution | None]  # of curves and surfaces, if computed
+class Weights(NamedTuple):
+    values: Array  # per row; these sum to one
     present: Array  # per row: 1, or 0 where the weight is zero
-    shape: Shape = static()
-    layout: Layout = static()
+    size: Array  # Kish's effective number of rows
+    rows: Array  # how many are present
 
 
-def automatic_grid(rows: Any, axes: int) -> Any:
-    """Nodes per axis for automatic bandwidths: several to a bandwidth, which shrinks with n."""
-    scale, rate, most = (10.0, 0.2, 128) if axes == 1 else (4.0, 1 / 6, 24)
-    if isinstance(rows, int):
-        return min(math.ceil(scale * rows**rate) + 1, most)
-    return jnp.minimum(jnp.floor(scale * rows**rate + 0.9731), most)
+@stage
+@flat
+def weigh(layout: Layout, raw: Array) -> Weights:
+    # Dividing by the largest first keeps the squares in range.
+    weights = jnp.where(raw > 0, raw / layout.maximum(jnp.max, raw), 0)
+    present = (weights > 0).astype(raw.dtype)
+    total, square, rows = layout.total(
+        lambda w, p: (w.sum(), (w * w).sum(), p.sum()), weights, present
+    )
+    return Weights(weights / total, present, total**2 / square, rows)
 
 
-def survey(
-    layout: Layout, x: Array, present: Array, *, quantiles: bool
-) -> tuple[Array, Array, Array, Distribution | None]:
-    """For columns (chunks, k, rows): origins, the ends relative to them, and distributions."""
+class Survey(NamedTuple):
+    """Where each of a stack of columns lies."""
+
+    origin: Array  # subtracted from x first, which keeps the digits of timestamps
+    low: Array
+    high: Array
+    laws: Distribution | None
+
+
+@stage
+@flat
+def survey(layout: Layout, x: Array, present: Array, count: Count, *, quantiles: bool) -> Survey:
+    """The ends of columns (chunks, k, rows) and, if asked, the laws of the first `count`."""
     x = lax.stop_gradient(x)
     low, high = layout.extent(x, present)
     origin = jnp.clip(0, low, high)
     low, high = low - origin, jnp.where(high > low, high - origin, low - origin + 1)
 
     def law(j: Array) -> Distribution:
-        column = jnp.where(present > 0, x[:, j] - origin[j], low[j])
-        return distribution(layout, column, present, low[j], high[j])
+        column = jnp.where(present > 0, pick(x, j, 1) - pick(origin, j), pick(low, j))
+        return distribution(layout, column, present, pick(low, j), pick(high, j))
 
-    wanted = quantiles and x.shape[1]
-    return origin, low, high, lax.map(law, jnp.arange(x.shape[1])) if wanted else None
+    laws = stacked(count, x.shape[1], law) if quantiles and x.shape[1] else None
+    return Survey(origin, low, high, laws)
 
 
-def _axes(
-    layout: Layout, x: Array, present: Array, capacity: int, count: Array, adaptive: bool
-) -> tuple[Axes, Distribution | None]:
-    stack = x.shape[1:-1]
-    if not math.prod(stack):
-        return Axes(jnp.zeros(stack, x.dtype), jnp.zeros((*stack, capacity), x.dtype), count), None
-    columns = x.reshape(layout.chunks, -1, layout.chunk_rows)
-    origin, low, high, laws = survey(layout, columns, present, quantiles=adaptive)
-    shares = jnp.arange(capacity, dtype=x.dtype) / (count - 1)
-    nodes = low[:, None] + (high - low)[:, None] * shares
-    if laws is not None:
+class Axes(NamedTuple):
+    """The grids of a stack of covariates."""
+
+    origin: Array  # (...,)
+    nodes: Array  # (..., capacity); those from `used` on are spare and hold no rows
+    used: Array  # how many nodes are in use
+
+
+class Placement(NamedTuple):
+    """All that is needed to place new rows in the basis."""
+
+    axes: Axes  # of every strip
+    linear_centre: Array
+    linear_scale: Array
+
+    def basis(self, strips: Strips, x: Stacks) -> Basis:
+        """Place one chunk of covariates. Values outside a grid go to its ends."""
+
+        def place(j: Index, positions: Array) -> Array:
+            origin, nodes, used = (pick(part, j) for part in self.axes)
+            position = locate(nodes, pick(x.strips, j) - origin)
+            return put(
+                positions, j, jnp.where(jnp.isnan(position), 0, jnp.minimum(position, used - 1))
+            )
+
+        position, share = repeat(strips.smooth, place, x.strips, unroll=True), None
+        if strips.half is not None:
+            position, share = _pair_up(strips, position)
+        linear = (x.linear - self.linear_centre[:, None]) / self.linear_scale[:, None]
+        # Absent rows can hold anything, and must not overflow in a fitted value.
+        linear = jnp.where(abs(linear) < jnp.finfo(linear.dtype).max ** 0.2, linear, 0)
+        return Basis(position + strips.start[:, None].astype(position.dtype), share, linear)
+
+
+def _pair_up(strips: Strips, position: Array) -> tuple[Array, Array]:
+    """Turn each surface's positions on its two axes into its two strips."""
+    assert strips.half is not None
+    first, second = strips.half[:, None] == 1, strips.half[:, None] == 2
+    down = jnp.where(second, jnp.roll(position, 1, 0), position)
+    across = jnp.where(first, jnp.roll(position, -1, 0), position)
+    side = strips.nodes[:, None].astype(position.dtype)
+    line = jnp.minimum(jnp.floor(down), side - 2)
+    paired = jnp.where(second, line + 1, line) * side + across
+    share = jnp.where(first, 1 - (down - line), jnp.where(second, down - line, 1))
+    return jnp.where(first | second, paired, position), share
+
+
+class Design(NamedTuple):
+    """The covariates, binned."""
+
+    layout: Layout
+    blocks: Blocks
+    shape: Shape | None  # None if the blocks have spare places
+    placement: Placement
+    basis: Basis
+
+    @property
+    def exact_shape(self) -> Shape:
+        """For the models that are compiled for their own terms."""
+        assert self.shape is not None
+        return self.shape
+
+
+def automatic_grid(rows: int, axes: int) -> int:
+    """Nodes per axis for automatic bandwidths: several to a bandwidth, which shrinks with n."""
+    scale, rate, most = _NODES[axes - 1]
+    return min(math.ceil(scale * rows**rate) + 1, most)
+
+
+def _nodes_used(strips: Strips, rows: Array) -> Array:
+    """`automatic_grid` or one fewer, for a traced number of rows."""
+    curve, surface = (jnp.floor(scale * rows**rate + 0.9731) for scale, rate, _ in _NODES)
+    wanted = curve if strips.half is None else jnp.where(strips.half > 0, surface, curve)
+    return jnp.minimum(wanted, strips.nodes.astype(rows.dtype))
+
+
+def _axes(strips: Strips, found: Survey, used: Array, capacity: int) -> Axes:
+    index = jnp.arange(capacity, dtype=used.dtype)
+    shares = index / (used[:, None] - 1)
+    nodes = found.low[:, None] + (found.high - found.low)[:, None] * shares
+    if found.laws is not None:
         nodes = jnp.where(
-            jnp.arange(capacity) < count, jax.vmap(adaptive_nodes, (0, None))(laws, shares), nodes
+            index < used[:, None], jax.vmap(adaptive_nodes)(found.laws, shares), nodes
         )
-    return Axes(origin.reshape(stack), nodes.reshape(*stack, capacity), count), laws
+    return Axes(found.origin, nodes, used)
 
 
-def _standardise(layout: Layout, x: Array, present: Array, rows: Array) -> tuple[Array, Array]:
-    if not x.shape[1]:
-        return jnp.zeros(0, x.dtype), jnp.ones(0, x.dtype)
-    x = lax.stop_gradient(x)
+def _standardise(layout: Layout, x: Array, weights: Weights) -> tuple[Array, Array]:
+    x, present = lax.stop_gradient((x, weights.present))
     low, high = layout.extent(x, present)
-    shift = layout.total(lambda x, p: dot(jnp.where(p > 0, x - low[:, None], 0), p), x, present)
-    return low + shift / rows, jnp.where(high > low, high - low, 1)
+    shift = layout.total(lambda x, p: jnp.where(p > 0, x - low[:, None], 0).sum(1), x, present)
+    return low + shift / weights.rows, jnp.where(high > low, high - low, 1)
+
+
+@stage
+@flat
+def _place(
+    layout: Layout,
+    strips: Strips,
+    x: Stacks,
+    weights: Weights,
+    found: Survey,
+    *,
+    capacity: int,
+    sized: bool,
+) -> tuple[Placement, Basis]:
+    rows = weights.rows
+    used = _nodes_used(strips, rows) if sized else strips.nodes.astype(rows.dtype)
+    axes = _axes(strips, found, used, capacity)
+    placement = Placement(axes, *_standardise(layout, x.linear, weights))
+    return placement, layout.each(lambda x: placement.basis(strips, x), x)
+
+
+def nodes_per_axis(tables: Tables) -> int:
+    nodes = tables.index.shape[1]
+    return nodes if tables.strips.shape[1] == 1 else math.isqrt(nodes)
 
 
 def build_design(
-    layout: Layout, shape: Shape, x: Covariates, weights: Array, *, adaptive: bool, sized: bool
-) -> Design:
+    layout: Layout,
+    blocks: Blocks,
+    shape: Shape | None,
+    x: Stacks,
+    weights: Weights,
+    *,
+    adaptive: bool,
+    sized: bool,
+) -> tuple[Design, Survey]:
     """Bin the covariates.
 
     Grids follow the data if `adaptive`, and are even otherwise. If `sized`, the number of nodes in
     use follows the number of rows present, so that padding and zero weights change nothing.
     """
-    present = (weights > 0).astype(weights.dtype)
-    rows = layout.total(jnp.sum, present)
-    counts = [
-        jnp.minimum(automatic_grid(rows, axes), most) if sized else jnp.array(most, rows.dtype)
-        for axes, most in [(1, shape.grid), (2, shape.side)]
-    ]
-    curves, curve_laws = _axes(layout, x.smooth, present, shape.grid, counts[0], adaptive)
-    surfaces, surface_laws = _axes(layout, x.surfaces, present, shape.side, counts[1], adaptive)
-    grids = Grids(curves, surfaces, *_standardise(layout, x.linear, present, rows))
-    basis = layout.each(grids.basis, x)
-    return Design(grids, basis, (curve_laws, surface_laws), present, shape, layout)
+    found = survey(layout, x.strips, weights.present, blocks.strips.smooth, quantiles=adaptive)
+    capacity = max(map(nodes_per_axis, blocks.tables), default=2)
+    placed = _place(layout, blocks.strips, x, weights, found, capacity=capacity, sized=sized)
+    return Design(layout, blocks, shape, *placed), found

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core.rows import Layout, interleave, split_position, take, tally
+from jaxtrans._core.tracing import rolled
 
 _CELLS = 61
 _HEAVY = 0.1373  # a cell that holds more than this share of the rows is looked at more closely
@@ -39,9 +40,12 @@ def count_below(edges: Array, x: Array) -> Array:
     """How many of the sorted `edges` are at most x: a branch-free binary search."""
     steps = len(edges).bit_length()
     padded = jnp.pad(edges, (1, 2**steps - len(edges) - 1), constant_values=jnp.inf)
-    count = jnp.zeros(x.shape, jnp.int32)
-    for step in reversed(range(steps)):
-        count = jnp.where(take(padded, count + 2**step) <= x, count + 2**step, count)
+
+    def halve(step: Array, count: Array) -> Array:
+        further = count + (2 ** (steps - 1) >> step).astype(jnp.int32)
+        return jnp.where(take(padded, further) <= x, further, count)
+
+    count = rolled(lax.fori_loop)(0, steps, halve, jnp.zeros(x.shape, jnp.int32))
     return jnp.minimum(count, len(edges))
 
 
@@ -60,17 +64,23 @@ def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Arr
     Starts from even knots and, while one cell holds many rows of different values, moves half of
     the knots to the quantiles found so far. Outliers and gaps of any size take a few such zooms.
     """
-    even = jnp.linspace(0, 1, _CELLS + 1, dtype=x.dtype)
+    even = jnp.arange(_CELLS + 1, dtype=x.dtype) / _CELLS
     # The margin keeps knots off round numbers, where tied rows would fall either side by rounding.
     margin = 1.37e-4 * (high - low)
     first = low - margin + (high - low + 2 * margin) * even
 
+    # These spare most passes over many rows; for a few, they take longer to compile than to do.
+    shortcuts = layout.chunks > 1
+
     def measure(knots: Array, is_first: Array) -> tuple[Array, Array]:
         def sums(x: Array, present: Array) -> Array:
-            position = lax.cond(
-                is_first,
-                lambda: (x - knots[0]) * (_CELLS / (knots[-1] - knots[0])),
-                lambda: locate(knots, x),
+            def evenly() -> Array:
+                return (x - knots[0]) * (_CELLS / (knots[-1] - knots[0]))
+
+            position = (
+                lax.cond(is_first, evenly, lambda: locate(knots, x))
+                if shortcuts
+                else locate(knots, x)
             )
             cell, fraction = split_position(position, _CELLS)
             return tally(_CELLS, cell, interleave([present, present * fraction]))
@@ -78,14 +88,19 @@ def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Arr
         def ends(x: Array, present: Array) -> Array:
             both = jnp.where(present[:, None] > 0, interleave([x, -x]), -jnp.inf)
             empty = jnp.full((_CELLS, 2), -jnp.inf, x.dtype)
-            return empty.at[count_below(knots[1:-1], x)].max(both)
+            return empty.at[count_below(knots[1:-1], x)].max(
+                both, mode="promise_in_bounds", wrap_negative_indices=False
+            )
+
+        def any_spread() -> Array:
+            return (heavy & (layout.maximum(ends, x, present).sum(-1) > 0)).any()
 
         count, upper = layout.total(sums, x, present).T
         heavy = count > _HEAVY * count.sum() + 3
-        zoom = lax.cond(
-            heavy.any(),
-            lambda: (heavy & (layout.maximum(ends, x, present).sum(-1) > 0)).any(),
-            lambda: jnp.array(False),
+        zoom = (
+            lax.cond(heavy.any(), any_spread, lambda: jnp.array(False))
+            if shortcuts
+            else any_spread()
         )
         # Each knot's linearly binned mass is shared between the cells on its two sides.
         mass = jnp.pad(count - upper, (0, 1)) + jnp.pad(upper, (1, 0))

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core import basis as passes
-from jaxtrans._core.basis import Basis, Shape, Slots
+from jaxtrans._core.basis import Basis
+from jaxtrans._core.blocks import Shape
 from jaxtrans._core.design import Design
-from jaxtrans._core.rows import Pass, dot
-from jaxtrans._core.smoothers.base import LinearMap, Smoother, binned_response
-from jaxtrans._core.smoothers.local import Bandwidths
-from jaxtrans._core.smoothers.system import solve_terms
-from jaxtrans._core.structures import Structure
+from jaxtrans._core.rows import Elementwise, dot
+from jaxtrans._core.smoothers.base import LinearMap
+from jaxtrans._core.smoothers.binned import Counts, binned_response
+from jaxtrans._core.smoothers.local import Local, smooth_matrices
+from jaxtrans._core.smoothers.system import Solved, solve_terms
+from jaxtrans._core.structures import Form
 
 _MAX_STEPS = 40
 _DERIVATIVE_STEPS = 8
@@ -22,44 +24,40 @@ _DERIVATIVE_STEPS = 8
 class Mean(NamedTuple):
     """A structure on the working scale of one θ: (G − level)/slope."""
 
-    structure: Structure
+    form: Form
     shape: Shape
     level: Array
     slope: Array
 
     def fitted(self, basis: Basis, coefficients: Array) -> Array:
-        if self.structure._is_additive:
-            return passes.additive(self.shape, basis, coefficients)
         return self._combine(*self._arguments(basis, coefficients))
 
-    def linearise(self, basis: Basis, coefficients: Array) -> tuple[Array, Slots]:
+    def linearise(self, basis: Basis, coefficients: Array) -> tuple[Array, Basis]:
         """The fitted values, and their Jacobian in the coefficients."""
-        shape, design = self.shape, passes.slots(self.shape, basis)
-        if self.structure._is_additive:
-            return self.fitted(basis, coefficients), design
+        shape = self.shape
         fitted, pull_back = jax.vjp(self._combine, *self._arguments(basis, coefficients))
         by_intercept, by_part = pull_back(jnp.ones_like(fitted))
-        dense = [by_intercept * self.structure._free(shape, fitted.dtype)[:, None]]
-        if shape.linear:
-            dense.append(basis.linear * by_part[-1])
         if shape.sizes:
-            design = design.scaled(shape, jnp.stack(by_part))
-        return fitted, design._replace(dense=jnp.concatenate(dense))
+            twice = range(shape.curves, shape.smooth)
+            terms = sorted([*range(len(shape.sizes)), *twice])
+            basis = basis.scaled(jnp.stack([by_part[term] for term in terms]))
+        level = by_intercept * self.form.free(shape, fitted.dtype)[:, None]
+        return fitted, basis._replace(linear=basis.linear * by_part[-1], level=level)
 
     def _arguments(self, basis: Basis, coefficients: Array) -> tuple[Array, list[Array]]:
-        intercepts = passes.intercepts(self.shape, coefficients)[:, None]
+        intercepts = coefficients[self.shape.starts[-1] :][: self.shape.intercepts, None]
         per_row = jnp.broadcast_to(intercepts, (len(intercepts), basis.linear.shape[-1]))
         return per_row, passes.components(self.shape, basis, coefficients)
 
     def _combine(self, intercepts: Array, parts: list[Array]) -> Array:
-        return (self.structure._mean(intercepts, parts) - self.level) / self.slope
+        return (self.form.mean(intercepts, parts) - self.level) / self.slope
 
 
 class Step(NamedTuple):
     """One step of local scoring."""
 
     coefficients: Array
-    linear: LinearMap  # of the linearised model
+    solved: Solved  # of the linearised model
     error: Array  # the mean squared residual before the step
     change: Array  # the step's size in fitted values, relative to the residuals
 
@@ -68,42 +66,44 @@ class Scoring(NamedTuple):
     """Local scoring: smooth backfitting of the model linearised about its current fit."""
 
     mean: Mean
-    smoother: Smoother
+    local: Local
     design: Design
-    widths: Bandwidths
+    widths: Array
     counts: Array
     weights: Array
     z: Array
 
     def step(self, coefficients: Array) -> Step:
-        shape = self.design.shape
+        shape, blocks = self.mean.shape, self.design.blocks
         first = jnp.arange(shape.size) - shape.starts[-1]
         # The intercepts are solved for as increments, so that damping them biases nothing.
         kept = jnp.where((first >= 0) & (first < shape.intercepts), coefficients, 0)
         moving = coefficients - kept
 
-        def chunk(basis: Basis, weights: Array, z: Array) -> tuple[passes.Counts, Array, Array]:
+        def chunk(basis: Basis, weights: Array, z: Array) -> tuple[passes.Sums, Array, Array]:
             fitted, design = self.mean.linearise(basis, coefficients)
             return (
-                passes.count(shape, design, weights, plain=False),
-                passes.project(shape, design, weights * (z - fitted)),
+                passes.count(blocks, design, weights),
+                passes.project(blocks, design, weights * (z - fitted)),
                 dot(weights, (z - fitted) ** 2),
             )
 
         layout = self.design.layout
         parts, response, error = layout.total(chunk, self.design.basis, self.weights, self.z)
-        counts = passes.gram(shape, parts)
-        matrices = self.smoother._matrices(self.design, self.widths, counts)
-        operator = solve_terms(shape, counts, matrices, centring=self.counts)
-        move = dot(operator, response + dot(counts, moving)) - moving
+        counts = passes.gram(blocks, parts)
+        matrices = smooth_matrices(
+            self.local, self.design, self.widths, Counts.of(blocks, counts).own
+        )
+        solved = solve_terms(blocks, counts, matrices, self.counts, coupled=True, literal=False)
+        move = dot(solved.operator, response + dot(counts, moving)) - moving
         change = jnp.sqrt(lax.stop_gradient(abs(dot(move, dot(counts, move))) / error))
-        return Step(coefficients + move, LinearMap(operator, counts), error, change)
+        return Step(coefficients + move, solved, error, change)
 
     def solve(self) -> Array:
         """The fixed point, differentiable by the implicit function theorem."""
-        mean, shape = self.mean, self.design.shape
+        mean, shape = self.mean, self.mean.shape
         target = mean.level + mean.slope * self.design.layout.mean(self.z, self.weights)
-        flat = mean.structure._flat_start(shape, lax.stop_gradient(target))
+        flat = mean.form.flat_start(shape, lax.stop_gradient(target))
         start = jnp.pad(flat, (shape.starts[-1], shape.linear))
         tolerance = 1e-8 if start.dtype == jnp.float64 else 1e-4
 
@@ -120,7 +120,7 @@ class Scoring(NamedTuple):
                 jnp.where(good, step.change, jnp.inf),
             )
 
-        def find(_gap: Pass, start: Array) -> Array:
+        def find(_gap: Elementwise, start: Array) -> Array:
             infinite = jnp.array(jnp.inf, start.dtype)
             *_, trial, accepted, _error, change = lax.while_loop(
                 lambda state: (state[0] < _MAX_STEPS) & (state[-1] > tolerance),
@@ -129,7 +129,7 @@ class Scoring(NamedTuple):
             )
             return jnp.where(change <= tolerance, trial, accepted)
 
-        def neumann(apply: Pass, right: Array) -> Array:
+        def neumann(apply: Elementwise, right: Array) -> Array:
             return lax.fori_loop(0, _DERIVATIVE_STEPS, lambda _, v: v + apply(v) - right, -right)
 
         return lax.custom_root(lambda c: self.step(c).coefficients - c, start, find, neumann)
@@ -138,12 +138,14 @@ class Scoring(NamedTuple):
 def product_of_margins(model: Scoring, linear: LinearMap) -> Array:
     """A multiplicative fit from marginal effects, each of which is proportional to its factor."""
     mean, design, weights, z = model.mean, model.design, model.weights, model.z
-    shape, layout = design.shape, design.layout
-    (matrices,) = model.smoother._matrices(design, model.widths, linear.counts)
+    shape, layout = mean.shape, design.layout
+    (matrices,) = linear.matrices
     response = binned_response(design, weights, z, linear.tilt)[:-1].reshape(shape.curves, 1, -1)
     effects = mean.level / mean.slope + (matrices.estimate * response).sum(-1)
     # The intercept's row of the counts is each node's share of the rows.
-    averages = (effects * linear.counts[-1, :-1].reshape(effects.shape)).sum(1, keepdims=True)
+    averages = (effects * linear.counts.matrix[-1, :-1].reshape(effects.shape)).sum(
+        1, keepdims=True
+    )
     factors = jnp.append((effects / averages - 1).ravel(), jnp.ones(1, z.dtype))
     unscaled = mean._replace(level=jnp.zeros_like(mean.level), slope=mean.slope**0)
 

@@ -1,154 +1,139 @@
 """A model bound to its data: from θ to residuals and the loss."""
 
-import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.criteria.base import Context, Criterion, Residuals, summarise
-from jaxtrans._core.design import Covariates, Design
+from jaxtrans._core import stages
+from jaxtrans._core.criteria.base import Judge, Point, Rule, expand, loss_and_slope, loss_at
+from jaxtrans._core.criteria.residuals import Residuals
+from jaxtrans._core.design import Design, Weights
 from jaxtrans._core.nonadditive import Mean, Scoring, product_of_margins
-from jaxtrans._core.rows import dot
-from jaxtrans._core.smoothers.base import LinearMap, Smoother, binned_counts, regress
-from jaxtrans._core.smoothers.local import Bandwidths
-from jaxtrans._core.structures import Structure
-from jaxtrans._core.transforms import Anchor, Transform
-from jaxtrans._core.trees import record, static
+from jaxtrans._core.response import Response, Working, working, working_and_tangent
+from jaxtrans._core.smoothers.base import LinearMap, Smoothing
+from jaxtrans._core.smoothers.binned import Regression, binned_counts, regress
+from jaxtrans._core.space import Space
+from jaxtrans._core.stages import stage
+from jaxtrans._core.structures import Form
+from jaxtrans._core.transforms import Family
 
 
-class Data(NamedTuple):
-    """The rows, split by a layout."""
-
-    x: Covariates
-    y: Array
-    weights: Array
-    instruments: Array | None = None
-
-
-@record
-class Model:
+class Model(NamedTuple):
     """One choice on each of the four axes."""
 
-    criterion: Criterion
-    smoother: Smoother
-    transform: Transform = static()
-    structure: Structure = static()
+    rule: Rule
+    smoothing: Smoothing
+    family: Family
+    form: Form
 
 
-class Regression(NamedTuple):
-    """The regression at one θ, on the working scale."""
+class Evaluation(NamedTuple):
+    """The regression at one θ, on the working scale; or its derivative in θ."""
 
-    coefficients: Array
-    residuals: Residuals
+    working: Working
+    regression: Regression
+
+    @property
+    def point(self) -> Point:
+        return Point(self.regression.residuals, self.working.log_jacobian)
 
 
-@record
-class Problem:
-    """Everything that does not depend on θ. In its methods, θ is a vector."""
+class Problem(NamedTuple):
+    """All of a fit's work that does not depend on θ. In its methods, θ is a vector."""
 
     model: Model
     design: Design
-    weights: Array  # these sum to one
-    size: Array  # Kish's effective number of rows
-    anchor: Anchor
-    y: Array
-    feature: Array
-    feature_mean: Array
-    widths: Bandwidths
+    weights: Weights
+    response: Response
+    space: Space
+    widths: Array
     linear: LinearMap
-    state: Any  # the criterion's θ-free work
+    state: object  # the criterion's θ-free work
 
-    def working(self, theta: Array) -> Array:
-        """The transformed response z."""
-        family, layout = self.model.transform, self.design.layout
-        transform = functools.partial(family._working, self.member(theta), anchor=self.anchor)
-        if layout.is_roomy(self.feature.dtype):
-            return transform(self.feature)
-        return layout.each(transform, self.feature)
+    @property
+    def judge(self) -> Judge:
+        weights = self.weights
+        return Judge(self.model.rule, self.state, self.design.layout, weights.values, weights.size)
 
-    def log_jacobian(self, theta: Array) -> Array:
-        """The mean of log ∂z/∂y; NaN where Λ_θ is not increasing on the data."""
-        family, layout = self.model.transform, self.design.layout
+    def regress(self, z: Array) -> Regression:
+        operator, tilt = self.linear.solved.operator, self.linear.tilt
+        return regress(self.design, operator, tilt, self.weights.values, z)
 
-        def log_slope(feature: Array) -> Array:
-            return family._working_log_slope(self.member(theta), feature, self.anchor)
+    def evaluate(self, theta: Array) -> Evaluation:
+        if not self.model.form.is_additive:
+            return _nonadditive(self, theta)
+        found = working(self.response, theta)
+        return Evaluation(found, self.regress(found.z))
 
-        if family._log_slope_is_linear:
-            mean = log_slope(self.feature_mean)
-        else:
-            mean = layout.total(lambda f, w: dot(w, log_slope(f)), self.feature, self.weights)
-        return mean - jnp.log(self.anchor.unit)
-
-    def mean(self, theta: Array) -> Mean:
-        level, slope = self.model.transform._affine(self.member(theta), self.anchor)
-        return Mean(self.model.structure, self.design.shape, level, slope)
-
-    def scoring(self, theta: Array, z: Array) -> Scoring:
-        smoother, counts = self.model.smoother, self.linear.counts
-        return Scoring(
-            self.mean(theta), smoother, self.design, self.widths, counts, self.weights, z
-        )
-
-    def coefficients(self, theta: Array, z: Array) -> Array:
-        if self.model.structure._is_additive:
-            return regress(self.design, self.linear, self.weights, z)
-        if self.model.smoother._iterates:
-            return self.scoring(theta, z).solve()
-        return product_of_margins(self.scoring(theta, z), self.linear)
-
-    def residuals(self, theta: Array, z: Array, coefficients: Array) -> Residuals:
-        layout, mean = self.design.layout, self.mean(theta)
-        values = layout.each(
-            lambda basis, z: z - mean.fitted(basis, coefficients), self.design.basis, z
-        )
-        return summarise(layout, values, self.weights, self.size, self.log_jacobian(theta))
-
-    def regression(self, theta: Array) -> Regression:
-        z = self.working(theta)
-        coefficients = self.coefficients(theta, z)
-        return Regression(coefficients, self.residuals(theta, z, coefficients))
-
-    def judge(self, residuals: Residuals) -> Array:
-        """The loss of these residuals: +∞ where θ is inadmissible or its powers overflow."""
-        loss = self.model.criterion._loss(self.state, residuals)
-        return jnp.where(
-            jnp.isfinite(loss + residuals.log_jacobian + residuals.scale), loss, jnp.inf
-        )
+    def differentiate(self, theta: Array, direction: Array) -> tuple[Evaluation, Evaluation]:
+        """`evaluate`, and its derivative along a direction."""
+        if not self.model.form.is_additive:
+            return _nonadditive_and_tangent(self, theta, direction)
+        at, along = working_and_tangent(self.response, theta, direction)
+        return Evaluation(at, self.regress(at.z)), Evaluation(along, self.regress(along.z))
 
     def loss(self, theta: Array) -> Array:
-        return self.judge(self.regression(theta).residuals)
+        return loss_at(self.judge, self.evaluate(theta).point)
 
-    def moments(self, theta: Array) -> tuple[Array, Array]:
-        return self.model.criterion._moments(self.state, self.regression(theta).residuals)
+    def loss_and_slope(self, theta: Array, direction: Array) -> tuple[Array, Array]:
+        points = [found.point for found in self.differentiate(theta, direction)]
+        if stages.is_frugal() and self.has_staged_jackknife:
+            return expand(self.judge, *points)[:2]
+        return loss_and_slope(self.judge, *points)
 
-    def member(self, theta: Array) -> Array:
-        """θ as the family takes it: a scalar if it has one parameter."""
-        return theta[0] if self.model.transform.n_parameters == 1 else theta
+    @property
+    def has_staged_jackknife(self) -> bool:
+        return self.model.form.is_additive and self.model.smoothing.backfits
 
-    def reweighted(self, weights: Array) -> "Problem":
-        """The same grids, bandwidths and effective size, with other row weights."""
-        weights = weights / self.design.layout.total(jnp.sum, weights)
-        counts = binned_counts(self.design, weights)
-        linear = self.model.smoother._linear_map(self.design, self.widths, weights, counts)
-        mean = self.design.layout.mean(self.feature, weights)
-        return dataclasses.replace(self, weights=weights, linear=linear, feature_mean=mean)
-
-    def with_response(self, y: Array) -> "Problem":
-        feature = self.model.transform._feature(y, self.anchor)
-        mean = self.design.layout.mean(feature, self.weights)
-        return dataclasses.replace(self, y=y, feature=feature, feature_mean=mean)
-
-    def with_criterion(self, criterion: Criterion, data: Data, pilot_theta: Array) -> "Problem":
-        pilot, log_unit = self.working(pilot_theta), jnp.log(self.anchor.unit)
-        context = Context(
-            self.design, data.x, data.instruments, self.weights, self.linear, pilot, log_unit
-        )
-        model = dataclasses.replace(self.model, criterion=criterion)
-        return dataclasses.replace(self, model=model, state=criterion._prepare(context))
+    def reweighted(self, factors: Array) -> "Problem":
+        """The same grids, bandwidths and effective size, with the weights times `factors`."""
+        response = _reweighted(self.response, factors)
+        weights = self.weights._replace(values=response.weights)
+        counts = binned_counts(self.design, weights.values)
+        linear = self.model.smoothing.linear_map(self.design, self.widths, weights, counts)
+        return self._replace(weights=weights, response=response, linear=linear)
 
     def smoothed(self) -> "Problem":
         """The problem with a criterion that can be differentiated."""
-        model = dataclasses.replace(self.model, criterion=self.model.criterion._smoothed())
-        return dataclasses.replace(self, model=model)
+        return self._replace(model=self.model._replace(rule=self.model.rule.smoothed()))
+
+    # The rest do arithmetic of their own, so they are for use inside a stage.
+
+    def residuals(self, theta: Array) -> Residuals:
+        return self.judge.residuals(self.evaluate(theta).point)
+
+    def moments(self, theta: Array) -> tuple[Array, Array]:
+        return self.model.rule.moments(self.state, self.residuals(theta))
+
+    def scoring(self, theta: Array, z: Array) -> Scoring:
+        mean = Mean(self.model.form, self.design.exact_shape, *self.response.affine(theta))
+        local, counts = self.model.smoothing.local, self.linear.counts.matrix
+        return Scoring(mean, local, self.design, self.widths, counts, self.weights.values, z)
+
+
+@stage
+def _reweighted(response: Response, factors: Array) -> Response:
+    weights = response.weights * factors.astype(response.weights.dtype)
+    return response.reweighted(weights / response.layout.total(jnp.sum, weights))
+
+
+@stage
+def _nonadditive(problem: Problem, theta: Array) -> Evaluation:
+    found, design = working(problem.response, theta), problem.design
+    scoring = problem.scoring(theta, found.z)
+    backfits = problem.model.smoothing.backfits
+    fit = scoring.solve() if backfits else product_of_margins(scoring, problem.linear)
+    residuals = design.layout.each(
+        lambda basis, z: z - scoring.mean.fitted(basis, fit), design.basis, found.z
+    )
+    return Evaluation(found, Regression(fit[:0], fit, residuals))
+
+
+@stage
+def _nonadditive_and_tangent(
+    problem: Problem, theta: Array, direction: Array
+) -> tuple[Evaluation, Evaluation]:
+    return jax.jvp(functools.partial(_nonadditive, problem), (theta,), (direction,))

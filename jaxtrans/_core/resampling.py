@@ -1,15 +1,20 @@
-"""One bootstrap resample. Callers add the axis over resamples with `vmap`."""
+"""Bootstrap resamples."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtrans._core.problem import Problem
+from jaxtrans._core.response import Response
 from jaxtrans._core.rows import batched_map, dot, take, tally
-from jaxtrans._core.search import Objective, Search, minimise
-from jaxtrans._core.solver import objective_of, problem_space
+from jaxtrans._core.search import Objective, Search, is_staged, minimise
+from jaxtrans._core.solver import objective_of
+from jaxtrans._core.space import LINE_POINTS
+from jaxtrans._core.stages import stage
 from jaxtrans._core.trees import record, static
 
 # Resamples are judged by their spread, so a coarser search than the fit's serves.
@@ -39,64 +44,87 @@ class Replicate(NamedTuple):
     converged: Array
 
 
+class Draw(NamedTuple):
+    """Which resample."""
+
+    seed: Array  # two 32-bit words
+    number: Array
+
+    @property
+    def key(self) -> Array:
+        key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
+        return jax.random.fold_in(key, self.number)
+
+
 def _draws(key: Array, units: Units, shape: tuple[int, ...]) -> Array:
     # Draw i depends on the key and on i alone, so padding and precision do not change a resample.
     return jax.random.randint(key, shape, 0, units.count, jnp.int32)
 
 
-def multiplicities(key: Array, units: Units) -> Array:
+@stage
+def multiplicities(draw: Draw, units: Units) -> Array:
     """How many times each row is drawn."""
     wanted = (jnp.arange(units.capacity) < units.count).astype(jnp.int32)
-    counts = tally(units.capacity, _draws(key, units, (units.capacity,)), wanted)
+    counts = tally(units.capacity, _draws(draw.key, units, (units.capacity,)), wanted)
     return take(counts, units.of_row)
 
 
-def centre_of(method: str, problem: Problem, theta: Array, units: Units, freedom: Array) -> Centre:
+def centre_of(
+    problem: Problem, theta: Array, units: Units, freedom: Array, *, method: str
+) -> Centre:
     if method == "pairs":
         return Centre(theta)
-    if method == "recentred" and problem.model.criterion._is_likelihood:
+    return _centre(problem, theta, units, freedom, method=method)
+
+
+@stage
+def _centre(problem: Problem, theta: Array, units: Units, freedom: Array, *, method: str) -> Centre:
+    if method == "recentred" and problem.model.rule.is_likelihood:
         return Centre(theta, (jax.jacfwd(problem.loss)(theta),))
     if method == "recentred":
         return Centre(theta, (problem.moments(theta)[0], problem.smoothed().moments(theta)[0]))
-    residuals, present = problem.regression(theta).residuals, problem.design.present
+    found, present = problem.evaluate(theta), problem.weights.present
+    residuals = found.regression.residuals
     layout, n = problem.design.layout, units.count.astype(present.dtype)
     # Residuals are smaller than errors by the degrees of freedom of the fit.
     inflation = jnp.sqrt(n / jnp.maximum(n - freedom, n / 4))
-    errors = (residuals.values - layout.mean(residuals.values, present / n)) * inflation
+    errors = (residuals - layout.mean(residuals, present / n)) * inflation
     pool = layout.total(
         lambda unit, e, present: tally(units.capacity, unit, e * present),
         units.of_row,
         errors,
         present,
     )
-    return Centre(theta, (problem.working(theta) - residuals.values, pool))
+    return Centre(theta, (found.working.z - residuals, pool))
 
 
-def _regenerated(problem: Problem, centre: Centre, units: Units, key: Array) -> Array:
+@stage
+def _regenerated(response: Response, centre: Centre, units: Units, draw: Draw) -> Response:
     """Responses from the fitted model with resampled errors.
 
     An error that takes a row outside the range of Λ_θ̂ is drawn again, and after a few such draws
     the row keeps its response.
     """
     fitted, pool = centre.offset
-    family = problem.model.transform
+    family, anchor, key = response.family, response.anchor, draw.key
 
     def attempt(number: Array, y: Array) -> Array:
         drawn = take(
             _draws(jax.random.fold_in(key, number), units, (units.capacity,)), units.of_row
         )
         z = fitted + take(pool, drawn)
-        new = family._working_inverse(problem.member(centre.theta), z, problem.anchor)
-        increasing = jnp.isfinite(family._log_slope(problem.member(centre.theta), new))
-        return jnp.where(jnp.isnan(y) & family._admits(new) & increasing, new, y)
+        new = family.working_inverse(family.member(centre.theta), z, anchor)
+        increasing = jnp.isfinite(family.log_slope(family.member(centre.theta), new))
+        return jnp.where(jnp.isnan(y) & family.admits(new) & increasing, new, y)
 
-    start = jnp.where(problem.design.present > 0, jnp.nan, problem.y)
+    start = jnp.where(response.weights > 0, jnp.nan, response.y)
     _, y = jax.lax.while_loop(
         lambda state: (state[0] < _REDRAWS) & jnp.isnan(state[1]).any(),
         lambda state: (state[0] + 1, attempt(*state)),
         (jnp.int32(0), start),
     )
-    return jnp.where(jnp.isnan(y), problem.y, y)
+    y = jnp.where(jnp.isnan(y), response.y, y)
+    return Response.of(family, response.layout, anchor, y, response.weights)
 
 
 def _recentred(problem: Problem, centre: Centre) -> Objective:
@@ -105,35 +133,70 @@ def _recentred(problem: Problem, centre: Centre) -> Objective:
     def distance(problem: Problem, offset: Array, theta: Array) -> Array:
         moments, measure = problem.moments(theta)
         value = (measure * (moments - offset) ** 2).sum()
-        return jnp.where(jnp.isfinite(value + problem.log_jacobian(theta)), value, jnp.inf)
+        return jnp.where(jnp.isfinite(value + problem.response.log_jacobian(theta)), value, jnp.inf)
 
     def loss(theta: Array) -> Array:
-        if problem.model.criterion._is_likelihood:
+        if problem.model.rule.is_likelihood:
             return problem.loss(theta) - dot(centre.offset[0], theta - centre.theta)
         return distance(problem, centre.offset[0], theta)
 
     def smooth(theta: Array) -> Array:
         return distance(problem.smoothed(), centre.offset[1], theta)
 
-    is_smooth, batch = problem.model.criterion._is_smooth, problem.design.layout.theta_batch
+    is_smooth = problem.model.rule.is_smooth
     return Objective(
-        lambda thetas: batched_map(loss, thetas, batch), loss if is_smooth else smooth, is_smooth
+        lambda thetas: jax.lax.map(loss, thetas),
+        lambda theta, direction: jax.jvp(loss if is_smooth else smooth, (theta,), (direction,)),
+        is_smooth,
     )
+
+
+def runs_in_stages(problem: Problem, search: Search, method: str) -> bool:
+    """Whether `replicate` only calls stages; if not, it must be inside one."""
+    return method != "recentred" and is_staged(problem.space, search, problem.model.rule.is_smooth)
 
 
 def replicate(
-    method: str, problem: Problem, search: Search, centre: Centre, units: Units, key: Array
+    problem: Problem, search: Search, centre: Centre, units: Units, draw: Draw, *, method: str
 ) -> Replicate:
     """θ̂ of one resample, by "pairs", "recentred" (equation 12) or "residual"."""
     if method == "residual":
-        star = problem.with_response(_regenerated(problem, centre, units, key))
+        star = problem._replace(response=_regenerated(problem.response, centre, units, draw))
     else:
-        star = problem.reweighted(
-            problem.weights * multiplicities(key, units).astype(centre.theta.dtype)
-        )
+        star = problem.reweighted(multiplicities(draw, units))
     objective = _recentred(star, centre) if method == "recentred" else objective_of(star)
-    points = _LINE_POINTS if objective.is_smooth else 33
-    found = minimise(
-        objective, problem_space(problem, search), search, line_points=points, tolerance=_TOLERANCE
-    )
+    points = _LINE_POINTS if objective.is_smooth else LINE_POINTS
+    found = minimise(objective, problem.space, search, line_points=points, tolerance=_TOLERANCE)
     return Replicate(found.theta, found.loss, found.converged)
+
+
+def replicates(
+    problem: Problem,
+    search: Search,
+    centre: Centre,
+    units: Units,
+    draws: Draw,
+    *,
+    method: str,
+    lanes: int,
+    mesh: Mesh | None,
+) -> Replicate:
+    """Many resamples in one program: `lanes` of them vmapped, on each device of the mesh."""
+    # Memory goes to the resamples in flight, so each takes its θ one at a time.
+    layout = dataclasses.replace(problem.design.layout, theta_batch=1)
+    problem = problem._replace(design=problem.design._replace(layout=layout))
+
+    def local(
+        numbers: Array, seed: Array, shared: tuple[Problem, Search, Centre, Units]
+    ) -> Replicate:
+        return batched_map(
+            lambda k: replicate(*shared, Draw(seed, k), method=method), numbers, lanes
+        )
+
+    arguments = (draws.number, draws.seed, (problem, search, centre, units))
+    if mesh is None:
+        return local(*arguments)
+    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
+    specs = (split, whole, whole)
+    on_devices = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return jax.lax.with_sharding_constraint(on_devices(*arguments), NamedSharding(mesh, whole))

@@ -7,16 +7,22 @@ sums accurate, and lets the rows be sharded. Padding rows have weight zero.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
+from jax.typing import DTypeLike
 
-Pass = Callable[..., Any]
+from jaxtrans._core.tracing import flat, rolled
+
+T = TypeVar("T")
+U = TypeVar("U")
+Elementwise = Callable[[Array], Array]
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How the rows are cut up, and how much is done at once."""
@@ -31,7 +37,7 @@ class Layout:
     def capacity(self) -> int:
         return self.chunks * self.chunk_rows
 
-    def is_roomy(self, dtype: Any) -> bool:
+    def is_roomy(self, dtype: DTypeLike) -> bool:
         """Whether the budget holds the 20 numbers a row that unchunked second derivatives keep."""
         return 20 * jnp.dtype(dtype).itemsize * self.capacity <= self.memory
 
@@ -45,12 +51,12 @@ class Layout:
         """Undo `split`, keeping the padding."""
         return jnp.moveaxis(rows, -1, 1).reshape(self.capacity, *rows.shape[1:-1])
 
-    def pairwise(self, function: Pass, rows: Any, bytes_per_pair: int) -> Any:
+    def pairwise(self, function: Callable[[U], T], rows: U, bytes_per_pair: int) -> T:
         """Map a function that looks at every row over joined rows, a block of them at a time."""
         block = max(1, min(128, self.memory // (4 * bytes_per_pair * self.capacity)))
         return batched_map(jax.checkpoint(function), rows, block)
 
-    def total(self, function: Pass, *rows: Any, at_once: bool = False) -> Any:
+    def total(self, function: Callable[..., T], *rows: object, at_once: bool = False) -> T:
         """Add up `function(*chunk)` over all chunks.
 
         With `at_once`, `function` gets all of a device's chunks, leading axis included. That is
@@ -58,17 +64,17 @@ class Layout:
         """
         return self._reduce(function, rows, jnp.add, 0.0, lax.psum, at_once)
 
-    def maximum(self, function: Pass, *rows: Any) -> Any:
+    def maximum(self, function: Callable[..., T], *rows: object) -> T:
         """The elementwise maximum of `function(*chunk)` over all chunks; not differentiable."""
         return self._reduce(function, lax.stop_gradient(rows), jnp.maximum, -jnp.inf, lax.pmax)
 
-    def each(self, function: Pass, *rows: Any) -> Any:
+    def each(self, function: Callable[..., T], *rows: object) -> T:
         """Apply `function` to every chunk, giving new per-row arrays."""
 
-        def local(rows: Any) -> Any:
+        def local(rows: tuple[object, ...]) -> T:
             if self._local_chunks == 1:
                 return jax.tree.map(lambda leaf: leaf[None], function(*_first(rows)))
-            return lax.map(lambda chunk: jax.checkpoint(function)(*chunk), rows)
+            return batched_map(lambda chunk: jax.checkpoint(flat(function))(*chunk), rows, 1)
 
         return self._on_devices(local, rows, sharded=True)
 
@@ -93,26 +99,26 @@ class Layout:
         return self.chunks // (1 if self.mesh is None else self.mesh.size)
 
     def _reduce(
-        self, function: Pass, rows: Any, merge: Pass, empty: float, across: Pass, once: bool = False
-    ) -> Any:
-        def local(rows: Any) -> Any:
+        self,
+        function: Callable[..., T],
+        rows: tuple[object, ...],
+        merge: Callable[[Array, Array], Array],
+        empty: float,
+        across: Callable[..., T],
+        once: bool = False,
+    ) -> T:
+        def local(rows: tuple[object, ...]) -> T:
             if once:
                 result = function(*rows)
             elif self._local_chunks == 1:
                 result = function(*_first(rows))
             else:
-                shapes = jax.eval_shape(lambda rows: function(*_first(rows)), rows)
-                start = jax.tree.map(lambda leaf: jnp.full(leaf.shape, empty, leaf.dtype), shapes)
-
-                def step(carry: Any, chunk: Any) -> tuple[Any, None]:
-                    return jax.tree.map(merge, carry, jax.checkpoint(function)(*chunk)), None
-
-                result, _ = lax.scan(step, start, rows)
+                result = _fold(function, rows, merge, empty)
             return result if self.mesh is None else across(result, self.mesh.axis_names)
 
         return self._on_devices(local, rows, sharded=False)
 
-    def _on_devices(self, local: Pass, rows: Any, *, sharded: bool) -> Any:
+    def _on_devices(self, local: Callable[[U], T], rows: U, *, sharded: bool) -> T:
         if self.mesh is None:
             return local(rows)
         by_rows = PartitionSpec(self.mesh.axis_names)
@@ -122,7 +128,25 @@ class Layout:
         )(rows)
 
 
-def fence(function: Pass, anything: Array) -> Array:
+@rolled
+def _fold(
+    function: Callable[..., T],
+    rows: tuple[object, ...],
+    merge: Callable[[Array, Array], Array],
+    empty: float,
+) -> T:
+    # The inner jit keeps the function from being traced twice.
+    traced = jax.jit(flat(function))
+    shapes = jax.eval_shape(lambda rows: traced(*_first(rows)), rows)
+    start = jax.tree.map(lambda leaf: jnp.full(leaf.shape, empty, leaf.dtype), shapes)
+
+    def step(carry: T, chunk: tuple[object, ...]) -> tuple[T, None]:
+        return jax.tree.map(merge, carry, jax.checkpoint(traced)(*chunk)), None
+
+    return lax.scan(step, start, rows)[0]
+
+
+def fence(function: Callable[[], Array], anything: Array) -> Array:
     """`function()`, in a kernel of its own.
 
     XLA's CPU backend does not vectorise a loop that holds a table look-up, so an `exp` fused with
@@ -133,7 +157,7 @@ def fence(function: Pass, anything: Array) -> Array:
     return lax.cond(always, function, lambda: jnp.zeros(shape.shape, shape.dtype))
 
 
-def _first(rows: Any) -> Any:
+def _first(rows: U) -> U:
     return jax.tree.map(lambda leaf: leaf[0], rows)
 
 
@@ -148,9 +172,26 @@ def take(table: Array, index: Array) -> Array:
     return (table * 1).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def take_or_zero(table: Array, index: Array) -> Array:
+    """`table[index]`, and zero for an index past the end."""
+    return jnp.where(index < len(table), take(table, jnp.minimum(index, len(table) - 1)), 0)
+
+
+def add_or_drop(table: Array, index: Array, values: Array) -> Array:
+    """Add `values` into `table`, leaving out those whose index is past the end."""
+    inside = index < len(table)
+    return add_at(table, jnp.where(inside, index, 0), jnp.where(inside, values, 0))
+
+
 def add_at(table: Array, index: Array, values: Array) -> Array:
     """Add `values` into `table` at indices known to be in range."""
     return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_runs(table: Array, index: Array, values: Array) -> Array:
+    """Add each row of `values` into a vector, from an index at which the row is known to fit."""
+    numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
+    return lax.scatter_add(table, index[:, None], values, numbers, mode="promise_in_bounds")
 
 
 def tally(size: int, index: Array, values: Array) -> Array:
@@ -173,13 +214,26 @@ def _interleave_jvp(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -
     return interleave(*primals), jnp.stack(tangents[0], -1)
 
 
+def clamp(values: Array, low: float, high: float) -> Array:
+    """`jnp.clip`, without the divisions that its derivative spends on ties."""
+    return jnp.where(values < low, low, jnp.where(values > high, high, values))
+
+
 def split_position(position: Array, cells: int) -> tuple[Array, Array]:
     """Split positions in [0, cells] into a cell and the fraction of the way through it."""
     cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
     return cell, position - cell.astype(position.dtype)
 
 
-def batched_map(function: Pass, items: Any, batch: int) -> Any:
+def hats(position: Array) -> tuple[Array, Array, Array]:
+    """For positions from 0 up: the node below each, its weight, and the next node's weight."""
+    cell = position.astype(jnp.int32)
+    fraction = position - cell.astype(position.dtype)
+    return cell, 1 - fraction, fraction
+
+
+@rolled
+def batched_map(function: Callable[[U], T], items: U, batch: int) -> T:
     """Map over a leading axis, vectorised `batch` items at a time, and compiled only once."""
     count = len(jax.tree.leaves(items)[0])
     if batch <= 1:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.criteria import PL
-from jaxtrans._core.criteria.base import Residuals, spline_weights
+from jaxtrans._core.criteria.pl import ProfileLikelihood
+from jaxtrans._core.criteria.residuals import Residuals, spline_weights
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.rows import dot, split_position, take
 
@@ -30,9 +30,9 @@ class Score(NamedTuple):
 
 def _log_density(problem: Problem, residuals: Residuals, at: Array) -> Array:
     """log f̂ of the working-scale residuals, at one point per row."""
-    criterion = problem.model.criterion
-    assert isinstance(criterion, PL)
-    density = criterion._density(residuals)
+    criterion = problem.model.rule
+    assert isinstance(criterion, ProfileLikelihood)
+    density = criterion.density(residuals)
 
     def chunk(at: Array) -> Array:
         position = density.axis(residuals.standardise(at)) - 1
@@ -44,22 +44,20 @@ def _log_density(problem: Problem, residuals: Residuals, at: Array) -> Array:
 
 
 def score_pieces(problem: Problem, theta: Array) -> Score:
-    family, layout = problem.model.transform, problem.design.layout
-    e = problem.mean(theta).slope * problem.regression(theta).residuals.values
+    family, layout = problem.model.family, problem.design.layout
+    e = problem.response.affine(theta)[1] * problem.evaluate(theta).regression.residuals
 
     def log_f(theta: Array, e: Array) -> Array:
-        slope = problem.mean(theta).slope
-        return _log_density(problem, problem.regression(theta).residuals, e / slope) - jnp.log(
-            slope
-        )
+        slope = problem.response.affine(theta)[1]
+        return _log_density(problem, problem.residuals(theta), e / slope) - jnp.log(slope)
 
     def moving(theta: Array) -> tuple[Array, ...]:
-        member = problem.member(theta)
+        member = family.member(theta)
         return (
-            family._value(member, problem.y),
-            problem.mean(theta).slope * problem.regression(theta).residuals.values,
+            family.value(member, problem.response.y),
+            problem.response.affine(theta)[1] * problem.evaluate(theta).regression.residuals,
             log_f(theta, e),
-            family._log_slope(member, problem.y),
+            family.log_slope(member, problem.response.y),
         )
 
     value, log_f_prime = jax.jvp(lambda e: log_f(theta, e), (e,), (jnp.ones_like(e),))
@@ -73,7 +71,7 @@ def score_pieces(problem: Problem, theta: Array) -> Score:
         return rows[:, 0] if len(theta) == 1 else rows
 
     return Score(
-        problem.member(layout.total(dot, contributions, problem.weights)),
+        family.member(layout.total(dot, contributions, problem.weights.values)),
         dotted(contributions),
         e,
         dotted(lambda_dot),

@@ -1,16 +1,21 @@
 """Minimising a loss over Θ: a grid, then refinement from its best points."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
-from jaxtrans._core.rows import batched_map
+from jaxtrans._core.rows import batched_map, dot
+from jaxtrans._core.secant import Progress, Slope, descend
 from jaxtrans._core.space import LINE_POINTS, Space
+from jaxtrans._core.stages import stage
+from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, static
+
+if TYPE_CHECKING:
+    import optax
 
 Loss = Callable[[Array], Array]
 
@@ -21,15 +26,15 @@ _STARTS = 4
 class Search:
     """The user's choices about the search."""
 
-    bounds: Any = None
+    bounds: tuple[Array, Array] | None = None
     grid: Array | None = None  # (points, parameters): take the best of these and stop
-    optimizer: Any = static(default=None)
+    optimizer: "optax.GradientTransformation | None" = static(default=None)
     max_steps: int = static(default=200)
 
 
 class Objective(NamedTuple):
     profile: Loss  # the loss at each row of an array of θ
-    smooth: Loss  # the loss at one θ, or a differentiable stand-in for it
+    slope: Slope  # of the loss, or of a differentiable stand-in for it
     is_smooth: bool
 
 
@@ -42,6 +47,22 @@ class Solution(NamedTuple):
     losses: Array
 
 
+def grid_of(space: Space, search: Search, line_points: int = LINE_POINTS) -> Array:
+    return _lattice(space, points=line_points) if search.grid is None else search.grid
+
+
+@stage
+@flat
+def _lattice(space: Space, *, points: int) -> Array:
+    return space.snapped(space.lattice(points))
+
+
+def is_staged(space: Space, search: Search, is_smooth: bool) -> bool:
+    """Whether `minimise` only calls stages; if not, it must be inside one."""
+    along_line = len(space.low) == 1 and search.optimizer is None and is_smooth
+    return search.grid is not None or along_line
+
+
 def minimise(
     objective: Objective,
     space: Space,
@@ -52,26 +73,53 @@ def minimise(
 ) -> Solution:
     """θ̂. The tolerance is a share of the width of Θ."""
     tolerance = max(tolerance, 30 * float(jnp.finfo(space.low.dtype).eps))
-    points = space.lattice(line_points)
-    thetas = space.snapped(points) if search.grid is None else search.grid
+    thetas = grid_of(space, search, line_points)
     losses = objective.profile(thetas)
-    usable = jnp.isfinite(losses.min())
+    found: Progress | _Found
     if search.grid is not None:
-        theta = jnp.where(usable, thetas[losses.argmin()], jnp.nan)
-        return Solution(theta, losses.min(), usable, jnp.array(0), thetas, losses)
-
-    def loss(u: Array) -> Array:
-        return objective.smooth(space.theta(u))
-
-    if len(space.low) > 1 or search.optimizer is not None:
-        found = _from_several_starts(loss, points, losses, search, tolerance)
-    elif objective.is_smooth:
-        found = _along_line(loss, losses, search.max_steps, tolerance)
+        return Solution(*_best_of(thetas, losses), thetas, losses)
+    if is_staged(space, search, objective.is_smooth):
+        found = descend(objective.slope, space, losses, tolerance, search.max_steps)
+    elif len(space.low) > 1 or search.optimizer is not None:
+        loss = _in_unit_cube(objective.slope, space)
+        found = _from_several_starts(loss, space.lattice(line_points), losses, search, tolerance)
     else:
         found = _zoom(lambda u: objective.profile(space.theta(u)), losses)
-    u = jnp.where(found.u < 10 * tolerance, 0, jnp.where(found.u > 1 - 10 * tolerance, 1, found.u))
-    theta = jnp.where(usable, space.snapped(u), jnp.nan)
-    return Solution(theta, found.loss, found.converged & usable, found.steps, thetas, losses)
+    theta, converged, steps = _conclude(space, found, losses, tolerance)
+    return Solution(theta, found.loss, converged, steps, thetas, losses)
+
+
+@stage
+def _best_of(thetas: Array, losses: Array) -> tuple[Array, Array, Array, Array]:
+    usable = jnp.isfinite(losses.min())
+    return jnp.where(usable, thetas[losses.argmin()], jnp.nan), losses.min(), usable, jnp.array(0)
+
+
+@stage
+@flat
+def _conclude(
+    space: Space, found: "Progress | _Found", losses: Array, tolerance: float
+) -> tuple[Array, Array, Array]:
+    u, steps = found.reached() if isinstance(found, Progress) else (found.u, found.steps)
+    usable = jnp.isfinite(losses).any()
+    u = jnp.where(u < 10 * tolerance, 0, jnp.where(u > 1 - 10 * tolerance, 1, u))
+    return jnp.where(usable, space.snapped(u), jnp.nan), found.converged & usable, steps
+
+
+def _in_unit_cube(slope: Slope, space: Space) -> Loss:
+    """The loss at a point of the unit cube. θ is short, so forward mode gives its gradient."""
+
+    def value_and_gradient(u: Array) -> tuple[Array, Array]:
+        directions = jax.jacfwd(space.theta)(u).T
+        return jax.vmap(slope, (None, 0), (None, 0))(space.theta(u), directions)
+
+    def differentiated(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, gradient = value_and_gradient(*primals)
+        return value, dot(gradient, tangents[0])
+
+    loss = jax.custom_jvp(lambda u: value_and_gradient(u)[0])
+    loss.defjvp(differentiated)
+    return loss
 
 
 class _Found(NamedTuple):
@@ -81,23 +129,25 @@ class _Found(NamedTuple):
     steps: Array
 
 
-def _descend(
+def _optimise(
     loss: Loss,
     start: Array,
-    optimizer: Any,
+    optimizer: "optax.GradientTransformation",
     max_steps: int,
     finished: Callable[[Array, Array], Array],
 ) -> tuple[Array, ...]:
     """Run any optax optimiser until `finished(gradient, update)`.
 
     Returns the last point, the loss and the gradient one step before it, whether it finished, and
-    the number of steps. θ is short, so forward mode gives the score without storing any rows.
+    the number of steps.
     """
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     def step(carry: tuple) -> tuple:
         point, state, *_, steps = carry
-        gradient, value = jax.jacfwd(lambda point: (loss(point),) * 2, has_aux=True)(point)
+        value, gradient = jax.value_and_grad(loss)(point)
         update, state = optimizer.update(
             gradient, state, point, value=value, grad=gradient, value_fn=loss
         )
@@ -108,56 +158,6 @@ def _descend(
     first = (start, optimizer.init(start), start.sum(), start, jnp.array(False), jnp.array(0))
     point, _, *rest = lax.while_loop(lambda c: ~c[-2] & (c[-1] < max_steps), step, first)
     return point, *rest
-
-
-class _SecantState(NamedTuple):
-    below: Array  # the minimum lies between these two
-    above: Array
-    point: Array
-    gradient: Array
-    curvature: Array
-
-
-def _bracketed_secant(cell: float, curvature: Array) -> optax.GradientTransformationExtraArgs:
-    """Secant steps on the score, at most a cell long, inside [0, 1] and a shrinking bracket."""
-
-    def init(u: Array) -> _SecantState:
-        return _SecantState(u * 0 - 1, u * 0 + 2, u, u * 0, u * 0 + curvature)
-
-    def update(gradient: Array, state: _SecantState, u: Array, *, value: Array, **_: Any) -> tuple:
-        good = jnp.isfinite(gradient) & jnp.isfinite(value)
-        rising = jnp.where(good, gradient > 0, u > state.point)
-        below, above = jnp.where(rising, state.below, u), jnp.where(rising, u, state.above)
-        secant = (gradient - state.gradient) / (u - state.point)
-        curvature = jnp.where(u == state.point, state.curvature, secant)
-        step = jnp.where(curvature > 0, -gradient / curvature, -jnp.sign(gradient))
-        target = jnp.clip(u + jnp.clip(step, -cell, cell), 0, 1)
-        halfway = (jnp.maximum(below, 0) + jnp.minimum(above, 1)) / 2
-        target = jnp.where(good & (target >= below) & (target <= above), target, halfway)
-        # Landing on the far end of the bracket would repeat a point that is already known.
-        target = jnp.where(target == jnp.where(rising, below, above), halfway, target)
-        kept = _SecantState(below, above, u, gradient, curvature)
-        fallback = state._replace(below=below, above=above)
-        return target - u, jax.tree.map(lambda a, b: jnp.where(good, a, b), kept, fallback)
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _along_line(loss: Loss, losses: Array, max_steps: int, tolerance: float) -> _Found:
-    """Start at the vertex of the parabola through the best grid point and its neighbours."""
-    cell, best = 1 / (len(losses) - 1), losses.argmin()
-    middle = jnp.clip(best, 1, len(losses) - 2)
-    left, centre, right = lax.dynamic_slice_in_dim(losses, middle - 1, 3)
-    bend = left - 2 * centre + right
-    curved = jnp.isfinite(bend) & (bend > 0)
-    vertex = jnp.where(curved, middle.astype(losses.dtype) + (left - right) / (2 * bend), best)
-    # A bound can be a stationary point (arcsinh is even in θ), so the start keeps off it.
-    start = jnp.clip(vertex * cell, cell / 4, 1 - cell / 4).astype(losses.dtype)[None]
-    secant = _bracketed_secant(cell, jnp.where(curved, bend / cell**2, 0))
-    u, value, _, done, steps = _descend(
-        loss, start, secant, max_steps, lambda _, update: abs(update[0]) < tolerance
-    )
-    return _Found(u, value, done & jnp.isfinite(value), steps)
 
 
 def _zoom(profile: Loss, losses: Array) -> _Found:
@@ -193,6 +193,8 @@ def _from_several_starts(
     That makes a minimum on a bound an ordinary minimum, which any unconstrained optimiser finds;
     projecting each step into the box instead stops L-BFGS at wrong points.
     """
+    import optax
+
     least, finite = losses.min(), jnp.isfinite(losses)
     # Excess losses on a common scale, so that tolerances and learning rates suit every criterion.
     logs = jnp.log(jnp.where(finite & (losses > least), losses - least, 1))
@@ -204,7 +206,7 @@ def _from_several_starts(
 
     def run(start: Array) -> _Found:
         angle = jnp.arcsin(jnp.clip(2 * start - 1, -0.97, 0.97))
-        angle, value, gradient, _, steps = _descend(
+        angle, value, gradient, _, steps = _optimise(
             scaled,
             angle,
             optimizer,

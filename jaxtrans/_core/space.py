@@ -1,12 +1,14 @@
 """The parameter set Θ, as the image of a unit cube."""
 
 import itertools
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.transforms import Anchor, Transform
+from jaxtrans._core.transforms import Anchor, Family
+from jaxtrans._core.transforms.base import End
 
 LINE_POINTS = 33
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
@@ -44,7 +46,9 @@ class Space(NamedTuple):
         """Points of the unit cube that the search starts from."""
         k = len(self.low)
         if k > 2:
-            points: Any = [[_halton(i, base) for base in _PRIMES[:k]] for i in range(1, 32 * k + 1)]
+            points: Sequence[Sequence[float]] = [
+                [_halton(i, base) for base in _PRIMES[:k]] for i in range(1, 32 * k + 1)
+            ]
         else:
             side = line_points if k == 1 else 9
             points = list(itertools.product([i / (side - 1) for i in range(side)], repeat=k))
@@ -55,13 +59,13 @@ def _halton(index: int, base: int) -> float:
     return 0.0 if index == 0 else (index % base + _halton(index // base, base)) / base
 
 
-def space_of(family: Transform, anchor: Anchor, bounds: Any = None) -> Space:
+def space_of(family: Family, anchor: Anchor, bounds: tuple[End, End] | None = None) -> Space:
     """Θ from the given bounds, or else from the family's own."""
 
-    def vector(value: Any) -> Array:
+    def vector(value: End) -> Array:
         return jnp.asarray(value, anchor.unit.dtype).reshape(family.n_parameters)
 
-    low, high = family._bounds(anchor) if bounds is None else bounds
-    resolution = family._resolution(anchor)
+    low, high = family.bounds(anchor) if bounds is None else bounds
+    resolution = family.resolution(anchor)
     space = Space(vector(low), vector(high), None if resolution is None else vector(resolution))
     return lax.stop_gradient(space)

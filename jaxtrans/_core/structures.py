@@ -3,13 +3,14 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxtrans._core.basis import Shape
+from jaxtrans._core.blocks import Shape
+from jaxtrans._core.trees import constant
 from jaxtrans._errors import InputError, check_choice
 
 
@@ -47,51 +48,60 @@ class Structure:
         """H(c·∏ m_j), where each m_j has mean 1 and H is `link`, a monotone JAX function."""
         return cls(link, None, "multiplicative")
 
-    @property
-    def _is_additive(self) -> bool:
-        return self._form == "additive" and self.function is None
+
+@constant
+class Form:
+    """A structure as the core uses it."""
+
+    kind: str
+    function: Callable[..., Array] | None = None
+    means: tuple[float | None, ...] | None = None
 
     @property
-    def _name(self) -> str:
-        linked = self.function is not None and self._form != "general"
-        return f"{self._form} with a link" if linked else self._form
+    def is_additive(self) -> bool:
+        return self.kind == "additive" and self.function is None
 
-    def _intercepts(self, components: int) -> int:
-        return components if self._form == "general" else 1
+    @property
+    def name(self) -> str:
+        linked = self.function is not None and self.kind != "general"
+        return f"{self.kind} with a link" if linked else self.kind
 
-    def _mean(self, intercepts: Array, parts: Sequence[Array]) -> Array:
+    def intercepts(self, components: int) -> int:
+        return components if self.kind == "general" else 1
+
+    def mean(self, intercepts: Array, parts: Sequence[Array]) -> Array:
         """G on the scale of Λ, from the intercepts and the centred components."""
-        if self._form == "general":
+        if self.kind == "general":
             assert self.function is not None
             return self.function(*(c + part for c, part in zip(intercepts, parts, strict=True)))
-        if self._form == "additive":
+        if self.kind == "additive":
             index = sum(parts, intercepts[0])
         else:
             index = math.prod((1 + part for part in parts), start=intercepts[0])
         return index if self.function is None else self.function(index)
 
-    def _free(self, shape: Shape, dtype: Any) -> Array:
+    def free(self, shape: Shape, dtype: DTypeLike) -> Array:
         means = self.means or (None,) * shape.intercepts
         return jnp.array([mean is None for mean in means], dtype)
 
-    def _flat_start(self, shape: Shape, target: Array) -> Array:
+    def flat_start(self, shape: Shape, target: Array) -> Array:
         """Intercepts at which G, with every component flat, equals `target`."""
         means = self.means or (None,) * shape.intercepts
-        free, zeros = self._free(shape, target.dtype), [0 * target] * shape.components
+        free, zeros = self.free(shape, target.dtype), [0 * target] * shape.components
 
         def newton(_: Array, intercepts: Array) -> Array:
-            value, slope = jax.value_and_grad(self._mean)(intercepts, zeros)
+            value, slope = jax.value_and_grad(self.mean)(intercepts, zeros)
             step = (target - value) * free * slope / (free * slope**2).sum()
             step = jnp.clip(step, -(0.9 + abs(intercepts)), 0.9 + abs(intercepts))
             # Halving the distance to zero instead keeps a link such as log inside its domain.
             moved = jnp.where(free > 0, intercepts + step, intercepts)
             shrunk = jnp.where(free > 0, intercepts / 2, intercepts)
-            return jnp.where(jnp.isfinite(self._mean(moved, zeros) + moved.sum()), moved, shrunk)
+            return jnp.where(jnp.isfinite(self.mean(moved, zeros) + moved.sum()), moved, shrunk)
 
         start = jnp.array([1.0 if mean is None else mean for mean in means], target.dtype)
         return lax.fori_loop(0, 80, newton, start)
 
-    def _check(self, shape: Shape) -> None:
+    def check(self, shape: Shape) -> None:
         if self.means is not None and len(self.means) != shape.components:
             raise InputError(
                 f"The structure has {len(self.means)} means but the model has {shape.components} "
@@ -100,7 +110,7 @@ class Structure:
         rows = jax.ShapeDtypeStruct((3,), jnp.float32)
         levels = jax.ShapeDtypeStruct((shape.intercepts, 3), jnp.float32)
         try:
-            result = jax.eval_shape(self._mean, levels, [rows] * shape.components)
+            result = jax.eval_shape(self.mean, levels, [rows] * shape.components)
         except TypeError as error:
             raise InputError(
                 f"The structure's function failed on the model's {shape.components} components "
@@ -111,6 +121,9 @@ class Structure:
             raise InputError("The structure's function must return one value per row.")
 
 
-def structure_named(name: str) -> Structure:
-    check_choice("structure", name, ("additive", "multiplicative"))
-    return Structure(None, None, name)
+def form_of(structure: Structure | str) -> Form:
+    if isinstance(structure, Structure):
+        means = None if structure.means is None else tuple(structure.means)
+        return Form(structure._form, structure.function, means)
+    check_choice("structure", structure, ("additive", "multiplicative"))
+    return Form(structure)

@@ -44,6 +44,12 @@ def setting(cls: type[T]) -> type[T]:
     return cls
 
 
+@dataclass_transform(frozen_default=True)
+def constant(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass that is wholly part of the program."""
+    return jax.tree_util.register_static(dataclasses.dataclass(frozen=True)(cls))
+
+
 def is_traced(value: Any) -> bool:
     """Whether any part of `value` is known only when the caller's program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))

@@ -117,7 +117,7 @@ def build(
         f" after dropping {n_missing:,} with missing values, most in {worst}" * bool(n_missing),
     )
     with hosts.together():
-        validation.check_domain(name, y, options.transform)
+        validation.check_domain(name, y, options.family)
     if weights is not None:
         _check_effective_size(weights, hosts)
     ends = np.array(hosts.gather([y.min(initial=np.inf), y.max(initial=-np.inf)]))

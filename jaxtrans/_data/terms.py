@@ -6,13 +6,17 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from jaxtrans._core.design import Covariates
+from jaxtrans._core.blocks import Shape
+from jaxtrans._core.design import Stacks
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.formula import Formula
 from jaxtrans._data.table import Table
 from jaxtrans._data.validation import check_finite
 from jaxtrans._errors import InputError, suggestion
+from jaxtrans._runtime.room import Room
+from jaxtrans._runtime.runner import as_array
 
 
 class Columns(NamedTuple):
@@ -24,29 +28,33 @@ class Columns(NamedTuple):
     categorical: list[np.ndarray]
     levels: tuple[int, ...]
 
-    def outline(self) -> Covariates:
-        """Covariates with these columns and no rows."""
-        return self.block(slice(0), 1, 0, np.float64)
+    @property
+    def terms(self) -> Shape:
+        """The terms of each kind, with their tables not yet sized."""
+        return Shape(len(self.smooth), len(self.surfaces) // 2, self.levels, len(self.linear), 0, 0)
 
-    def block(self, rows: slice, chunks: int, length: int, dtype: Any) -> Covariates:
+    def stacks(
+        self, rows: slice, room: Room | None, chunks: int, length: int, dtype: DTypeLike
+    ) -> Stacks:
         """Some rows in the core's layout."""
-        smooth, surfaces, linear = (split(kind, rows, chunks, length, dtype) for kind in self[:3])
-        codes = split(self.categorical, rows, chunks, length, np.int32)
-        pairs = surfaces.reshape(chunks, len(self.surfaces) // 2, 2, length)
-        return Covariates(smooth, linear, np.maximum(codes, 0), pairs, self.levels)
+        strips = [column[rows] for column in self.smooth + self.surfaces]
+        strips += [np.maximum(codes[rows], 0) for codes in self.categorical]
+        kinds = (strips, [column[rows] for column in self.linear])
+        widths = map(len, kinds) if room is None else (room.strips, room.linear)
+        both = zip(kinds, widths, strict=True)
+        return Stacks(*(as_array(split(*kind, chunks, length, dtype)) for kind in both))
 
 
 def split(
-    columns: list[np.ndarray], rows: slice, chunks: int, length: int, dtype: Any
+    columns: list[np.ndarray], width: int, chunks: int, length: int, dtype: DTypeLike
 ) -> np.ndarray:
-    """Copy columns into a zero-padded array of shape (chunks, columns, length)."""
-    size = chunks * len(columns) * length * np.dtype(dtype).itemsize
+    """Copy columns into a zero-padded array of shape (chunks, width, length)."""
+    size = chunks * width * length * np.dtype(dtype).itemsize
     # JAX adopts an aligned buffer without copying it again.
     buffer = np.zeros(size + 64, np.uint8)
     start = -buffer.ctypes.data % 64
-    result = buffer[start : start + size].view(dtype).reshape(chunks, len(columns), length)
-    for j, column in enumerate(columns):
-        values = column[rows]
+    result = buffer[start : start + size].view(dtype).reshape(chunks, width, length)
+    for j, values in enumerate(columns):
         full, rest = divmod(len(values), max(length, 1))
         result[:full, j] = values[: full * length].reshape(full, length)
         if rest:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxtrans._core.transforms import FAMILIES, Transform
+from jaxtrans._core.transforms import FAMILIES, Family
 from jaxtrans._errors import InputError, count
 
 
@@ -36,19 +36,17 @@ def check_weights(name: str, weights: np.ndarray, some: bool = True) -> None:
         raise InputError(f"{name} has no positive value, so no row is left. Check the weights.")
 
 
-def check_domain(name: str, y: np.ndarray, family: Transform) -> None:
+def check_domain(name: str, y: np.ndarray, family: Family) -> None:
     """`y` holds the finite responses of the rows in use."""
-    outside = ~np.asarray(family._admits(y))
+    outside = ~np.asarray(family.admits(y))
     if not outside.any():
         return
     others = [
-        f'"{other.name}"'
-        for other in FAMILIES.values()
-        if other._regular and other._admits(y).all()
+        f'"{other.name}"' for other in FAMILIES.values() if other.regular and other.admits(y).all()
     ]
     raise InputError(
         f"{name} has {count(int(outside.sum()), 'row')} outside the domain of {family.name}, which "
-        f"needs {family._requirement} (for example {y[outside][0]:g}). Use a family that accepts "
+        f"needs {family.requirement} (for example {y[outside][0]:g}). Use a family that accepts "
         f"these values (transform={', '.join(others)}), or drop those rows."
     )
 

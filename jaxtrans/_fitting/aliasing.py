@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._core.smoothers.base import binned_counts
+from jaxtrans._core.smoothers.binned import binned_counts
 from jaxtrans._fitting.engine import Engine
-from jaxtrans._runtime.programs import to_host
 
 
 class Aliasing(NamedTuple):
@@ -21,14 +20,15 @@ def _linear_parts(engine: Engine) -> tuple[np.ndarray, list[str], list[str]]:
     The order is the order of precedence: the intercept, categories, smooth terms, linear columns.
     """
     shape, terms, problem = engine.shape, engine.sample.terms, engine.problem
-    counts = problem.linear.counts
+    binned = problem.linear.counts
     if problem.linear.tilt is not None:
-        counts = engine.run(binned_counts, problem.design, problem.weights)
-    counts, grids = to_host((counts, problem.design.grids))
+        binned = engine.run(binned_counts, problem.design, problem.weights.values)
+    counts, grids = engine.coefficients(binned.matrix), engine.grids()
 
-    lines, names = [], []
+    lines: list[tuple[int, np.ndarray]] = []
+    names = []
     for term, variable in enumerate(terms.curves):
-        lines.append((term, grids.curves.nodes[term]))
+        lines.append((term, np.asarray(grids.curves.nodes[term])))
         names.append((variable.label, terms.smooth_names[term]))
     for number, pair in enumerate(terms.surfaces):
         term = shape.curves + number

@@ -1,25 +1,49 @@
 """Running resamples in batches, sized to the memory budget."""
 
-import dataclasses
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtrans._core import resampling
 from jaxtrans._core.problem import Problem
-from jaxtrans._core.resampling import Centre, Replicate, Units
-from jaxtrans._core.rows import batched_map
-from jaxtrans._core.search import Search
+from jaxtrans._core.resampling import Draw, Replicate, Units
 from jaxtrans._fitting.engine import Engine
-from jaxtrans._runtime import plan, programs
+from jaxtrans._runtime import plan
+from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import auto_mesh, whole_number
-from jaxtrans._runtime.programs import to_host
+from jaxtrans._runtime.programs import CORES, Target
+from jaxtrans._runtime.room import SMALL_ROWS
+from jaxtrans._runtime.runner import HostRunner, as_array, to_host
+
+T = TypeVar("T")
+
+_FEW = 40  # resamples that the fit's own stages finish before a faster program could compile
+_PER_CALL = 256  # on an accelerator, whatever the number of rows
+
+
+class Batching(NamedTuple):
+    """The user's choices about a run of resamples."""
+
+    seed: int | None
+    batch_size: int | None
+    progress: bool | None
+
+
+def _repays_a_program(engine: Engine, resamples: int) -> bool:
+    """Whether to put whole batches in one program, rather than call stages for each resample."""
+    options = engine.options
+    if options.vectorised or options.mesh is not None:
+        return True
+    return resamples > _FEW and engine.layout.capacity <= SMALL_ROWS
+
+
+def engine_for(engine: Engine, resamples: int) -> Engine:
+    """The fit's engine or, if its spare room would be paid for many times, one with less."""
+    return engine.resized("snug") if _repays_a_program(engine, resamples) else engine
 
 
 def _units(engine: Engine) -> Units:
@@ -29,72 +53,35 @@ def _units(engine: Engine) -> Units:
     else:
         before = sum(hosts.gather(len(sample.y))[: hosts.rank])
         numbers, count = np.arange(before, before + len(sample.y)), sample.n
-    return Units(engine.place_one(numbers, np.int32), np.int32(count), engine.layout.capacity)  # type: ignore[arg-type]
-
-
-def _batch(
-    method: str,
-    lanes: int,
-    mesh: Mesh | None,
-    problem: Problem,
-    search: Search,
-    centre: Centre,
-    units: Units,
-    seed: jax.Array,
-    numbers: jax.Array,
-) -> Replicate:
-    def local(numbers: jax.Array, problem: Problem, *shared: Any) -> Replicate:
-        # Memory goes to the resamples in flight, so each takes its θ one at a time.
-        layout = dataclasses.replace(problem.design.layout, theta_batch=1)
-        problem = dataclasses.replace(
-            problem, design=dataclasses.replace(problem.design, layout=layout)
-        )
-        key = jax.random.wrap_key_data(shared[-1], impl="threefry2x32")
-
-        def one(number: jax.Array) -> Replicate:
-            return resampling.replicate(
-                method, problem, *shared[:-1], jax.random.fold_in(key, number)
-            )  # type: ignore[call-arg]
-
-        return batched_map(one, numbers, lanes)
-
-    arguments = (numbers, problem, search, centre, units, seed)
-    if mesh is None:
-        return local(*arguments)
-    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-    specs = (split, *[whole] * 5)
-    found = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(
-        *arguments
-    )
-    return jax.lax.with_sharding_constraint(found, NamedSharding(mesh, whole))
+    return Units(engine.place(numbers, np.int32), as_array(np.int32(count)), engine.layout.capacity)
 
 
 def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple[int, int, int]:
     """How many resamples are vmapped together, how many make one call, and calls at once."""
     layout, options, itemsize = engine.layout, engine.options, engine.dtype.itemsize
-    scratch = layout.chunk_rows * plan.bytes_per_row(engine.sample.x.outline(), engine.dtype)
-    each = scratch + itemsize * (8 * layout.capacity + 12 * engine.shape.size**2)
+    scratch = layout.chunk_rows * plan.bytes_per_row(engine.shape, engine.room, engine.dtype)
+    each = scratch + itemsize * (8 * layout.capacity + 12 * len(engine.plan.blocks.kind) ** 2)
     pairwise = plan.is_pairwise(options, engine.shape)
     each += min(layout.memory // 4, 128 * 32 * layout.capacity) * pairwise
-    lanes = max(1, min(layout.memory // each, resamples))
+    lanes = max(1, min(layout.memory // each, _PER_CALL))
     if not options.vectorised:
         # A CPU gains nothing from a batch that has left its cache.
         lanes = min(lanes, max(1, 2**13 // layout.capacity), 8)
     if batch_size is not None:
         lanes = min(whole_number("batch_size", batch_size, 1), resamples)
+    if options.vectorised:
+        step = min(max(_PER_CALL, lanes), 1 << (resamples - 1).bit_length())
+        return min(lanes, step), step, 1
     # XLA runs a small program on one core, so the other cores take batches of their own.
-    cores = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    workers = 1 if options.vectorised else max(1, min(cores, layout.memory // (each * lanes)))
+    workers = max(1, min(CORES, layout.memory // (each * lanes)))
     # A call cannot be interrupted, so it is kept to a fraction of a second.
     work = plan.work_of(options, engine.shape, layout.capacity)
     return lanes, lanes * max(1, min(2**16 // (work * lanes), 32 // lanes)), workers
 
 
 def _in_batches(
-    launch: Callable[[int], Any], total: int, step: int, workers: int, show: bool | None
-) -> list[Any]:
+    launch: Callable[[int], T], total: int, step: int, workers: int, show: bool | None
+) -> list[T]:
     """Launch every batch, with a bar on standard error once a run has proved long."""
     from tqdm import tqdm
 
@@ -119,38 +106,45 @@ def replicates(
     freedom: float,
     method: str,
     resamples: int,
-    seed: int | None,
-    batch_size: int | None,
-    progress: bool | None,
+    how: Batching,
 ) -> Replicate:
-    mesh = auto_mesh(engine.options.mesh) if engine.options.shard == "resamples" else None
-    entropy = None if seed is None else whole_number("seed", seed, 0)
+    options, search, runner = engine.options, engine.search, engine.runner
+    hosts = Hosts(auto_mesh(options.mesh))
+    entropy = None if how.seed is None else whole_number("seed", how.seed, 0)
     words = np.random.SeedSequence(entropy).generate_state(2).tolist()
-    key = np.array(Hosts(engine.options.mesh).gather(words)[0], np.uint32)
-    units, theta = _units(engine), engine.theta(theta)
-    centre = engine.run(
-        resampling.centre_of, method, problem, theta, units, engine.theta(freedom)[0], static=(0,)
-    )
-    lanes, step, workers = batch_sizes(engine, resamples, batch_size)
-    step *= 1 if mesh is None else mesh.size
-    shared = (problem, engine.search, centre, units, key)
-    if mesh is not None:
-        with programs.host_settings():
-            shared = jax.device_put(
-                jax.tree.map(np.asarray, shared), NamedSharding(mesh, PartitionSpec())
-            )
+    seed, units = as_array(np.array(hosts.gather(words)[0], np.uint32)), _units(engine)
+    at = (engine.theta(theta), units, engine.theta(freedom)[0])
+    shared = (problem, search, engine.run(resampling.centre_of, problem, *at, method=method), units)
+    lanes, step, workers = batch_sizes(engine, resamples, how.batch_size)
 
-    sharded = engine.options.mesh is not None
-    # Models with an inner search take far longer to optimise than a few resamples take to run.
-    options = engine.options
-    work = plan.work_of(options, engine.shape, engine.layout.capacity)
-    nested = options.transform.n_parameters > 1 or not options.structure._is_additive
-    quick = nested and resamples * work < 20 * programs.QUICK_ROWS
+    def one(number: int) -> Replicate:
+        draw = Draw(seed, as_array(np.uint32(number)))
+        found = to_host(runner.run(resampling.replicate, *shared, draw, method=method))
+        return jax.tree.map(lambda part: part[None], found)
 
-    def launch(start: int) -> Replicate:
-        numbers = np.arange(start, start + step, dtype=np.uint32)
-        how: Any = {"static": (0, 1, 2), "mode": "quick" if quick else "fast", "sharded": sharded}
-        return to_host(programs.run(_batch, method, lanes, mesh, *shared, numbers, **how))
+    def many(start: int) -> Replicate:
+        draws = Draw(seed, as_array(np.arange(start, start + step, dtype=np.uint32)))
+        return to_host(
+            runner.run(resampling.replicates, *shared, draws, method=method, lanes=lanes, mesh=mesh)
+        )
 
-    done = _in_batches(launch, resamples, step, 1 if sharded else workers, progress)
+    if resampling.runs_in_stages(problem, search, method) and not _repays_a_program(
+        engine, resamples
+    ):
+        done = _in_batches(one, resamples, 1, workers, how.progress)
+    else:
+        mesh = hosts.mesh if options.shard == "resamples" else None
+        if mesh is not None:
+            step *= mesh.size
+            with host_settings():
+                shared = jax.tree.map(hosts.replicate, shared)
+        # A short run, or one with an inner search, takes far longer to optimise than to do.
+        work = resamples * plan.work_of(options, engine.shape, engine.layout.capacity)
+        nested = options.family.n_parameters > 1 or not options.form.is_additive
+        quick = (nested or resamples <= _FEW) and work < 20 * plan.QUICK_ROWS
+        placed = hosts.mesh is not None
+        runner = HostRunner(
+            Target("quick" if quick else "fast", runner.target.device, placed), whole=True
+        )
+        done = _in_batches(many, resamples, step, 1 if placed else workers, how.progress)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:resamples], *done)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrans._core.criteria import MD
+from jaxtrans._core.criteria import MD, rule_of
 from jaxtrans._core.resampling import Replicate
 from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting import batches, intervals
@@ -77,18 +77,19 @@ def _successes(found: Replicate) -> tuple[np.ndarray, list[str]]:
 
 
 def bootstrap(
-    engine: Engine, estimate: Estimate, resamples: int, method: str | None, *how: Any
+    engine: Engine, estimate: Estimate, resamples: int, method: str | None, how: batches.Batching
 ) -> Resamples:
     if method is None:
-        method = "pairs" if engine.options.criterion._is_likelihood else "recentred"
+        method = "pairs" if engine.options.rule.is_likelihood else "recentred"
     check_choice("bootstrap method", method, ("pairs", "recentred", "residual"))
     if method == "residual" and engine.sample.clusters is not None:
         raise InputError(
             'Resampling residuals breaks up clusters. Use method="pairs" or "recentred".'
         )
     resamples = whole_number("n_resamples", resamples, 2)
+    engine = batches.engine_for(engine, resamples)
     found = batches.replicates(
-        engine, engine.problem, estimate.theta, estimate.freedom, method, resamples, *how
+        engine, engine.problem, estimate.theta, estimate.freedom, method, resamples, how
     )
     good, messages = _successes(found)
     thetas = np.asarray(found.theta)[good]
@@ -110,7 +111,7 @@ def bootstrap(
 
 
 def independence_test(
-    engine: Engine, estimate: Estimate, resamples: int, *how: Any
+    engine: Engine, estimate: Estimate, resamples: int, how: batches.Batching
 ) -> intervals.TestResult:
     """Compare the least MD over Θ with its law when errors are drawn independently of X."""
     if engine.sample.clusters is not None:
@@ -118,13 +119,14 @@ def independence_test(
             "test_independence draws errors independently, which clustered data contradict, so it "
             "would reject too often. Fit one row per cluster to test."
         )
-    resamples, problem = whole_number("n_resamples", resamples, 2), engine.problem
-    if not isinstance(engine.options.criterion, MD):
-        MD()._check(engine.shape, estimate.n, engine.hosts.mesh is not None)
-        problem = engine.with_criterion(MD())
+    resamples = whole_number("n_resamples", resamples, 2)
+    engine = batches.engine_for(engine, resamples)
+    problem = engine.problem
+    if not engine.options.rule.measures_dependence:
+        problem = engine.with_rule(rule_of(MD()))
     least = engine.solve(problem)
     found = batches.replicates(
-        engine, problem, np.asarray(least.theta), estimate.freedom, "residual", resamples, *how
+        engine, problem, np.asarray(least.theta), estimate.freedom, "residual", resamples, how
     )
     good, messages = _successes(found)
     for message in messages:

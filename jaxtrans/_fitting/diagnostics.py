@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrans._core.inference import Outcome
+from jaxtrans._core.outcome import Outcome
 from jaxtrans._core.transforms.base import BuiltIn
 from jaxtrans._errors import InputError, count, show
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
-from jaxtrans._runtime import programs
+from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.plan import kernel_spreads
+from jaxtrans._runtime.runner import as_array
 
 _FEW_VALUES, _HEAVY_MASS = 20, 0.1
 _MOST_SUSPECTS = 10
@@ -21,16 +22,16 @@ _MOST_SUSPECTS = 10
 
 def check_increasing(engine: Engine) -> None:
     """Refuse a user's family that fails on the data or decreases anywhere in Θ."""
-    family, name = engine.options.transform, engine.sample.terms.response.label
+    family, name = engine.options.family, engine.sample.terms.response.label
     if isinstance(family, BuiltIn):
         return
     y = np.unique(engine.sample.y)
     y = y[np.unique(np.linspace(0, len(y) - 1, min(len(y), 4096)).astype(int))]
-    with programs.host_settings(), engine.hosts.together():
+    with host_settings(), engine.hosts.together():
         thetas = engine.search.grid
         thetas = engine.space.snapped(engine.space.lattice()) if thetas is None else thetas
         members = thetas[:, 0] if family.n_parameters == 1 else thetas
-        values = np.asarray(jax.jit(jax.vmap(family, (0, None)))(members, y))
+        values = np.asarray(jax.jit(jax.vmap(engine.options.transform, (0, None)))(members, y))
         with np.errstate(invalid="ignore", over="ignore"):
             falling = np.diff(values) < -1e-12 * abs(values[:, 1:])
         if falling.any():
@@ -110,8 +111,8 @@ def resolution(engine: Engine) -> Iterator[str]:
 
 
 def search(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str]:
-    family, criterion = engine.options.transform, engine.options.criterion
-    if not family._regular and criterion._is_likelihood:
+    family, rule = engine.options.family, engine.options.rule
+    if not family.regular and rule.is_likelihood:
         yield (
             f"{family.name} is not a regular family: its support depends on θ, and the likelihood "
             'grows without limit as the shift nears −min y. Use criterion="md".'
@@ -134,9 +135,9 @@ def search(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str
             f"The search did not converge in {count(estimate.steps, 'step')}, so θ̂ may not be the "
             "minimum. Raise max_steps, narrow the bounds or try another optimizer."
         )
-    if not outcome.unsettled < 1e-2:
+    if outcome.unsettled is not None and not outcome.unsettled < 1e-2:
         yield (
-            f"The {engine.options.structure._name} regression did not converge at θ̂. The structure "
+            f"The {engine.options.form.name} regression did not converge at θ̂. The structure "
             "may not suit the data, or a factor may average zero. Compare with the additive model."
         )
 
@@ -150,12 +151,12 @@ def identification(engine: Engine, estimate: Estimate) -> Iterator[str]:
             "θ by and the standard error is unreliable. Check that none is computed from the "
             "response."
         )
-    with programs.host_settings():
+    with host_settings():
         ends = np.stack([estimate.theta - 2 * estimate.se, estimate.theta + 2 * estimate.se])
         space = engine.default_space
         if space.resolution is not None:
             ends = np.maximum(ends, space.low)
-        width = np.diff(np.asarray(space.unit(ends)), axis=0)
+        width = np.diff(np.asarray(space.unit(as_array(ends))), axis=0)
     terms = max(estimate.freedom - 1, 1e-9)
     chance = (terms + 3 * np.sqrt(2 * terms) + 1) / estimate.size
     if not (width < 0.75).all():
@@ -164,7 +165,7 @@ def identification(engine: Engine, estimate: Estimate) -> Iterator[str]:
             "its interval are unreliable. The response may vary too little in relative terms for "
             "the choice to matter; if so, fix a convenient θ with grid=[value]."
         )
-    elif engine.options.criterion._name != "gaussian" and estimate.r_squared < min(chance, 0.5):
+    elif engine.options.rule.needs_signal and estimate.r_squared < min(chance, 0.5):
         yield (
             "No covariate has a detectable effect, so every θ gives errors independent of them: "
             "the profile is too flat to identify θ, and the interval is unreliable. Add "
@@ -227,7 +228,10 @@ def influential_rows(
         if estimate.on_bound.any() or multiple == 1:
             yardstick = np.minimum(yardstick, (estimate.high - estimate.low) / 10)
         if (abs(solution.theta - estimate.theta) > yardstick).any():
-            names = [r[4] + (f" of process {r[2]}" if hosts.several else "") for r in suspects]
+            names = [
+                r[4] + (f" of process {hosts.processes[r[2]]}" if hosts.several else "")
+                for r in suspects
+            ]
             yield (
                 f"θ̂ rests on {count(len(names), 'influential row')}: without "
                 f"{'row' if len(names) == 1 else 'rows'} {', '.join(names)} it moves from "

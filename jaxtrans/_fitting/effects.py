@@ -13,12 +13,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtrans._core.inference import coefficient_covariance
+from jaxtrans._core.outcome import Clusters, coefficient_covariance
 from jaxtrans._fitting import intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._prediction.predictor import Predictor
-from jaxtrans._runtime.programs import to_host
+from jaxtrans._runtime.runner import as_array
 
 _CURVE_POINTS, _SURFACE_POINTS, _DRAWS = 101, 25, 4000
 _LEVELS = np.linspace(0, 1, 401)
@@ -51,7 +51,7 @@ class Coefficients:
     def frame(self, predictor: Predictor, n_clusters: int | None) -> pd.DataFrame:
         half = intervals.critical_value(0.95, n_clusters) * self.se
         statistic = np.divide(self.estimate, self.se, out=np.zeros(len(half)), where=self.se > 0)
-        additive = predictor.structure._is_additive
+        additive = predictor.form.is_additive
         columns = {
             "estimate": self.estimate,
             "se": self.se,
@@ -90,7 +90,7 @@ def _component(
 
 def _unit(predictor: Predictor) -> float:
     """What takes a coefficient from the working scale to the one that is reported."""
-    return float(predictor.anchor.unit) if predictor.structure._is_additive else 1.0
+    return float(predictor.anchor.unit) if predictor.form.is_additive else 1.0
 
 
 def covariance(
@@ -101,16 +101,14 @@ def covariance(
     A rebuilt engine may have another number of spare nodes than the one that made the fit.
     """
     sample = engine.sample
-    clusters = None if sample.clusters is None else engine.place_one(sample.clusters, np.int32)
-    arguments = (
-        engine.problem,
-        engine.theta(estimate.theta),
-        engine.place(list(influence.T)),
-        clusters,
-    )
-    found = to_host(
-        engine.run(coefficient_covariance, *arguments, sample.n_clusters or 0, static=(4,))
-    )
+    clusters = None
+    if sample.clusters is not None:
+        clusters = Clusters(
+            engine.place(sample.clusters, np.int32), as_array(np.int32(sample.n_clusters or 0))
+        )
+    theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
+    arguments = (engine.problem, theta, engine.directions, moves, clusters)
+    found = engine.coefficients(engine.run(coefficient_covariance, *arguments))
     factor = intervals.small_sample_factor(sample.n, estimate.freedom, sample.n_clusters)
     return found * _unit(predictor) ** 2 * factor
 
@@ -139,7 +137,7 @@ def coefficients(
 
 
 def components(engine: Engine, predictor: Predictor, covariance: np.ndarray) -> list[Component]:
-    shape, grids, structure = predictor.shape, predictor.grids, predictor.structure
+    shape, grids = predictor.shape, predictor.grids
     values, block = predictor.coefficients * _unit(predictor), engine.shape.block
     found = []
     for term in range(shape.smooth):
@@ -153,7 +151,7 @@ def components(engine: Engine, predictor: Predictor, covariance: np.ndarray) -> 
         ranges = predictor.ranges[term + j * (rank - 1) :][:rank]
         nodes = nodes[:, :used] + origin[:, None]
         x, curve, errors, largest = _component(nodes, ranges, table.ravel(), part)
-        level = {"additive": 0.0, "multiplicative": 1.0}.get(structure._form)
+        level = {"additive": 0.0, "multiplicative": 1.0}.get(predictor.form.kind)
         if level is None:
             level = predictor.coefficients[shape.starts[-1] + term]
         found.append(Component(x, curve + level, errors, largest))

@@ -1,106 +1,138 @@
-"""A sample on the devices, and the core's programs run on it."""
+"""A sample on the devices, and the core's stages run on it."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Literal, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike, DTypeLike
 
-from jaxtrans._core import inference, solver
+from jaxtrans._core import preparation, solver
 from jaxtrans._core.ace import ace
-from jaxtrans._core.criteria import Criterion
-from jaxtrans._core.design import Grids
-from jaxtrans._core.problem import Data, Problem
-from jaxtrans._core.search import Search, Solution
-from jaxtrans._core.space import Space, space_of
+from jaxtrans._core.blocks import Shape
+from jaxtrans._core.criteria import Rule
+from jaxtrans._core.design import automatic_grid
+from jaxtrans._core.jackknife import jackknife
+from jaxtrans._core.outcome import Outcome, outcome
+from jaxtrans._core.preparation import Data
+from jaxtrans._core.problem import Problem
+from jaxtrans._core.search import Solution
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import split
-from jaxtrans._runtime import plan, programs
+from jaxtrans._prediction.grids import Grids
+from jaxtrans._runtime import plan, room
+from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
-from jaxtrans._runtime.programs import to_host
+from jaxtrans._runtime.programs import Target
+from jaxtrans._runtime.runner import HostRunner, to_host
+
+T = TypeVar("T")
+# Room for other formulas; little spare room, for repeated work; or none, for reverse mode.
+Sizing = Literal["roomy", "snug", "exact"]
 
 
 class Engine:
-    """Holds the θ-free work. Its methods take and return NumPy values."""
+    """Pads a sample to its size classes, places it, and runs stages on it for NumPy results."""
 
-    def __init__(self, sample: Sample, options: Options) -> None:
+    def __init__(self, sample: Sample, options: Options, sizing: Sizing = "roomy") -> None:
         self.sample, self.options = sample, options
         self.hosts = hosts = Hosts(options.row_mesh)
         self.dtype = np.dtype(options.dtype or np.float64)
-        devices = 1 if hosts.mesh is None else hosts.mesh.size
-        per_device = max(hosts.gather(-(-len(sample.y) // hosts.local_devices)))
-        outline = sample.x.outline()
-        self.layout = plan.layout_of(
-            options, outline, devices * programs.capacity_for(per_device), self.dtype
-        )
-        self.shape = plan.shape_of(options, outline, sample.n, self.layout.capacity, self.ranges())
-        self._local_chunks = self.layout.chunks // devices * hosts.local_devices
+        self._size(sizing if plan.can_share_programs(options) else "exact")
+        self._resized: dict[Sizing, Engine] = {}
         self.search = options.search(self.dtype)
+        self.directions = list(np.eye(options.family.n_parameters, dtype=self.dtype))
         # float32 keeps the digits of a covariate far from zero only if it is centred first.
         self._shifts = [[0.0] * len(kind) for kind in sample.x[:3]]
         if self.dtype == np.float32:
-            typical = (
-                [[float(np.median(c[:1001])) for c in kind] for kind in sample.x[:3]]
-                if len(sample.y)
-                else None
-            )
+            typical = None
+            if len(sample.y):
+                typical = [[float(np.median(c[:1001])) for c in kind] for kind in sample.x[:3]]
             self._shifts = next(share for share in hosts.gather(typical) if share is not None)
-        arguments = (self.layout, self.shape, options.model, self._data(), self.search)
-        self._mode = "fast" if self.layout.is_roomy(self.dtype) else "lean"
-        if plan.work_of(options, self.shape, self.layout.capacity) < programs.QUICK_ROWS:
-            self._mode = "quick"
-        if hosts.mesh is None:
-            self._compile_ahead(arguments)
-        self.problem, self.space, self.default_space = self.run(_prepare, *arguments, static=(0, 1))
-        self.space, self.default_space = to_host((self.space, self.default_space))
+
+        mode = "fast" if self.layout.is_roomy(self.dtype) else "lean"
+        if plan.work_of(options, self.shape, self.layout.capacity) < plan.QUICK_ROWS:
+            mode = "quick"
+        # Accelerators and meshes get one program a task, so that the host seldom waits for them.
+        sharded = hosts.mesh is not None
+        self.runner = HostRunner(
+            Target(mode, options.device, sharded), options.vectorised or sharded
+        )
+
+    def _size(self, sizing: Sizing) -> None:
+        sample, options, hosts = self.sample, self.options, self.hosts
+        devices = 1 if hosts.mesh is None else hosts.mesh.size
+        # Hosts must agree on the classes, whatever each has fitted before.
+        borrow = sizing != "snug" and options.mesh is None
+        rows = max(hosts.gather(-(-len(sample.y) // hosts.local_devices)))
+        fine = plan.is_pairwise(options, sample.x.terms)
+        rows = devices * room.rows_class(rows, borrow=borrow, fine=fine)
+        tables_for = rows if sizing == "exact" else sample.n
+        self.shape = shape = plan.shape_of(
+            options, sample.x.terms, sample.n, tables_for, self.ranges()
+        )
+        self.room: room.Room | None = None
+        if sizing == "roomy":
+            self.room = room.room_for(shape, rows, borrow=borrow)
+        elif sizing == "snug":
+            self.room = room.snug_room(shape, rows)
+        self.plan = plan.plan_of(options, shape, self.room, sample.n, rows, self.dtype)
+        self.layout = self.plan.layout
+        self._chunks = (self.layout.chunks // devices * hosts.local_devices, self.layout.chunk_rows)
+
+    def prepare(self, for_fit: bool = False) -> "Engine":
+        """Do the θ-free work. With `for_fit`, compile the rest of a fit's programs meanwhile."""
+        arguments = (self.plan, self._data(), self.search)
+        if for_fit and not self.runner.target.placed:
+            rehearse, theta = self.runner.rehearse, self.directions[0]
+            problem = rehearse(preparation.prepare, *arguments).problem
+            rehearse(jackknife, problem, theta, theta)
+            rehearse(solver.solve, problem, self.search)
+            rehearse(outcome, problem, theta)
+        self._prepared = self.run(preparation.prepare, *arguments)
+        self.problem = self._prepared.problem
+        self.space, self.default_space = to_host((self.problem.space, self._prepared.default_space))
+        return self
+
+    def resized(self, sizing: Sizing) -> "Engine":
+        """The same sample and device with less spare room, prepared."""
+        if self.room is None:
+            return self
+        if sizing not in self._resized:
+            with jax.default_device(self.runner.target.device):
+                self._resized[sizing] = Engine(self.sample, self.options, sizing).prepare()
+        return self._resized[sizing]
+
+    def run(self, task: Callable[..., T], *args: object, **static: Hashable) -> T:
+        return self.runner.run(task, *args, **static)
 
     def ranges(self) -> np.ndarray | None:
         """The range of each one-covariate smooth term, if bandwidths are given in its units."""
-        columns = self.sample.x.smooth
-        if self.options.smoother._automatic or not columns:
+        if not self.options.has_bandwidth or not self.sample.x.smooth:
             return None
-        ends = [[c.min(initial=np.inf), c.max(initial=-np.inf)] for c in columns]
-        shares = np.array(self.hosts.gather(ends))
-        return shares[..., 1].max(0) - shares[..., 0].min(0)
+        return np.diff(self.ends(self.sample.x.smooth))[:, 0]
 
-    def run(self, function: Callable[..., Any], *args: Any, static: tuple[int, ...] = ()) -> Any:
-        sharded = self.hosts.mesh is not None
-        return programs.run(function, *args, static=static, mode=self._mode, sharded=sharded)
+    def ends(self, columns: list[np.ndarray]) -> np.ndarray:
+        """The least and the greatest of each column over all hosts: (columns, 2)."""
+        mine = [[c.min(initial=np.inf), c.max(initial=-np.inf)] for c in columns]
+        shares = self.hosts.gather(mine)
+        both = np.reshape(shares, (len(shares), len(columns), 2))
+        return np.stack([both[..., 0].min(0), both[..., 1].max(0)], 1)
 
-    def _compile_ahead(self, arguments: tuple[Any, ...]) -> None:
-        """Compile the three programs of a fit side by side."""
-        ahead = functools.partial(programs.compile_ahead, mode=self._mode)
-        problem = ahead(_prepare, *arguments, static=(0, 1)).outputs[0]
-        ahead(_examine, problem, self.theta(np.zeros(self.options.transform.n_parameters)))
-        ahead(solver.solve, problem, self.search)
+    # Rows to the devices and back
 
-    def place(self, columns: list[np.ndarray], dtype: Any = None) -> jax.Array:
-        """Per-row columns as one array of shape (chunks, columns, rows) on the devices."""
-        return self._put(self._split(columns, dtype))
+    def place(self, column: np.ndarray, dtype: DTypeLike | None = None) -> Array:
+        return self._put(split([column], 1, *self._chunks, dtype or self.dtype)[:, 0])
 
-    def place_one(self, column: np.ndarray, dtype: Any = None) -> jax.Array:
-        return self._put(self._split([column], dtype)[:, 0])
-
-    def _split(self, columns: list[np.ndarray], dtype: Any) -> np.ndarray:
-        rows = (slice(None), self._local_chunks, self.layout.chunk_rows)
-        return split(columns, *rows, dtype or self.dtype)
-
-    def _put(self, rows: np.ndarray) -> jax.Array:
-        with programs.host_settings():
+    def _put(self, rows: np.ndarray) -> Array:
+        with host_settings(), jax.default_device(self.runner.target.device):
             return self.hosts.place(rows)
 
-    def rows(self, values: jax.Array) -> np.ndarray:
-        with programs.host_settings():
+    def rows(self, values: Array) -> np.ndarray:
+        with host_settings():
             return self.hosts.local_rows(values, len(self.sample.y))
-
-    def weights(self) -> np.ndarray:
-        given = self.sample.weights
-        if given is None:
-            return np.broadcast_to(1.0, len(self.sample.y))
-        return given / max(self.hosts.gather(given.max(initial=0)))
 
     def _data(self) -> Data:
         sample, x = self.sample, self.sample.x
@@ -110,71 +142,69 @@ class Engine:
                 [(c - s).astype(np.float32) for c, s in zip(*kind, strict=True)] for kind in kinds
             ]
             x = x._replace(smooth=moved[0], surfaces=moved[1], linear=moved[2])
-        block = x.block(slice(None), self._local_chunks, self.layout.chunk_rows, self.dtype)
+        weights, given, instruments = np.broadcast_to(1.0, len(sample.y)), sample.weights, None
+        if given is not None:
+            weights = given / max(self.hosts.gather(given.max(initial=0)))
+        if sample.instruments:
+            width = len(sample.instruments)
+            instruments = self._put(split(sample.instruments, width, *self._chunks, self.dtype))
+        stacks = x.stacks(slice(None), self.room, *self._chunks, self.dtype)
         return Data(
-            jax.tree.map(self._put, block),
-            self.place_one(sample.y),
-            self.place_one(self.weights()),
-            self.place(sample.instruments) if sample.instruments else None,
+            jax.tree.map(self._put, stacks), self.place(sample.y), self.place(weights), instruments
         )
+
+    # Results
 
     def grids(self) -> Grids:
-        """The grids, in the covariates' own coordinates."""
-        grids = to_host(self.problem.design.grids)
-        curves, surfaces, linear = map(np.array, self._shifts)
-        return grids._replace(
-            curves=grids.curves._replace(origin=grids.curves.origin + curves),
-            surfaces=grids.surfaces._replace(
-                origin=grids.surfaces.origin + surfaces.reshape(-1, 2)
-            ),
-            linear_centre=grids.linear_centre + linear,
-        )
+        return Grids.of(to_host(self.problem.design.placement), self.shape, self._shifts)
 
-    def theta(self, theta: Any) -> np.ndarray:
+    def coefficients(self, values: Array) -> np.ndarray:
+        """A vector or a matrix indexed by coefficients, without the spare ones."""
+        return np.asarray(to_host(values))[(slice(self.shape.size),) * values.ndim]
+
+    def theta(self, theta: ArrayLike) -> np.ndarray:
         return np.asarray(theta, self.dtype).reshape(-1)
+
+    def loss(self, theta: ArrayLike) -> float:
+        return float(to_host(self.run(Problem.loss, self.problem, self.theta(theta))))
 
     def solve(self, problem: Problem | None = None) -> Solution:
         return to_host(self.run(solver.solve, problem or self.problem, self.search))
 
     def solve_without(self, rows: np.ndarray) -> Solution:
-        weights = self.weights().copy()
-        weights[rows] = 0
-        return self.solve(self.run(Problem.reweighted, self.problem, self.place_one(weights)))
+        kept = np.ones(len(self.sample.y), np.int32)
+        kept[rows] = 0
+        return self.solve(self.run(Problem.reweighted, self.problem, self.place(kept, np.int32)))
 
-    def examine(self, theta: np.ndarray) -> tuple[inference.Outcome, inference.Sensitivity]:
-        """The regression at θ and the infinitesimal jackknife."""
-        outcome, jackknife = self.run(_examine, self.problem, self.theta(theta))
-        fitted, residuals = self.rows(outcome.fitted), self.rows(outcome.residuals)
-        rest = to_host(outcome._replace(fitted=None, residuals=None))
-        return rest._replace(fitted=fitted, residuals=residuals), self.sensitivity(jackknife)
+    def outcome(self, theta: np.ndarray) -> Outcome:
+        found = self.run(outcome, self.problem, self.theta(theta))
+        rows = {name: self.rows(getattr(found, name)) for name in ("fitted", "residuals")}
+        tables = {
+            name: self.coefficients(getattr(found, name)) for name in ("coefficients", "freedom")
+        }
+        return to_host(found._replace(fitted=None, residuals=None))._replace(**rows, **tables)  # type: ignore[arg-type]
 
-    def sensitivity(self, found: inference.Sensitivity) -> inference.Sensitivity:
-        return inference.Sensitivity(to_host(found.curvature), self.rows(found.pull))  # type: ignore[arg-type]
+    def sensitivity(
+        self, theta: np.ndarray, task: Callable[..., tuple[Array, Array]] = jackknife
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The curvature (k, k) and the rows' pull (rows, k), from one of `_core.jackknife`."""
+        found = [
+            self.run(task, self.problem, self.theta(theta), along) for along in self.directions
+        ]
+        curvature = np.stack([to_host(row) for row, _ in found])
+        return curvature, np.stack([self.rows(pull) for _, pull in found], 1)
 
-    def loss(self, theta: Any) -> float:
-        return float(to_host(self.run(Problem.loss, self.problem, self.theta(theta))))
+    def with_rule(self, rule: Rule) -> Problem:
+        sharded, roomy = self.hosts.mesh is not None, self.room is not None
+        rule = rule.for_model(self.shape, self.sample.n, sharded=sharded, roomy=roomy)
+        return self.run(preparation.with_rule, self._prepared, rule, self._data())
 
     def ace(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        y, curve, used = to_host(self.run(ace, self.problem, self.theta(theta)))
-        return y[: int(used)], curve[: int(used)]
-
-    def with_criterion(self, criterion: Criterion) -> Problem:
-        return self.run(_with_criterion, self.problem, criterion, self._data())
-
-
-def _prepare(*arguments: Any) -> tuple[Problem, Space, Space]:
-    problem, search = solver.prepare(*arguments), arguments[-1]
-    if search.grid is not None:
-        search = Search((jnp.min(search.grid, 0), jnp.max(search.grid, 0)))
-    default = space_of(problem.model.transform, problem.anchor)
-    return problem, solver.problem_space(problem, search), default
-
-
-def _examine(problem: Problem, theta: jax.Array) -> tuple[inference.Outcome, inference.Sensitivity]:
-    return inference.outcome(problem, theta), inference.jackknife(problem, theta)
-
-
-def _with_criterion(problem: Problem, criterion: Criterion, data: Data) -> Problem:
-    return problem.with_criterion(
-        criterion, data, solver.pilot_theta(problem.model, problem.anchor)
-    )
+        curve = Shape(1, 0, (), 0, automatic_grid(self.sample.n, 1), 2)
+        # In the fit's own room, y is binned by the programs that binned the covariates.
+        spare = self.room
+        if spare is None or spare.nodes < curve.grid:
+            spare = room.room_for(curve, self.layout.capacity, borrow=False)
+        found = self.run(ace, self.problem, self.theta(theta), room.blocks_of(curve, spare))
+        y, values, used = map(np.asarray, to_host(found))
+        return y[: int(used)], values[: int(used)]

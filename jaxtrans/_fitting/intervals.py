@@ -1,11 +1,14 @@
 """Standard errors, confidence intervals and tests for θ."""
 
+import math
+import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxtrans._core import inference
+from jaxtrans._core import jackknife
 from jaxtrans._errors import InputError, check_choice
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
@@ -28,20 +31,23 @@ def check_level(level: Any, name: str = "level") -> float:
 
 def critical_value(level: float, n_clusters: int | None) -> float:
     """Two-sided, from the normal law or, with clusters, from Student's."""
+    tail = (1 + check_level(level)) / 2
+    # Importing SciPy takes longer than a small fit, so the usual case does without it.
+    if n_clusters is None:
+        return statistics.NormalDist().inv_cdf(tail) if tail < 1 else math.inf
     from scipy import special
 
-    tail = (1 + check_level(level)) / 2
-    return float(
-        special.ndtri(tail) if n_clusters is None else special.stdtrit(n_clusters - 1, tail)
-    )
+    return float(special.stdtrit(n_clusters - 1, tail))
 
 
-def wald_pvalue(statistic: Any, restrictions: int, n_clusters: int | None) -> Any:
+def wald_pvalue(statistic: ArrayLike, restrictions: int, n_clusters: int | None) -> np.ndarray:
+    if n_clusters is None and restrictions == 1:
+        return np.vectorize(math.erfc, [float])(np.sqrt(np.divide(statistic, 2)))
     from scipy import special
 
     if n_clusters is None:
         return special.chdtrc(restrictions, statistic)
-    return special.fdtrc(restrictions, n_clusters - 1, statistic / restrictions)
+    return special.fdtrc(restrictions, n_clusters - 1, np.divide(statistic, restrictions))
 
 
 def invert_curvature(curvature: np.ndarray) -> np.ndarray:
@@ -53,10 +59,10 @@ def invert_curvature(curvature: np.ndarray) -> np.ndarray:
     return (vectors / np.maximum(abs(values), 1e-14)) @ vectors.T * scale * scale[:, None]
 
 
-def influence_of(found: inference.Sensitivity) -> np.ndarray:
+def influence_of(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
     """Per row, about θ̂ minus θ̂ without that row: (rows, parameters)."""
     with np.errstate(invalid="ignore", over="ignore"):
-        return np.asarray(found.pull) @ invert_curvature(np.asarray(found.curvature))
+        return pull @ invert_curvature(curvature)
 
 
 def small_sample_factor(n: int, freedom: float, n_clusters: int | None) -> float:
@@ -82,7 +88,7 @@ def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarra
 
 
 def _need_likelihood(engine: Engine, method: str) -> None:
-    if not engine.options.criterion._is_likelihood:
+    if not engine.options.rule.is_likelihood:
         raise InputError(
             f'method="{method}" needs a likelihood (criterion "pl" or "gaussian"). Use '
             '"jackknife" or "theorem_4.2" for this fit.'
@@ -94,20 +100,20 @@ def _need_likelihood(engine: Engine, method: str) -> None:
 def covariance(engine: Engine, estimate: Estimate, method: str) -> np.ndarray:
     """The covariance of θ̂ by a method other than the default."""
     check_choice("method", method, METHODS)
-    criterion, theta = engine.options.criterion, engine.theta(estimate.theta)
+    rule, theta = engine.options.rule, engine.theta(estimate.theta)
     if method == "curvature":
         _need_likelihood(engine, method)
-        return invert_curvature(np.asarray(engine.examine(theta)[1].curvature)) / estimate.size
+        return invert_curvature(engine.sensitivity(theta)[0]) / estimate.size
     if method == "theorem_4.1":
-        if criterion._name != "pl":
+        if not rule.estimates_density:
             raise InputError('Theorem 4.1 is about PL. Use "jackknife" or, for MD, "theorem_4.2".')
-        pull = engine.rows(engine.run(inference.likelihood_scores, engine.problem, theta))
-        found = engine.examine(theta)[1]._replace(pull=pull)  # type: ignore[arg-type]
+        pull = engine.rows(engine.run(jackknife.likelihood_scores, engine.problem, theta))
+        found = engine.sensitivity(theta)[0], pull
     else:
-        if criterion._is_likelihood:
+        if rule.is_likelihood:
             raise InputError('Theorem 4.2 is about MD. Use "jackknife" or, for PL, "theorem_4.1".')
-        found = engine.sensitivity(engine.run(inference.linearised_moments, engine.problem, theta))
-    return sandwich(engine, influence_of(found), 0)
+        found = engine.resized("exact").sensitivity(theta, jackknife.linearised_moments)
+    return sandwich(engine, influence_of(*found), 0)
 
 
 def wald_interval(estimate: Estimate, covariance: np.ndarray, level: float) -> np.ndarray:

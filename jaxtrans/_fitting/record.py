@@ -52,7 +52,7 @@ class Record:
 
     @functools.cached_property
     def engine(self) -> Engine:
-        return Engine(self.rows.sample, self.options)
+        return Engine(self.rows.sample, self.options).prepare()
 
     @functools.cached_property
     def _covariance(self) -> np.ndarray:

@@ -71,7 +71,7 @@ def _profile(record: Record, ax: Any) -> None:
     if len(steps) > 2 and steps[-1] > 20 * steps[0] > 0:
         ax.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(4 * steps[0])))
         ax.set_xlim(theta.min(), 1.5 * theta.max())
-    ax.set(title="Profile", xlabel="θ", ylabel=f"{record.options.criterion._name.upper()} loss")
+    ax.set(title="Profile", xlabel="θ", ylabel=f"{record.options.rule.name.upper()} loss")
     ax.legend(**_LEGEND)
 
 
@@ -87,7 +87,7 @@ def _transformation(record: Record, ax: Any) -> None:
         color=_LINE,
         label=_text(record.options.transform.name),
     )
-    if record.kept is not None and predictor.structure._is_additive and predictor.shape.components:
+    if record.kept is not None and predictor.form.is_additive and predictor.shape.components:
         ace = record.ace()["ace"]
         ax.plot(y, np.interp(y, ace.index, ace), "--", color=_SECOND, label="ACE (best R²)")
     ax.set(title="Transformation", xlabel=_text(record.terms.response.label), ylabel="Λ(y)")
@@ -96,7 +96,7 @@ def _transformation(record: Record, ax: Any) -> None:
 
 def _component(record: Record, term: int, ax: Any) -> None:
     frame, name = record.component_table(term), _text(record.terms.smooth_names[term])
-    additive = record.options.structure._is_additive
+    additive = record.options.form.is_additive
     unit = f"effect on {_text(record.terms.response.label, 22)}" if additive else "component"
     if frame.index.nlevels == 2:
         side = math.isqrt(len(frame))

@@ -10,17 +10,19 @@ import json
 import os
 import zipfile
 import zlib
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 
-from jaxtrans._core.basis import Shape
+from jaxtrans._core.blocks import Shape
 from jaxtrans._core.criteria import CRITERIA, IV
-from jaxtrans._core.design import Axes, Grids
+from jaxtrans._core.design import Axes
+from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._core.structures import Structure
-from jaxtrans._core.transforms import Anchor, Transform
+from jaxtrans._core.transforms import Anchor
 from jaxtrans._core.transforms.base import BuiltIn
+from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data import table as tables
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.sample import Sample
@@ -31,14 +33,17 @@ from jaxtrans._fitting.effects import Coefficients, Component
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.record import Record, RowResults
 from jaxtrans._prediction.error_law import ErrorLaw
+from jaxtrans._prediction.grids import Grids
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.atomic import replacing
 from jaxtrans._runtime.hosts import Hosts
-from jaxtrans._runtime.options import SMOOTHERS, Options
+from jaxtrans._runtime.options import Options
 from jaxtrans._version import __version__
 
 FORMAT, VERSION = "jaxtrans model", 1
 _DOCUMENT = "model.json"
+
+Source = str | os.PathLike[str] | BinaryIO
 
 
 def _fields(record: Any, *omitted: str) -> dict[str, Any]:
@@ -91,39 +96,55 @@ def _rows(rows: RowResults) -> dict[str, Any]:
 
 
 def save(record: Record, path: str | os.PathLike[str], keep_data: bool) -> None:
-    options, family, structure = record.options, record.options.transform, record.options.structure
+    document = _document(record, keep_data)
+    with replacing(path) as stream:
+        _write(document, stream)
+
+
+def to_bytes(record: Record, keep_data: bool) -> bytes:
+    stream = io.BytesIO()
+    _write(_document(record, keep_data), stream)
+    return stream.getvalue()
+
+
+def _document(record: Record, keep_data: bool) -> dict[str, Any]:
+    options, family, structure = record.options, record.options.family, record.options.form
     if keep_data and Hosts(options.row_mesh).several:
         raise InputError("No one process holds all the rows, so keep_data cannot be used here.")
-    smoother = next(name for name, kind in SMOOTHERS.items() if isinstance(options.smoother, kind))
-    document = {
+    # Instruments are saved with the rows.
+    criterion = IV() if options.instruments is not None else options.criterion
+    return {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
         "transform": family.name if isinstance(family, BuiltIn) else None,
-        "structure": structure._form if structure.function is None else None,
-        "criterion": [options.criterion._name, _fields(options.model.criterion)],
-        "smoother": [smoother, _fields(options.smoother)],
+        "structure": structure.kind if structure.function is None else None,
+        "criterion": [options.rule.name, _fields(criterion)],
+        "smoother": [options.smoothing.name, _fields(options.smoother)],
         "search": {"bounds": options.bounds, "grid": options.grid, "max_steps": options.max_steps},
         "dtype": np.dtype(options.dtype or np.float64).name,
         "terms": record.terms,
         "estimate": record.estimate,
         "warnings": record.warnings,
-        "predictor": _fields(record.predictor, "family", "structure"),
+        "predictor": _fields(record.predictor, "family", "form"),
         "fingerprint": _fingerprint(record.predictor),
         "law": record.law,
         "effects": _fields(record.coefficients) | {"components": record.components},
         "rows": _rows(record.rows) if keep_data else None,
     }
+
+
+def _write(document: dict[str, Any], stream: BinaryIO) -> None:
     arrays: list[np.ndarray] = []
     text = json.dumps(_encode(document, arrays), indent=1)
-    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+    with zipfile.ZipFile(stream, "w") as archive:
         archive.writestr(_DOCUMENT, text)
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def _read(path: Source) -> dict[str, Any]:
     with zipfile.ZipFile(path) as archive:
         text = archive.read(_DOCUMENT)
         header = json.loads(text)
@@ -173,8 +194,8 @@ def _options(document: dict[str, Any], transform: Any, structure: Any) -> Option
         given[name] = given[name] or document[name]
     (criterion, settings), (smoother, smoothing) = document["criterion"], document["smoother"]
     chosen = {
-        "criterion": type(CRITERIA[criterion])(**settings),
-        "smoother": SMOOTHERS[smoother](**smoothing),
+        "criterion": CRITERIA[criterion].settings(**settings),
+        "smoother": SMOOTHERS[smoother].settings(**smoothing),
         "dtype": document["dtype"],
     }
     options = Options.parse(given | chosen | document["search"])
@@ -191,7 +212,7 @@ def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
         "grids": Grids(**grids | {kind: Axes(**grids[kind]) for kind in ("curves", "surfaces")}),
         "shape": Shape(**shape | {"levels": tuple(shape["levels"])}),
     }
-    predictor = Predictor(**stored | parts, family=options.transform, structure=options.structure)
+    predictor = Predictor(**stored | parts, family=options.family, form=options.form)
     if predictor.coefficients.shape != (predictor.shape.size,):
         raise ValueError("the coefficients do not match the terms")
     return predictor
@@ -210,9 +231,7 @@ def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
     return RowResults(Sample(terms, table, **sample), **rows["results"])
 
 
-def load(
-    path: str | os.PathLike[str], transform: Transform | None, structure: Structure | None
-) -> Record:
+def load(path: Source, transform: Transform | None, structure: Structure | None) -> Record:
     try:
         document = _read(path)
         terms, options = _terms(document["terms"]), _options(document, transform, structure)
@@ -251,7 +270,7 @@ def load(
     return record
 
 
-def _mismatch(path: str | os.PathLike[str]) -> InputError:
+def _mismatch(path: Source) -> InputError:
     return InputError(
         f"The transform or structure passed is not the one that {path} was fitted with: it gives "
         "other values. Pass the original."

@@ -19,12 +19,6 @@ _POWERS = {
     1.0: "no transformation",
     2.0: "square",
 }
-_CRITERIA = {
-    "pl": "profile likelihood (PL)",
-    "md": "distance from independence (MD)",
-    "gaussian": "Gaussian likelihood",
-    "iv": "instrumental variables",
-}
 _MOST_COEFFICIENTS = 40
 
 
@@ -51,8 +45,8 @@ def facts(record: Record) -> dict[str, str]:
     return {
         "Formula": estimate.formula,
         "Family": options.transform.name,
-        "Criterion": _CRITERIA[options.criterion._name],
-        "Structure": options.structure._name,
+        "Criterion": options.rule.title,
+        "Structure": options.form.name,
         "Rows": rows,
         "R²": f"{estimate.r_squared:.3f} on the transformed scale",
     }
@@ -60,15 +54,15 @@ def facts(record: Record) -> dict[str, str]:
 
 def conclusions(record: Record) -> list[str]:
     """The tests of named members of the family, and a round power to use."""
-    estimate, family = record.estimate, record.options.transform
+    estimate, family = record.estimate, record.options.family
     if estimate.is_fixed:
         return ["θ was fixed, not estimated."]
     lines = []
-    for name, value in family._special_values:
+    for name, value in family.special_values:
         pvalue = _pvalue(wald_test(estimate, value).pvalue)
         relation = pvalue.replace("<", "< ") if pvalue[0] == "<" else f"= {pvalue}"
         lines.append(f"Test of {name} (θ = {show(np.ravel(value))}): p {relation}")
-    if family._is_power:
+    if family.is_power:
         low, high = record.interval()[0]
         inside = [power for power in _POWERS if low <= power <= high]
         if inside:
@@ -103,9 +97,9 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
     if record.terms.categorical or record.terms.products:
         found = record.coefficient_table()
         title = "Coefficients"
-        if record.options.structure._is_additive:
-            response = record.terms.response.label
-            title += f", in units of {response} at a typical value of {record.predictor.anchor.centre:.4g}"
+        if record.options.form.is_additive:
+            response, typical = record.terms.response.label, record.predictor.anchor.centre
+            title += f", in units of {response} at a typical value of {typical:.4g}"
         if len(found) > _MOST_COEFFICIENTS:
             title += (
                 f" (the last {_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.coefficients)"

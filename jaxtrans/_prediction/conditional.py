@@ -13,6 +13,7 @@ from jaxtrans._data.terms import Columns, Terms, missing
 from jaxtrans._errors import InputError, count, show, warn
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.runner import as_array
 
 _MEAN_NODES = 2048
 
@@ -80,7 +81,7 @@ class Conditional:
         """Where Λ is bounded on an unbounded side, the most extreme response that was seen."""
         predictor = self.predictor
         low, high = predictor.family.domain
-        bounded = predictor.family._is_bounded(predictor.member)
+        bounded = predictor.family.is_bounded(as_array(predictor.member))
         if bounded is None:
             far = predictor.working(np.array([-1e30, -1e60, 1e30, 1e60]) * predictor.anchor.unit)
             with np.errstate(invalid="ignore"):

@@ -1,20 +1,24 @@
 """The fitted transformation and regression, applied to any rows."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrans._core.basis import Shape
-from jaxtrans._core.design import Covariates, Grids
+from jaxtrans._core import basis as passes
+from jaxtrans._core.blocks import Blocks, Shape
+from jaxtrans._core.design import Placement, Stacks
 from jaxtrans._core.nonadditive import Mean
-from jaxtrans._core.structures import Structure
-from jaxtrans._core.transforms import Anchor, Transform
-from jaxtrans._core.trees import record, static
+from jaxtrans._core.structures import Form
+from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._data.terms import Columns
-from jaxtrans._runtime import programs
+from jaxtrans._prediction.grids import Grids
+from jaxtrans._runtime.context import default_device
+from jaxtrans._runtime.programs import Target
+from jaxtrans._runtime.room import blocks_of, prediction_room
+from jaxtrans._runtime.runner import HostRunner, as_array, to_host
 
 
 def _block(rows: int) -> int:
@@ -22,11 +26,12 @@ def _block(rows: int) -> int:
     return 1024 if rows <= 16_384 else 65_536
 
 
-def _mode(length: int) -> str:
-    return "quick" if length < 2048 else "fast"
+def _run(length: int, task: Callable[..., Array], *args: object) -> np.ndarray:
+    runner = HostRunner(Target("quick" if length < 2048 else "fast", default_device()), whole=True)
+    return np.asarray(to_host(runner.run(task, *args)))
 
 
-@record
+@dataclasses.dataclass(frozen=True)
 class Predictor:
     """NumPy in and out, on the working scale z, where Λ = level + slope·z."""
 
@@ -37,9 +42,9 @@ class Predictor:
     level: np.ndarray
     slope: np.ndarray
     ranges: np.ndarray  # of the smooth, surface and linear columns
-    shape: Shape = static()
-    family: Transform = static()
-    structure: Structure = static()
+    shape: Shape
+    family: Family
+    form: Form
 
     def regression(self, x: Columns, rows: int) -> np.ndarray:
         length, parts = _block(rows), [np.zeros(0)]
@@ -47,9 +52,16 @@ class Predictor:
             np.clip(c, *ends) for c, ends in zip(x.smooth + x.surfaces, self.ranges, strict=False)
         ]
         x = x._replace(smooth=held[: len(x.smooth)], surfaces=held[len(x.smooth) :])
+        room = prediction_room(self.shape, length)
+        coefficients = np.pad(self.coefficients, (0, room.coefficients - self.shape.size))
+        mean = None
+        if not self.form.is_additive:
+            mean = Mean(self.form, self.shape, as_array(self.level), as_array(self.slope))
+            room, coefficients = room._replace(linear=self.shape.linear), self.coefficients
+        model = (blocks_of(self.shape, room), self.grids.placement(room), mean, coefficients)
         for start in range(0, rows, length):
-            block = x.block(slice(start, start + length), 1, length, np.float64)
-            parts.append(np.asarray(programs.run(_regression, self, block, mode=_mode(length))))
+            block = x.stacks(slice(start, start + length), room, 1, length, np.float64)
+            parts.append(_run(length, _regression, *model, block))
         return np.concatenate(parts)[:rows]
 
     def working(self, y: np.ndarray) -> np.ndarray:
@@ -72,38 +84,33 @@ class Predictor:
         for start in range(0, len(flat), length):
             part = flat[start : start + length]
             block = np.pad(part, (0, length - len(part)), "edge")
-            done = programs.run(
-                function,
-                self.family,
-                self.member,
-                self.anchor,
-                block,
-                static=(0,),
-                mode=_mode(length),
-            )
-            result[start : start + length] = np.asarray(done)[: len(part)]
+            done = _run(length, function, self.family, self.member, self.anchor, block)
+            result[start : start + length] = done[: len(part)]
         return result.reshape(np.shape(values))
 
     @property
-    def member(self) -> Any:
+    def member(self) -> np.ndarray:
         return self.theta[0] if len(self.theta) == 1 else self.theta
 
 
-def _regression(predictor: Any, x: Covariates) -> Array:
-    chunk = Covariates(x.smooth[0], x.linear[0], x.categorical[0], x.surfaces[0], x.levels)
-    mean = Mean(predictor.structure, predictor.shape, predictor.level, predictor.slope)
-    return mean.fitted(predictor.grids.basis(chunk), predictor.coefficients)
-
-
-def _working(family: Transform, theta: Array, anchor: Anchor, y: Array) -> Array:
-    return family._working(theta, family._feature(y, anchor), anchor)
-
-
-def _log_slope(family: Transform, theta: Array, anchor: Anchor, y: Array) -> Array:
-    return family._working_log_slope(theta, family._feature(y, anchor), anchor) - jnp.log(
-        anchor.unit
+def _regression(
+    blocks: Blocks, placement: Placement, mean: Mean | None, coefficients: Array, x: Stacks
+) -> Array:
+    basis = placement.basis(blocks.strips, Stacks(x.strips[0], x.linear[0]))
+    return (
+        passes.read(blocks, basis, coefficients)
+        if mean is None
+        else mean.fitted(basis, coefficients)
     )
 
 
-def _inverse(family: Transform, theta: Array, anchor: Anchor, z: Array) -> Array:
-    return family._working_inverse(theta, z, anchor)
+def _working(family: Family, theta: Array, anchor: Anchor, y: Array) -> Array:
+    return family.working(theta, family.feature(y, anchor), anchor)
+
+
+def _log_slope(family: Family, theta: Array, anchor: Anchor, y: Array) -> Array:
+    return family.working_log_slope(theta, family.feature(y, anchor), anchor) - jnp.log(anchor.unit)
+
+
+def _inverse(family: Family, theta: Array, anchor: Anchor, z: Array) -> Array:
+    return family.working_inverse(theta, z, anchor)

@@ -1,31 +1,41 @@
-"""Compiled programs kept on disk between runs of the command line.
+"""Compiled programs kept on disk between processes.
 
-JAX's own cache would still trace and lower every program, which is most of a short run. A cached
-program is machine code, so the folder must belong to the user and be closed to everyone else, and
-the library never uses it unless the command line turns it on.
+JAX's own cache would still trace and lower every program, which is much of a short run. A cached
+program is machine code, so the folder must belong to the user and be closed to everyone else. Any
+trouble with the folder or with an entry only costs a compilation.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
+import importlib.metadata
 import os
 import pickle
 import platform
+import secrets
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jaxlib.version
 import numpy as np
-import optax
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
 
-from jaxtrans._runtime.atomic import replacing
+from jaxtrans._core.transforms.base import BuiltIn
+from jaxtrans._version import __version__
 
 _MOST_BYTES = 2**29
 
-_folder: Path | None = None
+
+class Stored(NamedTuple):
+    program: Compiled
+    results: PyTreeDef  # how its flat results are put together
+    kernels: int
 
 
 def _private_folder() -> Path | None:
@@ -48,71 +58,115 @@ def _is_private(status: os.stat_result) -> bool:
     )
 
 
-@contextlib.contextmanager
-def enabled() -> Iterator[None]:
-    global _folder
-    _folder = _private_folder()
-    try:
-        yield
-    finally:
-        _folder = None
-
-
 @functools.cache
-def _environment() -> str:
+def _environment(device: jax.Device) -> str:
     """All that a program depends on besides its arguments: our source, JAX and the processor."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    versions = (__version__, sys.version, jax.__version__, jaxlib.version.__version__)
+    optax = importlib.metadata.version("optax")
     features = getattr(np._core._multiarray_umath, "__cpu_features__", None)  # type: ignore[attr-defined]
-    device = jax.devices()[0]
-    settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
     machine = (platform.machine(), features, device.device_kind, device.client.platform_version)
-    return repr((digest, sys.version, jax.__version__, optax.__version__, machine, settings))
+    return repr((digest, versions, optax, machine, device.id, os.environ.get("XLA_FLAGS")))
 
 
-def entry(function: Callable[..., Any], key: Any) -> Path | None:
-    """Where this program would be kept, or None if the cache is off."""
-    if _folder is None:
+class _Opaque(Exception):
+    """A user's function or optimiser, whose text does not say what it computes."""
+
+
+def _describe(value: object) -> object:
+    """`value` as plain data whose `repr` identifies it in any process."""
+    if value is None or isinstance(value, int | float | str | np.number | np.dtype):
+        return value
+    if isinstance(value, PyTreeDef):
+        return _describe((value.node_data(), value.children(), value.num_leaves))
+    if isinstance(value, tuple | list):
+        return [_describe(item) for item in value]
+    if isinstance(value, type | BuiltIn):
+        return repr(value if isinstance(value, type) else type(value))
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jaxtrans."):
+        return _describe((type(value), list(vars(value).values())))
+    raise _Opaque
+
+
+def entry(function: Callable[..., object], key: object, device: jax.Device) -> Path | None:
+    """Where this program would be kept, or None if it cannot be."""
+    folder = _private_folder()
+    if folder is None:
         return None
-    identity = repr((_environment(), function.__module__, function.__qualname__, key))
-    # The text of a user's function or optimiser does not say what it computes.
-    if " at 0x" in identity or "<Transform custom" in identity:
+    try:
+        identity = (
+            _environment(device),
+            function.__module__,
+            function.__qualname__,
+            _describe(key),
+        )
+    except (_Opaque, OSError, ImportError):
         return None
-    return _folder / f"{hashlib.sha256(identity.encode()).hexdigest()}.program"
+    return folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}.program"
 
 
-def read(path: Path | None) -> Any:
-    """The program, or None. Any trouble with an entry only costs a compilation."""
-    if path is None:
+def _checksum(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def read(path: Path | None, device: jax.Device) -> Stored | None:
+    if path is None or not os.path.isfile(path):
         return None
     try:
         with path.open("rb") as stream:
             checksum, content = stream.read(32), stream.read()
             private = _is_private(os.fstat(stream.fileno()))
-        if not private or hashlib.sha256(content).digest() != checksum:
+        if not private or _checksum(path, content) != checksum:
             return None
-        path.touch()
-        # LAPACK's routines are registered on first lowering, which a loaded program skips.
-        jax.jit(jax.lax.linalg.lu).lower(np.eye(1, dtype=np.float32))
-        code, inputs, outputs = pickle.loads(content)
-        return serialize_executable.deserialize_and_load(
-            code, inputs, outputs, execution_devices=jax.devices()[:1]
+        with contextlib.suppress(OSError):
+            os.utime(path)
+        (code, inputs, outputs), *rest = pickle.loads(content)
+        if device.platform != "cpu" or b"lapack_" in content:
+            _register_solvers()
+        program = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
+        return Stored(program, *rest)
     except Exception:
         return None
 
 
-def write(path: Path | None, program: Any) -> None:
-    """Keep a program, dropping the least recently used ones beyond the size limit."""
+@functools.cache
+def _register_solvers() -> None:
+    """LAPACK's routines are registered on first lowering, which a loaded program skips."""
+    jax.jit(jax.lax.linalg.lu).lower(np.eye(1, dtype=np.float32))
+
+
+def write(path: Path | None, stored: Stored) -> None:
     if path is None:
         return
+    temporary = path.with_suffix(f".{secrets.token_hex(4)}.part")
     with contextlib.suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(program))
-        with replacing(path) as stream:
-            stream.write(hashlib.sha256(content).digest() + content)
-        path.chmod(0o600)
-        kept = 0
-        for other in sorted(path.parent.glob("*.program"), key=lambda p: -p.stat().st_mtime):
-            kept += other.stat().st_size
-            if kept > _MOST_BYTES:
-                other.unlink()
+        _prune(path.parent)
+        content = pickle.dumps((serialize_executable.serialize(stored.program), *stored[1:]))
+        try:
+            # The checksum catches a write cut short, so there is no need to wait for the disk.
+            with open(
+                temporary, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)
+            ) as stream:
+                stream.write(_checksum(path, content) + content)
+            os.replace(temporary, path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+@functools.cache
+def _prune(folder: Path) -> None:
+    """Drop the least recently used entries beyond the size limit, once in each process."""
+    files = []
+    for path in folder.iterdir():
+        if path.suffix in (".program", ".part") and len(path.name.split(".")[0]) == 64:
+            with contextlib.suppress(OSError):
+                files.append((path.stat(), path))
+    kept = 0
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
+        kept += status.st_size
+        if kept > _MOST_BYTES:
+            with contextlib.suppress(OSError):
+                path.unlink()

@@ -3,13 +3,17 @@
 import contextlib
 import json
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import ArrayLike
 
 from jaxtrans._errors import InputError
+from jaxtrans._runtime.context import host_settings
+
+T = TypeVar("T")
 
 
 class Hosts(NamedTuple):
@@ -22,28 +26,47 @@ class Hosts(NamedTuple):
         return self.mesh is not None and self.mesh.is_multi_process
 
     @property
+    def _owners(self) -> list[int]:
+        """The process of each device."""
+        return [0] if self.mesh is None else [d.process_index for d in self.mesh.devices.flat]
+
+    @property
+    def processes(self) -> list[int]:
+        """In the order in which `gather` gives their values. They need not be all of the job's."""
+        return list(dict.fromkeys(self._owners))
+
+    @property
     def rank(self) -> int:
-        return jax.process_index() if self.several else 0
+        return self.processes.index(jax.process_index()) if self.several else 0
 
     @property
     def local_devices(self) -> int:
         return 1 if self.mesh is None else len(self.mesh.local_devices)
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: T) -> list[T]:
         """Every process's value, in order. Values travel as JSON."""
         if not self.several:
             return [value]
-        from jax.experimental.multihost_utils import process_allgather
-
         message = np.frombuffer(json.dumps(value).encode(), np.uint8)
-        lengths = process_allgather(np.int32(len(message)))
+        lengths = self._all_gather(np.array(len(message), np.int32))
         size = 2 ** int(lengths.max()).bit_length()
-        messages = process_allgather(np.pad(message, (0, size - len(message))))
+        messages = self._all_gather(np.pad(message, (0, size - len(message))))
         return [json.loads(bytes(row[:n])) for row, n in zip(messages, lengths, strict=True)]
 
-    def total(self, value: Any) -> Any:
+    def _all_gather(self, value: np.ndarray) -> np.ndarray:
+        assert self.mesh is not None
+        with host_settings():
+            shares = self.place(np.stack([value] * self.local_devices))
+            whole = jax.jit(_same, out_shardings=NamedSharding(self.mesh, PartitionSpec()))(shares)
+            return np.asarray(whole)[[self._owners.index(process) for process in self.processes]]
+
+    def total(self, value: ArrayLike) -> np.ndarray:
         """The sum over processes of a number or an array."""
-        return np.sum(self.gather(np.asarray(value).tolist()), 0) if self.several else value
+        return (
+            np.sum(self.gather(np.asarray(value).tolist()), 0)
+            if self.several
+            else np.asarray(value)
+        )
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
@@ -53,9 +76,9 @@ class Hosts(NamedTuple):
         except InputError as error:
             self.gather(str(error))
             raise
-        for rank, message in enumerate(self.gather(None)):
+        for process, message in zip(self.processes, self.gather(None), strict=False):
             if message is not None:
-                raise InputError(f"Process {rank}: {message}")
+                raise InputError(f"Process {process}: {message}")
 
     def place(self, rows: np.ndarray) -> jax.Array:
         """Put this process's chunks on its devices, as its share of one array."""
@@ -66,6 +89,14 @@ class Hosts(NamedTuple):
         shares = zip(np.split(rows, self.local_devices), self.mesh.local_devices, strict=True)
         parts = [jax.device_put(share, device) for share, device in shares]
         return jax.make_array_from_single_device_arrays(shape, sharding, parts)
+
+    def replicate(self, value: ArrayLike) -> jax.Array:
+        """Put a value that every process holds on every device."""
+        assert self.mesh is not None
+        value = np.asarray(value)
+        parts = [jax.device_put(value, device) for device in self.mesh.local_devices]
+        sharding = NamedSharding(self.mesh, PartitionSpec())
+        return jax.make_array_from_single_device_arrays(value.shape, sharding, parts)
 
     def local_rows(self, rows: jax.Array, count: int) -> np.ndarray:
         """This process's rows of a per-row array, as float64 of shape (count, ...)."""
@@ -79,3 +110,7 @@ class Hosts(NamedTuple):
             chunks = np.concatenate([np.asarray(shard.data) for shard in shards])
         joined = np.moveaxis(chunks, -1, 1).reshape(-1, *chunks.shape[1:-1])
         return joined[:count].astype(float, copy=False)
+
+
+def _same(value: jax.Array) -> jax.Array:
+    return value

@@ -1,25 +1,24 @@
 """The options that `fit` and the pure functions share, checked and turned into the core's terms."""
 
 import dataclasses
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
-from jaxtrans._core.criteria import CRITERIA, IV, Criterion
-from jaxtrans._core.problem import Model
+from jaxtrans._core.criteria import CRITERIA, Criterion, Rule, rule_of
 from jaxtrans._core.search import Search
-from jaxtrans._core.smoothers.backfitting import Backfitting
-from jaxtrans._core.smoothers.base import Smoother
-from jaxtrans._core.smoothers.marginal_integration import MarginalIntegration
-from jaxtrans._core.structures import Structure, structure_named
-from jaxtrans._core.transforms import Transform, family_named
-from jaxtrans._core.transforms.base import parse_bounds
+from jaxtrans._core.smoothers import SMOOTHERS
+from jaxtrans._core.smoothers.base import Smoother, Smoothing
+from jaxtrans._core.structures import Form, form_of
+from jaxtrans._core.transforms import Family
+from jaxtrans._core.transforms.exported import Transform, family_of, parse_bounds
 from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError, check_choice, suggestion
-
-SMOOTHERS = {"backfitting": Backfitting, "marginal_integration": MarginalIntegration}
+from jaxtrans._runtime.context import default_device
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,21 +50,20 @@ class Options:
                 f"The options are: {', '.join([*known, *also])}."
             )
         raw = cls(**given)
-        family = raw.transform
-        family = family if isinstance(family, Transform) else family_named(family)
+        transform = raw.transform
+        transform = transform if isinstance(transform, Transform) else Transform.named(transform)
+        family = family_of(transform)
         criterion = raw.criterion
         if not isinstance(criterion, Criterion):
             check_choice("criterion", criterion, CRITERIA)
-            criterion = CRITERIA[criterion]
-        structure = raw.structure
-        structure = structure if isinstance(structure, Structure) else structure_named(structure)
+            criterion = CRITERIA[criterion].settings()
+        form_of(raw.structure)
         raw._check_resources()
         return dataclasses.replace(
             raw,
-            transform=family,
+            transform=transform,
             criterion=criterion,
             smoother=raw._smoother(),
-            structure=structure,
             bandwidth=None,
             bounds=_bounds(raw.bounds, family),
             grid=_grid(raw.grid, family),
@@ -75,7 +73,7 @@ class Options:
         smoother = "backfitting" if self.smoother is None else self.smoother
         if not isinstance(smoother, Smoother):
             check_choice("smoother", smoother, SMOOTHERS)
-            smoother = SMOOTHERS[smoother]()
+            smoother = SMOOTHERS[smoother].settings()
         if self.bandwidth is None:
             return smoother
         if smoother.bandwidth is not None:
@@ -96,18 +94,38 @@ class Options:
             raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
         if self.mesh is not None and not isinstance(self.mesh, Mesh):
             raise InputError("mesh must be a jax.sharding.Mesh, such as jax.make_mesh returns.")
+        if self.mesh is not None and not self.mesh.local_devices:
+            raise InputError(
+                f"mesh has no device of this process ({jax.process_index()}). Make the call only "
+                "on the processes whose devices are in the mesh."
+            )
 
     @property
     def instruments(self) -> Any:
         return getattr(self.criterion, "instruments", None)
 
     @property
-    def model(self) -> Model:
-        # Instruments travel with the rows.
-        criterion = IV() if isinstance(self.criterion, IV) else self.criterion
-        return Model(criterion, self.smoother, self.transform, self.structure)
+    def family(self) -> Family:
+        return family_of(self.transform)
 
-    def search(self, dtype: Any, xp: Any = np) -> Search:
+    @property
+    def rule(self) -> Rule:
+        return rule_of(self.criterion)
+
+    @property
+    def smoothing(self) -> type[Smoothing]:
+        return next(kind for kind in SMOOTHERS.values() if isinstance(self.smoother, kind.settings))
+
+    @property
+    def form(self) -> Form:
+        return form_of(self.structure)
+
+    @property
+    def has_bandwidth(self) -> bool:
+        """Whether the bandwidths are given as numbers."""
+        return not (self.smoother.bandwidth is None or isinstance(self.smoother.bandwidth, str))
+
+    def search(self, dtype: DTypeLike, xp: ModuleType = np) -> Search:
         bounds = None if self.bounds is None else tuple(xp.asarray(b, dtype) for b in self.bounds)
         grid = None if self.grid is None else xp.asarray(self.grid, dtype)
         steps = self.max_steps or (200 if self.optimizer is None else 2000)
@@ -118,10 +136,15 @@ class Options:
         return auto_mesh(self.mesh) if self.shard == "rows" else None
 
     @property
+    def device(self) -> jax.Device:
+        """Where the work is done that is not divided over a mesh."""
+        return default_device() if self.mesh is None else self.mesh.local_devices[0]
+
+    @property
     def vectorised(self) -> bool:
         """Whether to batch as widely as memory allows, which suits accelerators."""
         if self.batching == "auto":
-            return jax.default_backend() != "cpu"
+            return self.device.platform != "cpu"
         return self.batching == "gpu"
 
 
@@ -139,7 +162,7 @@ def whole_number(option: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _bounds(bounds: Any, family: Transform) -> Any:
+def _bounds(bounds: Any, family: Family) -> Any:
     if bounds is None or is_traced(bounds):
         return bounds
     low, high = parse_bounds(bounds)
@@ -152,14 +175,14 @@ def _bounds(bounds: Any, family: Transform) -> Any:
     return low, high
 
 
-def _check_least(option: str, least: float, family: Transform) -> None:
-    if least < family._least:
+def _check_least(option: str, least: float, family: Family) -> None:
+    if least < family.least:
         raise InputError(
-            f"{family.name} needs θ ≥ {family._least:g}, but {option} reaches {least:g}. Raise it."
+            f"{family.name} needs θ ≥ {family.least:g}, but {option} reaches {least:g}. Raise it."
         )
 
 
-def _grid(grid: Any, family: Transform) -> Any:
+def _grid(grid: Any, family: Family) -> Any:
     if grid is None:
         return None
     grid = theta_rows("grid", grid, family)
@@ -168,7 +191,7 @@ def _grid(grid: Any, family: Transform) -> Any:
     return grid
 
 
-def theta_rows(name: str, thetas: Any, family: Transform) -> Any:
+def theta_rows(name: str, thetas: Any, family: Family) -> Any:
     """A list of θ values as an array of shape (points, parameters)."""
     k = family.n_parameters
     values: Any

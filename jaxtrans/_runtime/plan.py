@@ -2,48 +2,55 @@
 
 import dataclasses
 import math
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
-from jaxtrans._core.basis import Shape
-from jaxtrans._core.design import Covariates, automatic_grid
+from jaxtrans._core.blocks import Shape
+from jaxtrans._core.design import automatic_grid
 from jaxtrans._core.kernels import KERNELS
+from jaxtrans._core.preparation import Plan
+from jaxtrans._core.problem import Model
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.smoothers.base import Smoother
+from jaxtrans._core.smoothers.local import Local
 from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.options import Options
+from jaxtrans._runtime.room import SMALL_ROWS, Room, blocks_of
 
 MAX_COEFFICIENTS = 6000
+# Below this much work, counted in rows, the wait for a fit is nearly all compilation.
+QUICK_ROWS = 50_000
 _GIVEN_GRID, _GIVEN_SIDE, _FINEST_GRID = 101, 24, 1024
 
 
 def shape_of(
-    options: Options, x: Covariates, rows: int, capacity: int, ranges: Any = None
+    options: Options, terms: Shape, rows: int, capacity: int, ranges: np.ndarray | None = None
 ) -> Shape:
-    """Size the tables, and refuse a model that cannot work.
+    """Give `terms` tables that suit `capacity` rows, and refuse a model that cannot work.
 
     `ranges` holds the range of each one-covariate smooth term, if the data are at hand.
     """
     smoother = options.smoother
-    curves, surfaces = x.smooth.shape[1], x.surfaces.shape[1]
     grid, side = automatic_grid(capacity, 1), automatic_grid(capacity, 2)
-    if not smoother._automatic:
-        _check_bandwidth_count(smoother.bandwidth, curves, surfaces)
+    if options.has_bandwidth:
+        _check_bandwidth_count(smoother, terms.curves, terms.surfaces)
         grid, side = _GIVEN_GRID, _GIVEN_SIDE
-        if smoother.grid_size is None and curves and ranges is not None:
+        if smoother.grid_size is None and terms.curves and ranges is not None:
             grid = _grid_for(smoother, ranges)
     if smoother.grid_size is not None:
         grid, side = int(smoother.grid_size), min(int(smoother.grid_size), 48)
-    shape = Shape(curves, surfaces, x.levels, x.linear.shape[1], grid, side)
-    shape = dataclasses.replace(shape, intercepts=options.structure._intercepts(shape.components))
+    intercepts = options.form.intercepts(terms.components)
+    shape = dataclasses.replace(terms, grid=grid, side=side, intercepts=intercepts)
     _check_combination(options, shape, rows)
     return shape
 
 
 def _check_combination(options: Options, shape: Shape, rows: int) -> None:
-    structure, smoother = options.structure, options.smoother
+    form, smoothing = options.form, options.smoothing
     if shape.size > MAX_COEFFICIENTS:
         raise InputError(
             f"The model has {shape.size:,} coefficients ({shape.curves} smooth terms of "
@@ -51,19 +58,18 @@ def _check_combination(options: Options, shape: Shape, rows: int) -> None:
             f"levels, {shape.linear} linear columns); the limit is {MAX_COEFFICIENTS:,}. Merge "
             "rare levels, make some terms linear, or lower jt.Backfitting(grid_size=)."
         )
-    smoother._check(shape, rows, options.row_mesh is not None)
-    options.criterion._check(shape, rows, options.row_mesh is not None)
-    if structure._is_additive:
+    smoothing.check(shape, rows, options.row_mesh is not None)
+    if form.is_additive:
         return
     if not shape.components:
-        raise InputError(f"A {structure._name} structure needs at least one covariate.")
-    structure._check(shape)
-    if smoother._automatic and smoother.bandwidth == "joint":
+        raise InputError(f"A {form.name} structure needs at least one covariate.")
+    form.check(shape)
+    if not options.has_bandwidth and options.smoother.bandwidth == "joint":
         raise InputError(
             'bandwidth="joint" relies on the leave-one-out residuals of an additive model. '
             'Use bandwidth="cv" with this structure.'
         )
-    if not smoother._iterates and (structure.function or shape.components > shape.curves):
+    if not smoothing.backfits and (form.function or shape.components > shape.curves):
         raise InputError(
             "Marginal integration recovers a component only from a sum of terms or a product "
             "of smooth terms, because averaging does not pass through a link, a general G or "
@@ -73,23 +79,69 @@ def _check_combination(options: Options, shape: Shape, rows: int) -> None:
 
 def is_pairwise(options: Options, shape: Shape) -> bool:
     """Whether some pass compares every pair of rows."""
-    return not options.criterion._is_smooth or (not options.smoother._iterates and shape.curves > 3)
+    return options.rule.is_pairwise or options.smoothing.is_pairwise(shape)
+
+
+def can_share_programs(options: Options) -> bool:
+    """Whether the model can be fitted with spare places, and so by other models' programs."""
+    return options.form.is_additive and options.smoothing.backfits and not options.rule.is_pairwise
 
 
 def work_of(options: Options, shape: Shape, rows: int) -> int:
     """Roughly how many rows of a plain additive fit would take as long."""
-    work = rows * (1 + is_pairwise(options, shape) * rows // 30) + shape.size**2 // 8
-    work *= 1 if options.structure._is_additive else 5
-    return work * options.transform.n_parameters**2
+    work = rows * (1 + is_pairwise(options, shape) * rows // 30)
+    work += shape.size**2 // 8 if shape.size > 768 or not can_share_programs(options) else 0
+    work *= 1 if options.form.is_additive else 5
+    return work * options.family.n_parameters**2
 
 
-def layout_of(options: Options, x: Covariates, rows: int, dtype: Any) -> Layout:
+def plan_of(
+    options: Options,
+    shape: Shape,
+    room: Room | None,
+    rows: int,
+    capacity: int,
+    dtype: DTypeLike,
+    xp: ModuleType = np,
+) -> Plan:
+    """The plan for `rows` rows padded to `capacity`. `xp` is `jax.numpy` under a trace."""
+    smoother, blocks = options.smoother, blocks_of(shape, room)
+    sharded = options.row_mesh is not None
+    rule = options.rule.for_model(shape, rows, sharded=sharded, roomy=room is not None)
+    given = None
+    if options.has_bandwidth:
+        given = _by_strip(smoother, shape, len(blocks.strips.start), dtype, xp)
+    smoothing = options.smoothing(
+        given,
+        Local(smoother.kernel, smoother.degree, automatic=given is None),
+        choice=smoother.bandwidth if isinstance(smoother.bandwidth, str) else None,
+        sized=given is None and smoother.grid_size is None,
+    )
+    layout = _layout(options, bytes_per_row(shape, room, dtype), capacity, dtype)
+    model = Model(rule, smoothing, options.family, options.form)
+    return Plan(model, layout, blocks, shape if room is None else None)
+
+
+def _by_strip(
+    smoother: Smoother, shape: Shape, strips: int, dtype: DTypeLike, xp: ModuleType
+) -> Array:
+    given = smoother.bandwidth
+    if not isinstance(given, list | tuple) and xp.size(given) == 1:
+        given = [xp.reshape(given, ())]
+    terms = [given[j if len(given) > 1 else 0] for j in range(shape.smooth)]
+    parts = [
+        xp.broadcast_to(xp.asarray(h, dtype), (1 + (j >= shape.curves),))
+        for j, h in enumerate(terms)
+    ]
+    return xp.concatenate([*parts, xp.ones(strips - shape.smooth_columns, dtype)])
+
+
+def _layout(options: Options, per_row: int, rows: int, dtype: DTypeLike) -> Layout:
     """Cut at least `rows` rows into chunks that fit the memory budget."""
     mesh = options.row_mesh
     devices = 1 if mesh is None else mesh.size
-    per_row = bytes_per_row(x, dtype)
     # Long float32 sums lose digits, and a CPU is fastest on chunks that fit its cache.
-    cap = 2**22 if options.vectorised and dtype == np.float64 else 2**15
+    cap = 2**22 if options.vectorised and dtype == np.float64 else SMALL_ROWS
     longest = max(256, min(cap, int(options.memory) // per_row))
     chunks = devices * -(-rows // (devices * longest))
     chunk_rows = -(-rows // chunks)
@@ -101,13 +153,15 @@ def layout_of(options: Options, x: Covariates, rows: int, dtype: Any) -> Layout:
     return Layout(chunks, chunk_rows, min(batch, 64), int(options.memory), mesh)
 
 
-def bytes_per_row(x: Covariates, dtype: Any) -> int:
+def bytes_per_row(shape: Shape, room: Room | None, dtype: DTypeLike) -> int:
     """A generous bound on what one row takes during a second-derivative pass."""
-    slots = 2 * x.smooth.shape[1] + 4 * x.surfaces.shape[1] + len(x.levels)
-    return (48 + 10 * slots + 4 * x.linear.shape[1]) * np.dtype(dtype).itemsize
+    # A loop with a traced count holds one strip's scratch at a time.
+    strips, linear = (shape.strips, shape.linear) if room is None else (2, room.linear)
+    return (48 + 20 * strips + 4 * linear) * np.dtype(dtype).itemsize
 
 
-def _check_bandwidth_count(bandwidth: Any, curves: int, surfaces: int) -> None:
+def _check_bandwidth_count(smoother: Smoother, curves: int, surfaces: int) -> None:
+    bandwidth = smoother.bandwidth
     listed = isinstance(bandwidth, list | tuple) or np.ndim(bandwidth) > 0
     if listed and len(bandwidth) not in (1, curves + surfaces):
         raise InputError(
@@ -120,7 +174,7 @@ def _check_bandwidth_count(bandwidth: Any, curves: int, surfaces: int) -> None:
         )
 
 
-def _grid_for(smoother: Smoother, ranges: Any) -> int:
+def _grid_for(smoother: Smoother, ranges: np.ndarray) -> int:
     """More than the usual nodes if a given bandwidth would span too few of them."""
     if is_traced(smoother.bandwidth):
         return _GIVEN_GRID

@@ -1,135 +1,182 @@
-"""Compiling and running the core from the host, in 64-bit mode and with little waiting."""
+"""Compiled programs: made in the background, and kept in memory and on disk."""
 
+import collections
 import contextlib
 import ctypes
-import functools
-import math
+import os
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from concurrent import futures
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.stages import Lowered
+from jax.tree_util import PyTreeDef
 
+from jaxtrans._core.stages import Stage, run_by
 from jaxtrans._runtime import cache
+from jaxtrans._runtime.notice import Notice
 
-# Below this many rows the wait for a fit is nearly all compilation.
-QUICK_ROWS = 50_000
-# What to ask of XLA's CPU compiler: "quick" compiles three times sooner, and "lean" nearly halves
-# the scratch of a second derivative by giving up some concurrency.
-_MODES: dict[str, dict[str, Any]] = {
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+# The time goes by the kernel: the older emitters, where XLA still has them, take half as long over
+# each, and the tree rewriter makes three of every sum.
+_SOONER: dict[str, str | int | bool] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
+# What to ask of XLA's CPU compiler. "quick" gives slower code sooner, and "lean" nearly halves the
+# scratch of a second derivative by giving up some concurrency.
+_MODES: dict[str, dict[str, str | int | bool]] = {
+    "quick": _SOONER | {"xla_backend_optimization_level": 0},
+    "hot": _SOONER | {"xla_backend_optimization_level": 1},
     "fast": {},
-    "quick": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
     "lean": {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"},
 }
-_MOST_PROGRAMS = 96
+# Each kernel takes a few memory mappings, of which Linux allows a process 65,530.
+_MOST_KERNELS = 8000
 
-_capacities: list[int] = []
-_programs: dict[Any, "Program"] = {}  # from the least recently used
-_compiler, _lock = ThreadPoolExecutor(2, "jaxtrans-compile"), threading.RLock()
-
-
-def capacity_for(rows: int) -> int:
-    """The padded size for this many rows. Sizes are reused, so that similar n share programs."""
-    headroom, slack, ratio = (1.1, 1.7, 2**0.25) if rows < 100_000 else (1.02, 1.15, 2**0.03125)
-    for capacity in _capacities:
-        if rows <= capacity <= max(slack * rows, 128):
-            return capacity
-    _capacities.append(max(128, math.ceil(ratio ** math.ceil(math.log(headroom * rows, ratio)))))
-    return _capacities[-1]
+Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
-@contextlib.contextmanager
-def host_settings() -> Iterator[None]:
-    """The JAX settings that the core needs, for this thread and this block alone."""
-    with (
-        jax.enable_x64(True),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-        jax.threefry_partitionable(True),
-    ):
-        yield
+class Target(NamedTuple):
+    """How and for where programs are compiled."""
+
+    mode: str
+    device: jax.Device
+    # Whether the arguments say where a program runs. If so it is not kept on disk.
+    placed: bool = False
 
 
-@functools.cache
-def _known(name: str, value: Any) -> bool:
-    """Whether this version of XLA has that option."""
-    try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+class _Program(NamedTuple):
+    """A function from a list of arrays to another."""
+
+    results: PyTreeDef
+    types: Types  # of the results, known before it has compiled
+    compiled: futures.Future[cache.Stored]
+
+    @property
+    def kernels(self) -> int:
+        ready = self.compiled.done() and not self.compiled.exception()
+        return self.compiled.result().kernels if ready else 0
 
 
-@functools.lru_cache(_MOST_PROGRAMS)
-def jitted(function: Callable[..., Any], static: tuple[int, ...], mode: str) -> Any:
-    wanted = _MODES[mode] if jax.default_backend() == "cpu" else {}
-    options = {name: value for name, value in wanted.items() if _known(name, value)}
-    return jax.jit(function, static_argnums=static, compiler_options=options or None)
+_programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
+_compiler = futures.ThreadPoolExecutor(min(CORES, 8), "jaxtrans-compile")
+_unknown: set[str] = set()  # options that this version of XLA has refused
+_lock, _notice = threading.RLock(), Notice()
 
 
-class Program(NamedTuple):
-    outputs: Any  # the shapes and types of the results, known before it has compiled
-    compiled: Future
+def types_of(leaves: list) -> Types:
+    return tuple(
+        [
+            (leaf.shape, leaf.dtype)
+            if hasattr(leaf, "dtype")
+            else ((), jax.numpy.result_type(leaf))
+            for leaf in leaves
+        ]
+    )
 
 
-def compile_ahead(
-    function: Callable[..., Any], *args: Any, static: tuple[int, ...] = (), mode: str
-) -> Program:
-    """Start compiling for arguments of these shapes, so that Python can trace the next program."""
-    leaves, structure = jax.tree.flatten([arg for at, arg in enumerate(args) if at not in static])
-    types = tuple((np.shape(leaf), str(getattr(leaf, "dtype", "float64"))) for leaf in leaves)
-    key = (tuple(args[at] for at in static), mode, structure, types)
-    with _lock, host_settings():
-        program = _programs.pop((function, key), None)
-        if program is None:
-            entry, compiled = cache.entry(function, key), Future[Any]()
-            stored = cache.read(entry)
-            if stored is not None:
-                compiled.set_result(stored)
-                program = Program(stored.out_info, compiled)
-            else:
-                lowered = jitted(function, static, mode).lower(*args)
-                program = Program(lowered.out_info, _compiler.submit(_compile, lowered, entry))
-        _programs[function, key] = program
-        if len(_programs) > _MOST_PROGRAMS:
-            del _programs[next(iter(_programs))]
+def call(
+    stage: Stage, args: tuple[object, ...], static: dict[str, Hashable], target: Target
+) -> object:
+    leaves, structure = jax.tree.flatten(args)
+    program = _program(stage, leaves, structure, static, target)
+    while not program.compiled.done():
+        futures.wait([program.compiled], 0.2)
+        _notice.tick()
+    return program.results.unflatten(program.compiled.result().program(*leaves))
+
+
+def start(
+    stage: Stage, args: tuple[object, ...], static: dict[str, Hashable], target: Target
+) -> object:
+    """Start compiling for arguments of these shapes, and return the shapes of the results."""
+    program = _program(stage, *jax.tree.flatten(args), static, target)
+    return program.results.unflatten([jax.ShapeDtypeStruct(*each) for each in program.types])
+
+
+def _program(
+    stage: Stage, leaves: list, structure: PyTreeDef, static: dict[str, Hashable], target: Target
+) -> _Program:
+    types = types_of(leaves)
+    places = None
+    if target.placed:
+        places = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
+    key = (
+        stage,
+        structure,
+        types,
+        tuple(static.items()),
+        target,
+        places,
+        jax.dtypes.canonicalize_dtype(float),
+    )
+    with _lock:
+        program = _programs.get(key)
+        if program is None or (program.compiled.done() and program.compiled.exception()):
+            program = _build(stage, leaves, structure, static, target)
+            kernels = sum(kept.kernels for kept in _programs.values())
+            while kernels > _MOST_KERNELS and _programs:
+                kernels -= _programs.popitem(last=False)[1].kernels
+            _programs[key] = program
+        _programs.move_to_end(key)
     return program
 
 
-def _compile(lowered: Any, entry: Any) -> Any:
-    with host_settings():
-        compiled = lowered.compile()
-        cache.write(entry, compiled)
-    # glibc keeps the hundreds of megabytes that the compiler has freed, unless it is asked.
-    with contextlib.suppress(OSError, AttributeError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
-    return compiled
+def _build(
+    stage: Stage, leaves: list, structure: PyTreeDef, static: dict[str, Hashable], target: Target
+) -> _Program:
+    types, entry = types_of(leaves), None
+    mode = "hot" if stage.hot and target.mode == "quick" else target.mode
+    if not target.placed:
+        leaves = [jax.ShapeDtypeStruct(*each) for each in types]
+        entry = cache.entry(
+            stage.function, (structure, types, tuple(static.items()), mode), target.device
+        )
+    stored = cache.read(entry, target.device)
+    if stored is not None:
+        ready = futures.Future[cache.Stored]()
+        ready.set_result(stored)
+        return _Program(stored.results, types_of(stored.program.out_info), ready)
+
+    _notice.compiling()
+    found = []
+
+    def flat(*leaves: jax.Array) -> list[jax.Array]:
+        values, results = jax.tree.flatten(stage.function(*structure.unflatten(leaves), **static))
+        found.append(results)
+        return values
+
+    flat.__name__ = flat.__qualname__ = stage.function.__name__
+    with run_by(None):
+        lowered = jax.jit(flat).lower(*leaves)
+    _notice.tick()
+    options = _MODES[mode] if target.device.platform == "cpu" else {}
+    compiled = _compiler.submit(_compile, lowered, options, entry, found[0])
+    return _Program(found[0], types_of(lowered.out_info), compiled)
 
 
-def run(
-    function: Callable[..., Any],
-    *args: Any,
-    static: tuple[int, ...] = (),
-    mode: str,
-    sharded: bool = False,
-) -> Any:
-    """Call a function of the core, compiled in one of the `_MODES`."""
-    with host_settings():
-        if sharded:
-            return jitted(function, static, mode)(*args)
-        program = compile_ahead(function, *args, static=static, mode=mode).compiled.result()
-        return program(*(arg for at, arg in enumerate(args) if at not in static))
-
-
-def to_host(tree: Any) -> Any:
-    """NumPy copies of arrays that every process holds in full, with floats as float64."""
-
-    def fetch(leaf: Any) -> np.ndarray:
-        array = np.asarray(leaf)
-        return array.astype(float) if array.dtype.kind == "f" else array
-
-    return jax.tree.map(fetch, tree)
+def _compile(
+    lowered: Lowered, options: dict[str, str | int | bool], entry: Path | None, results: PyTreeDef
+) -> cache.Stored:
+    options = {name: value for name, value in options.items() if name not in _unknown}
+    try:
+        compiled = lowered.compile(options)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError as error:
+        # XLA's options come and go with its versions.
+        unknown = [name for name in options if name in str(error)]
+        if not unknown:
+            raise
+        _unknown.update(unknown)
+        return _compile(lowered, options, entry, results)
+    stored = cache.Stored(compiled, results, 1 + (compiled.as_text() or "").count(" fusion("))
+    cache.write(entry, stored)
+    if stored.kernels > 100:
+        # glibc keeps the hundreds of megabytes that the compiler has freed, unless it is asked.
+        with contextlib.suppress(OSError, AttributeError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)
+    return stored

@@ -6,7 +6,6 @@ import polars as pol
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._runtime import programs
 from tests import literal
 from tests.designs import example, from_boxcox, mixed, model_1, stored
 
@@ -86,12 +85,6 @@ def test_theta_ignores_units_order_and_the_scale_of_weights(criterion, seed):
         assert fit.test_theta(0.3).pvalue == pytest.approx(base.test_theta(0.3).pvalue, abs=1e-4)
         assert np.isfinite(fit.fitted).all()
         assert len(np.unique(fit.fitted)) == 500
-
-
-def test_a_slightly_different_n_compiles_nothing(plain_fit):
-    before = set(programs._programs)
-    assert [jt.fit(*model_1(n)).n for n in (487, 519)] == [487, 519]
-    assert set(programs._programs) <= before
 
 
 def test_every_container_gives_the_same_fit(plain_fit):

@@ -10,9 +10,10 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._api import pure
-from jaxtrans._core import inference, solver
-from jaxtrans._core.resampling import Centre, Units
-from jaxtrans._fitting import batches
+from jaxtrans._core import solver
+from jaxtrans._core.jackknife import jackknife
+from jaxtrans._core.outcome import outcome
+from jaxtrans._core.resampling import Centre, Draw, Units, replicates
 from tests.designs import model_1
 
 N = 40_000
@@ -27,7 +28,7 @@ def prepared(X, y, **options):
 def fit(X, y, **options):
     problem, search = prepared(X, y, **options)
     theta = solver.solve(problem, search).theta
-    return inference.outcome(problem, theta), inference.jackknife(problem, theta)
+    return outcome(problem, theta), jackknife(problem, theta, theta)
 
 
 def resamples(X, y, **options):
@@ -35,8 +36,14 @@ def resamples(X, y, **options):
     units = Units(
         problem.design.layout.split(np.arange(len(y), dtype="i4")), np.int32(len(y)), len(y)
     )
-    shared = (problem, search, Centre(np.ones(1, y.dtype)), units, np.zeros(2, "u4"))
-    return batches._batch("pairs", 8, None, *shared, np.arange(8, dtype="u4"))
+    shared = (problem, search, Centre(np.ones(1, y.dtype)), units)
+    return replicates(
+        *shared,
+        Draw(np.zeros(2, "u4"), np.arange(8, dtype="u4")),
+        method="pairs",
+        lanes=8,
+        mesh=None,
+    )
 
 
 PROGRAMS = {

@@ -10,8 +10,12 @@ from jaxtrans._core.space import Space
 
 def solve(loss, low, high, smooth=True, **search):
     space = Space(jnp.array(low), jnp.array(high), None)
+
+    def slope(theta, direction):
+        return jax.jvp(loss, (theta,), (direction,))
+
     return jax.jit(
-        lambda: minimise(Objective(jax.vmap(loss), loss, smooth), space, Search(**search))
+        lambda: minimise(Objective(jax.vmap(loss), slope, smooth), space, Search(**search))
     )()
 
 

@@ -5,21 +5,21 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._runtime.programs import jitted
 from tests.designs import central, close, model_1
 
 X, Y = model_1(200, skewed=True)
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, 200)
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 def jit(function):
-    """jax.jit, with the quick compiler settings."""
-    return jitted(function, (), "quick")
+    """The caller's own jit. These programs run once, so the caller asks for no optimisation."""
+    return jax.jit(function, compiler_options=UNOPTIMISED)
 
 
 def test_vmap_over_data_sets_and_weights_is_a_loop():
     batch = [(*model_1(200, seed), np.roll(WEIGHTS, seed)) for seed in range(3)]
-    found = jit(jax.vmap(lambda X, y, w: jt.estimate(X, y, weights=w)))(
+    found = jax.jit(jax.vmap(lambda X, y, w: jt.estimate(X, y, weights=w)))(
         *map(np.stack, zip(*batch, strict=True))
     )
     np.testing.assert_allclose(

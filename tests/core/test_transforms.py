@@ -7,6 +7,7 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._core.rows import Layout
+from jaxtrans._core.transforms.exported import family_of
 from tests.designs import central
 
 POSITIVE, SIGNED = np.array([0.3, 0.9, 2.0, 7.0]), np.array([-4.0, -0.4, 0.2, 1.5, 9.0])
@@ -34,19 +35,20 @@ CASES = [
 @pytest.mark.parametrize(("name", "theta", "y", "formula"), CASES)
 def test_a_family_matches_its_formula_on_both_scales(name, theta, y, formula):
     family, theta = jt.Transform.named(name), np.array(theta)
+    inner = family_of(family)
 
     @jax.jit
     def evaluate(theta, y):
-        anchor = family._anchor(Layout(1, len(y)), y[None], jnp.full((1, len(y)), 1 / len(y)))
-        feature, (level, slope) = family._feature(y, anchor), family._affine(theta, anchor)
+        anchor = inner.anchor(Layout(1, len(y)), y[None], jnp.full((1, len(y)), 1 / len(y)))
+        feature, (level, slope) = inner.feature(y, anchor), inner.affine(theta, anchor)
         z, log_slope = (
-            family._working(theta, feature, anchor),
-            family._working_log_slope(theta, feature, anchor),
+            inner.working(theta, feature, anchor),
+            inner.working_log_slope(theta, feature, anchor),
         )
         return (
             (family(theta, y), level + slope * z),
             (family.log_jacobian(theta, y), log_slope + jnp.log(slope / anchor.unit)),
-            (family.inverse(theta, family(theta, y)), family._working_inverse(theta, z, anchor)),
+            (family.inverse(theta, family(theta, y)), inner.working_inverse(theta, z, anchor)),
         )
 
     expected = formula(theta, y), np.log(central(lambda y: formula(theta, y), y, 1e-6)), y

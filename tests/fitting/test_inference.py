@@ -112,7 +112,7 @@ def test_a_seed_fixes_the_resamples_whatever_the_batch(plain_fit, capsys):
 def test_the_batch_follows_the_memory_budget_and_not_the_number_of_resamples():
     lanes = [
         batches.batch_sizes(
-            jt.fit(X, Y, batching="gpu", memory=memory)._record.engine, 10**6, None
+            jt.fit(X, Y, batching="gpu", memory=memory)._record.engine.resized("snug"), 10**6, None
         )[0]
         for memory in (2**23, 2**26)
     ]

@@ -1,11 +1,19 @@
 """Criteria for θ, one to a module."""
 
-from jaxtrans._core.criteria.base import Criterion
-from jaxtrans._core.criteria.gaussian import Gaussian
-from jaxtrans._core.criteria.iv import IV
-from jaxtrans._core.criteria.md import MD
-from jaxtrans._core.criteria.pl import PL
+from jaxtrans._core.criteria.base import Criterion, Rule
+from jaxtrans._core.criteria.gaussian import GaussianLikelihood
+from jaxtrans._core.criteria.iv import IV, Instrumental
+from jaxtrans._core.criteria.md import MD, MarginalDistance
+from jaxtrans._core.criteria.pl import PL, ProfileLikelihood
 
-__all__ = ["CRITERIA", "IV", "MD", "PL", "Criterion", "Gaussian"]
+__all__ = ["CRITERIA", "IV", "MD", "PL", "Criterion", "Rule", "rule_of"]
 
-CRITERIA: dict[str, Criterion] = {kind._name: kind() for kind in (PL, MD, Gaussian, IV)}
+CRITERIA: dict[str, type[Rule]] = {
+    kind.name: kind
+    for kind in (ProfileLikelihood, MarginalDistance, GaussianLikelihood, Instrumental)
+}
+
+
+def rule_of(settings: Criterion) -> Rule:
+    kind = next(kind for kind in CRITERIA.values() if isinstance(settings, kind.settings))
+    return kind.of(settings)

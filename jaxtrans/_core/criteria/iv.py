@@ -1,15 +1,17 @@
 """The instrumental-variable criterion."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.basis import Basis, Shape, additive
-from jaxtrans._core.criteria.base import Context, Criterion, Residuals
+from jaxtrans._core.blocks import Shape
+from jaxtrans._core.criteria.base import Context, Criterion, Rule
+from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.rows import dot
-from jaxtrans._core.smoothers.base import regress
-from jaxtrans._core.trees import setting
+from jaxtrans._core.smoothers.binned import regress
+from jaxtrans._core.stages import stage
+from jaxtrans._core.trees import record, setting, static
 from jaxtrans._errors import InputError
 
 
@@ -28,57 +30,40 @@ class IV(Criterion):
 
     instruments: Any = None
 
-    _name: ClassVar[str] = "iv"
     _traced: ClassVar[tuple[str, ...]] = ("instruments",)
 
-    def _check(self, shape: Shape, rows: int, sharded: bool) -> None:
-        if self.instruments is None and shape.components < 2 and not shape.linear:
+
+class Instruments(NamedTuple):
+    columns: Array  # per row, orthonormal, and with the model's terms partialled out
+    log_unit: Array  # of the typical size of y
+
+
+@record
+class Instrumental(Rule[Instruments]):
+    automatic: bool = static(default=True)  # given instruments travel with the rows
+
+    name: ClassVar[str] = "iv"
+    title: ClassVar[str] = "instrumental variables"
+    settings: ClassVar[type[Criterion]] = IV
+
+    @classmethod
+    def of(cls, settings: Criterion) -> Rule:
+        assert isinstance(settings, IV)
+        return cls(settings.instruments is None)
+
+    def for_model(self, shape: Shape, rows: int, *, sharded: bool, roomy: bool) -> Self:
+        if self.automatic and shape.components < 2 and not shape.linear:
             raise InputError(
                 "With a single smooth or categorical term, or none, the residuals are "
                 "uncorrelated with every function of the covariates at every θ, so no instrument "
                 'identifies θ. Use criterion="pl" or "md", or pass jt.IV(instruments=...).'
             )
+        return self
 
-    def _prepare(self, context: Context) -> Any:
-        design, weights, layout = context.design, context.weights, context.design.layout
+    def prepare(self, context: Context) -> Instruments:
+        return _instruments(context)
 
-        def unexplained(z: Array) -> Array:
-            fit = regress(design, context.linear, weights, z)
-
-            def chunk(basis: Basis, z: Array) -> Array:
-                return z - additive(design.shape, basis, fit)
-
-            return layout.each(chunk, design.basis, z)
-
-        def standardised(z: Array) -> Array:
-            z = jnp.where(weights > 0, z, 0)
-            z = jnp.where(weights > 0, z - layout.mean(z, weights), 0)
-            return z * lax.rsqrt(layout.mean(z * z, weights) + jnp.finfo(z.dtype).tiny ** 0.5)
-
-        noise = unexplained(context.pilot)
-        columns = context.instruments
-        if columns is None:
-            index = standardised(context.pilot - noise)
-            columns = jnp.stack([index**2, index**3], 1)
-        columns = lax.map(lambda z: unexplained(standardised(z)), jnp.moveaxis(columns, 1, 0))
-        columns = jnp.moveaxis(columns, 0, 1)
-        gram = layout.total(lambda z, w: dot(z * w, z.T), columns, weights)
-        # Gram–Schmidt on the small matrix; the floor mutes an instrument that the model spans.
-        whiten = jnp.eye(len(gram), dtype=gram.dtype)
-        gram = gram + 1e-5 * whiten
-
-        def orthogonalise(j: Array, whiten: Array) -> Array:
-            overlap = dot(whiten, dot(gram, whiten[j]))
-            pivot = whiten[j] * lax.rsqrt(overlap[j])
-            later = jnp.where(jnp.arange(len(gram)) > j, overlap * lax.rsqrt(overlap[j]), 0)
-            return (whiten - later[:, None] * pivot).at[j].set(pivot)
-
-        whiten = lax.fori_loop(0, len(gram), orthogonalise, whiten)
-        # A θ-free divisor makes the loss a pure number, whatever the units of y.
-        whiten = whiten * lax.rsqrt(layout.mean(noise**2, weights))
-        return layout.each(lambda z: dot(whiten, z), columns), context.log_unit
-
-    def _moments(self, state: Any, residuals: Residuals) -> tuple[Array, Array]:
+    def moments(self, state: Instruments, residuals: Residuals) -> tuple[Array, Array]:
         instruments, log_unit = state
 
         def chunk(z: Array, e: Array, w: Array) -> Array:
@@ -87,3 +72,40 @@ class IV(Criterion):
         sums = residuals.layout.total(chunk, instruments, residuals.values, residuals.weights)
         moments = sums * jnp.exp(-residuals.log_jacobian - log_unit)
         return moments, jnp.ones_like(moments)
+
+
+@stage
+def _instruments(context: Context) -> Instruments:
+    design, weights, layout = context.design, context.weights.values, context.design.layout
+
+    def unexplained(z: Array) -> Array:
+        linear = context.linear
+        return regress(design, linear.solved.operator, linear.tilt, weights, z).residuals
+
+    def standardised(z: Array) -> Array:
+        z = jnp.where(weights > 0, z, 0)
+        z = jnp.where(weights > 0, z - layout.mean(z, weights), 0)
+        return z * lax.rsqrt(layout.mean(z * z, weights) + jnp.finfo(z.dtype).tiny ** 0.5)
+
+    noise = unexplained(context.pilot)
+    columns = context.instruments
+    if columns is None:
+        index = standardised(context.pilot - noise)
+        columns = jnp.stack([index**2, index**3], 1)
+    columns = lax.map(lambda z: unexplained(standardised(z)), jnp.moveaxis(columns, 1, 0))
+    columns = jnp.moveaxis(columns, 0, 1)
+    gram = layout.total(lambda z, w: dot(z * w, z.T), columns, weights)
+    # Gram–Schmidt on the small matrix; the floor mutes an instrument that the model spans.
+    whiten = jnp.eye(len(gram), dtype=gram.dtype)
+    gram = gram + 1e-5 * whiten
+
+    def orthogonalise(j: Array, whiten: Array) -> Array:
+        overlap = dot(whiten, dot(gram, whiten[j]))
+        pivot = whiten[j] * lax.rsqrt(overlap[j])
+        later = jnp.where(jnp.arange(len(gram)) > j, overlap * lax.rsqrt(overlap[j]), 0)
+        return (whiten - later[:, None] * pivot).at[j].set(pivot)
+
+    whiten = lax.fori_loop(0, len(gram), orthogonalise, whiten)
+    # A θ-free divisor makes the loss a pure number, whatever the units of y.
+    whiten = whiten * lax.rsqrt(layout.mean(noise**2, weights))
+    return Instruments(layout.each(lambda z: dot(whiten, z), columns), jnp.log(context.anchor.unit))

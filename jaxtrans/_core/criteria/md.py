@@ -1,34 +1,39 @@
 """The mean square distance from independence."""
 
-from typing import Any, ClassVar, NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.basis import Shape
-from jaxtrans._core.criteria.base import Context, Criterion, Residuals
-from jaxtrans._core.design import survey
-from jaxtrans._core.nodes import locate
-from jaxtrans._core.rows import dot, split_position
+from jaxtrans._core.blocks import Shape, Strips
+from jaxtrans._core.criteria.base import Context, Criterion, Rule
+from jaxtrans._core.criteria.residuals import Division, Residuals
+from jaxtrans._core.design import Stacks, Survey, survey
+from jaxtrans._core.loops import Fixed, Index, pick, put, repeat
+from jaxtrans._core.nodes import Distribution, locate
+from jaxtrans._core.rows import Layout, dot, split_position, take
+from jaxtrans._core.stages import stage
+from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, setting, static
 from jaxtrans._errors import InputError, check_choice
 
 _GROUPS = 15  # per covariate; odd, so that no cut falls on the centre of a symmetric design
 _THRESHOLDS = 15
 _BINS = 65
+_FEWEST_GROUPS = 256
 _MAX_EMPIRICAL_ROWS = 100_000
 
 
-@record
-class Groups:
-    """Each covariate's division of the rows: quantile groups, then the levels of categories."""
+class Groups(NamedTuple):
+    """Each covariate's division of the rows: into quantile groups, or by its levels."""
 
-    number: Array  # per row, one group for each covariate, numbered through all of them
-    onward: Array  # the share of the row that goes to the next group instead
-    smooth: int = static()
-    linear: int = static()
-    levels: tuple[int, ...] = static()
+    division: Division
+    # For each group:
+    ordered: Array  # whether it is a quantile group
+    linear: Array  # whether its covariate enters the model linearly
+    measure: Array
 
 
 class Points(NamedTuple):
@@ -48,57 +53,99 @@ class MD(Criterion):
 
     measure: str = "marginal"
 
-    _name: ClassVar[str] = "md"
-
     def __post_init__(self) -> None:
         check_choice("measure", self.measure, ("marginal", "empirical"))
 
-    @property
-    def _is_smooth(self) -> bool:
-        return self.measure == "marginal"
 
-    @property
-    def _bins_residuals(self) -> bool:
-        return self.measure == "marginal"
+def _need_covariates(shape: Shape) -> None:
+    if not shape.components:
+        raise InputError(
+            "MD measures how the residuals depend on the covariates, and this model has none. "
+            'Add a covariate, or use criterion="gaussian" to make y itself normal.'
+        )
 
-    def _smoothed(self) -> Criterion:
-        return self if self._is_smooth else _SmoothedEmpirical()
 
-    def _check(self, shape: Shape, rows: int, sharded: bool) -> None:
-        if not shape.components:
-            raise InputError(
-                "MD measures how the residuals depend on the covariates, and this model has none. "
-                'Add a covariate, or use criterion="gaussian" to make y itself normal.'
-            )
-        if self.measure == "empirical" and (sharded or rows > _MAX_EMPIRICAL_ROWS):
+@record
+class MarginalDistance(Rule[Groups]):
+    groups: int = static(default=0)  # how many there is room for
+
+    name: ClassVar[str] = "md"
+    title: ClassVar[str] = "distance from independence (MD)"
+    settings: ClassVar[type[Criterion]] = MD
+    bins_residuals: ClassVar[bool] = True
+    measures_dependence: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, settings: Criterion) -> Rule:
+        assert isinstance(settings, MD)
+        return cls() if settings.measure == "marginal" else EmpiricalDistance()
+
+    def for_model(self, shape: Shape, rows: int, *, sharded: bool, roomy: bool) -> Self:
+        _need_covariates(shape)
+        groups = _GROUPS * (shape.smooth_columns + shape.linear) + sum(shape.levels)
+        room = max(_FEWEST_GROUPS, 1 << (groups - 1).bit_length())
+        return dataclasses.replace(self, groups=room if roomy else groups)
+
+    def prepare(self, context: Context) -> Groups:
+        layout, strips, x = context.design.layout, context.design.blocks.strips, context.x
+        present, smooth = context.weights.present, context.survey
+        if smooth is None or smooth.laws is None:
+            smooth = survey(layout, x.strips, present, strips.smooth, quantiles=True)
+        linear = survey(layout, x.linear, present, strips.linear, quantiles=True)
+        return _groups(layout, strips, x, smooth, linear, context.weights.rows, room=self.groups)
+
+    def moments(self, state: Groups, residuals: Residuals) -> tuple[Array, Array]:
+        table = residuals.histograms(_axis, _BINS, state.division)
+        plain, shifted = _smooth_steps(table.sum(0) / jnp.asarray(state.division.ways, table.dtype))
+        # The steps are centred, so these sums are covariances. A linear term has no smoothing bias,
+        # and a shift along it is evidence against θ, so it gets the plain steps.
+        sums = jnp.where(state.linear[:, None], dot(table, plain), dot(table, shifted))
+        # Each covariate's sums total zero, so one running sum starts afresh for every covariate.
+        moments = jnp.where(state.ordered[:, None], jnp.cumsum(sums, 0), sums)
+        return moments, state.measure[:, None]
+
+
+@record
+class EmpiricalDistance(Rule[Points]):
+    """Equation (10)."""
+
+    name: ClassVar[str] = MarginalDistance.name
+    title: ClassVar[str] = MarginalDistance.title
+    is_smooth: ClassVar[bool] = False
+    is_pairwise: ClassVar[bool] = True
+    measures_dependence: ClassVar[bool] = True
+
+    def for_model(self, shape: Shape, rows: int, *, sharded: bool, roomy: bool) -> Self:
+        _need_covariates(shape)
+        if sharded or rows > _MAX_EMPIRICAL_ROWS:
             raise InputError(
                 'MD(measure="empirical") compares every pair of rows, so it is limited to '
                 f"{_MAX_EMPIRICAL_ROWS:,} rows on one device; there are {rows:,}. Use the default "
                 'measure, criterion="md", which is linear in n.'
             )
+        return self
 
-    def _prepare(self, context: Context) -> Any:
-        if self.measure == "marginal":
-            return _groups(context)
-        x, layout = context.x, context.design.layout
-        pairs = x.surfaces.reshape(layout.chunks, -1, layout.chunk_rows)
-        columns = [x.smooth, pairs, x.linear, x.categorical.astype(x.smooth.dtype)]
-        return Points(layout.join(lax.stop_gradient(jnp.concatenate(columns, 1))).T)
+    def smoothed(self) -> Rule[Points]:
+        return _SmoothedEmpirical()
 
-    def _moments(self, state: Any, residuals: Residuals) -> tuple[Array, Array]:
-        if self.measure == "marginal":
-            return _marginal(state, residuals)
+    def prepare(self, context: Context) -> Points:
+        return _points(context.design.layout, context.x)
+
+    def moments(self, state: Points, residuals: Residuals) -> tuple[Array, Array]:
         return _empirical(state, residuals, None)
 
 
-@setting
-class _SmoothedEmpirical(Criterion):
+@record
+class _SmoothedEmpirical(Rule[Points]):
     """Equation (10) with a logistic step in place of 1(ε̂ ≤ e)."""
 
-    _name: ClassVar[str] = "md"
-
-    def _moments(self, state: Any, residuals: Residuals) -> tuple[Array, Array]:
+    def moments(self, state: Points, residuals: Residuals) -> tuple[Array, Array]:
         return _empirical(state, residuals, 0.4 * residuals.size**-0.2)
+
+
+@stage
+def _points(layout: Layout, x: Stacks) -> Points:
+    return Points(layout.join(lax.stop_gradient(jnp.concatenate(x, 1))).T)
 
 
 def _empirical(points: Points, residuals: Residuals, width: Array | None) -> tuple[Array, Array]:
@@ -117,41 +164,58 @@ def _empirical(points: Points, residuals: Residuals, width: Array | None) -> tup
     return layout.pairwise(moment, (points.x.T, e), 32 * layout.theta_batch), weights
 
 
-def _groups(context: Context) -> Groups:
-    design, x = context.design, context.x
-    layout, shape, grids = design.layout, design.shape, design.grids
-    pairs = x.surfaces.reshape(layout.chunks, -1, layout.chunk_rows)
-    kinds = [
-        (x.smooth, grids.curves.origin, design.laws[0]),
-        (pairs, grids.surfaces.origin.ravel(), design.laws[1]),
-        (x.linear, grids.linear_centre, None),
-    ]
+@stage
+@flat
+def _groups(
+    layout: Layout,
+    strips: Strips,
+    x: Stacks,
+    smooth: Survey,
+    linear: Survey,
+    rows: Array,
+    *,
+    room: int,
+) -> Groups:
+    # The covariates are the strips in use and then the linear columns.
+    spare, ways = len(strips.start), strips.count + strips.linear
+    ways = Fixed(ways) if isinstance(ways, int) else ways
+    way = jnp.arange(spare + x.linear.shape[1], dtype=jnp.int32)
+    source = jnp.minimum(jnp.where(way < strips.count, way, way - strips.count + spare), way[-1])
+    levels = jnp.pad(strips.levels, (0, len(way) - spare))
+    sizes = jnp.where(way < ways, jnp.where(levels > 0, levels, _GROUPS), 0)
+    ends = jnp.cumsum(sizes, dtype=jnp.int32)
+
     # Each cut is a short ramp, or leaving out one row would push others across it.
-    rows = layout.total(jnp.sum, design.present)
     ramp = jnp.array([-1, 1], rows.dtype) * jnp.minimum(0.5 / jnp.sqrt(rows), 0.45 / _GROUPS)
     shares = (jnp.arange(1, _GROUPS, dtype=rows.dtype)[:, None] / _GROUPS + ramp).ravel()
-    numbers, onward = [], []
-    for columns, origin, laws in kinds:
-        if not columns.shape[1]:
-            continue
-        if laws is None:
-            origin, _, _, laws = survey(layout, columns, design.present, quantiles=True)
-        cuts = jax.vmap(lambda law: law.quantile(shares))(laws)
+    laws = [found.laws for found in (smooth, linear) if found.laws is not None]
+    law = Distribution(*map(jnp.concatenate, zip(*laws, strict=True)))
+    cuts = jax.vmap(lambda law: law.quantile(shares))(law)
+    origin = jnp.concatenate([smooth.origin, linear.origin])
 
-        def place(x: Array, cuts: Array = cuts, origin: Array = origin) -> tuple[Array, Array]:
-            position = jnp.nan_to_num(jax.vmap(locate)(cuts, x - origin[:, None]))
+    def chunk(x: Stacks) -> Array:
+        columns = jnp.concatenate(x)
+
+        def place(j: Index, positions: Array) -> Array:
+            at = pick(source, j)
+            column = pick(columns, at)
+            position = jnp.nan_to_num(locate(pick(cuts, at), column - pick(origin, at)))
             cell, fraction = split_position(position, len(shares) - 1)
-            return (cell + 1) >> 1, jnp.where(cell & 1, 0, fraction)
+            group = ((cell + 1) >> 1).astype(column.dtype) + jnp.where(cell & 1, 0, fraction)
+            first = pick(ends - sizes, j).astype(column.dtype)
+            return put(positions, j, first + jnp.where(pick(levels, j) > 0, column, group))
 
-        number, share = layout.each(place, lax.stop_gradient(columns))
-        numbers.append(number)
-        onward.append(share)
-    onward.append(jnp.zeros(x.categorical.shape, rows.dtype))
-    smooth = shape.curves + 2 * shape.surfaces
-    sizes = jnp.array((_GROUPS,) * (smooth + shape.linear) + shape.levels, jnp.int32)
-    starts = (jnp.cumsum(sizes) - sizes).astype(jnp.int32)
-    number = jnp.concatenate([*numbers, x.categorical], 1) + starts[:, None]
-    return Groups(number, jnp.concatenate(onward, 1), smooth, shape.linear, shape.levels)
+        return repeat(ways, place, jnp.zeros_like(columns))
+
+    number = jnp.arange(room, dtype=jnp.int32)
+    owner = jnp.minimum((number[:, None] >= ends).sum(1), way[-1])
+    ordered = take(levels, owner) == 0
+    # The last quantile group completes the sample, where the moment is zero.
+    counted = take(sizes, owner) - ordered
+    inside = number < take(ends, owner) - ordered
+    measure = 1 / (jnp.maximum(counted, 1) * ways * _THRESHOLDS).astype(rows.dtype)
+    division = Division(layout.each(chunk, lax.stop_gradient(x)), ways, room)
+    return Groups(division, ordered, owner >= strips.count, jnp.where(inside, measure, 0))
 
 
 def _axis(z: Array) -> Array:
@@ -178,21 +242,3 @@ def _smooth_steps(mass: Array) -> tuple[Array, Array]:
     z = jnp.sign(u) * jnp.sqrt((square**2 + square * jnp.sqrt(square**2 + 4e-3)) / 2)
     slope = dot(mass[1:-1] / (z[2:] - z[:-2]), steps[2:] - steps[:-2])
     return steps, steps - steps.mean(1, keepdims=True) * (slope / (slope.mean() - 1e-12))
-
-
-def _marginal(groups: Groups, residuals: Residuals) -> tuple[Array, Array]:
-    ordered = groups.smooth + groups.linear
-    covariates = ordered + len(groups.levels)
-    count = ordered * _GROUPS + sum(groups.levels)
-    table = residuals.histogram(_axis, _BINS, (groups.number, groups.onward), count)
-    plain, shifted = _smooth_steps(table.sum(0) / covariates)
-
-    # The steps are centred, so these sums are covariances. A linear term has no smoothing bias,
-    # and a shift along it is evidence against θ, so it gets the plain steps.
-    first, last = groups.smooth * _GROUPS, ordered * _GROUPS
-    numeric = jnp.concatenate([dot(table[:first], shifted), dot(table[first:last], plain)])
-    cumulative = jnp.cumsum(numeric.reshape(ordered, _GROUPS, _THRESHOLDS), 1)[:, :-1]
-    moments = jnp.concatenate([cumulative.reshape(-1, _THRESHOLDS), dot(table[last:], shifted)])
-    sizes = [_GROUPS - 1] * ordered + list(groups.levels)
-    shares = [1 / (size * covariates * _THRESHOLDS) for size in sizes for _ in range(size)]
-    return moments, jnp.array(shares, table.dtype)[:, None]

@@ -4,14 +4,16 @@ import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxtrans._core.criteria.base import Criterion, Residuals
+from jaxtrans._core.criteria.base import Criterion, Rule
+from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.kernels import KERNELS
-from jaxtrans._core.rows import Pass, dot
+from jaxtrans._core.rows import Elementwise, clamp, dot
 from jaxtrans._core.smoothers.base import positive_numbers
-from jaxtrans._core.trees import is_traced, setting
+from jaxtrans._core.trees import is_traced, record, setting, static
 from jaxtrans._errors import InputError, check_choice
 
 # The default density, in standard deviations of the residuals.
@@ -26,7 +28,7 @@ _KNEE = 2.5  # where the axis starts to compress the tails
 class Density(NamedTuple):
     """A binned density of the standardised residuals."""
 
-    axis: Pass  # from standardised residuals to positions among the bins
+    axis: Elementwise  # from standardised residuals to positions among the bins
     mass: Array
     log_density: Array  # a cubic B-spline's coefficients, one per bin
 
@@ -36,8 +38,17 @@ def _fft_size(least: float) -> int:
     return min(m * 2 ** max(4, math.ceil(math.log2(least / m))) for m in (1, 3, 5))
 
 
+@jax.custom_jvp
+def _inverse_fourth_root(x: Array) -> Array:
+    return lax.rsqrt(lax.sqrt(x))
+
+
+# Autodiff would divide in every derivative, and XLA gives each division a kernel of its own.
+_inverse_fourth_root.defjvps(lambda tangent, root, _: -0.25 * root**5 * tangent)
+
+
 def _compress(z: Array) -> Array:
-    return z / jnp.sqrt(jnp.sqrt(1 + (z * (1 / _KNEE)) ** 2))
+    return z * _inverse_fourth_root(1 + (z * (1 / _KNEE)) ** 2)
 
 
 def _log_compression(u: Array) -> Array:
@@ -54,7 +65,8 @@ def _positive(smoothed: Array) -> Array:
 
 def _sharpen(values: Array) -> Array:
     """B-spline coefficients whose spline passes through `values`, to fourth order."""
-    return values - (jnp.roll(values, 1) - 2 * values + jnp.roll(values, -1)) / 6
+    # No mass reaches the outermost bins.
+    return values - jnp.pad(values[:-2] - 2 * values[1:-1] + values[2:], 1) * (1 / 6)
 
 
 @setting
@@ -72,8 +84,6 @@ class PL(Criterion):
     bandwidth_factor: Any = None
     _least_factor: float = dataclasses.field(default=0.5, init=False, repr=False)
 
-    _name: ClassVar[str] = "pl"
-    _is_likelihood: ClassVar[bool] = True
     _traced: ClassVar[tuple[str, ...]] = ("bandwidth_factor",)
 
     def __post_init__(self) -> None:
@@ -87,16 +97,31 @@ class PL(Criterion):
         # The number of bins must be static, and a narrower kernel needs more of them.
         object.__setattr__(self, "_least_factor", 2.0 ** math.floor(math.log2(factor)))
 
-    @property
-    def _bins_residuals(self) -> bool:
-        return True
 
-    def _loss(self, state: Any, residuals: Residuals) -> Array:
-        density = self._density(residuals)
+@record
+class ProfileLikelihood(Rule[None]):
+    bandwidth_factor: Array | float | None = None
+    kernel: str = static(default="gaussian")
+    least_factor: float = static(default=0.5)
+
+    name: ClassVar[str] = "pl"
+    title: ClassVar[str] = "profile likelihood (PL)"
+    settings: ClassVar[type[Criterion]] = PL
+    is_likelihood: ClassVar[bool] = True
+    bins_residuals: ClassVar[bool] = True
+    estimates_density: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, settings: Criterion) -> Rule:
+        assert isinstance(settings, PL)
+        return cls(settings.bandwidth_factor, settings.kernel, settings._least_factor)
+
+    def loss(self, state: None, residuals: Residuals) -> Array:
+        density = self.density(residuals)
         entropy = jnp.log(residuals.scale) - dot(density.mass, density.log_density)
         return entropy - residuals.log_jacobian
 
-    def _density(self, residuals: Residuals) -> Density:
+    def density(self, residuals: Residuals) -> Density:
         # No row of average weight lies more than √n standard deviations out, so bins that reach
         # that far resolve the bandwidth whatever the outliers.
         if self.bandwidth_factor is None:
@@ -108,15 +133,15 @@ class PL(Criterion):
         # A compact kernel has corners, which take more bins to resolve.
         per_bandwidth = 6 if kernel.reach > 1 else 24
         reach = math.ceil(kernel.reach * per_bandwidth) + 4
-        half = min(rows**0.7 / self._least_factor * per_bandwidth, _MOST_BINS / 2 - reach)
+        half = min(rows**0.7 / self.least_factor * per_bandwidth, _MOST_BINS / 2 - reach)
         bins = _fft_size(2 * half + 2 * reach)
         factor = jnp.asarray(self.bandwidth_factor, n.dtype)
         width = factor * n**-0.2 * jnp.sqrt(n / (n - 1)) / per_bandwidth
 
         def axis(z: Array) -> Array:
-            return jnp.clip(z * (1 / width), -half, half) + bins // 2
+            return clamp(z * (1 / width), -half, half) + bins // 2
 
-        mass = residuals.histogram(axis, bins)[0]
+        mass = residuals.histogram(axis, bins)
         # Binning has already spread each row with variance 1/3.
         narrowed = math.sqrt(per_bandwidth**2 - (kernel.order == 2) / (3 * kernel.spread**2))
         smoothed = self._convolve(jnp.fft.rfft(mass), bins, jnp.array(narrowed, mass.dtype))
@@ -129,20 +154,20 @@ class PL(Criterion):
         width = unit * residuals.size**_RATE
 
         def axis(z: Array) -> Array:
-            return jnp.clip(_compress(z) * (1 / width), -half, half) + bins // 2
+            return clamp(_compress(z) * (1 / width), -half, half) + bins // 2
 
-        mass = residuals.histogram(axis, bins)[0]
+        mass = residuals.histogram(axis, bins)
         spectrum = jnp.fft.rfft(mass)
         index = jnp.arange(bins, dtype=mass.dtype) - bins // 2
 
         spread = 0.7 * _BINS_PER_BANDWIDTH
-        pilot = PL()._convolve(spectrum, bins, jnp.array(spread, mass.dtype))
+        pilot = ProfileLikelihood()._convolve(spectrum, bins, jnp.array(spread, mass.dtype))
         variance = dot(mass, index**2) - dot(mass, index) ** 2 + spread**2
         negentropy = jnp.log(2 * math.pi * math.e * variance) / 2 + dot(pilot, jnp.log(pilot))
         share = _NARROWEST + (1 - _NARROWEST) * jnp.exp(-_SENSITIVITY * negentropy)
         bandwidth = share * _BINS_PER_BANDWIDTH / KERNELS[self.kernel].spread
         smoothed = self._convolve(spectrum, bins, bandwidth)
-        log_density = jnp.log(smoothed / width) + _log_compression(index * width)
+        log_density = jnp.log(smoothed) - jnp.log(width) + _log_compression(index * width)
         return Density(axis, mass, _sharpen(log_density))
 
     def _convolve(self, spectrum: Array, bins: int, bandwidth: Array) -> Array:

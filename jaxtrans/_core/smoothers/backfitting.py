@@ -1,12 +1,15 @@
 """Smooth backfitting."""
 
+from typing import ClassVar
+
 from jax import Array
 
-from jaxtrans._core.design import Design
-from jaxtrans._core.smoothers.base import LinearMap, Smoother
-from jaxtrans._core.smoothers.local import Bandwidths
-from jaxtrans._core.smoothers.system import solve_terms
-from jaxtrans._core.trees import setting
+from jaxtrans._core.design import Design, Weights
+from jaxtrans._core.smoothers.base import LinearMap, Smoother, Smoothing
+from jaxtrans._core.smoothers.binned import Counts, counts_pullback
+from jaxtrans._core.smoothers.local import Local, matrices_pullback, smooth_matrices
+from jaxtrans._core.smoothers.system import solve_pullback, solve_terms
+from jaxtrans._core.trees import record, setting
 
 
 @setting
@@ -25,9 +28,39 @@ class Backfitting(Smoother):
         grid_size: nodes per covariate, if the default is not wanted.
     """
 
-    def _linear_map(
-        self, design: Design, widths: Bandwidths, weights: Array, counts: Array
+
+def backfit(local: Local, design: Design, widths: Array, counts: Counts) -> LinearMap:
+    matrices = smooth_matrices(local, design, widths, counts.own)
+    how = {"coupled": True, "literal": not local.automatic}
+    solved = solve_terms(design.blocks, counts.matrix, matrices, counts.matrix, **how)
+    return LinearMap(solved, counts, matrices)
+
+
+def backfit_pullback(
+    local: Local,
+    design: Design,
+    widths: Array,
+    linear: LinearMap,
+    weights: Array,
+    left: list[Array],
+    right: list[Array],
+) -> Array:
+    """The gradient of Σ_k left_k·operator·right_k in the weights that the counts came from."""
+    counts, literal = linear.counts, not local.automatic
+    by_counts, by_matrices = solve_pullback(
+        design.blocks, counts.matrix, linear.matrices, linear.solved, left, right, literal=literal
+    )
+    by_own = matrices_pullback(local, design, widths, counts.own, by_matrices)
+    return counts_pullback(design, weights, Counts(by_counts, by_own))
+
+
+@record
+class Backfit(Smoothing):
+    name: ClassVar[str] = "backfitting"
+    settings: ClassVar[type[Smoother]] = Backfitting
+    backfits: ClassVar[bool] = True
+
+    def linear_map(
+        self, design: Design, widths: Array, weights: Weights, counts: Counts
     ) -> LinearMap:
-        matrices = self._matrices(design, widths, counts)
-        operator = solve_terms(design.shape, counts, matrices, literal=not self._automatic)
-        return LinearMap(operator, counts)
+        return backfit(self.local, design, widths, counts)

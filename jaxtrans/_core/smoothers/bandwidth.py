@@ -1,166 +1,207 @@
-"""Given, automatic and cross-validated bandwidths."""
+"""Given, automatic and cross-validated bandwidths: one for each strip, as a share of its axis."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxtrans._core.basis import Basis, additive, components, term_numbers
-from jaxtrans._core.design import Axes, Design
+from jaxtrans._core import stages
+from jaxtrans._core.basis import Basis, read_strip
+from jaxtrans._core.blocks import Strips, Tables
+from jaxtrans._core.design import Axes, Design, Weights
 from jaxtrans._core.kernels import KERNELS
-from jaxtrans._core.rows import dot
-from jaxtrans._core.smoothers.base import Smoother, binned_response
-from jaxtrans._core.smoothers.local import Bandwidths, own_blocks
-from jaxtrans._core.smoothers.system import solve_terms
+from jaxtrans._core.loops import pick, stacked
+from jaxtrans._core.rows import dot, take_or_zero
+from jaxtrans._core.smoothers.backfitting import backfit
+from jaxtrans._core.smoothers.base import Smoothing
+from jaxtrans._core.smoothers.binned import Counts, Regression, regress
+from jaxtrans._core.smoothers.local import Local, smooth_matrices
+from jaxtrans._core.stages import stage
+from jaxtrans._core.tracing import flat
 
 _RULE = 0.45  # kernel spread on the unit axis at n = 1
 _PENALTY = 3  # per degree of freedom; Mallows's 2 narrows too often on noise
 _UNDERSMOOTH = 0.8
 _PILOT = 0.4  # narrow enough to see the curvature that the rule of thumb would hide
+_SWEEPS = 3
+# Logarithms of the factors on the rule of thumb that are tried.
+_QUICK_LADDER = tuple(-0.3 * k for k in range(9))
+_CV_LADDER = tuple(1.1 - 0.22 * k for k in range(18))
 
 
-def given(smoother: Smoother, design: Design) -> Bandwidths:
-    """The user's bandwidths, as shares of each covariate's range."""
-    shape, grids = design.shape, design.grids
-    dtype = grids.curves.nodes.dtype
-    values = smoother.bandwidth
-    if not isinstance(values, list | tuple) and jnp.size(values) == 1:
-        values = [jnp.reshape(values, ())] * shape.smooth
-    elif len(values) == 1:
-        values = list(values) * shape.smooth
-    curves = jnp.array([values[j] for j in range(shape.curves)], dtype)
-    pairs = [jnp.ones(2) * jnp.asarray(values[j]) for j in range(shape.curves, shape.smooth)]
-
-    def extent(axes: Axes) -> Array:
-        return axes.nodes[..., -1] - axes.nodes[..., 0]
-
-    surfaces = jnp.array(pairs, dtype).reshape(-1, 2)
-    return Bandwidths(curves / extent(grids.curves), surfaces / extent(grids.surfaces))
+@stage
+def _given(bandwidths: Array, axes: Axes) -> Array:
+    last = jnp.take_along_axis(axes.nodes, axes.used[:, None].astype(jnp.int32) - 1, 1)[:, 0]
+    return bandwidths / jnp.where(axes.used > 0, last - axes.nodes[:, 0], 1)
 
 
-def rule_of_thumb(smoother: Smoother, design: Design, size: Array) -> Bandwidths:
+def rule_of_thumb(local: Local, strips: Strips, size: Array) -> Array:
     """The widest automatic bandwidths: those for data that show no curvature."""
-    shape = design.shape
-    scale = _RULE / KERNELS[smoother.kernel].spread
-    rows = size / max(shape.smooth, 1)
-    return Bandwidths(
-        jnp.full(shape.curves, scale * rows ** (-1 / 5)),
-        jnp.full((shape.surfaces, 2), scale * rows ** (-1 / 6)),
-    )
+    rows = size / jnp.maximum(strips.smooth_terms, 1).astype(size.dtype)
+    rates = jnp.full(len(strips.start), 1 / 5, size.dtype)
+    rates = rates if strips.half is None else jnp.where(strips.half > 0, 1 / 6, rates)
+    return _RULE / KERNELS[local.kernel].spread * rows**-rates
+
+
+@stage
+@flat
+def _candidates(
+    local: Local, strips: Strips, size: Array, *, ladder: tuple[float, ...]
+) -> tuple[Array, Array]:
+    """The pilot's bandwidths, and those at each rung of a ladder."""
+    widest = rule_of_thumb(local, strips, size)
+    return _PILOT * widest, jnp.exp(jnp.array(ladder, size.dtype))[:, None] * widest
 
 
 class _Pilot(NamedTuple):
-    """A backfitting fit, from which each term is refitted alone at other bandwidths."""
+    """Some terms of a backfitting fit, each of which is then refitted alone at other bandwidths."""
 
-    fit: Array
-    freedom: Array  # each coefficient's share of the degrees of freedom
+    fit: Array  # (terms, nodes)
     partial: Array  # the binned partial residuals of each term
     own: Array  # the diagonal blocks of the counts
+    noise: Array  # the variance of the errors over the effective number of rows
+
+    def refit(self, estimate: Array) -> tuple[Array, Array]:
+        """The new fit, and each node's share of its degrees of freedom."""
+        return (estimate * self.partial[:, None]).sum(-1), (estimate * self.own).sum(-1)
+
+
+@stage
+@flat
+def _summarise_pilot(
+    design: Design, weights: Weights, counts: Counts, freedom: Array, z: Array, found: Regression
+) -> tuple[_Pilot, ...]:
+    layout, size, fit = design.layout, weights.size, found.coefficients
+    floor = 1e3 * jnp.finfo(z.dtype).eps
+    error = layout.mean(found.residuals**2 + floor * z * z, weights.values)
+    noise = error / jnp.maximum(size - freedom.sum(), size / 4)
+    left = found.response - dot(counts.matrix, fit)
+
+    def of(tables: Tables, own: Array) -> _Pilot:
+        mine, rest = (take_or_zero(v, tables.index) for v in (fit, left))
+        return _Pilot(mine, rest + (own * mine[:, None]).sum(-1), own, noise)
+
+    return tuple(map(of, design.blocks.tables, counts.own))
 
 
 def _pilot(
-    smoother: Smoother, design: Design, widths: Bandwidths, counts: Array, response: Array
-) -> _Pilot:
-    matrices = smoother._matrices(design, widths, counts)
-    operator = solve_terms(design.shape, counts, matrices)
-    fit = dot(operator, response)
-    terms = term_numbers(design.shape)
-    own = jnp.where(terms[:, None] == terms, counts, 0)
-    return _Pilot(fit, (operator * counts).sum(1), response - dot(counts - own, fit), own)
+    local: Local, design: Design, weights: Weights, counts: Counts, widths: Array, z: Array
+) -> tuple[tuple[_Pilot, ...], Array]:
+    """The pilot's terms and its residuals."""
+    solved = backfit(local, design, widths, counts).solved
+    found = regress(design, solved.operator, None, weights.values, z)
+    return _summarise_pilot(design, weights, counts, solved.freedom, z, found), found.residuals
 
 
-def _refit(
-    smoother: Smoother, design: Design, widths: Bandwidths, pilot: _Pilot
-) -> tuple[Array, Array]:
-    """The pilot's `fit` and `freedom`, with every smooth term refitted to its partial residuals."""
-    fit, freedom, start = [], [], 0
-    stacks = smoother._matrices(design, widths, pilot.own)
-    for stack, blocks in zip(stacks, own_blocks(design.shape, pilot.own), strict=True):
-        terms, nodes, _ = blocks.shape
-        partial = pilot.partial[start : start + terms * nodes].reshape(terms, 1, nodes)
-        fit.append((stack.estimate * partial).sum(-1).ravel())
-        freedom.append((stack.estimate * blocks).sum(-1).ravel())
-        start += terms * nodes
-    return (
-        jnp.concatenate([*fit, pilot.fit[start:]]),
-        jnp.concatenate([*freedom, pilot.freedom[start:]]),
-    )
+def _averaged(tables: tuple[Tables, ...], scores: list[Array], rungs: Array) -> Array:
+    """Each term's geometric mean of the rungs, with weights exp(−score)."""
+    by_strip = jnp.zeros_like(rungs)
+    for group, score in zip(tables, scores, strict=True):
+        by_strip = by_strip.at[:, group.strips].set(score[..., None], mode="drop")
+    return jnp.exp((jax.nn.softmax(-by_strip, axis=0) * jnp.log(rungs)).sum(0))
 
 
-def automatic(
-    smoother: Smoother, design: Design, weights: Array, counts: Array, size: Array, z: Array
-) -> Bandwidths:
-    """Narrow the rule of thumb for each term in which the pilot response z shows curvature.
+@stage
+@flat
+def _penalised_error(pilot: _Pilot, estimate: Array) -> Array:
+    fit, freedom = pilot.refit(estimate)
+    # Written as a change from the pilot, so that no large sums cancel.
+    both = (pilot.own * (fit + pilot.fit)[:, None]).sum(-1)
+    change = (fit - pilot.fit) * (both - 2 * pilot.partial)
+    return (change / jnp.where(pilot.noise > 0, pilot.noise, 1) + _PENALTY * freedom).sum(1) / 2
+
+
+@stage
+@flat
+def _undersmoothed(
+    tables: tuple[Tables, ...], scores: list[Array], rungs: Array, size: Array
+) -> Array:
+    # θ̂ is root-n consistent only if the bias of m̂ is o(n^(−1/2)), which needs h = o(n^(−1/4)).
+    return _UNDERSMOOTH * (size / 100) ** -0.08 * _averaged(tables, scores, rungs)
+
+
+def quick(
+    smoothing: Smoothing, design: Design, weights: Weights, counts: Counts, z: Array
+) -> Array:
+    """The given bandwidths, or the rule of thumb narrowed where the pilot response z is curved.
 
     Every term scores a ladder of bandwidths by penalised squared error, from the binned sums alone.
     Averaging over the ladder by score, rather than taking the best, keeps the choice smooth in z.
     """
-    shape = design.shape
-    widest = rule_of_thumb(smoother, design, size)
-    if not shape.smooth:
-        return widest
-    ones = jnp.ones(shape.smooth, z.dtype)
-    response = binned_response(design, weights, z)
-    pilot = _pilot(smoother, design, widest.scaled(_PILOT * ones), counts, response)
-    square = design.layout.mean(z * z, weights)
-    error = square - dot(pilot.fit, 2 * response - dot(counts, pilot.fit))
-    error = jnp.maximum(error, 0) + 1e3 * jnp.finfo(z.dtype).eps * square
-    noise = error / jnp.maximum(size - pilot.freedom.sum(), size / 4)
-    member = (term_numbers(shape) == jnp.arange(shape.smooth)[:, None]).astype(z.dtype)
+    if smoothing.given is not None:
+        return _given(smoothing.given, design.placement.axes)
+    local, blocks = smoothing.local, design.blocks
+    first, rungs = _candidates(local, blocks.strips, weights.size, ladder=_QUICK_LADDER)
+    if not blocks.tables:
+        return first
+    pilots, _ = _pilot(local, design, weights, counts, first, z)
 
-    def score(log_factor: Array) -> Array:
-        fit, freedom = _refit(smoother, design, widest.scaled(jnp.exp(log_factor) * ones), pilot)
-        # Written as a change from the pilot, so that no large sums cancel.
-        change = (fit - pilot.fit) * (dot(pilot.own, fit + pilot.fit) - 2 * pilot.partial)
-        return dot(member, change / jnp.where(noise > 0, noise, 1) + _PENALTY * freedom)
+    def score(widths: Array) -> list[Array]:
+        matrices = smooth_matrices(local, design, widths, counts.own)
+        return [_penalised_error(p, m.estimate) for p, m in zip(pilots, matrices, strict=True)]
 
-    ladder = -0.3 * jnp.arange(9, dtype=z.dtype)
-    shares = jax.nn.softmax(-lax.map(jax.checkpoint(score), ladder) / 2, axis=0)
-    # θ̂ is root-n consistent only if the bias of m̂ is o(n^(−1/2)), which needs h = o(n^(−1/4)).
-    undersmooth = _UNDERSMOOTH * (size / 100) ** -0.08
-    return widest.scaled(undersmooth * jnp.exp(dot(ladder, shares)))
+    return _undersmoothed(blocks.tables, stages.over(score, rungs), rungs, weights.size)
+
+
+@stage
+@flat
+def _left_out_error(
+    design: Design, tables: Tables, weights: Array, residuals: Array, pilot: _Pilot, estimate: Array
+) -> Array:
+    fit, freedom = pilot.refit(estimate)
+    mass = pilot.own.sum(-1)
+    # A row on the last node reads one entry beyond it.
+    changes, leverages = (
+        jnp.pad(table, ((0, 0), (0, 1)))
+        for table in (fit - pilot.fit, freedom / jnp.where(mass > 0, mass, 1))
+    )
+
+    def chunk(basis: Basis, weights: Array, residuals: Array) -> Array:
+        def error(term: Array) -> Array:
+            strips, start = pick(tables.strips, term), pick(tables.index, term)[0]
+            change, own = (
+                sum(read_strip(basis, j, pick(stack, term), start) for j in strips)
+                for stack in (changes, leverages)
+            )
+            return dot(((residuals - change) / jnp.maximum(1 - weights * own, 0.1)) ** 2, weights)
+
+        return stacked(tables.count, len(fit), error)
+
+    return design.layout.total(chunk, design.basis, weights, residuals)
+
+
+@stage
+@flat
+def _least_error(
+    tables: tuple[Tables, ...], errors: list[Array], rungs: Array, size: Array
+) -> Array:
+    # One row's worth of temperature: the minimum, with near-ties shared.
+    tiny = jnp.finfo(size.dtype).tiny
+    return _averaged(tables, [size * (e / jnp.maximum(e.min(0), tiny) - 1) for e in errors], rungs)
 
 
 def cross_validated(
-    smoother: Smoother, design: Design, weights: Array, counts: Array, size: Array, z: Array
-) -> Bandwidths:
+    local: Local, design: Design, weights: Weights, counts: Counts, z: Array
+) -> Array:
     """One bandwidth per term by leave-one-out cross-validation (Nielsen and Sperlich 2005).
 
     As there, each term minimises the leave-one-out error of its own partial residuals while the
     others stay fixed, and the backfitting is then repeated with the new bandwidths.
     """
-    shape = design.shape
-    widest = rule_of_thumb(smoother, design, size)
-    if not shape.smooth:
-        return widest
-    ones = jnp.ones(shape.smooth, z.dtype)
-    response = binned_response(design, weights, z)
-    step = 0.22
-    ladder = 1.1 - step * jnp.arange(18, dtype=z.dtype)
+    tables = design.blocks.tables
+    first, rungs = _candidates(local, design.blocks.strips, weights.size, ladder=_CV_LADDER)
 
-    def sweep(_: Array, log_factors: Array) -> Array:
-        pilot = _pilot(smoother, design, widest.scaled(jnp.exp(log_factors)), counts, response)
-        mass = pilot.own.sum(1)
+    def sweep(widths: Array) -> Array:
+        pilots, residuals = _pilot(local, design, weights, counts, widths, z)
 
-        def error(log_factor: Array) -> Array:
-            widths = widest.scaled(jnp.exp(log_factor) * ones)
-            fit, freedom = _refit(smoother, design, widths, pilot)
-            leverage = freedom / jnp.where(mass > 0, mass, 1)
+        def error(widths: Array) -> list[Array]:
+            matrices = smooth_matrices(local, design, widths, counts.own)
+            return [
+                _left_out_error(design, group, weights.values, residuals, pilot, found.estimate)
+                for group, pilot, found in zip(tables, pilots, matrices, strict=True)
+            ]
 
-            def chunk(basis: Basis, weights: Array, z: Array) -> Array:
-                change, own = (
-                    jnp.stack(components(shape, basis, table)[: shape.smooth])
-                    for table in (fit - pilot.fit, leverage)
-                )
-                residuals = z - additive(shape, basis, pilot.fit) - change
-                return dot((residuals / jnp.maximum(1 - weights * own, 0.1)) ** 2, weights)
+        return _least_error(tables, stages.over(error, rungs), rungs, weights.size)
 
-            return design.layout.total(chunk, design.basis, weights, z)
-
-        errors = lax.map(jax.checkpoint(error), ladder)
-        # One row's worth of temperature: the minimum, with near-ties shared.
-        gaps = size * (errors / jnp.maximum(errors.min(0), jnp.finfo(z.dtype).tiny) - 1)
-        return dot(ladder, jax.nn.softmax(-gaps, axis=0))
-
-    return widest.scaled(jnp.exp(lax.fori_loop(0, 3, sweep, jnp.log(_PILOT) * ones)))
+    return stages.times(_SWEEPS, sweep, first) if tables else first

@@ -1,75 +1,44 @@
 """What the smoothers share: their options, and the linear map that each one builds."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core import basis as passes
-from jaxtrans._core.basis import Basis, Shape, Slots, term_numbers
-from jaxtrans._core.design import Design
+from jaxtrans._core.blocks import DENSE, Shape
+from jaxtrans._core.design import Design, Weights
 from jaxtrans._core.kernels import KERNELS
-from jaxtrans._core.rows import dot
-from jaxtrans._core.smoothers.local import Bandwidths, TermMatrices, smooth_matrices
-from jaxtrans._core.trees import is_traced, record, setting
+from jaxtrans._core.smoothers.binned import Counts, at_rows
+from jaxtrans._core.smoothers.local import Local
+from jaxtrans._core.smoothers.system import Matrices, Solved
+from jaxtrans._core.stages import stage
+from jaxtrans._core.trees import is_traced, record, setting, static
 from jaxtrans._errors import InputError, check_choice
 
 
-@record
-class LinearMap:
+class LinearMap(NamedTuple):
     """A smoother with its θ-free work done: coefficients = operator·Bᵀ·W·z."""
 
-    operator: Array
-    counts: Array  # Bᵀ·W·B
-    tilt: Array | None = None  # per sparse term and row, a further factor on the weights
+    solved: Solved
+    counts: Counts
+    matrices: Matrices
+    tilt: Array | None = None  # per strip and row, a further factor on the weights
 
 
-def tilted_slots(shape: Shape, basis: Basis, tilt: Array | None) -> Slots:
-    design = passes.slots(shape, basis)
-    return design if tilt is None else design.scaled(shape, tilt)
-
-
-def binned_counts(design: Design, weights: Array) -> Array:
-    """Bᵀ·W·B."""
-    shape = design.shape
-
-    def chunk(basis: Basis, weights: Array) -> passes.Counts:
-        return passes.count(shape, passes.slots(shape, basis), weights, plain=True)
-
-    return passes.gram(shape, design.layout.total(chunk, design.basis, weights))
-
-
-def binned_response(design: Design, weights: Array, z: Array, tilt: Array | None = None) -> Array:
-    """Bᵀ·W·z."""
-
-    def chunk(basis: Basis, tilt: Array | None, weights: Array, z: Array) -> Array:
-        return passes.project(design.shape, tilted_slots(design.shape, basis, tilt), weights * z)
-
-    return design.layout.total(chunk, design.basis, tilt, weights, z)
-
-
-def regress(design: Design, linear: LinearMap, weights: Array, z: Array) -> Array:
-    """The coefficients of the additive regression of z."""
-    return dot(linear.operator, binned_response(design, weights, z, linear.tilt))
-
-
+@stage
 def leverages(design: Design, linear: LinearMap, weights: Array) -> Array:
     """Each row's approximate weight in its own fitted value."""
-    shape, terms = design.shape, term_numbers(design.shape)
-    freedom = (linear.operator * linear.counts.T).sum(1)
-    mass = jnp.where(terms[:, None] == terms, linear.counts, 0).sum(1)
-    dense = shape.starts[-1]
-    table = (freedom / jnp.where(mass > 0, mass, 1)).at[dense:].set(0)
-    table = table.at[dense].set(freedom[dense:].sum())
-    return design.layout.each(
-        lambda basis, w: w * passes.additive(shape, basis, table), design.basis, weights
-    )
+    blocks, freedom = design.blocks, linear.solved.freedom
+    mass = jnp.where(blocks.term[:, None] == blocks.term, linear.counts.matrix, 0).sum(1)
+    dense = blocks.kind >= DENSE
+    table = jnp.where(dense, 0, freedom / jnp.where(mass > 0, mass, 1))
+    return weights * at_rows(design, table.at[blocks.dense[0]].set(freedom.sum(where=dense)))
 
 
 @setting
 class Smoother:
-    """Options common to all smoothers. A new smoother defines `_linear_map`."""
+    """The options that users give to any smoother."""
 
     degree: int = 1
     kernel: str = "quartic"
@@ -77,7 +46,6 @@ class Smoother:
     grid_size: int | None = None
 
     _traced: ClassVar[tuple[str, ...]] = ("bandwidth",)
-    _iterates: ClassVar[bool] = True  # whether it can fit any structure, by local scoring
 
     def __post_init__(self) -> None:
         check_choice("kernel", self.kernel, KERNELS)
@@ -98,24 +66,34 @@ class Smoother:
         elif self.bandwidth is not None and not is_traced(self.bandwidth):
             object.__setattr__(self, "bandwidth", positive_numbers("bandwidth", self.bandwidth))
 
-    @property
-    def _automatic(self) -> bool:
-        return self.bandwidth is None or isinstance(self.bandwidth, str)
 
-    def _matrices(self, design: Design, widths: Bandwidths, counts: Array) -> list[TermMatrices]:
-        # With a given bandwidth the tail only fills empty windows; otherwise it steadies thin ones.
-        tail = 1e-3 if self._automatic else 1e-7 if counts.dtype == jnp.float64 else 1e-4
-        return smooth_matrices(
-            KERNELS[self.kernel], self.degree, tail, design.shape, design.grids, widths, counts
-        )
+@record
+class Smoothing:
+    """A smoother as the core uses it. A new one names its options and defines `linear_map`."""
 
-    def _linear_map(
-        self, design: Design, widths: Bandwidths, weights: Array, counts: Array
+    given: Array | None  # each strip's bandwidth in its covariate's units
+    local: Local = static()
+    choice: str | None = static()  # "cv" or "joint", for a bandwidth that is searched for
+    sized: bool = static()  # whether the number of nodes follows the number of rows
+
+    name: ClassVar[str]
+    settings: ClassVar[type[Smoother]]
+    # Backfitting fits any structure, by local scoring, and has stages for every step of a fit.
+    backfits: ClassVar[bool] = False
+
+    def linear_map(
+        self, design: Design, widths: Array, weights: Weights, counts: Counts
     ) -> LinearMap:
         raise NotImplementedError
 
-    def _check(self, shape: Shape, rows: int, sharded: bool) -> None:
+    @staticmethod
+    def check(shape: Shape, rows: int, sharded: bool) -> None:
         """Refuse, before any work, a problem that this smoother cannot do."""
+
+    @staticmethod
+    def is_pairwise(shape: Shape) -> bool:
+        """Whether it compares every pair of rows."""
+        return False
 
 
 def positive_numbers(option: str, value: Any) -> Any:

@@ -1,15 +1,28 @@
 """The kernel regression of one term, as matrices that act on its binned response."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.basis import Shape
-from jaxtrans._core.design import Axes, Grids
-from jaxtrans._core.kernels import Kernel
+from jaxtrans._core.blocks import Tables
+from jaxtrans._core.design import Axes, Design, nodes_per_axis
+from jaxtrans._core.kernels import KERNELS, Kernel
+from jaxtrans._core.loops import pick, stacked
 from jaxtrans._core.rows import dot
+from jaxtrans._core.stages import stage
+from jaxtrans._core.trees import constant
+
+
+@constant
+class Local:
+    """The local fit that every smooth term uses."""
+
+    kernel: str = "quartic"
+    degree: int = 1
+    automatic: bool = True  # whether the bandwidths are chosen, on grids that follow the data
 
 
 class Window(NamedTuple):
@@ -31,8 +44,11 @@ def _axis_window(kernel: Kernel, tail: float, nodes: Array, count: Array, cells:
     index = jnp.arange(len(nodes), dtype=nodes.dtype)
     used = (index < count).astype(nodes.dtype)
     quadrature = jnp.where((index == 0) | (index == count - 1), 0.5, used)
-    offsets = (nodes - nodes[:, None]) / (nodes[-1] - nodes[0])
-    gaps = jnp.diagonal(offsets, 1)
+    inverse_range = 1 / (nodes[-1] - nodes[0])
+    offsets, gaps = (
+        (nodes - nodes[:, None]) * inverse_range,
+        (nodes[1:] - nodes[:-1]) * inverse_range,
+    )
     gaps = jnp.where(used[1:] > 0, jnp.maximum(gaps, jnp.finfo(nodes.dtype).eps ** 2), 1)
     narrower = jnp.minimum(jnp.pad(gaps, (1, 0), "edge"), jnp.pad(gaps, (0, 1), "edge"))
     # Below half a cell of spread, the grid and not the kernel sets the resolution.
@@ -54,13 +70,6 @@ def _product(first: Window, second: Window) -> Window:
         jnp.stack(offsets),
         jnp.kron(first.quadrature, second.quadrature),
     )
-
-
-def window(kernel: Kernel, tail: float, nodes: Array, count: Array, cells: Array) -> Window:
-    """The window of a curve (nodes of shape (G,)) or a surface (2, G); `cells` is h in nodes."""
-    if nodes.ndim == 1:
-        return _axis_window(kernel, tail, nodes, count, cells)
-    return _product(*(_axis_window(kernel, tail, nodes[a], count, cells[a]) for a in (0, 1)))
 
 
 def _solve_small(matrix: Array, right: Array) -> Array:
@@ -106,46 +115,58 @@ def term_matrices(view: Window, counts: Array, degree: int, signed: bool) -> Ter
     return TermMatrices(estimate, dot(spread, estimate) + tilted)
 
 
-class Bandwidths(NamedTuple):
-    """Bandwidths as shares of each axis."""
+def _one_term(
+    local: Local, axes: Axes, tables: Tables, widths: Array, term: Array, own: Array
+) -> TermMatrices:
+    kernel, side = KERNELS[local.kernel], nodes_per_axis(tables)
+    # With a given bandwidth the tail only fills empty windows; otherwise it steadies thin ones.
+    tail = 1e-3 if local.automatic else 1e-7 if own.dtype == jnp.float64 else 1e-4
 
-    curves: Array  # (curves,)
-    surfaces: Array  # (surfaces, 2)
+    def along(strip: Array) -> Window:
+        nodes, used = pick(axes.nodes, strip)[:side], pick(axes.used, strip)
+        return _axis_window(kernel, tail, nodes, used, pick(widths, strip) * (used - 1))
 
-    def scaled(self, factors: Array) -> "Bandwidths":
-        """Multiply by one factor per smooth term."""
-        split = len(self.curves)
-        return Bandwidths(self.curves * factors[:split], self.surfaces * factors[split:, None])
+    view = functools.reduce(_product, map(along, pick(tables.strips, term)))
+    return term_matrices(view, own, local.degree, kernel.order > 2)
 
 
-def own_blocks(shape: Shape, counts: Array) -> list[Array]:
-    """The diagonal blocks of `counts`: one stack for the curves and one for the surfaces."""
-    groups = (range(shape.curves), range(shape.curves, shape.smooth))
-    return [
-        jnp.stack([counts[shape.block(term), shape.block(term)] for term in group])
-        for group in groups
-        if group
-    ]
+@stage
+def _matrices(local: Local, axes: Axes, tables: Tables, widths: Array, own: Array) -> TermMatrices:
+    def one(term: Array) -> TermMatrices:
+        return _one_term(local, axes, tables, widths, term, pick(own, term))
+
+    return stacked(tables.count, len(own), one)
+
+
+@stage
+def _pullback(
+    local: Local, axes: Axes, tables: Tables, widths: Array, own: Array, cotangent: TermMatrices
+) -> Array:
+    def one(term: Array) -> Array:
+        matrices = functools.partial(_one_term, local, axes, tables, widths, term)
+        _, pull_back = jax.vjp(matrices, pick(own, term))
+        return pull_back(TermMatrices(*(pick(stack, term) for stack in cotangent)))[0]
+
+    return stacked(tables.count, len(own), one)
 
 
 def smooth_matrices(
-    kernel: Kernel,
-    degree: int,
-    tail: float,
-    shape: Shape,
-    grids: Grids,
-    bandwidths: Bandwidths,
-    counts: Array,
-) -> list[TermMatrices]:
-    """The matrices of every smooth term, stacked like `own_blocks`."""
+    local: Local, design: Design, widths: Array, own: tuple[Array, ...]
+) -> tuple[TermMatrices, ...]:
+    """The matrices of every smooth term, stacked like its block of the counts in `own`."""
+    groups = zip(design.blocks.tables, own, strict=True)
+    return tuple(_matrices(local, design.placement.axes, t, widths, block) for t, block in groups)
 
-    def stack(axes: Axes, shares: Array, blocks: Array) -> TermMatrices:
-        def one(nodes: Array, share: Array, block: Array) -> TermMatrices:
-            view = window(kernel, tail, nodes, axes.used, share * (axes.used - 1))
-            return term_matrices(view, block, degree, kernel.order > 2)
 
-        return jax.vmap(one)(axes.nodes, shares, blocks)
-
-    kinds = [(grids.curves, bandwidths.curves), (grids.surfaces, bandwidths.surfaces)]
-    kinds = [kind for kind in kinds if len(kind[1])]
-    return [stack(*k, blocks) for k, blocks in zip(kinds, own_blocks(shape, counts), strict=True)]
+def matrices_pullback(
+    local: Local,
+    design: Design,
+    widths: Array,
+    own: tuple[Array, ...],
+    cotangent: tuple[TermMatrices, ...],
+) -> tuple[Array, ...]:
+    """The gradient in `own` of `cotangent`·`smooth_matrices`."""
+    groups = zip(design.blocks.tables, own, cotangent, strict=True)
+    return tuple(
+        _pullback(local, design.placement.axes, t, widths, at, bar) for t, at, bar in groups
+    )

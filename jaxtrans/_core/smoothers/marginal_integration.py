@@ -9,14 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.basis import Shape, term_numbers
-from jaxtrans._core.design import Design
+from jaxtrans._core.blocks import Shape
+from jaxtrans._core.design import Design, Weights
 from jaxtrans._core.kernels import KERNELS, Kernel
-from jaxtrans._core.rows import split_position, take, tally
-from jaxtrans._core.smoothers.base import LinearMap, Smoother, binned_counts
-from jaxtrans._core.smoothers.local import Bandwidths
+from jaxtrans._core.rows import Layout, split_position, take, tally
+from jaxtrans._core.smoothers.base import LinearMap, Smoother, Smoothing
+from jaxtrans._core.smoothers.binned import Counts, binned_counts
+from jaxtrans._core.smoothers.local import Local, smooth_matrices
 from jaxtrans._core.smoothers.system import solve_terms
-from jaxtrans._core.trees import setting
+from jaxtrans._core.stages import stage
+from jaxtrans._core.trees import record, setting
 from jaxtrans._errors import InputError
 
 _MAX_CELLS = 2**21
@@ -34,9 +36,18 @@ class MarginalIntegration(Smoother):
     multiplicative models. The arguments are those of `Backfitting`.
     """
 
-    _iterates: ClassVar[bool] = False
 
-    def _check(self, shape: Shape, rows: int, sharded: bool) -> None:
+@record
+class Integration(Smoothing):
+    name: ClassVar[str] = "marginal_integration"
+    settings: ClassVar[type[Smoother]] = MarginalIntegration
+
+    @staticmethod
+    def is_pairwise(shape: Shape) -> bool:
+        return shape.curves > 3
+
+    @staticmethod
+    def check(shape: Shape, rows: int, sharded: bool) -> None:
         if shape.surfaces:
             raise InputError(
                 "Marginal integration estimates one covariate's effect at a time, so it has no "
@@ -49,39 +60,50 @@ class MarginalIntegration(Smoother):
                 f"{rows:,}. Use the default smoother, jt.Backfitting(), which is linear in n."
             )
 
-    def _linear_map(
-        self, design: Design, widths: Bandwidths, weights: Array, counts: Array
+    def linear_map(
+        self, design: Design, widths: Array, weights: Weights, counts: Counts
     ) -> LinearMap:
-        shape = design.shape
-        tilt, tilted = None, counts
-        if shape.curves > 1:
-            ratios = self._density_ratios(design, widths.curves, weights)
-            tilt = jnp.pad(ratios, ((0, 0), (0, len(shape.levels)), (0, 0)), constant_values=1)
-            terms = term_numbers(shape)[:, None]
+        tilt, tilted = _tilted(self.local, design, widths, weights, counts)
+        matrices = smooth_matrices(self.local, design, widths, tilted.own)
+        how = {"coupled": False, "literal": False}
+        solved = solve_terms(design.blocks, tilted.matrix, matrices, counts.matrix, **how)
+        return LinearMap(solved, tilted, matrices, tilt)
 
-            def own_rows(j: Array, tilted: Array) -> Array:
-                return jnp.where(terms == j, binned_counts(design, weights * ratios[:, j]), tilted)
 
-            tilted = lax.fori_loop(0, shape.curves, own_rows, counts)
-        matrices = self._matrices(design, widths, tilted)
-        operator = solve_terms(shape, tilted, matrices, coupled=False, centring=counts)
-        return LinearMap(operator, tilted, tilt)
+@stage
+def _tilted(
+    local: Local, design: Design, widths: Array, weights: Weights, counts: Counts
+) -> tuple[Array | None, Counts]:
+    """Each strip's factors on the weights, and the counts with every curve's rows under its own."""
+    shape = design.exact_shape
+    if shape.curves < 2:
+        return None, counts
+    ratios = _density_ratios(local, design, widths[: shape.curves], weights)
 
-    def _density_ratios(self, design: Design, shares: Array, weights: Array) -> Array:
-        """f̂₋ⱼ/f̂ for every term and row, up to a constant."""
-        kernel, span = KERNELS[self.kernel], design.grids.curves.used - 1
-        others = shares
-        if self._automatic:
-            # In several dimensions a window as narrow as h would hold only the row itself.
-            rows = design.layout.total(jnp.sum, design.present)
-            width = 3.7 * kernel.spread
-            needed = _NEIGHBOURS / (rows * width * shares.mean())
-            others = jnp.maximum(shares, needed ** (1 / (len(shares) - 1)) / width)
-        own, others = (jnp.maximum(h * span, 0.45 / kernel.spread) for h in (shares, others))
-        sums = _binned_sums if _binnable(design.shape) else _exact_sums
-        without, joint = sums(design, kernel, own, others, weights)
-        usable = joint > jnp.finfo(joint.dtype).tiny ** 0.25
-        return jnp.where(usable, without / jnp.where(usable, joint, 1), 0) * shares[:, None]
+    def own_rows(j: Array, tilted: Array) -> Array:
+        found = binned_counts(design, weights.values * ratios[:, j]).matrix
+        return jnp.where(design.blocks.term[:, None] == j, found, tilted)
+
+    tilted = Counts.of(design.blocks, lax.fori_loop(0, shape.curves, own_rows, counts.matrix))
+    return jnp.pad(ratios, ((0, 0), (0, len(shape.levels)), (0, 0)), constant_values=1), tilted
+
+
+def _density_ratios(local: Local, design: Design, shares: Array, weights: Weights) -> Array:
+    """f̂₋ⱼ/f̂ for every term and row, up to a constant."""
+    shape, kernel, others = design.exact_shape, KERNELS[local.kernel], shares
+    if local.automatic:
+        # In several dimensions a window as narrow as h would hold only the row itself.
+        width = 3.7 * kernel.spread
+        needed = _NEIGHBOURS / (weights.rows * width * shares.mean())
+        others = jnp.maximum(shares, needed ** (1 / (len(shares) - 1)) / width)
+    span = design.placement.axes.used[0] - 1
+    own, others = (jnp.maximum(h * span, 0.45 / kernel.spread) for h in (shares, others))
+    starts = jnp.array(shape.starts[: shape.curves], shares.dtype)[:, None]
+    position = design.basis.position[:, : shape.curves] - starts
+    sums = functools.partial(_binned_sums, shape.grid) if _binnable(shape) else _exact_sums
+    without, joint = sums(design.layout, position, kernel, own, others, weights.values)
+    usable = joint > jnp.finfo(joint.dtype).tiny ** 0.25
+    return jnp.where(usable, without / jnp.where(usable, joint, 1), 0) * shares[:, None]
 
 
 def _binnable(shape: Shape) -> bool:
@@ -89,10 +111,16 @@ def _binnable(shape: Shape) -> bool:
 
 
 def _binned_sums(
-    design: Design, kernel: Kernel, own: Array, others: Array, weights: Array
+    grid: int,
+    layout: Layout,
+    position: Array,
+    kernel: Kernel,
+    own: Array,
+    others: Array,
+    weights: Array,
 ) -> tuple[Array, Array]:
     """Kernel sums without and with each covariate, from counts on the full grid."""
-    d, grid = design.shape.curves, design.shape.grid
+    d = len(own)
 
     def corners(position: Array) -> tuple[Array, Array]:
         cell, fraction = split_position(position, grid - 1)
@@ -112,7 +140,7 @@ def _binned_sums(
         smoothed = jnp.tensordot(matrix, table, (1, axis), precision=lax.Precision.HIGHEST)
         return jnp.moveaxis(smoothed, 0, axis)
 
-    counts = design.layout.total(count, design.basis.curves, weights).reshape((grid,) * d)
+    counts = layout.total(count, position, weights).reshape((grid,) * d)
     without, joint = [], []
     for j in range(d):
         rest = [axis for axis in range(d) if axis != j]
@@ -120,22 +148,23 @@ def _binned_sums(
         without.append(jnp.broadcast_to(table.sum(j, keepdims=True), table.shape).ravel())
         joint.append(smooth(table, j, own).ravel())
 
-    def read(position: Array) -> tuple[Array, ...]:
+    def read(position: Array) -> tuple[Array, Array]:
         index, share = corners(position)
-        return tuple(
+        first, second = (
             jnp.stack([(take(table, index) * share).sum(0) for table in tables])
             for tables in (without, joint)
         )
+        return first, second
 
-    return design.layout.each(read, design.basis.curves)
+    return layout.each(read, position)
 
 
 def _exact_sums(
-    design: Design, kernel: Kernel, own: Array, others: Array, weights: Array
+    layout: Layout, position: Array, kernel: Kernel, own: Array, others: Array, weights: Array
 ) -> tuple[Array, Array]:
     """The same sums over all pairs of rows, for more covariates than a grid can hold."""
-    layout, d = design.layout, design.shape.curves
-    position, weights = layout.join(design.basis.curves), layout.join(weights)
+    d = len(own)
+    position, weights = layout.join(position), layout.join(weights)
     columns = position.T
 
     def row(at: Array) -> tuple[Array, Array]:

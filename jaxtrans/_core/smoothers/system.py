@@ -1,71 +1,114 @@
-"""The linear system that ties the terms of a model together."""
+"""The linear system that ties the terms of a model together.
 
+Term j is fitted to its partial residuals ρ_j = r_j − Σ_{k≠j} N_jk·M_k·ρ_k, where r = Bᵀ·W·z, N is
+the counts and M_k is term k's `smoothed` matrix; so ρ = (I + N_off·M)⁻¹·r. The system would be
+singular by one constant per term, so every table is centred. It is also singular if terms are
+collinear, which damping N_off very slightly turns into an even split between them.
+"""
+
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.basis import Shape, term_numbers
+from jaxtrans._core.blocks import DENSE, LEVEL, LOOSE, SMOOTH, Blocks, entries
 from jaxtrans._core.linalg import inverse
-from jaxtrans._core.rows import dot
+from jaxtrans._core.loops import pick
+from jaxtrans._core.rows import add_or_drop, dot
 from jaxtrans._core.smoothers.local import TermMatrices
+from jaxtrans._core.stages import hot_stage, stage
+from jaxtrans._core.tracing import flat
+
+Matrices = tuple[TermMatrices, ...]  # one stack for each of `Blocks.tables`
 
 
-def _parametric(shape: Shape, counts: Array, ridge: float) -> list[Array]:
-    """Least squares for each categorical term, and then for the dense block."""
-    matrices = []
-    for term in range(shape.smooth, len(shape.sizes)):
-        mass = jnp.diagonal(counts)[shape.block(term)]
-        matrices.append(jnp.diag(jnp.where(mass > 0, 1 / jnp.where(mass > 0, mass, 1), 0)))
-    dense = counts[shape.starts[-1] :, shape.starts[-1] :]
-    diagonal = jnp.diagonal(dense)
-    # Several intercepts, one per component of a general G, need not be identified.
-    loose = jnp.arange(len(dense)) < (shape.intercepts if shape.intercepts > 1 else 0)
-    damping = jnp.where(loose, 0.01, ridge).astype(counts.dtype)
-    damped = dense + jnp.diag(jnp.where(diagonal > 0, damping * diagonal, 1))
-    return [*matrices, inverse(damped)]
+class Solved(NamedTuple):
+    operator: Array  # from r to the coefficients
+    transposed: Array  # the operator's transpose
+    inverse: Array  # from r to ρ
+    freedom: Array  # each coefficient's share of the degrees of freedom
 
 
-def _block_diagonal(shape: Shape, blocks: list[Array]) -> Array:
-    starts = zip(shape.starts, blocks, strict=True)
-    return jnp.concatenate(
-        [jnp.pad(block, ((0, 0), (at, shape.size - at - len(block)))) for at, block in starts]
-    )
+def _equations(
+    blocks: Blocks, counts: Array, smooth: Matrices, centring: Array, coupled: bool, literal: bool
+) -> tuple[Array, Array, Array]:
+    """The matrices that take ρ to the coefficients and to what other terms see, and N_off."""
+    kind, same = blocks.kind, blocks.term[:, None] == blocks.term
+    ridge, slight = (1e-9, 1e-12) if counts.dtype == jnp.float64 else (1e-5, 1e-6)
+    is_smooth, is_dense = kind == SMOOTH, kind > LEVEL
+
+    # Levels, intercepts and linear columns are fitted by least squares.
+    identity = jnp.eye(len(counts), dtype=bool)
+    own = jnp.where(identity, counts, 0).sum(1)
+    damped = jnp.where(kind == LOOSE, 1.01 * own, jnp.where(kind == DENSE, (1 + slight) * own, own))
+    usable = ~is_smooth & (own > 0)
+    parametric = jnp.where(identity, jnp.where(usable, 1 / jnp.where(usable, damped, 1), 0), 0)
+
+    def diagonal(stacks: list[Array]) -> Array:
+        matrix = parametric.ravel()
+        for tables, stack in zip(blocks.tables, stacks, strict=True):
+            matrix = add_or_drop(matrix, entries(tables.index, len(counts)), stack)
+        return matrix.reshape(counts.shape)
+
+    estimate, smoothed = (diagonal([stack[part] for stack in smooth]) for part in (0, 1))
+    # The intercept's row of the counts holds the weight on each node.
+    mass = pick(centring, blocks.dense[0])
+    shares = jnp.where(is_dense, 0, mass / pick(mass, blocks.dense[0]))
+    estimate = estimate - jnp.where(same, dot(shares, smoothed if literal else estimate), 0)
+    smoothed = smoothed - jnp.where(same, dot(shares, smoothed), 0)
+
+    apart = same if coupled else same | (is_smooth[:, None] & is_smooth)
+    between = jnp.where(is_dense[:, None] & is_dense, counts, (1 - ridge) * counts)
+    return estimate, smoothed, jnp.where(apart, 0, between)
 
 
+@hot_stage
+@flat
 def solve_terms(
-    shape: Shape,
+    blocks: Blocks,
     counts: Array,
-    smooth: list[TermMatrices],
+    smooth: Matrices,
+    centring: Array,
     *,
-    coupled: bool = True,
-    literal: bool = False,
-    centring: Array | None = None,
-) -> Array:
-    """The matrix that takes the binned response r = Bᵀ·W·z to the coefficients.
-
-    Term j is fitted to its partial residuals ρ_j = r_j − Σ_{k≠j} N_jk·M_k·ρ_k, where N is `counts`
-    and M_k is term k's `smoothed` matrix; so ρ = (I + N_off·M)⁻¹·r. The system would be singular
-    by one constant per term, so every term but the intercept is centred. It is also singular if
-    terms are collinear, which damping N_off very slightly turns into an even split between them.
+    coupled: bool,
+    literal: bool,
+) -> Solved:
+    """Solve the system for every r at once.
 
     Unless `coupled`, the smooth terms do not see one another. If `literal`, components are centred
     under the kernel density, as in the literature; otherwise on the rows, so that the residuals
-    average zero. `centring` holds the counts to centre by, if they are not `counts`.
+    average zero. `centring` holds the counts to centre by.
     """
-    ridge = 1e-9 if counts.dtype == jnp.float64 else 1e-5
-    parametric = _parametric(shape, counts, ridge * (1e-3 if counts.dtype == jnp.float64 else 0.1))
-    estimate = _block_diagonal(shape, [m for group in smooth for m in group.estimate] + parametric)
-    smoothed = _block_diagonal(shape, [m for group in smooth for m in group.smoothed] + parametric)
+    estimate, smoothed, between = _equations(blocks, counts, smooth, centring, coupled, literal)
+    system = jnp.eye(len(counts), dtype=counts.dtype) + dot(between, smoothed)
+    undone = inverse(system, blocks.size)
+    operator = dot(estimate, undone)
+    return Solved(operator, operator.T, undone, (operator * counts.T).sum(1))
 
-    terms = term_numbers(shape)
-    same = terms[:, None] == terms
-    sparse = same & (terms < len(shape.sizes))
-    mass = jnp.where(sparse, counts if centring is None else centring, 0).sum(1)
-    total = (same * mass).sum(1)
-    shares = mass / jnp.where(total > 0, total, 1)
-    estimate = estimate - same * dot(shares, smoothed if literal else estimate)
-    smoothed = smoothed - same * dot(shares, smoothed)
 
-    apart = same if coupled else same | ((terms[:, None] < shape.smooth) & (terms < shape.smooth))
-    system = jnp.eye(shape.size, dtype=counts.dtype)
-    system = system + dot(jnp.where(apart, 0, (1 - ridge) * counts), smoothed)
-    return dot(estimate, inverse(system))
+@stage
+@flat
+def solve_pullback(
+    blocks: Blocks,
+    counts: Array,
+    smooth: Matrices,
+    solved: Solved,
+    left: list[Array],
+    right: list[Array],
+    *,
+    literal: bool,
+) -> tuple[Array, Matrices]:
+    """The gradient of Σ_k left_k·operator·right_k in the counts and the smooth terms' matrices.
+
+    With Lagrange multipliers for the system, ρ stays fixed, and no square matrices are multiplied.
+    """
+    u = jnp.stack(left)
+    partial, multipliers = dot(solved.inverse, jnp.stack(right, 1)), dot(u, solved.operator)
+
+    def lagrangian(counts: Array, smooth: Matrices) -> Array:
+        estimate, smoothed, between = _equations(blocks, counts, smooth, counts, True, literal)
+        constraint = multipliers.T * dot(between, dot(smoothed, partial))
+        return (u.T * dot(estimate, partial) - constraint).sum()
+
+    return jax.grad(lagrangian, (0, 1))(counts, smooth)

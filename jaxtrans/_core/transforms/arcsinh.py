@@ -26,20 +26,20 @@ class Arcsinh(BuiltIn):
     """asinh(θy)/θ, and y at θ = 0 (Johnson 1949). It is even in θ, and θ has the units of 1/y."""
 
     name = "arcsinh"
-    _least = 0.0
-    _special_values = (("no transformation", 0.0),)
+    least = 0.0
+    special_values = (("no transformation", 0.0),)
 
-    def _bounds(self, anchor: Anchor) -> tuple[float, Array]:
+    def bounds(self, anchor: Anchor) -> tuple[float, Array]:
         return 0.0, 1000 / anchor.unit
 
-    def _resolution(self, anchor: Anchor) -> Array:
+    def resolution(self, anchor: Anchor) -> Array:
         return 0.25 / anchor.unit
 
-    def _value(self, theta: Array, y: Array) -> Array:
+    def value(self, theta: Array, y: Array) -> Array:
         return _over_theta(jnp.arcsinh(theta * y), _ASINH, theta, y)
 
-    def _log_slope(self, theta: Array, y: Array) -> Array:
+    def log_slope(self, theta: Array, y: Array) -> Array:
         return -jnp.log1p((theta * y) ** 2) / 2
 
-    def _inverse(self, theta: Array, z: Array) -> Array:
+    def inverse(self, theta: Array, z: Array) -> Array:
         return _over_theta(jnp.sinh(theta * z), _SINH, theta, z)

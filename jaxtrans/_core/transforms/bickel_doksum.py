@@ -1,11 +1,10 @@
 """The Bickel–Doksum family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.transforms.base import Anchor, BuiltIn
+from jaxtrans._core.rows import Layout
+from jaxtrans._core.transforms.base import Anchor, BuiltIn, Values
 from jaxtrans._core.transforms.boxcox import power, power_inverse
 
 
@@ -13,37 +12,37 @@ class BickelDoksum(BuiltIn):
     """(sign(y)·|y|^θ − 1)/θ for θ > 0 (Bickel and Doksum 1981)."""
 
     name = "bickel_doksum"
-    _requirement = "y ≠ 0, where its slope is zero or infinite"
-    _special_values = (("no transformation", 1.0),)
-    _is_power = True
-    _least = 1e-6
+    requirement = "y ≠ 0, where its slope is zero or infinite"
+    special_values = (("no transformation", 1.0),)
+    is_power = True
+    least = 1e-6
 
-    def _admits(self, y: Any) -> Any:
-        return y != 0
+    def admits(self, y: Values) -> Values:
+        return y != 0  # type: ignore[return-value]
 
-    def _bounds(self, anchor: Anchor) -> tuple[float, float]:
+    def bounds(self, anchor: Anchor) -> tuple[float, float]:
         return 0.05, 3.0
 
-    def _value(self, theta: Array, y: Array) -> Array:
+    def value(self, theta: Array, y: Array) -> Array:
         upper = jnp.where(y == 0, -1 / theta, power(theta, jnp.log(jnp.where(y == 0, 1, abs(y)))))
         return jnp.where(y < 0, -upper - 2 / theta, upper)
 
-    def _log_slope(self, theta: Array, y: Array) -> Array:
+    def log_slope(self, theta: Array, y: Array) -> Array:
         return (theta - 1) * jnp.log(abs(y))
 
-    def _inverse(self, theta: Array, z: Array) -> Array:
+    def inverse(self, theta: Array, z: Array) -> Array:
         negative = theta * z < -1
         size = jnp.exp(power_inverse(theta, jnp.where(negative, -z - 2 / theta, z)))
         return jnp.where(negative, -size, size)
 
-    def _anchor(self, *rows: Any) -> Anchor:
+    def anchor(self, layout: Layout, y: Array, weights: Array) -> Anchor:
         # The slope is singular at zero, so the anchor keeps away from it.
-        anchor = super()._anchor(*rows)
+        anchor = super().anchor(layout, y, weights)
         return anchor._replace(centre=jnp.where(anchor.centre < 0, -anchor.unit, anchor.unit))
 
-    def _working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
+    def working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         side = jnp.sign(anchor.centre)
-        return side * self._value(theta, feature / anchor.centre)
+        return side * self.value(theta, feature / anchor.centre)
 
-    def _working_inverse(self, theta: Array, z: Array, anchor: Anchor) -> Array:
-        return anchor.centre * self._inverse(theta, jnp.sign(anchor.centre) * z)
+    def working_inverse(self, theta: Array, z: Array, anchor: Anchor) -> Array:
+        return anchor.centre * self.inverse(theta, jnp.sign(anchor.centre) * z)

@@ -1,12 +1,11 @@
 """The Box–Cox family, (y^θ − 1)/θ, and the series that keep it accurate near θ = 0."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.transforms.base import Anchor, BuiltIn
+from jaxtrans._core.transforms.base import Anchor, Bounded, BuiltIn
 
 
 def power(theta: Array, log: Array) -> Array:
@@ -41,35 +40,35 @@ class BoxCox(BuiltIn):
 
     name = "boxcox"
     domain = (0.0, math.inf)
-    _requirement = "y > 0"
-    _special_values = (("log", 0.0), ("no transformation", 1.0))
-    _is_power = True
-    _suits_float32 = True
-    _log_slope_is_linear = True
+    requirement = "y > 0"
+    special_values = (("log", 0.0), ("no transformation", 1.0))
+    is_power = True
+    suits_float32 = True
+    log_slope_is_linear = True
 
-    def _bounds(self, anchor: Anchor) -> tuple[float, float]:
+    def bounds(self, anchor: Anchor) -> tuple[float, float]:
         return -2.0, 2.0
 
-    def _is_bounded(self, theta: Any) -> Any:
+    def is_bounded(self, theta: Array) -> Bounded:
         return False, theta < 0
 
-    def _value(self, theta: Array, y: Array) -> Array:
+    def value(self, theta: Array, y: Array) -> Array:
         return power(theta, jnp.log(y))
 
-    def _log_slope(self, theta: Array, y: Array) -> Array:
+    def log_slope(self, theta: Array, y: Array) -> Array:
         return (theta - 1) * jnp.log(y)
 
-    def _inverse(self, theta: Array, z: Array) -> Array:
+    def inverse(self, theta: Array, z: Array) -> Array:
         return jnp.exp(power_inverse(theta, z))
 
-    def _feature(self, y: Array, anchor: Anchor) -> Array:
+    def feature(self, y: Array, anchor: Anchor) -> Array:
         return jnp.log(y / anchor.unit)
 
-    def _working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
+    def working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         return power(theta, feature)
 
-    def _working_log_slope(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
+    def working_log_slope(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         return (theta - 1) * feature
 
-    def _working_inverse(self, theta: Array, z: Array, anchor: Anchor) -> Array:
-        return anchor.unit * self._inverse(theta, z)
+    def working_inverse(self, theta: Array, z: Array, anchor: Anchor) -> Array:
+        return anchor.unit * self.inverse(theta, z)

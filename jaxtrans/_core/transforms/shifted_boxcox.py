@@ -1,11 +1,9 @@
 """The shifted Box–Cox family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.transforms.base import Anchor, BuiltIn
+from jaxtrans._core.transforms.base import Anchor, Bounded, BuiltIn, End
 from jaxtrans._core.transforms.boxcox import power, power_inverse
 
 
@@ -17,31 +15,31 @@ class ShiftedBoxCox(BuiltIn):
 
     name = "shifted_boxcox"
     n_parameters = 2
-    _regular = False
+    regular = False
 
-    def _bounds(self, anchor: Anchor) -> tuple[Any, Any]:
+    def bounds(self, anchor: Anchor) -> tuple[End, End]:
         room = jnp.maximum(anchor.centre - anchor.low, (anchor.high - anchor.low) * 1e-6)
         return (-2.0, 1e-3 * room - anchor.low), (2.0, 10 * room - anchor.low)
 
-    def _resolution(self, anchor: Anchor) -> tuple[float, Array]:
+    def resolution(self, anchor: Anchor) -> tuple[float, Array]:
         return 1e3, 0.1 * (anchor.centre - anchor.low) + 1e-6 * (anchor.high - anchor.low)
 
-    def _is_bounded(self, theta: Any) -> Any:
+    def is_bounded(self, theta: Array) -> Bounded:
         return False, theta[0] < 0
 
-    def _value(self, theta: Array, y: Array) -> Array:
+    def value(self, theta: Array, y: Array) -> Array:
         return power(theta[0], jnp.log(y + theta[1]))
 
-    def _log_slope(self, theta: Array, y: Array) -> Array:
+    def log_slope(self, theta: Array, y: Array) -> Array:
         return (theta[0] - 1) * jnp.log(y + theta[1])
 
-    def _inverse(self, theta: Array, z: Array) -> Array:
+    def inverse(self, theta: Array, z: Array) -> Array:
         return jnp.exp(power_inverse(theta[0], z)) - theta[1]
 
-    def _working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
+    def working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         origin = anchor.centre + theta[1]
         return power(theta[0], jnp.log((feature + theta[1]) / origin)) * (origin / anchor.unit)
 
-    def _working_inverse(self, theta: Array, z: Array, anchor: Anchor) -> Array:
+    def working_inverse(self, theta: Array, z: Array, anchor: Anchor) -> Array:
         origin = anchor.centre + theta[1]
         return origin * jnp.exp(power_inverse(theta[0], z * (anchor.unit / origin))) - theta[1]

@@ -1,11 +1,9 @@
 """The Yeo–Johnson family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.transforms.base import Anchor, BuiltIn
+from jaxtrans._core.transforms.base import Anchor, Bounded, BuiltIn
 from jaxtrans._core.transforms.boxcox import power, power_inverse
 
 
@@ -35,28 +33,28 @@ class YeoJohnson(BuiltIn):
     """
 
     name = "yeo_johnson"
-    _special_values = (("log(1 + y)", 0.0), ("no transformation", 1.0))
-    _is_power = True
-    _log_slope_is_linear = True
+    special_values = (("log(1 + y)", 0.0), ("no transformation", 1.0))
+    is_power = True
+    log_slope_is_linear = True
 
-    def _bounds(self, anchor: Anchor) -> tuple[float, Array]:
+    def bounds(self, anchor: Anchor) -> tuple[float, Array]:
         # Negative responses see the power 2 − θ, so they need the mirror image of (−2, 2).
         return -2.0, jnp.where(anchor.low < 0, 4.0, 2.0)
 
-    def _is_bounded(self, theta: Any) -> Any:
+    def is_bounded(self, theta: Array) -> Bounded:
         return theta > 2, theta < 0
 
-    def _value(self, theta: Array, y: Array) -> Array:
+    def value(self, theta: Array, y: Array) -> Array:
         log = _signed_log(y)
         return power(_rate(theta, log), log)
 
-    def _log_slope(self, theta: Array, y: Array) -> Array:
+    def log_slope(self, theta: Array, y: Array) -> Array:
         return (theta - 1) * _signed_log(y)
 
-    def _inverse(self, theta: Array, z: Array) -> Array:
+    def inverse(self, theta: Array, z: Array) -> Array:
         return _signed_exp(power_inverse(_rate(theta, z), z))
 
-    def _feature(self, y: Array, anchor: Anchor) -> Array:
+    def feature(self, y: Array, anchor: Anchor) -> Array:
         return _signed_log(y)
 
     def _pieces(self, theta: Array, anchor: Anchor) -> tuple[Array, Array, Array, Array]:
@@ -66,16 +64,16 @@ class YeoJohnson(BuiltIn):
         slope = (1 + abs(anchor.centre)) / anchor.unit
         return log, slope, slope * jnp.exp(-rate * log), slope * power(rate, -log)
 
-    def _working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
+    def working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         log, slope, slope_at_zero, at_zero = self._pieces(theta, anchor)
         same = (feature >= 0) == (log >= 0)
         step = power(_rate(theta, feature), jnp.where(same, feature - log, feature))
         return jnp.where(same, slope * step, at_zero + slope_at_zero * step)
 
-    def _working_log_slope(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
+    def working_log_slope(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
         return (theta - 1) * (feature - _signed_log(anchor.centre))
 
-    def _working_inverse(self, theta: Array, z: Array, anchor: Anchor) -> Array:
+    def working_inverse(self, theta: Array, z: Array, anchor: Anchor) -> Array:
         log, slope, slope_at_zero, at_zero = self._pieces(theta, anchor)
         side = z - at_zero
         same = (side >= 0) == (log >= 0)

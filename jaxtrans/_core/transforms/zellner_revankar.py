@@ -13,29 +13,29 @@ class ZellnerRevankar(BuiltIn):
 
     name = "zellner_revankar"
     domain = (0.0, math.inf)
-    _requirement = "y > 0"
-    _special_values = (("log", 0.0),)
+    requirement = "y > 0"
+    special_values = (("log", 0.0),)
     _exponent = 2
 
-    def _bounds(self, anchor: Anchor) -> tuple[float, Array]:
+    def bounds(self, anchor: Anchor) -> tuple[float, Array]:
         return 0.0, 100 / anchor.unit**self._exponent
 
-    def _resolution(self, anchor: Anchor) -> Array:
+    def resolution(self, anchor: Anchor) -> Array:
         return 0.2 / anchor.high**self._exponent
 
-    def _value(self, theta: Array, y: Array) -> Array:
+    def value(self, theta: Array, y: Array) -> Array:
         return jnp.log(y) + theta * y**self._exponent
 
-    def _log_slope(self, theta: Array, y: Array) -> Array:
+    def log_slope(self, theta: Array, y: Array) -> Array:
         return jnp.log1p(self._exponent * theta * y**self._exponent) - jnp.log(y)
 
-    def _inverse(self, theta: Array, z: Array) -> Array:
+    def inverse(self, theta: Array, z: Array) -> Array:
         # For θ < 0 the function turns down at `peak`, where its domain ends.
         falling = lax.stop_gradient(jnp.where(theta < 0, -theta, 0))
         peak = (self._exponent * falling) ** (-1 / self._exponent)
 
         def rising(y: Array) -> Array:
-            return jnp.where(y > peak, jnp.nan, self._value(theta, y))
+            return jnp.where(y > peak, jnp.nan, self.value(theta, y))
 
         return invert(rising, z, self.domain, jnp.minimum(peak / 2, 1))
 

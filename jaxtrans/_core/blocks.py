@@ -1,0 +1,115 @@
+"""Where each term lies, among the columns of the data and among the coefficients.
+
+A smooth term is a table of values at its nodes, read by linear interpolation, and a categorical
+term is a table whose rows sit exactly on its nodes. The coefficients are one vector: curves,
+surfaces, categorical terms, intercepts, linear columns. `Shape` says this in Python numbers, and
+`Blocks` says it in arrays, which may have spare places, so that one program serves many models.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrans._core.loops import Count
+from jaxtrans._core.trees import constant, record
+
+# What a coefficient belongs to. LOOSE is one of several intercepts, which need not be identified.
+SMOOTH, LEVEL, DENSE, LOOSE, SPARE = range(5)
+
+
+@constant
+class Shape:
+    """How many terms there are of each kind, and the size of their tables."""
+
+    curves: int
+    surfaces: int
+    levels: tuple[int, ...]
+    linear: int
+    grid: int  # nodes per curve
+    side: int  # nodes per axis of a surface
+    intercepts: int = 1
+
+    @property
+    def smooth(self) -> int:
+        return self.curves + self.surfaces
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The table size of each sparse term."""
+        return (self.grid,) * self.curves + (self.side**2,) * self.surfaces + self.levels
+
+    @property
+    def starts(self) -> tuple[int, ...]:
+        """Where each sparse term's table starts; the last entry is where the dense part does."""
+        return tuple(itertools.accumulate(self.sizes, initial=0))
+
+    @property
+    def smooth_columns(self) -> int:
+        return self.curves + 2 * self.surfaces
+
+    @property
+    def strips(self) -> int:
+        return self.smooth_columns + len(self.levels)
+
+    @property
+    def size(self) -> int:
+        return self.starts[-1] + self.intercepts + self.linear
+
+    @property
+    def components(self) -> int:
+        """Each sparse term is a component, and so are the linear columns taken together."""
+        return len(self.sizes) + (self.linear > 0)
+
+    def block(self, term: int) -> slice:
+        """The coefficients of a sparse term, or of the dense part for `term == len(sizes)`."""
+        return slice(*(*self.starts, self.size)[term : term + 2])
+
+
+@record
+class Strips:
+    """The stack of covariates that are read from tables: curves, then surfaces, then categories.
+
+    In a strip, each row touches two neighbouring coefficients. A surface takes two strips, one for
+    each line of its table beside the row.
+    """
+
+    start: Array  # (strips,) the first coefficient of each strip's term
+    nodes: Array  # (strips,) the nodes along its covariate; 0 for a category
+    levels: Array  # (strips,) 0 unless it is a category
+    half: Array | None  # (strips,) 1 and 2 for the strips of a surface; None if there is none
+    count: Count
+    smooth: Count  # how many are smooth
+    smooth_terms: Count
+    linear: Count  # how many linear columns there are besides
+
+
+@record
+class Tables:
+    """The smooth terms with one number of covariates. Spare indices are out of range."""
+
+    index: Array  # (terms, nodes) the coefficient at each node
+    strips: Array  # (terms, covariates)
+    count: Count
+
+
+class Blocks(NamedTuple):
+    """A slot is a strip or, numbered after those, an intercept or a linear column."""
+
+    strips: Strips
+    tables: tuple[Tables, ...]
+    dense: Array  # the coefficients of the intercepts and the linear columns
+    slots: Count
+    pairs: Array  # (pairs, 2) each strip with itself and with every later slot
+    pair_count: Count
+    size: Count  # of the coefficients in use
+    # For each coefficient:
+    kind: Array
+    term: Array  # every intercept and linear column is a term of its own
+
+
+def entries(index: Array, size: int) -> Array:
+    """Where the block with these rows and columns lies in a flattened (size, size) matrix."""
+    down, across = index[..., :, None], index[..., None, :]
+    return jnp.where((down < size) & (across < size), down * size + across, size * size)

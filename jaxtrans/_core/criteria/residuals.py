@@ -1,0 +1,183 @@
+"""The residuals as a criterion sees them, and their histograms."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxtrans._core.loops import Count, Index, accumulate, accumulate_for_gradient, pick, repeat
+from jaxtrans._core.rows import (
+    Elementwise,
+    Layout,
+    add_at,
+    add_runs,
+    clamp,
+    dot,
+    hats,
+    interleave,
+    split_position,
+    tally,
+)
+from jaxtrans._core.trees import record, static
+
+_OCTAVES = 14  # counting reaches 4,096 standard deviations
+
+
+def spline_weights(fraction: Array, mass: ArrayLike = 1.0) -> Array:
+    """`mass` shared among the four bins around a point by a cubic B-spline, on a new last axis."""
+    t, s = fraction, 1 - fraction
+    shares = [s * s * s, (3 * t - 6) * t * t + 4, (3 * s - 6) * s * s + 4, t * t * t]
+    return interleave([share * (mass * (1 / 6)) for share in shares])
+
+
+def _cells(position: Array, mass: Array, bins: int) -> tuple[Array, Array]:
+    """The first of the four bins that each mass is spread over, and their shares."""
+    cell, fraction = split_position(clamp(position - 1, 0, bins - 3), bins - 3)
+    return cell, spline_weights(fraction, mass)
+
+
+def _spread_over_bins(position: Array, mass: Array, bins: int) -> Array:
+    return add_runs(jnp.zeros(bins, mass.dtype), *_cells(position, mass, bins))
+
+
+@record
+class Division:
+    """Several ways of dividing the rows into groups, which are numbered through all of them."""
+
+    position: Array  # per way and row: its group, plus the share that goes to the next one
+    ways: Count
+    groups: int = static()  # more than any number
+
+
+def _add_way(bins: int, j: Index, table: Array, shares: Array, fixed: tuple[Array, Array]) -> Array:
+    """The table holds two numbers for each group and bin: its own and one for the next group."""
+    cell, positions = fixed
+    group, stays, goes = hats(pick(positions, j))
+    both = shares[:, :, None] * interleave([stays, goes])[:, None]
+    return add_runs(table, 2 * (group * bins + cell), both.reshape(-1, 8))
+
+
+class _Octaves(NamedTuple):
+    """Bins for counting that need no logarithm: the leading bits of the float |z| + 1/4."""
+
+    bits: int  # there are 2^bits bins to each doubling
+
+    @property
+    def half(self) -> int:
+        return _OCTAVES << self.bits
+
+    def number(self, z: Array) -> Array:
+        info = jnp.finfo(z.dtype)
+        pattern = lax.bitcast_convert_type(abs(z) + 0.25, jnp.dtype(f"int{info.bits}"))
+        rank = (pattern >> (info.nmant - self.bits)).astype(jnp.int32)
+        rank = jnp.minimum(rank - ((info.maxexp - 3) << self.bits), self.half - 1)
+        return jnp.where(z > 0, self.half + rank, self.half - 1 - rank)
+
+    def centres(self, dtype: DTypeLike) -> Array:
+        rank = jnp.arange(self.half, dtype=jnp.int32)
+        within = ((rank & (2**self.bits - 1)).astype(dtype) + 0.5) / 2**self.bits
+        size = (1 + within) * (1 << (rank >> self.bits)).astype(dtype) / 4 - 0.25
+        return jnp.concatenate([-size[::-1], size])
+
+
+class Rough(NamedTuple):
+    """Standardised residuals in single precision, made as they are counted."""
+
+    rows: object  # the per-row arrays that they are made from
+    read: Callable[..., Array]  # from one chunk of those, or several, to a vector
+
+
+class Residuals(NamedTuple):
+    """The residuals at one θ, on the working scale."""
+
+    layout: Layout
+    values: Array  # per row
+    weights: Array  # these sum to one
+    centre: Array
+    scale: Array  # the root mean square about the centre
+    size: Array  # the effective number of rows
+    log_jacobian: Array  # the mean of log ∂z/∂y
+    rough: Rough | None = None  # stands in for `values`, if no derivatives are wanted
+    in_reverse: bool = False  # whether a gradient is being taken, and no other derivative first
+
+    def standardise(self, values: Array) -> Array:
+        return (values - self.centre) * (1 / self.scale)
+
+    def histogram(self, axis: Elementwise, bins: int) -> Array:
+        """The weight in each of `bins` bins.
+
+        `axis` takes standardised residuals to positions, with bin k at k. Each row is spread over
+        four bins by a cubic B-spline, which makes the histogram twice differentiable.
+        """
+        if self.rough is not None:
+            octaves = _Octaves(8)
+            counts = self._count(self.rough, octaves, None)[0]
+            return _spread_over_bins(axis(octaves.centres(counts.dtype)), counts, bins)
+
+        def chunk(values: Array, weights: Array) -> Array:
+            return _spread_over_bins(axis(self.standardise(values)), weights, bins)
+
+        return self.layout.total(chunk, self.values, self.weights)
+
+    def histograms(self, axis: Elementwise, bins: int, division: Division) -> Array:
+        """`histogram` for each group of rows: (groups, bins)."""
+        if self.rough is not None:
+            octaves = _Octaves(5)
+            counts = self._count(self.rough, octaves, division)
+            position = axis(octaves.centres(counts.dtype))
+            cell, shares = _cells(position, jnp.ones_like(position), bins)
+            rows = jnp.arange(len(cell), dtype=cell.dtype)
+            spreading = add_runs(
+                jnp.zeros(len(cell) * bins, counts.dtype), rows * bins + cell, shares
+            )
+            return dot(counts, spreading.reshape(-1, bins))
+
+        def chunk(values: Array, weights: Array, positions: Array) -> Array:
+            cell, shares = _cells(axis(self.standardise(values)), weights, bins)
+            add_up = accumulate_for_gradient if self.in_reverse else accumulate
+            add, size = functools.partial(_add_way, bins), 2 * division.groups * bins
+            return add_up(add, size, division.ways, shares, (cell, positions))
+
+        table = self.layout.total(chunk, self.values, self.weights, division.position)
+        table = table.reshape(-1, bins, 2)
+        return table[..., 0] + jnp.pad(table[:-1, :, 1], ((1, 0), (0, 0)))
+
+    def _count(self, rough: Rough, octaves: _Octaves, division: Division | None) -> Array:
+        """Fine histograms at one increment per row, whose bins then stand in for the rows."""
+        size = 2 * octaves.half
+
+        def chunks(rows: object, weights: Array, nearest: Array | None) -> Array:
+            index, weights = octaves.number(rough.read(rows)), weights.ravel()
+            if division is None or nearest is None:
+                return tally(size, index, weights)
+
+            def add(j: Index, table: Array) -> Array:
+                return add_at(
+                    table, pick(nearest, j, nearest.ndim - 2).ravel() * size + index, weights
+                )
+
+            return repeat(
+                division.ways, add, jnp.zeros(division.groups * size, weights.dtype), unroll=True
+            )
+
+        nearest = None if division is None else (division.position + 0.5).astype(jnp.int32)
+        # Long float32 sums lose digits.
+        at_once = self.weights.dtype == jnp.float64
+        counts = self.layout.total(chunks, rough.rows, self.weights, nearest, at_once=at_once)
+        return counts.reshape(-1, size)
+
+
+def spread(centre: Array, square: Array) -> Array:
+    """The standard deviation from the first two moments, kept off zero for an exact fit."""
+    return jnp.sqrt(clamp(square - centre**2, jnp.finfo(square.dtype).tiny ** 0.25, math.inf))
+
+
+def summarise(
+    layout: Layout, values: Array, weights: Array, size: Array, log_jacobian: Array
+) -> Residuals:
+    centre, square = layout.total(lambda e, w: ((e * w).sum(), (e * w * e).sum()), values, weights)
+    return Residuals(layout, values, weights, centre, spread(centre, square), size, log_jacobian)

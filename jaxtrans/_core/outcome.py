@@ -1,0 +1,164 @@
+"""The regression at θ̂, and the covariance of its coefficients."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._core import basis as passes
+from jaxtrans._core.basis import Basis
+from jaxtrans._core.criteria.residuals import summarise
+from jaxtrans._core.design import Design
+from jaxtrans._core.problem import Evaluation, Problem
+from jaxtrans._core.response import Response
+from jaxtrans._core.rows import dot, tally
+from jaxtrans._core.smoothers.binned import binned_counts, regress
+from jaxtrans._core.stages import stage
+from jaxtrans._core.tracing import flat
+
+
+class Outcome(NamedTuple):
+    """The regression at θ̂, on the working scale."""
+
+    coefficients: Array
+    freedom: Array  # each coefficient's share of the degrees of freedom
+    unsettled: Array | None  # for local scoring, the size of one more step
+    residuals: Array
+    fitted: Array
+    scale: Array
+    spread: Array  # the standard deviation of the transformed response
+    level: Array  # Λ = level + slope·z
+    slope: Array
+
+
+@stage
+@flat
+def _describe(response: Response, theta: Array, z: Array, residuals: Array) -> tuple[Array, ...]:
+    layout, weights = response.layout, response.weights
+    scale = summarise(layout, residuals, weights, theta, theta).scale
+    spread = jnp.sqrt(layout.mean((z - layout.mean(z, weights)) ** 2, weights))
+    return z - residuals, scale, spread, *response.affine(theta)
+
+
+class _Linearised(NamedTuple):
+    """The model near its fit: coefficients ≈ operator·Bᵀ·W·z."""
+
+    design: Design
+    operator: Array
+    freedom: Array
+    unsettled: Array | None = None
+
+
+@stage
+def _linearise(problem: Problem, theta: Array, found: Evaluation) -> _Linearised:
+    design, linear, fit = problem.design, problem.linear, found.regression.coefficients
+    if problem.model.form.is_additive:
+        tilted = design._replace(basis=design.basis.scaled(linear.tilt))
+        return _Linearised(tilted, linear.solved.operator, linear.solved.freedom)
+    scoring = problem.scoring(theta, found.working.z)
+    if problem.model.smoothing.backfits:
+        step = scoring.step(fit)
+        basis = design.layout.each(
+            lambda basis: scoring.mean.linearise(basis, fit)[1], design.basis
+        )
+        solved = step.solved
+        return _Linearised(
+            design._replace(basis=basis), solved.operator, solved.freedom, step.change
+        )
+    # Each factor is a marginal effect divided by the mean response.
+    average = (
+        design.layout.mean(scoring.z, scoring.weights) + scoring.mean.level / scoring.mean.slope
+    )
+    tilted = design._replace(basis=design.basis.scaled(linear.tilt))
+    return _Linearised(tilted, linear.solved.operator / average, linear.solved.freedom)
+
+
+def _linearised(problem: Problem, theta: Array, found: Evaluation) -> _Linearised:
+    if problem.has_staged_jackknife:
+        solved = problem.linear.solved
+        return _Linearised(problem.design, solved.operator, solved.freedom)
+    return _linearise(problem, theta, found)
+
+
+def outcome(problem: Problem, theta: Array) -> Outcome:
+    found = problem.evaluate(theta)
+    _, fit, residuals = found.regression
+    linear = _linearised(problem, theta, found)
+    described = _describe(problem.response, theta, found.working.z, residuals)
+    return Outcome(fit, linear.freedom, linear.unsettled, residuals, *described)
+
+
+class Clusters(NamedTuple):
+    of_row: Array
+    number: Array
+
+
+def coefficient_covariance(
+    problem: Problem,
+    theta: Array,
+    directions: list[Array],
+    influence: list[Array],
+    clusters: Clusters | None,
+) -> Array:
+    """The sandwich covariance of the coefficients on the working scale.
+
+    Row i moves them by operator·b_i·w_i·ε̂_i directly, and by their derivative along each of the
+    `directions` times its `influence` on θ̂ along that one.
+    """
+    drift = []
+    for direction in directions:
+        found, along = problem.differentiate(theta, direction)
+        drift.append(along.regression.coefficients)
+    design, operator, *_ = _linearised(problem, theta, found)
+    errors, squares, own = _row_terms(problem.response, found.regression.residuals, influence)
+    if clusters is not None:
+        return _sandwich(operator, drift, *_cluster_sums(design, errors, influence, clusters))
+    both = [regress(design, operator, None, errors, moved).response for moved in influence]
+    return _sandwich(operator, drift, binned_counts(design, squares).matrix, both, own)
+
+
+@stage
+@flat
+def _row_terms(response: Response, residuals: Array, influence: list[Array]) -> tuple[Array, ...]:
+    errors = response.weights * residuals
+    own = response.layout.total(lambda moved: dot(moved, moved.T), jnp.stack(influence, 1))
+    return errors, errors**2, own
+
+
+@stage
+def _cluster_sums(
+    design: Design, errors: Array, influence: list[Array], clusters: Clusters
+) -> tuple[Array, list[Array], Array]:
+    """The products of the clusters' totals, for as many clusters at a time as memory allows."""
+    layout, size = design.layout, len(design.blocks.kind)
+    block = max(1, min(layout.capacity // 4, layout.memory // (64 * size)))
+
+    def add_block(number: Array, total: Array) -> Array:
+        def chunk(basis: Basis, errors: Array, moved: Array, cluster: Array) -> tuple[Array, Array]:
+            index = cluster - number * block
+            inside, index = (index >= 0) & (index < block), jnp.clip(index, 0, block - 1)
+            table = passes.cross(
+                design.blocks, basis, errors * inside, index.astype(errors.dtype), block
+            )
+            return table, tally(block, index, (moved * inside).T)
+
+        table, moved = layout.total(
+            chunk, design.basis, errors, jnp.stack(influence, 1), clusters.of_row
+        )
+        sums = jnp.concatenate([passes.unfold(table, block), moved.T])
+        return total + dot(sums, sums.T)
+
+    total = jnp.zeros((size + len(influence),) * 2, errors.dtype)
+    total = lax.fori_loop(jnp.int32(0), -(-clusters.number // block), add_block, total)
+    return total[:size, :size], list(total[size:, :size]), total[size:, size:]
+
+
+@stage
+@flat
+def _sandwich(
+    operator: Array, drift: list[Array], direct: Array, both: list[Array], own: Array
+) -> Array:
+    by_theta = jnp.stack(drift)
+    known = dot(dot(operator, direct), operator.T)
+    shared = dot(dot(operator, jnp.stack(both, 1)) + dot(by_theta.T, own) / 2, by_theta)
+    return known + shared + shared.T

@@ -1,0 +1,159 @@
+"""From data to a `Problem`: the work that does not depend on θ."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._core import stages
+from jaxtrans._core.blocks import Blocks, Shape
+from jaxtrans._core.criteria.base import Context, Rule, loss_at
+from jaxtrans._core.design import Design, Stacks, Survey, Weights, build_design, weigh
+from jaxtrans._core.problem import Model, Problem
+from jaxtrans._core.profile import profile
+from jaxtrans._core.response import Response, working
+from jaxtrans._core.rows import Layout
+from jaxtrans._core.search import Search, grid_of
+from jaxtrans._core.smoothers import bandwidth
+from jaxtrans._core.smoothers.base import Smoothing, leverages
+from jaxtrans._core.smoothers.binned import at_rows, binned_counts, regress
+from jaxtrans._core.space import Space, space_of
+from jaxtrans._core.stages import stage
+from jaxtrans._core.tracing import flat
+from jaxtrans._core.transforms import Family
+
+
+class Plan(NamedTuple):
+    """A model, and the room that it is given."""
+
+    model: Model
+    layout: Layout
+    blocks: Blocks
+    shape: Shape | None  # None if the blocks have spare places
+
+
+class Data(NamedTuple):
+    """The rows, split by a layout."""
+
+    x: Stacks
+    y: Array
+    weights: Array
+    instruments: Array | None = None
+
+
+def _design(plan: Plan, data: Data, weights: Weights) -> tuple[Design, Survey]:
+    smoothing = plan.model.smoothing
+    how = {"adaptive": smoothing.local.automatic, "sized": smoothing.sized}
+    return build_design(plan.layout, plan.blocks, plan.shape, data.x, weights, **how)
+
+
+class Start(NamedTuple):
+    response: Response
+    space: Space
+    default_space: Space  # the family's own
+    pilot: Array  # a fixed member of the family: for Box–Cox, the logarithm
+
+
+@stage
+@flat
+def _start(family: Family, layout: Layout, y: Array, weights: Weights, search: Search) -> Start:
+    anchor = family.anchor(layout, y, weights.values)
+    y = jnp.where(weights.present > 0, y, anchor.centre)
+    grid, default = search.grid, space_of(family, anchor)
+    space = space_of(family, anchor, search.bounds if grid is None else (grid.min(0), grid.max(0)))
+    # It is just off the middle, where a user's formula may have a removable singularity.
+    pilot = default.theta(jnp.full_like(default.low, 0.5003))
+    return Start(Response.of(family, layout, anchor, y, weights.values), space, default, pilot)
+
+
+class Prepared(NamedTuple):
+    problem: Problem
+    default_space: Space
+    pilot: Array
+
+
+def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
+    model, smoothing = plan.model, plan.model.smoothing
+    weights = weigh(plan.layout, data.weights)
+    design, survey = _design(plan, data, weights)
+    counts = binned_counts(design, weights.values)
+    response, space, default, pilot = _start(model.family, plan.layout, data.y, weights, search)
+    z = working(response, pilot).z
+
+    def with_bandwidths(widths: Array) -> Problem:
+        linear = smoothing.linear_map(design, widths, weights, counts)
+        context = Context(
+            design, data.x, survey, data.instruments, weights, linear, z, response.anchor
+        )
+        state = model.rule.prepare(context)
+        return Problem(model, design, weights, response, space, widths, linear, state)
+
+    problem = with_bandwidths(bandwidth.quick(smoothing, design, weights, counts, z))
+    if smoothing.choice is None:
+        return Prepared(problem, default, pilot)
+
+    thetas = grid_of(space, search)
+    first = working(response, _least(thetas, profile(problem, thetas))).z
+    widths = bandwidth.cross_validated(smoothing.local, design, weights, counts, first)
+    if smoothing.choice == "joint":
+        rungs = _multiples(widths)
+        losses = stages.over(lambda h: _left_out_profile(with_bandwidths(h), thetas), rungs)
+        widths = _least(rungs, losses)
+    return Prepared(with_bandwidths(widths), default, pilot)
+
+
+@stage
+def _least(candidates: Array, losses: Array) -> Array:
+    """The candidate with the least of its losses."""
+    return candidates[lax.stop_gradient(losses).reshape(len(candidates), -1).min(1).argmin()]
+
+
+@stage
+def _multiples(widths: Array) -> Array:
+    return 2 ** jnp.linspace(-1, 1, 5, dtype=widths.dtype)[:, None] * widths
+
+
+@stage
+def _left_out(residuals: Array, leverage: Array) -> Array:
+    return residuals / jnp.maximum(1 - leverage, 0.1)
+
+
+def _left_out_profile(problem: Problem, thetas: Array) -> Array:
+    """The loss of leave-one-out residuals, which a narrow bandwidth cannot make look small."""
+    leverage = leverages(problem.design, problem.linear, problem.weights.values)
+
+    def loss(theta: Array) -> Array:
+        point = problem.evaluate(theta).point
+        return loss_at(
+            problem.judge, point._replace(residuals=_left_out(point.residuals, leverage))
+        )
+
+    return stages.over(loss, thetas, problem.design.layout.theta_batch)
+
+
+def with_rule(prepared: Prepared, rule: Rule, data: Data) -> Problem:
+    """The same regression under another criterion."""
+    problem, response = prepared.problem, prepared.problem.response
+    z = working(response, prepared.pilot).z
+    rest = (data.instruments, problem.weights, problem.linear, z, response.anchor)
+    state = rule.prepare(Context(problem.design, data.x, None, *rest))
+    return problem._replace(model=problem.model._replace(rule=rule), state=state)
+
+
+@stage
+def smooth(plan: Plan, data: Data) -> Array:
+    """The fitted values of the additive regression of y itself."""
+    smoothing: Smoothing = plan.model.smoothing
+    weights = weigh(plan.layout, data.weights)
+    design, _ = _design(plan, data, weights)
+    counts = binned_counts(design, weights.values)
+    z = jnp.where(weights.present > 0, data.y, 0)
+    level = plan.layout.mean(z, weights.values)
+    z = z - level
+    if smoothing.choice is None:
+        widths = bandwidth.quick(smoothing, design, weights, counts, z)
+    else:
+        widths = bandwidth.cross_validated(smoothing.local, design, weights, counts, z)
+    linear = smoothing.linear_map(design, widths, weights, counts)
+    found = regress(design, linear.solved.operator, linear.tilt, weights.values, z)
+    return level + at_rows(design, found.coefficients)

@@ -1,0 +1,108 @@
+"""The search for one parameter: secant steps on the score, from the best point of a grid."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrans._core import stages
+from jaxtrans._core.loops import pick
+from jaxtrans._core.rows import interleave
+from jaxtrans._core.space import Space
+from jaxtrans._core.stages import stage
+from jaxtrans._core.tracing import flat
+
+# From θ and a direction to the loss and its derivative along that direction.
+Slope = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class _Secant(NamedTuple):
+    """The state of the search, with Θ taken as [0, 1]."""
+
+    u: Array  # the point to try next
+    below: Array  # the minimum lies between these two
+    above: Array
+    point: Array  # the last point with a finite score
+    gradient: Array
+    curvature: Array
+    cell: Array  # of the grid; no step is longer
+    steps: Array
+
+
+class Progress(NamedTuple):
+    state: Array  # a `_Secant`, as one array, which compiles sooner than its parts
+    theta: Array
+    direction: Array  # dθ/du
+    loss: Array  # one step before
+    converged: Array
+    stop: Array
+
+    def reached(self) -> tuple[Array, Array]:
+        """The point of the unit interval, and the number of steps."""
+        state = _Secant(*self.state)
+        return state.u[None], state.steps.astype(jnp.int32)
+
+
+def _progress(space: Space, state: _Secant, loss: Array, converged: Array, stop: Array) -> Progress:
+    packed = interleave(list(state))
+    theta, direction = jax.jvp(space.theta, (packed[:1],), (jnp.ones(1, packed.dtype),))
+    return Progress(packed, theta, direction, loss, converged, stop)
+
+
+@stage
+@flat
+def _begin(space: Space, losses: Array) -> Progress:
+    """Start at the vertex of the parabola through the best grid point and its neighbours."""
+    cell, best = 1 / (len(losses) - 1), losses.argmin()
+    middle = jnp.clip(best, 1, len(losses) - 2)
+    left, centre, right = (pick(losses, middle + step) for step in (-1, 0, 1))
+    bend = left - 2 * centre + right
+    curved = jnp.isfinite(bend) & (bend > 0)
+    vertex = jnp.where(curved, middle.astype(losses.dtype) + (left - right) / (2 * bend), best)
+    # A bound can be a stationary point (arcsinh is even in θ), so the start keeps off it.
+    u = jnp.clip(vertex * cell, cell / 4, 1 - cell / 4).astype(losses.dtype)
+    zero, curvature = jnp.zeros_like(u), jnp.where(curved, bend / cell**2, 0)
+    state = _Secant(u, zero - 1, zero + 2, u, zero, curvature, zero + cell, zero)
+    return _progress(space, state, zero, jnp.array(False), jnp.array(False))
+
+
+@stage
+@flat
+def _advance(
+    space: Space, packed: Array, value: Array, gradient: Array, limits: tuple[float, float]
+) -> Progress:
+    """A secant step, inside [0, 1] and a shrinking bracket."""
+    state, (tolerance, max_steps) = _Secant(*packed), limits
+    u, good = state.u, jnp.isfinite(gradient) & jnp.isfinite(value)
+    rising = jnp.where(good, gradient > 0, u > state.point)
+    below, above = jnp.where(rising, state.below, u), jnp.where(rising, u, state.above)
+    secant = (gradient - state.gradient) / (u - state.point)
+    curvature = jnp.where(u == state.point, state.curvature, secant)
+    step = jnp.where(curvature > 0, -gradient / curvature, -jnp.sign(gradient))
+    target = jnp.clip(u + jnp.clip(step, -state.cell, state.cell), 0, 1)
+    halfway = (jnp.maximum(below, 0) + jnp.minimum(above, 1)) / 2
+    target = jnp.where(good & (target >= below) & (target <= above), target, halfway)
+    # Landing on the far end of the bracket would repeat a point that is already known.
+    target = jnp.where(target == jnp.where(rising, below, above), halfway, target)
+    point, gradient, curvature = (
+        jnp.where(good, new, old)
+        for new, old in zip((u, gradient, curvature), state[3:6], strict=True)
+    )
+    moved = _Secant(target, below, above, point, gradient, curvature, state.cell, state.steps + 1)
+    settled = abs(target - u) < tolerance
+    stop = settled | (moved.steps >= max_steps)
+    return _progress(space, moved, value, settled & jnp.isfinite(value), stop)
+
+
+def descend(
+    slope: Slope, space: Space, losses: Array, tolerance: float, max_steps: int
+) -> Progress:
+    """Refine the best of `losses`, which are those of an even grid, to a share of Θ's width."""
+
+    def step(now: Progress) -> Progress:
+        limits = (tolerance, float(max_steps))
+        return _advance(space, now.state, *slope(now.theta, now.direction), limits)
+
+    return stages.until(lambda now: now.stop, step, _begin(space, losses))

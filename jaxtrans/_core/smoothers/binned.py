@@ -1,0 +1,87 @@
+"""The stages that take rows to sums on the nodes, and coefficients back to the rows."""
+
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jaxtrans._core import basis as passes
+from jaxtrans._core.basis import Basis, Sums
+from jaxtrans._core.blocks import Blocks, entries
+from jaxtrans._core.design import Design
+from jaxtrans._core.rows import dot, take_or_zero
+from jaxtrans._core.stages import stage
+from jaxtrans._core.tracing import flat
+
+
+class Counts(NamedTuple):
+    """Bᵀ·W·B."""
+
+    matrix: Array
+    own: tuple[Array, ...]  # its diagonal blocks, one stack for each of `Blocks.tables`
+
+    @classmethod
+    def of(cls, blocks: Blocks, matrix: Array) -> "Counts":
+        own = (entries(tables.index, len(matrix)) for tables in blocks.tables)
+        return cls(matrix, tuple(take_or_zero(matrix.ravel(), at) for at in own))
+
+
+def _assemble(blocks: Blocks, sums: Sums) -> Counts:
+    return Counts.of(blocks, passes.gram(blocks, sums))
+
+
+@stage
+@flat
+def binned_counts(design: Design, weights: Array) -> Counts:
+    def chunk(basis: Basis, weights: Array) -> Sums:
+        return passes.count(design.blocks, basis, weights)
+
+    return _assemble(design.blocks, design.layout.total(chunk, design.basis, weights))
+
+
+@stage
+@flat
+def counts_pullback(design: Design, weights: Array, cotangent: Counts) -> Array:
+    """The gradient in the weights of `cotangent`·`binned_counts`."""
+    blocks = design.blocks
+    _, pull_back = jax.vjp(lambda sums: _assemble(blocks, sums), passes.empty_sums(blocks, weights))
+    (sums,) = pull_back(cotangent)
+    return design.layout.each(
+        lambda basis, w: passes.count_transposed(blocks, basis, w, sums), design.basis, weights
+    )
+
+
+def binned_response(design: Design, weights: Array, z: Array, tilt: Array | None = None) -> Array:
+    """Bᵀ·W·z."""
+
+    def chunk(basis: Basis, weights: Array, z: Array) -> Array:
+        return passes.project(design.blocks, basis, weights * z)
+
+    return design.layout.total(chunk, design.basis.scaled(tilt), weights, z)
+
+
+def at_rows(design: Design, coefficients: Array) -> Array:
+    """B·coefficients."""
+    return design.layout.each(
+        lambda basis: passes.read(design.blocks, basis, coefficients), design.basis
+    )
+
+
+class Regression(NamedTuple):
+    response: Array  # Bᵀ·W·z; empty unless the model is additive
+    coefficients: Array
+    residuals: Array
+
+
+@stage
+@flat
+def regress(
+    design: Design, operator: Array, tilt: Array | None, weights: Array, z: Array
+) -> Regression:
+    """The additive regression of z. It is linear in z, so it serves z's derivatives too."""
+    response = binned_response(design, weights, z, tilt)
+    fit = dot(operator, response)
+    residuals = design.layout.each(
+        lambda basis, z: z - passes.read(design.blocks, basis, fit), design.basis, z
+    )
+    return Regression(response, fit, residuals)

@@ -1,0 +1,105 @@
+"""Stages: the small programs that the core is cut into.
+
+A stage is a pure function whose arguments' shapes say little about the model. The functions that
+join stages do no arithmetic of their own, so they can run in two ways. Under a trace, everything
+inlines into the caller's program. Under a `Runner`, Python calls one compiled stage after another,
+and another model reuses them.
+"""
+
+import contextlib
+import contextvars
+import functools
+import inspect
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple, ParamSpec, Protocol, TypeVar
+
+import jax
+from jax import Array, lax
+
+from jaxtrans._core.rows import batched_map
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Stage(NamedTuple):
+    function: Callable[..., object]
+    hot: bool = False  # whether it repays an optimising compiler however small the data are
+
+
+class Runner(Protocol):
+    """Runs stages from the host."""
+
+    @property
+    def frugal(self) -> bool:
+        """Whether compiling another program would cost more than it saves."""
+
+    def call(
+        self, stage: Stage, args: tuple[object, ...], static: dict[str, Hashable]
+    ) -> object: ...
+
+    def over(self, function: Callable[[Array], T], items: Array) -> T: ...
+
+    def until(self, done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T: ...
+
+
+_runner: contextvars.ContextVar[Runner | None] = contextvars.ContextVar("runner", default=None)
+
+
+@contextlib.contextmanager
+def run_by(runner: Runner | None) -> Iterator[None]:
+    token = _runner.set(runner)
+    try:
+        yield
+    finally:
+        _runner.reset(token)
+
+
+def stage(function: Callable[P, T], hot: bool = False) -> Callable[P, T]:
+    """Make a function a stage. Its keyword-only arguments are part of the program."""
+    inlined = jax.jit(
+        function, static_argnames=inspect.getfullargspec(inspect.unwrap(function)).kwonlyargs
+    )
+    described = Stage(function, hot)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **static: P.kwargs) -> T:
+        runner = _runner.get()
+        if runner is None:
+            return inlined(*args, **static)
+        return runner.call(described, args, static)  # type: ignore[return-value]
+
+    return call
+
+
+def hot_stage(function: Callable[P, T]) -> Callable[P, T]:
+    return stage(function, hot=True)
+
+
+def is_frugal() -> bool:
+    """Whether to call a stage that is needed anyway, and drop the results that are not wanted."""
+    runner = _runner.get()
+    return runner is not None and runner.frugal
+
+
+def over(function: Callable[[Array], T], items: Array, batch: int = 1) -> T:
+    """Map a function that calls stages over a leading axis. Its results must be small."""
+    runner = _runner.get()
+    if runner is None:
+        return batched_map(jax.checkpoint(function), items, batch)
+    return runner.over(function, items)
+
+
+def until(done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """Apply `step`, which calls stages, until the flag that `done` picks out is set."""
+    runner = _runner.get()
+    if runner is None:
+        return lax.while_loop(lambda state: ~done(state), step, state)
+    return runner.until(done, step, state)
+
+
+def times(count: int, step: Callable[[T], T], state: T) -> T:
+    """Apply `step`, which calls stages, a fixed number of times."""
+    if _runner.get() is None:
+        return lax.fori_loop(0, count, lambda _, state: step(state), state)
+    return functools.reduce(lambda state, _: step(state), range(count), state)

@@ -1,0 +1,153 @@
+"""`Transform`: a family as users make it and call it."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxtrans._core.rows import Layout
+from jaxtrans._core.tracing import rolled
+from jaxtrans._core.transforms import FAMILIES
+from jaxtrans._core.transforms.base import Anchor, Family
+from jaxtrans._errors import InputError, check_choice
+
+Bounds = tuple[tuple[float, ...], tuple[float, ...]]
+
+
+class Custom(Family):
+    """A user's family."""
+
+    def __init__(
+        self,
+        function: Callable[[Array, Array], Array],
+        ends: Bounds,
+        domain: tuple[float, float],
+        name: str,
+    ) -> None:
+        self.function, self.ends, self.n_parameters = function, ends, len(ends[0])
+        self.domain, self.name = (float(domain[0]), float(domain[1])), name
+        self.requirement = f"{self.domain[0]:g} < y < {self.domain[1]:g}"
+
+    def value(self, theta: Array, y: Array) -> Array:
+        return rolled(self.function)(theta, y)
+
+    def bounds(self, anchor: Anchor) -> Bounds:
+        return self.ends
+
+
+class Transform:
+    """A family Λ_θ of strictly increasing transformations of the response.
+
+    Args:
+        function: `function(theta, y)`, written with `jax.numpy` and elementwise in y. `theta` is
+            a scalar for one parameter and a vector for several.
+        bounds: Θ as (low, high): two numbers, or two sequences with one entry per parameter.
+        domain: the open interval of responses on which `function` is defined.
+        name: shown in summaries.
+
+    The Jacobian comes from autodiff and the inverse from bisection. The built-in families, which
+    `Transform.named` returns, have both in closed form.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array, Array], Array],
+        bounds: tuple[Any, Any],
+        *,
+        domain: tuple[float, float] = (-math.inf, math.inf),
+        name: str = "custom",
+    ) -> None:
+        if not callable(function):
+            raise InputError("Transform needs a function of (theta, y) as its first argument.")
+        ends = parse_bounds(bounds)
+        k = len(ends[0])
+        theta = jax.ShapeDtypeStruct((k,) * (k > 1), jnp.float32)
+        try:
+            shape = jax.eval_shape(function, theta, jax.ShapeDtypeStruct((7,), jnp.float32)).shape
+        except (TypeError, IndexError, AttributeError) as error:
+            raise InputError(
+                f"The transformation cannot be traced ({str(error).splitlines()[0]}). Write it as "
+                "function(theta, y) with jax.numpy, and use jnp.where in place of if."
+            ) from error
+        if shape != (7,):
+            raise InputError("The transformation must return one value for each value of y.")
+        self._wrap(Custom(function, ends, domain, name))
+
+    def _wrap(self, family: Family) -> "Transform":
+        self._family = family
+        self.name, self.domain, self.n_parameters = family.name, family.domain, family.n_parameters
+        return self
+
+    @staticmethod
+    def named(name: str) -> "Transform":
+        """The built-in family of that name."""
+        check_choice("transform", name, FAMILIES)
+        return _NAMED[name]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        family = self._family
+        if not isinstance(family, Custom):
+            return Transform.named, (family.name,)
+        remake = functools.partial(Transform, domain=family.domain, name=family.name)
+        return remake, (family.function, family.ends)
+
+    def __repr__(self) -> str:
+        return f"<Transform {self.name}>"
+
+    def __call__(self, theta: ArrayLike, y: ArrayLike) -> Array:
+        """Λ_θ(y)."""
+        return self._family.value(*_floats(theta, y))
+
+    def log_jacobian(self, theta: ArrayLike, y: ArrayLike) -> Array:
+        """log ∂Λ_θ(y)/∂y."""
+        return self._family.log_slope(*_floats(theta, y))
+
+    def inverse(self, theta: ArrayLike, z: ArrayLike) -> Array:
+        """The y with Λ_θ(y) = z. Beyond the range of Λ_θ it is the nearer end of the domain."""
+        return self._family.inverse(*_floats(theta, z))
+
+    def default_bounds(self, y: ArrayLike) -> tuple[Array, Array]:
+        """The Θ that is searched for this response, as (low, high)."""
+        rows = _floats(y)[0].reshape(1, -1)
+        weights = jnp.full_like(rows, 1 / rows.size)
+        low, high = self._family.bounds(self._family.anchor(Layout(1, rows.size), rows, weights))
+        return jnp.asarray(low, rows.dtype).squeeze(), jnp.asarray(high, rows.dtype).squeeze()
+
+
+_NAMED = {name: object.__new__(Transform)._wrap(family) for name, family in FAMILIES.items()}
+
+
+def family_of(transform: Transform) -> Family:
+    return transform._family
+
+
+def _floats(*values: ArrayLike) -> list[Array]:
+    arrays = [jnp.asarray(value) for value in values]
+    dtype = jnp.result_type(*arrays, float)
+    return [array.astype(dtype) for array in arrays]
+
+
+def parse_bounds(bounds: Any) -> Bounds:
+    """Check (low, high) and return it as two tuples with one entry per parameter."""
+    try:
+        low, high = (
+            tuple(float(value) for value in (end if _has_length(end) else [end])) for end in bounds
+        )
+    except (TypeError, ValueError):
+        low = high = ()
+    ordered = all(-math.inf < a < b < math.inf for a, b in zip(low, high, strict=False))
+    if not low or len(low) != len(high) or not ordered:
+        raise InputError(
+            f"bounds must be (low, high), finite and with low < high; got {bounds!r}. For several "
+            "parameters write ((low₁, low₂), (high₁, high₂))."
+        )
+    return low, high
+
+
+def _has_length(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0

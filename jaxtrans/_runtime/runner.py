@@ -1,0 +1,113 @@
+"""Running the core's stages from the host."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxtrans._core.stages import Stage, run_by
+from jaxtrans._runtime import programs
+from jaxtrans._runtime.context import host_settings
+from jaxtrans._runtime.programs import Target
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class HostRunner:
+    """Calls one compiled stage after another or, if `whole`, makes each task one program."""
+
+    target: Target
+    whole: bool = False
+
+    @property
+    def frugal(self) -> bool:
+        return self.target.mode == "quick"
+
+    def run(self, task: Callable[..., T], *args: object, **static: Hashable) -> T:
+        """Run a function of the core that is a stage or only calls stages."""
+        with host_settings(), jax.default_device(self.target.device):
+            if self.whole:
+                return cast(T, self.call(Stage(task), args, static))
+            self.rehearse(task, *args, **static)
+            with run_by(self):
+                return task(*args, **static)
+
+    def rehearse(self, task: Callable[..., T], *args: object, **static: Hashable) -> T:
+        """Go through a task on shapes alone, so that its programs compile while Python traces."""
+        with host_settings(), jax.default_device(self.target.device):
+            leaves, structure = jax.tree.flatten(args)
+            types = programs.types_of(leaves)
+            return cast(T, _rehearsed(self, task, structure, types, tuple(static.items())))
+
+    def call(self, stage: Stage, args: tuple[object, ...], static: dict[str, Hashable]) -> object:
+        return programs.call(stage, args, static, self.target)
+
+    def over(self, function: Callable[[Array], T], items: Array) -> T:
+        def share(items: np.ndarray) -> list[T]:
+            with host_settings(), jax.default_device(self.target.device), run_by(self):
+                return [function(item) for item in items]
+
+        # XLA runs a small program on one core, so a second thread takes half of the items.
+        values = np.asarray(items)
+        first, second = np.split(values, [-(-len(values) // 2) if self.frugal else len(values)])
+        with ThreadPoolExecutor(1) as helper:
+            later = helper.submit(share, second)
+            results = share(first) + later.result()
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+
+    def until(self, done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+        while not done(state):
+            state = step(state)
+        return state
+
+
+class _Rehearsal(HostRunner):
+    """Starts each stage's compilation, and returns the shapes of its results."""
+
+    def call(self, stage: Stage, args: tuple[object, ...], static: dict[str, Hashable]) -> object:
+        return programs.start(stage, args, static, self.target)
+
+    def over(self, function: Callable[[Array], T], items: Array) -> T:
+        one = function(cast(Array, jax.ShapeDtypeStruct(items.shape[1:], items.dtype)))
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(items), *x.shape), x.dtype), one)
+
+    def until(self, done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+        return step(state)
+
+
+@functools.lru_cache(256)
+def _rehearsed(
+    runner: HostRunner,
+    task: Callable[..., object],
+    structure: jax.tree_util.PyTreeDef,
+    types: programs.Types,
+    static: tuple[tuple[str, Hashable], ...],
+) -> object:
+    args = structure.unflatten([jax.ShapeDtypeStruct(*each) for each in types])
+    rehearsal = _Rehearsal(runner.target)
+    if runner.whole:
+        return rehearsal.call(Stage(task), args, dict(static))
+    with run_by(rehearsal):
+        return task(*args, **dict(static))
+
+
+def as_array(value: np.ndarray | np.generic) -> Array:
+    """A NumPy value in a record of the core. A program's call transfers it, so nothing is done."""
+    return cast(Array, value)
+
+
+def to_host(tree: T) -> T:
+    """NumPy copies of arrays that every process holds in full, with floats as float64."""
+
+    def fetch(leaf: Array) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(float) if array.dtype.kind == "f" else array
+
+    with jax.transfer_guard("allow"):
+        return jax.tree.map(fetch, tree)
