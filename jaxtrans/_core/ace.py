@@ -3,8 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core import basis as passes
-from jaxtrans._core.basis import Basis
 from jaxtrans._core.blocks import Blocks, Strips
 from jaxtrans._core.design import Axes, Design, Stacks, build_design
 from jaxtrans._core.problem import Problem
@@ -12,7 +10,7 @@ from jaxtrans._core.response import Response
 from jaxtrans._core.rows import dot
 from jaxtrans._core.smoothers.backfitting import backfit
 from jaxtrans._core.smoothers.bandwidth import rule_of_thumb
-from jaxtrans._core.smoothers.binned import binned_counts
+from jaxtrans._core.smoothers.binned import binned_counts, cross_tabulate
 from jaxtrans._core.smoothers.local import Local, smooth_matrices
 from jaxtrans._core.stages import stage
 
@@ -60,13 +58,7 @@ def _alternate(
     counts: Array,
 ) -> tuple[Array, Array, Array]:
     given_y, counts, grid = given_y[0], counts[0], counts.shape[-1]
-
-    def chunk(basis: Basis, weights: Array, position: Array) -> Array:
-        return passes.cross(design.blocks, basis, weights, position[0], grid)
-
-    joint = passes.unfold(
-        design.layout.total(chunk, design.basis, response.weights, position), grid
-    )
+    joint = cross_tabulate(design, response.weights, position[:, 0], grid)
     mass = counts.sum(1)
     one_round = dot(dot(given_y, joint.T), dot(given_x, joint))
     one_round = one_round - dot(mass, one_round)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import Blocks, Shape, entries
-from jaxtrans._core.loops import Index, accumulate, accumulate_transposed, pick, repeat
+from jaxtrans._core.blocks import DENSE, Blocks, Shape, Visits, entries
+from jaxtrans._core.loops import Count, Index, accumulate, accumulate_transposed, pick, repeat
 from jaxtrans._core.rows import add_or_drop, add_runs, dot, hats, interleave, take, take_or_zero
 
 
@@ -16,13 +16,17 @@ class Basis(NamedTuple):
     position: Array  # (strips, rows), among all the coefficients
     share: Array | None  # (strips, rows), a factor on both entries
     linear: Array  # (linear columns, rows), standardised
-    level: Array | None = None  # (intercepts, rows), if those columns are not ones
+    level: Array | None = None  # (intercepts, rows); None if they are ones, and no strip is scaled
 
     def scaled(self, factors: Array | None) -> "Basis":
         """Multiply each strip's entries by its row of `factors`."""
         if factors is None:
             return self
-        return self._replace(share=factors if self.share is None else self.share * factors)
+        share = factors if self.share is None else self.share * factors
+        return self._replace(share=share, level=jnp.ones_like(factors[..., :1, :]))
+
+    def count_of(self, visits: Visits) -> Count:
+        return visits.needed if self.level is None else visits.every
 
 
 def _levels(blocks: Blocks, basis: Basis) -> Array:
@@ -44,15 +48,16 @@ def read_strip(basis: Basis, j: Index, table: Array, start: Index = 0) -> Array:
 
 
 def read(blocks: Blocks, basis: Basis, coefficients: Array) -> Array:
-    """B·coefficients, with one intercept."""
+    """B·coefficients, where every intercept's column is ones."""
     dense = take_or_zero(coefficients, blocks.dense)
+    intercepts = len(dense) - len(basis.linear)
     total = repeat(
         blocks.strips.count,
         lambda j, total: total + read_strip(basis, j, coefficients),
-        jnp.broadcast_to(dense[0], basis.linear.shape[-1:]),
+        jnp.broadcast_to(dense[:intercepts].sum(), basis.linear.shape[-1:]),
         unroll=True,
     )
-    return total + dot(dense[1:], basis.linear) if len(basis.linear) else total
+    return total + dot(dense[intercepts:], basis.linear) if len(basis.linear) else total
 
 
 def components(shape: Shape, basis: Basis, coefficients: Array) -> list[Array]:
@@ -118,10 +123,25 @@ def _table_size(blocks: Blocks, columns: int) -> int:
     return 2 * len(blocks.kind) * columns + 2
 
 
-def unfold(table: Array, columns: int) -> Array:
-    """The matrix that a table from `cross` stands for."""
+def _unfold(table: Array, columns: int) -> Array:
     both = table[:-2].reshape(-1, columns, 2)
     return both[..., 0] + jnp.pad(both[:-1, :, 1], ((1, 0), (0, 0)))
+
+
+def _implied(blocks: Blocks, basis: Basis | None, matrix: Array) -> Array:
+    """The intercepts' rows of a matrix, if its pass did not visit them: the first term's sum."""
+    if basis is None or basis.level is not None:
+        return jnp.zeros_like(matrix)
+    offset = jnp.arange(len(matrix), dtype=jnp.int32) - blocks.dense[0]
+    is_intercept = (offset >= 0) & (offset < len(blocks.dense) - basis.linear.shape[-2])
+    is_first = (blocks.term == 0) & (blocks.kind < DENSE)
+    return jnp.where(is_intercept[:, None], dot(is_first.astype(matrix.dtype), matrix), 0)
+
+
+def unfold(blocks: Blocks, basis: Basis, table: Array, nodes: int) -> Array:
+    """The matrix that a table from `cross` stands for."""
+    matrix = _unfold(table, nodes)
+    return matrix + _implied(blocks, basis, matrix)
 
 
 def cross(blocks: Blocks, basis: Basis, weights: Array, position: Array, nodes: int) -> Array:
@@ -129,10 +149,12 @@ def cross(blocks: Blocks, basis: Basis, weights: Array, position: Array, nodes: 
     slots = _Slots.of(blocks, basis)
 
     def add(number: Index, table: Array) -> Array:
-        down, mass = slots.slot(number, weights)
+        down, mass = slots.slot(pick(blocks.slots.order, number), weights)
         return _add_outer(table, nodes, down, position, mass)
 
-    return repeat(blocks.slots, add, jnp.zeros(_table_size(blocks, nodes), weights.dtype))
+    return repeat(
+        basis.count_of(blocks.slots), add, jnp.zeros(_table_size(blocks, nodes), weights.dtype)
+    )
 
 
 class Sums(NamedTuple):
@@ -143,21 +165,23 @@ class Sums(NamedTuple):
 
 
 def _add_pair(number: Index, table: Array, weights: Array, slots: _Slots) -> Array:
-    j, k = pick(slots.blocks.pairs, number)
+    j, k = pick(slots.blocks.pairs.order, number)
     across, mass = slots.slot(k, _shared(slots.basis, j, weights * jnp.where(j == k, 0.5, 1)))
     return _add_outer(table, len(slots.blocks.kind), pick(slots.basis.position, j), across, mass)
 
 
 def count(blocks: Blocks, basis: Basis, weights: Array) -> Sums:
     slots, size = _Slots.of(blocks, basis), _table_size(blocks, len(blocks.kind))
-    pairs = accumulate(_add_pair, size, blocks.pair_count, weights, slots)
+    pairs = accumulate(_add_pair, size, basis.count_of(blocks.pairs), weights, slots)
     return Sums(pairs, dot(slots.dense * weights, slots.dense.T))
 
 
 def count_transposed(blocks: Blocks, basis: Basis, weights: Array, cotangent: Sums) -> Array:
     """The gradient in the weights of `cotangent`·`count`."""
     slots = _Slots.of(blocks, basis)
-    pairs = accumulate_transposed(_add_pair, cotangent.pairs, blocks.pair_count, weights, slots)
+    pairs = accumulate_transposed(
+        _add_pair, cotangent.pairs, basis.count_of(blocks.pairs), weights, slots
+    )
     return pairs + (dot(cotangent.dense, slots.dense) * slots.dense).sum(0)
 
 
@@ -166,8 +190,10 @@ def empty_sums(blocks: Blocks, like: Array) -> Sums:
     return Sums(table, jnp.zeros((len(blocks.dense),) * 2, like.dtype))
 
 
-def gram(blocks: Blocks, sums: Sums) -> Array:
-    """Assemble Bᵀ·W·B."""
-    half = unfold(sums.pairs, len(blocks.kind))
+def gram(blocks: Blocks, basis: Basis | None, sums: Sums) -> Array:
+    """Assemble Bᵀ·W·B. None stands for a basis with intercept columns of its own."""
+    half = _unfold(sums.pairs, len(blocks.kind))
+    implied = _implied(blocks, basis, half + half.T)
+    half = half + jnp.where(blocks.kind < DENSE, implied, 0)
     at = entries(blocks.dense, len(half))
     return add_or_drop((half + half.T).ravel(), at, sums.dense).reshape(half.shape)

@@ -94,15 +94,26 @@ class Tables:
     count: Count
 
 
+class Visits(NamedTuple):
+    """The slots that a pass visits: strips and, numbered after those, the dense columns.
+
+    The intercepts come last. If they are ones, then any one term's entries sum to them in every
+    row, and they need no visit.
+    """
+
+    order: Array
+    every: Count
+    needed: Count
+
+
 class Blocks(NamedTuple):
-    """A slot is a strip or, numbered after those, an intercept or a linear column."""
+    """A model's terms, as arrays."""
 
     strips: Strips
     tables: tuple[Tables, ...]
     dense: Array  # the coefficients of the intercepts and the linear columns
-    slots: Count
-    pairs: Array  # (pairs, 2) each strip with itself and with every later slot
-    pair_count: Count
+    slots: Visits
+    pairs: Visits  # of each strip with itself and with every later slot
     size: Count  # of the coefficients in use
     # For each coefficient:
     kind: Array

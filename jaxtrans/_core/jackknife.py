@@ -15,7 +15,7 @@ from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.score import score_pieces
 from jaxtrans._core.smoothers.backfitting import backfit_pullback
-from jaxtrans._core.smoothers.binned import regress
+from jaxtrans._core.smoothers.binned import regress_both
 from jaxtrans._core.stages import stage
 from jaxtrans._core.tracing import flat
 
@@ -48,10 +48,8 @@ def in_stages(problem: Problem, theta: Array, direction: Array) -> tuple[Array, 
     found = expand(problem.judge, at.point, along.point)
     right = [at.regression.response, along.regression.response]
     del at, along  # to free their rows
-    back, back_along = (
-        regress(design, linear.solved.transposed, None, problem.weights.present, point.residuals)
-        for point in (found.gradient, found.bend)
-    )
+    both, ones = (found.gradient.residuals, found.bend.residuals), problem.weights.present
+    back, back_along = regress_both(design, linear.solved.transposed, None, ones, both)
     # The operator enters the gradient as (Bᵀg)·operator·(BᵀWz); this is the product rule.
     left = [back_along.response, back.response]
     local, weights = problem.model.smoothing.local, problem.weights.values
@@ -71,26 +69,45 @@ def _through_response(
     unexplained_along: Array,
     by_counts: Array,
 ) -> tuple[Array, Array]:
+    """The last link: with g the gradient in the residuals and v its fit, that in z is g − w·v."""
     layout, weights = response.layout, response.weights
 
-    def pulled_back(
-        theta: Array, weights: Array, g: Array, rest: Array, by_jacobian: Array
-    ) -> Array:
-        z = response.z(theta)
-        by_z = layout.total(
-            lambda g, rest, w, z: ((g - w * (g - rest)) * z).sum(), g, rest, weights, z
-        )
-        return by_z + by_jacobian * response.reweighted(weights).log_jacobian(theta)
+    def by_rows(theta: Array, chunk: tuple[Array, ...]) -> Array:
+        feature, w, g, g_along, rest, rest_along = chunk
 
-    def gradients(theta: Array, *cotangents: Array) -> tuple[Array, Array]:
-        return jax.grad(pulled_back, (0, 1))(theta, weights, *cotangents)
+        def pulled_back(theta: Array, g: Array, rest: Array) -> Array:
+            return (g - w * (g - rest)) * response.transform(theta, feature)
 
+        return jax.jvp(pulled_back, (theta, g, rest), (direction, g_along, rest_along))[1].sum()
+
+    def by_weight(chunk: tuple[Array, ...]) -> Array:
+        feature, _, g, g_along, rest, rest_along = chunk
+
+        def pulled_back(theta: Array, explained: Array) -> Array:
+            return explained * response.transform(theta, feature)
+
+        return jax.jvp(pulled_back, (theta, g - rest), (direction, g_along - rest_along))[1]
+
+    def by_jacobian(theta: Array, factor: Array) -> tuple[Array, Array]:
+        def term(theta: Array, weights: Array) -> Array:
+            return factor * response.reweighted(weights).log_jacobian(theta)
+
+        return jax.grad(term, (0, 1))(theta, weights)
+
+    gradient, bend = found.gradient, found.bend
+    rows = (
+        response.feature,
+        weights,
+        gradient.residuals,
+        bend.residuals,
+        unexplained,
+        unexplained_along,
+    )
     curvature, mixed = jax.jvp(
-        gradients,
-        (theta, found.gradient.residuals, unexplained, found.gradient.log_jacobian),
-        (direction, found.bend.residuals, unexplained_along, found.bend.log_jacobian),
+        by_jacobian, (theta, gradient.log_jacobian), (direction, bend.log_jacobian)
     )[1]
-    mixed = mixed + found.mixed - by_counts
+    curvature += layout.total(lambda chunk: jax.jacfwd(by_rows)(theta, chunk), rows)
+    mixed += found.mixed - by_counts - layout.each(by_weight, rows)
     # The weights are scaled to sum to one.
     return curvature, weights * (layout.mean(mixed, weights) - mixed)
 

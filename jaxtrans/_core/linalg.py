@@ -7,29 +7,53 @@ from jax.custom_batching import sequential_vmap
 
 from jaxtrans._core.loops import Count, pick
 from jaxtrans._core.rows import dot, take
-from jaxtrans._core.tracing import rolled
+from jaxtrans._core.tracing import flat, rolled
 
-_SMALL = 384
+_SMALL = 768
+_PANEL = 16
 
 
 def _gauss_jordan(matrix: Array, used: Array) -> Array:
-    """Inversion in place by exchange steps, each on the largest entry left in its column."""
-    index = jnp.arange(len(matrix), dtype=jnp.int32)
+    """Inversion in place by exchange steps, each on the largest entry left in its column.
 
-    def exchange(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    The steps are taken on a panel of columns, which then updates the rest by a matrix product.
+    """
+    size = len(matrix) + -len(matrix) % _PANEL
+    index, lane = jnp.arange(size, dtype=jnp.int32), jnp.arange(_PANEL, dtype=jnp.int32)[:, None]
+    panels = lax.div(used + (_PANEL - 1), jnp.int32(_PANEL))
+
+    def sweep(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         table, used_at = state
-        column = pick(table, k, 1)
-        r = jnp.where(used_at < 0, abs(column), -1).argmax().astype(jnp.int32)
-        row = jnp.where(index == k, 1, pick(table, r)) * (1 / pick(column, r))
-        cleared = jnp.where((index[:, None] == r) | (index == k), 0, table)
-        factors = jnp.where(index == r, -1, column)
-        return cleared - factors[:, None] * row, jnp.where(index == r, k, used_at)
+        first = number * _PANEL
 
-    table, used_at = lax.fori_loop(
-        jnp.int32(0), used, exchange, (matrix, jnp.where(index < used, -1, index))
-    )
-    rows = (used_at == index[:, None]).argmax(1).astype(jnp.int32)
-    return take(table.ravel(), rows[:, None] * len(table) + used_at)
+        @flat
+        def exchange(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            panel, used_at = state
+            column = pick(panel, k)
+            r = jnp.where(used_at < 0, abs(column), -1).argmax().astype(jnp.int32)
+            row = jnp.where(lane == k, 1, pick(panel, r, 1)[:, None]) / pick(column, r)
+            cleared = jnp.where((index == r) | (lane == k), 0, panel)
+            factors = jnp.where(index == r, -1, column)
+            return cleared - row * factors, jnp.where(index == r, first + k, used_at)
+
+        panel = lax.dynamic_slice_in_dim(table, first, _PANEL, allow_negative_indices=False)
+        panel, used_at = rolled(lax.fori_loop)(
+            jnp.int32(0), jnp.int32(_PANEL), exchange, (panel, used_at)
+        )
+        pivots = used_at == first + lane
+        moved = dot(dot(table, pivots.T.astype(table.dtype)), panel)
+        table = jnp.where(used_at >= first, 0, table) + moved
+        return lax.dynamic_update_slice_in_dim(
+            table, panel, first, 0, allow_negative_indices=False
+        ), used_at
+
+    # The table is transposed, which makes a panel's columns contiguous.
+    spare = (index[:, None] == index) & (index >= len(matrix))
+    table = jnp.where(spare, 1, jnp.pad(matrix.T, (0, size - len(matrix))))
+    table, used_at = lax.fori_loop(jnp.int32(0), panels, sweep, (table, jnp.full_like(index, -1)))
+    used_at = jnp.where(used_at < 0, index, used_at)
+    rows = (used_at == index[: len(matrix), None]).argmax(1).astype(jnp.int32)
+    return take(table.ravel(), used_at[: len(matrix)] * size + rows[:, None])
 
 
 def inverse(matrix: Array, used: Count | None = None) -> Array:

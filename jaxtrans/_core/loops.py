@@ -41,7 +41,7 @@ def put(stack: Array, j: Index, value: Array) -> Array:
 def repeat(count: Count, body: Callable[[Index, T], T], state: T, unroll: bool = False) -> T:
     """`body(j, state)` for j below `count`. With `unroll`, a few fixed steps fuse into one."""
     if not isinstance(count, Fixed):
-        return lax.fori_loop(jnp.zeros_like(count), count, body, state)
+        return lax.fori_loop(jnp.zeros((), count.dtype), count, body, state)
     if count <= (_UNROLLED if unroll else 1):
         return functools.reduce(lambda state, j: body(j, state), range(count), state)
     step = jax.checkpoint(flat(body))

@@ -90,7 +90,7 @@ class Scoring(NamedTuple):
 
         layout = self.design.layout
         parts, response, error = layout.total(chunk, self.design.basis, self.weights, self.z)
-        counts = passes.gram(blocks, parts)
+        counts = passes.gram(blocks, None, parts)
         matrices = smooth_matrices(
             self.local, self.design, self.widths, Counts.of(blocks, counts).own
         )

@@ -5,14 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core import basis as passes
-from jaxtrans._core.basis import Basis
 from jaxtrans._core.criteria.residuals import summarise
 from jaxtrans._core.design import Design
 from jaxtrans._core.problem import Evaluation, Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import dot, tally
-from jaxtrans._core.smoothers.binned import binned_counts, regress
+from jaxtrans._core.smoothers.binned import binned_counts, cross_tabulate, regress
 from jaxtrans._core.stages import stage
 from jaxtrans._core.tracing import flat
 
@@ -134,18 +132,12 @@ def _cluster_sums(
     block = max(1, min(layout.capacity // 4, layout.memory // (64 * size)))
 
     def add_block(number: Array, total: Array) -> Array:
-        def chunk(basis: Basis, errors: Array, moved: Array, cluster: Array) -> tuple[Array, Array]:
-            index = cluster - number * block
-            inside, index = (index >= 0) & (index < block), jnp.clip(index, 0, block - 1)
-            table = passes.cross(
-                design.blocks, basis, errors * inside, index.astype(errors.dtype), block
-            )
-            return table, tally(block, index, (moved * inside).T)
-
-        table, moved = layout.total(
-            chunk, design.basis, errors, jnp.stack(influence, 1), clusters.of_row
-        )
-        sums = jnp.concatenate([passes.unfold(table, block), moved.T])
+        index = clusters.of_row - number * block
+        inside, index = (index >= 0) & (index < block), jnp.clip(index, 0, block - 1)
+        direct = cross_tabulate(design, errors * inside, index.astype(errors.dtype), block)
+        moves = jnp.stack(influence, 1) * inside[:, None]
+        moved = layout.total(lambda at, moves: tally(block, at, moves.T), index, moves)
+        sums = jnp.concatenate([direct, moved.T])
         return total + dot(sums, sums.T)
 
     total = jnp.zeros((size + len(influence),) * 2, errors.dtype)

@@ -14,8 +14,8 @@ from jaxtrans._core.criteria.base import Point
 from jaxtrans._core.criteria.residuals import Residuals, Rough, spread
 from jaxtrans._core.loops import pick
 from jaxtrans._core.problem import Problem
-from jaxtrans._core.rows import batched_map, dot, fence, hats, tally
-from jaxtrans._core.smoothers.binned import at_rows
+from jaxtrans._core.rows import batched_map, clamp, dot, fence, hats, tally
+from jaxtrans._core.smoothers.binned import at_rows, cross_tabulate
 from jaxtrans._core.stages import stage
 
 # From here on, the rounding of single rows averages out to about 1e-6 in the loss.
@@ -44,7 +44,7 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
     """One pass for all the regressions, and then one for each θ that counts its residuals."""
     design, response, judge = problem.design, problem.response, problem.judge
     family, anchor, blocks = response.family, response.anchor, design.blocks
-    table = _cross_tabulate(problem)
+    table = _by_response(problem)
     counts = problem.linear.counts.matrix
     # The moments of the residuals follow from the table if its counts are the plain ones.
     rough = problem.model.rule.bins_residuals and problem.linear.tilt is None
@@ -108,19 +108,20 @@ class _Table(NamedTuple):
     between: Array  # Σ w·t·(1 − t) in each cell, where t is the way through it
 
 
-def _cross_tabulate(problem: Problem) -> _Table:
+def _by_response(problem: Problem) -> _Table:
     design, response, size = problem.design, problem.response, _RESPONSE_NODES
     low, high = response.compressed(response.anchor.low), response.compressed(response.anchor.high)
+    position = clamp(
+        (response.compressed(response.y) - low) * ((size - 1) / (high - low)), 0, size - 1
+    )
+    tilted = design._replace(basis=design.basis.scaled(problem.linear.tilt))
 
-    def chunk(basis: Basis, weights: Array, y: Array) -> tuple[Array, Array]:
-        position = jnp.clip(
-            (response.compressed(y) - low) * ((size - 1) / (high - low)), 0, size - 1
-        )
+    def between(weights: Array, position: Array) -> Array:
         cell, left, right = hats(position)
-        table = passes.cross(design.blocks, basis, weights, position, size)
-        return table, tally(size, cell, weights * left * right)
+        return tally(size, cell, weights * left * right)
 
-    rows = (design.basis.scaled(problem.linear.tilt), response.weights, response.y)
-    table, between = design.layout.total(chunk, *rows)
-    nodes = response.expanded(jnp.linspace(low, high, size))
-    return _Table(nodes, passes.unfold(table, size), between[:-1])
+    return _Table(
+        response.expanded(jnp.linspace(low, high, size)),
+        cross_tabulate(tilted, response.weights, position, size),
+        design.layout.total(between, response.weights, position)[:-1],
+    )

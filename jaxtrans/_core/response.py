@@ -39,17 +39,18 @@ class Response(NamedTuple):
     def reweighted(self, weights: Array) -> "Response":
         return self._replace(weights=weights, feature_mean=self.layout.mean(self.feature, weights))
 
+    def transform(self, theta: Array, feature: Array) -> Array:
+        return self.family.working(self.family.member(theta), feature, self.anchor)
+
     def z(self, theta: Array) -> Array:
-        family, layout = self.family, self.layout
-        transform = functools.partial(family.working, family.member(theta), anchor=self.anchor)
+        transform, layout = functools.partial(self.transform, theta), self.layout
         if layout.is_roomy(self.feature.dtype):
             return transform(self.feature)
         return layout.each(transform, self.feature)
 
     def z_at(self, theta: Array, y: Array) -> Array:
         """The working scale at a few values of y."""
-        family = self.family
-        return family.working(family.member(theta), family.feature(y, self.anchor), self.anchor)
+        return self.transform(theta, self.family.feature(y, self.anchor))
 
     def compressed(self, y: Array) -> Array:
         """y on a scale with short tails, whatever θ is."""

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtrans._core.rows import batched_map, dot
 from jaxtrans._core.secant import Progress, Slope, descend
 from jaxtrans._core.space import LINE_POINTS, Space
-from jaxtrans._core.stages import stage
+from jaxtrans._core.stages import cold_stage, stage
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, static
 
@@ -51,7 +51,7 @@ def grid_of(space: Space, search: Search, line_points: int = LINE_POINTS) -> Arr
     return _lattice(space, points=line_points) if search.grid is None else search.grid
 
 
-@stage
+@cold_stage
 @flat
 def _lattice(space: Space, *, points: int) -> Array:
     return space.snapped(space.lattice(points))
@@ -95,7 +95,7 @@ def _best_of(thetas: Array, losses: Array) -> tuple[Array, Array, Array, Array]:
     return jnp.where(usable, thetas[losses.argmin()], jnp.nan), losses.min(), usable, jnp.array(0)
 
 
-@stage
+@cold_stage
 @flat
 def _conclude(
     space: Space, found: "Progress | _Found", losses: Array, tolerance: float

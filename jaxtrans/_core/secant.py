@@ -11,7 +11,7 @@ from jaxtrans._core import stages
 from jaxtrans._core.loops import pick
 from jaxtrans._core.rows import interleave
 from jaxtrans._core.space import Space
-from jaxtrans._core.stages import stage
+from jaxtrans._core.stages import cold_stage
 from jaxtrans._core.tracing import flat
 
 # From θ and a direction to the loss and its derivative along that direction.
@@ -51,16 +51,30 @@ def _progress(space: Space, state: _Secant, loss: Array, converged: Array, stop:
     return Progress(packed, theta, direction, loss, converged, stop)
 
 
-@stage
+@cold_stage
 @flat
 def _begin(space: Space, losses: Array) -> Progress:
-    """Start at the vertex of the parabola through the best grid point and its neighbours."""
+    """Start at the least of the polynomial through the best grid point and its neighbours."""
     cell, best = 1 / (len(losses) - 1), losses.argmin()
     middle = jnp.clip(best, 1, len(losses) - 2)
-    left, centre, right = (pick(losses, middle + step) for step in (-1, 0, 1))
-    bend = left - 2 * centre + right
+    padded = jnp.pad(losses, 1, constant_values=jnp.inf)
+    far_left, left, centre, right, far_right = (
+        pick(padded, middle + step) for step in range(-1, 4)
+    )
+    bend, tilt = left - 2 * centre + right, (right - left) / 2
     curved = jnp.isfinite(bend) & (bend > 0)
-    vertex = jnp.where(curved, middle.astype(losses.dtype) + (left - right) / (2 * bend), best)
+    offset = -tilt / bend
+    # One Newton step takes the parabola's vertex to the quartic's, which spares a secant step.
+    third = (far_right - far_left) / 2 - 2 * tilt
+    fourth = far_left - 2 * centre + far_right - 4 * bend
+    excess = third * (offset**2 / 2 - 1 / 6) + fourth * (offset**3 / 6 - offset / 12)
+    sharper = bend + third * offset + fourth * (offset**2 / 2 - 1 / 12)
+    better = (abs(sharper - bend) < bend / 2) & (abs(excess) < sharper / 4)
+    offset, bend = (
+        jnp.where(better, offset - excess / sharper, offset),
+        jnp.where(better, sharper, bend),
+    )
+    vertex = jnp.where(curved, middle.astype(losses.dtype) + offset, best)
     # A bound can be a stationary point (arcsinh is even in θ), so the start keeps off it.
     u = jnp.clip(vertex * cell, cell / 4, 1 - cell / 4).astype(losses.dtype)
     zero, curvature = jnp.zeros_like(u), jnp.where(curved, bend / cell**2, 0)
@@ -68,7 +82,7 @@ def _begin(space: Space, losses: Array) -> Progress:
     return _progress(space, state, zero, jnp.array(False), jnp.array(False))
 
 
-@stage
+@cold_stage
 @flat
 def _advance(
     space: Space, packed: Array, value: Array, gradient: Array, limits: tuple[float, float]

@@ -11,7 +11,7 @@ import contextvars
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterator
-from typing import NamedTuple, ParamSpec, Protocol, TypeVar
+from typing import Literal, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import jax
 from jax import Array, lax
@@ -22,9 +22,13 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+# A hot stage repays an optimising compiler however few the rows are, and a cold one never does.
+Heat = Literal["hot", "cold", None]
+
+
 class Stage(NamedTuple):
     function: Callable[..., object]
-    hot: bool = False  # whether it repays an optimising compiler however small the data are
+    heat: Heat = None
 
 
 class Runner(Protocol):
@@ -55,12 +59,12 @@ def run_by(runner: Runner | None) -> Iterator[None]:
         _runner.reset(token)
 
 
-def stage(function: Callable[P, T], hot: bool = False) -> Callable[P, T]:
+def stage(function: Callable[P, T], heat: Heat = None) -> Callable[P, T]:
     """Make a function a stage. Its keyword-only arguments are part of the program."""
     inlined = jax.jit(
         function, static_argnames=inspect.getfullargspec(inspect.unwrap(function)).kwonlyargs
     )
-    described = Stage(function, hot)
+    described = Stage(function, heat)
 
     @functools.wraps(function)
     def call(*args: P.args, **static: P.kwargs) -> T:
@@ -73,7 +77,11 @@ def stage(function: Callable[P, T], hot: bool = False) -> Callable[P, T]:
 
 
 def hot_stage(function: Callable[P, T]) -> Callable[P, T]:
-    return stage(function, hot=True)
+    return stage(function, "hot")
+
+
+def cold_stage(function: Callable[P, T]) -> Callable[P, T]:
+    return stage(function, "cold")
 
 
 def is_frugal() -> bool:

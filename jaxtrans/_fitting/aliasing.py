@@ -38,8 +38,9 @@ def _linear_parts(engine: Engine) -> tuple[np.ndarray, list[str], list[str]]:
             lines.append((term, axis.ravel()))
             names.append((variable.label, terms.smooth_names[term]))
     straight = np.zeros((shape.size, len(lines)))
+    varies = np.diff(engine.ends(engine.sample.x.smooth + engine.sample.x.surfaces))[:, 0] > 0
     for column, (term, values) in enumerate(lines):
-        straight[shape.block(term), column] = values / (np.ptp(values) or 1)
+        straight[shape.block(term), column] = varies[column] * values / (np.ptp(values) or 1)
 
     before, first = [shape.starts[-1]], [("", "")]
     for number, variable in enumerate(terms.categorical):

@@ -33,17 +33,22 @@ class Batching(NamedTuple):
     progress: bool | None
 
 
-def _repays_a_program(engine: Engine, resamples: int) -> bool:
+def _in_one_program(engine: Engine, method: str, resamples: int) -> bool:
     """Whether to put whole batches in one program, rather than call stages for each resample."""
     options = engine.options
     if options.vectorised or options.mesh is not None:
         return True
+    if not resampling.runs_in_stages(engine.problem, engine.search, method):
+        return True
     return resamples > _FEW and engine.layout.capacity <= SMALL_ROWS
 
 
-def engine_for(engine: Engine, resamples: int) -> Engine:
+def engine_for(engine: Engine, method: str, resamples: int) -> Engine:
     """The fit's engine or, if its spare room would be paid for many times, one with less."""
-    return engine.resized("snug") if _repays_a_program(engine, resamples) else engine
+    small = engine.layout.capacity <= SMALL_ROWS
+    return (
+        engine.resized("snug") if small and _in_one_program(engine, method, resamples) else engine
+    )
 
 
 def _units(engine: Engine) -> Units:
@@ -128,9 +133,7 @@ def replicates(
             runner.run(resampling.replicates, *shared, draws, method=method, lanes=lanes, mesh=mesh)
         )
 
-    if resampling.runs_in_stages(problem, search, method) and not _repays_a_program(
-        engine, resamples
-    ):
+    if not _in_one_program(engine, method, resamples):
         done = _in_batches(one, resamples, 1, workers, how.progress)
     else:
         mesh = hosts.mesh if options.shard == "resamples" else None

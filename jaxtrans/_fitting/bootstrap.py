@@ -87,7 +87,7 @@ def bootstrap(
             'Resampling residuals breaks up clusters. Use method="pairs" or "recentred".'
         )
     resamples = whole_number("n_resamples", resamples, 2)
-    engine = batches.engine_for(engine, resamples)
+    engine = batches.engine_for(engine, method, resamples)
     found = batches.replicates(
         engine, engine.problem, estimate.theta, estimate.freedom, method, resamples, how
     )
@@ -120,7 +120,7 @@ def independence_test(
             "would reject too often. Fit one row per cluster to test."
         )
     resamples = whole_number("n_resamples", resamples, 2)
-    engine = batches.engine_for(engine, resamples)
+    engine = batches.engine_for(engine, "residual", resamples)
     problem = engine.problem
     if not engine.options.rule.measures_dependence:
         problem = engine.with_rule(rule_of(MD()))

@@ -18,6 +18,7 @@ from jaxtrans._runtime.runner import as_array
 
 _FEW_VALUES, _HEAVY_MASS = 20, 0.1
 _MOST_SUSPECTS = 10
+_SAMPLED = 10_000
 
 
 def check_increasing(engine: Engine) -> None:
@@ -43,9 +44,18 @@ def check_increasing(engine: Engine) -> None:
             )
 
 
+def _ties(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values of y and their counts; those of a sample, if that shows no ties that matter."""
+    if len(y) > 10 * _SAMPLED:
+        values, counts = np.unique(np.random.default_rng(0).choice(y, _SAMPLED), return_counts=True)
+        if counts.max() < 0.1 * _HEAVY_MASS * _SAMPLED:
+            return values, counts
+    return np.unique(y, return_counts=True)
+
+
 def response(engine: Engine) -> Iterator[str]:
     sample, name = engine.sample, engine.sample.terms.response.label
-    values, counts = np.unique(sample.y, return_counts=True)
+    values, counts = _ties(sample.y)
     top = (
         np.argsort(counts)[-2 * _FEW_VALUES :]
         if counts.max(initial=0) > 1

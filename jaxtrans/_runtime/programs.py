@@ -21,20 +21,21 @@ from jaxtrans._runtime.notice import Notice
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-# The time goes by the kernel: the older emitters, where XLA still has them, take half as long over
-# each, and the tree rewriter makes three of every sum.
-_SOONER: dict[str, str | int | bool] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-}
-# What to ask of XLA's CPU compiler. "quick" gives slower code sooner, and "lean" nearly halves the
-# scratch of a second derivative by giving up some concurrency.
-_MODES: dict[str, dict[str, str | int | bool]] = {
+Settings = dict[str, str | int | bool]
+
+# What to ask of XLA's CPU compiler. Its time goes by the kernel: the older emitters, where it still
+# has them, take half as long over each, and the tree rewriter makes three kernels of every sum.
+_ONE_KERNEL_SUMS: Settings = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_SOONER = _ONE_KERNEL_SUMS | {"xla_cpu_use_fusion_emitters": False}
+_MODES: dict[str, Settings] = {
     "quick": _SOONER | {"xla_backend_optimization_level": 0},
     "hot": _SOONER | {"xla_backend_optimization_level": 1},
     "fast": {},
+    # This nearly halves the scratch of a second derivative, by giving up some concurrency.
     "lean": {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"},
 }
+# A sum that is fused with the work before it is the fastest, but too rough for single precision.
+_FUSED_SUMS = _ONE_KERNEL_SUMS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Each kernel takes a few memory mappings, of which Linux allows a process 65,530.
 _MOST_KERNELS = 8000
 
@@ -127,15 +128,26 @@ def _program(
     return program
 
 
+def _settings(stage: Stage, types: Types, target: Target) -> Settings:
+    if target.device.platform != "cpu":
+        return {}
+    if stage.heat == "cold" or target.mode == "quick":
+        return _MODES["hot" if stage.heat == "hot" else "quick"]
+    single = any(dtype == np.float32 for _, dtype in types)
+    return _MODES[target.mode] | ({} if single else _FUSED_SUMS)
+
+
 def _build(
     stage: Stage, leaves: list, structure: PyTreeDef, static: dict[str, Hashable], target: Target
 ) -> _Program:
     types, entry = types_of(leaves), None
-    mode = "hot" if stage.hot and target.mode == "quick" else target.mode
+    options = _settings(stage, types, target)
     if not target.placed:
         leaves = [jax.ShapeDtypeStruct(*each) for each in types]
         entry = cache.entry(
-            stage.function, (structure, types, tuple(static.items()), mode), target.device
+            stage.function,
+            (structure, types, tuple(static.items()), tuple(options.items())),
+            target.device,
         )
     stored = cache.read(entry, target.device)
     if stored is not None:
@@ -155,13 +167,12 @@ def _build(
     with run_by(None):
         lowered = jax.jit(flat).lower(*leaves)
     _notice.tick()
-    options = _MODES[mode] if target.device.platform == "cpu" else {}
     compiled = _compiler.submit(_compile, lowered, options, entry, found[0])
     return _Program(found[0], types_of(lowered.out_info), compiled)
 
 
 def _compile(
-    lowered: Lowered, options: dict[str, str | int | bool], entry: Path | None, results: PyTreeDef
+    lowered: Lowered, options: Settings, entry: Path | None, results: PyTreeDef
 ) -> cache.Stored:
     options = {name: value for name, value in options.items() if name not in _unknown}
     try:

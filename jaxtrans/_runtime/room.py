@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrans._core import blocks as core
-from jaxtrans._core.blocks import Blocks, Shape, Strips, Tables
+from jaxtrans._core.blocks import Blocks, Shape, Strips, Tables, Visits
 from jaxtrans._core.loops import Count, Fixed
 from jaxtrans._core.profile import COARSE_ROWS
 from jaxtrans._runtime.runner import as_array
@@ -63,14 +63,15 @@ def rows_class(rows: int, *, borrow: bool, fine: bool = False) -> int:
 def _columns(needed: int, rows: int, least: int) -> int:
     if rows <= SMALL_ROWS:
         return _class(needed, least) if needed or least > 4 else 0
-    return -(-needed // 4) * 4 if rows <= 2**21 else needed
+    step = 4 if rows <= 2**18 else 2 if rows <= 2**21 else 1
+    return needed + -needed % step
 
 
 def room_for(shape: Shape, rows: int, *, borrow: bool) -> Room:
     """Room for the edits that a formula is likely to see."""
     strips, linear = _columns(max(shape.strips, 1), rows, 16), _columns(shape.linear, rows, 16)
     nodes = _class(shape.grid, 64)
-    coefficients = _coefficients(shape.size, 256 if rows > SMALL_ROWS else min(6 * nodes, 512))
+    coefficients = _coefficients(shape.size, min(6 * nodes, 512) if rows <= SMALL_ROWS else 384)
     if borrow:
         nodes = _borrowed("nodes", shape.grid, nodes, 2 * nodes)
         coefficients = _borrowed("coefficients", shape.size, coefficients, max(coefficients, 768))
@@ -91,7 +92,7 @@ def prediction_room(shape: Shape, rows: int) -> Room:
 
 def _coefficients(needed: int, least: int) -> int:
     # The solve grows as the cube.
-    return _class(needed, least) if needed <= 1024 else -(-needed // 128) * 128
+    return _class(needed, least) if needed <= 768 else -(-needed // 128) * 128
 
 
 @functools.lru_cache(64)
@@ -128,8 +129,10 @@ def blocks_of(shape: Shape, room: Room | None) -> Blocks:
             columns[place] = owners.index(term) + np.arange(rank)
         tables.append(Tables(as_array(index), as_array(columns), number(len(terms))))
 
-    slots = shape.strips + dense
-    pairs = [(j, k) for j in range(shape.strips) for k in range(j, slots)]
+    intercepts = list(range(shape.strips, shape.strips + shape.intercepts))
+    others = [slot for slot in range(shape.strips + dense) if slot not in intercepts]
+    pairs = [(j, k) for j in range(shape.strips) for k in others[j:]]
+    every_pair = pairs + list(itertools.product(range(shape.strips), intercepts))
     most_pairs = room.strips * (room.strips + 1) // 2 + room.strips * (
         shape.intercepts + room.linear
     )
@@ -141,9 +144,16 @@ def blocks_of(shape: Shape, room: Room | None) -> Blocks:
         strips=strips,
         tables=tuple(tables),
         dense=_padded(range(starts[-1], shape.size), shape.intercepts + room.linear, size),
-        slots=number(slots),
-        pairs=_padded(itertools.chain(*pairs), 2 * most_pairs).reshape(-1, 2),
-        pair_count=number(len(pairs)),
+        slots=Visits(
+            _padded(others + intercepts, room.strips + shape.intercepts + room.linear),
+            number(shape.strips + dense),
+            number(len(others) if shape.strips else dense),
+        ),
+        pairs=Visits(
+            _padded(itertools.chain(*every_pair), 2 * most_pairs).reshape(-1, 2),
+            number(len(every_pair)),
+            number(len(pairs)),
+        ),
         size=number(shape.size),
         kind=_padded(np.repeat(kinds, sizes), size, core.SPARE),
         term=_padded(np.repeat(range(len(sizes)), sizes), size, -1),

@@ -17,7 +17,7 @@ from jaxtrans._core.smoothers.backfitting import backfit
 from jaxtrans._core.smoothers.base import Smoothing
 from jaxtrans._core.smoothers.binned import Counts, Regression, regress
 from jaxtrans._core.smoothers.local import Local, smooth_matrices
-from jaxtrans._core.stages import stage
+from jaxtrans._core.stages import cold_stage, stage
 from jaxtrans._core.tracing import flat
 
 _RULE = 0.45  # kernel spread on the unit axis at n = 1
@@ -44,7 +44,7 @@ def rule_of_thumb(local: Local, strips: Strips, size: Array) -> Array:
     return _RULE / KERNELS[local.kernel].spread * rows**-rates
 
 
-@stage
+@cold_stage
 @flat
 def _candidates(
     local: Local, strips: Strips, size: Array, *, ladder: tuple[float, ...]
@@ -102,7 +102,7 @@ def _averaged(tables: tuple[Tables, ...], scores: list[Array], rungs: Array) -> 
     return jnp.exp((jax.nn.softmax(-by_strip, axis=0) * jnp.log(rungs)).sum(0))
 
 
-@stage
+@cold_stage
 @flat
 def _penalised_error(pilot: _Pilot, estimate: Array) -> Array:
     fit, freedom = pilot.refit(estimate)
@@ -112,7 +112,7 @@ def _penalised_error(pilot: _Pilot, estimate: Array) -> Array:
     return (change / jnp.where(pilot.noise > 0, pilot.noise, 1) + _PENALTY * freedom).sum(1) / 2
 
 
-@stage
+@cold_stage
 @flat
 def _undersmoothed(
     tables: tuple[Tables, ...], scores: list[Array], rungs: Array, size: Array
@@ -171,7 +171,7 @@ def _left_out_error(
     return design.layout.total(chunk, design.basis, weights, residuals)
 
 
-@stage
+@cold_stage
 @flat
 def _least_error(
     tables: tuple[Tables, ...], errors: list[Array], rungs: Array, size: Array

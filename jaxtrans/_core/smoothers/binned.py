@@ -10,7 +10,7 @@ from jaxtrans._core.basis import Basis, Sums
 from jaxtrans._core.blocks import Blocks, entries
 from jaxtrans._core.design import Design
 from jaxtrans._core.rows import dot, take_or_zero
-from jaxtrans._core.stages import stage
+from jaxtrans._core.stages import is_frugal, stage
 from jaxtrans._core.tracing import flat
 
 
@@ -26,8 +26,8 @@ class Counts(NamedTuple):
         return cls(matrix, tuple(take_or_zero(matrix.ravel(), at) for at in own))
 
 
-def _assemble(blocks: Blocks, sums: Sums) -> Counts:
-    return Counts.of(blocks, passes.gram(blocks, sums))
+def _assemble(design: Design, sums: Sums) -> Counts:
+    return Counts.of(design.blocks, passes.gram(design.blocks, design.basis, sums))
 
 
 @stage
@@ -36,7 +36,7 @@ def binned_counts(design: Design, weights: Array) -> Counts:
     def chunk(basis: Basis, weights: Array) -> Sums:
         return passes.count(design.blocks, basis, weights)
 
-    return _assemble(design.blocks, design.layout.total(chunk, design.basis, weights))
+    return _assemble(design, design.layout.total(chunk, design.basis, weights))
 
 
 @stage
@@ -44,7 +44,7 @@ def binned_counts(design: Design, weights: Array) -> Counts:
 def counts_pullback(design: Design, weights: Array, cotangent: Counts) -> Array:
     """The gradient in the weights of `cotangent`·`binned_counts`."""
     blocks = design.blocks
-    _, pull_back = jax.vjp(lambda sums: _assemble(blocks, sums), passes.empty_sums(blocks, weights))
+    _, pull_back = jax.vjp(lambda sums: _assemble(design, sums), passes.empty_sums(blocks, weights))
     (sums,) = pull_back(cotangent)
     return design.layout.each(
         lambda basis, w: passes.count_transposed(blocks, basis, w, sums), design.basis, weights
@@ -58,6 +58,16 @@ def binned_response(design: Design, weights: Array, z: Array, tilt: Array | None
         return passes.project(design.blocks, basis, weights * z)
 
     return design.layout.total(chunk, design.basis.scaled(tilt), weights, z)
+
+
+def cross_tabulate(design: Design, weights: Array, position: Array, nodes: int) -> Array:
+    """Bᵀ·W·H, where H places the rows among the nodes of another grid."""
+
+    def chunk(basis: Basis, weights: Array, position: Array) -> Array:
+        return passes.cross(design.blocks, basis, weights, position, nodes)
+
+    table = design.layout.total(chunk, design.basis, weights, position)
+    return passes.unfold(design.blocks, design.basis, table, nodes)
 
 
 def at_rows(design: Design, coefficients: Array) -> Array:
@@ -85,3 +95,19 @@ def regress(
         lambda basis, z: z - passes.read(design.blocks, basis, fit), design.basis, z
     )
     return Regression(response, fit, residuals)
+
+
+@stage
+def _side_by_side(
+    design: Design, operator: Array, tilt: Array | None, weights: Array, both: tuple[Array, Array]
+) -> list[Regression]:
+    return [regress(design, operator, tilt, weights, z) for z in both]
+
+
+def regress_both(
+    design: Design, operator: Array, tilt: Array | None, weights: Array, both: tuple[Array, Array]
+) -> list[Regression]:
+    """Two regressions. Each takes one core, so in one program they take the time of one."""
+    if is_frugal():
+        return [regress(design, operator, tilt, weights, z) for z in both]
+    return _side_by_side(design, operator, tilt, weights, both)

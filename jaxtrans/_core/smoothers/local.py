@@ -12,7 +12,7 @@ from jaxtrans._core.design import Axes, Design, nodes_per_axis
 from jaxtrans._core.kernels import KERNELS, Kernel
 from jaxtrans._core.loops import pick, stacked
 from jaxtrans._core.rows import dot
-from jaxtrans._core.stages import stage
+from jaxtrans._core.stages import cold_stage, stage
 from jaxtrans._core.trees import constant
 
 
@@ -138,7 +138,7 @@ def _matrices(local: Local, axes: Axes, tables: Tables, widths: Array, own: Arra
     return stacked(tables.count, len(own), one)
 
 
-@stage
+@cold_stage
 def _pullback(
     local: Local, axes: Axes, tables: Tables, widths: Array, own: Array, cotangent: TermMatrices
 ) -> Array:
