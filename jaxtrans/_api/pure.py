@@ -90,7 +90,7 @@ class _Rows(NamedTuple):
 
     x: Covariates
     y: Array
-    weights: Array
+    weights: Array | None
     instruments: Array | None
 
 
@@ -103,12 +103,18 @@ class _Call:
     search: Search
     small: bool = static()  # if so, compiling takes far longer than running
 
+    @property
+    def weights(self) -> Array:
+        return jnp.ones_like(self.data.y) if self.data.weights is None else self.data.weights
+
     def split(self) -> Data:
-        x, y, *rest = self.data
+        x, y, _, instruments = self.data
         # Codes index tables unchecked, and those of absent rows can be anything.
         codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1).astype(y.dtype)
         strips = jnp.concatenate([x.smooth, x.surfaces.reshape(len(y), -1), codes], 1)
-        return jax.tree.map(self.plan.layout.split, Data(Stacks(strips, x.linear), y, *rest))  # type: ignore[arg-type]
+        return jax.tree.map(
+            self.plan.layout.split, Data(Stacks(strips, x.linear), y, self.weights, instruments)
+        )  # type: ignore[arg-type]
 
     def problem(self) -> Problem:
         return preparation.prepare(self.plan, self.split(), self.search).problem
@@ -118,7 +124,7 @@ class _Call:
 
     def guard(self, value: Array, bad: float) -> Array:
         """Replace the result if traced data would have failed the checks."""
-        x, weights = self.data.x, self.data.weights
+        x, weights = self.data.x, self.weights
         codes = (x.categorical >= 0) & (x.categorical < jnp.array(x.levels, jnp.int32))
         flags = [codes, *(jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces))]
         fine = functools.reduce(
@@ -261,9 +267,6 @@ def _call(X: Any, y: Any, weights: Any, given: dict[str, Any], transformed: bool
     planned = plan.plan_of(options, shape, None, rows, rows, dtype, xp)
     data = jax.tree.map(lambda part: jnp.asarray(part, dtype), data)
     codes = jnp.asarray(x.categorical, jnp.int32)
-    data = data._replace(
-        x=dataclasses.replace(data.x, categorical=codes),
-        weights=jnp.ones(rows, dtype) if weights is None else data.weights,
-    )
+    data = data._replace(x=dataclasses.replace(data.x, categorical=codes))
     small = plan.work_of(options, shape, rows) < plan.QUICK_ROWS // 10
     return _Call(planned, data, options.search(dtype, jnp), small)

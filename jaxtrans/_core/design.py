@@ -48,7 +48,7 @@ class Stacks(NamedTuple):
 
 class Weights(NamedTuple):
     values: Array  # per row; these sum to one
-    present: Array  # per row: 1, or 0 where the weight is zero
+    present: Array  # per row, whether its weight is positive
     size: Array  # Kish's effective number of rows
     rows: Array  # how many are present
 
@@ -57,12 +57,18 @@ class Weights(NamedTuple):
 @flat
 def weigh(layout: Layout, raw: Array) -> Weights:
     # Dividing by the largest first keeps the squares in range.
-    weights = jnp.where(raw > 0, raw / layout.maximum(jnp.max, raw), 0)
-    present = (weights > 0).astype(raw.dtype)
-    total, square, rows = layout.total(
-        lambda w, p: (w.sum(), (w * w).sum(), p.sum()), weights, present
-    )
-    return Weights(weights / total, present, total**2 / square, rows)
+    largest = layout.maximum(jnp.max, raw, at_once=True)
+
+    def scaled(raw: Array) -> Array:
+        return jnp.where(raw > 0, raw / largest, 0)
+
+    def sums(raw: Array) -> tuple[Array, Array, Array]:
+        w = scaled(raw)
+        return w, w * w, (w > 0).astype(raw.dtype)
+
+    total, square, rows = layout.sum(sums, raw)
+    values = scaled(raw) * (1 / total)
+    return Weights(values, values > 0, total**2 / square, rows)
 
 
 class Survey(NamedTuple):
@@ -84,7 +90,7 @@ def survey(layout: Layout, x: Array, present: Array, count: Count, *, quantiles:
     low, high = low - origin, jnp.where(high > low, high - origin, low - origin + 1)
 
     def law(j: Array) -> Distribution:
-        column = jnp.where(present > 0, pick(x, j, 1) - pick(origin, j), pick(low, j))
+        column = jnp.where(present, pick(x, j, 1) - pick(origin, j), pick(low, j))
         return distribution(layout, column, present, pick(low, j), pick(high, j))
 
     laws = stacked(count, x.shape[1], law) if quantiles and x.shape[1] else None
@@ -181,7 +187,7 @@ def _axes(strips: Strips, found: Survey, used: Array, capacity: int) -> Axes:
 def _standardise(layout: Layout, x: Array, weights: Weights) -> tuple[Array, Array]:
     x, present = lax.stop_gradient((x, weights.present))
     low, high = layout.extent(x, present)
-    shift = layout.total(lambda x, p: jnp.where(p > 0, x - low[:, None], 0).sum(1), x, present)
+    shift = layout.sum(lambda x, p: jnp.where(p[:, None], x - low[:, None], 0), x, present)
     return low + shift / weights.rows, jnp.where(high > low, high - low, 1)
 
 

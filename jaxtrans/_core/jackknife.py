@@ -48,7 +48,8 @@ def in_stages(problem: Problem, theta: Array, direction: Array) -> tuple[Array, 
     found = expand(problem.judge, at.point, along.point)
     right = [at.regression.response, along.regression.response]
     del at, along  # to free their rows
-    both, ones = (found.gradient.residuals, found.bend.residuals), problem.weights.present
+    ones = _ones_like(problem.weights.values)
+    both = (found.gradient.residuals, found.bend.residuals)
     back, back_along = regress_both(design, linear.solved.transposed, None, ones, both)
     # The operator enters the gradient as (Bᵀg)·operator·(BᵀWz); this is the product rule.
     left = [back_along.response, back.response]
@@ -56,6 +57,11 @@ def in_stages(problem: Problem, theta: Array, direction: Array) -> tuple[Array, 
     by_counts = backfit_pullback(local, design, problem.widths, linear, weights, left, right)
     returned = (back.residuals, back_along.residuals, by_counts)
     return _through_response(problem.response, theta, direction, found, *returned)
+
+
+@stage
+def _ones_like(rows: Array) -> Array:
+    return jnp.ones_like(rows)
 
 
 @stage

@@ -83,10 +83,14 @@ def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Arr
                 else locate(knots, x)
             )
             cell, fraction = split_position(position, _CELLS)
-            return tally(_CELLS, cell, interleave([present, present * fraction]))
+            return tally(
+                _CELLS,
+                cell,
+                jnp.where(present[:, None], interleave([jnp.ones_like(x), fraction]), 0),
+            )
 
         def ends(x: Array, present: Array) -> Array:
-            both = jnp.where(present[:, None] > 0, interleave([x, -x]), -jnp.inf)
+            both = jnp.where(present[:, None], interleave([x, -x]), -jnp.inf)
             empty = jnp.full((_CELLS, 2), -jnp.inf, x.dtype)
             return empty.at[count_below(knots[1:-1], x)].max(
                 both, mode="promise_in_bounds", wrap_negative_indices=False

@@ -58,7 +58,7 @@ class Start(NamedTuple):
 @flat
 def _start(family: Family, layout: Layout, y: Array, weights: Weights, search: Search) -> Start:
     anchor = family.anchor(layout, y, weights.values)
-    y = jnp.where(weights.present > 0, y, anchor.centre)
+    y = jnp.where(weights.present, y, anchor.centre)
     grid, default = search.grid, space_of(family, anchor)
     space = space_of(family, anchor, search.bounds if grid is None else (grid.min(0), grid.max(0)))
     # It is just off the middle, where a user's formula may have a removable singularity.
@@ -147,7 +147,7 @@ def smooth(plan: Plan, data: Data) -> Array:
     weights = weigh(plan.layout, data.weights)
     design, _ = _design(plan, data, weights)
     counts = binned_counts(design, weights.values)
-    z = jnp.where(weights.present > 0, data.y, 0)
+    z = jnp.where(weights.present, data.y, 0)
     level = plan.layout.mean(z, weights.values)
     z = z - level
     if smoothing.choice is None:

@@ -4,7 +4,6 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core import stages
@@ -118,7 +117,7 @@ class Problem(NamedTuple):
 @stage
 def _reweighted(response: Response, factors: Array) -> Response:
     weights = response.weights * factors.astype(response.weights.dtype)
-    return response.reweighted(weights / response.layout.total(jnp.sum, weights))
+    return response.reweighted(weights / response.layout.sum(lambda w: w, weights))
 
 
 @stage

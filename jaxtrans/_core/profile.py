@@ -87,7 +87,12 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
 
     if design.layout.theta_batch == 1:
         # A histogram takes one core, so two θ at a time keep the other busy.
-        return lax.scan(lambda _, theta: (None, loss(theta)), None, thetas, unroll=2)[1]
+        pairs = jnp.pad(thetas, ((0, len(thetas) % 2), (0, 0)), "edge").reshape(
+            -1, 2, thetas.shape[1]
+        )
+        return jnp.stack(lax.map(lambda pair: list(map(jax.jit(loss), pair)), pairs), 1).ravel()[
+            : len(thetas)
+        ]
     return batched_map(loss, thetas, design.layout.theta_batch)
 
 

@@ -83,7 +83,7 @@ def _centre(problem: Problem, theta: Array, units: Units, freedom: Array, *, met
         return Centre(theta, (jax.jacfwd(problem.loss)(theta),))
     if method == "recentred":
         return Centre(theta, (problem.moments(theta)[0], problem.smoothed().moments(theta)[0]))
-    found, present = problem.evaluate(theta), problem.weights.present
+    found, present = problem.evaluate(theta), problem.weights.present.astype(theta.dtype)
     residuals = found.regression.residuals
     layout, n = problem.design.layout, units.count.astype(present.dtype)
     # Residuals are smaller than errors by the degrees of freedom of the fit.

@@ -43,6 +43,14 @@ class Layout:
 
     def split(self, values: Array) -> Array:
         """Pad (n, ...) with zeros and reshape it to (chunks, ..., chunk_rows)."""
+        if self.chunks > 1 and values.ndim == 2 and 0 < values.size < 2**31 and self.mesh is None:
+            # One gather, where padding and transposing would make two more copies.
+            count, width = values.shape
+            row = jnp.arange(self.capacity, dtype=jnp.int32).reshape(self.chunks, 1, -1)
+            index = (
+                jnp.minimum(row, count - 1) * width + jnp.arange(width, dtype=row.dtype)[:, None]
+            )
+            return jnp.where(row < count, take(values.ravel(), index), 0)
         padding = [(0, self.capacity - len(values))] + [(0, 0)] * (values.ndim - 1)
         blocks = jnp.pad(values, padding).reshape(self.chunks, self.chunk_rows, *values.shape[1:])
         return jnp.moveaxis(blocks, 1, -1)
@@ -64,9 +72,17 @@ class Layout:
         """
         return self._reduce(function, rows, jnp.add, 0.0, lax.psum, at_once)
 
-    def maximum(self, function: Callable[..., T], *rows: object) -> T:
+    def sum(self, function: Callable[..., T], *rows: object) -> T:
+        """Sum each result of an elementwise function over the rows, all chunks at once."""
+        return self.total(
+            lambda *rows: jax.tree.map(_over_rows(jnp.sum), function(*rows)), *rows, at_once=True
+        )
+
+    def maximum(self, function: Callable[..., T], *rows: object, at_once: bool = False) -> T:
         """The elementwise maximum of `function(*chunk)` over all chunks; not differentiable."""
-        return self._reduce(function, lax.stop_gradient(rows), jnp.maximum, -jnp.inf, lax.pmax)
+        return self._reduce(
+            function, lax.stop_gradient(rows), jnp.maximum, -jnp.inf, lax.pmax, at_once
+        )
 
     def each(self, function: Callable[..., T], *rows: object) -> T:
         """Apply `function` to every chunk, giving new per-row arrays."""
@@ -80,18 +96,21 @@ class Layout:
 
     def mean(self, values: Array, weights: Array) -> Array:
         """The weighted mean of per-row values, for weights that sum to one."""
-        return self.total(dot, values, weights)
+        return self.sum(jnp.multiply, values, weights)
 
     def extent(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """The least and the greatest value among rows of positive weight."""
 
         def both(values: Array, weights: Array) -> tuple[Array, Array]:
-            return (
-                jnp.where(weights > 0, -values, -jnp.inf).max(-1),
-                jnp.where(weights > 0, values, -jnp.inf).max(-1),
+            used, greatest = (
+                (weights if values.ndim == 2 else weights[:, None]) > 0,
+                _over_rows(jnp.max),
+            )
+            return greatest(jnp.where(used, -values, -jnp.inf)), greatest(
+                jnp.where(used, values, -jnp.inf)
             )
 
-        negated, high = self.maximum(both, values, weights)
+        negated, high = self.maximum(both, values, weights, at_once=True)
         return -negated, high
 
     @property
@@ -126,6 +145,10 @@ class Layout:
         return jax.shard_map(
             local, mesh=self.mesh, in_specs=(by_rows,), out_specs=result, check_vma=False
         )(rows)
+
+
+def _over_rows(reduction: Callable[..., Array]) -> Elementwise:
+    return lambda rows: reduction(rows, (0, -1))
 
 
 @rolled

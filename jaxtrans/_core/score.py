@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.criteria.pl import ProfileLikelihood
+from jaxtrans._core.criteria.pl import ProfileLikelihood, sharpen
 from jaxtrans._core.criteria.residuals import Residuals, spline_weights
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.rows import dot, split_position, take
@@ -37,7 +37,7 @@ def _log_density(problem: Problem, residuals: Residuals, at: Array) -> Array:
     def chunk(at: Array) -> Array:
         position = density.axis(residuals.standardise(at)) - 1
         cell, fraction = split_position(position, len(density.mass) - 3)
-        around = take(density.log_density, cell[:, None] + jnp.arange(4, dtype=cell.dtype))
+        around = take(sharpen(density.log_density), cell[:, None] + jnp.arange(4, dtype=cell.dtype))
         return (around * spline_weights(fraction)).sum(-1)
 
     return residuals.layout.each(chunk, at) - jnp.log(residuals.scale)

@@ -30,7 +30,7 @@ class Density(NamedTuple):
 
     axis: Elementwise  # from standardised residuals to positions among the bins
     mass: Array
-    log_density: Array  # a cubic B-spline's coefficients, one per bin
+    log_density: Array  # at each bin
 
 
 def _fft_size(least: float) -> int:
@@ -63,7 +63,7 @@ def _positive(smoothed: Array) -> Array:
     return abs(smoothed) + 0.1 * jnp.finfo(smoothed.dtype).eps
 
 
-def _sharpen(values: Array) -> Array:
+def sharpen(values: Array) -> Array:
     """B-spline coefficients whose spline passes through `values`, to fourth order."""
     # No mass reaches the outermost bins.
     return values - jnp.pad(values[:-2] - 2 * values[1:-1] + values[2:], 1) * (1 / 6)
@@ -118,7 +118,8 @@ class ProfileLikelihood(Rule[None]):
 
     def loss(self, state: None, residuals: Residuals) -> Array:
         density = self.density(residuals)
-        entropy = jnp.log(residuals.scale) - dot(density.mass, density.log_density)
+        # Sharpening is symmetric, and applied to the mass it does not repeat the logarithm.
+        entropy = jnp.log(residuals.scale) - dot(sharpen(density.mass), density.log_density)
         return entropy - residuals.log_jacobian
 
     def density(self, residuals: Residuals) -> Density:
@@ -145,7 +146,7 @@ class ProfileLikelihood(Rule[None]):
         # Binning has already spread each row with variance 1/3.
         narrowed = math.sqrt(per_bandwidth**2 - (kernel.order == 2) / (3 * kernel.spread**2))
         smoothed = self._convolve(jnp.fft.rfft(mass), bins, jnp.array(narrowed, mass.dtype))
-        return Density(axis, mass, _sharpen(jnp.log(smoothed)) - jnp.log(width))
+        return Density(axis, mass, jnp.log(smoothed) - jnp.log(width))
 
     def _adaptive(self, residuals: Residuals, rows: int) -> Density:
         unit = _FACTOR / _BINS_PER_BANDWIDTH
@@ -168,7 +169,7 @@ class ProfileLikelihood(Rule[None]):
         bandwidth = share * _BINS_PER_BANDWIDTH / KERNELS[self.kernel].spread
         smoothed = self._convolve(spectrum, bins, bandwidth)
         log_density = jnp.log(smoothed) - jnp.log(width) + _log_compression(index * width)
-        return Density(axis, mass, _sharpen(log_density))
+        return Density(axis, mass, log_density)
 
     def _convolve(self, spectrum: Array, bins: int, bandwidth: Array) -> Array:
         """Smooth a histogram, given as its Fourier transform, with a bandwidth in bins."""

@@ -179,5 +179,5 @@ def spread(centre: Array, square: Array) -> Array:
 def summarise(
     layout: Layout, values: Array, weights: Array, size: Array, log_jacobian: Array
 ) -> Residuals:
-    centre, square = layout.total(lambda e, w: ((e * w).sum(), (e * w * e).sum()), values, weights)
+    centre, square = layout.sum(lambda e, w: (e * w, e * w * e), values, weights)
     return Residuals(layout, values, weights, centre, spread(centre, square), size, log_jacobian)

@@ -73,10 +73,11 @@ def _summarise_pilot(
     design: Design, weights: Weights, counts: Counts, freedom: Array, z: Array, found: Regression
 ) -> tuple[_Pilot, ...]:
     layout, size, fit = design.layout, weights.size, found.coefficients
-    floor = 1e3 * jnp.finfo(z.dtype).eps
-    error = layout.mean(found.residuals**2 + floor * z * z, weights.values)
-    noise = error / jnp.maximum(size - freedom.sum(), size / 4)
     left = found.response - dot(counts.matrix, fit)
+    square = layout.mean(z * z, weights.values)
+    error = square - dot(fit, found.response + left)
+    error = jnp.maximum(error, 0) + 1e3 * jnp.finfo(z.dtype).eps * square
+    noise = error / jnp.maximum(size - freedom.sum(), size / 4)
 
     def of(tables: Tables, own: Array) -> _Pilot:
         mine, rest = (take_or_zero(v, tables.index) for v in (fit, left))

@@ -83,9 +83,9 @@ class Family:
 
         def logs(y: Array, weights: Array) -> tuple[Array, Array]:
             used = (weights > 0) & (y != 0)
-            return (weights * jnp.log(jnp.where(used, abs(y), 1))).sum(), (weights * used).sum()
+            return weights * jnp.log(jnp.where(used, abs(y), 1)), weights * used
 
-        log_total, share = layout.total(logs, y, weights)
+        log_total, share = layout.sum(logs, y, weights)
         unit = jnp.exp(log_total / jnp.where(share > 0, share, 1))
         low, high = layout.extent(y, weights)
         centre = unit if self.domain[0] >= 0 else self._centre(layout, y, weights, unit)
@@ -93,9 +93,9 @@ class Family:
 
     def _centre(self, layout: Layout, y: Array, weights: Array, unit: Array) -> Array:
         def squashed(y: Array, weights: Array) -> Array:
-            return jnp.where(weights > 0, weights * jnp.arcsinh(y / unit), 0).sum()
+            return jnp.where(weights > 0, weights * jnp.arcsinh(y / unit), 0)
 
-        return unit * jnp.sinh(layout.total(squashed, y, weights))
+        return unit * jnp.sinh(layout.sum(squashed, y, weights))
 
     def feature(self, y: Array, anchor: Anchor) -> Array:
         return y
