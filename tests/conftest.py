@@ -1,11 +1,15 @@
 import os
+import tempfile
 
 import pytest
 
 import jaxtrans as jt
 from tests.designs import mixed, model_1
 
-os.environ["JAXTRANS_CACHE"] = "off"
+# The cache is on, as it is for users, in a new folder that the workers of one run share.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxtrans-tests-")
+    os.environ["JAXTRANS_CACHE"] = _cache.name
 os.environ["MPLBACKEND"] = "Agg"
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import AbstractMesh
 
 from jaxtrans._core import preparation, solver
 from jaxtrans._core.blocks import Shape
@@ -23,11 +24,12 @@ from jaxtrans._core.profile import profile as profile_of
 from jaxtrans._core.score import Score, score_pieces
 from jaxtrans._core.search import Search
 from jaxtrans._core.stages import Stage
+from jaxtrans._core.tracing import core_settings
 from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._data import validation
 from jaxtrans._errors import InputError, count
 from jaxtrans._runtime import plan, programs
-from jaxtrans._runtime.context import core_settings, default_device
+from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
 from jaxtrans._runtime.options import Options, theta_rows
 
 T = TypeVar("T")
@@ -102,6 +104,7 @@ class _Call:
     data: _Rows
     search: Search
     small: bool = static()  # if so, compiling takes far longer than running
+    mesh: AbstractMesh | None = static()  # the caller's
 
     @property
     def weights(self) -> Array:
@@ -114,7 +117,7 @@ class _Call:
         strips = jnp.concatenate([x.smooth, x.surfaces.reshape(len(y), -1), codes], 1)
         return jax.tree.map(
             self.plan.layout.split, Data(Stacks(strips, x.linear), y, self.weights, instruments)
-        )  # type: ignore[arg-type]
+        )
 
     def problem(self) -> Problem:
         return preparation.prepare(self.plan, self.split(), self.search).problem
@@ -134,11 +137,32 @@ class _Call:
 
 
 def _run(function: Callable[..., T], call: _Call, *args: Array) -> T:
+    if call.mesh is not None:
+        return _on_callers_mesh(function, call, *args)
     # Compiler options belong to the outermost program, so only a direct call may choose them.
     if is_traced((call, args, jnp.zeros(()) + 0)):
         return jax.jit(function)(call, *args)
     target = programs.Target("quick" if call.small else "fast", default_device(), placed=True)
     return programs.call(Stage(function), (call, *args), {}, target)  # type: ignore[return-value]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_callers_mesh(function: Callable[..., T], call: _Call, *args: Array) -> T:
+    assert call.mesh is not None
+    return on_auto_axes(call.mesh, function, call, *args)
+
+
+def _following(planned: Plan, mesh: AbstractMesh | None) -> Plan:
+    """A program has one mesh, so the rows are divided over the caller's own, if there is one."""
+    layout = planned.layout
+    if mesh is None or layout.mesh is None:
+        return planned
+    if mesh.size != layout.mesh.size:
+        raise InputError(
+            f"mesh has {count(layout.mesh.size, 'device')}, but the mesh of jax.set_mesh or of the "
+            f"data has {mesh.size}. Pass that one, or use jt.fit, which takes any."
+        )
+    return planned._replace(layout=dataclasses.replace(layout, mesh=with_auto_axes(mesh)))
 
 
 def _loss(call: _Call, theta: Array) -> Array:
@@ -269,4 +293,5 @@ def _call(X: Any, y: Any, weights: Any, given: dict[str, Any], transformed: bool
     codes = jnp.asarray(x.categorical, jnp.int32)
     data = data._replace(x=dataclasses.replace(data.x, categorical=codes))
     small = plan.work_of(options, shape, rows) < plan.QUICK_ROWS // 10
-    return _Call(planned, data, options.search(dtype, jnp), small)
+    mesh = callers_mesh(data)
+    return _Call(_following(planned, mesh), data, options.search(dtype, jnp), small, mesh)

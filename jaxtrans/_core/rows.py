@@ -12,7 +12,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jax.typing import DTypeLike
 
 from jaxtrans._core.tracing import flat, rolled
@@ -31,7 +31,7 @@ class Layout:
     chunk_rows: int
     theta_batch: int = 1
     memory: int = 2**28
-    mesh: Mesh | None = None
+    mesh: Mesh | AbstractMesh | None = None
 
     @property
     def capacity(self) -> int:

@@ -144,10 +144,10 @@ def replicates(
         # A short run, or one with an inner search, takes far longer to optimise than to do.
         work = resamples * plan.work_of(options, engine.shape, engine.layout.capacity)
         nested = options.family.n_parameters > 1 or not options.form.is_additive
-        quick = (nested or resamples <= _FEW) and work < 20 * plan.QUICK_ROWS
+        mode = "fast"
+        if work < 20 * plan.QUICK_ROWS and (nested or resamples <= _FEW):
+            mode = "hot" if nested else "quick"
         placed = hosts.mesh is not None
-        runner = HostRunner(
-            Target("quick" if quick else "fast", runner.target.device, placed), whole=True
-        )
+        runner = HostRunner(Target(mode, runner.target.device, placed), whole=True)
         done = _in_batches(many, resamples, step, 1 if placed else workers, how.progress)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:resamples], *done)

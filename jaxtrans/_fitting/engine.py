@@ -67,7 +67,7 @@ class Engine:
         # Hosts must agree on the classes, whatever each has fitted before.
         borrow = sizing != "snug" and options.mesh is None
         rows = max(hosts.gather(-(-len(sample.y) // hosts.local_devices)))
-        fine = plan.is_pairwise(options, sample.x.terms)
+        fine = sizing == "exact"
         rows = devices * room.rows_class(rows, borrow=borrow, fine=fine)
         tables_for = rows if sizing == "exact" else sample.n
         self.shape = shape = plan.shape_of(

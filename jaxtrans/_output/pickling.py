@@ -8,6 +8,9 @@ import dataclasses
 import io
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms.exported import Custom, Transform
 from jaxtrans._fitting.record import Record
@@ -24,8 +27,8 @@ def state_of(record: Record) -> dict[str, Any]:
         "model": storage.to_bytes(record, keep_data),
         "options": {name: getattr(options, name) for name in _OPTIONS},
     }
-    if keep_data:
-        state["index"] = record.rows.sample.table.index
+    if keep_data and not np.array_equal(record.rows.sample.table.index, record.rows.sample.rows):
+        state["index"] = np.asarray(record.rows.sample.table.index)
     if isinstance(family, Custom):
         state["transform"] = (family.function, family.ends, family.domain, family.name)
     if form.function is not None:
@@ -42,5 +45,5 @@ def record_from(state: dict[str, Any]) -> Record:
     record = storage.load(io.BytesIO(state["model"]), transform, structure)
     record.options = dataclasses.replace(record.options, **state["options"])
     if "index" in state:
-        record.rows.sample.table.index = state["index"]
+        record.rows.sample.table.index = pd.Index(state["index"])
     return record

@@ -1,21 +1,15 @@
-"""The JAX settings under which the core runs, whatever the caller's are."""
+"""The caller's JAX context: what a fit sets aside, and the device and the mesh that it follows."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
+from jaxtrans._core.tracing import core_settings
 
-@contextlib.contextmanager
-def core_settings() -> Iterator[None]:
-    """Lift the debugging aids that the core cannot work under, for this thread and this block."""
-    with (
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.transfer_guard("allow"),
-        jax.disable_jit(False),
-    ):
-        yield
+T = TypeVar("T")
 
 
 def without_mesh() -> contextlib.AbstractContextManager[object]:
@@ -43,3 +37,24 @@ def default_device() -> jax.Device:
     """The device that the caller's `jax.default_device` names, or JAX's own choice."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def callers_mesh(arguments: object) -> AbstractMesh | None:
+    """The mesh of the caller's `jax.set_mesh`, or else the one in the types of the arguments."""
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    # Inside the caller's `shard_map`, the arguments are one device's own.
+    return None if mesh is None or AxisType.Manual in mesh.axis_types else mesh
+
+
+def with_auto_axes(mesh: AbstractMesh) -> AbstractMesh:
+    return mesh.update_axis_types(dict.fromkeys(mesh.axis_names, AxisType.Auto))
+
+
+def on_auto_axes(mesh: AbstractMesh, function: Callable[..., T], *args: object) -> T:
+    """Call a function that leaves sharding to the compiler. Every device gets its whole result."""
+    with jax.sharding.use_abstract_mesh(mesh):
+        if AxisType.Explicit in mesh.axis_types:
+            function = jax.sharding.auto_axes(function, out_sharding=PartitionSpec())
+        return function(*args)

@@ -133,6 +133,8 @@ def _settings(stage: Stage, types: Types, target: Target) -> Settings:
         return {}
     if stage.heat == "cold" or target.mode == "quick":
         return _MODES["hot" if stage.heat == "hot" else "quick"]
+    if target.mode == "hot":
+        return _MODES["hot"]
     single = any(dtype == np.float32 for _, dtype in types)
     return _MODES[target.mode] | ({} if single else _FUSED_SUMS)
 

@@ -50,13 +50,13 @@ def _borrowed(kind: str, needed: int, own: int, most: float) -> int:
 
 
 def rows_class(rows: int, *, borrow: bool, fine: bool = False) -> int:
-    """The padded number of rows. Classes are `fine` if the work grows as the square of it."""
+    """The padded number of rows. Classes are `fine` where no other model would share them."""
     if fine or rows > SMALL_ROWS:
         own = math.ceil(2 ** (math.ceil(8 * math.log2(max(rows, 128))) / 8))
         most = 1.2 * own if fine else max(1.2 * own, min(2.2 * own, COARSE_ROWS / 1.01))
     else:
         own = _FEWEST_ROWS << ((max(rows, 1) - 1) // _FEWEST_ROWS).bit_length()
-        most = min(max(4 * own, 8 * _FEWEST_ROWS), COARSE_ROWS / 1.01)
+        most = min(4 * own, COARSE_ROWS / 1.01)
     return _borrowed("rows", rows, own, most) if borrow else own
 
 
@@ -71,10 +71,15 @@ def room_for(shape: Shape, rows: int, *, borrow: bool) -> Room:
     """Room for the edits that a formula is likely to see."""
     strips, linear = _columns(max(shape.strips, 1), rows, 16), _columns(shape.linear, rows, 16)
     nodes = _class(shape.grid, 64)
-    coefficients = _coefficients(shape.size, min(6 * nodes, 512) if rows <= SMALL_ROWS else 384)
+    # Six curves and some levels, as far as the solve stays quick.
+    coefficients = _coefficients(
+        shape.size, min(6 * shape.grid + 40, 512 if rows <= SMALL_ROWS else 384)
+    )
     if borrow:
         nodes = _borrowed("nodes", shape.grid, nodes, 2 * nodes)
-        coefficients = _borrowed("coefficients", shape.size, coefficients, max(coefficients, 768))
+        coefficients = _borrowed(
+            "coefficients", shape.size, coefficients, max(coefficients, min(2 * coefficients, 768))
+        )
     return Room(strips, linear, nodes, coefficients)
 
 

@@ -84,6 +84,15 @@ def test_cuda_programs_stay_on_the_device_at_full_precision_without_n_by_n_array
     assert n <= max(sizes) < n * n / 20
 
 
+def test_a_program_does_not_grow_with_its_chunks_or_its_terms():
+    def lines(n, d):
+        arguments = [jax.ShapeDtypeStruct(shape, float) for shape in [(n, d), (n,)]]
+        program = jax.jit(functools.partial(fit, criterion="md", memory=2**20))
+        return program.lower(*arguments).as_text().count("\n")
+
+    assert lines(9000, 12) < 1.02 * lines(3000, 6)
+
+
 def test_gpu_batching_gives_the_cpus_numbers():
     X, y = model_1(300)
     np.testing.assert_allclose(

@@ -124,7 +124,7 @@ def test_a_surface_is_the_two_dimensional_local_linear_fit():
 
 
 def test_the_inverse_pivots_and_has_the_right_derivative():
-    matrices = np.random.default_rng(4).normal(size=(3, 9, 9))
+    matrices = np.random.default_rng(4).normal(size=(3, 37, 37))
     matrices[:, 0, 0] = 0
     for found, expected in zip(
         *(
@@ -134,3 +134,9 @@ def test_the_inverse_pivots_and_has_the_right_derivative():
         strict=True,
     ):
         np.testing.assert_allclose(found, expected, 1e-8, 1e-10)
+
+
+def test_the_inverse_does_no_work_on_spare_places():
+    matrix = np.eye(64)
+    matrix[:21, :21] = np.random.default_rng(5).normal(size=(21, 21))
+    np.testing.assert_allclose(jax.jit(inverse)(matrix, 21), np.linalg.inv(matrix), 1e-8, 1e-10)

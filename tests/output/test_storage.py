@@ -1,3 +1,5 @@
+import copy
+import io
 import json
 import pickle
 import zipfile
@@ -37,6 +39,37 @@ def test_a_loaded_model_answers_identically(mixed_fit, saved):
         pd.testing.assert_frame_equal(loaded.component("x"), mixed_fit.component("x"))
     with pytest.raises(jt.InputError, match="keep_data=True"):
         jt.load(saved).bootstrap()
+
+
+def test_a_pickle_names_no_module_that_could_move(mixed_fit, saved):
+    named = []
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.append((module, name))
+            return super().find_class(module, name)
+
+    whole, bare = (Reader(io.BytesIO(pickle.dumps(f))).load() for f in (mixed_fit, jt.load(saved)))
+    assert named == [("jaxtrans", "_unpickle_fit")] * 2
+    np.testing.assert_array_equal(whole.influence, mixed_fit.influence)
+    np.testing.assert_allclose(whole.bootstrap(3, 1).thetas, mixed_fit.bootstrap(3, 1).thetas)
+    assert bare.summary() == mixed_fit.summary()
+
+
+def power(theta, y):
+    return y**theta
+
+
+def test_a_pickle_keeps_a_users_family_the_row_labels_and_the_options():
+    data = mixed(500).rename(index="row {}".format)
+    own = jt.Transform(power, (0.1, 2), domain=(0, np.inf), name="power")
+    fit = jt.fit_formula("y ~ s(x) + g", data, transform=own, criterion="gaussian", batching="cpu")
+    for again in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
+        assert again.summary() == fit.summary()
+        np.testing.assert_array_equal(again.predict(NEW), fit.predict(NEW))
+        assert again._record.rows.sample.table.index.equals(data.index)
+        assert again._record.options.batching == "cpu"
+    assert pickle.loads(pickle.dumps(own))(2.0, 3.0) == 9
 
 
 def test_kept_rows_allow_resampling_again(plain_fit, tmp_path):

@@ -1,5 +1,6 @@
 """Fits on several devices or processes, for test_sharding. Prints one JSON object."""
 
+import functools
 import json
 import os
 import sys
@@ -13,7 +14,7 @@ else:
     rank, address = int(place[0]), f"127.0.0.1:{place[1]}"
     jax.distributed.initialize(
         address,
-        2,
+        3 if role == "some" else 2,
         rank,
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
@@ -31,6 +32,25 @@ if role == "devices":
     )
     result = {"theta": rows.theta, "se": rows.se, "influence": rows.influence[-5:].tolist()}
     result["thetas"] = [fit.bootstrap(6, seed=0).thetas.tolist() for fit in (rows, resamples)]
+    one = jt.fit_formula(FORMULA, data)
+    with jax.default_device(jax.devices()[2]):
+        moved = jt.fit_formula(FORMULA, data, criterion="gaussian")
+    result["devices"] = [fit._record.engine.problem.widths.device.id for fit in (one, moved)]
+    result["moved"] = moved.theta
+    loss = functools.partial(jt.loss, 0.5, criterion="gaussian")
+    x, y = data.x.to_numpy(), data.y.to_numpy()
+    with jax.set_mesh(mesh):
+        result["under"] = jt.fit_formula(FORMULA, data, mesh=mesh).theta
+        sharded = jax.device_put((x, y), jax.P("rows"))
+        result["loss"] = float(jax.jit(functools.partial(loss, mesh=mesh))(*sharded))
+elif role == "some":
+    # The first process is left out of the mesh.
+    mesh = jax.sharding.Mesh(jax.devices()[1:], ("rows",))
+    try:
+        fit = jt.fit_formula(FORMULA, data[rank - 1 :: 2], mesh=mesh, criterion="gaussian")
+        result = {"theta": fit.theta, "n": fit.n}
+    except jt.InputError as error:
+        result = {"refusal": str(error)}
 else:
     # Uneven shares, and the first process never sees one of the categories.
     first = (data.index < 700) & (data.g != "a")

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pytest
 
+import jaxtrans as jt
 from tests.designs import ROOT, mixed
 
 
@@ -27,8 +28,43 @@ def finish(*workers):
     return [json.loads(lines[0]) for lines in results], outputs
 
 
-def test_four_devices_give_the_single_device_answer(mixed_fit):
-    (found,), _ = finish(start("devices"))
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.fixture(scope="module")
+def found():
+    return finish(start("devices"))[0][0]
+
+
+@pytest.fixture(scope="module")
+def gaussian():
+    return jt.fit_formula("y ~ s(x) + w + g", mixed(2000), criterion="gaussian").theta
+
+
+def test_the_callers_default_device_is_used_after_a_fit_on_another(found, gaussian):
+    assert found["devices"] == [0, 2]
+    assert found["moved"] == pytest.approx(gaussian, abs=1e-8)
+
+
+def test_a_mesh_works_under_set_mesh(found):
+    data = mixed(2000)
+    assert found["under"] == found["theta"]
+    assert found["loss"] == pytest.approx(
+        float(jt.loss(0.5, data.x, data.y, criterion="gaussian")), rel=1e-5
+    )
+
+
+def test_a_mesh_may_leave_some_processes_out(gaussian):
+    port = free_port()
+    (outside, *inside), _ = finish(*(start("some", rank, port) for rank in range(3)))
+    assert "no device of this process" in outside["refusal"]
+    assert inside == [{"theta": pytest.approx(gaussian, abs=1e-8), "n": 2000}] * 2
+
+
+def test_four_devices_give_the_single_device_answer(found, mixed_fit):
     assert (found["theta"], found["se"]) == pytest.approx((mixed_fit.theta, mixed_fit.se), abs=1e-8)
     np.testing.assert_allclose(found["influence"], mixed_fit.influence[-5:], atol=1e-9)
     np.testing.assert_allclose(
@@ -37,9 +73,7 @@ def test_four_devices_give_the_single_device_answer(mixed_fit):
 
 
 def test_two_processes_agree_share_errors_and_notice_a_loss(mixed_fit):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     workers = [start("processes", rank, port) for rank in (0, 1)]
     results, outputs = finish(*workers)
     for found in results:

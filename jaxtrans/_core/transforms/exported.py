@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxtrans._core.rows import Layout
-from jaxtrans._core.tracing import rolled
+from jaxtrans._core.tracing import core_settings, rolled
 from jaxtrans._core.transforms import FAMILIES
 from jaxtrans._core.transforms.base import Anchor, Family
 from jaxtrans._errors import InputError, check_choice
@@ -99,18 +99,22 @@ class Transform:
     def __repr__(self) -> str:
         return f"<Transform {self.name}>"
 
+    @core_settings()
     def __call__(self, theta: ArrayLike, y: ArrayLike) -> Array:
         """Λ_θ(y)."""
         return self._family.value(*_floats(theta, y))
 
+    @core_settings()
     def log_jacobian(self, theta: ArrayLike, y: ArrayLike) -> Array:
         """log ∂Λ_θ(y)/∂y."""
         return self._family.log_slope(*_floats(theta, y))
 
+    @core_settings()
     def inverse(self, theta: ArrayLike, z: ArrayLike) -> Array:
         """The y with Λ_θ(y) = z. Beyond the range of Λ_θ it is the nearer end of the domain."""
         return self._family.inverse(*_floats(theta, z))
 
+    @core_settings()
     def default_bounds(self, y: ArrayLike) -> tuple[Array, Array]:
         """The Θ that is searched for this response, as (low, high)."""
         rows = _floats(y)[0].reshape(1, -1)

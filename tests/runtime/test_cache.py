@@ -1,0 +1,161 @@
+import errno
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtrans as jt
+from jaxtrans._core.transforms.exported import family_of
+from jaxtrans._runtime import cache, notice, programs
+from tests.designs import ROOT
+
+posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="POSIX permissions")
+TRACES = []
+
+
+def transformed(family, y):
+    TRACES.append(family)
+    return family.value(np.float32(2), y)
+
+
+def afresh(transform=None, rows=2):
+    """Λ₂(3) as a new process would compute it, and whether it had to compile."""
+    family, before = family_of(transform or jt.Transform.named("boxcox")), len(TRACES)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(programs, "_programs", type(programs._programs)())
+        target, y = programs.Target("quick", jax.devices()[0]), np.full(rows, 3, "f4")
+        value = programs.call(programs.Stage(transformed), (family, y), {}, target)
+    return round(float(value[0]), 4), len(TRACES) > before
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXTRANS_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def test_a_program_is_compiled_once(folder):
+    assert [afresh(), afresh(), afresh(rows=3)] == [(4, True), (4, False), (4, True)]
+
+
+def test_the_cache_is_on_by_default_and_can_be_turned_off(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("JAXTRANS_CACHE", "off")
+    assert [afresh(), afresh(), list(tmp_path.iterdir())] == [(4, True), (4, True), []]
+    monkeypatch.delenv("JAXTRANS_CACHE")
+    assert [afresh(), afresh()] == [(4, True), (4, False)]
+    assert len(list((tmp_path / "jaxtrans").iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:99] + bytes(50) + b[149:]]
+)
+def test_a_damaged_entry_costs_one_compilation(folder, damage):
+    afresh()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [afresh(), afresh()] == [(4, True), (4, False)]
+
+
+def test_an_entry_under_another_name_is_not_run(folder):
+    afresh(jt.Transform.named("yeo_johnson"))
+    (other,) = folder.iterdir()
+    afresh()
+    (entry,) = set(folder.iterdir()) - {other}
+    entry.write_bytes(other.read_bytes())
+    assert afresh() == (4, True)
+
+
+@pytest.mark.parametrize("code", [errno.EROFS, errno.ENOSPC])
+@pytest.mark.parametrize("failing", ["open", "replace"])
+def test_a_disk_that_takes_nothing_still_serves_what_it_has(folder, monkeypatch, code, failing):
+    def refuse(*arguments, **options):
+        raise OSError(code, os.strerror(code))
+
+    afresh()
+    monkeypatch.setattr(os, failing, refuse)
+    monkeypatch.setattr(os, "utime", refuse)
+    assert [afresh(), afresh(rows=3), afresh(rows=3)] == [(4, False), (4, True), (4, True)]
+    assert len(list(folder.iterdir())) == 1
+
+
+def test_a_folder_that_cannot_be_made_costs_compilations(folder):
+    folder.touch()
+    assert [afresh(), afresh()] == [(4, True), (4, True)]
+
+
+@posix
+def test_nothing_that_others_can_write_is_run(folder):
+    afresh()
+    (entry,) = folder.iterdir()
+    assert (folder.stat().st_mode & 0o777, entry.stat().st_mode & 0o777) == (0o700, 0o600)
+    entry.chmod(0o666)
+    assert [afresh(), afresh()] == [(4, True), (4, False)]
+    folder.chmod(0o777)
+    assert afresh() == (4, True)
+
+
+def test_a_users_function_is_never_taken_for_another(folder):
+    first, second = (
+        jt.Transform(function, (1, 3), name="boxcox")
+        for function in (lambda t, y: y**t, lambda t, y: t * y)
+    )
+    assert [afresh(first), afresh(second)] == [(9, True), (6, True)]
+    assert list(folder.iterdir()) == []
+
+
+def test_old_entries_make_way_and_other_files_stay(folder, monkeypatch):
+    afresh()
+    (old,) = folder.iterdir()
+    (folder / "notes.program").write_text("mine")
+    monkeypatch.setattr(cache, "_MOST_BYTES", 1)
+    cache._prune.cache_clear()
+    afresh(rows=3)
+    assert (old.exists(), len(list(folder.iterdir()))) == (False, 2)
+
+
+SCRIPT = """
+import json, os, sys, jax
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **k: compiled.append(event))
+import jaxtrans as jt
+from tests.designs import mixed
+existed = os.path.exists(os.environ["JAXTRANS_CACHE"])
+fit = jt.fit_formula(sys.argv[1], mixed(int(sys.argv[2])))
+fit.summary()
+print(json.dumps([fit.theta, existed, len(compiled), "scipy" in sys.modules]))
+"""
+
+
+def test_processes_fill_the_cache_together_and_another_model_uses_it(folder, mixed_fit):
+    def start(*arguments):
+        command = [sys.executable, "-c", SCRIPT, *arguments]
+        return subprocess.Popen(command, cwd=ROOT, stdout=-1, stderr=-1, text=True)
+
+    def result(process):
+        out, err = process.communicate(timeout=300)
+        assert err == ""
+        return json.loads(out)
+
+    first, second = map(result, [start("y ~ s(w) + x + g", "1900") for _ in range(2)])
+    assert first[0] == second[0]
+    assert not (first[1] and second[1])
+    assert first[2] + second[2] > 0
+    later = result(start("y ~ s(x) + w + g", "2000"))
+    assert later == [pytest.approx(mixed_fit.theta, abs=1e-9), True, 0, False]
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_compilation_is_announced_once_and_only_to_a_person(terminal, monkeypatch, capsys):
+    monkeypatch.setenv("JAXTRANS_CACHE", "off")
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    for patience, notices in [(600, 0), (0, terminal)]:
+        monkeypatch.setattr(notice, "_PATIENCE", patience)
+        monkeypatch.setattr(notice, "_PAUSE", 600)
+        monkeypatch.setattr(programs, "_notice", notice.Notice())
+        afresh(), afresh()
+        assert capsys.readouterr().err.count("compiling") == notices

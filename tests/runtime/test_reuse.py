@@ -1,0 +1,138 @@
+"""What is compiled, dispatched and waited for."""
+
+import contextlib
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxtrans as jt
+from jaxtrans._fitting import batches
+from jaxtrans._runtime import programs, room
+from tests.designs import mixed, model_1
+
+EDITS = [
+    "y ~ s(x) + s(w) + g",
+    "y ~ s(x)",
+    "y ~ s(x) + w + I(w^2) + g + C(h)",
+    "y ~ s(x) + s(w) + s(u) + s(v) + g:w",
+    "y ~ x + w",
+]
+
+
+@pytest.fixture
+def data():
+    rng = np.random.default_rng(1)
+    extra = {"u": rng.normal(size=3000), "v": rng.gamma(2, size=3000)}
+    return mixed(3000).assign(**extra, h=rng.integers(0, 12, 3000))
+
+
+@contextlib.contextmanager
+def new_programs():
+    """The names of the programs that are built, by the library or by a stray JAX operation."""
+    names, build = [], programs._build
+
+    def building(stage, *rest):
+        names.append(stage.function.__name__)
+        return build(stage, *rest)
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(programs, "_build", building)
+        yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def no_history(monkeypatch):
+    monkeypatch.setattr(room, "_used", {kind: set() for kind in room._used})
+
+
+def use(formula, data, criterion):
+    fit = jt.fit_formula(formula, data, criterion=criterion)
+    fit.summary()
+    fit.predict_interval(data[:5])
+    fit.ace()
+    fit.bootstrap(3, seed=0, method="pairs")
+    fit.test_independence(3, seed=0)
+    return fit
+
+
+@pytest.mark.usefixtures("no_history")
+@pytest.mark.filterwarnings("ignore:.*resamples are on a bound")
+@pytest.mark.parametrize("criterion", ["pl", "md"])
+def test_edits_and_subsets_compile_nothing(data, criterion):
+    use("y ~ s(x) + w + g", data, criterion)
+    with new_programs() as names:
+        thetas = [use(formula, data, criterion).theta for formula in EDITS]
+        plt.close(use(EDITS[0], data[:1500], criterion).plot())
+        assert use(EDITS[0], data[:700], criterion).n == 700
+        assert names == []
+        jax.numpy.arange(1237.0).sum()
+        assert names
+    assert len(set(thetas)) == len(EDITS)
+
+
+@pytest.mark.usefixtures("no_history")
+def test_spare_room_does_not_change_a_fit(data):
+    own = jt.fit_formula(EDITS[2], data[:500])
+    jt.fit_formula(EDITS[2], data[:2000])
+    room._used["rows"].remove(own._record.engine.layout.capacity)
+    borrowed = jt.fit_formula(EDITS[2], data[:500])
+    assert borrowed._record.engine.layout.capacity == 4 * own._record.engine.layout.capacity
+    assert (borrowed.theta, borrowed.se) == pytest.approx((own.theta, own.se), abs=1e-9)
+    np.testing.assert_allclose(borrowed.coefficients, own.coefficients, 1e-7, 1e-12)
+
+
+def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch):
+    events, call, fetch = [], programs.call, np.asarray
+    array = type(jax.numpy.zeros(1))
+    truth = array.__bool__
+
+    def calling(stage, *rest):
+        events.append(stage.function.__name__)
+        return call(stage, *rest)
+
+    def fetching(value, *rest, **options):
+        if isinstance(value, array):
+            events.append("rows" if value.size >= n and value.shape[-1] > 768 else "wait")
+        return fetch(value, *rest, **options)
+
+    def testing(value):
+        events.append("wait")
+        return truth(value)
+
+    monkeypatch.setattr(programs, "call", calling)
+    monkeypatch.setattr(np, "asarray", fetching)
+    monkeypatch.setattr(array, "__bool__", testing)
+    seen = []
+    for n in (1000, 140_000):
+        events.clear()
+        fit = jt.fit(*model_1(n), batching="gpu", criterion="gaussian")
+        engine = fit._record.engine
+        lanes, per_call, _ = batches.batch_sizes(engine, 999, None)
+        assert min(engine.layout.theta_batch, lanes) > 1
+        seen.append((list(events), per_call))
+    assert seen[0] == seen[1]
+    # Only the results for each row come back: fitted values, residuals and influence.
+    assert events.count("rows") == 3
+    assert [e for e in events if e not in ("rows", "wait")] == [
+        "prepare",
+        "solve",
+        "jackknife",
+        "outcome",
+    ]
+
+
+def test_the_programs_in_memory_are_bounded(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    monkeypatch.setattr(programs, "_MOST_KERNELS", 5)
+    target, double = programs.Target("quick", jax.devices()[0]), programs.Stage(lambda x: 2 * x)
+    for n in range(1, 9):
+        assert programs.call(double, (np.ones(n, "f4"),), {}, target).sum() == 2 * n
+    assert len(programs._programs) <= 4
