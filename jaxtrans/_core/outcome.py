@@ -13,6 +13,7 @@ from jaxtrans._core.rows import dot, tally
 from jaxtrans._core.smoothers.binned import binned_counts, cross_tabulate, regress
 from jaxtrans._core.stages import stage
 from jaxtrans._core.tracing import flat
+from jaxtrans._core.trees import record, static
 
 
 class Outcome(NamedTuple):
@@ -86,9 +87,11 @@ def outcome(problem: Problem, theta: Array) -> Outcome:
     return Outcome(fit, linear.freedom, linear.unsettled, residuals, *described)
 
 
-class Clusters(NamedTuple):
+@record
+class Clusters:
     of_row: Array
     number: Array
+    room: int = static()  # at least `number`
 
 
 def coefficient_covariance(
@@ -129,7 +132,7 @@ def _cluster_sums(
 ) -> tuple[Array, list[Array], Array]:
     """The products of the clusters' totals, for as many clusters at a time as memory allows."""
     layout, size = design.layout, len(design.blocks.kind)
-    block = max(1, min(layout.capacity // 4, layout.memory // (64 * size)))
+    block = max(1, min(clusters.room, layout.memory // (64 * size)))
 
     def add_block(number: Array, total: Array) -> Array:
         index = clusters.of_row - number * block

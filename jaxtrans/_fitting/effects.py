@@ -18,6 +18,7 @@ from jaxtrans._fitting import intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.room import size_class
 from jaxtrans._runtime.runner import as_array
 
 _CURVE_POINTS, _SURFACE_POINTS, _DRAWS = 101, 25, 4000
@@ -103,9 +104,8 @@ def covariance(
     sample = engine.sample
     clusters = None
     if sample.clusters is not None:
-        clusters = Clusters(
-            engine.place(sample.clusters, np.int32), as_array(np.int32(sample.n_clusters or 0))
-        )
+        count, of_row = sample.n_clusters or 0, engine.place(sample.clusters, np.int32)
+        clusters = Clusters(of_row, as_array(np.int32(count)), size_class(count, 256))
     theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
     arguments = (engine.problem, theta, engine.directions, moves, clusters)
     found = engine.coefficients(engine.run(coefficient_covariance, *arguments))

@@ -80,7 +80,7 @@ def _describe(value: object) -> object:
         return value
     if isinstance(value, PyTreeDef):
         return _describe((value.node_data(), value.children(), value.num_leaves))
-    if isinstance(value, tuple | list):
+    if isinstance(value, tuple | list) and not callable(value):
         return [_describe(item) for item in value]
     if isinstance(value, type | BuiltIn):
         return repr(value if isinstance(value, type) else type(value))

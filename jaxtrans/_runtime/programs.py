@@ -26,7 +26,10 @@ Settings = dict[str, str | int | bool]
 # What to ask of XLA's CPU compiler. Its time goes by the kernel: the older emitters, where it still
 # has them, take half as long over each, and the tree rewriter makes three kernels of every sum.
 _ONE_KERNEL_SUMS: Settings = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-_SOONER = _ONE_KERNEL_SUMS | {"xla_cpu_use_fusion_emitters": False}
+_SOONER = _ONE_KERNEL_SUMS | {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,  # whole programs already compile side by side
+}
 _MODES: dict[str, Settings] = {
     "quick": _SOONER | {"xla_backend_optimization_level": 0},
     "hot": _SOONER | {"xla_backend_optimization_level": 1},
@@ -133,10 +136,9 @@ def _settings(stage: Stage, types: Types, target: Target) -> Settings:
         return {}
     if stage.heat == "cold" or target.mode == "quick":
         return _MODES["hot" if stage.heat == "hot" else "quick"]
-    if target.mode == "hot":
-        return _MODES["hot"]
-    single = any(dtype == np.float32 for _, dtype in types)
-    return _MODES[target.mode] | ({} if single else _FUSED_SUMS)
+    if target.mode == "hot" or any(dtype == np.float32 for _, dtype in types):
+        return _MODES[target.mode]
+    return _MODES[target.mode] | _FUSED_SUMS
 
 
 def _build(

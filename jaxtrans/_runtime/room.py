@@ -35,7 +35,7 @@ class Room(NamedTuple):
     coefficients: int
 
 
-def _class(needed: int, least: int) -> int:
+def size_class(needed: int, least: int) -> int:
     """The smallest 2ᵏ or 3·2ᵏ that is at least both numbers."""
     needed = max(needed, least)
     power = 1 << (needed - 1).bit_length()
@@ -62,7 +62,7 @@ def rows_class(rows: int, *, borrow: bool, fine: bool = False) -> int:
 
 def _columns(needed: int, rows: int, least: int) -> int:
     if rows <= SMALL_ROWS:
-        return _class(needed, least) if needed or least > 4 else 0
+        return size_class(needed, least) if needed or least > 4 else 0
     step = 4 if rows <= 2**18 else 2 if rows <= 2**21 else 1
     return needed + -needed % step
 
@@ -70,7 +70,7 @@ def _columns(needed: int, rows: int, least: int) -> int:
 def room_for(shape: Shape, rows: int, *, borrow: bool) -> Room:
     """Room for the edits that a formula is likely to see."""
     strips, linear = _columns(max(shape.strips, 1), rows, 16), _columns(shape.linear, rows, 16)
-    nodes = _class(shape.grid, 64)
+    nodes = size_class(shape.grid, 64)
     # Six curves and some levels, as far as the solve stays quick.
     coefficients = _coefficients(
         shape.size, min(6 * shape.grid + 40, 512 if rows <= SMALL_ROWS else 384)
@@ -86,18 +86,18 @@ def room_for(shape: Shape, rows: int, *, borrow: bool) -> Room:
 def snug_room(shape: Shape, rows: int) -> Room:
     """Little spare room, for work that is repeated many times."""
     strips, linear = _columns(max(shape.strips, 1), rows, 16), _columns(shape.linear, rows, 4)
-    return Room(strips, linear, _class(shape.grid, 32), _coefficients(shape.size, 96))
+    return Room(strips, linear, size_class(shape.grid, 32), _coefficients(shape.size, 96))
 
 
 def prediction_room(shape: Shape, rows: int) -> Room:
     """Predicting makes no square matrices, so spare nodes and coefficients cost nothing."""
     strips, linear, *_ = room_for(shape, rows, borrow=False)
-    return Room(strips, linear, _class(shape.grid, 128), _class(shape.size, 2048))
+    return Room(strips, linear, size_class(shape.grid, 128), size_class(shape.size, 2048))
 
 
 def _coefficients(needed: int, least: int) -> int:
     # The solve grows as the cube.
-    return _class(needed, least) if needed <= 768 else -(-needed // 128) * 128
+    return size_class(needed, least) if needed <= 768 else -(-needed // 128) * 128
 
 
 @functools.lru_cache(64)

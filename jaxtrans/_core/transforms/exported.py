@@ -1,9 +1,8 @@
 """`Transform`: a family as users make it and call it."""
 
-import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -89,12 +88,10 @@ class Transform:
         check_choice("transform", name, FAMILIES)
         return _NAMED[name]
 
-    def __reduce__(self) -> tuple[object, ...]:
-        family = self._family
-        if not isinstance(family, Custom):
-            return Transform.named, (family.name,)
-        remake = functools.partial(Transform, domain=family.domain, name=family.name)
-        return remake, (family.function, family.ends)
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
+        if isinstance(self._family, Custom):
+            return super().__reduce_ex__(protocol)
+        return Transform.named, (self.name,)
 
     def __repr__(self) -> str:
         return f"<Transform {self.name}>"
