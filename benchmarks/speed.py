@@ -162,6 +162,14 @@ def _job(name: str) -> Callable[[], Any]:
     return lambda: jt.fit(X, y, **options.get(kind, {}))
 
 
+def _peak_bytes() -> int:
+    # On Linux, getrusage also counts the peak of the process that started this one.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _measure(name: str) -> None:
     """In a process of its own, so that the peak memory is this job's."""
     work = _job(name)
@@ -169,9 +177,7 @@ def _measure(name: str) -> None:
     start = time.perf_counter()
     result = jax.block_until_ready(work())
     taken = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
+    peak = _peak_bytes()
     estimate = f"{result.theta:.6f} ({result.se:.6f})" if isinstance(result, jt.Fit) else ""
     print(json.dumps([f"{taken:.2f}", f"{peak / 1e9:.2f}", estimate]))
 

@@ -54,6 +54,11 @@ class Shape:
         return self.smooth_columns + len(self.levels)
 
     @property
+    def owners(self) -> list[int]:
+        """The term of each strip."""
+        return sorted([*range(len(self.sizes)), *range(self.curves, self.smooth)])
+
+    @property
     def size(self) -> int:
         return self.starts[-1] + self.intercepts + self.linear
 

@@ -12,7 +12,7 @@ from jaxtrans._core.blocks import Blocks, Shape, Strips, Tables
 from jaxtrans._core.loops import Count, Index, pick, put, repeat, stacked
 from jaxtrans._core.nodes import Distribution, adaptive_nodes, distribution, locate
 from jaxtrans._core.rows import Layout
-from jaxtrans._core.stages import stage
+from jaxtrans._core.stages import warm_stage
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, static
 
@@ -53,7 +53,7 @@ class Weights(NamedTuple):
     rows: Array  # how many are present
 
 
-@stage
+@warm_stage
 @flat
 def weigh(layout: Layout, raw: Array) -> Weights:
     # Dividing by the largest first keeps the squares in range.
@@ -80,7 +80,7 @@ class Survey(NamedTuple):
     laws: Distribution | None
 
 
-@stage
+@warm_stage
 @flat
 def survey(layout: Layout, x: Array, present: Array, count: Count, *, quantiles: bool) -> Survey:
     """The ends of columns (chunks, k, rows) and, if asked, the laws of the first `count`."""
@@ -191,7 +191,7 @@ def _standardise(layout: Layout, x: Array, weights: Weights) -> tuple[Array, Arr
     return low + shift / weights.rows, jnp.where(high > low, high - low, 1)
 
 
-@stage
+@warm_stage
 @flat
 def _place(
     layout: Layout,

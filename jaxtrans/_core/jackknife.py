@@ -15,8 +15,8 @@ from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.score import score_pieces
 from jaxtrans._core.smoothers.backfitting import backfit_pullback
-from jaxtrans._core.smoothers.binned import regress_both
-from jaxtrans._core.stages import stage
+from jaxtrans._core.smoothers.binned import regress
+from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
 
 
@@ -49,8 +49,10 @@ def in_stages(problem: Problem, theta: Array, direction: Array) -> tuple[Array, 
     right = [at.regression.response, along.regression.response]
     del at, along  # to free their rows
     ones = _ones_like(problem.weights.values)
-    both = (found.gradient.residuals, found.bend.residuals)
-    back, back_along = regress_both(design, linear.solved.transposed, None, ones, both)
+    back, back_along = (
+        regress(design, linear.solved.transposed, None, ones, point.residuals)
+        for point in (found.gradient, found.bend)
+    )
     # The operator enters the gradient as (Bᵀg)·operator·(BᵀWz); this is the product rule.
     left = [back_along.response, back.response]
     local, weights = problem.model.smoothing.local, problem.weights.values
@@ -64,7 +66,7 @@ def _ones_like(rows: Array) -> Array:
     return jnp.ones_like(rows)
 
 
-@stage
+@warm_stage
 @flat
 def _through_response(
     response: Response,

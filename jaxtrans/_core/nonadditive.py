@@ -38,9 +38,7 @@ class Mean(NamedTuple):
         fitted, pull_back = jax.vjp(self._combine, *self._arguments(basis, coefficients))
         by_intercept, by_part = pull_back(jnp.ones_like(fitted))
         if shape.sizes:
-            twice = range(shape.curves, shape.smooth)
-            terms = sorted([*range(len(shape.sizes)), *twice])
-            basis = basis.scaled(jnp.stack([by_part[term] for term in terms]))
+            basis = basis.scaled(jnp.stack([by_part[term] for term in shape.owners]))
         level = by_intercept * self.form.free(shape, fitted.dtype)[:, None]
         return fitted, basis._replace(linear=basis.linear * by_part[-1], level=level)
 

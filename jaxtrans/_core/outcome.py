@@ -11,7 +11,7 @@ from jaxtrans._core.problem import Evaluation, Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import dot, tally
 from jaxtrans._core.smoothers.binned import binned_counts, cross_tabulate, regress
-from jaxtrans._core.stages import stage
+from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, static
 
@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     slope: Array
 
 
-@stage
+@warm_stage
 @flat
 def _describe(response: Response, theta: Array, z: Array, residuals: Array) -> tuple[Array, ...]:
     layout, weights = response.layout, response.weights

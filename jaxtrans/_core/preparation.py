@@ -18,7 +18,7 @@ from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.base import Smoothing, leverages
 from jaxtrans._core.smoothers.binned import at_rows, binned_counts, regress
 from jaxtrans._core.space import Space, space_of
-from jaxtrans._core.stages import stage
+from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.transforms import Family
 
@@ -54,7 +54,7 @@ class Start(NamedTuple):
     pilot: Array  # a fixed member of the family: for Box–Cox, the logarithm
 
 
-@stage
+@warm_stage
 @flat
 def _start(family: Family, layout: Layout, y: Array, weights: Weights, search: Search) -> Start:
     anchor = family.anchor(layout, y, weights.values)

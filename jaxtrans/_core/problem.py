@@ -13,7 +13,7 @@ from jaxtrans._core.design import Design, Weights
 from jaxtrans._core.nonadditive import Mean, Scoring, product_of_margins
 from jaxtrans._core.response import Response, Working, working, working_and_tangent
 from jaxtrans._core.smoothers.base import LinearMap, Smoothing
-from jaxtrans._core.smoothers.binned import Regression, binned_counts, regress, regress_both
+from jaxtrans._core.smoothers.binned import Regression, binned_counts, regress
 from jaxtrans._core.space import Space
 from jaxtrans._core.stages import stage
 from jaxtrans._core.structures import Form
@@ -57,23 +57,22 @@ class Problem(NamedTuple):
         weights = self.weights
         return Judge(self.model.rule, self.state, self.design.layout, weights.values, weights.size)
 
-    @property
-    def _smoother(self) -> tuple[Design, Array, Array | None, Array]:
-        return self.design, self.linear.solved.operator, self.linear.tilt, self.weights.values
+    def regress(self, z: Array) -> Regression:
+        operator, tilt = self.linear.solved.operator, self.linear.tilt
+        return regress(self.design, operator, tilt, self.weights.values, z)
 
     def evaluate(self, theta: Array) -> Evaluation:
         if not self.model.form.is_additive:
             return _nonadditive(self, theta)
         found = working(self.response, theta)
-        return Evaluation(found, regress(*self._smoother, found.z))
+        return Evaluation(found, self.regress(found.z))
 
     def differentiate(self, theta: Array, direction: Array) -> tuple[Evaluation, Evaluation]:
         """`evaluate`, and its derivative along a direction."""
         if not self.model.form.is_additive:
             return _nonadditive_and_tangent(self, theta, direction)
         at, along = working_and_tangent(self.response, theta, direction)
-        fit, moved = regress_both(*self._smoother, (at.z, along.z))
-        return Evaluation(at, fit), Evaluation(along, moved)
+        return Evaluation(at, self.regress(at.z)), Evaluation(along, self.regress(along.z))
 
     def loss(self, theta: Array) -> Array:
         return loss_at(self.judge, self.evaluate(theta).point)

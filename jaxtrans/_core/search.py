@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core.rows import batched_map, dot
-from jaxtrans._core.secant import Progress, Slope, descend
+from jaxtrans._core.secant import Progress, Slope, Tolerance, descend
 from jaxtrans._core.space import LINE_POINTS, Space
 from jaxtrans._core.stages import cold_stage, stage
 from jaxtrans._core.tracing import flat
@@ -70,8 +70,9 @@ def minimise(
     *,
     line_points: int = LINE_POINTS,
     tolerance: float = 1e-7,
+    product: float = 0.0,
 ) -> Solution:
-    """θ̂. The tolerance is a share of the width of Θ."""
+    """θ̂. `tolerance` and `product` are those of a `Tolerance`."""
     tolerance = max(tolerance, 30 * float(jnp.finfo(space.low.dtype).eps))
     thetas = grid_of(space, search, line_points)
     losses = objective.profile(thetas)
@@ -79,7 +80,9 @@ def minimise(
     if search.grid is not None:
         return Solution(*_best_of(thetas, losses), thetas, losses)
     if is_staged(space, search, objective.is_smooth):
-        found = descend(objective.slope, space, losses, tolerance, search.max_steps)
+        found = descend(
+            objective.slope, space, losses, Tolerance(tolerance, product), search.max_steps
+        )
     elif len(space.low) > 1 or search.optimizer is not None:
         loss = _in_unit_cube(objective.slope, space)
         found = _from_several_starts(loss, space.lattice(line_points), losses, search, tolerance)

@@ -31,6 +31,14 @@ class _Secant(NamedTuple):
     steps: Array
 
 
+class Tolerance(NamedTuple):
+    """When to stop, in shares of the width of Θ."""
+
+    step: float
+    # A secant step leaves an error of about its length times the one before it.
+    product: float = 0.0
+
+
 class Progress(NamedTuple):
     state: Array  # a `_Secant`, as one array, which compiles sooner than its parts
     theta: Array
@@ -85,7 +93,7 @@ def _begin(space: Space, losses: Array) -> Progress:
 @cold_stage
 @flat
 def _advance(
-    space: Space, packed: Array, value: Array, gradient: Array, limits: tuple[float, float]
+    space: Space, packed: Array, value: Array, gradient: Array, limits: tuple[Tolerance, float]
 ) -> Progress:
     """A secant step, inside [0, 1] and a shrinking bracket."""
     state, (tolerance, max_steps) = _Secant(*packed), limits
@@ -100,20 +108,22 @@ def _advance(
     target = jnp.where(good & (target >= below) & (target <= above), target, halfway)
     # Landing on the far end of the bracket would repeat a point that is already known.
     target = jnp.where(target == jnp.where(rising, below, above), halfway, target)
-    point, gradient, curvature = (
+    point, score, bend = (
         jnp.where(good, new, old)
         for new, old in zip((u, gradient, curvature), state[3:6], strict=True)
     )
-    moved = _Secant(target, below, above, point, gradient, curvature, state.cell, state.steps + 1)
-    settled = abs(target - u) < tolerance
+    moved = _Secant(target, below, above, point, score, bend, state.cell, state.steps + 1)
+    is_secant = good & (curvature > 0) & (target == u + step) & (u != state.point)
+    foreseen = is_secant & (abs(step * (u - state.point)) < tolerance.product)
+    settled = (abs(target - u) < tolerance.step) | foreseen
     stop = settled | (moved.steps >= max_steps)
     return _progress(space, moved, value, settled & jnp.isfinite(value), stop)
 
 
 def descend(
-    slope: Slope, space: Space, losses: Array, tolerance: float, max_steps: int
+    slope: Slope, space: Space, losses: Array, tolerance: Tolerance, max_steps: int
 ) -> Progress:
-    """Refine the best of `losses`, which are those of an even grid, to a share of Θ's width."""
+    """Refine the best of `losses`, which are those of an even grid,."""
 
     def step(now: Progress) -> Progress:
         limits = (tolerance, float(max_steps))

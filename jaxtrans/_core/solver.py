@@ -23,8 +23,11 @@ def objective_of(problem: Problem) -> Objective:
 
 def _solve(problem: Problem, search: Search) -> Solution:
     # The last step leaves an error far below the tolerance, and with many rows a step is dear.
-    tolerance = 4e-6 if problem.design.layout.capacity >= COARSE_ROWS else 1e-7
-    return minimise(objective_of(problem), problem.space, search, tolerance=tolerance)
+    many = problem.design.layout.capacity >= COARSE_ROWS
+    tolerance, product = (4e-6, 1e-7) if many else (1e-7, 0.0)
+    return minimise(
+        objective_of(problem), problem.space, search, tolerance=tolerance, product=product
+    )
 
 
 _solve_in_one_program = stage(_solve)

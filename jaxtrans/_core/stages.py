@@ -22,8 +22,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-# A hot stage repays an optimising compiler however few the rows are, and a cold one never does.
-Heat = Literal["hot", "cold", None]
+# How far a stage repays an optimising compiler. A hot one does a little however few the rows,
+# a warm one does so a little if they are many, and a cold one never does.
+Heat = Literal["hot", "warm", "cold", None]
 
 
 class Stage(NamedTuple):
@@ -78,6 +79,10 @@ def stage(function: Callable[P, T], heat: Heat = None) -> Callable[P, T]:
 
 def hot_stage(function: Callable[P, T]) -> Callable[P, T]:
     return stage(function, "hot")
+
+
+def warm_stage(function: Callable[P, T]) -> Callable[P, T]:
+    return stage(function, "warm")
 
 
 def cold_stage(function: Callable[P, T]) -> Callable[P, T]:

@@ -146,7 +146,7 @@ def replicates(
         nested = options.family.n_parameters > 1 or not options.form.is_additive
         mode = "fast"
         if work < 20 * plan.QUICK_ROWS and (nested or resamples <= _FEW):
-            mode = "hot" if nested else "quick"
+            mode = "light" if nested else "quick"
         placed = hosts.mesh is not None
         runner = HostRunner(Target(mode, runner.target.device, placed), whole=True)
         done = _in_batches(many, resamples, step, 1 if placed else workers, how.progress)

@@ -24,6 +24,7 @@ from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime import plan, room
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.runner import HostRunner, to_host
@@ -52,13 +53,12 @@ class Engine:
                 typical = [[float(np.median(c[:1001])) for c in kind] for kind in sample.x[:3]]
             self._shifts = next(share for share in hosts.gather(typical) if share is not None)
 
-        mode = "fast" if self.layout.is_roomy(self.dtype) else "lean"
-        if plan.work_of(options, self.shape, self.layout.capacity) < plan.QUICK_ROWS:
-            mode = "quick"
-        # Accelerators and meshes get one program a task, so that the host seldom waits for them.
+        quick = plan.work_of(options, self.shape, self.layout.capacity) < plan.QUICK_ROWS
         sharded = hosts.mesh is not None
         self.runner = HostRunner(
-            Target(mode, options.device, sharded), options.vectorised or sharded
+            Target("quick" if quick else "fast", options.device, sharded),
+            # Accelerators and meshes get one program a task, so the host seldom waits for them.
+            whole=options.vectorised or sharded,
         )
 
     def _size(self, sizing: Sizing) -> None:
@@ -205,6 +205,6 @@ class Engine:
         spare = self.room
         if spare is None or spare.nodes < curve.grid:
             spare = room.room_for(curve, self.layout.capacity, borrow=False)
-        found = self.run(ace, self.problem, self.theta(theta), room.blocks_of(curve, spare))
+        found = self.run(ace, self.problem, self.theta(theta), blocks_of(curve, spare))
         y, values, used = map(np.asarray, to_host(found))
         return y[: int(used)], values[: int(used)]

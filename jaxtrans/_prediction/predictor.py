@@ -16,8 +16,9 @@ from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._data.terms import Columns
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime.context import default_device
+from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.programs import Target
-from jaxtrans._runtime.room import blocks_of, prediction_room
+from jaxtrans._runtime.room import prediction_room
 from jaxtrans._runtime.runner import HostRunner, as_array, to_host
 
 

@@ -18,8 +18,9 @@ from jaxtrans._core.smoothers.base import Smoother
 from jaxtrans._core.smoothers.local import Local
 from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError
+from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.options import Options
-from jaxtrans._runtime.room import SMALL_ROWS, Room, blocks_of
+from jaxtrans._runtime.room import SMALL_ROWS, Room
 
 MAX_COEFFICIENTS = 6000
 # Below this much work, counted in rows, the wait for a fit is nearly all compilation.

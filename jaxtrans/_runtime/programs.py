@@ -5,7 +5,7 @@ import contextlib
 import ctypes
 import os
 import threading
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from concurrent import futures
 from pathlib import Path
 from typing import NamedTuple
@@ -26,22 +26,18 @@ Settings = dict[str, str | int | bool]
 # What to ask of XLA's CPU compiler. Its time goes by the kernel: the older emitters, where it still
 # has them, take half as long over each, and the tree rewriter makes three kernels of every sum.
 _ONE_KERNEL_SUMS: Settings = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-_SOONER = _ONE_KERNEL_SUMS | {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 1,  # whole programs already compile side by side
-}
+_SOONER = _ONE_KERNEL_SUMS | {"xla_cpu_use_fusion_emitters": False}
 _MODES: dict[str, Settings] = {
     "quick": _SOONER | {"xla_backend_optimization_level": 0},
-    "hot": _SOONER | {"xla_backend_optimization_level": 1},
-    "fast": {},
-    # This nearly halves the scratch of a second derivative, by giving up some concurrency.
-    "lean": {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"},
+    "light": _SOONER | {"xla_backend_optimization_level": 1},
+    "fast": {"xla_llvm_disable_expensive_passes": True},
 }
 # A sum that is fused with the work before it is the fastest, but too rough for single precision.
 _FUSED_SUMS = _ONE_KERNEL_SUMS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Each kernel takes a few memory mappings, of which Linux allows a process 65,530.
 _MOST_KERNELS = 8000
 
+Leaf = jax.Array | np.ndarray | jax.ShapeDtypeStruct  # or a Python number, from an option
 Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
@@ -73,7 +69,7 @@ _unknown: set[str] = set()  # options that this version of XLA has refused
 _lock, _notice = threading.RLock(), Notice()
 
 
-def types_of(leaves: list) -> Types:
+def types_of(leaves: Sequence[Leaf]) -> Types:
     return tuple(
         [
             (leaf.shape, leaf.dtype)
@@ -104,21 +100,20 @@ def start(
 
 
 def _program(
-    stage: Stage, leaves: list, structure: PyTreeDef, static: dict[str, Hashable], target: Target
+    stage: Stage,
+    leaves: Sequence[Leaf],
+    structure: PyTreeDef,
+    static: dict[str, Hashable],
+    target: Target,
 ) -> _Program:
     types = types_of(leaves)
     places = None
     if target.placed:
-        places = tuple(x.sharding if getattr(x, "committed", False) else None for x in leaves)
-    key = (
-        stage,
-        structure,
-        types,
-        tuple(static.items()),
-        target,
-        places,
-        jax.dtypes.canonicalize_dtype(float),
-    )
+        places = tuple(
+            x.sharding if isinstance(x, jax.Array) and x.committed else None for x in leaves
+        )
+    precision = jax.dtypes.canonicalize_dtype(float)
+    key = (stage, structure, types, tuple(static.items()), target, places, precision)
     with _lock:
         program = _programs.get(key)
         if program is None or (program.compiled.done() and program.compiled.exception()):
@@ -134,25 +129,32 @@ def _program(
 def _settings(stage: Stage, types: Types, target: Target) -> Settings:
     if target.device.platform != "cpu":
         return {}
-    if stage.heat == "cold" or target.mode == "quick":
-        return _MODES["hot" if stage.heat == "hot" else "quick"]
-    if target.mode == "hot" or any(dtype == np.float32 for _, dtype in types):
-        return _MODES[target.mode]
-    return _MODES[target.mode] | _FUSED_SUMS
+    single = any(dtype == np.float32 for _, dtype in types)
+    mode = target.mode
+    if stage.heat == "cold":
+        mode = "quick"
+    elif stage.heat == "hot" or (stage.heat == "warm" and mode == "fast" and not single):
+        mode = "light"
+    # Whole programs already compile side by side.
+    settings = _MODES[mode] | {"xla_cpu_parallel_codegen_split_count": 1}
+    return (
+        settings if single or target.mode != "fast" or mode == "quick" else settings | _FUSED_SUMS
+    )
 
 
 def _build(
-    stage: Stage, leaves: list, structure: PyTreeDef, static: dict[str, Hashable], target: Target
+    stage: Stage,
+    leaves: Sequence[Leaf],
+    structure: PyTreeDef,
+    static: dict[str, Hashable],
+    target: Target,
 ) -> _Program:
     types, entry = types_of(leaves), None
     options = _settings(stage, types, target)
     if not target.placed:
         leaves = [jax.ShapeDtypeStruct(*each) for each in types]
-        entry = cache.entry(
-            stage.function,
-            (structure, types, tuple(static.items()), tuple(options.items())),
-            target.device,
-        )
+        key = (structure, types, tuple(static.items()), tuple(options.items()))
+        entry = cache.entry(stage.function, key, target.device)
     stored = cache.read(entry, target.device)
     if stored is not None:
         ready = futures.Future[cache.Stored]()

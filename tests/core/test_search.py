@@ -25,6 +25,17 @@ def test_the_global_minimum_of_a_wavy_loss_is_found_precisely():
     assert found.theta[0] == pytest.approx(0.7137, abs=1e-8)
 
 
+def test_stopping_on_the_product_of_two_steps_saves_one_and_loses_little():
+    def loss(t):
+        return (t[0] - 0.7137) ** 2 - jnp.cos(9 * (t[0] - 0.7137))
+
+    objective = Objective(jax.vmap(loss), lambda t, d: jax.jvp(loss, (t,), (d,)), True)
+    space = Space(jnp.array([-2.0]), jnp.array([2.0]), None)
+    full, early = (minimise(objective, space, Search(), product=p) for p in (0.0, 1e-7))
+    assert early.steps < full.steps
+    assert early.theta[0] == pytest.approx(0.7137, abs=4e-7)
+
+
 def test_a_minimum_beside_a_stationary_bound_is_found():
     assert solve(lambda t: (t[0] ** 2 - 0.0001) ** 2, [0.0], [1.0]).theta[0] == pytest.approx(
         0.01, abs=1e-7

@@ -1,5 +1,6 @@
 """What is compiled, dispatched and waited for."""
 
+import collections
 import contextlib
 
 import jax
@@ -50,7 +51,7 @@ def new_programs():
 
 @pytest.fixture
 def no_history(monkeypatch):
-    monkeypatch.setattr(room, "_used", {kind: set() for kind in room._used})
+    monkeypatch.setattr(room, "_used", collections.defaultdict(set))
 
 
 def use(formula, data, criterion):

@@ -17,7 +17,7 @@ from jaxtrans._core.smoothers.backfitting import backfit
 from jaxtrans._core.smoothers.base import Smoothing
 from jaxtrans._core.smoothers.binned import Counts, Regression, regress
 from jaxtrans._core.smoothers.local import Local, smooth_matrices
-from jaxtrans._core.stages import cold_stage, stage
+from jaxtrans._core.stages import cold_stage, stage, warm_stage
 from jaxtrans._core.tracing import flat
 
 _RULE = 0.45  # kernel spread on the unit axis at n = 1
@@ -67,7 +67,7 @@ class _Pilot(NamedTuple):
         return (estimate * self.partial[:, None]).sum(-1), (estimate * self.own).sum(-1)
 
 
-@stage
+@warm_stage
 @flat
 def _summarise_pilot(
     design: Design, weights: Weights, counts: Counts, freedom: Array, z: Array, found: Regression

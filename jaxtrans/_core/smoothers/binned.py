@@ -10,7 +10,7 @@ from jaxtrans._core.basis import Basis, Sums
 from jaxtrans._core.blocks import Blocks, entries
 from jaxtrans._core.design import Design
 from jaxtrans._core.rows import dot, take_or_zero
-from jaxtrans._core.stages import is_frugal, stage
+from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
 
 
@@ -39,7 +39,7 @@ def binned_counts(design: Design, weights: Array) -> Counts:
     return _assemble(design, design.layout.total(chunk, design.basis, weights))
 
 
-@stage
+@warm_stage
 @flat
 def counts_pullback(design: Design, weights: Array, cotangent: Counts) -> Array:
     """The gradient in the weights of `cotangent`·`binned_counts`."""
@@ -95,19 +95,3 @@ def regress(
         lambda basis, z: z - passes.read(design.blocks, basis, fit), design.basis, z
     )
     return Regression(response, fit, residuals)
-
-
-@stage
-def _side_by_side(
-    design: Design, operator: Array, tilt: Array | None, weights: Array, both: tuple[Array, Array]
-) -> list[Regression]:
-    return [regress(design, operator, tilt, weights, z) for z in both]
-
-
-def regress_both(
-    design: Design, operator: Array, tilt: Array | None, weights: Array, both: tuple[Array, Array]
-) -> list[Regression]:
-    """Two regressions. Each takes one core, so in one program they take the time of one."""
-    if is_frugal():
-        return [regress(design, operator, tilt, weights, z) for z in both]
-    return _side_by_side(design, operator, tilt, weights, both)

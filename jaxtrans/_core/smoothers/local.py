@@ -12,7 +12,7 @@ from jaxtrans._core.design import Axes, Design, nodes_per_axis
 from jaxtrans._core.kernels import KERNELS, Kernel
 from jaxtrans._core.loops import pick, stacked
 from jaxtrans._core.rows import dot
-from jaxtrans._core.stages import cold_stage, stage
+from jaxtrans._core.stages import cold_stage, warm_stage
 from jaxtrans._core.trees import constant
 
 
@@ -130,7 +130,7 @@ def _one_term(
     return term_matrices(view, own, local.degree, kernel.order > 2)
 
 
-@stage
+@warm_stage
 def _matrices(local: Local, axes: Axes, tables: Tables, widths: Array, own: Array) -> TermMatrices:
     def one(term: Array) -> TermMatrices:
         return _one_term(local, axes, tables, widths, term, pick(own, term))

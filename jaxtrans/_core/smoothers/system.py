@@ -17,7 +17,7 @@ from jaxtrans._core.linalg import inverse
 from jaxtrans._core.loops import pick
 from jaxtrans._core.rows import add_or_drop, dot
 from jaxtrans._core.smoothers.local import TermMatrices
-from jaxtrans._core.stages import hot_stage, stage
+from jaxtrans._core.stages import cold_stage, hot_stage
 from jaxtrans._core.tracing import flat
 
 Matrices = tuple[TermMatrices, ...]  # one stack for each of `Blocks.tables`
@@ -87,7 +87,7 @@ def solve_terms(
     return Solved(operator, operator.T, undone, (operator * counts.T).sum(1))
 
 
-@stage
+@cold_stage
 @flat
 def solve_pullback(
     blocks: Blocks,

@@ -1,0 +1,108 @@
+"""Numbering a model's strips and coefficients: its `Blocks`, in some room or in none."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from jax import Array
+
+from jaxtrans._core.blocks import (
+    DENSE,
+    LEVEL,
+    LOOSE,
+    SMOOTH,
+    SPARE,
+    Blocks,
+    Shape,
+    Strips,
+    Tables,
+    Visits,
+)
+from jaxtrans._core.loops import Count, Fixed
+from jaxtrans._runtime.room import Room
+from jaxtrans._runtime.runner import as_array
+
+Counter = Callable[[int], Count]
+
+
+@functools.lru_cache(64)
+def blocks_of(shape: Shape, room: Room | None) -> Blocks:
+    """With no room, there are no spare places and the counts are part of the program."""
+    count: Counter = Fixed if room is None else _traced
+    curve_places = shape.curves if room is None else room.strips
+    room = room or Room(shape.strips, shape.linear, shape.grid, shape.size)
+    groups = [
+        (range(shape.curves), curve_places, room.nodes, 1),
+        (range(shape.curves, shape.smooth), shape.surfaces, shape.side**2, 2),
+    ]
+    tables = tuple(
+        Tables(*_tables(shape, room, terms, places, nodes, rank), count=count(len(terms)))
+        for terms, places, nodes, rank in groups
+        if places
+    )
+    sizes = [*shape.sizes, *[1] * (shape.intercepts + shape.linear)]
+    kinds = [SMOOTH] * shape.smooth + [LEVEL] * len(shape.levels)
+    kinds += [LOOSE if shape.intercepts > 1 else DENSE] * shape.intercepts + [DENSE] * shape.linear
+    size, dense = room.coefficients, range(shape.starts[-1], shape.size)
+    slots, pairs = _visits(shape, room, count)
+    return Blocks(
+        strips=_strips(shape, room, count),
+        tables=tables,
+        dense=_padded(dense, shape.intercepts + room.linear, size),
+        slots=slots,
+        pairs=pairs,
+        size=count(shape.size),
+        kind=_padded(np.repeat(kinds, sizes), size, SPARE),
+        term=_padded(np.repeat(range(len(sizes)), sizes), size, -1),
+    )
+
+
+def _traced(count: int) -> Count:
+    return as_array(np.int32(count))
+
+
+def _padded(values: Iterable[int], length: int, fill: int = 0) -> Array:
+    found = np.fromiter(values, np.int32)
+    return as_array(np.pad(found, (0, length - len(found)), constant_values=fill))
+
+
+def _strips(shape: Shape, room: Room, count: Counter) -> Strips:
+    curves, surfaces = shape.curves, shape.surfaces
+    return Strips(
+        start=_padded([shape.starts[term] for term in shape.owners], room.strips),
+        nodes=_padded([shape.grid] * curves + [shape.side] * 2 * surfaces, room.strips),
+        levels=_padded([0] * shape.smooth_columns + list(shape.levels), room.strips),
+        half=_padded([0] * curves + [1, 2] * surfaces, room.strips) if surfaces else None,
+        count=count(shape.strips),
+        smooth=count(shape.smooth_columns),
+        smooth_terms=count(shape.smooth),
+        linear=count(shape.linear),
+    )
+
+
+def _tables(
+    shape: Shape, room: Room, terms: range, places: int, nodes: int, rank: int
+) -> tuple[Array, Array]:
+    index = np.full((places, nodes), room.coefficients, np.int32)
+    strips = np.full((places, rank), room.strips, np.int32)
+    for place, term in enumerate(terms):
+        index[place, : shape.sizes[term]] = shape.starts[term] + np.arange(shape.sizes[term])
+        strips[place] = shape.owners.index(term) + np.arange(rank)
+    return as_array(index), as_array(strips)
+
+
+def _visits(shape: Shape, room: Room, count: Counter) -> tuple[Visits, Visits]:
+    strips, first_linear = range(shape.strips), shape.strips + shape.intercepts
+    intercepts = range(shape.strips, first_linear)
+    others = [*strips, *range(first_linear, first_linear + shape.linear)]
+    slots, dense_room = [*others, *intercepts], shape.intercepts + room.linear
+    needed = [(j, k) for j in strips for k in others[j:]]
+    pairs = [*needed, *itertools.product(strips, intercepts)]
+    pair_room = room.strips * (room.strips + 1) // 2 + room.strips * dense_room
+    pair_order = _padded(itertools.chain(*pairs), 2 * pair_room).reshape(-1, 2)
+    slot_order = _padded(slots, room.strips + dense_room)
+    return (
+        Visits(slot_order, count(len(slots)), count(len(others if strips else slots))),
+        Visits(pair_order, count(len(pairs)), count(len(needed))),
+    )
