@@ -74,7 +74,7 @@ def test_edits_and_subsets_compile_nothing(data, criterion):
         plt.close(use(EDITS[0], data[:1500], criterion).plot())
         assert use(EDITS[0], data[:700], criterion).n == 700
         assert names == []
-        jax.numpy.arange(1237.0).sum()
+        jax.jit(lambda x: 2 * x)(1.0)  # the listener does notice a compilation
         assert names
     assert len(set(thetas)) == len(EDITS)
 
