@@ -1,8 +1,10 @@
 """Simulation designs and table printing, shared by the benchmarks."""
 
 import argparse
+import resource
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -65,6 +67,14 @@ def over_samples(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
 
     compiled = jax.jit(mapped)
     return lambda *arguments: np.asarray(compiled(*arguments))
+
+
+def peak_bytes() -> int:
+    # On Linux, getrusage also counts the peak of the process that started this one.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def table(title: str, header: Sequence[Any], rows: Iterable[Sequence[Any]]) -> None:

@@ -6,7 +6,6 @@ It runs unchanged on a GPU. The peers compute the Gaussian criterion, which is e
 import functools
 import json
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -21,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import waiting
-from common import PAPER_GRID, boxcox_inverse, errors, run, simulate, table
+from common import PAPER_GRID, boxcox_inverse, errors, peak_bytes, run, simulate, table
 
 import jaxtrans as jt
 from jaxtrans._core import profile
@@ -162,14 +161,6 @@ def _job(name: str) -> Callable[[], Any]:
     return lambda: jt.fit(X, y, **options.get(kind, {}))
 
 
-def _peak_bytes() -> int:
-    # On Linux, getrusage also counts the peak of the process that started this one.
-    status = Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 def _measure(name: str) -> None:
     """In a process of its own, so that the peak memory is this job's."""
     work = _job(name)
@@ -177,7 +168,7 @@ def _measure(name: str) -> None:
     start = time.perf_counter()
     result = jax.block_until_ready(work())
     taken = time.perf_counter() - start
-    peak = _peak_bytes()
+    peak = peak_bytes()
     estimate = f"{result.theta:.6f} ({result.se:.6f})" if isinstance(result, jt.Fit) else ""
     print(json.dumps([f"{taken:.2f}", f"{peak / 1e9:.2f}", estimate]))
 

@@ -8,7 +8,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,10 +18,11 @@ from jaxtrans._core.criteria import CRITERIA
 from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._core.transforms import FAMILIES
 from jaxtrans._data import formula
-from jaxtrans._files.delimited import Dialect
+from jaxtrans._data.table import Table
 from jaxtrans._files.readers import read_table
+from jaxtrans._files.reading import Dialect, Request, clean_name
 from jaxtrans._output import storage
-from jaxtrans._runtime.options import whole_number
+from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
 
 _EXAMPLES = """examples:
   jaxtrans fit wages.csv "wage ~ s(education) + s(experience) + region"
@@ -47,8 +47,10 @@ def _bandwidth(text: str) -> Any:
 
 def _delimiter(text: str) -> str:
     text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
-    if len(text) != 1:
-        raise argparse.ArgumentTypeError("give one character, tab or space")
+    if len(text) != 1 or text in '"\r\n\0' or "\ud800" <= text <= "\udfff":
+        raise argparse.ArgumentTypeError(
+            "give one character other than a quote, or write tab or space"
+        )
     return text
 
 
@@ -58,7 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxtrans {jt.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    kinds = "CSV, TSV, xlsx, Parquet or Stata; - for standard input"
+    kinds = "CSV, TSV, xlsx, Stata, Parquet or a folder of it; - for standard input"
 
     fit = commands.add_parser("fit", help="estimate the transformation")
     add = fit.add_argument
@@ -70,8 +72,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--structure", default="additive", metavar="NAME", help="additive, multiplicative")
     add("--bandwidth", type=_bandwidth, metavar="H", help="cv, joint, or numbers such as 2,0.5")
     add("--bounds", type=float, nargs="+", metavar="B", help="the lower bounds, then the upper")
-    add("--weights", metavar="COLUMN", help="sampling weights")
-    add("--clusters", metavar="COLUMN", help="groups of rows that may be dependent")
+    add("--weights", type=clean_name, metavar="COLUMN", help="sampling weights")
+    add(
+        "--clusters", type=clean_name, metavar="COLUMN", help="groups of rows that may be dependent"
+    )
     add("--bootstrap", type=int, metavar="N", help="also run N resamples")
     add("--seed", type=int, default=0, help="of the bootstrap (default 0)")
     add("--json", action="store_true", help="print one JSON object")
@@ -98,29 +102,48 @@ def _parser() -> argparse.ArgumentParser:
             metavar="TEXT",
             help="also missing; repeatable",
         )
+        add("--keep", action="append", default=[], metavar="TEXT", help="a category, such as NA")
+        add("--multiline", choices=["yes", "no"], help="whether a quoted cell can span lines")
         add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
         add("--sheet", help="of a workbook")
         add("--skip-rows", type=int, metavar="N", help="rows above the header")
     return parser
 
 
-def _dialect(arguments: argparse.Namespace) -> Dialect:
+def _read(arguments: argparse.Namespace, request: Request, keep: Sequence[str] = ()) -> Table:
+    """The requested columns, with a place for each of the others so that messages can name it."""
     if arguments.skip_rows is not None:
         whole_number("--skip-rows", arguments.skip_rows, 0)
-    return Dialect(**{f.name: getattr(arguments, f.name) for f in dataclasses.fields(Dialect)})
+    given = {field.name: getattr(arguments, field.name) for field in dataclasses.fields(Dialect)}
+    for name in ("missing", "keep"):
+        given[name] = tuple(clean_name(t.encode(errors="replace").decode()) for t in given[name])
+    given["keep"] += tuple(keep)
+    frame, reading = read_table(arguments.file, Dialect(**given), request)
+    for note in reading.notes:
+        _warn(note)
+    table = Table.of(frame, arguments.file)
+    table.columns = dict.fromkeys(filter(None, reading.names)) | table.columns
+    table.reading = reading
+    return table
+
+
+def _warn(message: str) -> None:
+    print(f"jaxtrans: warning: {message}", file=sys.stderr)
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Find out before the work, not after, that its results cannot be written."""
-    taken = {Path(arguments.file).resolve()}
+    if "\0" in f"{arguments.file}{arguments.save}{arguments.report}":
+        raise jt.InputError("A file's name cannot hold a null character. Choose another.")
+    taken = {os.path.realpath(arguments.file)}
     for path in filter(None, [arguments.save, arguments.report]):
-        if Path(path).resolve() in taken:
+        if os.path.realpath(path) in taken:
             raise jt.InputError(
                 f"Writing {path} would overwrite another file of this run. Choose another name."
             )
-        if not Path(path).resolve().parent.is_dir():
+        if not os.path.isdir(os.path.dirname(os.path.realpath(path))):
             raise jt.InputError(f"Cannot write {path}: its folder does not exist. Create it first.")
-        taken.add(Path(path).resolve())
+        taken.add(os.path.realpath(path))
     if arguments.report:
         import jaxtrans._output.plots  # noqa: F401
 
@@ -134,17 +157,26 @@ def _json_value(value: Any) -> Any:
 def _fit(arguments: argparse.Namespace) -> None:
     _check_outputs(arguments)
     if arguments.bootstrap is not None:
-        whole_number("--bootstrap", arguments.bootstrap, 2)
+        whole_number("--bootstrap", arguments.bootstrap, 2, MOST_RESAMPLES)
+        whole_number("--seed", arguments.seed, 0)
     named = [name for name in (arguments.weights, arguments.clusters) if name]
-    names, has_dot = formula.names_in(arguments.formula)
-    wanted = None if has_dot else names + named
-    data = read_table(arguments.file, _dialect(arguments), wanted, names + named)
+
+    def used(columns: list[str]) -> list[str]:
+        parsed = formula.parse(arguments.formula, columns, named)
+        return [name for v in (parsed.response, *parsed.variables) for name in v.columns] + named
+
+    quantities = (*formula.names_in(arguments.formula.partition("~")[0]), arguments.weights or "")
+    data = _read(arguments, Request(formula.names_in(arguments.formula) + named, used, quantities))
     keys = ("transform", "criterion", "smoother", "structure", "bandwidth", "weights", "clusters")
     options = {key: getattr(arguments, key) for key in keys}
     if arguments.bounds:
         half = len(arguments.bounds) // 2
         options["bounds"] = (arguments.bounds[:half], arguments.bounds[half:])
     fit = jt.fit_formula(arguments.formula, data, **options)
+    gaps = fit._record.rows.sample.gaps
+    fit.warnings = data.reading.notes + fit.warnings
+    if gaps.may_be_a_mistake:
+        _warn(gaps.message)
     if arguments.save:
         fit.save(arguments.save)
     boot = fit.bootstrap(arguments.bootstrap, arguments.seed) if arguments.bootstrap else None
@@ -162,6 +194,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         "confint": _json_value(fit.confint()),
         "n": fit.n,
         "n_dropped": fit.n_dropped,
+        "dropped": gaps.by_column,
         "formula": arguments.formula,
         "transform": arguments.transform,
         "criterion": arguments.criterion,
@@ -186,17 +219,25 @@ def _cell(value: Any) -> str:
     return "" if pd.isna(value) else str(value)
 
 
+def _shown(column: pd.Series) -> Sequence[object]:
+    """The cells of a column; a float32 keeps its own digits."""
+    return list(column.to_numpy()) if column.dtype == np.float32 else column.tolist()
+
+
 def _predict(arguments: argparse.Namespace) -> None:
     record = storage.load(arguments.model, None, None)
     fit, names = jt.Fit(record), record.terms.columns
-    data = read_table(arguments.file, _dialect(arguments), names, names, keep_empty=True)
+    levels = [level for known in record.terms.levels.values() for level in known]
+    data = _read(arguments, Request(names, lambda _: names, keep_empty=True), keep=levels)
+    # The model may spell a name with other code points than the file does.
+    data.columns |= {n: data.raw(clean_name(n)) for n in names if n not in data.columns}
     columns = {"prediction": fit.predict(data, arguments.kind)}
     if arguments.interval is not None:
         columns["lower"], columns["upper"] = fit.predict_interval(data, arguments.interval).T
-    shown = [name for name in names if name in data and name not in columns]
+    shown = [name for name in names if name not in columns]
     writer = csv.writer(sys.stdout, lineterminator="\n")
     writer.writerow(map(_cell, [*shown, *columns]))
-    values = [*(data[name].tolist() for name in shown), *(c.tolist() for c in columns.values())]
+    values = [*(_shown(data.raw(name)) for name in shown), *(c.tolist() for c in columns.values())]
     writer.writerows(map(_cell, row) for row in zip(*values, strict=True))
 
 
@@ -205,7 +246,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(
-                errors="replace" if stream.isatty() else None,
+                errors="replace",
                 encoding=None if stream.isatty() else "utf-8",
             )
     try:
@@ -217,7 +258,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             for message in dict.fromkeys(
                 str(w.message) for w in caught if w.category is jt.FitWarning
             ):
-                print(f"jaxtrans: warning: {message}", file=sys.stderr)
+                _warn(message)
         sys.stdout.flush()
     except (jt.InputError, ImportError) as error:
         print(f"jaxtrans: {error}", file=sys.stderr)

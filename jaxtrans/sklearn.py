@@ -5,10 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
+from sklearn.utils.validation import (
+    _check_sample_weight,
+    check_consistent_length,
+    check_is_fitted,
+    validate_data,
+)
 
 import jaxtrans as jt
+from jaxtrans._data.formula import quoted
 from jaxtrans._data.sample import rows_needed
+from jaxtrans._data.table import Table, is_categorical, kind_of
 from jaxtrans._errors import warn
 
 __all__ = ["TransformationRegressor"]
@@ -16,6 +23,8 @@ __all__ = ["TransformationRegressor"]
 
 class TransformationRegressor(RegressorMixin, BaseEstimator):
     """Λ_θ(y) = m(X) + ε, with one smooth term per column, predicting in y's own units.
+
+    If some column holds words, the columns are taken as `jaxtrans.fit` takes them.
 
     Args:
         transform: a family, or "auto" for Box–Cox if y is positive and Yeo–Johnson otherwise.
@@ -54,23 +63,34 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         return super().set_params(**params)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "TransformationRegressor":
-        X, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64, ensure_min_samples=2)
-        weights = None if sample_weight is None else _check_sample_weight(sample_weight, X)
+        self._typed = _is_typed(X)
+        if self._typed:
+            y = validate_data(self, y=y, y_numeric=True)
+            frame = self._frame(X, reset=True)
+            check_consistent_length(frame, y)
+        else:
+            X, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64, ensure_min_samples=2)
+            frame = pd.DataFrame(X, columns=self._names())
+        weights = (
+            None
+            if sample_weight is None
+            else _check_sample_weight(sample_weight, np.empty((len(y), 1)))
+        )
         used = np.ones(len(y), bool) if weights is None else weights > 0
         options = self.get_params()
         del options["kind"]
         if isinstance(self._transform, str) and self._transform == "auto":
             options["transform"] = "boxcox" if (y[used] > 0).all() else "yeo_johnson"
-        frame, form = self._frame(X), "s({})"
-        if used.sum() < rows_needed(1, [1] * X.shape[1]):
+        smooth = [name for name in frame if not is_categorical(name, frame[name])]
+        if used.sum() < rows_needed(1, [1] * len(smooth)):
             warn(
-                f"{used.sum()} rows are too few for {X.shape[1]} smooth terms, so the terms are "
+                f"{used.sum()} rows are too few for {len(smooth)} smooth terms, so the terms are "
                 "linear."
             )
-            form = "{}"
+            smooth = []
         response = "y" + "_" * max(map(len, frame.columns)) * ("y" in frame)
         terms = " + ".join(
-            form.format(name if name.isidentifier() else f"Q({name!r})") for name in frame
+            f"s({quoted(name)})" if name in smooth else quoted(name) for name in frame
         )
         self.fit_ = jt.fit_formula(
             f"{response} ~ {terms}", frame.assign(**{response: y}), weights=weights, **options
@@ -80,9 +100,34 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        if getattr(self, "_typed", False):
+            return self.fit_.predict(self._frame(X, reset=False), self.kind)
         X = validate_data(self, X, reset=False, dtype=np.float64)
-        return self.fit_.predict(self._frame(X), self.kind)
+        return self.fit_.predict(pd.DataFrame(X, columns=self._names()), self.kind)
 
-    def _frame(self, X: np.ndarray) -> pd.DataFrame:
-        names = getattr(self, "feature_names_in_", [f"x{j + 1}" for j in range(X.shape[1])])
-        return pd.DataFrame(X, columns=names)
+    def _names(self) -> list[str]:
+        numbered = [f"x{j + 1}" for j in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", numbered))
+
+    def _frame(self, X: Any, *, reset: bool) -> pd.DataFrame:
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        table = Table.of(X, "X")
+        columns = (pd.Series(table.raw(name)).array for name in table.columns)
+        return pd.DataFrame(dict(zip(self._names(), columns, strict=True)))
+
+
+def _is_typed(X: Any) -> bool:
+    """Whether X is no array of numbers: some column holds words, or dates beside other things."""
+    try:
+        table = Table.of(X, "X")
+        columns = [pd.Series(table.raw(name)).dropna() for name in table.columns]
+    except jt.InputError:
+        return False  # scikit-learn has its own message
+
+    def has_words(column: pd.Series) -> bool:
+        text = pd.Series([cell for cell in column.tolist() if isinstance(cell, str)], dtype=object)
+        return bool(pd.to_numeric(text, errors="coerce").isna().any())
+
+    kinds = list(map(kind_of, columns))
+    texts = (c for c, kind in zip(columns, kinds, strict=True) if kind in ("text", "category"))
+    return any(map(has_words, texts)) or ("date" in kinds and len(set(kinds)) > 1)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[1]
+FILES = ROOT / "tests" / "data" / "files"
 
 
 def stored(name):

@@ -7,7 +7,7 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._cli import main
-from tests.designs import mixed
+from tests.designs import FILES, mixed
 
 FORMULA = "y ~ s(x) + w + g"
 
@@ -75,3 +75,68 @@ def test_help_and_version(flag, text, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([flag])
     assert text in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--date-format %Q",
+        "--date-format %d%d",
+        "--encoding rot13",
+        "--encoding idna",
+        "--encoding utf-32",
+        '--delimiter "',
+        "--delimiter §",
+        "--skip-rows 99999999999999999999",
+        "--skip-rows -1",
+        "--bootstrap 99999999999999999999",
+        "--bootstrap 2 --seed -1",
+        "--bounds 1",
+        "--bounds nan 1",
+        "--bandwidth nan",
+        "--bandwidth ,",
+        "--weights g",
+        "--clusters absent",
+        "--save a\0b",
+    ],
+)
+def test_no_flags_value_gives_a_traceback(flags, file, capsys):
+    assert main(["fit", file, FORMULA, *flags.split()]) == 2
+    assert capsys.readouterr().err.count("\n") == 1
+
+
+def fitted(capsys, name, formula, *flags):
+    assert main(["fit", str(FILES / name), formula, "--json", *flags]) == 0
+    out, err = capsys.readouterr()
+    return json.loads(out), err
+
+
+def test_rows_dropped_for_a_word_are_explained_and_can_be_kept(capsys, tmp_path):
+    found, err = fitted(capsys, "continents.csv", "y ~ x + g")
+    assert (found["n"], found["dropped"]) == (85, {"g": {"the text 'NA'": 35}})
+    assert "35 in g (the text 'NA')" in found["warnings"][0]
+    assert "--keep 'NA'" in found["warnings"][0]
+    assert found["warnings"][0] in err
+    model = str(tmp_path / "model")
+    kept, err = fitted(capsys, "continents.csv", "y ~ x + g", "--keep", "NA", "--save", model)
+    assert (kept["n"], kept["warnings"], err) == (120, [], "")
+    assert fitted(capsys, "continents.parquet", "y ~ x + g")[0]["theta"] == pytest.approx(
+        kept["theta"]
+    )
+    assert main(["predict", model, str(FILES / "continents.csv")]) == 0
+    assert pd.read_csv(io.StringIO(capsys.readouterr().out)).prediction.notna().sum() == 120
+
+
+def test_a_footnote_is_noted_and_a_dash_is_missing(capsys):
+    found, err = fitted(capsys, "footnote.xlsx", "y ~ x + g")
+    assert (found["n"], found["n_dropped"]) == (119, 1)
+    assert "Source: survey office" in found["warnings"][0]
+    assert "1 in x (the text '-')" in found["warnings"][1]
+    assert err.count("\n") == 1
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + code", "y ~ . - tags"])
+def test_a_column_of_lists_matters_only_if_it_is_used(formula, capsys):
+    assert fitted(capsys, "lists.parquet", formula)[0]["n"] == 120
+    assert main(["fit", str(FILES / "lists.parquet"), "y ~ ."]) == 2
+    assert "tags holds values of type list" in capsys.readouterr().err

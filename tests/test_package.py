@@ -59,7 +59,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jaxtrans
 changed = [name for name, value in before.items() if jax.config.values[name] != value]
-print(sorted({"matplotlib", "sklearn", "formulaic", "optax", "scipy"} & set(sys.modules)), changed)
+print(sorted({"matplotlib", "sklearn", "openpyxl", "optax", "scipy"} & set(sys.modules)), changed)
 """
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True) == "[] []\n"
 

@@ -101,8 +101,11 @@ def fit_sample(sample: Sample, options: Options, formula: str) -> Record:
 
 
 def _announced(record: Record) -> Fit:
-    for message in record.warnings:
+    """Warn of every doubt. Dropped rows are always on record, but seldom a reason for one."""
+    gaps = record.rows.sample.gaps
+    for message in [gaps.message] * gaps.may_be_a_mistake + record.warnings:
         warn(message)
+    record.warnings[:0] = [gaps.message] * bool(gaps.dropped)
     return Fit(record)
 
 

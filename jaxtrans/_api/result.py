@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms.exported import Transform
+from jaxtrans._data.sample import check_order
 from jaxtrans._data.table import Table
-from jaxtrans._errors import InputError, check_choice, show, suggestion
+from jaxtrans._errors import InputError, check_choice, show, suggestion, warn
 from jaxtrans._fitting import bootstrap, intervals
 from jaxtrans._fitting.batches import Batching
 from jaxtrans._fitting.estimate import Profile, plain
@@ -201,6 +202,8 @@ class Fit:
                 f"There is no smooth term {term!r}.{suggestion(term, names)} The smooth terms are: "
                 f"{', '.join(names) or 'none'}."
             )
+        if names[found] in self._record.estimate.aliased:
+            warn(f"{names[found]} is NaN: the data cannot tell it from other terms. Remove one.")
         return self._record.component_table(found, level)
 
     def ace(self) -> pd.DataFrame:
@@ -211,14 +214,19 @@ class Fit:
 
     # Prediction
 
-    def _conditional(self, new: Any, quiet: bool = False) -> conditional.Conditional:
+    def _conditional(self, new: Any, y: Any = None) -> conditional.Conditional:
         table = None if new is None else conditional.table_for(self._record.terms, new)
-        return self._record.conditional(table, quiet)
+        if isinstance(y, pd.Series):
+            check_order(
+                "y", y, self._record.rows.sample.table if table is None else table, "the data"
+            )
+        return self._record.conditional(table)
 
     def predict(self, new: Any = None, kind: str = "mean") -> np.ndarray:
         """The "mean" or "median" of y in its own units, or m̂ itself ("transformed").
 
-        `new` has the columns that the model was fitted to; None stands for the rows of the fit.
+        `new` has the columns that the model was fitted to: a table, a list of records, or one row
+        as a Series or a dict. None stands for the rows of the fit.
         """
         check_choice("kind", kind, ("mean", "median", "transformed"))
         if kind == "median":
@@ -239,11 +247,11 @@ class Fit:
 
     def cdf(self, new: Any, y: Any) -> np.ndarray:
         """P(Y ≤ y | X), for one y per row, one y for all rows, or many y for one row."""
-        return self._conditional(new).cdf(y)
+        return self._conditional(new, y).cdf(y)
 
     def density(self, new: Any, y: Any) -> np.ndarray:
         """The density of Y at y given X, in y's own units; y is as for `cdf`."""
-        return self._conditional(new).density(y)
+        return self._conditional(new, y).density(y)
 
     def sample(self, new: Any = None, n_draws: int = 1, seed: int | None = None) -> np.ndarray:
         """Draws of y: shape (rows, n_draws)."""
@@ -262,7 +270,7 @@ class Fit:
         self.predict(table)  # for its warnings, once
 
         def mean(table: Table) -> np.ndarray:
-            return self._conditional(table, quiet=True).mean()
+            return self._record.conditional(table, quiet=True).mean()
 
         return marginal_effects(self._record.terms, table, weights, mean)
 

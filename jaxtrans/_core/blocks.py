@@ -123,6 +123,8 @@ class Blocks(NamedTuple):
     # For each coefficient:
     kind: Array
     term: Array  # every intercept and linear column is a term of its own
+    twin: Array  # the coefficient that it is held equal to, if terms overlap; otherwise itself
+    trend: Array  # (2, coefficients): its place along each axis on which its term is held level
 
 
 def entries(index: Array, size: int) -> Array:

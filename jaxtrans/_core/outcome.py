@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.criteria.residuals import summarise
+from jaxtrans._core.criteria.residuals import spread
 from jaxtrans._core.design import Design
 from jaxtrans._core.problem import Evaluation, Problem
 from jaxtrans._core.response import Response
@@ -29,14 +29,18 @@ class Outcome(NamedTuple):
     level: Array  # Λ = level + slope·z
     slope: Array
 
+    @property
+    def r_squared(self) -> float:
+        return float(1 - (self.scale / self.spread) ** 2)
+
 
 @warm_stage
 @flat
 def _describe(response: Response, theta: Array, z: Array, residuals: Array) -> tuple[Array, ...]:
     layout, weights = response.layout, response.weights
-    scale = summarise(layout, residuals, weights, theta, theta).scale
-    spread = jnp.sqrt(layout.mean((z - layout.mean(z, weights)) ** 2, weights))
-    return z - residuals, scale, spread, *response.affine(theta)
+    scale = spread(*layout.sum(lambda e, w: (e * w, e * w * e), residuals, weights))
+    deviation = jnp.sqrt(layout.mean((z - layout.mean(z, weights)) ** 2, weights))
+    return z - residuals, scale, deviation, *response.affine(theta)
 
 
 class _Linearised(NamedTuple):
@@ -49,7 +53,7 @@ class _Linearised(NamedTuple):
 
 
 @stage
-def _linearise(problem: Problem, theta: Array, found: Evaluation) -> _Linearised:
+def _linearised_in_one_program(problem: Problem, theta: Array, found: Evaluation) -> _Linearised:
     design, linear, fit = problem.design, problem.linear, found.regression.coefficients
     if problem.model.form.is_additive:
         tilted = design._replace(basis=design.basis.scaled(linear.tilt))
@@ -76,7 +80,7 @@ def _linearised(problem: Problem, theta: Array, found: Evaluation) -> _Linearise
     if problem.has_staged_jackknife:
         solved = problem.linear.solved
         return _Linearised(problem.design, solved.operator, solved.freedom)
-    return _linearise(problem, theta, found)
+    return _linearised_in_one_program(problem, theta, found)
 
 
 def outcome(problem: Problem, theta: Array) -> Outcome:

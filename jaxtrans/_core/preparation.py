@@ -16,7 +16,7 @@ from jaxtrans._core.rows import Layout
 from jaxtrans._core.search import Search, grid_of
 from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.base import Smoothing, leverages
-from jaxtrans._core.smoothers.binned import at_rows, binned_counts, regress
+from jaxtrans._core.smoothers.binned import Counts, at_rows, binned_counts, regress
 from jaxtrans._core.space import Space, space_of
 from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
@@ -39,12 +39,15 @@ class Data(NamedTuple):
     y: Array
     weights: Array
     instruments: Array | None = None
+    regressors: Array | None = None  # the linear columns in a better conditioned basis
 
 
-def _design(plan: Plan, data: Data, weights: Weights) -> tuple[Design, Survey]:
-    smoothing = plan.model.smoothing
+def _design(plan: Plan, data: Data) -> tuple[Weights, Design, Survey, Counts]:
+    smoothing, weights = plan.model.smoothing, weigh(plan.layout, data.weights)
+    x = data.x if data.regressors is None else data.x._replace(linear=data.regressors)
     how = {"adaptive": smoothing.local.automatic, "sized": smoothing.sized}
-    return build_design(plan.layout, plan.blocks, plan.shape, data.x, weights, **how)
+    design, survey = build_design(plan.layout, plan.blocks, plan.shape, x, weights, **how)
+    return weights, design, survey, binned_counts(design, weights.values)
 
 
 class Start(NamedTuple):
@@ -74,9 +77,7 @@ class Prepared(NamedTuple):
 
 def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     model, smoothing = plan.model, plan.model.smoothing
-    weights = weigh(plan.layout, data.weights)
-    design, survey = _design(plan, data, weights)
-    counts = binned_counts(design, weights.values)
+    weights, design, survey, counts = _design(plan, data)
     response, space, default, pilot = _start(model.family, plan.layout, data.y, weights, search)
     z = working(response, pilot).z
 
@@ -144,9 +145,7 @@ def with_rule(prepared: Prepared, rule: Rule, data: Data) -> Problem:
 def smooth(plan: Plan, data: Data) -> Array:
     """The fitted values of the additive regression of y itself."""
     smoothing: Smoothing = plan.model.smoothing
-    weights = weigh(plan.layout, data.weights)
-    design, _ = _design(plan, data, weights)
-    counts = binned_counts(design, weights.values)
+    weights, design, _, counts = _design(plan, data)
     z = jnp.where(weights.present, data.y, 0)
     level = plan.layout.mean(z, weights.values)
     z = z - level

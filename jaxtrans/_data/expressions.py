@@ -75,8 +75,13 @@ class Variable(NamedTuple):
 
     @property
     def columns(self) -> list[str]:
-        names = (_column_name(node) for node in ast.walk(self.tree()))
-        return list(dict.fromkeys(name for name in names if name is not None))
+        return list(_columns_of(self))
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether the last digit of a column can change it: it compares, floors or makes levels."""
+        steps = ("floor", *CATEGORY_MARKS)
+        return any(isinstance(n, ast.Compare) or _called(n) in steps for n in ast.walk(self.tree()))
 
     def is_column(self, name: str) -> bool:
         """Whether this is that column itself, possibly marked as categorical."""
@@ -94,18 +99,19 @@ class Variable(NamedTuple):
         tree: Any = self.tree()
         tree = tree.args[0] if _called(tree) in CATEGORY_MARKS else tree
         name = _column_name(tree)
-        return tables.categories(self._numbers(tree, table) if name is None else table.raw(name))
+        values = self._numbers(tree, table, own=True) if name is None else table.raw(name)
+        return tables.categories(values)
 
     def numbers(self, table: Table) -> np.ndarray:
         if _called(self.tree()) in CATEGORY_MARKS:
             raise InputError(f"{self.label} is categorical, but a number is needed. Drop the C().")
-        return self._numbers(self.tree(), table)
+        return self._numbers(self.tree(), table, own=False).astype(float, copy=False)
 
-    def _numbers(self, tree: ast.expr, table: Table) -> np.ndarray:
+    def _numbers(self, tree: ast.expr, table: Table, *, own: bool) -> np.ndarray:
         if _column_name(tree) is not None:
-            return _evaluate(tree, table)
+            return _evaluate(tree, table, own)
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(_evaluate(tree, table), len(table))
+            values = np.broadcast_to(_evaluate(tree, table, own), len(table))
         gaps = (np.asarray(pd.isna(table.raw(name))) for name in self.columns)
         missing = functools.reduce(operator.or_, gaps, np.zeros(len(table), bool))
         undefined = ~np.isfinite(values) & ~missing
@@ -116,6 +122,12 @@ class Variable(NamedTuple):
                 "the expression (log1p(x) accepts zeros)."
             )
         return np.where(missing, np.nan, values)
+
+
+@functools.lru_cache(4096)
+def _columns_of(variable: Variable) -> tuple[str, ...]:
+    names = (_column_name(node) for node in ast.walk(variable.tree()))
+    return tuple(dict.fromkeys(name for name in names if name is not None))
 
 
 def _called(node: ast.AST) -> str | None:
@@ -171,15 +183,22 @@ def _check(node: Any, label: str, top: bool = False) -> None:
         _check(argument, label)
 
 
-def _evaluate(node: ast.expr, table: Table) -> Any:
+def _evaluate(node: ast.expr, table: Table, own: bool) -> np.ndarray:
+    """In float64 or, if `own`, in the columns' own precision, so that a float32 0.2 equals 0.2."""
     if isinstance(node, ast.Constant):
-        return np.float64(str(node.value + 0))  # type: ignore[operator]
+        return np.asarray(np.float64(str(node.value + 0)))  # type: ignore[operator]
     name = _column_name(node)
     if name is not None:
-        return tables.numbers(name, table.raw(name))
+        values = tables.numbers(name, table.raw(name))
+        return values.astype(tables.precision(table.raw(name))) if own else values
     function, arguments = _parts(node)
     compared = _text_comparison(node)
     if compared:
         labels = np.asarray(tables.categories(table.raw(compared[0])), object)
         return np.asarray(function(labels, compared[1]), float)
-    return np.asarray(function(*(_evaluate(argument, table) for argument in arguments)), float)
+    steps = isinstance(node, ast.Compare) or function is np.floor
+    parts = [_evaluate(argument, table, own or steps) for argument in arguments]
+    # As in pandas, a constant takes the precision of the column that it meets.
+    dtype = np.result_type(*([part for part in parts if part.ndim] or parts))
+    result = function(*(part.astype(dtype, copy=False) for part in parts))
+    return np.asarray(result, dtype if own else float)

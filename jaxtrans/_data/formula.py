@@ -1,18 +1,15 @@
-"""From a formula to terms. formulaic expands the operators; the expressions stay with us."""
+"""From the text of a formula to its response and its terms."""
 
 import itertools
 import re
 import unicodedata
 from typing import NamedTuple
 
+from jaxtrans._data import equivalents, operators
 from jaxtrans._data.expressions import Variable
 from jaxtrans._errors import InputError
 
-_TOKEN = re.compile(
-    r"""`[^`]*`|"[^"]*"|'[^']*'|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])"""
-    r"|[\w.\u0300-\u036f]+|\*\*|[<>=!]=|\S"
-)
-_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _EXAMPLE = 'Write it like "wage ~ s(education) + region".'
 
 
@@ -27,20 +24,42 @@ class Formula(NamedTuple):
     response: Variable
     terms: list[tuple[Factor, ...]]
 
+    @property
+    def variables(self) -> list[Variable]:
+        """Those of the terms."""
+        factors = itertools.chain(*self.terms)
+        return list(dict.fromkeys(variable for factor in factors for variable in factor.variables))
+
+
+def _tokens(formula: str) -> list[str]:
+    # Many scripts write vowels and accents as marks, which `\w` leaves out, or need joiners.
+    marks = (c for c in set(formula) if not c.isascii() and f"a{c}".isidentifier())
+    letter = rf"[\w.\u200c\u200d\u30fb\u0f0b{''.join(sorted(marks))}]"
+    quoted = r"""`[^`]*`|"[^"]*"|'[^']*'"""
+    return re.findall(rf"{quoted}|{_NUMBER.pattern}(?!{letter})|{letter}+|\*\*|[<>=!]=|\S", formula)
+
 
 def _is_name(token: str) -> bool:
-    return bool(re.match(r"`.|[\w.]", token)) and not _NUMBER.fullmatch(token)
+    return bool(re.match(r"(?s)`.|[\w.]", token)) and not _NUMBER.fullmatch(token)
 
 
-def names_in(formula: str) -> tuple[list[str], bool]:
-    """The columns that a formula names, and whether it has a dot, which stands for all others."""
-    tokens = ["", *_TOKEN.findall(formula), ""]
-    names = [
+def quoted(name: str) -> str:
+    """A column's name as a formula must have it."""
+    if name.isidentifier():
+        return name
+    mark = "'" if "'" not in name else '"'
+    return f"`{name}`" if name and "`" not in name else f"Q({mark}{name}{mark})"
+
+
+def names_in(formula: str) -> list[str]:
+    """The columns that a formula names."""
+    tokens = ["", *_tokens(formula), ""]
+    return [
         token.strip("`") if _is_name(token) else token[1:-1]
         for at, token in enumerate(tokens[:-1])
-        if (_is_name(token) and tokens[at + 1] != "(") or tokens[at - 2 : at] == ["Q", "("]
+        if (_is_name(token) and token != "." and tokens[at + 1] != "(")
+        or tokens[at - 2 : at] == ["Q", "("]
     ]
-    return [name for name in names if name != "."], "." in names
 
 
 def _variable(tokens: list[str], columns: list[str]) -> Variable:
@@ -56,15 +75,26 @@ def _variable(tokens: list[str], columns: list[str]) -> Variable:
             code.append(Variable.column(name).code)
             shown.append(name)
         else:
-            code.append("**" if token == "^" else re.sub(r"^(np|numpy)\.", "", token))
+            code.append(
+                "**" if token == "^" else re.sub(r"^(np\.|numpy\.|as\.(?=factor))", "", token)
+            )
             shown.append(token)
     variable = Variable("".join(shown), " ".join(code))
+    _refuse_foreign(tokens, variable.label)
     variable.tree()
     return (
         Variable.column(tokens[2][1:-1])
         if tokens[:2] == ["Q", "("] and len(tokens) == 4
         else variable
     )
+
+
+def _refuse_foreign(tokens: list[str], label: str) -> None:
+    """Name the equivalent of a function that other libraries' formulas have."""
+    for name, following in reversed(list(itertools.pairwise(tokens))):
+        advice = equivalents.for_function(name) if following == "(" else None
+        if advice and ("," in tokens or name not in ("C", "factor", "as.factor")):
+            raise InputError(f"{label} is not supported. {advice}")
 
 
 def _closing(tokens: list[str], opening: int) -> int:
@@ -95,24 +125,9 @@ def _factor(tokens: list[str], columns: list[str]) -> Factor:
     return Factor(tuple(_variable(argument, columns) for argument in arguments), smooth=True)
 
 
-def _expand(skeleton: list[str], formula: str) -> list[list[str]]:
-    """The terms of a formula over placeholders, each as a list of its factors."""
-    # A plain sum needs no algebra, and importing formulaic is a tenth of a short run.
-    if re.fullmatch(r"f\d+( \+ f\d+)*", " ".join(skeleton)):
-        return [["1"], *([name] for name in dict.fromkeys(skeleton[::2]))]
-    import formulaic
-
-    try:
-        return [[f.expr for f in term.factors] for term in formulaic.Formula(" ".join(skeleton))]
-    except (formulaic.errors.FormulaicError, ValueError, SyntaxError) as error:
-        raise InputError(
-            f"The operators in {formula!r} do not make a formula. {_EXAMPLE}"
-        ) from error
-
-
 def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
     """Parse a formula. A dot stands for every column that is not the response or `reserved`."""
-    tokens = _TOKEN.findall(formula) if isinstance(formula, str) else []
+    tokens = _tokens(formula) if isinstance(formula, str) else []
     if tokens.count("~") != 1 or tokens[0] == "~" or tokens[-1] == "~":
         raise InputError(
             f"The formula needs a response, one ~ and terms; got {formula!r}. {_EXAMPLE}"
@@ -127,34 +142,41 @@ def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
     if {"+", "-"} & set(tokens[:at]) and "(" not in tokens[:at]:
         raise InputError("The formula must have one response. For a sum, write I(a + b).")
     response = _variable(tokens[:at], columns)
-    factors: dict[str, tuple[int, Factor]] = {}
+    factors: dict[tuple[object, ...], tuple[int, Factor]] = {}
 
-    def placeholder(factor: Factor) -> str:
-        key = repr((factor.smooth, [variable.code for variable in factor.variables]))
-        return f"f{factors.setdefault(key, (len(factors), factor))[0]}"
+    def number(factor: Factor) -> int:
+        key = (factor.smooth, *(variable.code for variable in factor.variables))
+        return factors.setdefault(key, (len(factors), factor))[0]
 
-    skeleton = []
+    skeleton: list[operators.Token] = []
     at += 1
     while at < len(tokens):
         token, end = tokens[at], at
         if token == ".":
-            rest = [name for name in columns if name not in response.columns + reserved]
-            plain = [placeholder(Factor((Variable.column(name),))) for name in rest]
-            token = f"({' + '.join(plain or ['1'])})"
+            taken = response.columns + reserved
+            rest = [Factor((Variable.column(name),)) for name in columns if name not in taken]
+            added: list[operators.Token] = [t for factor in rest for t in ("+", number(factor))]
+            skeleton += ["(", *(added or ["1"]), ")"]
         elif _is_name(token):
             end = _closing(tokens, at + 1) if tokens[at + 1 : at + 2] == ["("] else at
-            token = placeholder(_factor(tokens[at : end + 1], columns))
-        elif not token.isdigit() and token not in ("+", "-", "*", ":", "/", "^", "**", "(", ")"):
+            skeleton.append(number(_factor(tokens[at : end + 1], columns)))
+        elif token.isdigit() or token in ("+", "-", "*", ":", "/", "^", "**", "(", ")"):
+            skeleton.append(token)
+        elif advice := equivalents.for_operator(token):
+            raise InputError(f"The {token} in the formula is not supported. {advice}")
+        else:
             raise InputError(f"The formula cannot use {token} outside I(...). {_EXAMPLE}")
-        skeleton.append(token)
         at = end + 1
-    expanded = _expand(skeleton, formula)
-    if ["1"] not in expanded:
+    try:
+        expanded = operators.expand(skeleton)
+    except (operators.Malformed, RecursionError) as error:
+        raise InputError(
+            f"The operators in {formula!r} do not make a formula. {_EXAMPLE}"
+        ) from error
+    if () not in expanded:
         raise InputError(
             "The model always has an intercept, since the level of Λ is arbitrary. Remove the -1 "
             "or the 0 from the formula."
         )
-    named = {f"f{number}": factor for number, factor in factors.values()}
-    if any(name not in named for term in expanded if term != ["1"] for name in term):
-        raise InputError(f"A number in {formula!r} must go inside I(...), as in I(2*x).")
-    return Formula(response, [tuple(named[n] for n in term) for term in expanded if term != ["1"]])
+    numbered = dict(factors.values())
+    return Formula(response, [tuple(numbered[k] for k in term) for term in expanded[1:]])

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._data import validation
+from jaxtrans._data.gaps import Gaps
 from jaxtrans._data.table import Table, categories, numbers, vector
 from jaxtrans._data.terms import Columns, Terms, missing
 from jaxtrans._errors import InputError, count
@@ -17,6 +18,13 @@ from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.plan import MAX_COEFFICIENTS
 
 _MAX_LINEAR_BYTES = 8 * 2**30
+_SEVERAL = {
+    "weights": "weights takes one column, not {0}. Multiply them into one.",
+    "clusters": (
+        "Clustering in several ways, by {0}, is not supported. If one is nested in the other, "
+        "cluster by the coarser; for their cells, pass clusters=data.groupby({0}).ngroup()."
+    ),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,25 +42,36 @@ class Sample:
     n: int
     n_missing: int
     n_clusters: int | None
+    gaps: Gaps = dataclasses.field(default_factory=Gaps)  # why rows were dropped
 
 
 def aligned(name: str, values: Any, table: Table, reference: str) -> Any:
     """A column given beside the table. Rows are matched by position, never by index."""
     column = vector(name, values)
     validation.check_length(name, len(column), len(table), reference)
-    labels = values.index if isinstance(values, pd.Series) and table.labelled else table.index
+    if isinstance(values, pd.Series):
+        check_order(name, values, table, reference)
+    return column
+
+
+def check_order(name: str, values: pd.Series, table: Table, reference: str) -> None:
+    labels = values.index if table.labelled and len(values) == len(table) else table.index
     if not labels.equals(table.index) and labels.is_unique and labels.isin(table.index).all():
         raise InputError(
             f"{name} has the same row labels as {reference} but in another order, and rows are "
             f"matched by position. Reorder it with .loc, or pass {name}.to_numpy()."
         )
-    return column
 
 
 def _beside(name: str, values: Any, table: Table, reference: str) -> tuple[str, Any]:
     """An option that is either a column's name or its values."""
     if isinstance(values, str):
         return values, table.raw(values)
+    listed = isinstance(values, list | tuple) and 0 < len(values) < len(table)
+    if listed and all(isinstance(item, str) and item in table.columns for item in values):
+        if len(values) == 1:
+            return values[0], table.raw(values[0])
+        raise InputError(_SEVERAL[name].format(list(values)))
     return name, aligned(name, values, table, reference)
 
 
@@ -63,7 +82,7 @@ def _instruments(given: Any, table: Table, reference: str) -> list[tuple[str, An
     if isinstance(given, list | tuple) and given and isinstance(given[0], str):
         return [(name, table.raw(name)) for name in given]
     columns = Table.of(given, "instruments").columns.values()
-    return [_beside("instruments", column, table, reference) for column in columns]
+    return [("instruments", aligned("instruments", c, table, reference)) for c in columns]
 
 
 def build(
@@ -72,6 +91,8 @@ def build(
     """Drop the rows that are incomplete or have weight zero, and check what is left."""
     hosts = Hosts(options.row_mesh)
     reference, name = "the data" if terms.inputs is None else "X", terms.response.label
+    sources = {v.label: v.columns for v in terms.variables}
+    sources |= {name: terms.response.columns} if y is None else {}
     with hosts.together():
         values = terms.evaluate(table)
         y = terms.response.numbers(table) if y is None else numbers(name, y)
@@ -92,17 +113,14 @@ def build(
             validation.check_weights(label, weights, some=not hosts.several)
             named.append((label, weights))
 
-    gaps = [missing(column) for _, column in named]
-    *by_column, given = hosts.total([*(int(gap.sum()) for gap in gaps), len(table)])
-    incomplete = functools.reduce(operator.or_, gaps)
+    absent = [(label, missing(column)) for label, column in named]
+    incomplete = functools.reduce(operator.or_, (mask for _, mask in absent))
     keep = ~incomplete if weights is None else ~incomplete & (weights > 0)
-    n, n_missing = map(int, hosts.total([int(keep.sum()), int(incomplete.sum())]))
-    for (label, _), absent in zip(named, by_column, strict=True):
-        if given and absent == given:
-            raise InputError(
-                f"{label} is empty: all {given:,} of its values are missing. Leave it out of the "
-                "model, or check how it was read."
-            )
+    n, n_missing, given = map(
+        int, hosts.total([int(keep.sum()), int(incomplete.sum()), len(table)])
+    )
+    gaps = Gaps.of(table, absent, sources, n_missing, given, hosts) if n_missing else Gaps()
+    gaps.refuse_empty()
 
     rows = np.flatnonzero(keep)
     if len(rows) < len(keep):
@@ -110,18 +128,12 @@ def build(
         weights, clusters = (None if v is None else v[rows] for v in (weights, clusters))
         y, instruments = y[rows], [column[rows] for column in instruments]
     terms = dataclasses.replace(terms, levels={c: _levels(values[c], hosts) for c in terms.levels})
-    worst = named[int(np.argmax(by_column))][0]
-    _check_size(
-        terms,
-        n,
-        f" after dropping {n_missing:,} with missing values, most in {worst}" * bool(n_missing),
-    )
+    _check_size(terms, n, gaps)
     with hosts.together():
         validation.check_domain(name, y, options.family)
     if weights is not None:
         _check_effective_size(weights, hosts)
-    ends = np.array(hosts.gather([y.min(initial=np.inf), y.max(initial=-np.inf)]))
-    validation.check_varies(name, ends[:, 0].min(), ends[:, 1].max())
+    validation.check_varies(name, *hosts.ends(y))
 
     n_clusters = None
     if clusters is not None:
@@ -131,7 +143,8 @@ def build(
             raise InputError("clusters has one value, but clustered errors need several clusters.")
     used = table.take(terms.columns, rows if len(rows) < len(keep) else None)
     x = terms.encode(values)
-    return Sample(terms, used, x, y, weights, clusters, instruments, rows, n, n_missing, n_clusters)
+    counts = (n, n_missing, n_clusters)
+    return Sample(terms, used, x, y, weights, clusters, instruments, rows, *counts, gaps)
 
 
 def _levels(values: pd.Categorical, hosts: Hosts) -> list[str]:
@@ -162,26 +175,32 @@ def rows_needed(parameters: int, smooth_covariates: list[int]) -> int:
     return parameters + 4 + sum(3 * covariates**2 for covariates in smooth_covariates)
 
 
-def _check_size(terms: Terms, n: int, dropped: str) -> None:
+def _check_size(terms: Terms, n: int, gaps: Gaps) -> None:
     for variable in terms.variables:
         levels = len(terms.levels.get(variable.code, ()))
-        if levels > MAX_COEFFICIENTS or levels > max(0.6 * n, 10):
+        if levels > max(0.6 * n, 10):
             raise InputError(
                 f"{variable.label} has {levels:,} categories in {n:,} rows, so it looks like an "
                 "identifier. Leave it out, merge its levels, or pass it as clusters= instead."
             )
+        if levels > MAX_COEFFICIENTS:
+            raise InputError(
+                f"{variable.label} has {levels:,} categories, and the limit for a whole model is "
+                f"{MAX_COEFFICIENTS:,} coefficients. Merge its levels into coarser ones, or leave "
+                "it out and pass it as clusters=."
+            )
     linear = terms.linear_count
     if linear > MAX_COEFFICIENTS or 8 * linear * n > _MAX_LINEAR_BYTES:
         raise InputError(
-            f"The linear terms and interactions make {linear:,} columns of {n:,} rows, which is "
-            "too many to hold. Combine interacting categories into one column, which is stored "
-            "sparsely."
+            f"The linear terms and interactions make {linear:,} columns of {n:,} rows; the limit "
+            f"is {MAX_COEFFICIENTS:,} columns, or {_MAX_LINEAR_BYTES // 2**30} GiB. Combine "
+            "interacting categories into one column, which is stored sparsely."
         )
     parameters = 1 + linear + sum(len(terms.levels[v.code]) - 1 for v in terms.categorical)
     needed = rows_needed(max(parameters, 1), [len(term) for term in terms.smooth])
     if n < needed:
         raise InputError(
             f"Too few rows: this model needs at least {needed}, and there "
-            f"{'is' if n == 1 else 'are'} {count(n, 'row')}{dropped}. Supply more rows or use "
-            "fewer terms."
+            f"{'is' if n == 1 else 'are'} {count(n, 'row')}. Supply more rows or use fewer "
+            f"terms. {gaps.message}".strip()
         )

@@ -1,5 +1,6 @@
 """Users' data, whatever holds it, as named columns of numbers or of labels."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from jaxtrans._data.validation import check_length
 from jaxtrans._errors import InputError, count, suggestion
+from jaxtrans._files.reading import Reading
 
 _DAY = pd.Timedelta(days=1)
 
@@ -17,6 +19,12 @@ def label(value: Any) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
+
+
+def precision(values: Any) -> np.dtype:
+    """The floating-point type in which a column is held; float64 for any other column."""
+    dtype = getattr(values.dtype, "numpy_dtype", values.dtype)
+    return dtype if dtype in (np.float16, np.float32) else np.dtype(float)
 
 
 class Table:
@@ -31,21 +39,29 @@ class Table:
     ) -> None:
         self.columns, self.index = dict(columns), index
         self.named, self.labelled = named, labelled  # whether the user chose the names, the index
+        self.reading = Reading()
 
     def __len__(self) -> int:
         return len(self.index)
 
     @classmethod
     def of(cls, data: Any, what: str) -> "Table":
-        """From a pandas or polars frame, a mapping of columns, or an array of rows."""
+        """From a pandas or polars frame, a mapping of columns, records, or an array of rows."""
         columns: dict[str, Any]
         if isinstance(data, Table):
             return data
         if isinstance(data, pd.Series):
             data = data.to_frame("x1" if data.name is None else data.name)
+        if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping | pd.Series):
+            if not all(isinstance(record, Mapping | pd.Series) for record in data):
+                raise InputError(f"{what} mixes records with other things. Pass one dict a row.")
+            data = pd.DataFrame(list(map(dict, data)))
+            # Records with no names of their own are matched by position.
+            if list(data.columns) == list(range(data.shape[1])):
+                data.columns = pd.RangeIndex(data.shape[1])
         if isinstance(data, pd.DataFrame):
             names = [str(name) for name in data.columns]
-            repeated = {name for name in names if names.count(name) > 1}
+            repeated = {name for name, times in Counter(names).items() if times > 1}
             columns = {
                 n: _Repeated() if n in repeated else data.iloc[:, j] for j, n in enumerate(names)
             }
@@ -83,9 +99,10 @@ class Table:
 
     def take(self, names: list[str], rows: np.ndarray | None) -> "Table":
         if rows is None:
-            return Table({name: self.raw(name) for name in names}, self.index, self.named)
-        columns = {name: self.raw(name).take(rows) for name in names}
-        return Table(columns, self.index.take(rows), self.named)
+            columns, index = {name: self.raw(name) for name in names}, self.index
+        else:
+            columns, index = {n: self.raw(n).take(rows) for n in names}, self.index.take(rows)
+        return Table(columns, index, self.named, self.labelled)
 
     def replaced(self, name: str, values: Any) -> "Table":
         return Table({**self.columns, name: values}, self.index, self.named)
@@ -180,11 +197,17 @@ def _strays(series: pd.Series, stray: np.ndarray) -> str:
 
 def categories(values: Any) -> pd.Categorical:
     """A column as categories whose levels are text, in their own order if they have one."""
+    if precision(values) == np.float16:
+        values = np.asarray(values).astype(str).astype(float)
     try:
         found = pd.Categorical(values)
     except TypeError:
         found = pd.Categorical(pd.Series(values).map(label, na_action="ignore"))
-    labels = [label(level) for level in found.categories]
+    levels = found.categories
+    # Iterating over an index would widen a float32 0.2 to 0.20000000298023224.
+    labels = list(
+        map(label, levels.to_numpy(np.float32) if precision(levels) == np.float32 else levels)
+    )
     position = {text: k for k, text in enumerate(dict.fromkeys(labels))}
     codes = np.array([position[text] for text in labels] + [-1])[found.codes]
     return pd.Categorical.from_codes(codes, pd.Index(list(position), dtype=object))

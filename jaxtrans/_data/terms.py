@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.design import Stacks
+from jaxtrans._data import table as tables
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.formula import Formula
 from jaxtrans._data.table import Table
@@ -64,7 +66,7 @@ def split(
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """What the model is made of. `levels` and `full` are keyed by a variable's code."""
+    """What the model is made of. `levels` is keyed by a variable's code."""
 
     response: Variable
     smooth: list[tuple[Variable, ...]]  # in the order written; a surface has two variables
@@ -73,6 +75,9 @@ class Terms:
     levels: dict[str, list[str]]  # of every categorical variable
     inputs: list[str] | None = None  # the columns of X, for new data that comes without names
     named: bool = True  # whether X had column names
+    # For each variable of each product, whether its first level gets no column.
+    contrasts: list[list[bool]] = dataclasses.field(default_factory=list)
+    single: list[str] = dataclasses.field(default_factory=list)  # columns compared in float32
 
     @classmethod
     def of_columns(cls, table: Table, response: str, reserved: list[str]) -> "Terms":
@@ -87,6 +92,9 @@ class Terms:
     @classmethod
     def of_formula(cls, formula: Formula, table: Table) -> "Terms":
         terms = cls(formula.response, [], [], [], {})
+        outside = (factor for term in formula.terms for factor in term if not factor.smooth)
+        plain = dict.fromkeys(factor.variables[0] for factor in outside)
+        terms.levels.update({v.code: [] for v in plain if v.is_categorical(table)})
         for term in formula.terms:
             variables = tuple(variable for factor in term for variable in factor.variables)
             if any(factor.smooth for factor in term):
@@ -97,7 +105,6 @@ class Terms:
                     )
                 terms.smooth.append(variables)
                 continue
-            terms.levels.update({v.code: [] for v in variables if v.is_categorical(table)})
             if len(term) == 1 and variables[0].code in terms.levels:
                 terms.categorical.append(variables[0])
             else:
@@ -107,7 +114,27 @@ class Terms:
                 f"The response {formula.response.label} also appears among the covariates. Remove "
                 "it from the right of the ~."
             )
-        return terms
+        stepped = {name for v in terms.variables if v.has_steps for name in v.columns}
+        single = [name for name in stepped if tables.precision(table.raw(name)) == np.float32]
+        return dataclasses.replace(terms, contrasts=terms._contrasts(), single=sorted(single))
+
+    def _contrasts(self) -> list[list[bool]]:
+        """As in R, a category loses its first level if the model spans the product without it.
+
+        An earlier product spans it if that one has more variables, and those are categories.
+        """
+        products = [frozenset(v.code for v in product) for product in self.products]
+        held = {frozenset(), *products, *(frozenset(v.code for v in t) for t in self.smooth)}
+        held |= {frozenset([v.code]) for v in itertools.chain(self.categorical, *self.smooth)}
+
+        def spanned(margin: frozenset[str], before: int) -> bool:
+            wider = (other for other in products[:before] if margin < other)
+            return margin in held or any(other - margin <= self.levels.keys() for other in wider)
+
+        return [
+            [v.code in self.levels and spanned(products[k] - {v.code}, k) for v in product]
+            for k, product in enumerate(self.products)
+        ]
 
     @property
     def curves(self) -> list[Variable]:
@@ -132,35 +159,30 @@ class Terms:
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for v in self.variables for name in v.columns))
 
-    def _choices(self, product: tuple[Variable, ...]) -> list[Any]:
-        """For each variable of a product, its levels that get a column, or [None] if numeric.
-
-        As in R, the first level is left out if the model holds the product without that variable.
-        """
-        held = [set(), *({v.code for v in term} for term in self.products + self.smooth)]
-        held += [{variable.code} for variable in self.categorical]
-        codes = {variable.code for variable in product}
-        return [
-            range(codes - {v.code} in held, len(self.levels[v.code]))
-            if v.code in self.levels
-            else [None]
-            for v in product
-        ]
+    def _choices(self) -> Iterator[list[Sequence[int | None]]]:
+        """For each variable of each product: its levels that get a column, or None if numeric."""
+        for product, contrasts in zip(self.products, self.contrasts, strict=True):
+            yield [
+                range(first, len(self.levels[v.code])) if v.code in self.levels else [None]
+                for v, first in zip(product, contrasts, strict=True)
+            ]
 
     @property
     def linear_count(self) -> int:
-        return sum(math.prod(map(len, self._choices(product))) for product in self.products)
+        return sum(math.prod(map(len, choices)) for choices in self._choices())
 
-    def _linear(self) -> list[list[tuple[Variable, int | None]]]:
+    @property
+    def linear(self) -> list[list[tuple[Variable, int | None]]]:
+        """The factors of each linear column: variables, with the level of each categorical one."""
         return [
             list(zip(product, choice, strict=True))
-            for product in self.products
-            for choice in itertools.product(*self._choices(product))
+            for product, choices in zip(self.products, self._choices(), strict=True)
+            for choice in itertools.product(*choices)
         ]
 
     @property
     def linear_names(self) -> list[str]:
-        return [":".join(self.level_name(*part) for part in column) for column in self._linear()]
+        return [":".join(self.level_name(*part) for part in column) for column in self.linear]
 
     def level_name(self, variable: Variable, level: int | None) -> str:
         suffix = "" if level is None else f"[{self.levels[variable.code][level]}]"
@@ -169,6 +191,11 @@ class Terms:
     def evaluate(self, table: Table) -> dict[str, Any]:
         """Each variable's numbers or categories, by its code."""
         values: dict[str, Any] = {}
+        for name in self.single:
+            # A row that is taken out of a frame has been widened.
+            if table.raw(name).dtype.kind in "fO" and tables.kind_of(table.raw(name)) == "number":
+                narrow = tables.numbers(name, table.raw(name)).astype(np.float32)
+                table = table.replaced(name, narrow)
         for variable in self.variables:
             if variable.code in self.levels:
                 values[variable.code] = variable.categories(table)
@@ -180,11 +207,16 @@ class Terms:
                 raise InputError(f"{variable.label} is categorical, so it cannot go inside s().")
         return values
 
+    def codes(self, values: dict[str, Any]) -> dict[str, np.ndarray]:
+        """Each categorical variable's level in each row, from what `evaluate` returns."""
+        categorical = (v for v in self.variables if v.code in self.levels)
+        return {
+            variable.code: self._codes(variable, values[variable.code]) for variable in categorical
+        }
+
     def encode(self, values: dict[str, Any]) -> Columns:
         """The columns of the design, from what `evaluate` returns."""
-        codes = {
-            v.code: self._codes(v, values[v.code]) for v in self.variables if v.code in self.levels
-        }
+        codes = self.codes(values)
 
         def part(variable: Variable, level: int | None) -> np.ndarray:
             if level is None:
@@ -194,7 +226,7 @@ class Terms:
         return Columns(
             [values[variable.code] for variable in self.curves],
             [values[variable.code] for pair in self.surfaces for variable in pair],
-            [np.prod([part(*each) for each in column], axis=0) for column in self._linear()],
+            [np.prod([part(*each) for each in column], axis=0) for column in self.linear],
             [codes[variable.code] for variable in self.categorical],
             tuple(len(self.levels[variable.code]) for variable in self.categorical),
         )
@@ -220,7 +252,13 @@ class Terms:
 
 def _loose(level: str) -> Any:
     try:
-        return float(level) if len(level) < 16 else level
+        number = float(level)
+        if len(level) < 16:
+            return number
+        # A float32 that was widened has these many digits, and stands for its shortest form.
+        with np.errstate(over="ignore"):
+            narrow = np.float32(number)
+        return float(str(narrow)) if "." in level and float(narrow) == number else level
     except ValueError:
         return level.lower() if level.lower() in ("true", "false") else level
 

@@ -1,23 +1,43 @@
 """Turning the text in a file's cells into numbers, dates and labels, without guessing."""
 
+import functools
 import re
-from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxtrans._errors import InputError
+from jaxtrans._files import dates
+from jaxtrans._files.reading import Cause, Dialect, Reading, Request
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>"]
 # These could be the names of categories, so they count as missing only among numbers.
 _MISSING_NUMBER = r"(?i)na|n\.a\.|n/a|nan|null|none|[-–—?]|\.\.+|\.[a-z]"
 _DECORATION = "[$€£¥]|(?<=\\d)[ \u00a0\u202f\u2009'’](?=\\d{3}(?:\\D|$))"
 _OTHER = {".": ",", ",": "."}
-_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-_DATE = re.compile(
-    rf"(?i)(\d\d?([/.-])\d\d?\2|\d\d?[ -]?{_MONTH}[ -]?|{_MONTH} \d\d?, )(\d\d){{1,2}}"
-    r"( \d\d?:\d\d(:\d\d)?)?"
-)
-_ISO_DATE = re.compile(r"\d{4}([-/])\d\d?\1\d\d?([ T]\d\d:\d\d.*)?")
+_LOOKS_NUMERIC = re.compile(r"[-+−(]?[$€£¥]?\s*[\d.,'’\s]*\d[.,]?([eE][-+]?\d+)?\s*[%$€£¥)]?")
+_SAMPLED = 1000
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is neither a number, however it is written, nor a missing one."""
+    cell = cell.strip()
+    return not (
+        cell in MISSING or _LOOKS_NUMERIC.fullmatch(cell) or re.fullmatch(_MISSING_NUMBER, cell)
+    )
+
+
+def without_codes(name: str, column: pd.Series, dialect: Dialect, reading: Reading) -> pd.Series:
+    """A column of numbers, with those that --na names made missing."""
+    codes = pd.to_numeric(pd.Series(dialect.missing, dtype=object), errors="coerce").dropna()
+    for code in codes.unique().tolist():
+        with np.errstate(over="ignore"):
+            found = (column == code).fillna(False).to_numpy(bool)  # in the column's own precision
+        reading.add(name, Cause(f"the code {code:.15g}"), found.sum())
+        column = column.mask(found)
+    return column
 
 
 def _written_with(text: pd.Series, decimal: str) -> pd.Series:
@@ -36,17 +56,19 @@ def _bare(text: pd.Series) -> pd.Series:
     )
 
 
-def _text_cells(column: pd.Series) -> pd.Series:
-    """The distinct cells of a column that are text."""
-    if column.dtype.kind in "fiubMm":
-        return pd.Series([], dtype=str)
-    return pd.Series([cell for cell in column.unique() if isinstance(cell, str)], dtype=str)
-
-
 def _marks(text: pd.Series) -> set[str]:
     """The decimal marks that some cell can be read with only."""
     dot, comma = _written_with(text, "."), _written_with(text, ",")
     return {mark for mark, only in [(".", dot & ~comma), (",", comma & ~dot)] if only.any()}
+
+
+def _cast(cells: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | None:
+    try:
+        # A cast that fails takes longer than one that does not.
+        cells[:_SAMPLED].cast(kind)
+        return cells.cast(kind)
+    except pa.ArrowInvalid:
+        return None
 
 
 class Cells:
@@ -54,51 +76,107 @@ class Cells:
 
     def __init__(
         self,
-        frame: pd.DataFrame,
+        dialect: Dialect,
+        request: Request,
+        reading: Reading,
         delimiter: str | None,
-        decimal: str | None,
-        missing: list[str],
-        date_format: str | None,
+        first_rows: list[list[str]],
     ) -> None:
-        self.delimiter, self.decimal, self.date_format = delimiter, decimal, date_format
-        self.missing = MISSING + missing
-        self._head = frame.head(500)
+        self.dialect, self.request, self.reading = dialect, request, reading
+        self.delimiter, self._first_rows = delimiter, first_rows
+        self.missing = [*(mark for mark in MISSING if mark not in dialect.keep), *dialect.missing]
 
+    @functools.cached_property
     def _file_marks(self) -> set[str]:
-        columns = (_bare(_text_cells(self._head.iloc[:, j])) for j in range(self._head.shape[1]))
-        numeric = (
-            c for c in columns if (_written_with(c, ".") | _written_with(c, ",")).mean() > 0.5
-        )
-        return set().union(*map(_marks, numeric))
+        columns = zip(*self._first_rows, strict=True)
+        numeric = (c for c in columns if sum(map(is_word, c)) < len(c) / 2)
+        return _marks(_bare(pd.Series([cell for column in numeric for cell in column], dtype=str)))
+
+    def from_text(self, name: str, column: pa.ChunkedArray) -> pd.Series:
+        values = self._plain_numbers(name, column)
+        return self.convert(name, column.to_pandas() if values is None else values)
+
+    def _plain_numbers(self, name: str, column: pa.ChunkedArray) -> pd.Series | None:
+        """The quick way, for numbers with no grouping and a decimal mark that is not in doubt."""
+        first = pd.Series(column[:_SAMPLED].unique().to_pylist(), dtype=str)
+        pattern = dates.pattern_for(name, self.dialect, self.request)
+        if pattern and dates.parsed(first.str.strip(), pattern).notna().mean() > 0.25:
+            return None
+        if first.str.startswith(" ").any() or first.str.endswith(" ").any():
+            column, first = pc.ascii_trim_whitespace(column), first.str.strip()
+        marks = [*self.missing, *first[first.str.fullmatch(_MISSING_NUMBER)]]
+        gaps = pc.is_in(column, pa.array(marks, pa.string()))
+        cells = pc.if_else(gaps, None, column) if pc.any(gaps).as_py() else column
+        settled = {self.dialect.decimal} if self.dialect.decimal else _marks(first)
+        settled = settled or self._file_marks or {"." if self.delimiter == "," else ""}
+        if settled != {"."} and pc.any(pc.match_substring(cells, ".")).as_py():
+            return None
+        cells = pc.replace_substring(cells, ",", ".") if settled == {","} else cells
+        numbers = _cast(cells, pa.float64())
+        if numbers is None or numbers.null_count == len(numbers):
+            return None
+        values = numbers.to_numpy()
+        if (abs(values) >= 2**53).any() or np.isnan(values).sum() > numbers.null_count:
+            return None
+        for found in column.filter(gaps).value_counts().to_pylist():
+            self._count(name, found["values"], found["counts"], among_words=False)
+        whole = None if numbers.null_count else _cast(cells, pa.int64())
+        return pd.Series(values if whole is None else whole.to_numpy(), copy=False)
+
+    def _count(self, name: str, mark: str, cells: int, *, among_words: bool) -> None:
+        doubt = f"If {mark!r} is a category of {name}, keep those rows with --keep {mark!r}."
+        doubtful = among_words and mark not in ("", *self.dialect.missing)
+        cause = Cause(f"the text {mark!r}" if mark else "empty", doubt * doubtful)
+        self.reading.add(name, cause, cells)
 
     def convert(self, name: str, column: pd.Series) -> pd.Series:
-        """A column as numbers, dates or booleans if all of it reads that way, and else as text."""
-        if column.dtype.kind in "fiu":
-            codes = pd.to_numeric(pd.Series(self.missing), errors="coerce").dropna()
-            return column.mask(column.isin(codes)) if len(codes) else column
-        cells = _text_cells(column)
-        if isinstance(column.dtype, pd.CategoricalDtype) or cells.empty:
-            return column
-        text = cells.str.normalize("NFC").str.replace("\u00a0", " ").str.strip()
-        text = text[~text.isin(self.missing)]
-        values = self._numbers(name, text)
-        if values is None:
-            values = self._dates(name, text)
-        if values is None and text.str.lower().isin(["true", "false"]).all():
-            values = text.str.lower() == "true"
-        lookup = dict(
-            zip(cells, (text if values is None else values).reindex(cells.index), strict=True)
-        )
-        converted = column.astype(object).map(lambda cell: lookup.get(cell, cell)).infer_objects()
-        return self.convert(name, converted) if converted.dtype.kind in "fiu" else converted
+        """A column as numbers, dates or booleans if all of it reads that way, and else as text.
 
-    def _numbers(self, name: str, text: pd.Series) -> pd.Series | None:
-        bare = _bare(text[~text.str.fullmatch(_MISSING_NUMBER)])
+        Cells that are not text, as in a workbook, stay as they are.
+        """
+        if column.dtype.kind not in "fiu":
+            codes, distinct = pd.factorize(column)
+            values = self._distinct(name, pd.Series(distinct), np.bincount(codes + 1)[1:])
+            column = values.reindex(codes).reset_index(drop=True)
+        is_number = column.dtype.kind in "fiu"
+        return without_codes(name, column, self.dialect, self.reading) if is_number else column
+
+    def _distinct(self, name: str, cells: pd.Series, counts: np.ndarray) -> pd.Series:
+        text, typed = cells, cells[:0]
+        if cells.dtype == object:
+            is_text = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
+            text, typed = cells[is_text].astype(str), cells[~is_text]
+        text = text.str.normalize("NFC").str.replace("\u00a0", " ").str.strip()
+        # A quote after a space is not taken for one when the line is split.
+        padded = cells[text.index].str.fullmatch(r' +".*" *').astype(bool)
+        text = text.mask(padded, text[padded].str[1:-1].str.replace('""', '"').str.strip())
+        marks, text = text, text[~text.isin(self.missing)]
+        unmarked = text[~text.str.fullmatch(_MISSING_NUMBER).astype(bool)]
+        values = self._dates(name, unmarked) if len(unmarked) else None
+        if values is None and (len(unmarked) or len(typed) or not len(text)):
+            values = self._numbers(name, unmarked, len(typed))
+        if values is None and text.str.lower().isin(["true", "false"]).all():
+            values = (text.str.lower() == "true").astype(object)
+        among_words, values = values is None, text if values is None else values
+        if len(typed):
+            values = pd.concat([values.astype(object), typed])
+        for k, mark in marks[~marks.index.isin(values.index)].items():
+            self._count(name, mark, counts[k], among_words=among_words)
+        if values.dtype.kind == "i" and len(values) < len(cells) and values.abs().max() >= 2**53:
+            values = values.astype("Int64")
+        return values.reindex(cells.index).infer_objects()
+
+    def _numbers(self, name: str, text: pd.Series, typed: int) -> pd.Series | None:
+        if text.empty:
+            return pd.Series([], text.index, float)
+        if len(text) > _SAMPLED and text[:: len(text) // _SAMPLED].map(is_word).mean() > 0.8:
+            return None
+        bare = _bare(text)
         infinite = bare.str.fullmatch(r"(?i)[-+]?inf(inity)?")
         numeric = _written_with(bare, ".") | _written_with(bare, ",") | infinite
-        if len(text) and (bare.empty or numeric.mean() < 0.5):
+        if numeric.sum() + typed < (len(text) + typed) / 2:
             return None
-        mark = self.decimal or self._mark(name, bare[numeric])
+        mark = self.dialect.decimal or self._mark(name, bare[numeric])
         wrong = numeric & ~_written_with(bare, mark) & ~infinite
         if wrong.any():
             raise InputError(
@@ -109,23 +187,21 @@ class Cells:
         values = plain.map(
             lambda cell: int(cell) if cell.isdigit() and len(cell) < 19 else float(cell)
         )
+        if plain.str.isdigit().all() and values.nunique() < plain.str.lstrip("0").nunique():
+            return None  # identifiers with more digits than a number holds
         # A stray word stays as it is, to be reported with its row if the column is used as numbers.
-        return (
-            values
-            if numeric.all()
-            else pd.concat([values.astype(object), text[bare.index][~numeric]])
-        )
+        return values if numeric.all() else pd.concat([values.astype(object), text[~numeric]])
 
     def _mark(self, name: str, numbers: pd.Series) -> str:
         marks, unclear = _marks(numbers), numbers[numbers.str.contains("[.,]")]
         if not marks and len(unclear):
-            marks = self._file_marks()
+            marks = set(self._file_marks)
             # Outside semicolon files, a column of nothing but d.ddd is rounded, not grouped.
             dotted = unclear.str.contains(".", regex=False).all()
             usual = self.delimiter in (",", None) or (
                 self.delimiter != ";" and len(unclear) == len(numbers)
             )
-            marks = {"."} if not marks and dotted and usual else marks
+            marks = {"."} if len(marks) != 1 and dotted and usual else marks
         if len(marks) == 1 or unclear.empty:
             return marks.pop() if marks else "."
         raise InputError(
@@ -134,16 +210,5 @@ class Cells:
         )
 
     def _dates(self, name: str, text: pd.Series) -> pd.Series | None:
-        def read(pattern: str, **how: Any) -> pd.Series:
-            return pd.to_datetime(text, format=pattern, errors="coerce", utc=True, **how)
-
-        if self.date_format and read(self.date_format).notna().all():
-            return read(self.date_format)
-        if text.map(_ISO_DATE.fullmatch).notna().all() and read("ISO8601").notna().all():
-            return read("ISO8601")
-        if text.map(_DATE.fullmatch).notna().all():
-            raise InputError(
-                f"{name} has dates such as {text.iloc[0]!r}, in which the day or the month may "
-                "come first. Give their form with --date-format, for example '%d/%m/%Y'."
-            )
-        return None
+        found = dates.as_asked(name, text, self.dialect, self.request)
+        return dates.unambiguous(name, text) if found is None else found

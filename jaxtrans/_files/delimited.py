@@ -1,197 +1,158 @@
-"""Reading delimited text: its encoding, its delimiter, its header and its rows."""
+"""Reading some columns of delimited text, a block at a time."""
 
-import codecs
 import collections
-import csv
-import dataclasses
-import io
 import itertools
-import re
-import sys
-import unicodedata
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import IO, NamedTuple
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxtrans._errors import InputError
-from jaxtrans._files.cells import MISSING
+from jaxtrans._files import margins
+from jaxtrans._files.cells import Cells, is_word
+from jaxtrans._files.encodings import blocks_of_lines, encoding_of
+from jaxtrans._files.margins import HEAD_ROWS, Header, Row
+from jaxtrans._files.reading import Dialect, Reading, Request, clean_name
+from jaxtrans._files.records import Body, Form, read_rows, split_line
 
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 932, 936)]
 _DELIMITERS = [",", ";", "\t", "|", " "]
-HEAD_ROWS = 200
+_SEPARATOR = "\x1f"  # stands in for a delimiter of several bytes
 
 
-@dataclasses.dataclass(frozen=True)
-class Dialect:
-    """What the user has said about the file; None is left to be found out."""
+class _Head(NamedTuple):
+    """One way of reading the first lines. Each row has the number of its last line."""
 
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    missing: tuple[str, ...] = ()
-    date_format: str | None = None
-    sheet: str | None = None
-    skip_rows: int | None = None
+    delimiter: str
+    rows: list[Row]
+    header: Header
 
-
-def clean_name(name: Any) -> str:
-    return unicodedata.normalize("NFC", str(name)).replace("\u00a0", " ").strip("\ufeff\u200b \t")
+    @property
+    def merit(self) -> tuple[int, ...]:
+        hits, is_wide, regular, position = self.header
+        return hits, len(self.rows[position].cells) > 1, self.delimiter != " ", is_wide, regular
 
 
-def decode(path: str, content: bytes, encoding: str | None, hints: list[str]) -> str:
-    marked = [name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)]
-    head = content[:4096]
-    if encoding or marked:
-        candidates = [encoding or marked[0]]
-    elif head.count(0) > len(head) // 8:
-        candidates = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    else:
-        candidates = ["utf-8", *_CODE_PAGES]
-    readings = []
-    for candidate in candidates:
-        try:
-            text = content.decode(candidate).lstrip("\ufeff").rstrip("\x1a\0")
-        except UnicodeError:
-            continue
-        except LookupError as error:
-            raise InputError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from error
-        readings.append((sum(name in clean_name(text[:65536]) for name in hints), candidate, text))
-        if candidate.startswith("utf") or readings[-1][0] == len(hints):
-            break
-    if not readings or "\0" in readings[0][2]:
-        raise InputError(
-            f"{path} is not text in a known encoding, nor xlsx, Parquet or Stata. If it is text, "
-            "name its encoding with --encoding."
-        )
-    _, chosen, text = max(readings, key=lambda reading: reading[0])
-    if chosen in _CODE_PAGES and encoding is None:
-        print(
-            f"Note: read {path} as {chosen}. If names look wrong, set --encoding.", file=sys.stderr
-        )
-    return text
+def _heads(lines: list[str], dialect: Dialect, hints: list[str]) -> Iterator[_Head]:
+    skip = dialect.skip_rows
+    for delimiter in [dialect.delimiter] if dialect.delimiter else _DELIMITERS:
+        read = read_rows(iter(lines), delimiter)
+        spanning = [Row(read.line_num, cells) for cells in read]  # type: ignore[attr-defined]
+        # A stray quote in a title would hide the header.
+        single = [Row(k, split_line(line, delimiter)) for k, line in enumerate(lines, 1)]
+        for rows in (spanning, single):
+            if len(rows) > (skip or 0):
+                cells = [row.cells for row in rows]
+                yield _Head(delimiter, rows, margins.find_header(cells, skip, hints))
 
 
-def find_header(
-    rows: list[list[str]], dialect: Dialect, hints: list[str]
-) -> tuple[tuple[int, ...], int]:
-    """How well these rows make a table, and which of them is its header."""
-    widths = collections.Counter(len(row) for row in rows if any(row))
-    width, regular = max(widths.items(), key=lambda item: item[1], default=(0, 0))
-
-    def merit(number: int) -> tuple[int, ...]:
-        names = [clean_name(cell) for cell in rows[number] if cell.strip()]
-        return len(set(hints) & set(names)), len(names) >= max(1, width - 1), -number
-
-    choices = (
-        range(len(rows)) if dialect.skip_rows is None else [min(dialect.skip_rows, len(rows) - 1)]
-    )
-    best = max(choices, key=merit)
-    return (merit(best)[0], width > 1, regular), best
-
-
-def _records(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+def _columns(head: _Head, dialect: Dialect) -> tuple[list[str], Form, list[list[str]]]:
+    """The names, the form of a row, and the first rows that have it."""
+    header, *below = (row.cells for row in head.rows[head.header.position :])
+    names, delimiter = list(map(clean_name, header)), head.delimiter
+    body = [cells for cells in below if len(cells) > 1 and any(cells)]
+    if len(names) == 1 and dialect.delimiter is None:
+        delimiter, body = "\t", []  # a comma in a single column is a decimal mark
+    usual = max(collections.Counter(map(len, body)).items(), key=lambda i: i[1], default=(0, 0))[0]
+    if usual == len(names) + 1:
+        # R leaves the column of row names out of the header; others end each row with a delimiter.
+        full = [cells for cells in body if len(cells) == usual]
+        if not any(cells[-1].strip() for cells in full):
+            names = [*names, ""]
+        elif all(len(cells) != len(names) for cells in body):
+            names = ["", *names]
+    needed = max((j + 1 for j, name in enumerate(names) if name), default=1)
+    names = names[:usual] if usual >= needed else names
+    body = [cells for cells in body if len(cells) == len(names)]
+    words = (np.mean(list(map(is_word, cells[:50]))) for cells in zip(*body, strict=True))
+    numeric = [j for j, share in enumerate(words) if share < 0.1]
+    return names, Form(delimiter, len(names), needed, numeric, dialect.multiline), body
 
 
 def read_delimited(
-    path: str, text: str, dialect: Dialect, hints: list[str]
-) -> tuple[pd.DataFrame, str]:
-    text = re.sub(r"\r+\n|\r", "\n", text).rstrip("\n") + "\n"
-    if not text.strip():
+    path: str, stream: IO[bytes], dialect: Dialect, request: Request, reading: Reading
+) -> pd.DataFrame:
+    encoding = encoding_of(path, stream, dialect.encoding, request.hints, reading)
+    blocks, start = blocks_of_lines(stream, encoding), b""
+    wanted = min(dialect.skip_rows or 0, 2**40) + HEAD_ROWS
+    while start.count(b"\n") < wanted and (block := next(blocks, None)):
+        start += block
+    start = start.removeprefix("\ufeff".encode())
+    if not start.strip():
         raise InputError(f"{path} is empty. Check the file.")
-    csv.field_size_limit(2**31 - 1)
-    heads = {
-        delimiter: list(itertools.islice(_records(text[: 2**22], delimiter), HEAD_ROWS))
-        for delimiter in ([dialect.delimiter] if dialect.delimiter else _DELIMITERS)
-    }
-    headers = {delimiter: find_header(rows, dialect, hints) for delimiter, rows in heads.items()}
+    lines = [line.decode("utf-8", "replace") + "\n" for line in start.split(b"\n", wanted)[:-1]]
+    margins.check_skip(path, dialect.skip_rows, len(lines))
+    head = _best(list(_heads(lines, dialect, request.hints)))
+    names, form, first_rows = _columns(head, dialect)
+    reading.names, positions = names, request.positions(names)
 
-    def merit(delimiter: str) -> tuple[Any, ...]:
-        (hits, *shape), number = headers[delimiter]
-        return hits, len(heads[delimiter][number]) > 1, delimiter != " ", *shape
-
-    delimiter = max(headers, key=merit)
-    number = headers[delimiter][1]
-    names, body = (
-        heads[delimiter][number],
-        [row for row in heads[delimiter][number + 1 :] if any(row)],
+    above, mark = head.rows[head.header.position].number, form.delimiter
+    body = Body(
+        path, form if mark.isascii() else form._replace(delimiter=_SEPARATOR), positions, above + 1
     )
-    if len(names) == 1 and dialect.delimiter is None:
-        delimiter, body = "\t", []  # a comma in a single column is a decimal mark
-    if body and all(len(row) == len(names) + 1 for row in body):
-        # R leaves the column of row names out of the header; others end each row with a delimiter.
-        names = ["", *names] if any(row[-1].strip() for row in body) else [*names, ""]
-
-    records = _records(text, delimiter)
-    collections.deque(itertools.islice(records, number + 1), 0)
-    first = records.line_num + 1
-    lines = _check_widths(path, records, names)
-    # pandas reads plain numbers quickly, but a comma anywhere in a number calls for a closer look.
-    plain = (
-        delimiter == ","
-        and dialect.decimal != ","
-        and not any("," in c for row in body for c in row)
-    )
-    frame = pd.read_csv(
-        io.StringIO(text.split("\n", first - 1)[-1]),
-        sep=delimiter,
-        header=None,
-        names=range(len(names)),
-        usecols=None if lines.width <= len(names) else range(len(names)),
-        index_col=False,
-        nrows=len(lines.starts),
-        skip_blank_lines=False,
-        skipinitialspace=True,
-        dtype=None if plain else str,
-        na_values=MISSING,
-        keep_default_na=False,
-        low_memory=False,
-    )
-    frame = frame.set_axis(names, axis=1).set_axis(lines.starts)
-    return frame.drop(lines.blank) if len(names) > 1 else frame, delimiter
-
-
-class _Lines(NamedTuple):
-    starts: list[int]  # the line on which each row starts
-    blank: list[int]
-    width: int
-
-
-def _check_widths(path: str, records: Any, names: list[str]) -> _Lines:
-    """Refuse rows with too few or too many cells, which pandas would pad or shift in silence."""
-    needed = max((j + 1 for j, name in enumerate(names) if name.strip()), default=0)
-    notes: list[int] = []
-    starts, blank, width, line = [], [], 0, records.line_num + 1
-    for row in records:
-        width = max(width, len(row))
-        if len(row) != len(names) or notes:
-            filled = sum(bool(cell.strip()) for cell in row)
-            if not filled:
-                blank.append(line)
-            elif len(row) == 1 < needed or (notes and filled == 1):
-                notes.append(line)  # a footnote, provided that no data follows
-            elif notes or len(row) < needed or any(cell.strip() for cell in row[len(names) :]):
-                at, cells = (notes[0], 1) if notes else (line, len(row))
-                raise InputError(
-                    f"Line {at} of {path} has {cells} cell(s) but the header has {len(names)}. "
-                    "Correct that line, or name the separator with --delimiter and the rows above "
-                    "the header with --skip-rows."
-                )
-        if not notes:
-            starts.append(line)
-        line = records.line_num + 1
-    if not starts:
+    for block in itertools.chain([start.split(b"\n", above)[-1]], blocks):
+        body.add(block if mark.isascii() else block.replace(mark.encode(), _SEPARATOR.encode()))
+    body.add(b"", last=True)
+    tail = margins.without_notes(path, body.tail(), form.needed, reading)
+    if not tail:
         raise InputError(f"{path} has no rows of data. Check the file.")
-    if notes:
-        print(
-            f"Note: ignored the text from line {notes[0]} on, below the table in {path}.",
-            file=sys.stderr,
+    body.check_widths(tail[-1].number)
+    if body.unbalanced:
+        reading.notes.append(
+            f"Line {body.unbalanced[0]} of {path} has a quote that is not closed. It was read as "
+            "ordinary text, as was any other like it."
         )
-    return _Lines(starts, [at for at in blank if at <= starts[-1]], width)
+
+    table, numbers = _rows(body, tail, keep_empty=request.keep_empty or len(names) == 1)
+    cells, columns = Cells(dialect, request, reading, mark, first_rows), []
+    for j in positions:
+        text = _text(path, names[j], table[str(j)], numbers, dialect, reading)
+        table = table.drop_columns(str(j))
+        columns.append(cells.from_text(names[j], text))
+    frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(numbers)), copy=False)
+    frame.columns, frame.index = [names[j] for j in positions], pd.Index(numbers, copy=False)
+    margins.check_total(path, tail, frame, reading)
+    return frame
+
+
+def _best(heads: list[_Head]) -> _Head:
+    """The best delimiter, with quoted line breaks unless they hide the header."""
+    best = max(heads, key=lambda head: head.merit)
+    alike = (head for head in heads if head.delimiter == best.delimiter)
+    return next(head for head in alike if head.merit[:2] == best.merit[:2])
+
+
+def _rows(body: Body, tail: list[Row], *, keep_empty: bool) -> tuple[pa.Table, np.ndarray]:
+    """The rows of the table, which the body gives up, and their line numbers."""
+    table, numbers = pa.concat_tables(body.tables), np.concatenate(body.numbers)
+    body.tables.clear()
+    body.numbers.clear()
+    empty = np.concatenate(body.empty)
+    kept = (numbers <= tail[-1].number) & ~(empty & (not keep_empty))
+    if keep_empty and empty[~kept].all():
+        kept |= numbers <= body.last_padded
+    return (table, numbers) if kept.all() else (table.filter(kept), numbers[kept])
+
+
+def _text(
+    path: str,
+    name: str,
+    column: pa.ChunkedArray,
+    numbers: np.ndarray,
+    dialect: Dialect,
+    reading: Reading,
+) -> pa.ChunkedArray:
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowInvalid:
+        cells = column.to_pylist()
+    texts = [cell.decode("utf-8", "replace") for cell in cells]
+    invalid = [k for k, text in enumerate(texts) if text.encode() != cells[k]]
+    said = f"{name} has text that is not in the file's encoding, on line {numbers[invalid[0]]}"
+    if dialect.encoding is not None:
+        raise InputError(f"{said} of {path}. Correct it, or choose another --encoding.")
+    reading.notes.append(f"{said}. It was read as cp1252; if it looks wrong, set --encoding.")
+    for k in invalid:
+        texts[k] = cells[k].decode("cp1252", "replace")
+    return pa.chunked_array([texts], pa.string())

@@ -1,17 +1,19 @@
 """The steps of a fit, from a sample to its record."""
 
-import dataclasses
-
 import numpy as np
 from jax import Array
 
 from jaxtrans._core.outcome import Outcome
 from jaxtrans._data.sample import Sample
-from jaxtrans._errors import InputError
-from jaxtrans._fitting import aliasing, diagnostics, intervals
+from jaxtrans._errors import InputError, count
+from jaxtrans._fitting import diagnostics, extremes, influential, intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
-from jaxtrans._fitting.record import Record, RowResults
+from jaxtrans._fitting.record import Record, RowResults, engine_for_theta
+from jaxtrans._fitting.redundancy import singletons
+from jaxtrans._fitting.redundancy.findings import findings
+from jaxtrans._fitting.redundancy.reduction import Reduction
+from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.runner import to_host
@@ -19,13 +21,10 @@ from jaxtrans._runtime.runner import to_host
 
 def analyse(sample: Sample, options: Options, formula: str) -> Record:
     """Estimate θ with its standard error, and collect the warnings."""
-    engine = Engine(sample, options).prepare(for_fit=True)
+    whole = Reduction(sample, options)
+    informative = singletons.informative(sample, whole.engine.hosts)
+    engine = engine_for_theta(whole, informative).prepare(for_fit=True)
     diagnostics.check_increasing(engine)
-    aliased = aliasing.find(engine)
-    if aliased.linear:
-        linear = [c * (j not in aliased.linear) for j, c in enumerate(sample.x.linear)]
-        sample = dataclasses.replace(sample, x=sample.x._replace(linear=linear))
-        engine = Engine(sample, options).prepare()
 
     solution = engine.solve()
     theta = np.asarray(solution.theta)
@@ -40,13 +39,22 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     outcome = engine.outcome(theta)
     low, high = np.asarray(engine.space.low), np.asarray(engine.space.high)
     influence[:, low == high] = 0
-    freedom, shape = np.asarray(outcome.freedom), engine.shape
-    few_valued = list(diagnostics.few_valued_terms(engine))
+    freedom, lone = float(outcome.freedom.sum()), sample.n - engine.sample.n
+    regression = whole.engine.prepare().outcome(theta) if lone else outcome
+    shape, redundant = whole.engine.shape, findings(sample.terms, whole.aliasing)
+    shares = [float(regression.freedom[shape.block(term)].sum()) for term in range(shape.smooth)]
+    few_valued = list(diagnostics.few_valued_terms(whole.engine))
     # Without a formula the user did not ask for s(x), so this is no cause for a warning.
     asked = sample.terms.inputs is None
+    notes = [] if asked else few_valued
+    if lone:
+        notes.append(
+            f"θ̂ and the error law leave out {count(lone, 'row')} that the model fits exactly at "
+            "every θ, being alone in a level or a cell."
+        )
     estimate = Estimate(
         theta=theta,
-        covariance=intervals.sandwich(engine, influence, freedom.sum()),
+        covariance=intervals.sandwich(engine, influence, freedom),
         low=low,
         high=high,
         grid=np.asarray(solution.thetas),
@@ -56,33 +64,40 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         steps=int(solution.steps),
         n=sample.n,
         n_missing=sample.n_missing,
-        n_clusters=sample.n_clusters,
+        n_clusters=engine.sample.n_clusters,
         size=float(to_host(engine.problem.weights.size)),
         weighted=sample.weights is not None,
-        scale=float(outcome.scale),
-        r_squared=float(1 - (outcome.scale / outcome.spread) ** 2),
-        freedom=float(freedom.sum()),
-        term_freedom=[float(freedom[shape.block(term)].sum()) for term in range(shape.smooth)],
-        bandwidths=_bandwidths(engine),
-        aliased=aliased.unidentified,
+        scale=float(outcome.scale * (outcome.slope / regression.slope if lone else 1)),
+        r_squared=regression.r_squared,
+        freedom=freedom,
+        term_freedom=whole.by_term(shares, [0.0] * len(whole.axes)),
+        bandwidths=whole.by_term(
+            _bandwidths(whole.engine), [[np.nan] * len(a) for a in whole.axes]
+        ),
+        aliased=redundant.aliased,
         formula=formula,
-        notes=[] if asked else few_valued,
+        notes=notes,
     )
+    glimpse = extremes.Glimpse.of(engine, outcome)
+    gross = extremes.gross_rows(engine, outcome, glimpse)
     messages = [
-        *aliased.messages,
-        *diagnostics.response(engine),
+        *redundant.messages,
+        *extremes.ties_and_piles(engine, glimpse, gross),
         *(few_valued if asked else []),
         *diagnostics.lookalike_levels(engine),
         *diagnostics.resolution(engine),
         *diagnostics.search(engine, estimate, outcome),
-        *diagnostics.identification(engine, estimate),
+        *diagnostics.identification(engine, estimate, outcome),
         *diagnostics.precision(estimate, outcome),
-        *diagnostics.influential_rows(engine, estimate, outcome, influence),
+        *influential.influential_rows(engine, estimate, outcome, influence, gross),
     ]
-    rows = (np.asarray(outcome.fitted), np.asarray(outcome.residuals), influence)
-    predictor = _predictor(engine, theta, outcome)
+    if informative is not None:
+        influence, some = np.zeros((len(sample.y), len(theta))), influence
+        influence[informative] = some
+    rows = (np.asarray(regression.fitted), np.asarray(regression.residuals), influence)
+    predictor = _predictor(whole, theta, regression, redundant.estimable)
     record = Record(sample.terms, options, estimate, predictor, RowResults(sample, *rows), messages)
-    record.engine = engine
+    record.reduction, record.informative, record.engine = whole, informative, engine
     return record
 
 
@@ -104,17 +119,20 @@ def _bandwidths(engine: Engine) -> list[list[float]]:
     ]
 
 
-def _predictor(engine: Engine, theta: np.ndarray, outcome: Outcome) -> Predictor:
-    x = engine.sample.x
+def _predictor(
+    whole: Reduction, theta: np.ndarray, outcome: Outcome, estimable: Estimable
+) -> Predictor:
+    x, engine = whole.sample.x, whole.engine
     return Predictor(
         theta=theta,
         anchor=to_host(engine.problem.response.anchor),
-        grids=engine.grids(),
-        coefficients=np.asarray(outcome.coefficients),
+        grids=whole.grids,
+        coefficients=whole.restored(np.asarray(outcome.coefficients)),
         level=np.asarray(outcome.level),
         slope=np.asarray(outcome.slope),
         ranges=engine.ends([*x.smooth, *x.surfaces, *x.linear]),
-        shape=engine.shape,
+        shape=whole.shape,
+        estimable=estimable,
         family=engine.options.family,
         form=engine.options.form,
     )

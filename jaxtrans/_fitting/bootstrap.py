@@ -11,7 +11,7 @@ from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting import batches, intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate, plain
-from jaxtrans._runtime.options import whole_number
+from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -86,7 +86,7 @@ def bootstrap(
         raise InputError(
             'Resampling residuals breaks up clusters. Use method="pairs" or "recentred".'
         )
-    resamples = whole_number("n_resamples", resamples, 2)
+    resamples = whole_number("n_resamples", resamples, 2, MOST_RESAMPLES)
     engine = batches.engine_for(engine, method, resamples)
     found = batches.replicates(
         engine, engine.problem, estimate.theta, estimate.freedom, method, resamples, how
@@ -119,7 +119,7 @@ def independence_test(
             "test_independence draws errors independently, which clustered data contradict, so it "
             "would reject too often. Fit one row per cluster to test."
         )
-    resamples = whole_number("n_resamples", resamples, 2)
+    resamples = whole_number("n_resamples", resamples, 2, MOST_RESAMPLES)
     engine = batches.engine_for(engine, "residual", resamples)
     problem = engine.problem
     if not engine.options.rule.measures_dependence:

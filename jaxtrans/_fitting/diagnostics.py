@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,10 +14,6 @@ from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.plan import kernel_spreads
 from jaxtrans._runtime.runner import as_array
-
-_FEW_VALUES, _HEAVY_MASS = 20, 0.1
-_MOST_SUSPECTS = 10
-_SAMPLED = 10_000
 
 
 def check_increasing(engine: Engine) -> None:
@@ -42,41 +37,6 @@ def check_increasing(engine: Engine) -> None:
                 f"{show(np.asarray(thetas)[at])} it falls between {y[row]:g} and {y[row + 1]:g}. "
                 "Change the function or narrow its bounds."
             )
-
-
-def _ties(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values of y and their counts; those of a sample, if that shows no ties that matter."""
-    if len(y) > 10 * _SAMPLED:
-        values, counts = np.unique(np.random.default_rng(0).choice(y, _SAMPLED), return_counts=True)
-        if counts.max() < 0.1 * _HEAVY_MASS * _SAMPLED:
-            return values, counts
-    return np.unique(y, return_counts=True)
-
-
-def response(engine: Engine) -> Iterator[str]:
-    sample, name = engine.sample, engine.sample.terms.response.label
-    values, counts = _ties(sample.y)
-    top = (
-        np.argsort(counts)[-2 * _FEW_VALUES :]
-        if counts.max(initial=0) > 1
-        else slice(2 * _FEW_VALUES)
-    )
-    tally: dict[float, int] = {}
-    for share in engine.hosts.gather([values[top].tolist(), counts[top].tolist()]):
-        for value, number in zip(*share, strict=True):
-            tally[value] = tally.get(value, 0) + number
-    mode = max(tally, key=lambda value: tally[value])
-    remedy = "The model assumes a continuous response, so θ̂ may be an artefact of the ties."
-    if len(tally) <= min(_FEW_VALUES, sample.n / 2):
-        yield (
-            f"{name} has only {len(tally)} distinct values. {remedy} Consider a model for counts "
-            "or ordered responses."
-        )
-    elif tally[mode] >= max(10, _HEAVY_MASS * sample.n):
-        yield (
-            f"{name} has a mass at one value: {tally[mode]:,} of {sample.n:,} rows equal {mode:g}. "
-            f"{remedy} Consider modelling those rows separately."
-        )
 
 
 def few_valued_terms(engine: Engine) -> Iterator[str]:
@@ -152,10 +112,10 @@ def search(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str
         )
 
 
-def identification(engine: Engine, estimate: Estimate) -> Iterator[str]:
+def identification(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str]:
     if estimate.is_fixed:
         return
-    if estimate.r_squared > 1 - 1e-10:
+    if outcome.r_squared > 1 - 1e-10:
         yield (
             "The covariates fit the transformed response exactly, so there are no errors to judge "
             "θ by and the standard error is unreliable. Check that none is computed from the "
@@ -175,7 +135,7 @@ def identification(engine: Engine, estimate: Estimate) -> Iterator[str]:
             "its interval are unreliable. The response may vary too little in relative terms for "
             "the choice to matter; if so, fix a convenient θ with grid=[value]."
         )
-    elif engine.options.rule.needs_signal and estimate.r_squared < min(chance, 0.5):
+    elif engine.options.rule.needs_signal and outcome.r_squared < min(chance, 0.5):
         yield (
             "No covariate has a detectable effect, so every θ gives errors independent of them: "
             "the profile is too flat to identify θ, and the interval is unreliable. Add "
@@ -192,60 +152,3 @@ def precision(estimate: Estimate, outcome: Outcome) -> Iterator[str]:
             "rounding error, so fit.fitted cannot show the differences between rows. θ̂, the "
             "residuals and predictions are not affected. Rescale the response to be near 1."
         )
-
-
-def influential_rows(
-    engine: Engine, estimate: Estimate, outcome: Outcome, influence: np.ndarray
-) -> Iterator[str]:
-    """Refit without the rows that stand out, and warn if θ̂ moves by more than its standard error.
-
-    The refit is needed: a gross outlier bends θ̂ until its own derivative looks modest.
-    """
-    hosts, sample = engine.hosts, engine.sample
-    if estimate.is_fixed:
-        return
-    most = min(_MOST_SUSPECTS, max(1, sample.n // 20))
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        size = np.nan_to_num(abs(influence) / np.sqrt(hosts.total((influence**2).sum(0)))).max(1)
-    extreme = abs(np.asarray(outcome.residuals)) / estimate.scale
-
-    def largest(values: np.ndarray, floor: float) -> list[Any]:
-        rows = np.flatnonzero(values > floor)
-        rows = rows[np.argsort(-values[rows])[:most]]
-        mine = [[values[i], size[i], hosts.rank, int(i), str(sample.table.index[i])] for i in rows]
-        return sorted((row for share in hosts.gather(mine) for row in share), reverse=True)[:most]
-
-    leading = largest(size, 0.05)
-    rest = np.sqrt(max(1 - sum(row[1] ** 2 for row in leading), 0))
-    standing_out = [row for row in leading if row[1] > rest * max(0.25, 8 / np.sqrt(sample.n))]
-    gross = largest(extreme, min(6.0, max(4.0, 0.6 * np.sqrt(sample.n))))
-    # In a large sample, a long tail of errors has such rows without their mattering.
-    matters = (
-        sum(row[1] for row in gross) > 0.2 or sum(row[0] ** 2 for row in gross) > 0.02 * sample.n
-    )
-    # In clean samples, a few ordinary rows are worth one standard error about 5% of the time, so
-    # rows whose residuals are not extreme must be worth two.
-    trials = [(gross, 1, matters), (standing_out, 2, sum(row[1] for row in standing_out) > 0.9)]
-    for suspects, multiple, worthwhile in trials:
-        if not worthwhile:
-            continue
-        solution = engine.solve_without(
-            np.array([r[3] for r in suspects if r[2] == hosts.rank], int)
-        )
-        others = np.sqrt(max(1 - sum(row[1] ** 2 for row in suspects), 0))
-        # The suspects may have inflated the standard error itself.
-        yardstick = multiple * estimate.se * min(1, 3 * others)
-        if estimate.on_bound.any() or multiple == 1:
-            yardstick = np.minimum(yardstick, (estimate.high - estimate.low) / 10)
-        if (abs(solution.theta - estimate.theta) > yardstick).any():
-            names = [
-                r[4] + (f" of process {hosts.processes[r[2]]}" if hosts.several else "")
-                for r in suspects
-            ]
-            yield (
-                f"θ̂ rests on {count(len(names), 'influential row')}: without "
-                f"{'row' if len(names) == 1 else 'rows'} {', '.join(names)} it moves from "
-                f"{show(estimate.theta)} to {show(np.asarray(solution.theta))}, more than its "
-                "standard error. Check them for errors or missing-value codes."
-            )
-            return

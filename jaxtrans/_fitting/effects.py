@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._core.outcome import Clusters, coefficient_covariance
+from jaxtrans._data.terms import Terms
 from jaxtrans._fitting import intervals
-from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.room import size_class
 from jaxtrans._runtime.runner import as_array
@@ -95,13 +96,10 @@ def _unit(predictor: Predictor) -> float:
 
 
 def covariance(
-    engine: Engine, estimate: Estimate, predictor: Predictor, influence: np.ndarray
+    whole: Reduction, rows: int, estimate: Estimate, predictor: Predictor, influence: np.ndarray
 ) -> np.ndarray:
-    """The covariance of all coefficients, laid out as the engine's.
-
-    A rebuilt engine may have another number of spare nodes than the one that made the fit.
-    """
-    sample = engine.sample
+    """The covariance of all coefficients. `rows` counts those that have a residual."""
+    engine, sample = whole.engine, whole.sample
     clusters = None
     if sample.clusters is not None:
         count, of_row = sample.n_clusters or 0, engine.place(sample.clusters, np.int32)
@@ -109,36 +107,44 @@ def covariance(
     theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
     arguments = (engine.problem, theta, engine.directions, moves, clusters)
     found = engine.coefficients(engine.run(coefficient_covariance, *arguments))
-    factor = intervals.small_sample_factor(sample.n, estimate.freedom, sample.n_clusters)
-    return found * _unit(predictor) ** 2 * factor
+    factor = intervals.small_sample_factor(rows, estimate.freedom, estimate.n_clusters)
+    return whole.restored(whole.restored(found).T) * _unit(predictor) ** 2 * factor
 
 
 def coefficients(
-    engine: Engine, estimate: Estimate, predictor: Predictor, covariance: np.ndarray
+    whole: Reduction, estimate: Estimate, predictor: Predictor, covariance: np.ndarray
 ) -> Coefficients:
-    terms, block = engine.sample.terms, engine.shape.block
-    shape, grids = predictor.shape, predictor.grids
+    sample, shape, grids = whole.sample, predictor.shape, predictor.grids
+    terms, block, aliased = sample.terms, shape.block, set(estimate.aliased)
     values = predictor.coefficients * _unit(predictor)
+    noise = (estimate.scale * _unit(predictor)) ** 2 * predictor.form.is_additive
     names, estimates, variances = [], [], []
     for number, variable in enumerate(terms.categorical):
         term = shape.smooth + number
         table, part = values[shape.block(term)], covariance[block(term), block(term)]
         names += [terms.level_name(variable, level) for level in range(1, len(table))]
         estimates += list(table[1:] - table[0])
-        variances += list(np.diag(part)[1:] + part[0, 0] - 2 * part[0, 1:])
+        # The one row of a level has no residual to stand for its error.
+        sizes = whole.engine.hosts.total(
+            np.bincount(sample.x.categorical[number], None, len(table))
+        )
+        own = np.diag(part) + (sizes == 1) * noise
+        variances += list(own[1:] + own[0] - 2 * part[0, 1:])
     if shape.linear:
         names += terms.linear_names
         estimates += list(values[-shape.linear :] / grids.linear_scale)
         variances += list(np.diag(covariance)[-shape.linear :] / grids.linear_scale**2)
-    known = np.array([name not in estimate.aliased for name in names], bool)
+    known = np.array([name not in aliased for name in names], bool)
     se = np.sqrt(np.maximum(np.nan_to_num(variances, nan=np.inf, posinf=np.inf), 0))
     kept = list(itertools.compress(names, known))
     return Coefficients(kept, np.array(estimates)[known], se[known])
 
 
-def components(engine: Engine, predictor: Predictor, covariance: np.ndarray) -> list[Component]:
+def components(
+    terms: Terms, estimate: Estimate, predictor: Predictor, covariance: np.ndarray
+) -> list[Component]:
     shape, grids = predictor.shape, predictor.grids
-    values, block = predictor.coefficients * _unit(predictor), engine.shape.block
+    values, block = predictor.coefficients * _unit(predictor), shape.block
     found = []
     for term in range(shape.smooth):
         axes, j = (
@@ -154,6 +160,8 @@ def components(engine: Engine, predictor: Predictor, covariance: np.ndarray) -> 
         level = {"additive": 0.0, "multiplicative": 1.0}.get(predictor.form.kind)
         if level is None:
             level = predictor.coefficients[shape.starts[-1] + term]
+        if terms.smooth_names[term] in estimate.aliased:
+            curve = errors = np.full(len(x), np.nan)
         found.append(Component(x, curve + level, errors, largest))
     return found
 

@@ -1,7 +1,7 @@
 """A sample on the devices, and the core's stages run on it."""
 
 from collections.abc import Callable, Hashable
-from typing import Literal, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,19 +12,19 @@ from jaxtrans._core import preparation, solver
 from jaxtrans._core.ace import ace
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.criteria import Rule
-from jaxtrans._core.design import automatic_grid
+from jaxtrans._core.design import Stacks, automatic_grid
 from jaxtrans._core.jackknife import jackknife
 from jaxtrans._core.outcome import Outcome, outcome
 from jaxtrans._core.preparation import Data
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.search import Solution
 from jaxtrans._data.sample import Sample
-from jaxtrans._data.terms import split
+from jaxtrans._data.terms import Columns, split
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime import plan, room
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
-from jaxtrans._runtime.numbering import blocks_of
+from jaxtrans._runtime.numbering import Pin, blocks_of, pinned
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.runner import HostRunner, to_host
@@ -34,24 +34,34 @@ T = TypeVar("T")
 Sizing = Literal["roomy", "snug", "exact"]
 
 
+class Conditioning(NamedTuple):
+    """What keeps the system of a model with overlapping terms regular."""
+
+    regressors: list[np.ndarray] | None = None  # in place of the linear columns, with their span
+    pins: tuple[Pin, ...] = ()
+
+
 class Engine:
     """Pads a sample to its size classes, places it, and runs stages on it for NumPy results."""
 
-    def __init__(self, sample: Sample, options: Options, sizing: Sizing = "roomy") -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        options: Options,
+        sizing: Sizing = "roomy",
+        conditioning: Conditioning | None = None,
+    ) -> None:
         self.sample, self.options = sample, options
+        self.conditioning = conditioning or Conditioning()
         self.hosts = hosts = Hosts(options.row_mesh)
         self.dtype = np.dtype(options.dtype or np.float64)
         self._size(sizing if plan.can_share_programs(options) else "exact")
         self._resized: dict[Sizing, Engine] = {}
         self.search = options.search(self.dtype)
         self.directions = list(np.eye(options.family.n_parameters, dtype=self.dtype))
-        # float32 keeps the digits of a covariate far from zero only if it is centred first.
-        self._shifts = [[0.0] * len(kind) for kind in sample.x[:3]]
-        if self.dtype == np.float32:
-            typical = None
-            if len(sample.y):
-                typical = [[float(np.median(c[:1001])) for c in kind] for kind in sample.x[:3]]
-            self._shifts = next(share for share in hosts.gather(typical) if share is not None)
+        regressors = self.conditioning.regressors
+        self._regressors = sample.x if regressors is None else sample.x._replace(linear=regressors)
+        self._shifts = self._shifts_of(self._regressors)
 
         quick = plan.work_of(options, self.shape, self.layout.capacity) < plan.QUICK_ROWS
         sharded = hosts.mesh is not None
@@ -79,6 +89,9 @@ class Engine:
         elif sizing == "snug":
             self.room = room.snug_room(shape, rows)
         self.plan = plan.plan_of(options, shape, self.room, sample.n, rows, self.dtype)
+        if self.conditioning.pins:
+            blocks = pinned(self.plan.blocks, shape, self.conditioning.pins)
+            self.plan = self.plan._replace(blocks=blocks)
         self.layout = self.plan.layout
         self._chunks = (self.layout.chunks // devices * hosts.local_devices, self.layout.chunk_rows)
 
@@ -102,7 +115,8 @@ class Engine:
             return self
         if sizing not in self._resized:
             with jax.default_device(self.runner.target.device):
-                self._resized[sizing] = Engine(self.sample, self.options, sizing).prepare()
+                resized = Engine(self.sample, self.options, sizing, self.conditioning)
+                self._resized[sizing] = resized.prepare()
         return self._resized[sizing]
 
     def run(self, task: Callable[..., T], *args: object, **static: Hashable) -> T:
@@ -116,10 +130,7 @@ class Engine:
 
     def ends(self, columns: list[np.ndarray]) -> np.ndarray:
         """The least and the greatest of each column over all hosts: (columns, 2)."""
-        mine = [[c.min(initial=np.inf), c.max(initial=-np.inf)] for c in columns]
-        shares = self.hosts.gather(mine)
-        both = np.reshape(shares, (len(shares), len(columns), 2))
-        return np.stack([both[..., 0].min(0), both[..., 1].max(0)], 1)
+        return np.reshape(list(map(self.hosts.ends, columns)), (-1, 2))
 
     # Rows to the devices and back
 
@@ -134,24 +145,36 @@ class Engine:
         with host_settings():
             return self.hosts.local_rows(values, len(self.sample.y))
 
-    def _data(self) -> Data:
-        sample, x = self.sample, self.sample.x
+    def _shifts_of(self, x: Columns) -> list[list[float]]:
+        """float32 keeps the digits of a covariate far from zero only if it is centred first."""
+        if self.dtype != np.float32:
+            return [[0.0] * len(kind) for kind in x[:3]]
+        typical = None
+        if len(self.sample.y):
+            typical = [[float(np.median(c[:1001])) for c in kind] for kind in x[:3]]
+        return next(share for share in self.hosts.gather(typical) if share is not None)
+
+    def _stacks(self, x: Columns) -> Stacks:
         if self.dtype == np.float32:
-            kinds = zip(x[:3], self._shifts, strict=True)
+            kinds = zip(x[:3], self._shifts_of(x), strict=True)
             moved = [
                 [(c - s).astype(np.float32) for c, s in zip(*kind, strict=True)] for kind in kinds
             ]
             x = x._replace(smooth=moved[0], surfaces=moved[1], linear=moved[2])
+        return jax.tree.map(self._put, x.stacks(slice(None), self.room, *self._chunks, self.dtype))
+
+    def _data(self) -> Data:
+        sample, regressors = self.sample, None
+        if self.conditioning.regressors is not None:
+            regressors = self._stacks(self._regressors).linear
         weights, given, instruments = np.broadcast_to(1.0, len(sample.y)), sample.weights, None
         if given is not None:
             weights = given / max(self.hosts.gather(given.max(initial=0)))
         if sample.instruments:
             width = len(sample.instruments)
             instruments = self._put(split(sample.instruments, width, *self._chunks, self.dtype))
-        stacks = x.stacks(slice(None), self.room, *self._chunks, self.dtype)
-        return Data(
-            jax.tree.map(self._put, stacks), self.place(sample.y), self.place(weights), instruments
-        )
+        x = self._stacks(sample.x)
+        return Data(x, self.place(sample.y), self.place(weights), instruments, regressors)
 
     # Results
 

@@ -13,6 +13,8 @@ from jaxtrans._errors import InputError
 from jaxtrans._fitting import effects, intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.redundancy import singletons
+from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.conditional import Conditional, regression_at
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
@@ -28,6 +30,14 @@ class RowResults:
     fitted: np.ndarray
     residuals: np.ndarray
     influence: np.ndarray
+
+
+def engine_for_theta(whole: Reduction, informative: np.ndarray | None) -> Engine:
+    """The engine on the rows that say something about θ, not yet prepared."""
+    if informative is None:
+        return whole.engine
+    rest = singletons.without_singletons(whole.sample, informative, whole.engine.hosts)
+    return Reduction(rest, whole.options).engine
 
 
 @dataclasses.dataclass
@@ -51,27 +61,42 @@ class Record:
         return self.kept
 
     @functools.cached_property
+    def reduction(self) -> Reduction:
+        """Its engine makes the regression on all of the rows."""
+        reduction = Reduction(self.rows.sample, self.options)
+        reduction.engine.prepare()
+        return reduction
+
+    @functools.cached_property
+    def informative(self) -> np.ndarray | None:
+        return singletons.informative(self.rows.sample, Hosts(self.options.row_mesh))
+
+    @functools.cached_property
     def engine(self) -> Engine:
-        return Engine(self.rows.sample, self.options).prepare()
+        engine = engine_for_theta(self.reduction, self.informative)
+        return engine if self.informative is None else engine.prepare()
 
     @functools.cached_property
     def _covariance(self) -> np.ndarray:
-        return effects.covariance(self.engine, self.estimate, self.predictor, self.rows.influence)
+        found = (self.estimate, self.predictor, self.rows.influence)
+        return effects.covariance(self.reduction, self.engine.sample.n, *found)
 
     @functools.cached_property
     def coefficients(self) -> effects.Coefficients:
-        return effects.coefficients(self.engine, self.estimate, self.predictor, self._covariance)
+        return effects.coefficients(self.reduction, self.estimate, self.predictor, self._covariance)
 
     @functools.cached_property
     def components(self) -> list[effects.Component]:
-        return effects.components(self.engine, self.predictor, self._covariance)
+        return effects.components(self.terms, self.estimate, self.predictor, self._covariance)
 
     @functools.cached_property
     def law(self) -> ErrorLaw:
         rows, estimate, hosts = self.rows, self.estimate, Hosts(self.options.row_mesh)
-        given = rows.sample.weights
-        weights = np.ones(len(rows.residuals)) if given is None else given
-        return ErrorLaw.of(rows.residuals, weights, estimate.size, estimate.freedom, hosts)
+        given, used = rows.sample.weights, self.informative
+        errors, weights = rows.residuals, np.ones(len(rows.residuals)) if given is None else given
+        if used is not None:
+            errors, weights = errors[used], weights[used]
+        return ErrorLaw.of(errors, weights, estimate.size, estimate.freedom, hosts)
 
     def interval(self) -> np.ndarray:
         """The default 95% interval: (parameters, 2)."""
@@ -85,7 +110,7 @@ class Record:
         return self.components[term].frame(labels, level, self.estimate.n_clusters)
 
     def ace(self) -> pd.DataFrame:
-        y, curve = self.engine.ace(self.estimate.theta)
+        y, curve = self.reduction.engine.ace(self.estimate.theta)
         both = {"ace": curve, "fitted": self.predictor.working(y)}
         return self.predictor.transformed(pd.DataFrame(both, pd.Index(y, name="y")))
 

@@ -253,7 +253,9 @@ def panels(record: Record, kind: str) -> list[Panel]:
     if kind == "residuals":
         return _residual_panels(record)
     components: list[Panel] = [
-        functools.partial(_component, record, j) for j in range(len(record.terms.smooth))
+        functools.partial(_component, record, j)
+        for j, name in enumerate(record.terms.smooth_names)
+        if name not in record.estimate.aliased
     ]
     if kind == "components":
         return components

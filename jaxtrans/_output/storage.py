@@ -1,4 +1,4 @@
-"""Saved models: a zip archive of one JSON document and plain arrays. See docs/saved-models.md.
+"""Saved models: a record as one document, and back. See docs/saved-models.md.
 
 The document mirrors the fields of the records named here. Renaming or adding a field changes the
 format, and needs a new version with a migration from the old one.
@@ -6,11 +6,10 @@ format, and needs a new version with a migration from the old one.
 
 import dataclasses
 import io
-import json
 import os
 import zipfile
 import zlib
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,7 +31,10 @@ from jaxtrans._errors import InputError
 from jaxtrans._fitting.effects import Coefficients, Component
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.record import Record, RowResults
+from jaxtrans._output import archive, migrations
+from jaxtrans._output.archive import FORMAT, VERSION, Source
 from jaxtrans._prediction.error_law import ErrorLaw
+from jaxtrans._prediction.estimable import Estimable, Relation, Tie
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.atomic import replacing
@@ -40,30 +42,10 @@ from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 from jaxtrans._version import __version__
 
-FORMAT, VERSION = "jaxtrans model", 1
-_DOCUMENT = "model.json"
-
-Source = str | os.PathLike[str] | BinaryIO
-
 
 def _fields(record: Any, *omitted: str) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(record) if field.init]
     return {name: getattr(record, name) for name in names if name not in omitted}
-
-
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    """`value` as JSON, with each array moved to `arrays` and replaced by its number."""
-    if isinstance(value, np.ndarray):
-        arrays.append(value)
-        return {"$array": len(arrays) - 1}
-    if dataclasses.is_dataclass(value):
-        value = _fields(value)
-    value = value._asdict() if hasattr(value, "_asdict") else value
-    if isinstance(value, dict):
-        return {key: _encode(item, arrays) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_encode(item, arrays) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
 
 
 def _fingerprint(predictor: Predictor) -> np.ndarray:
@@ -89,7 +71,7 @@ def _raw_column(name: str, values: Any) -> dict[str, Any]:
 def _rows(rows: RowResults) -> dict[str, Any]:
     table = rows.sample.table
     return {
-        "sample": _fields(rows.sample, "terms", "table"),
+        "sample": _fields(rows.sample, "terms", "table", "gaps"),
         "columns": [_raw_column(name, values) for name, values in table.columns.items()],
         "results": _fields(rows, "sample"),
     }
@@ -98,12 +80,12 @@ def _rows(rows: RowResults) -> dict[str, Any]:
 def save(record: Record, path: str | os.PathLike[str], keep_data: bool) -> None:
     document = _document(record, keep_data)
     with replacing(path) as stream:
-        _write(document, stream)
+        archive.write(document, stream)
 
 
 def to_bytes(record: Record, keep_data: bool) -> bytes:
     stream = io.BytesIO()
-    _write(_document(record, keep_data), stream)
+    archive.write(_document(record, keep_data), stream)
     return stream.getvalue()
 
 
@@ -134,38 +116,6 @@ def _document(record: Record, keep_data: bool) -> dict[str, Any]:
     }
 
 
-def _write(document: dict[str, Any], stream: BinaryIO) -> None:
-    arrays: list[np.ndarray] = []
-    text = json.dumps(_encode(document, arrays), indent=1)
-    with zipfile.ZipFile(stream, "w") as archive:
-        archive.writestr(_DOCUMENT, text)
-        for number, array in enumerate(arrays):
-            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
-
-
-def _read(path: Source) -> dict[str, Any]:
-    with zipfile.ZipFile(path) as archive:
-        text = archive.read(_DOCUMENT)
-        header = json.loads(text)
-        if header["format"] != FORMAT:
-            raise KeyError("format")
-        if header["version"] > VERSION:
-            raise InputError(
-                f"{path} has format version {header['version']}, which is newer than this jaxtrans "
-                f"({__version__}) can read. Upgrade jaxtrans."
-            )
-
-        def with_arrays(item: dict[str, Any]) -> Any:
-            if "$array" not in item:
-                return item
-            # Reading the member whole makes zipfile verify its checksum.
-            content = io.BytesIO(archive.read(f"{item['$array']}.npy"))
-            return np.lib.format.read_array(content, allow_pickle=False)
-
-        return json.loads(text, object_hook=with_arrays)
-
-
 def _terms(stored: dict[str, Any]) -> Terms:
     def variable(fields: dict[str, str]) -> Variable:
         result = Variable(**fields)
@@ -180,6 +130,8 @@ def _terms(stored: dict[str, Any]) -> Terms:
         levels=stored["levels"],
         inputs=stored["inputs"],
         named=stored["named"],
+        contrasts=stored["contrasts"],
+        single=stored["single"],
     )
 
 
@@ -206,9 +158,13 @@ def _options(document: dict[str, Any], transform: Any, structure: Any) -> Option
 
 
 def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
-    grids, shape = stored["grids"], stored["shape"]
+    grids, shape, estimable = stored["grids"], stored["shape"], stored["estimable"]
+    if any(shape[kind] != len(grids[kind]["origin"]) for kind in ("curves", "surfaces")):
+        raise ValueError("the grids do not match the terms")
+    relations = [Relation(**fields) for fields in estimable["relations"]]
     parts: dict[str, Any] = {
         "anchor": Anchor(**stored["anchor"]),
+        "estimable": Estimable(relations, [Tie(**fields) for fields in estimable["ties"]]),
         "grids": Grids(**grids | {kind: Axes(**grids[kind]) for kind in ("curves", "surfaces")}),
         "shape": Shape(**shape | {"levels": tuple(shape["levels"])}),
     }
@@ -233,7 +189,7 @@ def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
 
 def load(path: Source, transform: Transform | None, structure: Structure | None) -> Record:
     try:
-        document = _read(path)
+        document = migrations.upgraded(archive.read(path))
         terms, options = _terms(document["terms"]), _options(document, transform, structure)
         if options.transform.n_parameters != len(document["estimate"]["theta"]):
             raise _mismatch(path)

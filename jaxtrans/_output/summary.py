@@ -91,7 +91,10 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
     if record.terms.smooth:
         smooth = {
             "edf": [f"{freedom:.1f}" for freedom in estimate.term_freedom],
-            "bandwidth": [show(widths) for widths in estimate.bandwidths],
+            "bandwidth": [
+                "left out" if np.isnan(widths[0]) else show(widths)
+                for widths in estimate.bandwidths
+            ],
         }
         result["Smooth terms"] = pd.DataFrame(smooth, record.terms.smooth_names)
     if record.terms.categorical or record.terms.products:

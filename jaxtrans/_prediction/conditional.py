@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxtrans._data import validation
 from jaxtrans._data.table import Table, numbers, vector
@@ -18,9 +20,31 @@ from jaxtrans._runtime.runner import as_array
 _MEAN_NODES = 2048
 
 
+def _as_rows(terms: Terms, data: Any) -> Any:
+    """One row that is given as a Series, a dict of scalars or a vector, as a table of one row."""
+    width = len(terms.inputs or ())
+    if (
+        isinstance(data, pd.Series)
+        and terms.columns
+        and set(terms.columns) <= set(map(str, data.index))
+    ):
+        return [data]
+    if isinstance(data, Mapping):
+        columns = {name: v for name, v in data.items() if not pd.api.types.is_scalar(v)}
+        rows = len(vector(*next(iter(columns.items())))) if columns else 1
+        return {
+            name: columns[name] if name in columns else pd.Series([v] * rows)
+            for name, v in data.items()
+        }
+    if isinstance(data, pd.Series) and width > 1:
+        return [data]
+    is_vector = isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.names is None
+    return data[None] if is_vector and 1 < width == len(data) else data
+
+
 def table_for(terms: Terms, data: Any) -> Table:
     """New data, with columns matched by name if both sides have names, and else by position."""
-    table = Table.of(data, "The new data")
+    table = Table.of(_as_rows(terms, data), "The new data")
     if terms.inputs is None or (table.named and terms.named):
         return table
     if len(table.columns) != len(terms.inputs):
@@ -28,20 +52,34 @@ def table_for(terms: Terms, data: Any) -> Table:
             f"The new data has {count(len(table.columns), 'column')} but the model was fitted to "
             f"{len(terms.inputs)}. Pass an array of shape (rows, {len(terms.inputs)})."
         )
-    return Table(dict(zip(terms.inputs, table.columns.values(), strict=True)), table.index)
+    columns = dict(zip(terms.inputs, table.columns.values(), strict=True))
+    return Table(columns, table.index, labelled=table.labelled)
 
 
 def regression_at(
     terms: Terms, predictor: Predictor, table: Table, quiet: bool = False
 ) -> np.ndarray:
-    """m̂ on the working scale, with NaN for a row whose covariates are incomplete."""
+    """m̂ on the working scale, with NaN for a row that is incomplete or cannot be determined."""
     values = terms.evaluate(table)
     x = terms.encode(values)
     gaps = {v.label: missing(values[v.code]) for v in terms.variables}
     incomplete = functools.reduce(operator.or_, gaps.values(), np.zeros(len(table), bool))
     fitted = predictor.regression(x, len(table))
+    axes = [variable.label for term in sorted(terms.smooth, key=len) for variable in term]
+    broken = {
+        k: v & ~incomplete
+        for k, v in predictor.estimable.broken(x, len(table), axes + terms.linear_names).items()
+    }
+    unknown = functools.reduce(operator.or_, broken.values(), np.zeros(len(table), bool))
     if not quiet:
-        _warn_outside(terms, predictor, x)
+        _warn_outside(terms, predictor, x, axes)
+        if unknown.any():
+            names = ", ".join(name for name, rows in broken.items() if rows.any())
+            warn(
+                f"The result is NaN for {count(int(unknown.sum()), 'row')} that the data cannot "
+                f"determine: no fitted rows have {names} in such a combination with the other "
+                "terms. Remove the redundant term, or merge the levels of an empty cell."
+            )
         if incomplete.any():
             names = ", ".join(name for name, gap in gaps.items() if gap.any())
             warn(
@@ -50,11 +88,10 @@ def regression_at(
             )
     if (~np.isfinite(fitted) & ~incomplete).any():
         warn("The result is NaN where the structure's function is undefined at the new covariates.")
-    return np.where(incomplete, np.nan, fitted)
+    return np.where(incomplete | unknown, np.nan, fitted)
 
 
-def _warn_outside(terms: Terms, predictor: Predictor, x: Columns) -> None:
-    smooth = [v.label for v in terms.curves] + [v.label for pair in terms.surfaces for v in pair]
+def _warn_outside(terms: Terms, predictor: Predictor, x: Columns, smooth: list[str]) -> None:
     columns = zip(smooth + terms.linear_names, [*x.smooth, *x.surfaces, *x.linear], strict=True)
     for j, (name, values) in enumerate(columns):
         low, high = predictor.ranges[j]
@@ -77,57 +114,59 @@ class Conditional:
     quiet: bool = False
 
     @functools.cached_property
-    def _limits(self) -> tuple[float, float]:
-        """Where Λ is bounded on an unbounded side, the most extreme response that was seen."""
+    def _bounds(self) -> np.ndarray:
+        """The limits of Λ as y → ∓∞, on the working scale; infinite where it has none."""
         predictor = self.predictor
-        low, high = predictor.family.domain
+        far = predictor.working(np.array([-1e30, -1e60, 1e30, 1e60]) * predictor.anchor.unit)
         bounded = predictor.family.is_bounded(as_array(predictor.member))
         if bounded is None:
-            far = predictor.working(np.array([-1e30, -1e60, 1e30, 1e60]) * predictor.anchor.unit)
             with np.errstate(invalid="ignore"):
                 bounded = abs(far[1::2] - far[::2]) < 0.5 * abs(far[::2])
-        return (
-            float(predictor.anchor.low) if bounded[0] and low == -np.inf else -np.inf,
-            float(predictor.anchor.high) if bounded[1] and high == np.inf else np.inf,
-        )
+        finite = np.array(bounded) & np.isinf(predictor.family.domain) & np.isfinite(far[1::2])
+        return np.where(finite, far[1::2], [-np.inf, np.inf])
 
     def _warn(self, message: str) -> None:
         if not self.quiet:
             warn(message)
 
-    def _back(self, z: np.ndarray) -> np.ndarray:
-        return np.clip(self.predictor.inverse(z), *self._limits)
-
     def at(self, errors: np.ndarray) -> np.ndarray:
         """y for errors of shape (1 or rows, k)."""
-        raw = self.predictor.inverse(self.centre[:, None] + errors)
-        y = np.clip(raw, *self._limits)
-        capped = int((abs(raw) > abs(y)).any(1).sum())
-        floored = int((raw == self.predictor.family.domain[0]).any(1).sum())
-        if capped:
+        y, floor = (
+            self.predictor.inverse(self.centre[:, None] + errors),
+            self.predictor.family.domain[0],
+        )
+        infinite, floored = int(np.isinf(y).any(1).sum()), int((y == floor).any(1).sum())
+        if infinite:
+            cause = "Λ is bounded, and the result lies beyond its range"
             self._warn(
-                f"At θ̂ = {show(self.predictor.theta)} Λ is bounded and its inverse explodes, so "
-                f"results for {count(capped, 'row')} were limited to the range of the observed "
-                "response."
+                f"The result is infinite for {count(infinite, 'row')}: at θ̂ = "
+                f"{show(self.predictor.theta)} "
+                f"{cause if np.isfinite(self._bounds).any() else 'Λ⁻¹ overflows there'}."
             )
-        elif floored:
+        if floored and np.isfinite(floor):
             self._warn(
                 f"For {count(floored, 'row')}, the result lies below the range of Λ, where its "
-                "inverse is undefined, and was set to the limit "
-                f"{self.predictor.family.domain[0]:g}."
+                f"inverse is undefined, and was set to the limit {floor:g}."
             )
-        elif np.isinf(y).any():
-            self._warn("Some results are infinite: Λ⁻¹ overflows this far from the data.")
+        return y
+
+    def _limited(self, centres: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Keep y away from a bound of Λ, where the mean has a pole.
+
+        The limit is halfway to the bound from the most extreme response seen, so it recedes as Λ
+        becomes unbounded. For a row beyond that response it is halfway from the row itself, up to
+        95% of the whole way.
+        """
+        predictor = self.predictor
+        seen = predictor.working(np.array([predictor.anchor.low, predictor.anchor.high]))
+        for start, bound, hold in zip(seen, self._bounds, (np.maximum, np.minimum), strict=True):
+            if np.isfinite(bound) and bound != start:
+                along = np.clip((centres - start) / (bound - start), 0, 0.9)
+                y = hold(y, predictor.inverse(start + (1 + along) / 2 * (bound - start))[:, None])
         return y
 
     def mean(self) -> np.ndarray:
         """Duan's smearing estimate: the average of Λ⁻¹(m̂ + e) over the residuals e."""
-        if np.isfinite(self._limits).any():
-            self._warn(
-                f"At θ̂ = {show(self.predictor.theta)} Λ is bounded, so the mean of y need not "
-                "exist. This is the mean with y limited to the range of the observed response; "
-                'kind="median" needs no such limit.'
-            )
         known = np.isfinite(self.centre)
         centres, place = np.unique(self.centre[known], return_inverse=True)
         nodes = centres
@@ -135,8 +174,15 @@ class Conditional:
             # The mean is a smooth function of m̂ alone, so a table serves any number of rows.
             by_rank = centres[np.linspace(0, len(centres) - 1, _MEAN_NODES).astype(int)]
             nodes = np.union1d(by_rank, np.linspace(centres[0], centres[-1], _MEAN_NODES))
-        y = self._back(nodes[:, None] + self.law.atoms)
+        raw = self.predictor.inverse(nodes[:, None] + self.law.atoms)
+        y = self._limited(nodes, raw)
         means = (y * self.law.mass).sum(1)
+        if y is not raw and not np.allclose((raw * self.law.mass).sum(1), means, 1e-3, 0):
+            self._warn(
+                f"At θ̂ = {show(self.predictor.theta)} Λ is bounded, and for some rows the errors "
+                "come so near its bound that the mean of y need not exist. Theirs is the mean with "
+                f'y limited to {abs(y[y != raw]).min():.4g} or more in size; kind="median" needs no such limit.'
+            )
         floor = self.predictor.family.domain[0]
         if len(nodes) and ((y == floor) @ self.law.mass).max() > 0.01:
             self._warn(

@@ -14,6 +14,7 @@ from jaxtrans._core.nonadditive import Mean
 from jaxtrans._core.structures import Form
 from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._data.terms import Columns
+from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime.context import default_device
 from jaxtrans._runtime.numbering import blocks_of
@@ -44,6 +45,7 @@ class Predictor:
     slope: np.ndarray
     ranges: np.ndarray  # of the smooth, surface and linear columns
     shape: Shape
+    estimable: Estimable
     family: Family
     form: Form
 

@@ -40,6 +40,11 @@ def marginal_effects(
             ]
             for level, value in list(zip(levels, means, strict=True))[1:]:
                 effects[f"{name}[{level}]"] = value - means[0]
+    if unknown := [name for name, effect in effects.items() if np.isnan(effect)]:
+        warn(
+            f"The effect is NaN for {', '.join(unknown)}: the change leads to rows that the data "
+            "cannot determine, because terms are collinear or a cell has no rows."
+        )
     return pd.Series(effects, name="effect", dtype=float)
 
 

@@ -62,11 +62,17 @@ class Hosts(NamedTuple):
 
     def total(self, value: ArrayLike) -> np.ndarray:
         """The sum over processes of a number or an array."""
-        return (
-            np.sum(self.gather(np.asarray(value).tolist()), 0)
-            if self.several
-            else np.asarray(value)
-        )
+        value = np.asarray(value)
+        if not self.several or not value.size:
+            return value
+        is_matrix = value.ndim == 2 and value.dtype == np.float64  # too large to go as text
+        return np.sum(self._all_gather(value) if is_matrix else self.gather(value.tolist()), 0)
+
+    def ends(self, column: np.ndarray) -> tuple[float, float]:
+        """The least and the greatest of a column over all processes."""
+        mine = [float(column.min(initial=np.inf)), float(column.max(initial=-np.inf))]
+        lows, highs = zip(*self.gather(mine), strict=True)
+        return min(lows), max(highs)
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -55,7 +56,28 @@ def blocks_of(shape: Shape, room: Room | None) -> Blocks:
         size=count(shape.size),
         kind=_padded(np.repeat(kinds, sizes), size, SPARE),
         term=_padded(np.repeat(range(len(sizes)), sizes), size, -1),
+        twin=_padded(range(size), size),
+        trend=as_array(np.zeros((2, size), np.float32)),
     )
+
+
+class Pin(NamedTuple):
+    """A level that is held equal to `base` or, with none, an axis on which a term has no trend."""
+
+    term: int
+    part: int
+    base: int | None = None
+
+
+def pinned(blocks: Blocks, shape: Shape, pins: Iterable[Pin]) -> Blocks:
+    twin, trend = np.array(blocks.twin), np.array(blocks.trend)
+    for term, part, base in pins:
+        if base is None:
+            sides = (shape.grid,) if term < shape.curves else (shape.side, shape.side)
+            trend[part, shape.block(term)] = np.indices(sides)[part].ravel() / sides[0] - 0.5
+        else:
+            twin[shape.starts[term] + part] = shape.starts[term] + base
+    return blocks._replace(twin=as_array(twin), trend=as_array(trend))
 
 
 def _traced(count: int) -> Count:

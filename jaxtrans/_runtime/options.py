@@ -1,6 +1,8 @@
 """The options that `fit` and the pure functions share, checked and turned into the core's terms."""
 
 import dataclasses
+import math
+from collections.abc import Sized
 from types import ModuleType
 from typing import Any
 
@@ -19,6 +21,8 @@ from jaxtrans._core.transforms.exported import Transform, family_of, parse_bound
 from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError, check_choice, suggestion
 from jaxtrans._runtime.context import default_device
+
+MOST_POINTS = MOST_RESAMPLES = 10**6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +93,7 @@ class Options:
         if not isinstance(self.memory, int | float | np.number) or not 2**20 <= self.memory < 2**60:
             raise InputError(f"memory is a number of bytes, from 2**20 up; got {self.memory!r}.")
         if self.max_steps is not None:
-            whole_number("max_steps", self.max_steps, 1)
+            whole_number("max_steps", self.max_steps, 1, 2**31 - 1)
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise InputError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
         if self.mesh is not None and not isinstance(self.mesh, Mesh):
@@ -156,9 +160,11 @@ def auto_mesh(mesh: Mesh | None) -> Mesh | None:
     return Mesh(devices, ("shards",))
 
 
-def whole_number(option: str, value: Any, least: int) -> int:
+def whole_number(option: str, value: Any, least: int, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{option} must be a whole number, at least {least}; got {value!r}.")
+    if value > most:
+        raise InputError(f"{option} is {value:,}, and the limit is {most:,}. Lower it.")
     return int(value)
 
 
@@ -194,6 +200,12 @@ def _grid(grid: Any, family: Family) -> Any:
 def theta_rows(name: str, thetas: Any, family: Family) -> Any:
     """A list of θ values as an array of shape (points, parameters)."""
     k = family.n_parameters
+    points = len(thetas) if isinstance(thetas, Sized) and getattr(thetas, "ndim", 1) > 0 else 0
+    if points > MOST_POINTS:
+        raise InputError(
+            f"{name} has {points:,} points, and the limit is {MOST_POINTS:,}. Use fewer; without "
+            "grid=, θ̂ is found to full precision."
+        )
     values: Any
     if is_traced(thetas):
         values, finite = jax.numpy.asarray(thetas), True

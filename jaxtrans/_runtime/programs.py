@@ -130,15 +130,13 @@ def _settings(stage: Stage, types: Types, target: Target) -> Settings:
     if target.device.platform != "cpu":
         return {}
     single = any(dtype == np.float32 for _, dtype in types)
-    mode = target.mode
-    if stage.heat == "cold":
-        mode = "quick"
-    elif stage.heat == "hot" or (stage.heat == "warm" and mode == "fast" and not single):
-        mode = "light"
+    # A warm stage's sums are too rough in single precision unless it is compiled in full.
+    warm = "light" if target.mode == "fast" and not single else target.mode
+    mode = {"cold": "quick", "hot": "light", "warm": warm, None: target.mode}[stage.heat]
+    fused = target.mode == "fast" and mode != "quick" and not single
     # Whole programs already compile side by side.
-    settings = _MODES[mode] | {"xla_cpu_parallel_codegen_split_count": 1}
     return (
-        settings if single or target.mode != "fast" or mode == "quick" else settings | _FUSED_SUMS
+        _MODES[mode] | {"xla_cpu_parallel_codegen_split_count": 1} | (_FUSED_SUMS if fused else {})
     )
 
 

@@ -55,10 +55,13 @@ class HostRunner:
 
         # XLA runs a small program on one core, so a second thread takes half of the items.
         values = np.asarray(items)
-        first, second = np.split(values, [-(-len(values) // 2) if self.frugal else len(values)])
-        with ThreadPoolExecutor(1) as helper:
-            later = helper.submit(share, second)
-            results = share(first) + later.result()
+        if self.frugal:
+            first, second = np.array_split(values, 2)
+            with ThreadPoolExecutor(1) as helper:
+                later = helper.submit(share, second)
+                results = share(first) + later.result()
+        else:
+            results = share(values)
         return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
     def until(self, done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

@@ -46,6 +46,14 @@ ERRORS = {
     "has 2 parameters": lambda: jt.fit(X, Y, transform="sinh_arcsinh", bounds=(0, 1)),
     "needs θ ≥ 0": lambda: jt.fit(X, Y, transform="arcsinh", bounds=(-1, 1)),
     "grid must be": lambda: jt.fit(X, Y, grid=[]),
+    "grid has 100,000,000 points.*1,000,000": lambda: jt.fit(X, Y, grid=range(10**8)),
+    "thetas has 100,000,000 points": lambda: jt.profile(np.broadcast_to(0.0, 10**8), X, Y),
+    "10,000 categories.*6,000 coefficients": lambda: jt.fit_formula(
+        "y ~ C(k)", {"y": np.arange(200_000), "k": np.arange(200_000) % 10_000}
+    ),
+    r"several ways.*groupby\(\['g', 'w'\]\)": lambda: jt.fit_formula(
+        "y ~ x", DATA, clusters=["g", "w"]
+    ),
     "this model has none": lambda: jt.fit(None, Y, criterion="md"),
     "no instrument": lambda: jt.fit(X[:, 0], Y, criterion="iv"),
     "does not pass through a link": lambda: jt.fit(
@@ -101,27 +109,6 @@ def test_a_doubtful_fit_warns_and_keeps_the_message(message):
     assert pd.Series(fit.warnings).str.contains(message).any()
     assert caught[0].filename == __file__
     assert np.isfinite([fit.theta, *fit.confint(), *fit.fitted]).all()
-
-
-def test_collinear_terms_leave_the_fit_unchanged(mixed_fit):
-    data = DATA.assign(twice=2 * DATA.w + 1, copy=DATA.g + "!")
-    with pytest.warns(jt.FitWarning, match="collinear") as caught:
-        fit = jt.fit_formula("y ~ s(x) + w + twice + x + g + copy", data)
-    assert [str(warning.message).split()[0] for warning in caught] == ["copy", "twice", "x"]
-    assert fit.theta == pytest.approx(mixed_fit.theta, abs=1e-4)
-    np.testing.assert_allclose(fit.fitted, mixed_fit.fitted, atol=2e-3)
-    assert list(fit.coefficients.index) == ["w"]
-
-
-@pytest.mark.parametrize("criterion", ["pl", "md"])
-@pytest.mark.parametrize("rows", [[1234], [17, 900, 1500]])
-def test_missing_value_codes_among_clean_rows_are_named(criterion, rows):
-    X, y = model_1(2000)
-    with pytest.warns(jt.FitWarning):
-        fit = jt.fit(X, changed(y, rows, 999999), criterion=criterion)
-    (message,) = [warning for warning in fit.warnings if "influential" in warning]
-    named = message.split("without row")[1].split(" it ")[0].lstrip("s").split(",")
-    assert sorted(map(int, named)) == rows
 
 
 def test_the_shifted_family_steers_a_likelihood_to_md():

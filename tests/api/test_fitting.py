@@ -41,6 +41,7 @@ def test_missing_rows_are_dropped_and_counted():
     assert (fit.n, fit.n_dropped) == (111, 42)
     np.testing.assert_array_equal(fit.rows, data.dropna().index)
     assert "42 rows dropped" in fit.summary()
+    assert fit.warnings == ["Dropped 42 of 153 rows for missing values: 37 in Ozone; 7 in Solar.R."]
     assert fit.confint()[0] < 0.325 < fit.confint()[1]
 
 

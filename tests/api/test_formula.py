@@ -5,6 +5,7 @@ import pytest
 import jaxtrans as jt
 from jaxtrans._api.fitting import formula_sample
 from jaxtrans._data.formula import parse
+from jaxtrans._data.table import Table
 from jaxtrans._runtime.options import Options
 
 RNG = np.random.default_rng(0)
@@ -63,7 +64,17 @@ def test_a_dot_is_every_other_column():
         ("y ~ s(y)", "also appears"),
         ("y ~ lg(x)", "Did you mean 'log'"),
         ("y ~ s(C(k))", "categorical"),
+        ("y ~ relevel(factor(g), ref='b')", "not supported.*pd.Categorical"),
+        ("y ~ C(g, Treatment('b'))", "not supported.*pd.Categorical"),
+        ("y ~ C(g, Sum)", "not supported"),
+        ("y ~ bs(x, df=4)", r"write s\(x\)"),
+        ("y ~ splines::ns(x, 3)", r"write s\(x\)"),
+        ("y ~ x | g", r"x \+ C\(g\)"),
+        ("y ~ x + (1 | g)", "Random effects are not supported"),
+        ("y ~ 2*x", r"inside I"),
+        ("y ~ " + "(" * 2000 + "x" + ")" * 2000, "do not make a formula"),
     ],
+    ids=lambda text: text[:40],
 )
 def test_a_bad_formula_says_what_is_wrong(formula, message):
     with pytest.raises(jt.InputError, match=message):
@@ -76,3 +87,50 @@ def test_a_bad_formula_says_what_is_wrong(formula, message):
 def test_a_formula_cannot_run_code(term):
     with pytest.raises(jt.InputError):
         parse(f"y ~ {term}", list(DATA), [])
+
+
+@pytest.mark.parametrize("name", ["उम्र", "อายุ", "வயது", "年齢", "גִּיל", "سال\u200cها", "x१", "१"])
+def test_a_name_may_be_in_any_script(name):
+    found = sample(f"y ~ s({name}) + log({name}):g", DATA.rename(columns={"x": name}))
+    np.testing.assert_array_equal(found.x.smooth[0], DATA.x)
+
+
+@pytest.mark.parametrize(
+    ("formula", "terms"),
+    [
+        ("a*b*c", "a b c a:b a:c b:c a:b:c"),
+        ("(a + b + c)^2 - a:c", "a b c a:b b:c"),
+        ("(a + b)^999", "a b a:b"),
+        ("(a + b)/c", "a b a:b:c"),
+        ("b:a + a:b + c - 1 + 1", "c b:a"),
+    ],
+)
+def test_operators_expand_as_in_r(formula, terms):
+    found = parse(f"y ~ {formula}", [], []).terms
+    assert [":".join(f.variables[0].label for f in term) for term in found] == terms.split()
+
+
+@pytest.mark.parametrize("formula", [".^10", ".*.*.*.", "*".join(f"x{j}" for j in range(30))])
+def test_a_formula_of_too_many_terms_is_refused(formula):
+    with pytest.raises(jt.InputError, match="over 6,000 terms"):
+        parse(f"y ~ {formula}", [f"x{j}" for j in range(30)], [])
+
+
+def test_a_second_category_beside_the_same_slope_has_contrasts():
+    assert sample("y ~ g:x + flag:x").terms.linear_names[2:] == ["g[c]:x", "flag[True]:x"]
+    # x:g spans x, but not g.
+    assert len(sample("y ~ x:g + g:flag").terms.linear_names) == 3 + 6
+    assert sample("y ~ as.factor(k)").x.levels == (3,)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]"])
+def test_float32_is_compared_and_labelled_in_its_own_precision(dtype):
+    dose = pd.Series(np.tile(np.float32([0.1, 0.2, 0.7]), 20)).astype(dtype)
+    formula = "y ~ C(dose) + I(dose > 0.2) + I(2*dose == 0.4) + floor(10*dose)"
+    found = sample(formula, DATA.assign(dose=dose))
+    assert list(found.terms.levels.values()) == [["0.1", "0.2", "0.7"]]
+    expected = [[0, 0, 1], [0, 1, 0], [1, 2, 7]]
+    assert np.array(found.x.linear)[:, :3].tolist() == expected
+    # A row that leaves its frame is widened.
+    again = found.terms.encode(found.terms.evaluate(Table.of({"dose": dose[:3].tolist()}, "")))
+    assert (np.array(again.linear).tolist(), again.categorical[0].tolist()) == (expected, [0, 1, 2])

@@ -97,6 +97,40 @@ def test_a_version_1_file_opens_whole():
     assert list(fit.marginal_effects().index) == ["x", "g[b]", "g[c]", "w"]
 
 
+def test_a_version_1_file_keeps_its_coding_and_its_float32_labels():
+    fit = jt.load(ROOT / "tests" / "data" / "version1_products.jxt")
+    expected = json.loads((ROOT / "tests" / "data" / "version1_products.json").read_text())
+    new = pd.DataFrame(expected["new"]).astype({"dose": "float32"})
+    np.testing.assert_allclose(fit.predict(new, "median"), expected["median"], 1e-10)
+
+
+def test_a_version_2_file_opens_whole():
+    fit = jt.load(ROOT / "tests" / "data" / "version2.jxt")
+    expected = json.loads((ROOT / "tests" / "data" / "version2.json").read_text())
+    assert (fit.theta, fit.se, fit.n) == pytest.approx((expected["theta"], expected["se"], 400))
+    with pytest.warns(jt.FitWarning, match="2 rows that the data cannot determine"):
+        found = fit.predict(pd.DataFrame(expected["new"]))
+    np.testing.assert_allclose(found, np.array(expected["mean"], float), 1e-10)
+    np.testing.assert_allclose(fit.bootstrap(3, 0).thetas, expected["resamples"], atol=1e-4)
+
+
+def test_a_file_that_unpacks_to_far_more_than_its_size_is_refused(saved, tmp_path):
+    for name, padding in [("zipped", 0), ("bomb", 2**25)]:
+        with zipfile.ZipFile(saved) as old, zipfile.ZipFile(tmp_path / name, "w", 8) as new:
+            for member in old.namelist():
+                new.writestr(member, old.read(member) + b" " * padding * (member == "model.json"))
+    assert jt.load(tmp_path / "zipped").theta == jt.load(saved).theta
+    with pytest.raises(jt.InputError, match=r"unpacks to 32 MiB.*limit"):
+        jt.load(tmp_path / "bomb")
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_model_keeps_its_permissions(mode, mixed_fit, saved):
+    saved.chmod(mode)
+    mixed_fit.save(saved)
+    assert saved.stat().st_mode & 0o777 == mode
+
+
 def test_damaged_and_newer_files_get_a_clear_error(saved, tmp_path):
     content = saved.read_bytes()
     middle = len(content) // 2
@@ -110,7 +144,7 @@ def test_damaged_and_newer_files_get_a_clear_error(saved, tmp_path):
         with pytest.raises(jt.InputError, match="not a complete jaxtrans model"):
             jt.load(tmp_path / "bad")
     with pytest.raises(jt.InputError, match="newer"):
-        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=2)))
+        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=3)))
     with pytest.raises(jt.InputError, match="Cannot read"):
         jt.load(tmp_path / "absent")
 

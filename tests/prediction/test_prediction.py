@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import jaxtrans as jt
-from tests.designs import example, from_boxcox, mixed, model_1
+from tests.designs import example, from_boxcox, mixed, stored
 
 NEW = mixed(3000, seed=1).query("abs(x) < 0.49 and abs(w) < 2.5")
 
@@ -90,12 +91,51 @@ def test_an_inverse_that_does_not_exist_gives_its_limit_and_a_warning(mixed_fit)
     with pytest.warns(jt.FitWarning) as caught:
         assert mixed_fit.predict(NEW[:1].assign(w=-500), "median") == 0
     assert "set to the limit 0" in str(caught[-1].message)
-    X, y = model_1(500)
-    fit = jt.fit(X, 1 / y)
-    with pytest.warns(jt.FitWarning, match="mean of y need not exist"):
-        assert 0 < fit.predict(X).max() < (1 / y).max()
-    with pytest.warns(jt.FitWarning, match="limited to the range"):
-        assert fit.predict_quantile(X, 1 - 1e-6).max() == (1 / y).max()
+
+
+def test_predictions_are_continuous_through_the_logarithm():
+    data, row = stored("panel"), {"x": 0.5, "z": 2.5, "g": "b"}
+    fits = [jt.fit_formula("y ~ s(x) + z + g", data, grid=[theta]) for theta in (-1e-3, 0, 1e-3)]
+    found = [np.r_[fit.predict(row), fit.predict_interval(row)[0]] for fit in fits]
+    np.testing.assert_allclose(found[::2], [found[1]] * 2, 3e-3)
+    assert found[0][-1] == pytest.approx(117, abs=0.5)
+    assert data.y.max() < 87
+
+
+def test_a_bounded_transformation_limits_only_a_mean_that_does_not_exist():
+    data = stored("panel")
+    fit = jt.fit_formula("y ~ s(x) + z + g", data, grid=[-0.5])
+    rows = data.loc[[fit.fitted.argmin(), fit.fitted.argmax()]]
+    inside = 1 - (fit.predict(rows, "transformed")[:, None] + fit.residuals) / 2
+    assert inside[0].min() > 0 > inside[1].min()
+    assert fit.predict(rows[:1]) == pytest.approx((inside[0] ** -2).mean(), rel=1e-3)
+    with pytest.warns(jt.FitWarning, match="need not exist"):
+        assert (
+            fit.predict(rows, "median")[1]
+            < fit.predict(rows)[1]
+            < 4 * fit.predict(rows, "median")[1]
+        )
+    shares = np.array([0.5, 0.9, 1 - 1e-6])
+    with pytest.warns(jt.FitWarning, match="infinite for 1 row"):
+        quantiles = fit.predict_quantile(rows[1:], shares)[0]
+    assert data.y.max() < quantiles[1] < quantiles[2] == np.inf
+    np.testing.assert_allclose(fit.cdf(rows[1:], quantiles[:2]), shares[:2], atol=1e-5)
+
+
+def test_one_row_may_be_a_series_a_dict_or_a_record(mixed_fit, plain_fit):
+    expected, records = mixed_fit.predict(NEW[:2]), NEW[:2].to_dict("records")
+    assert mixed_fit.predict(NEW.iloc[0]) == mixed_fit.predict(records[0]) == expected[0]
+    np.testing.assert_array_equal(mixed_fit.predict(records), expected)
+    assert mixed_fit.predict(records[0] | {"x": [records[0]["x"]] * 2})[1] == expected[0]
+    row = np.array([0.1, 0.2])
+    assert plain_fit.predict(row) == plain_fit.predict(pd.Series(row)) == plain_fit.predict([row])
+
+
+@pytest.mark.parametrize("method", ["cdf", "density"])
+def test_a_response_in_another_order_is_refused(method, mixed_fit):
+    for new, y in [(NEW, NEW.y), (None, mixed(2000).y)]:
+        with pytest.raises(jt.InputError, match="in another order"):
+            getattr(mixed_fit, method)(new, y.sort_values())
 
 
 def test_intervals_cover_held_out_wages():

@@ -3,7 +3,9 @@
 Term j is fitted to its partial residuals ρ_j = r_j − Σ_{k≠j} N_jk·M_k·ρ_k, where r = Bᵀ·W·z, N is
 the counts and M_k is term k's `smoothed` matrix; so ρ = (I + N_off·M)⁻¹·r. The system would be
 singular by one constant per term, so every table is centred. It is also singular if terms are
-collinear, which damping N_off very slightly turns into an even split between them.
+collinear. A fit then adds one constraint for each way in which the terms can offset one another,
+as a penalty that is zero at the solution. Failing that, damping N_off very slightly gives the right
+fitted values, though not the right derivatives in the weights.
 """
 
 from typing import NamedTuple
@@ -20,6 +22,8 @@ from jaxtrans._core.smoothers.local import TermMatrices
 from jaxtrans._core.stages import cold_stage, hot_stage
 from jaxtrans._core.tracing import flat
 
+_PENALTY = 0.01  # any size gives the same solution; this one is that of the counts
+
 Matrices = tuple[TermMatrices, ...]  # one stack for each of `Blocks.tables`
 
 
@@ -28,6 +32,18 @@ class Solved(NamedTuple):
     transposed: Array  # the operator's transpose
     inverse: Array  # from r to ρ
     freedom: Array  # each coefficient's share of the degrees of freedom
+
+
+def _penalty(blocks: Blocks, shares: Array, same: Array) -> Array:
+    """The quadratic form that holds twins equal, and smooth terms free of a trend."""
+    index = jnp.arange(len(shares), dtype=jnp.int32)
+    identity = index[:, None] == index
+    held = (blocks.twin[:, None] == index) & ~identity
+    links = (held | held.T).astype(shares.dtype)
+    # Binning makes lines cancel only nearly. Weighting by the rows spreads what is left over.
+    first, second = blocks.trend.astype(shares.dtype) * shares
+    trends = jnp.where(same, first[:, None] * first + second[:, None] * second, 0)
+    return _PENALTY * jnp.where(identity, links.sum(1), -links) + trends
 
 
 def _equations(
@@ -60,7 +76,7 @@ def _equations(
 
     apart = same if coupled else same | (is_smooth[:, None] & is_smooth)
     between = jnp.where(is_dense[:, None] & is_dense, counts, (1 - ridge) * counts)
-    return estimate, smoothed, jnp.where(apart, 0, between)
+    return estimate, smoothed, jnp.where(apart, 0, between) + _penalty(blocks, shares, same)
 
 
 @hot_stage

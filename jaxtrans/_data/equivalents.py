@@ -1,0 +1,41 @@
+"""What to write in place of the formula syntax of R, patsy and fixest that is not supported."""
+
+_BASE = (
+    "The first level of a category is its base. To choose another, put it first in a pandas "
+    "categorical: data['g'] = pd.Categorical(data['g'], ['west', 'east', ...])."
+)
+_ADVICE = {
+    _BASE: "relevel reorder fct_relevel Treatment contr.treatment C factor as.factor",
+    "Only treatment contrasts, against a base level, are supported: write C(g).": (
+        "Sum Helmert Diff Poly contr.sum contr.helmert contr.poly contr"
+    ),
+    "For a curve write s(x), whose smoothness is chosen from the data or set by bandwidth=.": (
+        "bs ns cr cs cc rcs lo loess pspline pb bSpline"
+    ),
+    "For a surface write s(x1, x2).": "te ti t2",
+    "For a polynomial write x + I(x^2) + I(x^3), and for a curve s(x).": "poly",
+    "For a category write C(g).": "i ordered as.ordered as.character",
+    "For the cells of two categories write a*b.": "interaction",
+    "Write the column itself: its origin and its units change nothing but its coefficient.": (
+        "scale center standardize as.numeric as.double as.integer"
+    ),
+    "Write the condition itself, as in I(x > 0).": "ifelse if_else where",
+    "An offset has no meaning while θ sets the units. Add the column as a linear term.": "offset",
+}
+_FUNCTIONS = {name: advice for advice, names in _ADVICE.items() for name in names.split()}
+_OPERATORS = {
+    "|": (
+        "For fixed effects write x + C(g), and for a slope in each group x*C(g). Random effects "
+        "are not supported, but clusters= allows for dependence within groups."
+    ),
+    "%": "For b %in% a write a/b; compute anything else as a column beforehand.",
+    "$": "Write the column's name alone.",
+}
+
+
+def for_function(name: str) -> str | None:
+    return _FUNCTIONS.get(name)
+
+
+def for_operator(symbol: str) -> str | None:
+    return _OPERATORS.get(symbol)

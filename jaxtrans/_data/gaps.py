@@ -1,0 +1,87 @@
+"""Which columns' missing values cost a fit its rows, and why."""
+
+import collections
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data.table import Table
+from jaxtrans._errors import InputError, count
+from jaxtrans._files.reading import Cause
+from jaxtrans._runtime.hosts import Hosts
+
+
+@dataclasses.dataclass(frozen=True)
+class Gaps:
+    dropped: int = 0
+    given: int = 0
+    columns: dict[str, int] = dataclasses.field(default_factory=dict)  # the rows missing in each
+    causes: dict[str, dict[Cause, int]] = dataclasses.field(default_factory=dict)  # in a file
+
+    @classmethod
+    def of(
+        cls,
+        table: Table,
+        absent: list[tuple[str, np.ndarray]],
+        sources: dict[str, list[str]],
+        dropped: int,
+        given: int,
+        hosts: Hosts,
+    ) -> "Gaps":
+        """`absent` has a mask for each label, and `sources` the columns that some are made from."""
+        mine: dict[str, int] = {}
+        for label, mask in absent:
+            if label not in sources:
+                mine[label] = max(mine.get(label, 0), int(mask.sum()))
+            elif mask.any():
+                mine |= {name: int(pd.isna(table.raw(name)).sum()) for name in sources[label]}
+        columns = sum(map(collections.Counter, hosts.gather(mine)), collections.Counter[str]())
+        causes = {name: found for name, found in table.reading.causes.items() if name in columns}
+        return cls(dropped, given, dict(columns), causes)
+
+    def _because(self, name: str) -> str:
+        causes = self.causes.get(name, {})
+        if len(causes) == 1:
+            return f" ({next(iter(causes)).text})"
+        parts = ", ".join(f"{cause.text} in {rows:,}" for cause, rows in causes.items())
+        return f" ({parts})" if parts else ""
+
+    @property
+    def by_column(self) -> dict[str, dict[str, int]]:
+        """For each column, how many rows are missing for each cause."""
+        return {
+            name: {
+                cause.text: n
+                for cause, n in self.causes.get(name, {Cause("missing"): rows}).items()
+            }
+            for name, rows in self.columns.items()
+        }
+
+    @property
+    def _doubts(self) -> list[str]:
+        found = (cause.doubt for causes in self.causes.values() for cause in causes)
+        most = ["That is most of the rows, so check how those columns were read."]
+        return [*dict.fromkeys(filter(None, found)), *most * (2 * self.dropped > self.given)]
+
+    @property
+    def may_be_a_mistake(self) -> bool:
+        return bool(self._doubts)
+
+    @property
+    def message(self) -> str:
+        if not self.dropped:
+            return ""
+        parts = (f"{rows:,} in {name}{self._because(name)}" for name, rows in self.columns.items())
+        said = f"Dropped {self.dropped:,} of {count(self.given, 'row')} for missing values: "
+        return " ".join([f"{said}{'; '.join(parts)}.", *self._doubts])
+
+    def refuse_empty(self) -> None:
+        for name, rows in self.columns.items():
+            if rows == self.given:
+                doubts = " ".join(c.doubt for c in self.causes.get(name, ()) if c.doubt)
+                remedy = doubts or "Leave it out of the model, or check how it was read."
+                raise InputError(
+                    f"{name} is empty: all {rows:,} of its values are missing"
+                    f"{self._because(name)}. {remedy}"
+                )

@@ -1,0 +1,98 @@
+"""From bytes in any encoding, with any line ends, to blocks of whole lines in UTF-8."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from typing import IO
+
+from jaxtrans._errors import InputError
+from jaxtrans._files.reading import Reading, clean_name
+
+_BYTE_ORDER_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_PAGES = (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 874, 932, 936, 949, 950)
+_HEAD_BYTES, BLOCK_BYTES = 2**20, 2**22
+
+
+def _decode(head: bytes, encoding: str, errors: str = "replace") -> str:
+    """The head may end in the middle of a character."""
+    return codecs.getincrementaldecoder(encoding)(errors).decode(head)
+
+
+def _known(encoding: str) -> str:
+    try:
+        "a".encode(encoding).decode(encoding, "replace")
+        return codecs.lookup(encoding).name.replace("utf-8-sig", "utf-8")
+    except (LookupError, ValueError) as error:
+        raise InputError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from error
+
+
+def _guess(head: bytes, hints: list[str]) -> str:
+    """UTF-8 unless it is mostly invalid, or else the code page in which most `hints` appear."""
+    text = _decode(head, "utf-8")
+    invalid = text.count("\ufffd") - head.count("\ufffd".encode())
+    valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
+    if not invalid:
+        return "utf-8"
+
+    def merit(encoding: str) -> tuple[int, bool]:
+        start = clean_name(_decode(head[: 2**16], encoding))
+        fits = valid > invalid if encoding == "utf-8" else "\ufffd" not in start
+        return sum(name in start for name in hints), fits
+
+    return max(["utf-8", *(f"cp{page}" for page in _PAGES)], key=merit)
+
+
+def encoding_of(
+    path: str, stream: IO[bytes], given: str | None, hints: list[str], reading: Reading
+) -> str:
+    head = stream.read(_HEAD_BYTES)
+    stream.seek(0)
+    marked, start = [name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)], head[:4096]
+    if given or marked:
+        encoding = _known(given or marked[0])
+    elif start.rstrip(b"\0").count(0) > len(start) // 16:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    else:
+        encoding = _guess(head, hints)
+    if re.search("[\0-\x08]", re.split("[\r\n]", _decode(start, encoding))[0].replace("\1", "")):
+        raise InputError(
+            f"{path} is not text in a known encoding, nor xlsx, Parquet or Stata. If it is text, "
+            "name its encoding with --encoding."
+        )
+    if encoding.startswith("cp") and not given:
+        reading.notes.append(f"Read {path} as {encoding}. If names look wrong, set --encoding.")
+    return encoding
+
+
+def _in_utf8(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
+    """Bytes that are invalid stay invalid, which matters only in a column that is used."""
+    decoder = codecs.getincrementaldecoder(encoding)("surrogateescape")
+    while chunk := stream.read(BLOCK_BYTES):
+        yield (
+            chunk if encoding == "utf-8" else decoder.decode(chunk).encode("utf-8", "surrogatepass")
+        )
+
+
+def _with_newlines(block: bytes) -> bytes:
+    if b"\r" not in block:
+        return block
+    unix = block.replace(b"\r\n", b"\n")
+    return re.sub(rb"\r+\n|\r", b"\n", block) if b"\r" in unix else unix
+
+
+def blocks_of_lines(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
+    rest = b""
+    for chunk in _in_utf8(stream, encoding):
+        # A carriage return at the very end may be half of a line end.
+        end = chunk.rfind(b"\n") + 1 or chunk.rstrip(b"\r").rfind(b"\r") + 1
+        if end:
+            yield _with_newlines(b"".join([rest, memoryview(chunk)[:end]]))
+        rest = chunk[end:] if end else rest + chunk
+    if rest := rest.rstrip(b"\x1a\0\r"):
+        yield _with_newlines(rest + b"\n")

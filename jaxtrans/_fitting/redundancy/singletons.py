@@ -1,0 +1,72 @@
+"""Rows that have a coefficient to themselves.
+
+Their residuals are zero at every θ, so they say nothing about it or about the errors. Left in, they
+would put a spike in the error density and add their Jacobians to the likelihood.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxtrans._data.sample import Sample
+from jaxtrans._data.terms import Columns
+from jaxtrans._runtime.hosts import Hosts
+
+
+def _groupings(sample: Sample) -> list[tuple[np.ndarray, int]]:
+    """Each way in which the model gives groups of rows their own mean: codes, and how many."""
+    terms, found = sample.terms, list(zip(sample.x.categorical, sample.x.levels, strict=True))
+    crossed = [p for p in terms.products if all(v.code in terms.levels for v in p)]
+    codes = terms.codes(terms.evaluate(sample.table)) if crossed else {}
+    for product in crossed:
+        sizes = [len(terms.levels[v.code]) for v in product]
+        cells = np.ravel_multi_index([codes[v.code] for v in product], sizes)
+        found.append((cells, int(np.prod(sizes))))
+    return found
+
+
+def informative(sample: Sample, hosts: Hosts) -> np.ndarray | None:
+    """Which rows are not singletons, nor become so once the others have gone; None if all."""
+    groupings, kept = _groupings(sample), None
+    nonzero = [column != 0 for column in sample.x.linear]
+    while True:
+        present = np.ones(len(sample.y), bool) if kept is None else kept
+        lone = np.zeros(len(sample.y), bool)
+        for codes, size in groupings:
+            single = (
+                hosts.total(np.bincount(codes if kept is None else codes[kept], None, size)) == 1
+            )
+            if single.any():
+                lone |= single[codes]
+        counts = hosts.total([np.count_nonzero(rows & present) for rows in nonzero])
+        for j in np.flatnonzero(counts == 1):
+            lone |= nonzero[j]
+        if not hosts.total(int(np.count_nonzero(lone & present))):
+            return kept
+        kept = present & ~lone
+
+
+def without_singletons(sample: Sample, kept: np.ndarray, hosts: Hosts) -> Sample:
+    rows, x = np.flatnonzero(kept), sample.x
+
+    def renumbered(codes: np.ndarray, size: int) -> tuple[np.ndarray, int]:
+        occurs = hosts.total(np.bincount(codes[rows], None, size)) > 0
+        return (np.cumsum(occurs) - 1).astype(np.int32)[codes[rows]], int(occurs.sum())
+
+    tables = list(map(renumbered, x.categorical, x.levels))
+    clusters, n_clusters = None, None
+    if sample.clusters is not None:
+        clusters, n_clusters = renumbered(sample.clusters, sample.n_clusters or 0)
+    smooth, surfaces, linear = ([column[rows] for column in kind] for kind in x[:3])
+    return dataclasses.replace(
+        sample,
+        table=sample.table.take(list(sample.table.columns), rows),
+        x=Columns(smooth, surfaces, linear, [t[0] for t in tables], tuple(t[1] for t in tables)),
+        y=sample.y[rows],
+        weights=None if sample.weights is None else sample.weights[rows],
+        clusters=clusters,
+        instruments=[column[rows] for column in sample.instruments],
+        rows=sample.rows[rows],
+        n=int(hosts.total(len(rows))),
+        n_clusters=n_clusters,
+    )

@@ -1,0 +1,24 @@
+"""Bringing the document of a saved model up to the present format version."""
+
+from typing import Any
+
+
+def _from_version_1(document: dict[str, Any]) -> None:
+    """A category in a product lost its first level only if the rest was itself a term."""
+    terms = document["terms"]
+    written = [*terms["products"], *terms["smooth"], *([v] for v in terms["categorical"])]
+    held = [set(), *({v["code"] for v in term} for term in written)]
+    products = ([v["code"] for v in product] for product in terms["products"])
+    terms["contrasts"] = [
+        [code in terms["levels"] and set(codes) - {code} in held for code in codes]
+        for codes in products
+    ]
+    terms["single"] = []
+    document["predictor"]["estimable"] = {"relations": [], "ties": []}
+
+
+def upgraded(document: dict[str, Any]) -> dict[str, Any]:
+    for version, migrate in enumerate([_from_version_1], 1):
+        if document["version"] <= version:
+            migrate(document)
+    return document
