@@ -46,6 +46,16 @@ def mixed(n, seed=0):
     return data.assign(y=from_boxcox(data.m + rng.normal(size=n).clip(-3, 3)))
 
 
+def awkward():
+    """A formula and rows with redundant terms, a level with one row, a gap, a cap and codes."""
+    data = mixed(2000)
+    data = data.assign(
+        y=data.y.clip(upper=45), copy=data.g == "a", year=(2000 + 5 * data.w).round()
+    )
+    data.loc[3, "g"], data.loc[4, "x"], data.loc[[5, 6, 1500], "y"] = "lone", np.nan, 999999
+    return "y ~ s(x) + s(exp(x)) + g + copy + year + I(year^2) + I(year^3)", data
+
+
 def close(expected, **tolerance):
     """pytest.approx, for a JAX scalar."""
     return pytest.approx(float(expected), **tolerance)

@@ -56,8 +56,6 @@ def compare(
         raise InputError(f"folds is {folds}, more than there are rows or clusters. Use fewer.")
     fold = (np.random.default_rng(seed).permutation(units.max() + 1) % folds)[units]
     scored = _scorable(sample, fold)
-    share = scored * (1.0 if sample.weights is None else sample.weights)
-    share = share / share.sum()
 
     rows, logs = [], []
     for candidate in candidates:
@@ -75,16 +73,24 @@ def compare(
             row |= {
                 "theta": plain(whole.estimate.theta),
                 "se": plain(whole.estimate.se),
-                "loglik": share @ log,
             }
             note = " ".join(whole.warnings)
         except InputError as error:
-            log, note = np.zeros(sample.n), str(error)
-            row |= {"theta": np.nan, "se": np.nan, "loglik": -np.inf}
-        rows.append(row | {"difference": 0.0, "difference_se": np.nan, "note": note})
+            log, note = np.full(sample.n, -np.inf), str(error)
+            row |= {"theta": np.nan, "se": np.nan}
+        rows.append(
+            row | {"loglik": -np.inf, "difference": 0.0, "difference_se": np.nan, "note": note}
+        )
         logs.append(log)
 
-    table = pd.DataFrame(rows)
+    # The other folds cannot predict a row whose cell they lack.
+    scored &= ~np.isnan(logs).any(0)
+    if not scored.any():
+        raise InputError("No row can be predicted from the other folds. Merge rare levels.")
+    logs = [np.where(scored, log, 0) for log in logs]
+    share = scored * (1.0 if sample.weights is None else sample.weights)
+    share = share / share.sum()
+    table = pd.DataFrame(rows).assign(loglik=[share @ log for log in logs])
     best = int(table["loglik"].argmax())
     if not np.isfinite(table["loglik"][best]):
         raise InputError(f"None of the models could be fitted. The first: {rows[0]['note']}")

@@ -1,6 +1,5 @@
 """`fit` and `fit_formula`."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -133,5 +132,4 @@ def _in_core_order(options: Options, terms: Terms) -> Options:
     if not isinstance(given, tuple) or len(given) != len(terms.smooth):
         return options
     order = sorted(range(len(given)), key=lambda j: len(terms.smooth[j]))
-    smoother = dataclasses.replace(options.smoother, bandwidth=tuple(given[j] for j in order))
-    return dataclasses.replace(options, smoother=smoother)
+    return options.with_bandwidth(tuple(given[j] for j in order))

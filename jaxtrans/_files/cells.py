@@ -71,6 +71,27 @@ def _cast(cells: pa.ChunkedArray, kind: pa.DataType) -> pa.ChunkedArray | None:
         return None
 
 
+def _among(cells: pa.ChunkedArray, marks: list[str]) -> pa.ChunkedArray | None:
+    if len(marks) == 1:
+        return pc.equal(cells, marks[0])
+    return pc.is_in(cells, pa.array(marks, pa.string())) if marks else None
+
+
+def _with_points(cells: pa.ChunkedArray, commas: bool) -> pa.ChunkedArray | None:
+    """The cells with any decimal `commas` as points; None if some cell already has a point."""
+    chunks = []
+    for chunk in cells.chunks:
+        valid, offsets, text = chunk.buffers()
+        codes = np.frombuffer(text or b"", np.uint8)
+        if (codes == ord(".")).any():
+            return None
+        # Replacing byte for byte is ten times as fast as pyarrow's search in every cell.
+        changed = codes + (codes == ord(",")) * np.uint8(commas * (ord(".") - ord(",")))
+        buffers = [valid, offsets, pa.py_buffer(changed)]
+        chunks.append(pa.Array.from_buffers(chunk.type, len(chunk), buffers, offset=chunk.offset))
+    return pa.chunked_array(chunks, cells.type)
+
+
 class Cells:
     """The conventions of one file."""
 
@@ -102,23 +123,28 @@ class Cells:
         pattern = dates.pattern_for(name, self.dialect, self.request)
         if pattern and dates.parsed(first.str.strip(), pattern).notna().mean() > 0.25:
             return None
+        if first[:100].map(is_word).sum() > 0.5 * len(first[:100]):
+            return None
         if first.str.startswith(" ").any() or first.str.endswith(" ").any():
             column, first = pc.ascii_trim_whitespace(column), first.str.strip()
-        marks = [*self.missing, *first[first.str.fullmatch(_MISSING_NUMBER)]]
-        gaps = pc.is_in(column, pa.array(marks, pa.string()))
-        cells = pc.if_else(gaps, None, column) if pc.any(gaps).as_py() else column
         settled = {self.dialect.decimal} if self.dialect.decimal else _marks(first)
         settled = settled or self._file_marks or {"." if self.delimiter == "," else ""}
-        if settled != {"."} and pc.any(pc.match_substring(cells, ".")).as_py():
-            return None
-        cells = pc.replace_substring(cells, ",", ".") if settled == {","} else cells
-        numbers = _cast(cells, pa.float64())
+        seen = first[first.isin(self.missing) | first.str.fullmatch(_MISSING_NUMBER)].tolist()
+        # The marks of a missing value that the first rows show are usually all that there are.
+        for marks in (seen, [*seen, *self.missing]):
+            gaps = _among(column, marks)
+            cells = column if gaps is None else pc.if_else(gaps, None, column)
+            pointed = cells if settled == {"."} else _with_points(cells, settled == {","})
+            numbers = None if pointed is None else _cast(pointed, pa.float64())
+            if numbers is not None and not pc.any(pc.is_nan(numbers)).as_py():
+                break
         if numbers is None or numbers.null_count == len(numbers):
             return None
         values = numbers.to_numpy()
-        if (abs(values) >= 2**53).any() or np.isnan(values).sum() > numbers.null_count:
+        low, high = pc.min_max(numbers).as_py().values()
+        if max(-low, high) >= 2**53 or np.count_nonzero(np.isnan(values)) > numbers.null_count:
             return None
-        for found in column.filter(gaps).value_counts().to_pylist():
+        for found in [] if gaps is None else column.filter(gaps).value_counts().to_pylist():
             self._count(name, found["values"], found["counts"], among_words=False)
         whole = None if numbers.null_count else _cast(cells, pa.int64())
         return pd.Series(values if whole is None else whole.to_numpy(), copy=False)
@@ -137,7 +163,8 @@ class Cells:
         if column.dtype.kind not in "fiu":
             codes, distinct = pd.factorize(column)
             values = self._distinct(name, pd.Series(distinct), np.bincount(codes + 1)[1:])
-            column = values.reindex(codes).reset_index(drop=True)
+            if values.dtype != column.dtype or not values.equals(pd.Series(distinct)):
+                column = values.reindex(codes).reset_index(drop=True)
         is_number = column.dtype.kind in "fiu"
         return without_codes(name, column, self.dialect, self.reading) if is_number else column
 

@@ -2,7 +2,9 @@
 
 import collections
 import itertools
+import re
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -12,10 +14,11 @@ import pyarrow as pa
 from jaxtrans._errors import InputError
 from jaxtrans._files import margins
 from jaxtrans._files.cells import Cells, is_word
-from jaxtrans._files.encodings import blocks_of_lines, encoding_of
+from jaxtrans._files.encodings import blocks_of_lines, encoding_of, with_newlines
+from jaxtrans._files.lines import Form, read_rows, split_line
 from jaxtrans._files.margins import HEAD_ROWS, Header, Row
 from jaxtrans._files.reading import Dialect, Reading, Request, clean_name
-from jaxtrans._files.records import Body, Form, read_rows, split_line
+from jaxtrans._files.records import THREADS, Body
 
 _DELIMITERS = [",", ";", "\t", "|", " "]
 _SEPARATOR = "\x1f"  # stands in for a delimiter of several bytes
@@ -36,12 +39,14 @@ class _Head(NamedTuple):
 
 def _heads(lines: list[str], dialect: Dialect, hints: list[str]) -> Iterator[_Head]:
     skip = dialect.skip_rows
-    for delimiter in [dialect.delimiter] if dialect.delimiter else _DELIMITERS:
+    text = "".join(lines)
+    present = [mark for mark in _DELIMITERS if mark in text] or _DELIMITERS[:1]
+    for delimiter in [dialect.delimiter] if dialect.delimiter else present:
         read = read_rows(iter(lines), delimiter)
         spanning = [Row(read.line_num, cells) for cells in read]  # type: ignore[attr-defined]
         # A stray quote in a title would hide the header.
-        single = [Row(k, split_line(line, delimiter)) for k, line in enumerate(lines, 1)]
-        for rows in (spanning, single):
+        single = (Row(k, split_line(line, delimiter)) for k, line in enumerate(lines, 1))
+        for rows in [spanning] if len(spanning) == len(lines) else [spanning, list(single)]:
             if len(rows) > (skip or 0):
                 cells = [row.cells for row in rows]
                 yield _Head(delimiter, rows, margins.find_header(cells, skip, hints))
@@ -65,7 +70,7 @@ def _columns(head: _Head, dialect: Dialect) -> tuple[list[str], Form, list[list[
     needed = max((j + 1 for j, name in enumerate(names) if name), default=1)
     names = names[:usual] if usual >= needed else names
     body = [cells for cells in body if len(cells) == len(names)]
-    words = (np.mean(list(map(is_word, cells[:50]))) for cells in zip(*body, strict=True))
+    words = (np.mean(list(map(is_word, cells[:30]))) for cells in zip(*body, strict=True))
     numeric = [j for j, share in enumerate(words) if share < 0.1]
     return names, Form(delimiter, len(names), needed, numeric, dialect.multiline), body
 
@@ -77,7 +82,7 @@ def read_delimited(
     blocks, start = blocks_of_lines(stream, encoding), b""
     wanted = min(dialect.skip_rows or 0, 2**40) + HEAD_ROWS
     while start.count(b"\n") < wanted and (block := next(blocks, None)):
-        start += block
+        start += with_newlines(block)
     start = start.removeprefix("\ufeff".encode())
     if not start.strip():
         raise InputError(f"{path} is empty. Check the file.")
@@ -88,12 +93,12 @@ def read_delimited(
     reading.names, positions = names, request.positions(names)
 
     above, mark = head.rows[head.header.position].number, form.delimiter
-    body = Body(
-        path, form if mark.isascii() else form._replace(delimiter=_SEPARATOR), positions, above + 1
-    )
-    for block in itertools.chain([start.split(b"\n", above)[-1]], blocks):
-        body.add(block if mark.isascii() else block.replace(mark.encode(), _SEPARATOR.encode()))
-    body.add(b"", last=True)
+    blocks = itertools.chain([start.split(b"\n", above)[-1]], blocks)
+    if not mark.isascii():
+        form = form._replace(delimiter=_SEPARATOR)
+        blocks = (block.replace(mark.encode(), _SEPARATOR.encode()) for block in blocks)
+    body = Body(path, form, positions, above + 1)
+    body.read(blocks)
     tail = margins.without_notes(path, body.tail(), form.needed, reading)
     if not tail:
         raise InputError(f"{path} has no rows of data. Check the file.")
@@ -105,11 +110,11 @@ def read_delimited(
         )
 
     table, numbers = _rows(body, tail, keep_empty=request.keep_empty or len(names) == 1)
-    cells, columns = Cells(dialect, request, reading, mark, first_rows), []
-    for j in positions:
-        text = _text(path, names[j], table[str(j)], numbers, dialect, reading)
-        table = table.drop_columns(str(j))
-        columns.append(cells.from_text(names[j], text))
+    cells = Cells(dialect, request, reading, mark, first_rows)
+    texts = {j: _text(path, names[j], table[str(j)], numbers, dialect, reading) for j in positions}
+    del table  # so that each column's text is freed once it is converted
+    with ThreadPoolExecutor(THREADS) as pool:
+        columns = list(pool.map(lambda j: cells.from_text(names[j], texts.pop(j)), positions))
     frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(numbers)), copy=False)
     frame.columns, frame.index = [names[j] for j in positions], pd.Index(numbers, copy=False)
     margins.check_total(path, tail, frame, reading)
@@ -146,13 +151,15 @@ def _text(
     try:
         return column.cast(pa.string())
     except pa.ArrowInvalid:
-        cells = column.to_pylist()
-    texts = [cell.decode("utf-8", "replace") for cell in cells]
-    invalid = [k for k, text in enumerate(texts) if text.encode() != cells[k]]
+        texts = [cell.decode("utf-8", "surrogateescape") for cell in column.to_pylist()]
+    stray = re.compile("[\udc80-\udcff]")
+    invalid = [k for k, text in enumerate(texts) if stray.search(text)]
     said = f"{name} has text that is not in the file's encoding, on line {numbers[invalid[0]]}"
     if dialect.encoding is not None:
         raise InputError(f"{said} of {path}. Correct it, or choose another --encoding.")
     reading.notes.append(f"{said}. It was read as cp1252; if it looks wrong, set --encoding.")
     for k in invalid:
-        texts[k] = cells[k].decode("cp1252", "replace")
+        texts[k] = stray.sub(
+            lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), texts[k]
+        )
     return pa.chunked_array([texts], pa.string())

@@ -1,4 +1,4 @@
-"""From bytes in any encoding, with any line ends, to blocks of whole lines in UTF-8."""
+"""From bytes in any encoding to blocks of whole lines in UTF-8."""
 
 import codecs
 import re
@@ -16,7 +16,7 @@ _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 _PAGES = (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 874, 932, 936, 949, 950)
-_HEAD_BYTES, BLOCK_BYTES = 2**20, 2**22
+_HEAD_BYTES, BLOCK_BYTES = 2**20, 2**21
 
 
 def _decode(head: bytes, encoding: str, errors: str = "replace") -> str:
@@ -34,6 +34,8 @@ def _known(encoding: str) -> str:
 
 def _guess(head: bytes, hints: list[str]) -> str:
     """UTF-8 unless it is mostly invalid, or else the code page in which most `hints` appear."""
+    if head.isascii():
+        return "utf-8"
     text = _decode(head, "utf-8")
     invalid = text.count("\ufffd") - head.count("\ufffd".encode())
     valid = len(text) - len(text.encode("ascii", "ignore")) - invalid
@@ -56,7 +58,7 @@ def encoding_of(
     marked, start = [name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)], head[:4096]
     if given or marked:
         encoding = _known(given or marked[0])
-    elif start.rstrip(b"\0").count(0) > len(start) // 16:
+    elif 0 in start.split(b"\n")[0]:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     else:
         encoding = _guess(head, hints)
@@ -79,7 +81,8 @@ def _in_utf8(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
         )
 
 
-def _with_newlines(block: bytes) -> bytes:
+def with_newlines(block: bytes) -> bytes:
+    """Every kind of line end as a line feed."""
     if b"\r" not in block:
         return block
     unix = block.replace(b"\r\n", b"\n")
@@ -92,7 +95,7 @@ def blocks_of_lines(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
         # A carriage return at the very end may be half of a line end.
         end = chunk.rfind(b"\n") + 1 or chunk.rstrip(b"\r").rfind(b"\r") + 1
         if end:
-            yield _with_newlines(b"".join([rest, memoryview(chunk)[:end]]))
+            yield b"".join([rest, memoryview(chunk)[:end]])
         rest = chunk[end:] if end else rest + chunk
     if rest := rest.rstrip(b"\x1a\0\r"):
-        yield _with_newlines(rest + b"\n")
+        yield rest + b"\n"

@@ -35,11 +35,15 @@ def find_header(rows: list[list[str]], skip: int | None, hints: list[str]) -> He
     widths = collections.Counter(len(row) for row in rows if any(row))
     width, regular = max(widths.items(), key=lambda item: item[1], default=(0, 0))
 
+    wanted = set(hints)
+
     def merit(number: int) -> tuple[int, ...]:
         names = [clean_name(cell) for cell in rows[number] if cell.strip()]
-        return len(set(hints) & set(names)), len(names) >= max(1, width - 1), -number
+        return len(wanted.intersection(names)), len(names) >= max(1, width - 1), -number
 
-    best = max(range(len(rows)), key=merit) if skip is None else skip
+    best = skip or 0
+    if skip is None and merit(0) != (len(wanted), True, 0):
+        best = max(range(len(rows)), key=merit)
     return Header(merit(best)[0], width > 1, regular, best)
 
 
@@ -50,15 +54,17 @@ def check_skip(path: str, skip: int | None, rows: int) -> None:
 
 def without_notes(path: str, tail: list[Row], width: int, reading: Reading) -> list[Row]:
     """The last rows that are not empty, less the notes below the table."""
-    seen = collections.Counter(cell for row in tail for cell in row.filled)
+
+    def is_unique(j: int, text: str) -> bool:
+        return sum(j < len(row.cells) and row.cells[j].strip() == text for row in tail) == 1
 
     def is_lone_word(row: Row) -> bool:
         # A word that other rows have in the same column is a category.
         cell, *others = row.filled
-        return not others and is_word(cell[1]) and (seen[cell] == 1 or len(row.cells) < width)
+        return not others and is_word(cell[1]) and (is_unique(*cell) or len(row.cells) < width)
 
     def is_prose(row: Row) -> bool:
-        words = [is_word(text) and seen[j, text] == 1 for j, text in row.filled]
+        words = [is_word(text) and is_unique(j, text) for j, text in row.filled]
         return words[0] and (all(words) or len(row.cells) < width)
 
     end = len(tail)
@@ -78,9 +84,9 @@ def without_notes(path: str, tail: list[Row], width: int, reading: Reading) -> l
 
 def check_total(path: str, tail: list[Row], frame: pd.DataFrame, reading: Reading) -> None:
     """Refuse a last row that is labelled as a total, if its numbers bear that out."""
-    for j, text in tail[-1].filled[:2]:
-        alone = sum((j, text) in row.filled for row in tail) == 1
-        if not alone or text.rstrip(": ").lower() not in _TOTALS or len(frame) < 2:
+    for j, text in tail[-1].filled:
+        is_label = text.rstrip(": ").lower() in _TOTALS and len(frame) > 1
+        if not is_label or sum((j, text) in row.filled for row in tail) > 1:
             continue
         said = f"Row {tail[-1].number} of {path} is labelled {text!r}"
         rows = frame.loc[: tail[-1].number]

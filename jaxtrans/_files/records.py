@@ -1,13 +1,14 @@
-"""Splitting lines into cells.
+"""Collecting some columns of the rows of delimited text.
 
-pyarrow does it, and checks the widths, for every block in which each line is one whole row. In any
-other block, the lines that may not be are first read one by one and written back in regular form.
+pyarrow splits the cells and checks the widths, a block of lines at a time. If a block is not
+regular, the lines that are in doubt are first read one by one and written back in regular form.
 """
 
 import collections
-import csv
+import functools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -16,81 +17,26 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxtrans._errors import InputError
-from jaxtrans._files.cells import is_word
+from jaxtrans._files.encodings import with_newlines
+from jaxtrans._files.lines import LONGEST_CELL, Form, Lines, closes_badly, read_rows
 from jaxtrans._files.margins import TAIL_ROWS, Row
 
-_LONGEST_CELL = 10_000  # in lines
+THREADS = min(pa.cpu_count(), 8)
 
 
-def split_line(line: str, delimiter: str) -> list[str]:
-    """The cells of one line, in which a quote that is not closed is ordinary text."""
-    mark = re.escape(delimiter)
-    quoted = rf'"((?:[^"]++|"")*+)"{"" if delimiter == " " else " *"}(?={mark}|$)'
-    line = delimiter + line.rstrip("\n " if delimiter == " " else "\n")
-    cells = re.findall(rf"{mark} *(?:{quoted}|([^{mark}]*))", line)
-    return [inside.replace('""', '"') or plain for inside, plain in cells]
+class _Part(NamedTuple):
+    """The rows in the first `used` lines of a block."""
 
-
-def read_rows(lines: Iterator[str], delimiter: str) -> Iterator[list[str]]:
-    csv.field_size_limit(2**31 - 1)
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-
-
-class Form(NamedTuple):
-    """What the rows of a file look like."""
-
-    delimiter: str  # one byte
-    width: int
-    needed: int  # the cells after these have no name, and a row may leave them out
-    numeric: list[int]  # the columns that hold no words
-    multiline: str | None
-
-    def fits(self, cells: list[str]) -> bool:
-        return len(cells) >= self.needed and not "".join(cells[self.width :]).strip()
-
-    def alone(self, line: str) -> list[str]:
-        cells, bare = split_line(line, self.delimiter), line.rstrip("\n").split(self.delimiter)
-        return bare if '"' in line and self.fits(bare) and not self.fits(cells) else cells
-
-    def is_row(self, line: str) -> bool:
-        cells = self.alone(line)
-        words = (is_word(cells[j].strip('"')) for j in self.numeric if j < len(cells))
-        return self.fits(cells) and self.needed > 1 and not any(words)
-
-
-class _Block(NamedTuple):
-    text: bytes
-    starts: np.ndarray  # of each line, and then the end
-
-    @classmethod
-    def of(cls, text: bytes) -> "_Block":
-        return cls(text, np.append(0, np.flatnonzero(np.frombuffer(text, np.uint8) == 10) + 1))
-
-    @property
-    def size(self) -> int:
-        return len(self.starts) - 1
-
-    def lines(self, first: int, last: int) -> bytes:
-        return self.text[self.starts[first] : self.starts[last]]
-
-    def line(self, k: int) -> str:
-        return self.lines(k, k + 1).decode("utf-8", "surrogateescape")
-
-    def irregular(self, form: Form) -> np.ndarray:
-        """The lines with an odd number of quotes, or the wrong number of delimiters outside."""
-        codes = np.frombuffer(self.text, np.uint8)
-        quotes, marks = (np.flatnonzero(codes == ord(c)) for c in ('"', form.delimiter))
-        before = np.searchsorted(quotes, self.starts)
-        if len(quotes):
-            earlier = np.repeat(before[:-1], np.diff(np.searchsorted(marks, self.starts)))
-            marks = marks[(np.searchsorted(quotes, marks) - earlier) % 2 == 0]
-        cells = np.diff(np.searchsorted(marks, self.starts)) + 1
-        wrong = (cells != form.width) & (np.diff(self.starts) > 1)
-        return np.flatnonzero(wrong | (np.diff(before) % 2 == 1))
+    lines: Lines
+    table: pa.Table
+    firsts: np.ndarray  # the line on which each row starts
+    used: int
+    read: dict[int, list[str]]  # the cells of the rows that were read one by one
+    rest: bytes = b""  # the lines of a row that goes on in the next block
 
 
 class Body:
-    """Collects some columns of the rows below the header, as bytes."""
+    """The rows below the header, with the chosen columns as bytes."""
 
     def __init__(self, path: str, form: Form, positions: list[int], first_line: int) -> None:
         self.path, self.form, self.positions = path, form, positions or [0]
@@ -100,38 +46,31 @@ class Body:
         self.unbalanced: list[int] = []  # lines whose quote was read as text
         self.last_padded = 0  # the last line that has any character, be it only a delimiter
         self._misfits: list[Row] = []  # rows of the wrong width, which may yet be notes
-        self._tail = collections.deque[tuple[int, str | list[str]]](maxlen=TAIL_ROWS)
+        self._tail = collections.deque[tuple[int, _Part, np.ndarray]]()
         self._line, self._waiting = first_line, b""
 
-    def add(self, text: bytes, *, last: bool = False) -> None:
-        text = self._waiting + text
-        spaced = self.form.delimiter == " " and re.search(rb"  | \n|\n |^ ", text)
-        if spaced:
-            text = re.sub(rb'("[^"\n]*")|(?:(?<=[ \n])|^) +| +(?=\n)', rb"\1", text)
-        block = _Block.of(text)
-        table, done = self._split(text, block.size), block.size
-        firsts, read = np.arange(done), dict[int, list[str]]()
-        if table is None:
-            table, firsts, read, done = self._mended(block, block.irregular(self.form), last)
-        if table is None:
-            table, firsts, read, done = self._mended(block, np.arange(block.size), last)
-        assert table is not None
-        empty = self._empty_rows(block, table, firsts)
-        for k in firsts[~empty][-TAIL_ROWS:].tolist():
-            self._tail.append((self._line + k, read.get(k) or block.line(k)))
-        if written := len(block.lines(0, done).rstrip(b"\n")) if empty[-1:].any() else 0:
-            self.last_padded = self._line + int(np.searchsorted(block.starts, written)) - 1
-        self.tables.append(table)
-        self.numbers.append(self._line + firsts)
-        self.empty.append(empty)
-        self._line, self._waiting = self._line + done, block.lines(done, block.size)
-        if self._tail:
-            self.check_widths(self._tail[0][0] - 1)
+    def read(self, blocks: Iterable[bytes]) -> None:
+        ahead = collections.deque[tuple[bytes, Future[_Part | None]]]()
+        with ThreadPoolExecutor(THREADS) as pool:
+            for block in blocks:
+                ahead.append((block, pool.submit(self._plain, block)))
+                if len(ahead) > 2 * THREADS:
+                    self._add(*ahead.popleft())
+            for block, attempt in ahead:
+                self._add(block, attempt)
+        if self._waiting:
+            self._keep(self._careful(self._waiting, last=True))
 
     def tail(self) -> list[Row]:
         """The last rows that are not empty."""
-        rows = [Row(n, self.form.alone(r) if isinstance(r, str) else r) for n, r in self._tail]
-        return [row for row in rows if row.filled]
+        rows = []
+        for line, part, filled in self._tail:
+            ends = np.append(part.firsts, part.used)
+            for first, end in zip(ends[filled].tolist(), ends[filled + 1].tolist(), strict=True):
+                text = map(part.lines.line, range(first, end))
+                cells = part.read.get(first) or next(read_rows(text, self.form.delimiter))
+                rows.append(Row(line + first, cells))
+        return [row for row in rows if any(map(str.strip, row.cells))]
 
     def check_widths(self, last_line: int) -> None:
         if self._misfits and self._misfits[0].number <= last_line:
@@ -143,60 +82,118 @@ class Body:
                 "--delimiter and the rows above the header with --skip-rows."
             )
 
+    def _add(self, block: bytes, attempt: Future[_Part | None]) -> None:
+        part = None if self._waiting else attempt.result()
+        self._keep(part or self._careful(self._waiting + block, last=False))
+
+    def _keep(self, part: _Part) -> None:
+        lines, empty = part.lines, self._empty_rows(part)
+        self.tables.append(part.table)
+        self.numbers.append(self._line + part.firsts)
+        self.empty.append(empty)
+        if empty[-1:].any() and (written := len(lines.between(0, part.used).rstrip(b"\r\n"))):
+            self.last_padded = self._line + int(np.searchsorted(lines.starts, written)) - 1
+        if len(filled := np.flatnonzero(~empty)[-TAIL_ROWS:]):
+            self._tail.append((self._line, part, filled))
+            while sum(len(rows) for *_, rows in self._tail) - len(self._tail[0][2]) >= TAIL_ROWS:
+                self._tail.popleft()
+            line, oldest, filled = self._tail[0]
+            self.check_widths(line + oldest.firsts[filled[0]] - 1)
+        self._line += part.used
+        self._waiting = part.rest
+
+    def _empty_rows(self, part: _Part) -> np.ndarray:
+        empty = pc.less(part.table.column(0), pa.scalar(b"!")).to_numpy().copy()
+        if empty.any():
+            buffers = [None, pa.py_buffer(part.lines.starts), pa.py_buffer(part.lines.text)]
+            lines = pa.Array.from_buffers(pa.large_binary(), part.lines.size, buffers)
+            blank = rf'^(?:\s|""|\x{ord(self.form.delimiter):02x})*$'
+            found = pc.match_substring_regex(lines.take(part.firsts[empty]), blank)
+            empty[empty] = found.to_numpy(zero_copy_only=False)
+        return empty
+
     def _split(self, text: bytes, rows: int) -> pa.Table | None:
         """The table, if the text is that many rows of the right width."""
-        names = [str(j) for j in self.positions]
+        # A quote that is left open on the last line swallows the empty one after it.
+        table = self._parsed(text + b"\n")
+        return table.slice(0, rows) if table is not None and len(table) == rows + 1 else None
+
+    def _parsed(self, text: bytes) -> pa.Table | None:
         try:
-            # A quote that is left open on the last line swallows the empty one after it.
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(text + b"\n"),
+            return pyarrow.csv.read_csv(
+                pa.BufferReader(text),
                 pyarrow.csv.ReadOptions(
                     column_names=list(map(str, range(self.form.width))),
                     block_size=len(text) + 2,
                     use_threads=False,
                 ),
-                pyarrow.csv.ParseOptions(
-                    delimiter=self.form.delimiter, newlines_in_values=True, ignore_empty_lines=False
-                ),
-                pyarrow.csv.ConvertOptions(
-                    include_columns=names, column_types=dict.fromkeys(names, pa.binary())
-                ),
+                *self._options,
             )
         except pa.ArrowInvalid:
             return None
-        return table.slice(0, rows) if table.num_rows == rows + 1 else None
 
-    def _empty_rows(self, block: _Block, table: pa.Table, firsts: np.ndarray) -> np.ndarray:
-        first = table.column(0)
-        empty = pc.less(first, pa.scalar(b"!")).to_numpy().copy()
-        if empty.any():
-            buffers = [None, pa.py_buffer(block.starts.astype(np.int64)), pa.py_buffer(block.text)]
-            lines = pa.Array.from_buffers(pa.large_binary(), block.size, buffers)
-            blank = rf'^(?:\s|""|\x{ord(self.form.delimiter):02x})*$'
-            found = pc.match_substring_regex(lines.take(firsts[empty]), blank)
-            empty[empty] = found.to_numpy(zero_copy_only=False)
-        return empty
+    @functools.cached_property
+    def _options(self) -> tuple[pyarrow.csv.ParseOptions, pyarrow.csv.ConvertOptions]:
+        types = dict.fromkeys(map(str, self.positions), pa.binary())
+        return (
+            pyarrow.csv.ParseOptions(delimiter=self.form.delimiter, ignore_empty_lines=False),
+            pyarrow.csv.ConvertOptions(include_columns=list(types), column_types=types),
+        )
 
-    def _mended(
-        self, block: _Block, suspects: np.ndarray, last: bool
-    ) -> tuple[pa.Table | None, np.ndarray, dict[int, list[str]], int]:
-        """The table, each row's first line, the suspects' cells, and how many lines were used."""
-        pieces, read, starts, done = [], {}, np.ones(block.size, bool), 0
-        for k in suspects.tolist():
-            if k < done:
+    def _lines(self, text: bytes) -> Lines:
+        if self.form.delimiter == " " and re.search(rb"  | \r?\n|\n |^ ", text):
+            text = re.sub(rb'("[^"\n]*")|(?:(?<=[ \n])|^) +| +(?=\r?\n)', rb"\1", text)
+        return Lines(text)
+
+    def _plain(self, text: bytes) -> _Part | None:
+        """If each line is one row."""
+        lines = self._lines(text)
+        if lines.has_lone_return:
+            return None
+        table = self._split(lines.text, lines.size) if b'"' in text else self._parsed(lines.text)
+        return None if table is None else _Part(lines, table, np.arange(len(table)), len(table), {})
+
+    def _careful(self, text: bytes, *, last: bool) -> _Part:
+        lines, form = self._lines(with_newlines(text)), self.form
+        bounds = None if last else lines.rows(form)
+        if bounds is not None:
+            table = self._split(lines.between(0, bounds[-1]), len(bounds) - 1)
+            if table is not None:
+                return _Part(
+                    lines,
+                    table,
+                    bounds[:-1],
+                    int(bounds[-1]),
+                    {},
+                    lines.between(bounds[-1], lines.size),
+                )
+        part = self._mended(lines, lines.irregular(form).tolist(), last)
+        part = part or self._mended(lines, range(lines.size), last)
+        assert part is not None
+        return part
+
+    def _mended(self, lines: Lines, suspects: Iterable[int], last: bool) -> _Part | None:
+        pieces, read, starts, used = [], {}, np.ones(lines.size, bool), 0
+        for k in suspects:
+            if k < used:
                 continue
-            pieces.append(block.lines(done, k))
-            found = self._record(block, k, last)
+            pieces.append(lines.between(used, k))
+            found = self._record(lines, k, last)
             if found is None:
-                starts[k:], done = False, k
+                starts[k:], used = False, k
                 break
-            read[k], done = found
-            starts[k + 1 : done] = False
+            read[k], used = found
+            starts[k + 1 : used] = False
             pieces.append(self._regular(Row(self._line + k, read[k])))
         else:
-            pieces.append(block.lines(done, block.size))
-            done = block.size
-        return self._split(b"".join(pieces), int(starts.sum())), np.flatnonzero(starts), read, done
+            pieces.append(lines.between(used, lines.size))
+            used = lines.size
+        table = self._split(b"".join(pieces), int(starts.sum()))
+        if table is None:
+            return None
+        return _Part(
+            lines, table, np.flatnonzero(starts), used, read, lines.between(used, lines.size)
+        )
 
     def _regular(self, row: Row) -> bytes:
         if not self.form.fits(row.cells) and row.filled:
@@ -206,14 +203,14 @@ class Body:
             cells[j] = '"{}"'.format(row.cells[j].replace('"', '""')) if j < len(row.cells) else ""
         return (self.form.delimiter.join(cells) + "\n").encode("utf-8", "surrogateescape")
 
-    def _record(self, block: _Block, k: int, last: bool) -> tuple[list[str], int] | None:
+    def _record(self, block: Lines, k: int, last: bool) -> tuple[list[str], int] | None:
         """The row that starts on line k, and the line after it; None if it needs more lines."""
         form, line, lines = self.form, block.line(k), list[str]()
         if '"' not in line:
             return form.alone(line), k + 1
 
         def following() -> Iterator[str]:
-            for at in range(k, min(block.size, k + _LONGEST_CELL)):
+            for at in range(k, min(block.size, k + LONGEST_CELL)):
                 lines.append(block.line(at))
                 yield lines[-1]
             lines.append("")
@@ -222,7 +219,7 @@ class Body:
         if len(lines) == 1 and form.fits(cells):
             return cells, k + 1
         is_open = not lines[-1]
-        if is_open and not last and len(lines) <= _LONGEST_CELL:
+        if is_open and not last and len(lines) <= LONGEST_CELL:
             return None
         if len(lines) > 1 and not is_open and self._spans(self._line + k, lines, cells):
             return cells, k + len(lines)
@@ -241,18 +238,10 @@ class Body:
         if not any(map(form.is_row, lines[1:] if form.fits(first) else lines[1:-1])):
             return form.fits(cells) or len(cells) == 1  # a note of several lines has one cell
         is_ditto = form.fits(first) and '"' in map(str.strip, first) and form.is_row(lines[-1])
-        if is_ditto or not form.fits(cells) or _closes_badly(lines, form.delimiter):
+        if is_ditto or not form.fits(cells) or closes_badly(lines, form.delimiter):
             return False
         raise InputError(
             f"Line {number} of {self.path} opens a quote that closes on line "
             f"{number + len(lines) - 1}, and the lines inside it look like rows. Pass --multiline "
             "no if they are, or --multiline yes if they are the text of one cell."
         )
-
-
-def _closes_badly(lines: list[str], delimiter: str) -> bool:
-    try:
-        next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:
-        return True
-    return False

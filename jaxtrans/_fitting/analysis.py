@@ -13,6 +13,7 @@ from jaxtrans._fitting.record import Record, RowResults, engine_for_theta
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.findings import findings
 from jaxtrans._fitting.redundancy.reduction import Reduction
+from jaxtrans._fitting.redundancy.surfaces import split_surfaces
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.options import Options
@@ -21,6 +22,7 @@ from jaxtrans._runtime.runner import to_host
 
 def analyse(sample: Sample, options: Options, formula: str) -> Record:
     """Estimate θ with its standard error, and collect the warnings."""
+    sample, options = split_surfaces(sample, options)
     whole = Reduction(sample, options)
     informative = singletons.informative(sample, whole.engine.hosts)
     engine = engine_for_theta(whole, informative).prepare(for_fit=True)
@@ -28,7 +30,8 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
 
     solution = engine.solve()
     theta = np.asarray(solution.theta)
-    if not np.isfinite(theta).all():
+    outcome = engine.outcome(theta)
+    if not np.isfinite([*theta, outcome.scale]).all():
         raise InputError(
             f"No θ in the search gives a finite criterion: {options.transform.name} overflows, is "
             f"undefined or is not increasing on {sample.terms.response.label}, or the structure "
@@ -36,7 +39,6 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
             "response."
         )
     influence = intervals.influence_of(*engine.sensitivity(theta))
-    outcome = engine.outcome(theta)
     low, high = np.asarray(engine.space.low), np.asarray(engine.space.high)
     influence[:, low == high] = 0
     freedom, lone = float(outcome.freedom.sum()), sample.n - engine.sample.n

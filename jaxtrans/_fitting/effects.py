@@ -133,9 +133,10 @@ def coefficients(
     if shape.linear:
         names += terms.linear_names
         estimates += list(values[-shape.linear :] / grids.linear_scale)
-        variances += list(np.diag(covariance)[-shape.linear :] / grids.linear_scale**2)
+        variances += list(np.diag(covariance)[-shape.linear :])
     known = np.array([name not in aliased for name in names], bool)
     se = np.sqrt(np.maximum(np.nan_to_num(variances, nan=np.inf, posinf=np.inf), 0))
+    se[len(se) - shape.linear :] /= grids.linear_scale
     kept = list(itertools.compress(names, known))
     return Coefficients(kept, np.array(estimates)[known], se[known])
 

@@ -14,6 +14,8 @@ from jaxtrans._fitting.record import Record
 
 try:
     from matplotlib.figure import Figure
+
+    from jaxtrans._output.fonts import add_fallbacks
 except ImportError as error:
     raise ImportError("Plots and reports need matplotlib: pip install matplotlib") from error
 
@@ -293,6 +295,7 @@ def draw(chosen: list[Panel], ax: Any = None, *, managed: bool = True) -> Any:
                 f"This plot has {len(chosen)} panels, so it cannot go on one ax. Leave ax out."
             )
         chosen[0](ax)
+        add_fallbacks(ax)
         return ax.figure
     if not chosen:
         raise InputError("The model has no smooth terms to plot. See fit.coefficients.")
@@ -306,4 +309,5 @@ def draw(chosen: list[Panel], ax: Any = None, *, managed: bool = True) -> Any:
         ax = figure.add_subplot(rows, columns, position)
         ax.spines[["top", "right"]].set_visible(False)
         panel(ax)
+        add_fallbacks(ax)
     return figure

@@ -181,7 +181,7 @@ class Conditional:
             self._warn(
                 f"At θ̂ = {show(self.predictor.theta)} Λ is bounded, and for some rows the errors "
                 "come so near its bound that the mean of y need not exist. Theirs is the mean with "
-                f'y limited to {abs(y[y != raw]).min():.4g} or more in size; kind="median" needs no such limit.'
+                'y limited to halfway to that bound; kind="median" needs no such limit.'
             )
         floor = self.predictor.family.domain[0]
         if len(nodes) and ((y == floor) @ self.law.mass).max() > 0.01:

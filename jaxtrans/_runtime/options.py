@@ -129,6 +129,10 @@ class Options:
         """Whether the bandwidths are given as numbers."""
         return not (self.smoother.bandwidth is None or isinstance(self.smoother.bandwidth, str))
 
+    def with_bandwidth(self, bandwidth: tuple[object, ...] | None) -> "Options":
+        smoother = dataclasses.replace(self.smoother, bandwidth=bandwidth)
+        return dataclasses.replace(self, smoother=smoother)
+
     def search(self, dtype: DTypeLike, xp: ModuleType = np) -> Search:
         bounds = None if self.bounds is None else tuple(xp.asarray(b, dtype) for b in self.bounds)
         grid = None if self.grid is None else xp.asarray(self.grid, dtype)

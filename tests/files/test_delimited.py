@@ -215,6 +215,12 @@ def test_an_unused_column_cannot_stop_a_read(read):
     assert (frame.y.tolist(), set(frame.g)) == ([0, 1, 4, 9, 16], {"Köln-Süd"})
 
 
+def test_a_stray_byte_spoils_only_itself(read):
+    frame = read("y,g\n1,Köln-Süd\n2,Nîmes".encode() + b"\x92s\n", "yg")
+    assert frame.g.tolist() == ["Köln-Süd", "Nîmes’s"]
+    assert "line 3" in frame.attrs["notes"]
+
+
 def test_gaps_are_counted_by_their_text(read):
     content = "y,g\n1,NA\n-,EU\n,NA\n-99,\nn/a,AS\n2,EU\n"
     causes = read(content, "yg", missing=("-99.0",)).attrs["causes"]

@@ -30,6 +30,7 @@ def design(seed, n=400):
 BASE = ["s(x)", "z", "g", "C(state)"]
 EXTRA = ["C(region)", "s(tax)", "tax", "mix", "short", "copy", "s(stamp)", "s(one)", "one", "x"]
 EXTRA += ["s(log(x))", "I(x^2)", "sqrt(x)", "C(one)", "s(region)", "I(g == 'c')", "I(z*0)"]
+EXTRA += ["s(x, one)", "s(stamp, x)"]
 
 
 def fit_warning(formula, data, match="collinear|constant", **options):
@@ -162,3 +163,5 @@ def test_a_cell_or_an_indicator_with_one_row_is_left_out_too():
     fit = jt.fit_formula("y ~ z + g*h + I(odd + 0)", data)
     rest = fit_warning("y ~ z + g*h", data.drop([0, 5]), "left out")
     assert (fit.theta, fit.se) == pytest.approx((rest.theta, rest.se))
+    table = jt.compare("y ~ z + g*h", data, transforms=["boxcox"], criteria=["pl"])
+    assert np.isfinite(table.loglik).all()

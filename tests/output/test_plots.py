@@ -67,3 +67,12 @@ def test_pages_keep_text_as_text_and_need_nothing_else(hostile, tmp_path):
         assert NAMES["w"] in page.text
     assert len(report.sources) == 8
     assert all(source.startswith("data:image/png") for source in report.sources)
+
+
+def test_a_name_outside_the_default_font_borrows_another(recwarn):
+    # Of the fonts that come with matplotlib, only STIX has this letter.
+    data = mixed(500).rename(columns={"x": "\u306e"})
+    figure = jt.fit_formula("y ~ s(\u306e)", data).plot("components")
+    figure.canvas.draw()
+    assert len(figure.axes[0].title.get_fontfamily()) == 2
+    assert [w for w in recwarn if "missing from font" in str(w.message)] == []

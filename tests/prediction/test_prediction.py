@@ -115,7 +115,7 @@ def test_a_bounded_transformation_limits_only_a_mean_that_does_not_exist():
             < fit.predict(rows)[1]
             < 4 * fit.predict(rows, "median")[1]
         )
-    shares = np.array([0.5, 0.9, 1 - 1e-6])
+    shares = np.array([0.25, 0.5, 1 - 1e-6])
     with pytest.warns(jt.FitWarning, match="infinite for 1 row"):
         quantiles = fit.predict_quantile(rows[1:], shares)[0]
     assert data.y.max() < quantiles[1] < quantiles[2] == np.inf

@@ -22,7 +22,7 @@ else:
     )
 
 import jaxtrans as jt  # noqa: E402
-from tests.designs import mixed  # noqa: E402
+from tests.designs import awkward, mixed  # noqa: E402
 
 FORMULA = "y ~ s(x) + w + g"
 mesh, data = jax.make_mesh((jax.device_count(),), ("rows",)), mixed(2000)
@@ -68,6 +68,9 @@ else:
         "refusal": refusal,
     }
     result |= {"coefficients": fit.coefficients.se.tolist(), "mean": fit.predict(data[:3]).tolist()}
+    formula, rows = awkward()
+    fit = jt.fit_formula(formula, rows[first if rank == 0 else ~first], mesh=mesh)
+    result["awkward"] = [fit.theta, fit.se, *fit.coefficients.se, len(fit.warnings)]
 print(json.dumps(result), flush=True)
 if role == "processes":
     if rank:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from tests.designs import ROOT, mixed
+from tests.designs import ROOT, awkward, mixed
 
 
 def start(*arguments):
@@ -75,8 +75,13 @@ def test_four_devices_give_the_single_device_answer(found, mixed_fit):
 def test_two_processes_agree_share_errors_and_notice_a_loss(mixed_fit):
     port = free_port()
     workers = [start("processes", rank, port) for rank in (0, 1)]
+    with pytest.warns(jt.FitWarning):
+        hard = jt.fit_formula(*awkward())
     results, outputs = finish(*workers)
     for found in results:
+        assert found["awkward"] == pytest.approx(
+            [hard.theta, hard.se, *hard.coefficients.se, len(hard.warnings)], rel=1e-4
+        )
         assert (found["theta"], found["se"]) == pytest.approx(
             (mixed_fit.theta, mixed_fit.se), abs=1e-8
         )

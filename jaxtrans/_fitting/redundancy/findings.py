@@ -86,7 +86,7 @@ class _Survey:
 
     def _report(self, name: str, null: _Null, *, whole: bool, shown: str = "") -> None:
         involved = self._involved(null)
-        others = _listed([other for other in involved if other != name]) or "the intercept"
+        others = _listed([other for other in involved if other != name]) or "the rest of that term"
         if whole:
             self.messages.append(f"{shown or name} is collinear with {others}. {_LEFT_OUT}")
         else:

@@ -41,9 +41,7 @@ class Reduction:
             return Engine(self.sample, self.options)
         options, given = self.options, self.options.smoother.bandwidth
         if isinstance(given, tuple) and len(given) == len(self.axes):
-            kept = tuple(given[term] for term in self.smooth)
-            smoother = dataclasses.replace(options.smoother, bandwidth=kept or None)
-            options = dataclasses.replace(options, smoother=smoother)
+            options = options.with_bandwidth(tuple(given[term] for term in self.smooth) or None)
         conditioning = Conditioning(self._regressors(), self._pins(self.aliasing))
         return Engine(self._sample(), options, conditioning=conditioning)
 

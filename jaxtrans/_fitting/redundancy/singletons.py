@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Columns
+from jaxtrans._errors import InputError
 from jaxtrans._runtime.hosts import Hosts
 
 
@@ -57,6 +58,11 @@ def without_singletons(sample: Sample, kept: np.ndarray, hosts: Hosts) -> Sample
     clusters, n_clusters = None, None
     if sample.clusters is not None:
         clusters, n_clusters = renumbered(sample.clusters, sample.n_clusters or 0)
+        if n_clusters < 2:
+            raise InputError(
+                "Apart from rows that are alone in their level, clusters has one value, and "
+                "clustered errors need several. Merge those levels, or cluster more finely."
+            )
     smooth, surfaces, linear = ([column[rows] for column in kind] for kind in x[:3])
     return dataclasses.replace(
         sample,
