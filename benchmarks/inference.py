@@ -1,6 +1,7 @@
 """Whether intervals cover, tests hold their level, and influence matches refitting."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -160,6 +161,44 @@ def effects(samples: int) -> None:
     table("Coverage in y ~ s(x) + w at n = 1,000, %", header, rows())
 
 
+def warnings(samples: int) -> None:
+    rng = np.random.default_rng(0)
+
+    def held(y: np.ndarray, share: float, spread: float = 0.0) -> np.ndarray:
+        limit = np.quantile(y, share) * (1 + spread * rng.uniform(-1, 1, len(y)))
+        return np.minimum(y, limit) if share > 0.5 else np.maximum(y, limit)
+
+    def every(y: np.ndarray, step: int, values: Any) -> np.ndarray:
+        return np.where(np.arange(len(y)) % step, y, values)
+
+    either = "of its range|far from the rest|mass at one"
+    cases = {
+        "clean": (lambda y: y, either),
+        "rounded up to a whole number": (np.ceil, either),
+        "half of the rows rounded up to a multiple of 5": (
+            lambda y: every(y, 2, np.ceil(y / 5) * 5),
+            either,
+        ),
+        "2% capped": (lambda y: held(y, 0.98), "top of its range"),
+        "2% floored": (lambda y: held(y, 0.02), "bottom of its range"),
+        "2% capped, at a level that varies by ±1%": (lambda y: held(y, 0.98, 0.01), "top of its"),
+        "4% capped, likewise": (lambda y: held(y, 0.96, 0.01), "top of its range"),
+        "8% capped, ±3%": (lambda y: held(y, 0.92, 0.03), "top of its range"),
+        "1% multiplied by 100": (lambda y: every(y, 100, 100 * y), "influential"),
+        "5% coded 999999": (lambda y: every(y, 20, 999999), "influential"),
+    }
+
+    def share(n: int, change: Any, pattern: str) -> str:
+        laws = (*LAWS, "lognormal")
+        data = (row for law in laws for row in zip(*simulate(samples // 25, n, law), strict=True))
+        return percent(
+            [bool(re.search(pattern, " ".join(jt.fit(X, change(y)).warnings))) for X, y in data]
+        )
+
+    rows = ([name, *(share(n, *case) for n in (500, 2000))] for name, case in cases.items())
+    table("Samples that warn, %", ["y", "n = 500", "n = 2,000"], rows)
+
+
 if __name__ == "__main__":
     parts = {
         "coverage": coverage,
@@ -168,5 +207,6 @@ if __name__ == "__main__":
         "independence": independence,
         "influence": influence,
         "effects": effects,
+        "warnings": warnings,
     }
     run(__doc__, parts, 500)

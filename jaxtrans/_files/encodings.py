@@ -56,10 +56,11 @@ def encoding_of(
     head = stream.read(_HEAD_BYTES)
     stream.seek(0)
     marked, start = [name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)], head[:4096]
+    wide = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     if given or marked:
         encoding = _known(given or marked[0])
-    elif 0 in start.split(b"\n")[0]:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    elif 0 in start.split(b"\n")[0] and re.search("[\r\n]", _decode(head, wide)):
+        encoding = wide
     else:
         encoding = _guess(head, hints)
     if re.search("[\0-\x08]", re.split("[\r\n]", _decode(start, encoding))[0].replace("\1", "")):

@@ -1,5 +1,6 @@
 """Looking at the ends of the response, for piles of rows at a cap and for gross values."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ _WIDTHS = (
     0.4,
 )  # of a pile, in standard deviations of the errors
 _EVIDENCE = 7.0  # a log likelihood ratio
-_MOST_GROSS = 0.05
+_MOST_GROSS = 0.065  # a twentieth of the rows, give or take chance
 _FEW_VALUES = 12
 
 
@@ -60,8 +61,8 @@ def _robust(values: np.ndarray) -> tuple[float, float]:
 def gross_rows(engine: Engine, outcome: Outcome, glimpse: Glimpse) -> np.ndarray:
     """Which rows lie far out, in a group that a gap sets apart from the tail of the rest.
 
-    Several gross values bend θ̂ until they look ordinary, so they are sought on a fixed scale, the
-    logarithm, about a robust line in the fitted values.
+    Several gross values bend θ̂ until they look ordinary, so they are also sought on a fixed scale,
+    the logarithm, about a robust line in the fitted values.
     """
     sample, hosts = engine.sample, engine.hosts
     positive, unit = hosts.ends(sample.y)[0] > 0, np.median(abs(glimpse.y)) or 1.0
@@ -74,27 +75,27 @@ def gross_rows(engine: Engine, outcome: Outcome, glimpse: Glimpse) -> np.ndarray
     run, rise = (np.diff([np.median(v[rows]) for rows in thirds])[0] for v in (glimpse.fitted, few))
     slope = rise / run if run > 0 else 0.0
     # Gross values drag the fitted values of a small group along with them.
-    ends = np.quantile(glimpse.fitted, [0.01, 0.95 if slope > 0 else 0.99])
-    centre, scale = _robust(few - slope * np.clip(glimpse.fitted, *ends))
-    own_centre, own_scale = _robust(glimpse.residuals)
-    errors = compressed(sample.y) - slope * np.clip(np.asarray(outcome.fitted), *ends)
+    ends = np.quantile(glimpse.fitted, [0.01, 0.95])
+    residuals, own = np.asarray(outcome.residuals), _robust(glimpse.residuals)
+    fixed = compressed(sample.y) - slope * np.clip(np.asarray(outcome.fitted), *ends)
+    views = [(fixed, _robust(few - slope * np.clip(glimpse.fitted, *ends))), (residuals, own)]
 
     gross = np.zeros(len(sample.y), bool)
-    for side in (1, -1):
+    for (errors, (centre, scale)), side in itertools.product(views, (1, -1)):
         edge = centre + side * 2 * scale
         rows = np.flatnonzero(errors > edge if side > 0 else errors < edge)
         with np.errstate(over="ignore"):
             sizes = side * (errors[rows] - centre) / scale
         rows = rows[sizes >= _beyond_a_gap(sizes, engine)]
         # A rare group with a large effect is off that line too, but the model fits it.
-        far = side * (np.asarray(outcome.residuals)[rows] - own_centre) > 2 * own_scale
+        far = side * (residuals[rows] - own[0]) > 2 * own[1]
         if 2 * hosts.total(int(far.sum())) > hosts.total(len(rows)):
             gross[rows] = True
     return gross
 
 
 def _beyond_a_gap(sizes: np.ndarray, engine: Engine) -> float:
-    """The least size of the widest group of `sizes`, all above 2, that is set apart; or infinity.
+    """The least of the `sizes`, all above 2, that a gap sets apart from the rest; or infinity.
 
     In a tail like Student's with ν degrees of freedom, the k-th largest exceeds the next by a
     factor of r with probability r^(−νk).
@@ -102,11 +103,19 @@ def _beyond_a_gap(sizes: np.ndarray, engine: Engine) -> float:
     edges = 2 * 1.03 ** np.arange(600)
     bins = np.clip(np.searchsorted(edges, sizes, "right") - 1, 0, None)
     counts = engine.hosts.total(np.bincount(bins, minlength=len(edges)))
-    filled, beyond = np.flatnonzero(counts), np.cumsum(counts[::-1])[::-1]
-    ratios = np.log(1.03) * np.diff(filled, prepend=-1) - np.log(1.03)
-    apart = (edges[filled] > 4.5) & (ratios > 0.1) & (beyond[filled] * ratios > 2.5)
-    apart &= beyond[filled] <= np.ceil(1.3 * _MOST_GROSS * engine.sample.n)
-    return float(edges[filled[apart][0]]) if apart.any() else np.inf
+    filled = np.flatnonzero(counts)
+    beyond, gaps = (
+        np.cumsum(counts[::-1])[::-1][filled],
+        np.log(1.03) * (np.diff(filled, prepend=-1) - 1),
+    )
+    possible = (
+        (edges[filled] > 4.5) & (gaps > 0.1) & (beyond <= np.ceil(_MOST_GROSS * engine.sample.n))
+    )
+    least, taken = np.inf, 0
+    # A second group, nearer in, must show its gap by its own rows.
+    while (evidence := possible * gaps * (beyond - taken)).max(initial=0) > 2.5:
+        least, taken = edges[filled[evidence.argmax()]], beyond[evidence.argmax()]
+    return float(least)
 
 
 # Piles

@@ -120,7 +120,9 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
 def summary(record: Record) -> Summary:
     blocks = ["\n".join(f"{name + ':':11}{value}" for name, value in facts(record).items())]
     for position, (title, table) in enumerate(tables(record).items()):
-        with pd.option_context("display.max_colwidth", None):
+        with pd.option_context(
+            "display.max_colwidth", None, "display.unicode.east_asian_width", True
+        ):
             blocks.append(f"{title}\n{table.to_string()}")
         if position == 0 and conclusions(record):
             blocks.append("\n".join(conclusions(record)))

@@ -95,7 +95,8 @@ def _warn_outside(terms: Terms, predictor: Predictor, x: Columns, smooth: list[s
     columns = zip(smooth + terms.linear_names, [*x.smooth, *x.surfaces, *x.linear], strict=True)
     for j, (name, values) in enumerate(columns):
         low, high = predictor.ranges[j]
-        outside = int(((values < low) | (values > high)).sum())
+        slack = min(1e-7 * max(-low, high), 1e-3 * (high - low))  # an end may have been a float32
+        outside = int(((values < low - slack) | (values > high + slack)).sum())
         if outside and low < high:
             rule = "held at its value at the nearer end" if j < len(smooth) else "extrapolated"
             warn(
