@@ -85,7 +85,7 @@ def _with_points(cells: pa.ChunkedArray, commas: bool) -> pa.ChunkedArray | None
         codes = np.frombuffer(text or b"", np.uint8)
         if (codes == ord(".")).any():
             return None
-        # Replacing byte for byte is ten times as fast as pyarrow's search in every cell.
+        # Replacing byte for byte spares pyarrow a search in every cell.
         changed = codes + (codes == ord(",")) * np.uint8(commas * (ord(".") - ord(",")))
         buffers = [valid, offsets, pa.py_buffer(changed)]
         chunks.append(pa.Array.from_buffers(chunk.type, len(chunk), buffers, offset=chunk.offset))
@@ -178,7 +178,7 @@ class Cells:
         padded = cells[text.index].str.fullmatch(r' +".*" *').astype(bool)
         text = text.mask(padded, text[padded].str[1:-1].str.replace('""', '"').str.strip())
         marks, text = text, text[~text.isin(self.missing)]
-        unmarked = text[~text.str.fullmatch(_MISSING_NUMBER).astype(bool)]
+        unmarked = text[~text.str.fullmatch(_MISSING_NUMBER).astype(bool) & ~text.isin(MISSING)]
         values = self._dates(name, unmarked) if len(unmarked) else None
         if values is None and (len(unmarked) or len(typed) or not len(text)):
             values = self._numbers(name, unmarked, len(typed))
@@ -229,6 +229,11 @@ class Cells:
                 self.delimiter != ";" and len(unclear) == len(numbers)
             )
             marks = {"."} if len(marks) != 1 and dotted and usual else marks
+            if marks == {","} and dotted and usual:
+                self.reading.notes.append(
+                    f"In {name}, the point in {unclear.iloc[0]!r} was read as grouping thousands, "
+                    "since another column has decimal commas. If it does not, pass --decimal ."
+                )
         if len(marks) == 1 or unclear.empty:
             return marks.pop() if marks else "."
         raise InputError(

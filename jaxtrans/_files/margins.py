@@ -98,7 +98,9 @@ def check_total(path: str, tail: list[Row], frame: pd.DataFrame, reading: Readin
 
 
 def _sums_up(column: pd.Series) -> bool:
+    """Whether the last value is the mean of the others, or lies as far out as a sum does."""
     last, rest = column.astype(float).iloc[-1], column.astype(float).iloc[:-1]
     with np.errstate(invalid="ignore"):
         gaps = abs(last - np.array([rest.sum(), rest.mean()]))
-        return bool((gaps < 0.01 * rest.std()).any())
+        beyond = max(last - rest.max(), rest.min() - last) > rest.max() - rest.min() > 0
+        return bool((gaps < 0.01 * rest.std()).any() or beyond)

@@ -6,9 +6,10 @@ from jax import Array
 from jaxtrans._core.outcome import Outcome
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError, count
-from jaxtrans._fitting import diagnostics, extremes, influential, intervals
+from jaxtrans._fitting import diagnostics, influential, intervals, piles
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.glimpse import Glimpse
 from jaxtrans._fitting.record import Record, RowResults, engine_for_theta
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.findings import findings
@@ -80,11 +81,11 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         formula=formula,
         notes=notes,
     )
-    glimpse = extremes.Glimpse.of(engine, outcome)
-    gross = extremes.gross_rows(engine, outcome, glimpse)
+    glimpse = Glimpse.of(engine, outcome)
+    gross = influential.gross_rows(engine, outcome, glimpse)
     messages = [
         *redundant.messages,
-        *extremes.ties_and_piles(engine, glimpse, gross),
+        *piles.ties_and_piles(engine, glimpse, gross),
         *(few_valued if asked else []),
         *diagnostics.lookalike_levels(engine),
         *diagnostics.resolution(engine),

@@ -1,5 +1,6 @@
-"""The warning about rows on which θ̂ rests."""
+"""Finding and naming the rows on which θ̂ rests."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,8 +10,67 @@ from jaxtrans._core.outcome import Outcome
 from jaxtrans._errors import count, show
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.glimpse import Glimpse, robust
 
 _MOST_SUSPECTS, _MOST_NAMED = 10, 30
+_MOST_GROSS = 0.065  # a twentieth of the rows, give or take chance
+
+
+def gross_rows(engine: Engine, outcome: Outcome, glimpse: Glimpse) -> np.ndarray:
+    """Which rows lie far out, in a group that a gap sets apart from the tail of the rest.
+
+    Several gross values bend θ̂ until they look ordinary, so they are also sought on a fixed scale,
+    the logarithm, about a robust line in the fitted values.
+    """
+    sample, hosts = engine.sample, engine.hosts
+    positive, unit = hosts.ends(sample.y)[0] > 0, np.median(abs(glimpse.y)) or 1.0
+
+    def compressed(y: np.ndarray) -> np.ndarray:
+        return np.log(y) if positive else np.arcsinh(y / unit)
+
+    few, (lower, upper) = compressed(glimpse.y), np.quantile(glimpse.fitted, [1 / 3, 2 / 3])
+    thirds = (glimpse.fitted <= lower, glimpse.fitted >= upper)
+    run, rise = (np.diff([np.median(v[rows]) for rows in thirds])[0] for v in (glimpse.fitted, few))
+    slope = rise / run if run > 0 else 0.0
+    # Gross values drag the fitted values of a small group along with them.
+    ends = np.quantile(glimpse.fitted, [0.01, 0.95])
+    residuals, own = np.asarray(outcome.residuals), robust(glimpse.residuals)
+    fixed = compressed(sample.y) - slope * np.clip(np.asarray(outcome.fitted), *ends)
+    views = [(fixed, robust(few - slope * np.clip(glimpse.fitted, *ends))), (residuals, own)]
+
+    gross = np.zeros(len(sample.y), bool)
+    for (errors, (centre, scale)), side in itertools.product(views, (1, -1)):
+        edge = centre + side * 2 * scale
+        rows = np.flatnonzero(errors > edge if side > 0 else errors < edge)
+        with np.errstate(over="ignore"):
+            sizes = side * (errors[rows] - centre) / scale
+        rows = rows[sizes >= _beyond_a_gap(sizes, engine)]
+        # A rare group with a large effect is off that line too, but the model fits it.
+        far = side * (residuals[rows] - own[0]) > 2 * own[1]
+        if 2 * hosts.total(int(far.sum())) > hosts.total(len(rows)):
+            gross[rows] = True
+    return gross
+
+
+def _beyond_a_gap(sizes: np.ndarray, engine: Engine) -> float:
+    """The least of the `sizes`, all above 2, that a gap sets apart from the rest; or infinity.
+
+    In a tail like Student's with ν degrees of freedom, the k-th largest exceeds the next by a
+    factor of r with probability r^(−νk).
+    """
+    edges = 2 * 1.03 ** np.arange(600)
+    bins = np.clip(np.searchsorted(edges, sizes, "right") - 1, 0, None)
+    counts = engine.hosts.total(np.bincount(bins, minlength=len(edges)))
+    filled = np.flatnonzero(counts)
+    beyond = np.cumsum(counts[::-1])[::-1][filled]
+    gaps = np.log(1.03) * (np.diff(filled, prepend=-1) - 1)
+    few = beyond <= np.ceil(_MOST_GROSS * engine.sample.n)
+    possible = few & (edges[filled] > 4.5) & (gaps > 0.1)
+    least, taken = np.inf, 0
+    # A second group, nearer in, must show its gap by its own rows.
+    while (evidence := possible * gaps * (beyond - taken)).max(initial=0) > 2.5:
+        least, taken = edges[filled[evidence.argmax()]], beyond[evidence.argmax()]
+    return float(least)
 
 
 class _Suspect(NamedTuple):

@@ -23,12 +23,9 @@ _MEAN_NODES = 2048
 def _as_rows(terms: Terms, data: Any) -> Any:
     """One row that is given as a Series, a dict of scalars or a vector, as a table of one row."""
     width = len(terms.inputs or ())
-    if (
-        isinstance(data, pd.Series)
-        and terms.columns
-        and set(terms.columns) <= set(map(str, data.index))
-    ):
-        return [data]
+    if isinstance(data, pd.Series):
+        is_named = data.index.inferred_type == "string" and set(terms.columns) <= set(data.index)
+        return [data] if width > 1 or (is_named and terms.columns) else data
     if isinstance(data, Mapping):
         columns = {name: v for name, v in data.items() if not pd.api.types.is_scalar(v)}
         rows = len(vector(*next(iter(columns.items())))) if columns else 1
@@ -36,8 +33,6 @@ def _as_rows(terms: Terms, data: Any) -> Any:
             name: columns[name] if name in columns else pd.Series([v] * rows)
             for name, v in data.items()
         }
-    if isinstance(data, pd.Series) and width > 1:
-        return [data]
     is_vector = isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.names is None
     return data[None] if is_vector and 1 < width == len(data) else data
 

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
+from jaxtrans._files import stata
 from tests.designs import FILES
 
 TEXT = pd.DataFrame(
@@ -16,7 +17,8 @@ TEXT = pd.DataFrame(
 
 
 @pytest.fixture(params=["parquet", "dta"])
-def path(request, tmp_path):
+def path(request, tmp_path, monkeypatch):
+    monkeypatch.setattr(stata, "_CELLS_AT_ONCE", 12)
     if request.param == "parquet":
         TEXT.to_parquet(tmp_path / "t.parquet")
     else:

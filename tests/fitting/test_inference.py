@@ -3,8 +3,11 @@ import pytest
 from scipy import stats
 
 import jaxtrans as jt
+from jaxtrans._api.fitting import array_sample
 from jaxtrans._core.resampling import Replicate
 from jaxtrans._fitting import batches
+from jaxtrans._fitting.engine import Engine
+from jaxtrans._runtime.options import Options
 from tests.designs import from_boxcox, mixed, model_1, regression
 
 X, Y = model_1(500)
@@ -22,17 +25,17 @@ def test_influence_is_the_change_from_leaving_a_row_out(criterion):
 
 
 @pytest.mark.parametrize(
-    ("criterion", "method"), [("pl", "curvature"), ("pl", "theorem_4.1"), ("md", "theorem_4.2")]
+    ("criterion", "methods"), [("pl", ["curvature", "theorem_4.1"]), ("md", ["theorem_4.2"])]
 )
-def test_standard_errors_match_the_sampling_spread_with_normal_errors(criterion, method):
+def test_standard_errors_match_the_sampling_spread_with_normal_errors(criterion, methods):
     fits = [jt.fit(*model_1(500, seed), criterion=criterion) for seed in range(60)]
     spread = np.std([fit.theta for fit in fits])
     assert np.median([fit.se for fit in fits]) == pytest.approx(
         spread, rel=0.28
     )  # 3 × its own error
-    assert np.median([np.sqrt(fit.covariance(method)) for fit in fits[:15]]) == pytest.approx(
-        spread, rel=0.28
-    )
+    for method in methods:
+        errors = [np.sqrt(fit.covariance(method)) for fit in fits[:15]]
+        assert np.median(errors) == pytest.approx(spread, rel=0.28)
 
 
 def test_the_profile_interval_ends_at_the_chi_squared_cut(plain_fit):
@@ -110,12 +113,9 @@ def test_a_seed_fixes_the_resamples_whatever_the_batch(plain_fit, capsys):
 
 
 def test_the_batch_follows_the_memory_budget_and_not_the_number_of_resamples():
-    lanes = [
-        batches.batch_sizes(
-            jt.fit(X, Y, batching="gpu", memory=memory)._record.engine.resized("snug"), 10**6, None
-        )[0]
-        for memory in (2**23, 2**26)
-    ]
+    choices = [Options.parse({"batching": "gpu", "memory": memory}) for memory in (2**23, 2**26)]
+    sample, _ = array_sample(X, Y, None, None, choices[0])
+    lanes = [batches.batch_sizes(Engine(sample, o, "snug"), 10**6, None)[0] for o in choices]
     assert 1 < lanes[0] < lanes[1] < 100
 
 

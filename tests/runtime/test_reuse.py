@@ -125,8 +125,8 @@ def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch
     assert [e for e in events if e not in ("rows", "wait")] == [
         "prepare",
         "solve",
-        "jackknife",
         "outcome",
+        "jackknife",
     ]
 
 

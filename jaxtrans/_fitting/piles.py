@@ -1,124 +1,17 @@
-"""Looking at the ends of the response, for piles of rows at a cap and for gross values."""
+"""Warnings about ties in the response, and about piles of rows at a cap or a floor."""
 
-import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._core.outcome import Outcome
 from jaxtrans._fitting.engine import Engine
+from jaxtrans._fitting.glimpse import Glimpse, robust
 
-_SAMPLED = 20_000
 _LEAST_PILE, _NEAR = 0.013, 0.03  # shares of the rows: in a pile, and beyond it
-_WIDTHS = (
-    0.0,
-    0.01,
-    0.02,
-    0.05,
-    0.1,
-    0.15,
-    0.25,
-    0.4,
-)  # of a pile, in standard deviations of the errors
+# The widths of a pile that are tried, in standard deviations of the errors.
+_WIDTHS = (0.0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.25, 0.4)
 _EVIDENCE = 7.0  # a log likelihood ratio
-_MOST_GROSS = 0.065  # a twentieth of the rows, give or take chance
 _FEW_VALUES = 12
-
-
-class Glimpse(NamedTuple):
-    """The same rows on every host, in the order of y: all of them, or a random sample."""
-
-    y: np.ndarray
-    fitted: np.ndarray
-    residuals: np.ndarray
-
-    @classmethod
-    def of(cls, engine: Engine, outcome: Outcome) -> "Glimpse":
-        sample, rows = engine.sample, np.arange(min(len(engine.sample.y), _SAMPLED))
-        if sample.n > _SAMPLED:
-            share = round(len(sample.y) * _SAMPLED / sample.n)
-            rows = np.random.default_rng(0).choice(len(sample.y), share, replace=False)
-        mine = np.array(
-            [np.asarray(v)[rows] for v in (sample.y, outcome.fitted, outcome.residuals)]
-        )
-        if engine.hosts.several:
-            mine = np.concatenate(
-                [np.reshape(s, (3, -1)) for s in engine.hosts.gather(mine.tolist())], 1
-            )
-        return cls(*mine[:, np.argsort(mine[0])])
-
-
-def _robust(values: np.ndarray) -> tuple[float, float]:
-    """A centre and a standard deviation that a few gross values cannot move."""
-    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
-    return float(middle), float(max(high - low, 1e-300) / 2.563)
-
-
-# Gross values
-
-
-def gross_rows(engine: Engine, outcome: Outcome, glimpse: Glimpse) -> np.ndarray:
-    """Which rows lie far out, in a group that a gap sets apart from the tail of the rest.
-
-    Several gross values bend θ̂ until they look ordinary, so they are also sought on a fixed scale,
-    the logarithm, about a robust line in the fitted values.
-    """
-    sample, hosts = engine.sample, engine.hosts
-    positive, unit = hosts.ends(sample.y)[0] > 0, np.median(abs(glimpse.y)) or 1.0
-
-    def compressed(y: np.ndarray) -> np.ndarray:
-        return np.log(y) if positive else np.arcsinh(y / unit)
-
-    few, (lower, upper) = compressed(glimpse.y), np.quantile(glimpse.fitted, [1 / 3, 2 / 3])
-    thirds = (glimpse.fitted <= lower, glimpse.fitted >= upper)
-    run, rise = (np.diff([np.median(v[rows]) for rows in thirds])[0] for v in (glimpse.fitted, few))
-    slope = rise / run if run > 0 else 0.0
-    # Gross values drag the fitted values of a small group along with them.
-    ends = np.quantile(glimpse.fitted, [0.01, 0.95])
-    residuals, own = np.asarray(outcome.residuals), _robust(glimpse.residuals)
-    fixed = compressed(sample.y) - slope * np.clip(np.asarray(outcome.fitted), *ends)
-    views = [(fixed, _robust(few - slope * np.clip(glimpse.fitted, *ends))), (residuals, own)]
-
-    gross = np.zeros(len(sample.y), bool)
-    for (errors, (centre, scale)), side in itertools.product(views, (1, -1)):
-        edge = centre + side * 2 * scale
-        rows = np.flatnonzero(errors > edge if side > 0 else errors < edge)
-        with np.errstate(over="ignore"):
-            sizes = side * (errors[rows] - centre) / scale
-        rows = rows[sizes >= _beyond_a_gap(sizes, engine)]
-        # A rare group with a large effect is off that line too, but the model fits it.
-        far = side * (residuals[rows] - own[0]) > 2 * own[1]
-        if 2 * hosts.total(int(far.sum())) > hosts.total(len(rows)):
-            gross[rows] = True
-    return gross
-
-
-def _beyond_a_gap(sizes: np.ndarray, engine: Engine) -> float:
-    """The least of the `sizes`, all above 2, that a gap sets apart from the rest; or infinity.
-
-    In a tail like Student's with ν degrees of freedom, the k-th largest exceeds the next by a
-    factor of r with probability r^(−νk).
-    """
-    edges = 2 * 1.03 ** np.arange(600)
-    bins = np.clip(np.searchsorted(edges, sizes, "right") - 1, 0, None)
-    counts = engine.hosts.total(np.bincount(bins, minlength=len(edges)))
-    filled = np.flatnonzero(counts)
-    beyond, gaps = (
-        np.cumsum(counts[::-1])[::-1][filled],
-        np.log(1.03) * (np.diff(filled, prepend=-1) - 1),
-    )
-    possible = (
-        (edges[filled] > 4.5) & (gaps > 0.1) & (beyond <= np.ceil(_MOST_GROSS * engine.sample.n))
-    )
-    least, taken = np.inf, 0
-    # A second group, nearer in, must show its gap by its own rows.
-    while (evidence := possible * gaps * (beyond - taken)).max(initial=0) > 2.5:
-        least, taken = edges[filled[evidence.argmax()]], beyond[evidence.argmax()]
-    return float(least)
-
-
-# Piles
 
 
 def _is_heap(counts: np.ndarray, begin: int, stop: int) -> bool:
@@ -195,7 +88,7 @@ def ties_and_piles(engine: Engine, glimpse: Glimpse, gross: np.ndarray) -> Itera
         value for share in hosts.gather(np.unique(sample.y[gross]).tolist()) for value in share
     }
     y, fitted, residuals = (part[~np.isin(glimpse.y, list(named))] for part in glimpse)
-    z, piles = (fitted + residuals) / _robust(residuals)[1], []
+    z, piles = (fitted + residuals) / robust(residuals)[1], []
     for side, end, cause in [(-1, "top", "a cap (top-coding)"), (1, "bottom", "a floor")]:
         if pile := _pile(y[::side], side * z[::side]):
             piles.append(pile)

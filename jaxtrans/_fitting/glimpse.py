@@ -1,0 +1,39 @@
+"""Enough of a fit's rows to judge the shape of its response by."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrans._core.outcome import Outcome
+from jaxtrans._fitting.engine import Engine
+
+_SAMPLED = 20_000
+
+
+class Glimpse(NamedTuple):
+    """The same rows on every host, in the order of y: all of them, or a random sample."""
+
+    y: np.ndarray
+    fitted: np.ndarray
+    residuals: np.ndarray
+
+    @classmethod
+    def of(cls, engine: Engine, outcome: Outcome) -> "Glimpse":
+        sample, rows = engine.sample, np.arange(min(len(engine.sample.y), _SAMPLED))
+        if sample.n > _SAMPLED:
+            share = round(len(sample.y) * _SAMPLED / sample.n)
+            rows = np.random.default_rng(0).choice(len(sample.y), share, replace=False)
+        mine = np.array(
+            [np.asarray(v)[rows] for v in (sample.y, outcome.fitted, outcome.residuals)]
+        )
+        if engine.hosts.several:
+            mine = np.concatenate(
+                [np.reshape(s, (3, -1)) for s in engine.hosts.gather(mine.tolist())], 1
+            )
+        return cls(*mine[:, np.argsort(mine[0])])
+
+
+def robust(values: np.ndarray) -> tuple[float, float]:
+    """A centre and a standard deviation that a few gross values cannot move."""
+    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
+    return float(middle), float(max(high - low, 1e-300) / 2.563)
