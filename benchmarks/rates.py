@@ -10,7 +10,7 @@ import numpy as np
 from common import PAPER_BOUNDS, boxcox_inverse, errors, run, table
 
 import jaxtrans as jt
-from jaxtrans._api import pure
+from jaxtrans._api.calls import call_of
 from jaxtrans._core import basis, solver
 
 SIZES = (500, 8000)
@@ -34,7 +34,7 @@ MODELS: dict[str, tuple[dict[str, Any], Callable[..., Any]]] = {
 
 def _fit(options: dict[str, Any], X: Any, y: Any) -> tuple[Any, Any]:
     """θ̂ and the components at the rows, without the standard errors that jt.fit would add."""
-    call = pure._call(X, y, None, options)
+    call = call_of(X, y, None, options)
     problem = call.problem()
     theta = solver.estimate(problem, call.search)
     chunk = jax.tree.map(lambda rows: rows[0], problem.design.basis)

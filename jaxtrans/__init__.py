@@ -5,9 +5,11 @@ from jaxtrans._api.fitting import fit, fit_formula
 from jaxtrans._api.pure import estimate, loss, profile, score, smooth
 from jaxtrans._api.result import Fit, load
 from jaxtrans._api.result import _unpickle_fit as _unpickle_fit
-from jaxtrans._core.criteria import IV, MD, PL
+from jaxtrans._api.uncertainty import bootstrap, influence, standard_error
+from jaxtrans._core.criteria import IV, MD, PL, Criterion
 from jaxtrans._core.design import Covariates
 from jaxtrans._core.smoothers.backfitting import Backfitting
+from jaxtrans._core.smoothers.delegated import Smoother
 from jaxtrans._core.smoothers.marginal_integration import MarginalIntegration
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms.exported import Transform
@@ -20,20 +22,25 @@ __all__ = [
     "PL",
     "Backfitting",
     "Covariates",
+    "Criterion",
     "Fit",
     "FitWarning",
     "InputError",
     "MarginalIntegration",
+    "Smoother",
     "Structure",
     "Transform",
     "__version__",
+    "bootstrap",
     "compare",
     "estimate",
     "fit",
     "fit_formula",
+    "influence",
     "load",
     "loss",
     "profile",
     "score",
     "smooth",
+    "standard_error",
 ]

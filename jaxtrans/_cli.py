@@ -15,10 +15,12 @@ import pandas as pd
 
 import jaxtrans as jt
 from jaxtrans._core.criteria import CRITERIA
+from jaxtrans._core.resampling import METHODS
 from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._core.transforms import FAMILIES
 from jaxtrans._data import formula
 from jaxtrans._data.table import Table
+from jaxtrans._errors import check_choice
 from jaxtrans._files.readers import read_table
 from jaxtrans._files.reading import Dialect, Request, clean_name
 from jaxtrans._output import storage
@@ -77,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
         "--clusters", type=clean_name, metavar="COLUMN", help="groups of rows that may be dependent"
     )
     add("--bootstrap", type=int, metavar="N", help="also run N resamples")
+    add("--resampling", metavar="NAME", help=", ".join(METHODS))
     add("--seed", type=int, default=0, help="of the bootstrap (default 0)")
     add("--json", action="store_true", help="print one JSON object")
     add("--report", metavar="PAGE", help="write a self-contained HTML page")
@@ -159,6 +162,10 @@ def _fit(arguments: argparse.Namespace) -> None:
     if arguments.bootstrap is not None:
         whole_number("--bootstrap", arguments.bootstrap, 2, MOST_RESAMPLES)
         whole_number("--seed", arguments.seed, 0)
+    if arguments.resampling is not None:
+        check_choice("--resampling", arguments.resampling, METHODS)
+        if arguments.bootstrap is None:
+            raise jt.InputError("--resampling is the method of the bootstrap. Add --bootstrap 999.")
     named = [name for name in (arguments.weights, arguments.clusters) if name]
 
     def used(columns: list[str]) -> list[str]:
@@ -179,7 +186,9 @@ def _fit(arguments: argparse.Namespace) -> None:
         _warn(gaps.message)
     if arguments.save:
         fit.save(arguments.save)
-    boot = fit.bootstrap(arguments.bootstrap, arguments.seed) if arguments.bootstrap else None
+    boot = None
+    if arguments.bootstrap:
+        boot = fit.bootstrap(arguments.bootstrap, arguments.seed, method=arguments.resampling)
     if arguments.report:
         fit.report(arguments.report, boot)
     messages = fit.warnings + (boot.warnings if boot else [])
@@ -225,7 +234,7 @@ def _shown(column: pd.Series) -> Sequence[object]:
 
 
 def _predict(arguments: argparse.Namespace) -> None:
-    record = storage.load(arguments.model, None, None)
+    record = storage.load(arguments.model)
     fit, names = jt.Fit(record), record.terms.columns
     levels = [level for known in record.terms.levels.values() for level in known]
     data = _read(arguments, Request(names, lambda _: names, keep_empty=True), keep=levels)

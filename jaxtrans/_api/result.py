@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms.exported import Transform
@@ -16,7 +17,7 @@ from jaxtrans._fitting.batches import Batching
 from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.intervals import TestResult
 from jaxtrans._fitting.record import Record
-from jaxtrans._output import pickling, report, storage, summary
+from jaxtrans._output import choices, pickling, report, storage, summary
 from jaxtrans._prediction import conditional
 from jaxtrans._prediction.slopes import marginal_effects
 from jaxtrans._runtime.options import whole_number
@@ -120,7 +121,7 @@ class Fit:
     def bootstrap(
         self,
         n_resamples: int = 999,
-        seed: int | None = None,
+        seed: int | Array | None = None,
         *,
         method: str | None = None,
         batch_size: int | None = None,
@@ -130,15 +131,16 @@ class Fit:
 
         Args:
             n_resamples: how many.
-            seed: the same seed gives the same resamples, whatever the batch size.
-            method: "pairs" (the default for likelihoods), "recentred" (the default for MD and IV)
-                or "residual".
+            seed: the same seed gives the same resamples, whatever the batch size. A JAX key gives
+                those of `jaxtrans.bootstrap`.
+            method: "pairs" (the default for likelihoods), "recentred" (the default for MD and IV),
+                "residual", or "multiplier", which gives each row's influence a random sign and
+                refits nothing.
             batch_size: resamples in flight at once; the default follows `memory`.
             progress: whether to show a bar; by default, for long runs on a terminal.
         """
         how = Batching(seed, batch_size, progress)
-        engine, estimate = self._record.engine, self._record.estimate
-        return Bootstrap(**vars(bootstrap.bootstrap(engine, estimate, n_resamples, method, how)))
+        return Bootstrap(**vars(bootstrap.bootstrap(self._record, n_resamples, method, how)))
 
     def test_independence(
         self, n_resamples: int = 199, seed: int | None = None, *, progress: bool | None = None
@@ -314,9 +316,14 @@ def load(
     *,
     transform: Transform | None = None,
     structure: Structure | None = None,
+    criterion: Any = None,
+    smoother: Any = None,
 ) -> Fit:
     """Read a model written by `Fit.save`. No code from the file is ever run.
 
-    A model fitted with your own `transform` or `structure` needs the same one passed again.
+    A model fitted with your own `transform` or `structure` needs the same one passed again. One
+    with your own `criterion`, or a kernel of your own in it or in the `smoother`, predicts without
+    them, and needs them for resampling and whatever else goes back to the rows.
     """
-    return Fit(storage.load(path, transform, structure))
+    held = {"criterion": criterion, "smoother": smoother}
+    return Fit(storage.load(path, transform, structure, choices.functions_in(held)))

@@ -84,9 +84,8 @@ class Survey(NamedTuple):
 @flat
 def survey(layout: Layout, x: Array, present: Array, count: Count, *, quantiles: bool) -> Survey:
     """The ends of columns (chunks, k, rows) and, if asked, the laws of the first `count`."""
-    x = lax.stop_gradient(x)
     low, high = layout.extent(x, present)
-    origin = jnp.clip(0, low, high)
+    origin = lax.stop_gradient(jnp.clip(0, low, high))  # nothing depends on it but the rounding
     low, high = low - origin, jnp.where(high > low, high - origin, low - origin + 1)
 
     def law(j: Array) -> Distribution:
@@ -185,7 +184,7 @@ def _axes(strips: Strips, found: Survey, used: Array, capacity: int) -> Axes:
 
 
 def _standardise(layout: Layout, x: Array, weights: Weights) -> tuple[Array, Array]:
-    x, present = lax.stop_gradient((x, weights.present))
+    present = weights.present
     low, high = layout.extent(x, present)
     shift = layout.sum(lambda x, p: jnp.where(p[:, None], x - low[:, None], 0), x, present)
     return low + shift / weights.rows, jnp.where(high > low, high - low, 1)

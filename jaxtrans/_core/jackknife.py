@@ -6,6 +6,8 @@ bandwidths of m̂ and the effective sample size stay fixed. Each function here d
 about θ̂ − curvature⁻¹·pull_i.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -13,6 +15,8 @@ from jax import Array
 from jaxtrans._core.criteria.base import Expansion, expand
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
+from jaxtrans._core.rows import batched_map
+from jaxtrans._core.sandwich import influence_of
 from jaxtrans._core.score import score_pieces
 from jaxtrans._core.smoothers.backfitting import backfit_pullback
 from jaxtrans._core.smoothers.binned import regress
@@ -23,6 +27,16 @@ from jaxtrans._core.tracing import flat
 def jackknife(problem: Problem, theta: Array, direction: Array) -> tuple[Array, Array]:
     route = in_stages if problem.has_staged_jackknife else in_one_program
     return route(problem.smoothed(), theta, direction)
+
+
+def row_influence(problem: Problem, theta: Array) -> list[Array]:
+    """Each row's influence on each parameter; for use inside a stage."""
+    directions = jnp.eye(len(theta), dtype=theta.dtype)
+    curvature, pull = batched_map(functools.partial(jackknife, problem, theta), directions, 1)
+    with jax.default_matmul_precision("highest"):
+        moves = influence_of(curvature, jnp.moveaxis(pull, 0, -1))
+    is_fixed = problem.space.low == problem.space.high
+    return list(jnp.moveaxis(jnp.where(is_fixed, 0, moves), -1, 0))
 
 
 @stage

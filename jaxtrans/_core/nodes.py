@@ -4,8 +4,11 @@ Everything here adds across chunks and devices and is continuous in the data, so
 of the rows nor the rounding that comes with a change of units can move the estimate.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -58,12 +61,45 @@ def locate(nodes: Array, x: Array) -> Array:
     return cell.astype(x.dtype) + fraction
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Array) -> Distribution:
     """The distribution of x over the present rows.
 
     Starts from even knots and, while one cell holds many rows of different values, moves half of
     the knots to the quantiles found so far. Outliers and gaps of any size take a few such zooms.
     """
+    return _zoomed(lax.while_loop, layout, x, present, low, high)
+
+
+@distribution.defjvp
+def _distribution_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
+    """Reverse mode needs a loop of fixed length, in which the steps that are not wanted idle."""
+
+    def loop(
+        going: Callable[[_Zoom], Array], step: Callable[[_Zoom], _Zoom], start: _Zoom
+    ) -> _Zoom:
+        @jax.checkpoint
+        def guarded(state: _Zoom, _: None) -> tuple[_Zoom, None]:
+            return lax.cond(going(state), step, lambda state: state, state), None
+
+        return rolled(lax.scan)(guarded, start, length=_MAX_ZOOMS)[0]
+
+    (x, present, *ends), (along, _, *ends_along) = primals, tangents
+    return jax.jvp(
+        lambda x, *ends: _zoomed(loop, layout, x, present, *ends), (x, *ends), (along, *ends_along)
+    )
+
+
+class _Zoom(NamedTuple):
+    zooms: Array
+    next_knots: Array
+    law: Distribution
+    again: Array
+
+
+def _zoomed(
+    loop: Callable[..., _Zoom], layout: Layout, x: Array, present: Array, low: Array, high: Array
+) -> Distribution:
     even = jnp.arange(_CELLS + 1, dtype=x.dtype) / _CELLS
     # The margin keeps knots off round numbers, where tied rows would fall either side by rounding.
     margin = 1.37e-4 * (high - low)
@@ -92,7 +128,7 @@ def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Arr
         def ends(x: Array, present: Array) -> Array:
             both = jnp.where(present[:, None], interleave([x, -x]), -jnp.inf)
             empty = jnp.full((_CELLS, 2), -jnp.inf, x.dtype)
-            return empty.at[count_below(knots[1:-1], x)].max(
+            return empty.at[count_below(lax.stop_gradient(knots)[1:-1], x)].max(
                 both, mode="promise_in_bounds", wrap_negative_indices=False
             )
 
@@ -111,14 +147,14 @@ def distribution(layout: Layout, x: Array, present: Array, low: Array, high: Arr
         cdf = (jnp.cumsum(mass) - mass / 2) / count.sum()
         return cdf.at[0].set(0).at[-1].set(1), zoom
 
-    def step(state: tuple) -> tuple:
-        zooms, knots, *_ = state
-        cdf, zoom = measure(knots, zooms == 0)
-        return zooms + 1, interpolate(even, (cdf + even) / 2, knots), knots, cdf, zoom
+    def step(state: _Zoom) -> _Zoom:
+        knots = state.next_knots
+        cdf, again = measure(knots, state.zooms == 0)
+        closer = interpolate(even, (cdf + even) / 2, knots)
+        return _Zoom(state.zooms + 1, closer, Distribution(knots, cdf), again)
 
-    start = (jnp.array(0), first, first, even, jnp.array(True))
-    _, _, knots, cdf, _ = lax.while_loop(lambda s: s[-1] & (s[0] < _MAX_ZOOMS), step, start)
-    return Distribution(knots, cdf)
+    start = _Zoom(jnp.array(0), first, Distribution(first, even), jnp.array(True))
+    return loop(lambda state: state.again & (state.zooms < _MAX_ZOOMS), step, start).law
 
 
 def adaptive_nodes(law: Distribution, shares: Array) -> Array:

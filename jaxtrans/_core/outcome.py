@@ -83,6 +83,15 @@ def _linearised(problem: Problem, theta: Array, found: Evaluation) -> _Linearise
     return _linearised_in_one_program(problem, theta, found)
 
 
+def freedom_at(problem: Problem, theta: Array) -> Array:
+    """The degrees of freedom of the regression; for use inside a stage."""
+    found, model = problem.evaluate(theta), problem.model
+    if not model.form.is_additive:
+        return _linearised(problem, theta, found).freedom.sum()
+    weights, z = problem.weights.values, found.working.z
+    return model.smoothing.freedom(problem.design, problem.linear, weights, z)
+
+
 def outcome(problem: Problem, theta: Array) -> Outcome:
     found = problem.evaluate(theta)
     _, fit, residuals = found.regression

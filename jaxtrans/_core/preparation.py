@@ -15,12 +15,13 @@ from jaxtrans._core.response import Response, working
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.search import Search, grid_of
 from jaxtrans._core.smoothers import bandwidth
-from jaxtrans._core.smoothers.base import Smoothing, leverages
-from jaxtrans._core.smoothers.binned import Counts, at_rows, binned_counts, regress
+from jaxtrans._core.smoothers.base import leverages
+from jaxtrans._core.smoothers.binned import Counts, binned_counts
 from jaxtrans._core.space import Space, space_of
 from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.transforms import Family
+from jaxtrans._core.transforms.base import BuiltIn
 
 
 class Plan(NamedTuple):
@@ -40,6 +41,7 @@ class Data(NamedTuple):
     weights: Array
     instruments: Array | None = None
     regressors: Array | None = None  # the linear columns in a better conditioned basis
+    columns: Array | None = None  # (n, columns), not split: the covariates for a user's function
 
 
 def _design(plan: Plan, data: Data) -> tuple[Weights, Design, Survey, Counts]:
@@ -69,6 +71,18 @@ def _start(family: Family, layout: Layout, y: Array, weights: Weights, search: S
     return Start(Response.of(family, layout, anchor, y, weights.values), space, default, pilot)
 
 
+def _pilot_response(response: Response, pilot: Array) -> Array:
+    z = working(response, pilot).z
+    return z if isinstance(response.family, BuiltIn) else _if_usable(response, z)
+
+
+@stage
+def _if_usable(response: Response, z: Array) -> Array:
+    """The middle of a user's bounds may be no transformation at all, such as a dead network."""
+    other = response.compressed(response.y) - response.compressed(response.anchor.centre)
+    return jnp.where(jnp.isfinite(response.layout.mean(z * z, response.weights)), z, other)
+
+
 class Prepared(NamedTuple):
     problem: Problem
     default_space: Space
@@ -76,16 +90,16 @@ class Prepared(NamedTuple):
 
 
 def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
-    model, smoothing = plan.model, plan.model.smoothing
+    smoothing = plan.model.smoothing.seeing(data.columns)
+    model = plan.model._replace(smoothing=smoothing)
     weights, design, survey, counts = _design(plan, data)
     response, space, default, pilot = _start(model.family, plan.layout, data.y, weights, search)
-    z = working(response, pilot).z
+    z = _pilot_response(response, pilot)
 
     def with_bandwidths(widths: Array) -> Problem:
         linear = smoothing.linear_map(design, widths, weights, counts)
-        context = Context(
-            design, data.x, survey, data.instruments, weights, linear, z, response.anchor
-        )
+        given = (data.x, survey, data.instruments, data.columns)
+        context = Context(design, *given, weights, smoothing, linear, z, response)
         state = model.rule.prepare(context)
         return Problem(model, design, weights, response, space, widths, linear, state)
 
@@ -135,24 +149,24 @@ def _left_out_profile(problem: Problem, thetas: Array) -> Array:
 def with_rule(prepared: Prepared, rule: Rule, data: Data) -> Problem:
     """The same regression under another criterion."""
     problem, response = prepared.problem, prepared.problem.response
-    z = working(response, prepared.pilot).z
-    rest = (data.instruments, problem.weights, problem.linear, z, response.anchor)
-    state = rule.prepare(Context(problem.design, data.x, None, *rest))
+    given = (data.x, None, data.instruments, data.columns)
+    fitted = (problem.weights, problem.model.smoothing, problem.linear)
+    z = _pilot_response(response, prepared.pilot)
+    state = rule.prepare(Context(problem.design, *given, *fitted, z, response))
     return problem._replace(model=problem.model._replace(rule=rule), state=state)
 
 
 @stage
 def smooth(plan: Plan, data: Data) -> Array:
     """The fitted values of the additive regression of y itself."""
-    smoothing: Smoothing = plan.model.smoothing
+    smoothing = plan.model.smoothing.seeing(data.columns)
     weights, design, _, counts = _design(plan, data)
     z = jnp.where(weights.present, data.y, 0)
-    level = plan.layout.mean(z, weights.values)
+    level = plan.layout.mean(z, weights.values) if smoothing.is_linear else 0
     z = z - level
     if smoothing.choice is None:
         widths = bandwidth.quick(smoothing, design, weights, counts, z)
     else:
         widths = bandwidth.cross_validated(smoothing.local, design, weights, counts, z)
     linear = smoothing.linear_map(design, widths, weights, counts)
-    found = regress(design, linear.solved.operator, linear.tilt, weights.values, z)
-    return level + at_rows(design, found.coefficients)
+    return level + z - smoothing.regress(design, linear, weights.values, z).residuals

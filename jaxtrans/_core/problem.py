@@ -1,6 +1,5 @@
 """A model bound to its data: from θ to residuals and the loss."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from jaxtrans._core.design import Design, Weights
 from jaxtrans._core.nonadditive import Mean, Scoring, product_of_margins
 from jaxtrans._core.response import Response, Working, working, working_and_tangent
 from jaxtrans._core.smoothers.base import LinearMap, Smoothing
-from jaxtrans._core.smoothers.binned import Regression, binned_counts, regress
+from jaxtrans._core.smoothers.binned import Regression, binned_counts
 from jaxtrans._core.space import Space
 from jaxtrans._core.stages import stage
 from jaxtrans._core.structures import Form
@@ -27,6 +26,20 @@ class Model(NamedTuple):
     smoothing: Smoothing
     family: Family
     form: Form
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the fitted values are one linear map of z."""
+        return self.form.is_additive and self.smoothing.is_linear
+
+    @property
+    def scratch(self) -> int:
+        """The bytes that a user's functions take at one θ."""
+        return self.rule.scratch + self.smoothing.scratch
+
+    def check_weighting(self) -> None:
+        self.rule.check_weighting()
+        self.smoothing.check_weighting()
 
 
 class Evaluation(NamedTuple):
@@ -58,8 +71,7 @@ class Problem(NamedTuple):
         return Judge(self.model.rule, self.state, self.design.layout, weights.values, weights.size)
 
     def regress(self, z: Array) -> Regression:
-        operator, tilt = self.linear.solved.operator, self.linear.tilt
-        return regress(self.design, operator, tilt, self.weights.values, z)
+        return self.model.smoothing.regress(self.design, self.linear, self.weights.values, z)
 
     def evaluate(self, theta: Array) -> Evaluation:
         if not self.model.form.is_additive:
@@ -69,8 +81,8 @@ class Problem(NamedTuple):
 
     def differentiate(self, theta: Array, direction: Array) -> tuple[Evaluation, Evaluation]:
         """`evaluate`, and its derivative along a direction."""
-        if not self.model.form.is_additive:
-            return _nonadditive_and_tangent(self, theta, direction)
+        if not self.model.is_linear:
+            return _evaluation_and_tangent(self, theta, direction)
         at, along = working_and_tangent(self.response, theta, direction)
         return Evaluation(at, self.regress(at.z)), Evaluation(along, self.regress(along.z))
 
@@ -132,7 +144,7 @@ def _nonadditive(problem: Problem, theta: Array) -> Evaluation:
 
 
 @stage
-def _nonadditive_and_tangent(
+def _evaluation_and_tangent(
     problem: Problem, theta: Array, direction: Array
 ) -> tuple[Evaluation, Evaluation]:
-    return jax.jvp(functools.partial(_nonadditive, problem), (theta,), (direction,))
+    return jax.jvp(problem.evaluate, (theta,), (direction,))

@@ -12,6 +12,7 @@ from jaxtrans._core import stages
 from jaxtrans._core.basis import Basis
 from jaxtrans._core.criteria.base import Point
 from jaxtrans._core.criteria.residuals import Residuals, Rough, spread
+from jaxtrans._core.guards import sparse_jvp
 from jaxtrans._core.loops import pick
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.rows import batched_map, clamp, dot, fence, hats, tally
@@ -25,7 +26,7 @@ _RESPONSE_NODES = 512
 
 def profile(problem: Problem, thetas: Array) -> Array:
     """The loss at each row of `thetas`."""
-    if problem.design.layout.capacity >= COARSE_ROWS and problem.model.form.is_additive:
+    if problem.design.layout.capacity >= COARSE_ROWS and problem.model.is_linear:
         return _coarse_stage(problem, thetas)
     return _exact(problem, thetas)
 
@@ -96,9 +97,7 @@ def _coarse(problem: Problem, thetas: Array) -> Array:
     return batched_map(loss, thetas, design.layout.theta_batch)
 
 
-@_coarse.defjvp
-def _coarse_jvp(primals: tuple[Problem, Array], tangents: tuple[Problem, Array]) -> tuple:
-    return jax.jvp(_exact, primals, tangents)
+_coarse.defjvp(functools.partial(sparse_jvp, _exact), symbolic_zeros=True)
 
 
 def _single(values: Array) -> Array:

@@ -6,29 +6,37 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from jaxtrans._core.criteria import Rule
+from jaxtrans._core.draws import Draw, Units, by_word, multiplicities, signed_sum, with_replacement
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
-from jaxtrans._core.rows import batched_map, dot, take, tally
+from jaxtrans._core.rows import Layout, batched_map, dot, take
 from jaxtrans._core.search import Objective, Search, is_staged, minimise
 from jaxtrans._core.solver import objective_of
-from jaxtrans._core.space import LINE_POINTS
+from jaxtrans._core.space import LINE_POINTS, Space
 from jaxtrans._core.stages import stage
-from jaxtrans._core.trees import record, static
+from jaxtrans._errors import InputError, check_choice
 
 # Resamples are judged by their spread, so a coarser search than the fit's serves.
 _LINE_POINTS, _TOLERANCE = 9, 1e-4
 _REDRAWS = 4
 
 
-@record
-class Units:
-    """What is drawn with replacement: rows, or clusters of rows."""
+METHODS = ("pairs", "recentred", "residual", "multiplier")
 
-    of_row: Array  # per row, the number of its unit
-    count: Array
-    capacity: int = static()  # at least `count`
+
+def choose_method(method: str | None, rule: Rule, *, clustered: bool) -> str:
+    if method is None:
+        return "recentred" if rule.has_moments else "pairs"
+    check_choice("bootstrap method", method, METHODS)
+    if method == "residual" and clustered:
+        raise InputError(
+            'Resampling residuals breaks up clusters. Use method="pairs", "recentred" or '
+            '"multiplier".'
+        )
+    return method
 
 
 class Centre(NamedTuple):
@@ -44,42 +52,34 @@ class Replicate(NamedTuple):
     converged: Array
 
 
-class Draw(NamedTuple):
-    """Which resample."""
-
-    seed: Array  # two 32-bit words
-    number: Array
-
-    @property
-    def key(self) -> Array:
-        key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
-        return jax.random.fold_in(key, self.number)
-
-
-def _draws(key: Array, units: Units, shape: tuple[int, ...]) -> Array:
-    # Draw i depends on the key and on i alone, so padding and precision do not change a resample.
-    return jax.random.randint(key, shape, 0, units.count, jnp.int32)
-
-
-@stage
-def multiplicities(draw: Draw, units: Units) -> Array:
-    """How many times each row is drawn."""
-    wanted = (jnp.arange(units.capacity) < units.count).astype(jnp.int32)
-    counts = tally(units.capacity, _draws(draw.key, units, (units.capacity,)), wanted)
-    return take(counts, units.of_row)
-
-
 def centre_of(
     problem: Problem, theta: Array, units: Units, freedom: Array, *, method: str
 ) -> Centre:
+    """For the methods that refit."""
     if method == "pairs":
         return Centre(theta)
     return _centre(problem, theta, units, freedom, method=method)
 
 
 @stage
+def multiplier_centre(
+    layout: Layout, theta: Array, units: Units, influence: list[Array], factor: Array
+) -> Centre:
+    """From the rows' influence on each parameter, and the standard error's small-sample factor."""
+    totals = jnp.stack([units.totals(layout, rows) for rows in influence])
+    return Centre(theta, (by_word(totals * jnp.sqrt(factor)),))
+
+
+@stage
+def _perturbed(space: Space, centre: Centre, draw: Draw) -> Replicate:
+    moved = centre.theta + signed_sum(draw, *centre.offset)
+    loss = jnp.zeros((), moved.dtype)
+    return Replicate(jnp.clip(moved, space.low, space.high), loss, jnp.isfinite(moved).all())
+
+
+@stage
 def _centre(problem: Problem, theta: Array, units: Units, freedom: Array, *, method: str) -> Centre:
-    if method == "recentred" and problem.model.rule.is_likelihood:
+    if method == "recentred" and not problem.model.rule.has_moments:
         return Centre(theta, (jax.jacfwd(problem.loss)(theta),))
     if method == "recentred":
         return Centre(theta, (problem.moments(theta)[0], problem.smoothed().moments(theta)[0]))
@@ -89,12 +89,7 @@ def _centre(problem: Problem, theta: Array, units: Units, freedom: Array, *, met
     # Residuals are smaller than errors by the degrees of freedom of the fit.
     inflation = jnp.sqrt(n / jnp.maximum(n - freedom, n / 4))
     errors = (residuals - layout.mean(residuals, present / n)) * inflation
-    pool = layout.total(
-        lambda unit, e, present: tally(units.capacity, unit, e * present),
-        units.of_row,
-        errors,
-        present,
-    )
+    pool = units.totals(layout, errors * present)
     return Centre(theta, (found.working.z - residuals, pool))
 
 
@@ -109,9 +104,7 @@ def _regenerated(response: Response, centre: Centre, units: Units, draw: Draw) -
     family, anchor, key = response.family, response.anchor, draw.key
 
     def attempt(number: Array, y: Array) -> Array:
-        drawn = take(
-            _draws(jax.random.fold_in(key, number), units, (units.capacity,)), units.of_row
-        )
+        drawn = take(with_replacement(jax.random.fold_in(key, number), units), units.of_row)
         z = fitted + take(pool, drawn)
         new = family.working_inverse(family.member(centre.theta), z, anchor)
         increasing = jnp.isfinite(family.log_slope(family.member(centre.theta), new))
@@ -136,7 +129,7 @@ def _recentred(problem: Problem, centre: Centre) -> Objective:
         return jnp.where(jnp.isfinite(value + problem.response.log_jacobian(theta)), value, jnp.inf)
 
     def loss(theta: Array) -> Array:
-        if problem.model.rule.is_likelihood:
+        if not problem.model.rule.has_moments:
             return problem.loss(theta) - dot(centre.offset[0], theta - centre.theta)
         return distance(problem, centre.offset[0], theta)
 
@@ -144,9 +137,10 @@ def _recentred(problem: Problem, centre: Centre) -> Objective:
         return distance(problem.smoothed(), centre.offset[1], theta)
 
     is_smooth = problem.model.rule.is_smooth
+    sloping = smooth if problem.model.rule.has_moments and not is_smooth else loss
     return Objective(
         lambda thetas: jax.lax.map(loss, thetas),
-        lambda theta, direction: jax.jvp(loss if is_smooth else smooth, (theta,), (direction,)),
+        lambda theta, direction: jax.jvp(sloping, (theta,), (direction,)),
         is_smooth,
     )
 
@@ -159,7 +153,9 @@ def runs_in_stages(problem: Problem, search: Search, method: str) -> bool:
 def replicate(
     problem: Problem, search: Search, centre: Centre, units: Units, draw: Draw, *, method: str
 ) -> Replicate:
-    """θ̂ of one resample, by "pairs", "recentred" (equation 12) or "residual"."""
+    """θ̂ of one resample, by any of `METHODS`; "recentred" is equation (12)."""
+    if method == "multiplier":
+        return _perturbed(problem.space, centre, draw)
     if method == "residual":
         star = problem._replace(response=_regenerated(problem.response, centre, units, draw))
     else:
@@ -179,7 +175,7 @@ def replicates(
     *,
     method: str,
     lanes: int,
-    mesh: Mesh | None,
+    mesh: Mesh | AbstractMesh | None,
 ) -> Replicate:
     """Many resamples in one program: `lanes` of them vmapped, on each device of the mesh."""
     # Memory goes to the resamples in flight, so each takes its θ one at a time.

@@ -6,6 +6,7 @@ sums accurate, and lets the rows be sharded. Padding rows have weight zero.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -100,18 +101,7 @@ class Layout:
 
     def extent(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """The least and the greatest value among rows of positive weight."""
-
-        def both(values: Array, weights: Array) -> tuple[Array, Array]:
-            used, greatest = (
-                (weights if values.ndim == 2 else weights[:, None]) > 0,
-                _over_rows(jnp.max),
-            )
-            return greatest(jnp.where(used, -values, -jnp.inf)), greatest(
-                jnp.where(used, values, -jnp.inf)
-            )
-
-        negated, high = self.maximum(both, values, weights, at_once=True)
-        return -negated, high
+        return _extent(self, values, (weights if values.ndim == 2 else weights[:, None]) > 0)
 
     @property
     def _local_chunks(self) -> int:
@@ -145,6 +135,28 @@ class Layout:
         return jax.shard_map(
             local, mesh=self.mesh, in_specs=(by_rows,), out_specs=result, check_vma=False
         )(rows)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _extent(layout: Layout, values: Array, used: Array) -> tuple[Array, Array]:
+    def both(values: Array, used: Array) -> list[Array]:
+        return [_over_rows(jnp.max)(jnp.where(used, v, -jnp.inf)) for v in (-values, values)]
+
+    negated, high = layout.maximum(both, values, used, at_once=True)
+    return -negated, high
+
+
+@_extent.defjvp
+def _extent_jvp(layout: Layout, primals: tuple[Array, Array], tangents: tuple) -> tuple:
+    """An end moves with the row that sets it or, if rows tie there, with their mean."""
+    (values, used), ends = primals, _extent(layout, *primals)
+
+    def moved(end: Array) -> Array:
+        there = used & (values == end[..., None])
+        total = layout.sum(lambda rows: rows, jnp.where(there, tangents[0], 0))
+        return total / jnp.maximum(layout.sum(lambda rows: rows.astype(end.dtype), there), 1)
+
+    return ends, tuple(map(moved, ends))
 
 
 def _over_rows(reduction: Callable[..., Array]) -> Elementwise:

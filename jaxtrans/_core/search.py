@@ -36,6 +36,7 @@ class Objective(NamedTuple):
     profile: Loss  # the loss at each row of an array of θ
     slope: Slope  # of the loss, or of a differentiable stand-in for it
     is_smooth: bool
+    loss: Loss | None = None  # the same, if its gradient is to be taken in reverse mode
 
 
 class Solution(NamedTuple):
@@ -84,7 +85,7 @@ def minimise(
             objective.slope, space, losses, Tolerance(tolerance, product), search.max_steps
         )
     elif len(space.low) > 1 or search.optimizer is not None:
-        loss = _in_unit_cube(objective.slope, space)
+        loss = _in_unit_cube(objective, space)
         found = _from_several_starts(loss, space.lattice(line_points), losses, search, tolerance)
     else:
         found = _zoom(lambda u: objective.profile(space.theta(u)), losses)
@@ -109,8 +110,11 @@ def _conclude(
     return jnp.where(usable, space.snapped(u), jnp.nan), found.converged & usable, steps
 
 
-def _in_unit_cube(slope: Slope, space: Space) -> Loss:
-    """The loss at a point of the unit cube. θ is short, so forward mode gives its gradient."""
+def _in_unit_cube(objective: Objective, space: Space) -> Loss:
+    """The loss at a point of the unit cube. For a short θ, forward mode gives its gradient."""
+    slope, in_reverse = objective.slope, objective.loss
+    if in_reverse is not None:
+        return lambda u: in_reverse(space.theta(u))
 
     def value_and_gradient(u: Array) -> tuple[Array, Array]:
         directions = jax.jacfwd(space.theta)(u).T

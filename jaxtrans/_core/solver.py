@@ -1,9 +1,12 @@
 """From a problem to θ̂, and the derivative of θ̂."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrans._core.guards import sparse_jvp
 from jaxtrans._core.linalg import inverse
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.profile import COARSE_ROWS, profile
@@ -12,12 +15,16 @@ from jaxtrans._core.search import Objective, Search, Solution, is_staged, minimi
 from jaxtrans._core.stages import stage
 from jaxtrans._errors import InputError
 
+FEW_PARAMETERS = 4  # beyond these, gradients in θ are taken in reverse mode
+
 
 def objective_of(problem: Problem) -> Objective:
+    is_long = problem.model.family.n_parameters > FEW_PARAMETERS
     return Objective(
         lambda thetas: profile(problem, thetas),
         problem.smoothed().loss_and_slope,
         problem.model.rule.is_smooth,
+        problem.smoothed().loss if is_long else None,
     )
 
 
@@ -44,22 +51,23 @@ def estimate(problem: Problem, search: Search) -> Array:
     return solve(problem, search).theta
 
 
-@estimate.defjvp
+@functools.partial(estimate.defjvp, symbolic_zeros=True)
 def _estimate_jvp(primals: tuple[Problem, Search], tangents: tuple[Problem, Search]) -> tuple:
-    """The score is zero at θ̂ in every coordinate that is off its bounds, and stays so."""
+    """A coordinate on a bound moves with it. In every other, the score is zero and stays so."""
     problem, search = primals
     if search.grid is not None or not problem.model.rule.is_smooth:
         raise InputError(
-            'With grid= or MD(measure="empirical"), θ̂ is a step function of the data and has no '
-            "useful derivative. Leave out grid=, or use a smooth criterion."
+            'With grid=, or a criterion such as MD(measure="empirical"), θ̂ is a step function of '
+            "the data and has no useful derivative. Leave out grid=, or use a smooth criterion."
         )
     theta, space = estimate(problem, search), problem.space
     free = (theta > space.low) & (theta < space.high)
+    gradient = jax.grad if len(theta) > FEW_PARAMETERS else jax.jacfwd
 
-    def score(problem: Problem, theta: Array) -> Array:
-        return jax.jacfwd(problem.loss)(theta)
+    def conditions(problem: Problem, at: Array) -> Array:
+        bound = jnp.where(theta <= space.low, problem.space.low, problem.space.high)
+        return jnp.where(free, gradient(problem.loss)(at), at - bound)
 
-    hessian = jax.jacfwd(score, 1)(problem, theta)
-    hessian = jnp.where(free[:, None] & free, hessian, jnp.eye(len(theta), dtype=theta.dtype))
-    _, change = jax.jvp(lambda problem: score(problem, theta), (problem,), (tangents[0],))
-    return theta, -dot(inverse(hessian), jnp.where(free, change, 0))
+    jacobian = jax.jacfwd(conditions, 1)(problem, theta)
+    _, change = sparse_jvp(lambda problem: conditions(problem, theta), (problem,), tangents[:1])
+    return theta, -dot(inverse(jacobian), change)

@@ -4,14 +4,16 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._core.transforms.base import End
 
 LINE_POINTS = 33
 _PRIMES = (2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31, 37)
+_MOST_POINTS = 32 * len(_PRIMES)
 
 
 class Space(NamedTuple):
@@ -45,6 +47,10 @@ class Space(NamedTuple):
     def lattice(self, line_points: int = LINE_POINTS) -> Array:
         """Points of the unit cube that the search starts from."""
         k = len(self.low)
+        if k > len(_PRIMES):
+            # Halton's points line up in many dimensions, and no lattice can fill them anyway.
+            key = jax.random.key(k, impl="threefry2x32")
+            return jax.random.uniform(key, (_MOST_POINTS, k), jnp.float32).astype(self.low.dtype)
         if k > 2:
             points: Sequence[Sequence[float]] = [
                 [_halton(i, base) for base in _PRIMES[:k]] for i in range(1, 32 * k + 1)
@@ -67,5 +73,4 @@ def space_of(family: Family, anchor: Anchor, bounds: tuple[End, End] | None = No
 
     low, high = family.bounds(anchor) if bounds is None else bounds
     resolution = family.resolution(anchor)
-    space = Space(vector(low), vector(high), None if resolution is None else vector(resolution))
-    return lax.stop_gradient(space)
+    return Space(vector(low), vector(high), None if resolution is None else vector(resolution))

@@ -10,8 +10,11 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxtrans._core.blocks import Shape
-from jaxtrans._core.trees import constant
+from jaxtrans._core.closures import Elementwise, Example, Plain, Role
+from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._errors import InputError, check_choice
+
+_ROLE = Role("structure", ("m1", "m2", "…"), "one value for each row")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,13 +52,23 @@ class Structure:
         return cls(link, None, "multiplicative")
 
 
-@constant
+@record
 class Form:
     """A structure as the core uses it."""
 
-    kind: str
-    function: Callable[..., Array] | None = None
-    means: tuple[float | None, ...] | None = None
+    kind: str = static()
+    function: Plain | Elementwise | None = None
+    means: tuple[float | None, ...] | None = static(default=None)
+
+    def enclosed(self, shape: Shape, dtype: DTypeLike) -> "Form":
+        """The same, with any tracers that its function closes over made into data."""
+        if not isinstance(self.function, Plain):
+            return self
+        arguments = [Example((1,), dtype)] * self.intercepts(shape.components)
+        closure = _ROLE.trace(self.function.function, (1,), *arguments)
+        return (
+            dataclasses.replace(self, function=Elementwise(closure)) if is_traced(closure) else self
+        )
 
     @property
     def is_additive(self) -> bool:
@@ -124,6 +137,7 @@ class Form:
 def form_of(structure: Structure | str) -> Form:
     if isinstance(structure, Structure):
         means = None if structure.means is None else tuple(structure.means)
-        return Form(structure._form, structure.function, means)
+        function = None if structure.function is None else Plain(structure.function)
+        return Form(structure._form, function, means)
     check_choice("structure", structure, ("additive", "multiplicative"))
     return Form(structure)

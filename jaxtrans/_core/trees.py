@@ -53,3 +53,13 @@ def constant(cls: type[T]) -> type[T]:
 def is_traced(value: Any) -> bool:
     """Whether any part of `value` is known only when the caller's program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def at_hand(value: T) -> T | None:
+    """`value` if it is known now, as it is under `jax.grad` alone but not under `jit` or `vmap`."""
+    if not is_traced(value):
+        return value
+    known = jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, value
+    )
+    return None if is_traced(known) else known

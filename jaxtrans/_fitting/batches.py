@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from jaxtrans._core import resampling
+from jaxtrans._core.draws import Draw, Units, seed_of
 from jaxtrans._core.problem import Problem
-from jaxtrans._core.resampling import Draw, Replicate, Units
+from jaxtrans._core.resampling import Centre, Replicate
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._runtime import plan
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
-from jaxtrans._runtime.options import auto_mesh, whole_number
+from jaxtrans._runtime.options import auto_mesh, checked_key, whole_number
 from jaxtrans._runtime.programs import CORES, Target
 from jaxtrans._runtime.room import SMALL_ROWS
 from jaxtrans._runtime.runner import HostRunner, as_array, to_host
@@ -22,13 +23,12 @@ from jaxtrans._runtime.runner import HostRunner, as_array, to_host
 T = TypeVar("T")
 
 _FEW = 40  # resamples that the fit's own stages finish before a faster program could compile
-_PER_CALL = 256  # on an accelerator, whatever the number of rows
 
 
 class Batching(NamedTuple):
     """The user's choices about a run of resamples."""
 
-    seed: int | None
+    seed: int | jax.Array | None
     batch_size: int | None
     progress: bool | None
 
@@ -36,7 +36,7 @@ class Batching(NamedTuple):
 def _in_one_program(engine: Engine, method: str, resamples: int) -> bool:
     """Whether to put whole batches in one program, rather than call stages for each resample."""
     options = engine.options
-    if options.vectorised or options.mesh is not None:
+    if options.vectorised or options.mesh is not None or method == "multiplier":
         return True
     if not resampling.runs_in_stages(engine.problem, engine.search, method):
         return True
@@ -45,7 +45,7 @@ def _in_one_program(engine: Engine, method: str, resamples: int) -> bool:
 
 def engine_for(engine: Engine, method: str, resamples: int) -> Engine:
     """The fit's engine or, if its spare room would be paid for many times, one with less."""
-    small = engine.layout.capacity <= SMALL_ROWS
+    small = engine.layout.capacity <= SMALL_ROWS and method != "multiplier"
     return (
         engine.resized("snug") if small and _in_one_program(engine, method, resamples) else engine
     )
@@ -63,25 +63,18 @@ def _units(engine: Engine) -> Units:
 
 def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple[int, int, int]:
     """How many resamples are vmapped together, how many make one call, and calls at once."""
-    layout, options, itemsize = engine.layout, engine.options, engine.dtype.itemsize
-    scratch = layout.chunk_rows * plan.bytes_per_row(engine.shape, engine.room, engine.dtype)
-    each = scratch + itemsize * (8 * layout.capacity + 12 * len(engine.plan.blocks.kind) ** 2)
-    pairwise = plan.is_pairwise(options, engine.shape)
-    each += min(layout.memory // 4, 128 * 32 * layout.capacity) * pairwise
-    lanes = max(1, min(layout.memory // each, _PER_CALL))
-    if not options.vectorised:
-        # A CPU gains nothing from a batch that has left its cache.
-        lanes = min(lanes, max(1, 2**13 // layout.capacity), 8)
+    layout, options = engine.layout, engine.options
+    each = plan.resample_bytes(options, engine.plan, engine.shape, engine.room, engine.dtype)
+    lanes = plan.lanes_for(options, layout, each)
     if batch_size is not None:
         lanes = min(whole_number("batch_size", batch_size, 1), resamples)
     if options.vectorised:
-        step = min(max(_PER_CALL, lanes), 1 << (resamples - 1).bit_length())
+        step = min(max(plan.MOST_LANES, lanes), 1 << (resamples - 1).bit_length())
         return min(lanes, step), step, 1
     # XLA runs a small program on one core, so the other cores take batches of their own.
     workers = max(1, min(CORES, layout.memory // (each * lanes)))
     # A call cannot be interrupted, so it is kept to a fraction of a second.
-    work = plan.work_of(options, engine.shape, layout.capacity)
-    return lanes, lanes * max(1, min(2**16 // (work * lanes), 32 // lanes)), workers
+    return lanes, lanes * max(1, min(2**16 // (engine.work * lanes), 32 // lanes)), workers
 
 
 def _in_batches(
@@ -104,22 +97,34 @@ def _in_batches(
     return done
 
 
+def _seed(seed: int | jax.Array | None) -> list[int]:
+    if not isinstance(seed, jax.Array):
+        entropy = None if seed is None else whole_number("seed", seed, 0)
+        return np.random.SeedSequence(entropy).generate_state(2).tolist()
+    with host_settings():
+        return seed_of(checked_key("seed", seed)).tolist()
+
+
+def refitting(
+    engine: Engine, problem: Problem, theta: np.ndarray, freedom: float, method: str
+) -> Centre:
+    at = (engine.theta(theta), _units(engine), engine.theta(freedom)[0])
+    return engine.run(resampling.centre_of, problem, *at, method=method)
+
+
+def perturbing(engine: Engine, theta: np.ndarray, influence: np.ndarray, factor: float) -> Centre:
+    rows = [engine.place(column) for column in influence.T]
+    at = (engine.theta(theta), _units(engine), rows, engine.theta(factor)[0])
+    return engine.run(resampling.multiplier_centre, engine.layout, *at)
+
+
 def replicates(
-    engine: Engine,
-    problem: Problem,
-    theta: np.ndarray,
-    freedom: float,
-    method: str,
-    resamples: int,
-    how: Batching,
+    engine: Engine, problem: Problem, centre: Centre, method: str, resamples: int, how: Batching
 ) -> Replicate:
     options, search, runner = engine.options, engine.search, engine.runner
     hosts = Hosts(auto_mesh(options.mesh))
-    entropy = None if how.seed is None else whole_number("seed", how.seed, 0)
-    words = np.random.SeedSequence(entropy).generate_state(2).tolist()
-    seed, units = as_array(np.array(hosts.gather(words)[0], np.uint32)), _units(engine)
-    at = (engine.theta(theta), units, engine.theta(freedom)[0])
-    shared = (problem, search, engine.run(resampling.centre_of, problem, *at, method=method), units)
+    seed = as_array(np.array(hosts.gather(_seed(how.seed))[0], np.uint32))
+    shared = (problem, search, centre, _units(engine))
     lanes, step, workers = batch_sizes(engine, resamples, how.batch_size)
 
     def one(number: int) -> Replicate:
@@ -142,7 +147,7 @@ def replicates(
             with host_settings():
                 shared = jax.tree.map(hosts.replicate, shared)
         # A short run, or one with an inner search, takes far longer to optimise than to do.
-        work = resamples * plan.work_of(options, engine.shape, engine.layout.capacity)
+        work = resamples * engine.work
         nested = options.family.n_parameters > 1 or not options.form.is_additive
         mode = "fast"
         if work < 20 * plan.QUICK_ROWS and (nested or resamples <= _FEW):

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxtrans._core.criteria import MD, rule_of
-from jaxtrans._core.resampling import Replicate
+from jaxtrans._core.resampling import Replicate, choose_method
 from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting import batches, intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate, plain
+from jaxtrans._fitting.record import Record
 from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
 
 
@@ -21,7 +22,7 @@ class Resamples:
     Attributes:
         thetas: θ̂ of each resample that succeeded, in order.
         n_failed: how many resamples gave no estimate.
-        method: "pairs", "recentred" or "residual".
+        method: "pairs", "recentred", "residual" or "multiplier".
     """
 
     thetas: np.ndarray
@@ -77,20 +78,24 @@ def _successes(found: Replicate) -> tuple[np.ndarray, list[str]]:
 
 
 def bootstrap(
-    engine: Engine, estimate: Estimate, resamples: int, method: str | None, how: batches.Batching
+    record: Record, resamples: int, method: str | None, how: batches.Batching
 ) -> Resamples:
-    if method is None:
-        method = "pairs" if engine.options.rule.is_likelihood else "recentred"
-    check_choice("bootstrap method", method, ("pairs", "recentred", "residual"))
-    if method == "residual" and engine.sample.clusters is not None:
-        raise InputError(
-            'Resampling residuals breaks up clusters. Use method="pairs" or "recentred".'
-        )
+    engine, estimate = record.engine, record.estimate
+    method = choose_method(
+        method, engine.options.rule, clustered=engine.sample.clusters is not None
+    )
     resamples = whole_number("n_resamples", resamples, 2, MOST_RESAMPLES)
     engine = batches.engine_for(engine, method, resamples)
-    found = batches.replicates(
-        engine, engine.problem, estimate.theta, estimate.freedom, method, resamples, how
-    )
+    if method == "multiplier":
+        influence, used = record.rows.influence, record.informative
+        factor = intervals.small_sample_factor(
+            engine.sample.n, estimate.freedom, estimate.n_clusters
+        )
+        rows = influence if used is None else influence[used]
+        centre = batches.perturbing(engine, estimate.theta, rows, factor)
+    else:
+        centre = batches.refitting(engine, engine.problem, estimate.theta, estimate.freedom, method)
+    found = batches.replicates(engine, engine.problem, centre, method, resamples, how)
     good, messages = _successes(found)
     thetas = np.asarray(found.theta)[good]
     share = ((thetas <= estimate.low) | (thetas >= estimate.high)).any(1).mean()
@@ -125,9 +130,10 @@ def independence_test(
     if not engine.options.rule.measures_dependence:
         problem = engine.with_rule(rule_of(MD()))
     least = engine.solve(problem)
-    found = batches.replicates(
-        engine, problem, np.asarray(least.theta), estimate.freedom, "residual", resamples, how
+    centre = batches.refitting(
+        engine, problem, np.asarray(least.theta), estimate.freedom, "residual"
     )
+    found = batches.replicates(engine, problem, centre, "residual", resamples, how)
     good, messages = _successes(found)
     for message in messages:
         warn(message)

@@ -70,6 +70,7 @@ def resolution(engine: Engine) -> Iterator[str]:
     if ranges is None:
         return
     spreads = kernel_spreads(engine.options.smoother, len(ranges))
+    assert spreads is not None
     cells = spreads / np.maximum(ranges, 1e-300) * (engine.shape.grid - 1)
     for variable, spread in zip(engine.sample.terms.curves, cells, strict=True):
         if spread < 0.45:

@@ -16,10 +16,13 @@ from jaxtrans._core.design import Stacks, automatic_grid
 from jaxtrans._core.jackknife import jackknife
 from jaxtrans._core.outcome import Outcome, outcome
 from jaxtrans._core.preparation import Data
-from jaxtrans._core.problem import Problem
+from jaxtrans._core.problem import Model, Problem
 from jaxtrans._core.search import Solution
+from jaxtrans._core.sizes import Sizes
+from jaxtrans._core.trees import is_traced
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Columns, split
+from jaxtrans._errors import InputError
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime import plan, room
 from jaxtrans._runtime.context import host_settings
@@ -41,6 +44,21 @@ class Conditioning(NamedTuple):
     pins: tuple[Pin, ...] = ()
 
 
+def _check_model(model: Model) -> None:
+    if is_traced(model):
+        raise InputError(
+            "fit cannot run under jit, vmap or grad, and one of its options holds a traced value. "
+            "Use jt.estimate, jt.standard_error or jt.loss there."
+        )
+    if not model.smoothing.is_linear:
+        raise InputError(
+            "A jt.Smoother gives only fitted values, and a fit needs terms to report and to "
+            "predict from. Use it with jt.estimate, jt.standard_error and jt.bootstrap."
+        )
+    model.check_weighting()
+    model.rule.check_jackknife()
+
+
 class Engine:
     """Pads a sample to its size classes, places it, and runs stages on it for NumPy results."""
 
@@ -55,7 +73,9 @@ class Engine:
         self.conditioning = conditioning or Conditioning()
         self.hosts = hosts = Hosts(options.row_mesh)
         self.dtype = np.dtype(options.dtype or np.float64)
-        self._size(sizing if plan.can_share_programs(options) else "exact")
+        with host_settings():
+            self._size(sizing if plan.can_share_programs(options) else "exact")
+        _check_model(self.plan.model)
         self._resized: dict[Sizing, Engine] = {}
         self.search = options.search(self.dtype)
         self.directions = list(np.eye(options.family.n_parameters, dtype=self.dtype))
@@ -63,7 +83,8 @@ class Engine:
         self._regressors = sample.x if regressors is None else sample.x._replace(linear=regressors)
         self._shifts = self._shifts_of(self._regressors)
 
-        quick = plan.work_of(options, self.shape, self.layout.capacity) < plan.QUICK_ROWS
+        self.work = plan.work_of(options, self.shape, self.layout.capacity, self.plan.model)
+        quick = self.work < plan.QUICK_ROWS
         sharded = hosts.mesh is not None
         self.runner = HostRunner(
             Target("quick" if quick else "fast", options.device, sharded),
@@ -164,7 +185,7 @@ class Engine:
         return jax.tree.map(self._put, x.stacks(slice(None), self.room, *self._chunks, self.dtype))
 
     def _data(self) -> Data:
-        sample, regressors = self.sample, None
+        sample, regressors, columns = self.sample, None, None
         if self.conditioning.regressors is not None:
             regressors = self._stacks(self._regressors).linear
         weights, given, instruments = np.broadcast_to(1.0, len(sample.y)), sample.weights, None
@@ -174,7 +195,10 @@ class Engine:
             width = len(sample.instruments)
             instruments = self._put(split(sample.instruments, width, *self._chunks, self.dtype))
         x = self._stacks(sample.x)
-        return Data(x, self.place(sample.y), self.place(weights), instruments, regressors)
+        if self.plan.model.rule.sees_columns:
+            plain = np.array([column for kind in sample.x[:4] for column in kind], self.dtype)
+            columns = self._put(plain.reshape(-1, len(sample.y)).T)
+        return Data(x, self.place(sample.y), self.place(weights), instruments, regressors, columns)
 
     # Results
 
@@ -219,7 +243,7 @@ class Engine:
 
     def with_rule(self, rule: Rule) -> Problem:
         sharded, roomy = self.hosts.mesh is not None, self.room is not None
-        rule = rule.for_model(self.shape, self.sample.n, sharded=sharded, roomy=roomy)
+        rule = rule.for_model(Sizes(self.shape, self.sample.n, self.dtype, sharded, roomy))
         return self.run(preparation.with_rule, self._prepared, rule, self._data())
 
     def ace(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrans._core import jackknife
+from jaxtrans._core import sandwich as sandwiches
 from jaxtrans._errors import InputError, check_choice
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
@@ -51,24 +52,18 @@ def wald_pvalue(statistic: ArrayLike, restrictions: int, n_clusters: int | None)
 
 
 def invert_curvature(curvature: np.ndarray) -> np.ndarray:
-    """The inverse, with each principal curvature taken as positive; on a bound it need not be."""
-    if not np.isfinite(curvature).all():
-        return np.full_like(curvature, np.inf)
-    scale = 1 / np.sqrt(np.maximum(abs(np.diag(curvature)), 1e-300))
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2 * scale * scale[:, None])
-    return (vectors / np.maximum(abs(values), 1e-14)) @ vectors.T * scale * scale[:, None]
+    with np.errstate(all="ignore"):
+        return sandwiches.invert_curvature(curvature)
 
 
 def influence_of(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    """Per row, about θ̂ minus θ̂ without that row: (rows, parameters)."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        return pull @ invert_curvature(curvature)
+    with np.errstate(all="ignore"):
+        return sandwiches.influence_of(curvature, pull)
 
 
 def small_sample_factor(n: int, freedom: float, n_clusters: int | None) -> float:
-    """Leaving a row out moves a fit by 1/(1 − leverage) times its derivative, as in HC3."""
-    factor = (n / max(n - freedom, n / 2)) ** 2
-    return factor if n_clusters is None else factor * n_clusters / (n_clusters - 1)
+    clusters = None if n_clusters is None else np.array(n_clusters)
+    return float(sandwiches.small_sample_factor(np.array(n), freedom, clusters))
 
 
 def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarray:
@@ -90,8 +85,8 @@ def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarra
 def _need_likelihood(engine: Engine, method: str) -> None:
     if not engine.options.rule.is_likelihood:
         raise InputError(
-            f'method="{method}" needs a likelihood (criterion "pl" or "gaussian"). Use '
-            '"jackknife" or "theorem_4.2" for this fit.'
+            f'method="{method}" needs a criterion that is known to be a likelihood, such as "pl" '
+            'or "gaussian". Use "jackknife" or, for MD, "theorem_4.2".'
         )
     if engine.sample.clusters is not None:
         raise InputError(f'method="{method}" cannot allow for clusters. Use "jackknife".')
@@ -110,7 +105,7 @@ def covariance(engine: Engine, estimate: Estimate, method: str) -> np.ndarray:
         pull = engine.rows(engine.run(jackknife.likelihood_scores, engine.problem, theta))
         found = engine.sensitivity(theta)[0], pull
     else:
-        if rule.is_likelihood:
+        if not rule.has_moments:
             raise InputError('Theorem 4.2 is about MD. Use "jackknife" or, for PL, "theorem_4.1".')
         found = engine.resized("exact").sensitivity(theta, jackknife.linearised_moments)
     return sandwich(engine, influence_of(*found), 0)

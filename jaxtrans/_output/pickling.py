@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms.exported import Custom, Transform
 from jaxtrans._fitting.record import Record
-from jaxtrans._output import storage
+from jaxtrans._output import choices, storage
 from jaxtrans._runtime.hosts import Hosts
 
 _OPTIONS = ("optimizer", "memory", "batching")
@@ -32,7 +32,10 @@ def state_of(record: Record) -> dict[str, Any]:
     if isinstance(family, Custom):
         state["transform"] = (family.function, family.ends, family.domain, family.name)
     if form.function is not None:
-        state["structure"] = (form.function, form.means, form.kind)
+        state["structure"] = (options.structure.function, form.means, form.kind)
+    state["functions"] = choices.functions_in(
+        {"criterion": options.criterion, "smoother": options.smoother}
+    )
     return state
 
 
@@ -42,7 +45,7 @@ def record_from(state: dict[str, Any]) -> Record:
         function, bounds, domain, name = state["transform"]
         transform = Transform(function, bounds, domain=domain, name=name)
     structure = Structure(*state["structure"]) if "structure" in state else None
-    record = storage.load(io.BytesIO(state["model"]), transform, structure)
+    record = storage.load(io.BytesIO(state["model"]), transform, structure, state.get("functions"))
     record.options = dataclasses.replace(record.options, **state["options"])
     if "index" in state:
         record.rows.sample.table.index = pd.Index(state["index"])

@@ -15,9 +15,8 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._core.blocks import Shape
-from jaxtrans._core.criteria import CRITERIA, IV
+from jaxtrans._core.criteria import IV
 from jaxtrans._core.design import Axes
-from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms import Anchor
 from jaxtrans._core.transforms.base import BuiltIn
@@ -31,8 +30,9 @@ from jaxtrans._errors import InputError
 from jaxtrans._fitting.effects import Coefficients, Component
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.record import Record, RowResults
-from jaxtrans._output import archive, migrations
+from jaxtrans._output import archive, choices, migrations
 from jaxtrans._output.archive import FORMAT, VERSION, Source
+from jaxtrans._output.choices import Functions
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.estimable import Estimable, Relation, Tie
 from jaxtrans._prediction.grids import Grids
@@ -93,16 +93,13 @@ def _document(record: Record, keep_data: bool) -> dict[str, Any]:
     options, family, structure = record.options, record.options.family, record.options.form
     if keep_data and Hosts(options.row_mesh).several:
         raise InputError("No one process holds all the rows, so keep_data cannot be used here.")
-    # Instruments are saved with the rows.
-    criterion = IV() if options.instruments is not None else options.criterion
     return {
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
         "transform": family.name if isinstance(family, BuiltIn) else None,
         "structure": structure.kind if structure.function is None else None,
-        "criterion": [options.rule.name, _fields(criterion)],
-        "smoother": [options.smoothing.name, _fields(options.smoother)],
+        **choices.stored(options),
         "search": {"bounds": options.bounds, "grid": options.grid, "max_steps": options.max_steps},
         "dtype": np.dtype(options.dtype or np.float64).name,
         "terms": record.terms,
@@ -135,7 +132,9 @@ def _terms(stored: dict[str, Any]) -> Terms:
     )
 
 
-def _options(document: dict[str, Any], transform: Any, structure: Any) -> Options:
+def _options(
+    document: dict[str, Any], transform: Any, structure: Any, functions: Functions
+) -> Options:
     given = {"transform": transform, "structure": structure}
     for name, kind in [("transform", Transform), ("structure", Structure)]:
         if document[name] is None and not isinstance(given[name], kind):
@@ -144,14 +143,9 @@ def _options(document: dict[str, Any], transform: Any, structure: Any) -> Option
                 f"again in Python: jt.load(path, {name}=...)."
             )
         given[name] = given[name] or document[name]
-    (criterion, settings), (smoother, smoothing) = document["criterion"], document["smoother"]
-    chosen = {
-        "criterion": CRITERIA[criterion].settings(**settings),
-        "smoother": SMOOTHERS[smoother].settings(**smoothing),
-        "dtype": document["dtype"],
-    }
+    chosen = choices.restored(document, functions) | {"dtype": document["dtype"]}
     options = Options.parse(given | chosen | document["search"])
-    if criterion == "iv" and document["rows"] and document["rows"]["sample"]["instruments"]:
+    if document["rows"] and document["rows"]["sample"]["instruments"]:
         instruments = np.stack(document["rows"]["sample"]["instruments"], 1)
         return dataclasses.replace(options, criterion=IV(instruments))
     return options
@@ -187,10 +181,16 @@ def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
     return RowResults(Sample(terms, table, **sample), **rows["results"])
 
 
-def load(path: Source, transform: Transform | None, structure: Structure | None) -> Record:
+def load(
+    path: Source,
+    transform: Transform | None = None,
+    structure: Structure | None = None,
+    functions: Functions | None = None,
+) -> Record:
     try:
         document = migrations.upgraded(archive.read(path))
-        terms, options = _terms(document["terms"]), _options(document, transform, structure)
+        terms = _terms(document["terms"])
+        options = _options(document, transform, structure, functions or {})
         if options.transform.n_parameters != len(document["estimate"]["theta"]):
             raise _mismatch(path)
         predictor, rows = _predictor(document["predictor"], options), document["rows"]

@@ -11,10 +11,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jaxtrans._core.criteria import CRITERIA, Criterion, Rule, rule_of
+from jaxtrans._core.criteria import CRITERIA, CriterionOptions, Rule, rule_of
 from jaxtrans._core.search import Search
-from jaxtrans._core.smoothers import SMOOTHERS
-from jaxtrans._core.smoothers.base import Smoother, Smoothing
+from jaxtrans._core.smoothers import SMOOTHERS, smoothing_of
+from jaxtrans._core.smoothers.base import SmootherOptions, Smoothing
+from jaxtrans._core.smoothers.delegated import Delegation, Smoother
 from jaxtrans._core.structures import Form, form_of
 from jaxtrans._core.transforms import Family
 from jaxtrans._core.transforms.exported import Transform, family_of, parse_bounds
@@ -55,10 +56,13 @@ class Options:
             )
         raw = cls(**given)
         transform = raw.transform
-        transform = transform if isinstance(transform, Transform) else Transform.named(transform)
+        if not isinstance(transform, Transform):
+            _refuse_bare_function("transform", transform, "jt.Transform(function, bounds)")
+            transform = Transform.named(transform)
         family = family_of(transform)
         criterion = raw.criterion
-        if not isinstance(criterion, Criterion):
+        if not isinstance(criterion, CriterionOptions):
+            _refuse_bare_function("criterion", criterion, "jt.Criterion(function)")
             check_choice("criterion", criterion, CRITERIA)
             criterion = CRITERIA[criterion].settings()
         form_of(raw.structure)
@@ -73,9 +77,17 @@ class Options:
             grid=_grid(raw.grid, family),
         )
 
-    def _smoother(self) -> Smoother:
+    def _smoother(self) -> SmootherOptions:
         smoother = "backfitting" if self.smoother is None else self.smoother
-        if not isinstance(smoother, Smoother):
+        if isinstance(smoother, Smoother):
+            if self.bandwidth is not None:
+                raise InputError(
+                    "bandwidth= has no meaning for your own jt.Smoother. Let its function close "
+                    "over the bandwidth."
+                )
+            return Delegation(function=smoother.function)
+        if not isinstance(smoother, SmootherOptions):
+            _refuse_bare_function("smoother", smoother, "jt.Smoother(function)")
             check_choice("smoother", smoother, SMOOTHERS)
             smoother = SMOOTHERS[smoother].settings()
         if self.bandwidth is None:
@@ -118,7 +130,7 @@ class Options:
 
     @property
     def smoothing(self) -> type[Smoothing]:
-        return next(kind for kind in SMOOTHERS.values() if isinstance(self.smoother, kind.settings))
+        return smoothing_of(self.smoother)
 
     @property
     def form(self) -> Form:
@@ -156,6 +168,11 @@ class Options:
         return self.batching == "gpu"
 
 
+def _refuse_bare_function(option: str, value: object, wrapped: str) -> None:
+    if callable(value) and not isinstance(value, type):
+        raise InputError(f"{option} is a bare function. Pass {option}={wrapped}.")
+
+
 def auto_mesh(mesh: Mesh | None) -> Mesh | None:
     """The same devices along one axis, whatever the axis names and types of the user's mesh."""
     if mesh is None:
@@ -170,6 +187,17 @@ def whole_number(option: str, value: Any, least: int, most: float = math.inf) ->
     if value > most:
         raise InputError(f"{option} is {value:,}, and the limit is {most:,}. Lower it.")
     return int(value)
+
+
+def checked_key(option: str, key: Any) -> jax.Array:
+    """One JAX key, of either style."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if shape != (() if typed else (2,)) or not (typed or dtype == np.uint32):
+        raise InputError(
+            f"{option} must be one JAX key, such as jax.random.key(0). For several, use jax.vmap."
+        )
+    return key
 
 
 def _bounds(bounds: Any, family: Family) -> Any:

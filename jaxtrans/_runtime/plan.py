@@ -10,13 +10,15 @@ from jax.typing import DTypeLike
 
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.design import automatic_grid
-from jaxtrans._core.kernels import KERNELS
+from jaxtrans._core.kernels import kernel_of
 from jaxtrans._core.preparation import Plan
 from jaxtrans._core.problem import Model
 from jaxtrans._core.rows import Layout
-from jaxtrans._core.smoothers.base import Smoother
+from jaxtrans._core.sizes import Sizes
+from jaxtrans._core.smoothers.base import SmootherOptions
 from jaxtrans._core.smoothers.local import Local
-from jaxtrans._core.trees import is_traced
+from jaxtrans._core.solver import FEW_PARAMETERS
+from jaxtrans._core.trees import at_hand
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.options import Options
@@ -25,6 +27,7 @@ from jaxtrans._runtime.room import SMALL_ROWS, Room
 MAX_COEFFICIENTS = 6000
 # Below this much work, counted in rows, the wait for a fit is nearly all compilation.
 QUICK_ROWS = 50_000
+MOST_LANES = 256
 _GIVEN_GRID, _GIVEN_SIDE, _FINEST_GRID = 101, 24, 1024
 
 
@@ -70,12 +73,7 @@ def _check_combination(options: Options, shape: Shape, rows: int) -> None:
             'bandwidth="joint" relies on the leave-one-out residuals of an additive model. '
             'Use bandwidth="cv" with this structure.'
         )
-    if not smoothing.backfits and (form.function or shape.components > shape.curves):
-        raise InputError(
-            "Marginal integration recovers a component only from a sum of terms or a product "
-            "of smooth terms, because averaging does not pass through a link, a general G or "
-            "a parametric factor. Use the default smoother, jt.Backfitting()."
-        )
+    smoothing.check_form(form, shape)
 
 
 def is_pairwise(options: Options, shape: Shape) -> bool:
@@ -85,12 +83,14 @@ def is_pairwise(options: Options, shape: Shape) -> bool:
 
 def can_share_programs(options: Options) -> bool:
     """Whether the model can be fitted with spare places, and so by other models' programs."""
-    return options.form.is_additive and options.smoothing.backfits and not options.rule.is_pairwise
+    if options.rule.is_pairwise or options.family.n_parameters > FEW_PARAMETERS:
+        return False
+    return options.form.is_additive and options.smoothing.backfits
 
 
-def work_of(options: Options, shape: Shape, rows: int) -> int:
+def work_of(options: Options, shape: Shape, rows: int, model: Model) -> int:
     """Roughly how many rows of a plain additive fit would take as long."""
-    work = rows * (1 + is_pairwise(options, shape) * rows // 30)
+    work = rows * (1 + is_pairwise(options, shape) * rows // 30) + model.scratch // 1000
     work += shape.size**2 // 8 if shape.size > 768 or not can_share_programs(options) else 0
     work *= 1 if options.form.is_additive else 5
     return work * options.family.n_parameters**2
@@ -107,24 +107,24 @@ def plan_of(
 ) -> Plan:
     """The plan for `rows` rows padded to `capacity`. `xp` is `jax.numpy` under a trace."""
     smoother, blocks = options.smoother, blocks_of(shape, room)
-    sharded = options.row_mesh is not None
-    rule = options.rule.for_model(shape, rows, sharded=sharded, roomy=room is not None)
+    sizes = Sizes(shape, rows, dtype, options.row_mesh is not None, roomy=room is not None)
     given = None
     if options.has_bandwidth:
         given = _by_strip(smoother, shape, len(blocks.strips.start), dtype, xp)
     smoothing = options.smoothing(
         given,
-        Local(smoother.kernel, smoother.degree, automatic=given is None),
+        Local(kernel_of(smoother.kernel, dtype), smoother.degree, automatic=given is None),
         choice=smoother.bandwidth if isinstance(smoother.bandwidth, str) else None,
         sized=given is None and smoother.grid_size is None,
-    )
-    layout = _layout(options, bytes_per_row(shape, room, dtype), capacity, dtype)
-    model = Model(rule, smoothing, options.family, options.form)
+    ).for_model(smoother, sizes)
+    family, form = options.family.enclosed(dtype), options.form.enclosed(shape, dtype)
+    model = Model(options.rule.for_model(sizes), smoothing, family, form)
+    layout = _layout(options, bytes_per_row(shape, room, dtype), capacity, dtype, model.scratch)
     return Plan(model, layout, blocks, shape if room is None else None)
 
 
 def _by_strip(
-    smoother: Smoother, shape: Shape, strips: int, dtype: DTypeLike, xp: ModuleType
+    smoother: SmootherOptions, shape: Shape, strips: int, dtype: DTypeLike, xp: ModuleType
 ) -> Array:
     given = smoother.bandwidth
     if not isinstance(given, list | tuple) and xp.size(given) == 1:
@@ -137,7 +137,7 @@ def _by_strip(
     return xp.concatenate([*parts, xp.ones(strips - shape.smooth_columns, dtype)])
 
 
-def _layout(options: Options, per_row: int, rows: int, dtype: DTypeLike) -> Layout:
+def _layout(options: Options, per_row: int, rows: int, dtype: DTypeLike, scratch: int) -> Layout:
     """Cut at least `rows` rows into chunks that fit the memory budget."""
     mesh = options.row_mesh
     devices = 1 if mesh is None else mesh.size
@@ -149,9 +149,26 @@ def _layout(options: Options, per_row: int, rows: int, dtype: DTypeLike) -> Layo
     if chunks > 1:
         chunk_rows += -chunk_rows % 64  # whole vector registers
     # Each θ in flight also holds its residuals.
-    per_theta = chunk_rows * per_row + 2 * rows // devices * np.dtype(dtype).itemsize
+    per_theta = chunk_rows * per_row + 2 * rows // devices * np.dtype(dtype).itemsize + scratch
     batch = max(1, int(options.memory) // per_theta) if options.vectorised else 1
     return Layout(chunks, chunk_rows, min(batch, 64), int(options.memory), mesh)
+
+
+def resample_bytes(
+    options: Options, planned: Plan, shape: Shape, room: Room | None, dtype: DTypeLike
+) -> int:
+    """What one resample takes while it is in flight."""
+    layout, itemsize = planned.layout, np.dtype(dtype).itemsize
+    each = layout.chunk_rows * bytes_per_row(shape, room, dtype) + planned.model.scratch
+    each += itemsize * (8 * layout.capacity + 12 * len(planned.blocks.kind) ** 2)
+    return each + min(layout.memory // 4, 128 * 32 * layout.capacity) * is_pairwise(options, shape)
+
+
+def lanes_for(options: Options, layout: Layout, each: int) -> int:
+    """How many pieces of work of `each` bytes are vmapped together."""
+    lanes = max(1, min(layout.memory // each, MOST_LANES))
+    # A CPU gains nothing from a batch that has left its cache.
+    return lanes if options.vectorised else min(lanes, max(1, 2**13 // layout.capacity), 8)
 
 
 def bytes_per_row(shape: Shape, room: Room | None, dtype: DTypeLike) -> int:
@@ -161,7 +178,7 @@ def bytes_per_row(shape: Shape, room: Room | None, dtype: DTypeLike) -> int:
     return (48 + 20 * strips + 4 * linear) * np.dtype(dtype).itemsize
 
 
-def _check_bandwidth_count(smoother: Smoother, curves: int, surfaces: int) -> None:
+def _check_bandwidth_count(smoother: SmootherOptions, curves: int, surfaces: int) -> None:
     bandwidth = smoother.bandwidth
     listed = isinstance(bandwidth, list | tuple) or np.ndim(bandwidth) > 0
     if listed and len(bandwidth) not in (1, curves + surfaces):
@@ -175,19 +192,23 @@ def _check_bandwidth_count(smoother: Smoother, curves: int, surfaces: int) -> No
         )
 
 
-def _grid_for(smoother: Smoother, ranges: np.ndarray) -> int:
+def _grid_for(smoother: SmootherOptions, ranges: np.ndarray) -> int:
     """More than the usual nodes if a given bandwidth would span too few of them."""
-    if is_traced(smoother.bandwidth):
+    spreads = kernel_spreads(smoother, len(ranges))
+    if spreads is None:
         return _GIVEN_GRID
-    needed = 1.1 * (np.asarray(ranges) / kernel_spreads(smoother, len(ranges))).max()
+    needed = 1.1 * (np.asarray(ranges) / spreads).max()
     if needed <= _GIVEN_GRID:
         return _GIVEN_GRID
     most = max(_GIVEN_GRID, min(_FINEST_GRID, 3000 // len(ranges)))
     return min(2 ** math.ceil(math.log2(needed)), most)
 
 
-def kernel_spreads(smoother: Smoother, curves: int) -> np.ndarray:
-    """The standard deviation of each one-covariate term's kernel, for given bandwidths."""
-    given = smoother.bandwidth
-    widths = given[:curves] if isinstance(given, tuple) else given
-    return np.broadcast_to(widths, curves) * KERNELS[smoother.kernel].spread
+def kernel_spreads(smoother: SmootherOptions, curves: int) -> np.ndarray | None:
+    """The standard deviation of each one-covariate term's kernel, if its bandwidth is at hand."""
+    known = at_hand((smoother.bandwidth, kernel_of(smoother.kernel).spread))
+    if known is None:
+        return None
+    given, spread = known
+    widths = given[:curves] if isinstance(given, list | tuple) else np.ravel(given)[:curves]
+    return np.broadcast_to(np.asarray(widths, float), curves) * float(spread)

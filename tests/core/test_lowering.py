@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._api import pure
+from jaxtrans._api.calls import call_of
 from jaxtrans._core import solver
 from jaxtrans._core.jackknife import jackknife
 from jaxtrans._core.outcome import outcome
-from jaxtrans._core.resampling import Centre, Draw, Units, replicates
 from tests.designs import model_1
 
 N = 40_000
@@ -21,7 +20,7 @@ THETAS = np.linspace(-1, 2, 33)
 
 
 def prepared(X, y, **options):
-    call = pure._call(X, y, None, options)
+    call = call_of(X, y, None, options)
     return call.problem(), call.search
 
 
@@ -32,18 +31,7 @@ def fit(X, y, **options):
 
 
 def resamples(X, y, **options):
-    problem, search = prepared(X, y, **options)
-    units = Units(
-        problem.design.layout.split(np.arange(len(y), dtype="i4")), np.int32(len(y)), len(y)
-    )
-    shared = (problem, search, Centre(np.ones(1, y.dtype)), units)
-    return replicates(
-        *shared,
-        Draw(np.zeros(2, "u4"), np.arange(8, dtype="u4")),
-        method="pairs",
-        lanes=8,
-        mesh=None,
-    )
+    return [jt.bootstrap(jax.random.key(0), X, y, 8, m, **options) for m in ("pairs", "multiplier")]
 
 
 PROGRAMS = {

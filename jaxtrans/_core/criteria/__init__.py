@@ -1,12 +1,13 @@
 """Criteria for θ, one to a module."""
 
-from jaxtrans._core.criteria.base import Criterion, Rule
+from jaxtrans._core.criteria.base import CriterionOptions, Rule
 from jaxtrans._core.criteria.gaussian import GaussianLikelihood
 from jaxtrans._core.criteria.iv import IV, Instrumental
 from jaxtrans._core.criteria.md import MD, MarginalDistance
 from jaxtrans._core.criteria.pl import PL, ProfileLikelihood
+from jaxtrans._core.criteria.written import Criterion, Written
 
-__all__ = ["CRITERIA", "IV", "MD", "PL", "Criterion", "Rule", "rule_of"]
+__all__ = ["CRITERIA", "IV", "MD", "PL", "Criterion", "CriterionOptions", "Rule", "rule_of"]
 
 CRITERIA: dict[str, type[Rule]] = {
     kind.name: kind
@@ -14,6 +15,6 @@ CRITERIA: dict[str, type[Rule]] = {
 }
 
 
-def rule_of(settings: Criterion) -> Rule:
-    kind = next(kind for kind in CRITERIA.values() if isinstance(settings, kind.settings))
-    return kind.of(settings)
+def rule_of(settings: CriterionOptions) -> Rule:
+    kinds = {kind.settings: kind for kind in CRITERIA.values()} | {Criterion: Written}
+    return next(kinds[base] for base in type(settings).__mro__ if base in kinds).of(settings)

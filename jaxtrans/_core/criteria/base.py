@@ -6,21 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import Shape
 from jaxtrans._core.criteria.residuals import Residuals, summarise
 from jaxtrans._core.design import Design, Stacks, Survey, Weights
+from jaxtrans._core.response import Response
 from jaxtrans._core.rows import Layout
-from jaxtrans._core.smoothers.base import LinearMap
+from jaxtrans._core.sizes import Sizes
+from jaxtrans._core.smoothers.base import LinearMap, Smoothing
 from jaxtrans._core.stages import stage
 from jaxtrans._core.tracing import flat
-from jaxtrans._core.transforms import Anchor
 from jaxtrans._core.trees import record, setting
 
 State = TypeVar("State")
 
 
 @setting
-class Criterion:
+class CriterionOptions:
     """The options that users give to a criterion."""
 
 
@@ -31,21 +31,24 @@ class Context(NamedTuple):
     x: Stacks
     survey: Survey | None  # of the strips, if it is at hand
     instruments: Array | None
+    columns: Array | None  # (n, columns), for a criterion that `sees_columns`
     weights: Weights
+    smoothing: Smoothing
     linear: LinearMap
     pilot: Array  # the response under a fixed member of the family
-    anchor: Anchor
+    response: Response
 
 
 @record
 class Rule(Generic[State]):
-    """A criterion as the core uses it. A likelihood defines `loss`; a distance, `moments`."""
+    """A criterion as the core uses it. It defines `loss` or, if it is a distance, `moments`."""
 
     name: ClassVar[str]
     title: ClassVar[str]
-    settings: ClassVar[type[Criterion]]
+    settings: ClassVar[type[CriterionOptions]]
     is_likelihood: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = True
+    sees_columns: ClassVar[bool] = False  # whether it takes the covariates as one plain array
     is_pairwise: ClassVar[bool] = False  # whether it compares every pair of rows
     bins_residuals: ClassVar[bool] = False  # whether it reads them only through their histogram
     estimates_density: ClassVar[bool] = False  # whether it has the score (11)
@@ -53,12 +56,27 @@ class Rule(Generic[State]):
     needs_signal: ClassVar[bool] = True  # whether θ is identified only if some covariate matters
 
     @classmethod
-    def of(cls, settings: Criterion) -> "Rule":
+    def of(cls, settings: CriterionOptions) -> "Rule":
         return cls()
 
-    def for_model(self, shape: Shape, rows: int, *, sharded: bool, roomy: bool) -> Self:
-        """Size any tables, with room for other models if `roomy`, or refuse what cannot be done."""
+    def for_model(self, sizes: Sizes) -> Self:
+        """Size any tables, or refuse what cannot be done."""
         return self
+
+    @property
+    def has_moments(self) -> bool:
+        return type(self).moments is not Rule.moments
+
+    @property
+    def scratch(self) -> int:
+        """The bytes that one evaluation takes, beyond a few numbers a row."""
+        return 0
+
+    def check_weighting(self) -> None:
+        """Refuse if changing the weights would not act as a change in the sample."""
+
+    def check_jackknife(self) -> None:
+        """Refuse if not even `smoothed` can be differentiated."""
 
     def smoothed(self) -> "Rule[State]":
         """This criterion, or a close one with useful derivatives; it shares the same state."""

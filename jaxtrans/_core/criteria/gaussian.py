@@ -6,13 +6,13 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.criteria.base import Criterion, Rule
+from jaxtrans._core.criteria.base import CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.trees import record, setting
 
 
 @setting
-class Gaussian(Criterion):
+class Gaussian(CriterionOptions):
     """½·log(2πe·σ̂²) − mean log Λ′_θ(y): Box and Cox's criterion, right for normal errors only."""
 
 
@@ -20,7 +20,7 @@ class Gaussian(Criterion):
 class GaussianLikelihood(Rule[None]):
     name: ClassVar[str] = "gaussian"
     title: ClassVar[str] = "Gaussian likelihood"
-    settings: ClassVar[type[Criterion]] = Gaussian
+    settings: ClassVar[type[CriterionOptions]] = Gaussian
     is_likelihood: ClassVar[bool] = True
     needs_signal: ClassVar[bool] = False
 

@@ -5,18 +5,17 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.criteria.base import Context, Criterion, Rule
+from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.rows import dot
-from jaxtrans._core.smoothers.binned import regress
+from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.stages import stage
 from jaxtrans._core.trees import record, setting, static
 from jaxtrans._errors import InputError
 
 
 @setting
-class IV(Criterion):
+class IV(CriterionOptions):
     """Q₃ = ε̂ᵀZ·(ZᵀZ)⁻¹·Zᵀε̂/n of Linton, Chen, Wang and Härdle (1997), normalised for scale.
 
     The residuals are divided by the geometric mean of Λ′_θ(y); otherwise the θ that shrinks y the
@@ -44,15 +43,15 @@ class Instrumental(Rule[Instruments]):
 
     name: ClassVar[str] = "iv"
     title: ClassVar[str] = "instrumental variables"
-    settings: ClassVar[type[Criterion]] = IV
+    settings: ClassVar[type[CriterionOptions]] = IV
 
     @classmethod
-    def of(cls, settings: Criterion) -> Rule:
+    def of(cls, settings: CriterionOptions) -> Rule:
         assert isinstance(settings, IV)
         return cls(settings.instruments is None)
 
-    def for_model(self, shape: Shape, rows: int, *, sharded: bool, roomy: bool) -> Self:
-        if self.automatic and shape.components < 2 and not shape.linear:
+    def for_model(self, sizes: Sizes) -> Self:
+        if self.automatic and sizes.shape.components < 2 and not sizes.shape.linear:
             raise InputError(
                 "With a single smooth or categorical term, or none, the residuals are "
                 "uncorrelated with every function of the covariates at every θ, so no instrument "
@@ -79,8 +78,7 @@ def _instruments(context: Context) -> Instruments:
     design, weights, layout = context.design, context.weights.values, context.design.layout
 
     def unexplained(z: Array) -> Array:
-        linear = context.linear
-        return regress(design, linear.solved.operator, linear.tilt, weights, z).residuals
+        return context.smoothing.regress(design, context.linear, weights, z).residuals
 
     def standardised(z: Array) -> Array:
         z = jnp.where(weights > 0, z, 0)
@@ -108,4 +106,5 @@ def _instruments(context: Context) -> Instruments:
     whiten = lax.fori_loop(0, len(gram), orthogonalise, whiten)
     # A θ-free divisor makes the loss a pure number, whatever the units of y.
     whiten = whiten * lax.rsqrt(layout.mean(noise**2, weights))
-    return Instruments(layout.each(lambda z: dot(whiten, z), columns), jnp.log(context.anchor.unit))
+    log_unit = jnp.log(context.response.anchor.unit)
+    return Instruments(layout.each(lambda z: dot(whiten, z), columns), log_unit)

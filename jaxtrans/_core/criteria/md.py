@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core.blocks import Shape, Strips
-from jaxtrans._core.criteria.base import Context, Criterion, Rule
+from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Division, Residuals
 from jaxtrans._core.design import Stacks, Survey, survey
 from jaxtrans._core.loops import Fixed, Index, pick, put, repeat
 from jaxtrans._core.nodes import Distribution, locate
 from jaxtrans._core.rows import Layout, dot, split_position, take
+from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.stages import stage
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, setting, static
@@ -41,7 +42,7 @@ class Points(NamedTuple):
 
 
 @setting
-class MD(Criterion):
+class MD(CriterionOptions):
     """∫ [F̂_{X,ε}(x, e) − F̂_X(x)·F̂_ε(e)]² dμ(x, e).
 
     Args:
@@ -71,20 +72,20 @@ class MarginalDistance(Rule[Groups]):
 
     name: ClassVar[str] = "md"
     title: ClassVar[str] = "distance from independence (MD)"
-    settings: ClassVar[type[Criterion]] = MD
+    settings: ClassVar[type[CriterionOptions]] = MD
     bins_residuals: ClassVar[bool] = True
     measures_dependence: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, settings: Criterion) -> Rule:
+    def of(cls, settings: CriterionOptions) -> Rule:
         assert isinstance(settings, MD)
         return cls() if settings.measure == "marginal" else EmpiricalDistance()
 
-    def for_model(self, shape: Shape, rows: int, *, sharded: bool, roomy: bool) -> Self:
-        _need_covariates(shape)
+    def for_model(self, sizes: Sizes) -> Self:
+        _need_covariates(shape := sizes.shape)
         groups = _GROUPS * (shape.smooth_columns + shape.linear) + sum(shape.levels)
         room = max(_FEWEST_GROUPS, 1 << (groups - 1).bit_length())
-        return dataclasses.replace(self, groups=room if roomy else groups)
+        return dataclasses.replace(self, groups=room if sizes.roomy else groups)
 
     def prepare(self, context: Context) -> Groups:
         layout, strips, x = context.design.layout, context.design.blocks.strips, context.x
@@ -115,13 +116,13 @@ class EmpiricalDistance(Rule[Points]):
     is_pairwise: ClassVar[bool] = True
     measures_dependence: ClassVar[bool] = True
 
-    def for_model(self, shape: Shape, rows: int, *, sharded: bool, roomy: bool) -> Self:
-        _need_covariates(shape)
-        if sharded or rows > _MAX_EMPIRICAL_ROWS:
+    def for_model(self, sizes: Sizes) -> Self:
+        _need_covariates(sizes.shape)
+        if sizes.sharded or sizes.rows > _MAX_EMPIRICAL_ROWS:
             raise InputError(
                 'MD(measure="empirical") compares every pair of rows, so it is limited to '
-                f"{_MAX_EMPIRICAL_ROWS:,} rows on one device; there are {rows:,}. Use the default "
-                'measure, criterion="md", which is linear in n.'
+                f"{_MAX_EMPIRICAL_ROWS:,} rows on one device; there are {sizes.rows:,}. Use the "
+                'default measure, criterion="md", which is linear in n.'
             )
         return self
 
@@ -145,7 +146,7 @@ class _SmoothedEmpirical(Rule[Points]):
 
 @stage
 def _points(layout: Layout, x: Stacks) -> Points:
-    return Points(layout.join(lax.stop_gradient(jnp.concatenate(x, 1))).T)
+    return Points(layout.join(jnp.concatenate(x, 1)).T)
 
 
 def _empirical(points: Points, residuals: Residuals, width: Array | None) -> tuple[Array, Array]:
@@ -214,7 +215,7 @@ def _groups(
     counted = take(sizes, owner) - ordered
     inside = number < take(ends, owner) - ordered
     measure = 1 / (jnp.maximum(counted, 1) * ways * _THRESHOLDS).astype(rows.dtype)
-    division = Division(layout.each(chunk, lax.stop_gradient(x)), ways, room)
+    division = Division(layout.each(chunk, x), ways, room)
     return Groups(division, ordered, owner >= strips.count, jnp.where(inside, measure, 0))
 
 

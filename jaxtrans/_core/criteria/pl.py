@@ -2,19 +2,20 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.criteria.base import Criterion, Rule
+from jaxtrans._core.criteria.base import CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
-from jaxtrans._core.kernels import KERNELS
+from jaxtrans._core.kernels import Choice, Kernel, Named, checked_order, kernel_of
 from jaxtrans._core.rows import Elementwise, clamp, dot
+from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.smoothers.base import positive_numbers
 from jaxtrans._core.trees import is_traced, record, setting, static
-from jaxtrans._errors import InputError, check_choice
+from jaxtrans._errors import InputError
 
 # The default density, in standard deviations of the residuals.
 _FACTOR, _RATE = 1.3, -0.25  # the bandwidth for normal residuals is _FACTOR·n^_RATE
@@ -23,6 +24,7 @@ _SENSITIVITY = 4.5  # how fast it narrows per unit of negentropy
 _BINS_PER_BANDWIDTH = 7
 _MOST_BINS = 2**18  # with a given factor; the few rows beyond share the outermost bins
 _KNEE = 2.5  # where the axis starts to compress the tails
+_GAUSSIAN = Named("gaussian")
 
 
 class Density(NamedTuple):
@@ -70,24 +72,24 @@ def sharpen(values: Array) -> Array:
 
 
 @setting
-class PL(Criterion):
+class PL(CriterionOptions):
     """The profile likelihood: −mean[log f̂(ε̂_i) + log Λ′_θ(y_i)], with f̂ a kernel density.
 
     Args:
-        kernel: the kernel of f̂.
+        kernel: the kernel of f̂, by name or as a function of u.
         bandwidth_factor: c in g = c·sd(ε̂)·n^(−1/5), with each row included in its own density.
             The default, None, narrows g as the residuals depart from normality and widens it in
             the tails, which keeps θ̂ precise for normal errors and nearly unbiased for others.
     """
 
-    kernel: str = "gaussian"
+    kernel: Choice = "gaussian"
     bandwidth_factor: Any = None
     _least_factor: float = dataclasses.field(default=0.5, init=False, repr=False)
 
     _traced: ClassVar[tuple[str, ...]] = ("bandwidth_factor",)
 
     def __post_init__(self) -> None:
-        check_choice("kernel", self.kernel, KERNELS)
+        checked_order(self.kernel)
         if self.bandwidth_factor is None or is_traced(self.bandwidth_factor):
             return
         factor = positive_numbers("bandwidth_factor", self.bandwidth_factor)
@@ -101,20 +103,25 @@ class PL(Criterion):
 @record
 class ProfileLikelihood(Rule[None]):
     bandwidth_factor: Array | float | None = None
-    kernel: str = static(default="gaussian")
+    kernel: Kernel = _GAUSSIAN
     least_factor: float = static(default=0.5)
+    choice: Choice | None = static(default=None)  # until it has been made a kernel
 
     name: ClassVar[str] = "pl"
     title: ClassVar[str] = "profile likelihood (PL)"
-    settings: ClassVar[type[Criterion]] = PL
+    settings: ClassVar[type[CriterionOptions]] = PL
     is_likelihood: ClassVar[bool] = True
     bins_residuals: ClassVar[bool] = True
     estimates_density: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, settings: Criterion) -> Rule:
+    def of(cls, settings: CriterionOptions) -> Rule:
         assert isinstance(settings, PL)
-        return cls(settings.bandwidth_factor, settings.kernel, settings._least_factor)
+        return cls(settings.bandwidth_factor, _GAUSSIAN, settings._least_factor, settings.kernel)
+
+    def for_model(self, sizes: Sizes) -> Self:
+        assert self.choice is not None
+        return dataclasses.replace(self, kernel=kernel_of(self.choice, sizes.dtype), choice=None)
 
     def loss(self, state: None, residuals: Residuals) -> Array:
         density = self.density(residuals)
@@ -130,9 +137,9 @@ class ProfileLikelihood(Rule[None]):
         return self._fixed(residuals, residuals.layout.capacity)
 
     def _fixed(self, residuals: Residuals, rows: int) -> Density:
-        kernel, n = KERNELS[self.kernel], residuals.size
+        kernel, n = self.kernel, residuals.size
         # A compact kernel has corners, which take more bins to resolve.
-        per_bandwidth = 6 if kernel.reach > 1 else 24
+        per_bandwidth = 24 if kernel.may_have_corners else 6
         reach = math.ceil(kernel.reach * per_bandwidth) + 4
         half = min(rows**0.7 / self.least_factor * per_bandwidth, _MOST_BINS / 2 - reach)
         bins = _fft_size(2 * half + 2 * reach)
@@ -144,7 +151,7 @@ class ProfileLikelihood(Rule[None]):
 
         mass = residuals.histogram(axis, bins)
         # Binning has already spread each row with variance 1/3.
-        narrowed = math.sqrt(per_bandwidth**2 - (kernel.order == 2) / (3 * kernel.spread**2))
+        narrowed = (per_bandwidth**2 - (kernel.order == 2) / (3 * kernel.spread**2)) ** 0.5
         smoothed = self._convolve(jnp.fft.rfft(mass), bins, jnp.array(narrowed, mass.dtype))
         return Density(axis, mass, jnp.log(smoothed) - jnp.log(width))
 
@@ -166,18 +173,18 @@ class ProfileLikelihood(Rule[None]):
         variance = dot(mass, index**2) - dot(mass, index) ** 2 + spread**2
         negentropy = jnp.log(2 * math.pi * math.e * variance) / 2 + dot(pilot, jnp.log(pilot))
         share = _NARROWEST + (1 - _NARROWEST) * jnp.exp(-_SENSITIVITY * negentropy)
-        bandwidth = share * _BINS_PER_BANDWIDTH / KERNELS[self.kernel].spread
+        bandwidth = share * _BINS_PER_BANDWIDTH / self.kernel.spread
         smoothed = self._convolve(spectrum, bins, bandwidth)
         log_density = jnp.log(smoothed) - jnp.log(width) + _log_compression(index * width)
         return Density(axis, mass, log_density)
 
     def _convolve(self, spectrum: Array, bins: int, bandwidth: Array) -> Array:
         """Smooth a histogram, given as its Fourier transform, with a bandwidth in bins."""
-        if self.kernel == "gaussian":
+        if isinstance(self.kernel, Named) and self.kernel == _GAUSSIAN:
             frequency = jnp.arange(len(spectrum), dtype=bandwidth.dtype) * (2 * math.pi / bins)
             damping = jnp.exp(-((frequency * bandwidth) ** 2) / 2).astype(spectrum.dtype)
             return _positive(jnp.fft.irfft(spectrum * damping, bins))
-        kernel = KERNELS[self.kernel]
+        kernel = self.kernel
         index = jnp.arange(bins, dtype=bandwidth.dtype)
         taps = kernel.shape(jnp.minimum(index, bins - index) / bandwidth)
         taps = taps / taps.sum()

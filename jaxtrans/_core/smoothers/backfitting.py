@@ -5,7 +5,7 @@ from typing import ClassVar
 from jax import Array
 
 from jaxtrans._core.design import Design, Weights
-from jaxtrans._core.smoothers.base import LinearMap, Smoother, Smoothing
+from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
 from jaxtrans._core.smoothers.binned import Counts, counts_pullback
 from jaxtrans._core.smoothers.local import Local, matrices_pullback, smooth_matrices
 from jaxtrans._core.smoothers.system import solve_pullback, solve_terms
@@ -13,7 +13,7 @@ from jaxtrans._core.trees import record, setting
 
 
 @setting
-class Backfitting(Smoother):
+class Backfitting(SmootherOptions):
     """Smooth backfitting (Mammen, Linton and Nielsen 1999; Nielsen and Sperlich 2005).
 
     The additive m that minimises ∫ Σ_i w_i·(z_i − m(x))²·∏_j K_h(x_j, X_ij) dx, with each row's
@@ -22,6 +22,7 @@ class Backfitting(Smoother):
     Args:
         degree: 1 for local linear, 0 for local constant.
         kernel: "quartic", "epanechnikov", "triweight" or "gaussian"; add "4" for fourth order.
+            Or a symmetric function of u, written with `jax.numpy`, that need not integrate to one.
         bandwidth: h in K((x − X)/h) in the covariate's units, one number or one per smooth term;
             None for a quick automatic choice; "cv" for cross-validation; or "joint" to choose it
             together with θ.
@@ -57,7 +58,7 @@ def backfit_pullback(
 @record
 class Backfit(Smoothing):
     name: ClassVar[str] = "backfitting"
-    settings: ClassVar[type[Smoother]] = Backfitting
+    settings: ClassVar[type[SmootherOptions]] = Backfitting
     backfits: ClassVar[bool] = True
 
     def linear_map(

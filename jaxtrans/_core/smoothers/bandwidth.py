@@ -10,7 +10,6 @@ from jaxtrans._core import stages
 from jaxtrans._core.basis import Basis, read_strip
 from jaxtrans._core.blocks import Strips, Tables
 from jaxtrans._core.design import Axes, Design, Weights
-from jaxtrans._core.kernels import KERNELS
 from jaxtrans._core.loops import pick, stacked
 from jaxtrans._core.rows import dot, take_or_zero
 from jaxtrans._core.smoothers.backfitting import backfit
@@ -41,7 +40,7 @@ def rule_of_thumb(local: Local, strips: Strips, size: Array) -> Array:
     rows = size / jnp.maximum(strips.smooth_terms, 1).astype(size.dtype)
     rates = jnp.full(len(strips.start), 1 / 5, size.dtype)
     rates = rates if strips.half is None else jnp.where(strips.half > 0, 1 / 6, rates)
-    return _RULE / KERNELS[local.kernel].spread * rows**-rates
+    return _RULE / local.kernel.spread * rows**-rates
 
 
 @cold_stage

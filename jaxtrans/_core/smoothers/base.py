@@ -1,18 +1,20 @@
 """What the smoothers share: their options, and the linear map that each one builds."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.blocks import DENSE, Shape
 from jaxtrans._core.design import Design, Weights
-from jaxtrans._core.kernels import KERNELS
-from jaxtrans._core.smoothers.binned import Counts, at_rows
+from jaxtrans._core.kernels import Choice, checked_order
+from jaxtrans._core.sizes import Sizes
+from jaxtrans._core.smoothers.binned import Counts, Regression, at_rows, regress
 from jaxtrans._core.smoothers.local import Local
 from jaxtrans._core.smoothers.system import Matrices, Solved
 from jaxtrans._core.stages import stage
+from jaxtrans._core.structures import Form
 from jaxtrans._core.trees import is_traced, record, setting, static
 from jaxtrans._errors import InputError, check_choice
 
@@ -37,26 +39,26 @@ def leverages(design: Design, linear: LinearMap, weights: Array) -> Array:
 
 
 @setting
-class Smoother:
+class SmootherOptions:
     """The options that users give to any smoother."""
 
     degree: int = 1
-    kernel: str = "quartic"
+    kernel: Choice = "quartic"
     bandwidth: Any = None
     grid_size: int | None = None
 
     _traced: ClassVar[tuple[str, ...]] = ("bandwidth",)
 
     def __post_init__(self) -> None:
-        check_choice("kernel", self.kernel, KERNELS)
+        order = checked_order(self.kernel)
         if self.degree not in (0, 1):
             raise InputError(
                 f"degree must be 0 (local constant) or 1 (local linear); got {self.degree!r}."
             )
-        if self.degree == 1 and KERNELS[self.kernel].order > 2:
+        if self.degree == 1 and order > 2:
             raise InputError(
-                f"The fourth-order kernel {self.kernel!r} has no second moment, so it cannot "
-                "determine a local slope. Use it with degree=0."
+                "A fourth-order kernel, or any with negative values, may have no second moment, so "
+                "it cannot determine a local slope. Use it with degree=0."
             )
         size = self.grid_size
         if size is not None and not (hasattr(size, "__index__") and 4 <= size <= 2048):
@@ -72,23 +74,60 @@ class Smoothing:
     """A smoother as the core uses it. A new one names its options and defines `linear_map`."""
 
     given: Array | None  # each strip's bandwidth in its covariate's units
-    local: Local = static()
+    local: Local
     choice: str | None = static()  # "cv" or "joint", for a bandwidth that is searched for
     sized: bool = static()  # whether the number of nodes follows the number of rows
 
     name: ClassVar[str]
-    settings: ClassVar[type[Smoother]]
+    title: ClassVar[str] = "This smoother"
+    settings: ClassVar[type[SmootherOptions]]
     # Backfitting fits any structure, by local scoring, and has stages for every step of a fit.
     backfits: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = True  # whether it is a `LinearMap`
 
     def linear_map(
         self, design: Design, widths: Array, weights: Weights, counts: Counts
     ) -> LinearMap:
         raise NotImplementedError
 
+    def regress(self, design: Design, linear: LinearMap, weights: Array, z: Array) -> Regression:
+        return regress(design, linear.solved.operator, linear.tilt, weights, z)
+
+    def freedom(self, design: Design, linear: LinearMap, weights: Array, z: Array) -> Array:
+        """The degrees of freedom of the regression of z."""
+        return linear.solved.freedom.sum()
+
+    def for_model(self, settings: SmootherOptions, sizes: Sizes) -> Self:
+        """Take up any options of its own."""
+        return self
+
+    def seeing(self, columns: Array | None) -> Self:
+        """Take up the covariates as one plain array, if it works from those."""
+        return self
+
+    @property
+    def scratch(self) -> int:
+        """The bytes that one regression takes, beyond a few numbers a row."""
+        return 0
+
+    def check_weighting(self) -> None:
+        """Refuse if changing the weights would not act as a change in the sample."""
+
+    def check_derivative(self) -> None:
+        """Refuse if the fitted values cannot be differentiated in z."""
+
     @staticmethod
     def check(shape: Shape, rows: int, sharded: bool) -> None:
         """Refuse, before any work, a problem that this smoother cannot do."""
+
+    @classmethod
+    def check_form(cls, form: Form, shape: Shape) -> None:
+        """The same for a structure that is not additive."""
+        if not cls.backfits:
+            raise InputError(
+                f"{cls.title} cannot fit a {form.name} structure. Leave out structure=, or use the "
+                "default smoother, jt.Backfitting()."
+            )
 
     @staticmethod
     def is_pairwise(shape: Shape) -> bool:

@@ -9,20 +9,23 @@ from jax import Array
 
 from jaxtrans._core.blocks import Tables
 from jaxtrans._core.design import Axes, Design, nodes_per_axis
-from jaxtrans._core.kernels import KERNELS, Kernel
+from jaxtrans._core.kernels import Kernel, Named
 from jaxtrans._core.loops import pick, stacked
 from jaxtrans._core.rows import dot
 from jaxtrans._core.stages import cold_stage, warm_stage
-from jaxtrans._core.trees import constant
+from jaxtrans._core.trees import record, static
+
+_QUARTIC = Named("quartic")
 
 
-@constant
+@record
 class Local:
     """The local fit that every smooth term uses."""
 
-    kernel: str = "quartic"
-    degree: int = 1
-    automatic: bool = True  # whether the bandwidths are chosen, on grids that follow the data
+    kernel: Kernel = _QUARTIC
+    degree: int = static(default=1)
+    # Whether the bandwidths are chosen, on grids that follow the data.
+    automatic: bool = static(default=True)
 
 
 class Window(NamedTuple):
@@ -118,7 +121,7 @@ def term_matrices(view: Window, counts: Array, degree: int, signed: bool) -> Ter
 def _one_term(
     local: Local, axes: Axes, tables: Tables, widths: Array, term: Array, own: Array
 ) -> TermMatrices:
-    kernel, side = KERNELS[local.kernel], nodes_per_axis(tables)
+    kernel, side = local.kernel, nodes_per_axis(tables)
     # With a given bandwidth the tail only fills empty windows; otherwise it steadies thin ones.
     tail = 1e-3 if local.automatic else 1e-7 if own.dtype == jnp.float64 else 1e-4
 

@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.design import Design, Weights
-from jaxtrans._core.kernels import KERNELS, Kernel
+from jaxtrans._core.kernels import Kernel
 from jaxtrans._core.rows import Layout, split_position, take, tally
-from jaxtrans._core.smoothers.base import LinearMap, Smoother, Smoothing
+from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
 from jaxtrans._core.smoothers.binned import Counts, binned_counts
 from jaxtrans._core.smoothers.local import Local, smooth_matrices
 from jaxtrans._core.smoothers.system import solve_terms
 from jaxtrans._core.stages import stage
+from jaxtrans._core.structures import Form
 from jaxtrans._core.trees import record, setting
 from jaxtrans._errors import InputError
 
@@ -27,7 +28,7 @@ _NEIGHBOURS = 30
 
 
 @setting
-class MarginalIntegration(Smoother):
+class MarginalIntegration(SmootherOptions):
     """Internally normalised marginal integration (Hengartner and Sperlich 2005).
 
     Component j is the kernel regression of z on X_j with row weights w_i·f̂₋ⱼ(X_i,₋ⱼ)/f̂(X_i). That
@@ -40,7 +41,7 @@ class MarginalIntegration(Smoother):
 @record
 class Integration(Smoothing):
     name: ClassVar[str] = "marginal_integration"
-    settings: ClassVar[type[Smoother]] = MarginalIntegration
+    settings: ClassVar[type[SmootherOptions]] = MarginalIntegration
 
     @staticmethod
     def is_pairwise(shape: Shape) -> bool:
@@ -58,6 +59,15 @@ class Integration(Smoothing):
                 f"Marginal integration with {shape.curves} smooth terms compares every pair of "
                 f"rows, so it is limited to {_MAX_UNBINNED_ROWS:,} rows on one device; there are "
                 f"{rows:,}. Use the default smoother, jt.Backfitting(), which is linear in n."
+            )
+
+    @classmethod
+    def check_form(cls, form: Form, shape: Shape) -> None:
+        if form.function is not None or shape.components > shape.curves:
+            raise InputError(
+                "Marginal integration recovers a component only from a sum of terms or a product "
+                "of smooth terms, because averaging does not pass through a link, a general G or "
+                "a parametric factor. Use the default smoother, jt.Backfitting()."
             )
 
     def linear_map(
@@ -90,7 +100,7 @@ def _tilted(
 
 def _density_ratios(local: Local, design: Design, shares: Array, weights: Weights) -> Array:
     """f̂₋ⱼ/f̂ for every term and row, up to a constant."""
-    shape, kernel, others = design.exact_shape, KERNELS[local.kernel], shares
+    shape, kernel, others = design.exact_shape, local.kernel, shares
     if local.automatic:
         # In several dimensions a window as narrow as h would hold only the row itself.
         width = 3.7 * kernel.spread

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxtrans._core.rows import Layout
 
@@ -23,6 +23,17 @@ class Anchor(NamedTuple):
     unit: Array  # a typical size: the geometric mean of the non-zero |y|
     low: Array
     high: Array
+
+
+def typical_size(layout: Layout, y: Array, weights: Array) -> Array:
+    """The geometric mean of the non-zero |y|."""
+
+    def logs(y: Array, weights: Array) -> tuple[Array, Array]:
+        used = (weights > 0) & (y != 0)
+        return weights * jnp.log(jnp.where(used, abs(y), 1)), weights * used
+
+    log_total, share = layout.sum(logs, y, weights)
+    return jnp.exp(log_total / jnp.where(share > 0, share, 1))
 
 
 class Family:
@@ -41,8 +52,13 @@ class Family:
     suits_float32 = False  # whether `working` keeps six digits in single precision
     log_slope_is_linear = False  # in the feature, so that its mean takes no pass over the rows
 
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_static(cls)
+    def __init_subclass__(cls, has_data: bool = False) -> None:
+        if not has_data:
+            jax.tree_util.register_static(cls)
+
+    def enclosed(self, dtype: DTypeLike) -> "Family":
+        """The same, with any tracers that its function closes over made into data."""
+        return self
 
     def member(self, theta: Array) -> Array:
         """A vector θ as the other methods take it: a scalar if there is one parameter."""
@@ -79,14 +95,7 @@ class Family:
     # every θ and in any units. `feature` is the θ-free part of that, computed once per row.
 
     def anchor(self, layout: Layout, y: Array, weights: Array) -> Anchor:
-        y, weights = lax.stop_gradient((y, weights))
-
-        def logs(y: Array, weights: Array) -> tuple[Array, Array]:
-            used = (weights > 0) & (y != 0)
-            return weights * jnp.log(jnp.where(used, abs(y), 1)), weights * used
-
-        log_total, share = layout.sum(logs, y, weights)
-        unit = jnp.exp(log_total / jnp.where(share > 0, share, 1))
+        unit = typical_size(layout, y, weights)
         low, high = layout.extent(y, weights)
         centre = unit if self.domain[0] >= 0 else self._centre(layout, y, weights, unit)
         return Anchor(jnp.clip(centre, low, high), unit, low, high)

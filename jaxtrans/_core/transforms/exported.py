@@ -7,15 +7,18 @@ from typing import Any, SupportsIndex
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxtrans._core.closures import Elementwise, Example, Role
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.tracing import core_settings, rolled
 from jaxtrans._core.transforms import FAMILIES
 from jaxtrans._core.transforms.base import Anchor, Family
+from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError, check_choice
 
 Bounds = tuple[tuple[float, ...], tuple[float, ...]]
+_ROLE = Role("transformation", ("theta", "y"), "one value for each value of y")
 
 
 class Custom(Family):
@@ -33,10 +36,31 @@ class Custom(Family):
         self.requirement = f"{self.domain[0]:g} < y < {self.domain[1]:g}"
 
     def value(self, theta: Array, y: Array) -> Array:
-        return rolled(self.function)(theta, y)
+        # The function is promised a vector, whatever shape the rows are kept in.
+        return rolled(self.function)(theta, jnp.ravel(y)).reshape(jnp.shape(y))
 
     def bounds(self, anchor: Anchor) -> Bounds:
         return self.ends
+
+    def enclosed(self, dtype: DTypeLike) -> Family:
+        closure = _ROLE.trace(self.function, (1,), *_examples(self.n_parameters, 1, dtype))
+        if not is_traced(closure):
+            return self
+        return _Enclosed(Elementwise(closure, shared=1), self.ends, self.domain, self.name)
+
+
+@jax.tree_util.register_pytree_node_class
+class _Enclosed(Custom, has_data=True):
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (self.function,), (self.ends, self.domain, self.name)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: tuple, children: tuple) -> "_Enclosed":
+        return cls(*children, *fixed)
+
+
+def _examples(parameters: int, rows: int, dtype: DTypeLike) -> tuple[Example, Example]:
+    return Example((parameters,) * (parameters > 1), dtype), Example((rows,), dtype)
 
 
 class Transform:
@@ -64,17 +88,7 @@ class Transform:
         if not callable(function):
             raise InputError("Transform needs a function of (theta, y) as its first argument.")
         ends = parse_bounds(bounds)
-        k = len(ends[0])
-        theta = jax.ShapeDtypeStruct((k,) * (k > 1), jnp.float32)
-        try:
-            shape = jax.eval_shape(function, theta, jax.ShapeDtypeStruct((7,), jnp.float32)).shape
-        except (TypeError, IndexError, AttributeError) as error:
-            raise InputError(
-                f"The transformation cannot be traced ({str(error).splitlines()[0]}). Write it as "
-                "function(theta, y) with jax.numpy, and use jnp.where in place of if."
-            ) from error
-        if shape != (7,):
-            raise InputError("The transformation must return one value for each value of y.")
+        _ROLE.trace(function, (7,), *_examples(len(ends[0]), 7, jnp.result_type(float)))
         self._wrap(Custom(function, ends, domain, name))
 
     def _wrap(self, family: Family) -> "Transform":

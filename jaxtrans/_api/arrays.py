@@ -1,0 +1,128 @@
+"""The arrays that the pure functions are given, checked as far as their values are at hand."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrans._core.design import Covariates
+from jaxtrans._core.trees import at_hand, is_traced
+from jaxtrans._data import table, validation
+from jaxtrans._errors import InputError
+from jaxtrans._runtime.options import Options
+
+
+class Rows(NamedTuple):
+    """The data as the user gave them."""
+
+    x: Covariates
+    y: Array
+    weights: Array | None
+    instruments: Array | None
+
+
+def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool) -> Rows:
+    name = "y" if transformed else "z"
+    y = _array(name, y)
+    if y.ndim != 1 or len(y) < 3:
+        raise InputError(f"{name} must be a vector of at least 3 rows; its shape is {y.shape}.")
+    rows, x = len(y), _covariates(X, len(y))
+    if weights is not None:
+        weights = _array("weights", weights).reshape(-1)
+        validation.check_length("weights", len(weights), rows, name)
+    instruments = options.instruments
+    if instruments is not None:
+        instruments = _array("instruments", instruments)
+        validation.check_length("instruments", len(instruments), rows, name)
+        instruments = instruments.reshape(rows, -1)
+    data = Rows(x, y, weights, instruments)
+    _check_values(data, options, name, transformed)
+    return data
+
+
+def cluster_codes(clusters: Any, data: Rows) -> Array | np.ndarray:
+    """The rank of each row's label, as a fit numbers them."""
+    rows = len(data.y)
+    if is_traced(clusters):
+        labels = jnp.ravel(clusters)
+        validation.check_length("clusters", len(labels), rows, "y")
+        codes = jnp.unique(labels, return_inverse=True, size=rows)[1].astype(jnp.int32)
+        return jnp.where(jnp.isnan(labels), -1, codes)
+    labels = table.vector("clusters", clusters)
+    validation.check_length("clusters", len(labels), rows, "y")
+    found = table.categories(labels).remove_unused_categories().codes.astype(np.int32)
+    if not is_traced(data.weights):
+        used = found if data.weights is None else found[np.asarray(data.weights) != 0]
+        if used.min() < 0:
+            raise InputError("clusters has missing values. Give those rows weight 0, or a label.")
+        if used.min() == used.max():
+            raise InputError("clusters has one value, but clustered errors need several clusters.")
+    return found
+
+
+def ranges_of(data: Rows) -> np.ndarray | None:
+    """The range of each one-covariate smooth term, if it is at hand."""
+    known = at_hand((data.x.smooth, data.weights))
+    if known is None:
+        return None
+    x, weights = np.asarray(known[0], float), known[1]
+    spans = np.ptp(x if weights is None else x[np.asarray(weights) > 0], axis=0)
+    return spans if np.isfinite(spans).all() else None
+
+
+def _array(name: str, values: Any) -> Any:
+    """A JAX array as it is, and anything else as a numeric NumPy array."""
+    if is_traced(values) or isinstance(values, Array):
+        return jnp.asarray(values)
+    array = np.asarray(values)
+    try:
+        return array if array.dtype.kind in "fiub" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numeric here. For text columns, use jt.fit.") from error
+
+
+def _covariates(X: Any, rows: int) -> Covariates:
+    x = X if isinstance(X, Covariates) else Covariates(smooth=X)
+    parts = {}
+    for kind in ("smooth", "linear", "categorical", "surfaces"):
+        tail = (2,) if kind == "surfaces" else ()
+        given = getattr(x, kind)
+        part = np.zeros((rows, 0, *tail), np.int8) if given is None else _array("X", given)
+        part = part[:, None] if part.ndim == 1 + len(tail) else part
+        if part.ndim < 2 or part.shape[2:] != tail:
+            wanted = "(n, terms, 2)" if tail else "(n, columns)"
+            raise InputError(f"X's {kind} part has shape {part.shape}; it must be {wanted}.")
+        validation.check_length("X", len(part), rows)
+        parts[kind] = part
+    if len(x.levels) != parts["categorical"].shape[1]:
+        raise InputError("Covariates needs one entry of levels for each categorical column.")
+    return Covariates(**parts, levels=tuple(int(level) for level in x.levels))
+
+
+def _check_values(data: Rows, options: Options, name: str, transformed: bool) -> None:
+    if is_traced(data.weights):
+        return
+    used: Any = slice(None)
+    if data.weights is not None:
+        validation.check_weights("weights", np.asarray(data.weights))
+        used = np.asarray(data.weights) != 0
+    x = data.x
+    named = [("X", x.smooth), ("X", x.linear), ("X", x.surfaces), (name, data.y)]
+    for label, values in [*named, ("weights", data.weights), ("instruments", data.instruments)]:
+        if values is not None and not is_traced(values):
+            values = np.asarray(values)[used]
+            if not np.isfinite(values).all():
+                validation.check_finite(label, values)
+                raise InputError(
+                    f"{label} has missing values. Give those rows weight 0, or use jt.fit, which "
+                    "drops them."
+                )
+    if not is_traced(x.categorical):
+        codes = np.asarray(x.categorical)[used]
+        if ((codes < 0) | (codes >= np.array(x.levels)) | (codes % 1 != 0)).any():
+            raise InputError("Categorical codes must be whole numbers from 0 to levels − 1.")
+    if transformed and not is_traced(data.y):
+        y = np.asarray(data.y)[used]
+        validation.check_domain(name, y, options.family)
+        validation.check_varies(name, y.min(), y.max())

@@ -1,0 +1,192 @@
+"""One call of a pure function: its plan, its rows, and how it is run."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import AbstractMesh, Mesh
+
+from jaxtrans._api import arrays
+from jaxtrans._api.arrays import Rows
+from jaxtrans._core import preparation
+from jaxtrans._core.blocks import Shape
+from jaxtrans._core.design import Stacks
+from jaxtrans._core.draws import Units
+from jaxtrans._core.preparation import Data, Plan
+from jaxtrans._core.problem import Problem
+from jaxtrans._core.rows import take, tally
+from jaxtrans._core.search import Search
+from jaxtrans._core.space import LINE_POINTS
+from jaxtrans._core.stages import Stage
+from jaxtrans._core.trees import is_traced, record, static
+from jaxtrans._errors import InputError, count
+from jaxtrans._runtime import plan, programs
+from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
+from jaxtrans._runtime.options import Options, auto_mesh
+
+T = TypeVar("T")
+
+
+@record
+class Call:
+    """One call's arguments, with the rows not yet split."""
+
+    plan: Plan
+    data: Rows
+    clusters: Array | None
+    search: Search
+    work: int = static()  # as in `plan.work_of`
+    resample_lanes: int = static()  # how many resamples the memory holds at once
+    sample_lanes: int = static()  # and how many data sets
+    mesh: AbstractMesh | None = static()  # the caller's
+    resample_mesh: Mesh | AbstractMesh | None = static()
+
+    @property
+    def weights(self) -> Array:
+        return jnp.ones_like(self.data.y) if self.data.weights is None else self.data.weights
+
+    def split(self, *, for_theta: bool = True) -> Data:
+        model, (x, y, weights, instruments) = self.plan.model, self.data
+        # Codes index tables unchecked, and those of absent rows can be anything.
+        codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1)
+        smooth, linear = jnp.concatenate([x.smooth, x.surfaces.reshape(len(y), -1)], 1), x.linear
+        if weights is not None:
+            smooth, linear, y, instruments = jax.tree.map(
+                functools.partial(_harmless, weights == 0), (smooth, linear, y, instruments)
+            )
+        weights = self.weights
+        if for_theta and x.levels and model.smoothing.is_linear:
+            weights = jnp.where(_not_alone(codes, x.levels, weights > 0), weights, 0)
+        codes = codes.astype(y.dtype)
+        stacks = Stacks(jnp.concatenate([smooth, codes], 1), linear)
+        data = jax.tree.map(self.plan.layout.split, Data(stacks, y, weights, instruments))
+        if model.rule.sees_columns or not model.smoothing.is_linear:
+            return data._replace(columns=jnp.concatenate([smooth, linear, codes], 1))
+        return data
+
+    def problem(self) -> Problem:
+        return preparation.prepare(self.plan, self.split(), self.search).problem
+
+    def units(self, problem: Problem) -> Units:
+        """The rows or the clusters that are present, numbered without gaps."""
+        rows = len(self.data.y)
+        codes = jnp.arange(rows) if self.clusters is None else jnp.maximum(self.clusters, 0)
+        occurs = tally(rows, codes, self.rows(problem.weights.present).astype(jnp.int32)) > 0
+        ranks = jnp.cumsum(occurs, dtype=jnp.int32)
+        numbers = self.plan.layout.split(take(jnp.maximum(ranks - 1, 0), codes))
+        return Units(numbers, ranks[-1], rows)
+
+    def rows(self, values: Array) -> Array:
+        return self.plan.layout.join(values)[: len(self.data.y)]
+
+    def guard(self, value: Array, bad: float) -> Array:
+        """Replace the result if traced data would have failed the checks."""
+        x, weights = self.data.x, self.weights
+        codes = (x.categorical >= 0) & (x.categorical < jnp.array(x.levels, jnp.int32))
+        flags = [codes, *(jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces))]
+        flags += [] if self.clusters is None else [self.clusters >= 0]
+        fine = functools.reduce(
+            jnp.logical_and, [flag.all(tuple(range(1, flag.ndim))) for flag in flags]
+        )
+        good = ((weights == 0) | (fine & (weights > 0))).all()
+        # The factor spoils the derivative too, which would otherwise be an innocent zero.
+        return jnp.where(good, value * jnp.where(good, 1, jnp.nan).astype(value.dtype), bad)
+
+
+def _harmless(absent: Array, values: Array) -> Array:
+    """Absent rows can hold anything, and zero times their derivatives must still be zero."""
+    wild = ~(abs(values) < jnp.finfo(values.dtype).max ** 0.4)
+    return jnp.where(absent.reshape(-1, *(1,) * (values.ndim - 1)) & wild, 0, values)
+
+
+def _not_alone(codes: Array, levels: tuple[int, ...], present: Array) -> Array:
+    """As in a fit, θ comes from the rows that are not alone in a level, nor become so."""
+
+    def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept = left = state[0]
+        for column, size in zip(codes.T, levels, strict=True):
+            left &= take(tally(size, column, kept.astype(jnp.int32)), column) > 1
+        return left, (left != kept).any()
+
+    return jax.lax.while_loop(lambda state: state[1], drop, (present, jnp.array(True)))[0]
+
+
+def call_of(
+    X: Any,
+    y: Any,
+    weights: Any,
+    given: dict[str, Any],
+    *,
+    clusters: Any = None,
+    transformed: bool = True,
+) -> Call:
+    options = Options.parse(given, also=("weights",))
+    data = arrays.rows_of(X, y, weights, options, transformed=transformed)
+    x, rows = data.x, len(data.y)
+    floats = [a.dtype for a in (data.y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]
+    wanted = options.dtype or np.result_type(np.float32, *(floats or [float]))
+    dtype = jax.dtypes.canonicalize_dtype(wanted)
+    terms = Shape(x.smooth.shape[1], x.surfaces.shape[1], x.levels, x.linear.shape[1], 0, 0)
+    ranges = arrays.ranges_of(data) if options.has_bandwidth else None
+    shape = plan.shape_of(options, terms, rows, rows, ranges)
+    xp = jnp if is_traced(options.smoother) else np
+    planned = plan.plan_of(options, shape, None, rows, rows, dtype, xp)
+    if weights is not None:
+        planned.model.check_weighting()
+
+    labels = None if clusters is None else jnp.asarray(arrays.cluster_codes(clusters, data))
+    data = jax.tree.map(lambda part: jnp.asarray(part, dtype), data)
+    codes = jnp.asarray(x.categorical, jnp.int32)
+    data = data._replace(x=dataclasses.replace(data.x, categorical=codes))
+    layout, mesh = planned.layout, callers_mesh(data)
+    each = plan.resample_bytes(options, planned, shape, None, dtype)
+    in_flight = min(layout.theta_batch, LINE_POINTS)
+    return Call(
+        planned._replace(layout=dataclasses.replace(layout, mesh=_following(layout.mesh, mesh))),
+        data,
+        labels,
+        options.search(dtype, jnp),
+        work=plan.work_of(options, shape, rows, planned.model),
+        resample_lanes=plan.lanes_for(options, layout, each),
+        sample_lanes=plan.lanes_for(options, layout, each * in_flight) if options.vectorised else 1,
+        mesh=mesh,
+        resample_mesh=None if options.row_mesh else _following(auto_mesh(options.mesh), mesh),
+    )
+
+
+def _following(
+    given: Mesh | AbstractMesh | None, callers: AbstractMesh | None
+) -> Mesh | AbstractMesh | None:
+    """A program has one mesh, so work is divided over the caller's own, if there is one."""
+    if callers is None or given is None:
+        return given
+    if callers.size != given.size:
+        raise InputError(
+            f"mesh has {count(given.size, 'device')}, but the mesh of jax.set_mesh or of the "
+            f"data has {callers.size}. Pass that one, or use jt.fit, which takes any."
+        )
+    return with_auto_axes(callers)
+
+
+def run(function: Callable[..., T], call: Call, *args: object, repeats: int = 1) -> T:
+    """Run as one program, which does about `repeats` fits' work."""
+    if call.mesh is not None:
+        return _on_callers_mesh(function, call, *args)
+    # Compiler options belong to the outermost program, so only a direct call may choose them.
+    if is_traced((call, args, jnp.zeros(()) + 0)):
+        return jax.jit(function)(call, *args)
+    # For little work, compiling takes far longer than running.
+    mode = "quick" if repeats * call.work < plan.QUICK_ROWS // 10 else "fast"
+    target = programs.Target(mode, default_device(), placed=True)
+    return programs.call(Stage(function), (call, *args), {}, target)  # type: ignore[return-value]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_callers_mesh(function: Callable[..., T], call: Call, *args: object) -> T:
+    assert call.mesh is not None
+    return on_auto_axes(call.mesh, function, call, *args)

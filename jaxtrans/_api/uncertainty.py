@@ -1,0 +1,195 @@
+"""The pure functions for θ̂'s uncertainty. Under `vmap` they take the lanes in turns."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrans._api.calls import Call, call_of, run
+from jaxtrans._api.pure import checked, for_search
+from jaxtrans._core import resampling, solver
+from jaxtrans._core.draws import Draw, Units, seed_of
+from jaxtrans._core.guards import in_turns, without_derivative
+from jaxtrans._core.jackknife import row_influence
+from jaxtrans._core.outcome import freedom_at
+from jaxtrans._core.problem import Problem
+from jaxtrans._core.resampling import Centre, choose_method
+from jaxtrans._core.sandwich import small_sample_factor
+from jaxtrans._core.search import Search
+from jaxtrans._core.tracing import core_settings
+from jaxtrans._core.trees import constant, is_traced
+from jaxtrans._errors import InputError, warn
+from jaxtrans._runtime.options import MOST_RESAMPLES, checked_key, whole_number
+
+_REFITS = (
+    "A bootstrap that refits has no derivative here, since each resample's search stops early. Use "
+    'method="multiplier" or jt.standard_error, which have one.'
+)
+
+
+@core_settings()
+def influence(
+    X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options: Any
+) -> Array:
+    """Per row, approximately θ̂ minus θ̂ without that row, as in `Fit.influence`.
+
+    It is (n,), or (n, parameters), and zero for a row of weight 0. `clusters` do not change it.
+    """
+    call = _for_jackknife(call_of(X, y, weights, options, clusters=clusters))
+    return _finite(*run(_bounded(_influence), call))
+
+
+@core_settings()
+def standard_error(
+    X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options: Any
+) -> Array:
+    """The standard error of θ̂ by the infinitesimal jackknife, as in `Fit.se`.
+
+    Args:
+        clusters: a label per row, which may be a traced number.
+    """
+    call = _for_jackknife(call_of(X, y, weights, options, clusters=clusters))
+    return _finite(*run(_bounded(_standard_error), call))
+
+
+@core_settings()
+def bootstrap(
+    key: Array,
+    X: Any,
+    y: Any,
+    n_resamples: int,
+    method: str | None = None,
+    *,
+    weights: Any = None,
+    clusters: Any = None,
+    **options: Any,
+) -> Array:
+    """θ̂ of each resample: (n_resamples,), or (n_resamples, parameters). A failed one is NaN.
+
+    Args:
+        key: a JAX key. `Fit.bootstrap` with it as the seed draws the same resamples.
+        n_resamples: how many; it cannot be traced.
+        method: as for `Fit.bootstrap`.
+        clusters: a label per row, which may be a traced number.
+    """
+    seed = seed_of(checked_key("key", key))
+    count = whole_number("n_resamples", n_resamples, 1, MOST_RESAMPLES)
+    call = for_search(call_of(X, y, weights, options, clusters=clusters))
+    call.plan.model.check_weighting()
+    method = choose_method(method, call.plan.model.rule, clustered=clusters is not None)
+    if method == "multiplier":
+        _for_jackknife(call)
+    repeats = 1 + count // (100 if method == "multiplier" else 4)
+    thetas = run(_bounded(_bootstrap, method), call, _Run(method, count), seed, repeats=repeats)
+    failed = 0 if is_traced(thetas) else int(np.isnan(thetas).reshape(count, -1).any(1).sum())
+    if failed == count:
+        raise InputError(
+            "No resample gave an estimate. The sample is too small for this model, θ is not "
+            "identified, or the criterion is not finite; see what jt.fit or jt.estimate says."
+        )
+    if failed:
+        warn(f"{failed} of {count} resamples gave no estimate, and are NaN.")
+    return thetas
+
+
+def _for_jackknife(call: Call) -> Call:
+    model = call.plan.model
+    model.check_weighting()
+    model.smoothing.check_derivative()
+    model.rule.check_jackknife()
+    return call
+
+
+def _finite(theta: Array, values: Array) -> Array:
+    checked(theta)
+    if not is_traced(values) and not np.isfinite(values).all():
+        raise InputError(
+            "The criterion has no finite curvature at θ̂: it is flat there, or its derivatives are "
+            "NaN. θ may not be identified; see jt.profile, or what jt.fit says."
+        )
+    return values
+
+
+@functools.cache
+def _bounded(function: Callable[..., Any], method: str | None = None) -> Callable[..., Any]:
+    """The function, under a `vmap` that keeps to the memory budget."""
+    refits = method not in (None, "multiplier")
+    program = jax.jit(without_derivative(function, _REFITS) if refits else function)
+
+    @functools.wraps(function)
+    def bounded(call: Call, *args: object) -> object:
+        return in_turns(program, call.sample_lanes, last_is_free=bool(args))(call, *args)
+
+    return bounded
+
+
+class _Jackknife(NamedTuple):
+    theta: Array
+    influence: list[Array]  # per row, on each parameter
+    factor: Array  # on the variance
+
+
+def _jackknife(call: Call, problem: Problem, units: Units) -> _Jackknife:
+    theta = solver.estimate(problem, call.search)
+    clusters = None if call.clusters is None else units.count.astype(theta.dtype)
+    factor = small_sample_factor(problem.weights.rows, freedom_at(problem, theta), clusters)
+    return _Jackknife(theta, row_influence(problem, theta), factor)
+
+
+def _influence(call: Call) -> tuple[Array, Array]:
+    problem = call.problem()
+    theta = solver.estimate(problem, call.search)
+    rows = jnp.stack(list(map(call.rows, row_influence(problem, theta))))
+    return theta, call.guard(problem.model.family.member(rows).T, jnp.nan)
+
+
+def _standard_error(call: Call) -> tuple[Array, Array]:
+    problem = call.problem()
+    layout, units = problem.design.layout, call.units(problem)
+    theta, moves, factor = _jackknife(call, problem, units)
+    if call.clusters is None:
+        squares = [layout.sum(jnp.square, rows) for rows in moves]
+    else:
+        squares = [jnp.square(units.totals(layout, rows)).sum() for rows in moves]
+    errors = jnp.sqrt(factor * jnp.stack(squares))
+    return theta, call.guard(problem.model.family.member(errors), jnp.nan)
+
+
+@constant
+class _Run:
+    method: str
+    count: int
+
+
+def _bootstrap(call: Call, how: _Run, seed: Array) -> Array:
+    problem, mesh = call.problem(), call.resample_mesh
+    units = call.units(problem)
+    devices = 1 if mesh is None else mesh.size
+    count = how.count + -how.count % devices
+    lanes = min(call.resample_lanes, count // devices)
+
+    @jax.jit
+    def resampled(
+        shared: tuple[Problem, Search, Centre, Units], seed: Array
+    ) -> resampling.Replicate:
+        draws = Draw(seed, jnp.arange(count, dtype=jnp.uint32))
+        return resampling.replicates(*shared, draws, method=how.method, lanes=lanes, mesh=mesh)
+
+    shared = (problem, call.search, _centre(call, problem, units, how.method), units)
+    found = in_turns(resampled, max(1, call.resample_lanes // lanes))(shared, seed)
+    thetas = jnp.where(found.converged[:, None], found.theta, jnp.nan)[: how.count]
+    return call.guard(problem.model.family.member(thetas.T).T, jnp.nan)
+
+
+def _centre(call: Call, problem: Problem, units: Units, method: str) -> Centre:
+    if method == "pairs":
+        return Centre(problem.space.low)  # it has no use for θ̂
+    if method == "multiplier":
+        theta, moves, factor = _jackknife(call, problem, units)
+        return resampling.multiplier_centre(problem.design.layout, theta, units, moves, factor)
+    theta = solver.solve(problem, call.search).theta
+    return resampling.centre_of(problem, theta, units, freedom_at(problem, theta), method=method)
