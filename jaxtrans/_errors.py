@@ -5,6 +5,8 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+_OURS = ("jaxtrans.", "contextlib")  # the second wraps the pure functions
+
 
 class InputError(ValueError):
     """The data or the options cannot be used. The message gives the cause and the remedy."""
@@ -17,7 +19,7 @@ class FitWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a FitWarning that points at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxtrans."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
 

@@ -1,7 +1,7 @@
 """Comparing families and criteria by held-out likelihood."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,10 @@ def compare(
     """
     if {"transform", "criterion"} & options.keys():
         raise InputError("compare takes lists: write transforms=[...] and criteria=[...].")
-    transforms, criteria = ([c] if isinstance(c, str) else c for c in (transforms, criteria))
+    transforms, criteria = (
+        c if isinstance(c, Iterable) and not isinstance(c, str) else [c]
+        for c in (transforms, criteria)
+    )
     candidates = [
         Options.parse(options | {"transform": transform, "criterion": criterion})
         for transform, criterion in itertools.product(transforms, criteria)

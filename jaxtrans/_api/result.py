@@ -325,5 +325,8 @@ def load(
     with your own `criterion`, or a kernel of your own in it or in the `smoother`, predicts without
     them, and needs them for resampling and whatever else goes back to the rows.
     """
-    held = {"criterion": criterion, "smoother": smoother}
-    return Fit(storage.load(path, transform, structure, choices.functions_in(held)))
+    functions = choices.functions_in({"criterion": criterion, "smoother": smoother})
+    record = storage.load(path, transform, structure, functions)
+    if functions:
+        choices.verify(record, path)
+    return Fit(record)

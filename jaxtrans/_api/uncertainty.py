@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxtrans._api.calls import Call, call_of, run
 from jaxtrans._api.pure import checked, for_search
-from jaxtrans._core import resampling, solver
+from jaxtrans._core import corners, resampling, solver
 from jaxtrans._core.draws import Draw, Units, seed_of
 from jaxtrans._core.guards import in_turns, without_derivative
 from jaxtrans._core.jackknife import row_influence
@@ -40,7 +40,7 @@ def influence(
     It is (n,), or (n, parameters), and zero for a row of weight 0. `clusters` do not change it.
     """
     call = _for_jackknife(call_of(X, y, weights, options, clusters=clusters))
-    return _finite(*run(_bounded(_influence), call))
+    return _checked(run(_bounded(_influence), call))
 
 
 @core_settings()
@@ -53,7 +53,7 @@ def standard_error(
         clusters: a label per row, which may be a traced number.
     """
     call = _for_jackknife(call_of(X, y, weights, options, clusters=clusters))
-    return _finite(*run(_bounded(_standard_error), call))
+    return _checked(run(_bounded(_standard_error), call))
 
 
 @core_settings()
@@ -104,8 +104,17 @@ def _for_jackknife(call: Call) -> Call:
     return call
 
 
-def _finite(theta: Array, values: Array) -> Array:
+class _Found(NamedTuple):
+    theta: Array
+    values: Array
+    has_corners: Array | None
+
+
+def _checked(found: _Found) -> Array:
+    theta, values, has_corners = found
     checked(theta)
+    if not is_traced(has_corners) and has_corners:
+        warn(corners.WARNING)
     if not is_traced(values) and not np.isfinite(values).all():
         raise InputError(
             "The criterion has no finite curvature at θ̂: it is flat there, or its derivatives are "
@@ -140,23 +149,34 @@ def _jackknife(call: Call, problem: Problem, units: Units) -> _Jackknife:
     return _Jackknife(theta, row_influence(problem, theta), factor)
 
 
-def _influence(call: Call) -> tuple[Array, Array]:
-    problem = call.problem()
-    theta = solver.estimate(problem, call.search)
-    rows = jnp.stack(list(map(call.rows, row_influence(problem, theta))))
-    return theta, call.guard(problem.model.family.member(rows).T, jnp.nan)
-
-
-def _standard_error(call: Call) -> tuple[Array, Array]:
-    problem = call.problem()
-    layout, units = problem.design.layout, call.units(problem)
-    theta, moves, factor = _jackknife(call, problem, units)
+def _errors(call: Call, units: Units, found: _Jackknife) -> Array:
+    layout = call.plan.layout
     if call.clusters is None:
-        squares = [layout.sum(jnp.square, rows) for rows in moves]
+        squares = [layout.sum(jnp.square, rows) for rows in found.influence]
     else:
-        squares = [jnp.square(units.totals(layout, rows)).sum() for rows in moves]
-    errors = jnp.sqrt(factor * jnp.stack(squares))
-    return theta, call.guard(problem.model.family.member(errors), jnp.nan)
+        squares = [jnp.square(units.totals(layout, rows)).sum() for rows in found.influence]
+    return jnp.sqrt(found.factor * jnp.stack(squares))
+
+
+def _uncertainty(call: Call, *, by_row: bool) -> _Found:
+    problem = call.problem()
+    units, has_corners = call.units(problem), None
+    found = _jackknife(call, problem, units)
+    errors = _errors(call, units, found)
+    if problem.model.rule.may_have_corners:
+        has_corners = corners.has_corners(*jax.lax.stop_gradient((problem, found.theta, errors)))
+    values = jnp.stack(list(map(call.rows, found.influence))) if by_row else errors
+    return _Found(
+        found.theta, call.guard(problem.model.family.member(values).T, jnp.nan), has_corners
+    )
+
+
+def _influence(call: Call) -> _Found:
+    return _uncertainty(call, by_row=True)
+
+
+def _standard_error(call: Call) -> _Found:
+    return _uncertainty(call, by_row=False)
 
 
 @constant

@@ -172,6 +172,13 @@ class Role:
             raise self._refusal(f"returns shape {closure.result.shape} where {shape} is needed")
         return closure
 
+    def elementwise(self, function: Function, *examples: Example, shared: int = 0) -> Elementwise:
+        """Trace for one row. The first `shared` arguments are the same for every row."""
+        closure = self._attempt(function, examples)
+        if closure.result.size != 1:
+            raise self._refusal(f"returns shape {closure.result.shape} for one value")
+        return Elementwise(closure, shared)
+
     def check(self, function: Function, rank: int, *examples: Example) -> None:
         """Refuse what cannot work for any data. The `examples` need not have the data's shapes."""
         if isinstance(function, Absent):

@@ -87,6 +87,7 @@ class Supplied:
 
     function: Elementwise
     peak: Array
+    end: Array  # beyond this it is negligible, and its formula may overflow
     spread: Array  # NaN if a function that could not be checked is no kernel
     order: int = static()
 
@@ -94,7 +95,8 @@ class Supplied:
     may_have_corners: ClassVar[bool] = True
 
     def shape(self, u: Array) -> Array:
-        return self.function(u) * (1 / self.peak)
+        inside = abs(u) < self.end
+        return jnp.where(inside, self.function(jnp.where(inside, u, 0)) * (1 / self.peak), 0)
 
 
 Kernel = Named | Supplied
@@ -111,6 +113,7 @@ _FAULTS = (
 
 class _Measures(NamedTuple):
     peak: Array
+    end: Array
     spread: Array
     is_signed: Array
     faults: Array  # a flag for each of `_FAULTS`
@@ -121,7 +124,11 @@ def _measure(function: Elementwise, zero: Array) -> _Measures:
     """By the trapezoid rule in log u, which suits any scale."""
     logs, step = jnp.linspace(-20, 8, 2**14, dtype=zero.dtype, retstep=True)
     u = jnp.append(zero, jnp.exp(logs))
-    values, mirrored = function(jnp.stack([u, -u]))
+    both = jnp.stack([u, -u])
+    sizes = jnp.nan_to_num(abs(jax.lax.stop_gradient(function(both)))).max(0)
+    last = jnp.where(sizes > jnp.finfo(u.dtype).eps * sizes.max(), u, 0).max()
+    end = last * jnp.exp(1.5 * step)
+    values, mirrored = jnp.where(u < end, function(jnp.where(u < end, both, 0)), 0)
     peak = values.max()
     mass = values * u * step
     total, is_signed = mass.sum(), (values < -1e-6 * peak).any()
@@ -135,7 +142,7 @@ def _measure(function: Elementwise, zero: Array) -> _Measures:
         moment.sum(where=u > 20 * _MOST_SPREAD) < 0.02 * moment.sum(),
         (spread >= _LEAST_SPREAD) & (spread <= _MOST_SPREAD),
     ]
-    return _Measures(peak, spread, is_signed, ~jnp.array(fine))
+    return _Measures(peak, end, spread, is_signed, ~jnp.array(fine))
 
 
 def checked_order(choice: Choice) -> int:
@@ -149,7 +156,7 @@ def kernel_of(choice: Choice, dtype: DTypeLike = float) -> Kernel:
         check_choice("kernel", choice, KERNELS)
         return Named(choice)
     dtype = jax.dtypes.canonicalize_dtype(dtype)
-    function = Elementwise(_ROLE.trace(choice, (1,), Example((1,), dtype)))
+    function = _ROLE.elementwise(choice, Example((1,), dtype))
     if is_traced(function):
         found = _measure(function, jnp.zeros((), dtype))
     else:
@@ -158,11 +165,12 @@ def kernel_of(choice: Choice, dtype: DTypeLike = float) -> Kernel:
     known = at_hand(found)
     if known is None:
         spread = jnp.where(found.faults.any() | found.is_signed, jnp.nan, found.spread)
-        return Supplied(function, found.peak, spread, 2)
+        return Supplied(function, found.peak, found.end, spread, 2)
     for fault, text in zip(known.faults.tolist(), _FAULTS, strict=True):
         if fault:
             raise InputError(
                 f"The kernel {text}. Give a symmetric function of u = (x − X)/h that dies away "
                 "within a few units of 0, such as lambda u: jnp.exp(-u**2 / 2)."
             )
-    return Supplied(function, found.peak, found.spread, 4 if known.is_signed.item() else 2)
+    order = 4 if known.is_signed.item() else 2
+    return Supplied(function, found.peak, found.end, found.spread, order)

@@ -65,10 +65,8 @@ class Form:
         if not isinstance(self.function, Plain):
             return self
         arguments = [Example((1,), dtype)] * self.intercepts(shape.components)
-        closure = _ROLE.trace(self.function.function, (1,), *arguments)
-        return (
-            dataclasses.replace(self, function=Elementwise(closure)) if is_traced(closure) else self
-        )
+        function = _ROLE.elementwise(self.function.function, *arguments)
+        return dataclasses.replace(self, function=function) if is_traced(function) else self
 
     @property
     def is_additive(self) -> bool:

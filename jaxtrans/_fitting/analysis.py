@@ -91,6 +91,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         *diagnostics.resolution(engine),
         *diagnostics.search(engine, estimate, outcome),
         *diagnostics.identification(engine, estimate, outcome),
+        *diagnostics.smoothness(engine, estimate),
         *diagnostics.precision(estimate, outcome),
         *influential.influential_rows(engine, estimate, outcome, influence, gross),
     ]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jaxtrans._core import corners
 from jaxtrans._core.outcome import Outcome
 from jaxtrans._core.transforms.base import BuiltIn
 from jaxtrans._errors import InputError, count, show
@@ -13,7 +14,7 @@ from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.plan import kernel_spreads
-from jaxtrans._runtime.runner import as_array
+from jaxtrans._runtime.runner import as_array, to_host
 
 
 def check_increasing(engine: Engine) -> None:
@@ -144,6 +145,13 @@ def identification(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iter
         )
     if estimate.n_clusters is not None and estimate.n_clusters < 10:
         yield f"With only {estimate.n_clusters} clusters, the standard errors are unreliable."
+
+
+def smoothness(engine: Engine, estimate: Estimate) -> Iterator[str]:
+    if engine.options.rule.may_have_corners and not estimate.is_fixed:
+        at = map(engine.theta, (estimate.theta, estimate.se))
+        if to_host(engine.run(corners.has_corners, engine.problem, *at)):
+            yield corners.WARNING
 
 
 def precision(estimate: Estimate, outcome: Outcome) -> Iterator[str]:

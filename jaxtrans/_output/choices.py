@@ -4,11 +4,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jaxtrans._core.closures import Absent
 from jaxtrans._core.criteria import CRITERIA, IV
 from jaxtrans._core.criteria.written import Written
 from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._errors import InputError
+from jaxtrans._fitting.record import Record
 from jaxtrans._runtime.options import Options
 
 _GAP = {"$function": None}
@@ -64,6 +67,22 @@ def restored(document: dict[str, Any], functions: Functions) -> dict[str, object
             )
         chosen[option] = table[name].settings(**fields | gaps | given)
     return chosen
+
+
+def verify(record: Record, path: object) -> None:
+    """Refuse functions that do not give the saved loss. Without the rows, none is ever called."""
+    chosen = (record.options.criterion, record.options.smoother)
+    if record.kept is None or any(
+        isinstance(v, Absent) for s in chosen for v in _fields(s).values()
+    ):
+        return
+    estimate = record.estimate
+    tolerance = 1e-6 if record.engine.dtype == np.float64 and record.options.grid is None else 1e-3
+    if not np.isclose(record.engine.loss(estimate.theta), estimate.loss, tolerance, tolerance**2):
+        raise InputError(
+            f"The criterion or kernel passed is not the one that {path} was fitted with: it gives "
+            "another loss. Pass the original."
+        )
 
 
 def _is_gap(value: object) -> bool:

@@ -48,6 +48,7 @@ class Rule(Generic[State]):
     settings: ClassVar[type[CriterionOptions]]
     is_likelihood: ClassVar[bool] = False
     is_smooth: ClassVar[bool] = True
+    may_have_corners: ClassVar[bool] = False  # whether its slope is not known to be continuous
     sees_columns: ClassVar[bool] = False  # whether it takes the covariates as one plain array
     is_pairwise: ClassVar[bool] = False  # whether it compares every pair of rows
     bins_residuals: ClassVar[bool] = False  # whether it reads them only through their histogram

@@ -55,6 +55,7 @@ class Written(Rule[View]):
     name: ClassVar[str] = "custom"
     title: ClassVar[str] = "your own"
     settings: ClassVar[type[CriterionOptions]] = Criterion
+    may_have_corners: ClassVar[bool] = True
     sees_columns: ClassVar[bool] = True
     needs_signal: ClassVar[bool] = False
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxtrans._core.closures import Elementwise, Example, Role
+from jaxtrans._core.closures import Example, Role
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.tracing import core_settings, rolled
 from jaxtrans._core.transforms import FAMILIES
@@ -36,6 +36,8 @@ class Custom(Family):
         self.requirement = f"{self.domain[0]:g} < y < {self.domain[1]:g}"
 
     def value(self, theta: Array, y: Array) -> Array:
+        if jnp.ndim(theta) > (self.n_parameters > 1):  # several θ, which the caller broadcasts
+            return rolled(self.function)(theta, y)
         # The function is promised a vector, whatever shape the rows are kept in.
         return rolled(self.function)(theta, jnp.ravel(y)).reshape(jnp.shape(y))
 
@@ -43,10 +45,11 @@ class Custom(Family):
         return self.ends
 
     def enclosed(self, dtype: DTypeLike) -> Family:
-        closure = _ROLE.trace(self.function, (1,), *_examples(self.n_parameters, 1, dtype))
-        if not is_traced(closure):
-            return self
-        return _Enclosed(Elementwise(closure, shared=1), self.ends, self.domain, self.name)
+        examples = _examples(self.n_parameters, 1, dtype)
+        function = _ROLE.elementwise(self.function, *examples, shared=1)
+        return (
+            _Enclosed(function, self.ends, self.domain, self.name) if is_traced(function) else self
+        )
 
 
 @jax.tree_util.register_pytree_node_class
