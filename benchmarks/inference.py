@@ -87,6 +87,26 @@ def bootstrap(samples: int) -> None:
     )
 
 
+def multiplier(samples: int) -> None:
+    def rows() -> Iterator[list[Any]]:
+        for criterion in ("pl", "md"):
+            found = np.array(
+                [
+                    [
+                        [covers(boot.confint(method=m)) for m in ("normal", "percentile")]
+                        for seed, f in enumerate(fits(samples, 2000, law, criterion=criterion))
+                        for boot in [f.bootstrap(999, seed, method="multiplier")]
+                    ]
+                    for law in LAWS
+                ]
+            )
+            for j, method in enumerate(("normal", "percentile")):
+                yield [criterion.upper(), method, *map(percent, found[..., j])]
+
+    title = "Coverage of the multiplier bootstrap at n = 2,000 with 999 resamples, %"
+    table(title, ["", "interval", *LAWS], rows())
+
+
 def independence(samples: int) -> None:
     def rejections(law: str, tripling: bool) -> str:
         rng, rejected = np.random.default_rng([*law.encode(), tripling]), []
@@ -204,6 +224,7 @@ if __name__ == "__main__":
         "coverage": coverage,
         "methods": named_methods,
         "bootstrap": bootstrap,
+        "multiplier": multiplier,
         "independence": independence,
         "influence": influence,
         "effects": effects,

@@ -129,6 +129,21 @@ def resamples(repeats: int) -> None:
     table("999 resamples, n = 1,000", ["work", "seconds", "ratio", "compilation, s"], rows)
 
 
+def multiplier(repeats: int) -> None:
+    (X,), (y,) = simulate(1, 10**6)
+    fit = jt.fit(X, y)
+    works = {
+        "jt.fit": lambda: jt.fit(X, y).theta,
+        "multiplier": lambda: fit.bootstrap(999, seed=0, method="multiplier").thetas,
+    }
+    first, warm = race(works, repeats)
+    rows = (
+        [name, f"{t:.2f}", f"{t / warm['jt.fit']:.1f}×", f"{max(first[name] - t, 0):.1f}"]
+        for name, t in warm.items()
+    )
+    table("999 resamples, n = 10⁶", ["work", "seconds", "ratio", "compilation, s"], rows)
+
+
 def additive_data(n: int, d: int, law: str = "normal") -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng([n, d])
     X, z = rng.uniform(-0.5, 0.5, (n, d)), 12 + 1.5 * errors(rng, law, n)
@@ -228,6 +243,7 @@ if __name__ == "__main__":
             "process": waiting.large,
             "million": million,
             "bootstrap": resamples,
+            "multiplier": multiplier,
             "cv": cross_validation,
             "scale": scale,
             "binning": binning,

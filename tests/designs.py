@@ -1,7 +1,10 @@
 """Simulated data and the paths of real data."""
 
+import functools
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,3 +66,31 @@ def close(expected, **tolerance):
 
 def central(function, at, step):
     return (function(at + step) - function(at - step)) / (2 * step)
+
+
+def gaussian(residuals, X, weights, log_jacobian):
+    return jnp.log(weights @ residuals**2) / 2 - log_jacobian
+
+
+def least_squares(X, z, weights, ridge=0.0):
+    B = jnp.column_stack([jnp.ones_like(z), X])
+    return B @ jnp.linalg.solve(B.T * weights @ B + ridge * jnp.eye(B.shape[1]), B.T * weights @ z)
+
+
+@functools.cache
+def _quick_options():
+    known = {
+        "xla_backend_optimization_level": 0,
+        "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    }
+    older_emitters = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(abs).lower(1.0).compile(older_emitters)
+    except jax.errors.JaxRuntimeError:
+        return known
+    return known | older_emitters
+
+
+def jit(function):
+    """The caller's own jit. These programs run once, so the caller asks for a quick compilation."""
+    return jax.jit(function, compiler_options=_quick_options())

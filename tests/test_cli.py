@@ -27,6 +27,8 @@ def test_json_holds_the_librarys_numbers(file, mixed_fit, capsys):
     )
     assert (found["n"], found["warnings"], err) == (2000, [], "")
     assert found["bootstrap"]["se"] == pytest.approx(mixed_fit.bootstrap(6, seed=0).se)
+    assert main(["fit", file, FORMULA, "--bootstrap", "99", "--resampling", "multiplier"]) == 0
+    assert repr(mixed_fit.bootstrap(99, 0, method="multiplier")) in capsys.readouterr().out
 
 
 def test_predict_keeps_every_row_and_keeps_text_from_becoming_a_formula(tmp_path, capsys):
@@ -55,6 +57,7 @@ def test_predict_keeps_every_row_and_keeps_text_from_becoming_a_formula(tmp_path
         (["fit", "FILE", "w ~ s(x)"], "outside the domain"),
         (["fit", "FILE", FORMULA, "--criterion", "ml"], "Unknown criterion"),
         (["fit", "FILE", FORMULA, "--bootstrap", "0"], "--bootstrap"),
+        (["fit", "FILE", FORMULA, "--resampling", "pairs"], "Add --bootstrap"),
         (["fit", "FILE", FORMULA, "--save", "FILE"], "would overwrite"),
         (["fit", "FILE", FORMULA, "--report", "no/such/page.html"], "folder does not exist"),
         (["predict", "FILE", "FILE"], "not a complete jaxtrans model"),

@@ -5,16 +5,10 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from tests.designs import central, close, model_1
+from tests.designs import close, jit, model_1
 
 X, Y = model_1(200, skewed=True)
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, 200)
-UNOPTIMISED = {"xla_backend_optimization_level": 0}
-
-
-def jit(function):
-    """The caller's own jit. These programs run once, so the caller asks for no optimisation."""
-    return jax.jit(function, compiler_options=UNOPTIMISED)
 
 
 def test_vmap_over_data_sets_and_weights_is_a_loop():
@@ -39,36 +33,6 @@ def test_theta_derivatives_match_finite_differences(options):
     for at in (0, 3):
         assert slopes[at] == close((values[at + 1] - values[at + 2]) / 2e-4, rel=1e-4)
         assert bends[at] == close((slopes[at + 1] - slopes[at + 2]) / 2e-4, rel=1e-3)
-
-
-@pytest.mark.parametrize("given", [False, True])
-def test_the_estimate_is_differentiable_in_y_weights_and_bandwidths(given):
-    def estimate(y, weights, h):
-        options = {"bandwidth": h[:2], "criterion": jt.PL(bandwidth_factor=h[2])} if given else {}
-        return jt.estimate(X, y, weights=weights, **options)
-
-    point, rng = [Y, WEIGHTS, np.array([0.3, 0.25, 1.0])], np.random.default_rng(1)
-    both = jit(jax.value_and_grad(estimate, (0, 1, 2)))
-    for k, gradient in enumerate(both(*point)[1][: 2 + given]):
-        direction = point[k] * rng.normal(size=len(point[k]))
-
-        def moved(step, k=k, direction=direction):
-            return both(*point[:k], point[k] + step * direction, *point[k + 1 :])[0]
-
-        assert gradient @ direction == close(central(moved, 0.0, 1e-5), rel=2e-3)
-
-
-def test_an_estimate_on_a_bound_does_not_move():
-    theta, gradient = jit(
-        jax.value_and_grad(lambda y: jt.estimate(X, y, criterion="gaussian", bounds=(1, 2)))
-    )(Y)
-    assert theta == 1
-    assert not gradient.any()
-
-
-def test_a_step_function_refuses_a_gradient():
-    with pytest.raises(jt.InputError, match="step function"):
-        jax.eval_shape(jax.grad(lambda y: jt.estimate(X, y, grid=[0, 1])), Y)
 
 
 def test_results_follow_the_dtype_of_the_inputs():

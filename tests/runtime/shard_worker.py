@@ -22,7 +22,7 @@ else:
     )
 
 import jaxtrans as jt  # noqa: E402
-from tests.designs import awkward, mixed  # noqa: E402
+from tests.designs import awkward, least_squares, mixed  # noqa: E402
 
 FORMULA = "y ~ s(x) + w + g"
 mesh, data = jax.make_mesh((jax.device_count(),), ("rows",)), mixed(2000)
@@ -68,6 +68,11 @@ else:
         "refusal": refusal,
     }
     result |= {"coefficients": fit.coefficients.se.tolist(), "mean": fit.predict(data[:3]).tolist()}
+    # Here every process holds all of the rows.
+    shared, key = {"mesh": mesh, "shard": "resamples"}, jax.random.key(0)
+    result["thetas"] = jt.fit_formula(FORMULA, data, **shared).bootstrap(5, 0).thetas.tolist()
+    x, options = data[["x", "w"]], {"criterion": "gaussian", "smoother": jt.Smoother(least_squares)}
+    result["pure"] = jt.bootstrap(key, x, data.y, 5, **options, **shared).tolist()
     formula, rows = awkward()
     fit = jt.fit_formula(formula, rows[first if rank == 0 else ~first], mesh=mesh)
     result["awkward"] = [fit.theta, fit.se, *fit.coefficients.se, len(fit.warnings)]

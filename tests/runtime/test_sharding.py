@@ -3,6 +3,7 @@ import socket
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -77,8 +78,12 @@ def test_two_processes_agree_share_errors_and_notice_a_loss(mixed_fit):
     workers = [start("processes", rank, port) for rank in (0, 1)]
     with pytest.warns(jt.FitWarning):
         hard = jt.fit_formula(*awkward())
+    data = mixed(2000)
+    lines = jt.fit_formula("y ~ x + w", data, criterion="gaussian").bootstrap(5, jax.random.key(0))
     results, outputs = finish(*workers)
     for found in results:
+        np.testing.assert_allclose(found["thetas"], mixed_fit.bootstrap(5, 0).thetas, atol=1e-7)
+        np.testing.assert_allclose(found["pure"], lines.thetas, atol=1e-3)  # in float32
         assert found["awkward"] == pytest.approx(
             [hard.theta, hard.se, *hard.coefficients.se, len(hard.warnings)], rel=1e-4
         )

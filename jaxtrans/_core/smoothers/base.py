@@ -27,6 +27,11 @@ class LinearMap(NamedTuple):
     matrices: Matrices
     tilt: Array | None = None  # per strip and row, a further factor on the weights
 
+    @classmethod
+    def of(cls, operator: Array, counts: Counts) -> "LinearMap":
+        """For a smoother that is just an operator; for use inside a stage."""
+        return cls(Solved.of(operator, operator[:0], counts.matrix), counts, ())
+
 
 @stage
 def leverages(design: Design, linear: LinearMap, weights: Array) -> Array:

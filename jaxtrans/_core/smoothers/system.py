@@ -33,6 +33,10 @@ class Solved(NamedTuple):
     inverse: Array  # from r to ρ
     freedom: Array  # each coefficient's share of the degrees of freedom
 
+    @classmethod
+    def of(cls, operator: Array, inverse: Array, counts: Array) -> "Solved":
+        return cls(operator, operator.T, inverse, (operator * counts.T).sum(1))
+
 
 def _penalty(blocks: Blocks, shares: Array, same: Array) -> Array:
     """The quadratic form that holds twins equal, and smooth terms free of a trend."""
@@ -99,8 +103,7 @@ def solve_terms(
     estimate, smoothed, between = _equations(blocks, counts, smooth, centring, coupled, literal)
     system = jnp.eye(len(counts), dtype=counts.dtype) + dot(between, smoothed)
     undone = inverse(system, blocks.size)
-    operator = dot(estimate, undone)
-    return Solved(operator, operator.T, undone, (operator * counts.T).sum(1))
+    return Solved.of(dot(estimate, undone), undone, counts)
 
 
 @cold_stage

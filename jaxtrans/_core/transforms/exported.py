@@ -1,5 +1,6 @@
 """`Transform`: a family as users make it and call it."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, SupportsIndex
@@ -103,7 +104,7 @@ class Transform:
     def named(name: str) -> "Transform":
         """The built-in family of that name."""
         check_choice("transform", name, FAMILIES)
-        return _NAMED[name]
+        return _exported(FAMILIES[name])
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         if isinstance(self._family, Custom):
@@ -137,7 +138,9 @@ class Transform:
         return jnp.asarray(low, rows.dtype).squeeze(), jnp.asarray(high, rows.dtype).squeeze()
 
 
-_NAMED = {name: object.__new__(Transform)._wrap(family) for name, family in FAMILIES.items()}
+@functools.cache
+def _exported(family: Family) -> Transform:
+    return object.__new__(Transform)._wrap(family)
 
 
 def family_of(transform: Transform) -> Family:
