@@ -71,6 +71,7 @@ EXAMPLES = {
 }
 
 
+@pytest.mark.examples
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_the_examples_in_the_docs_run_without_a_warning(page, tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")

@@ -181,11 +181,14 @@ def test_what_cannot_work_is_refused_with_the_remedy(call, message):
 def test_a_monotone_network_is_trained_by_optax_and_by_the_search():
     def network(theta, y):
         height, slope, shift = theta.reshape(3, -1)
-        return jax.nn.sigmoid((y[:, None] / 20 - 1) * jnp.exp(slope) + shift) @ jnp.exp(height)
+        return jax.nn.sigmoid(y[:, None] * jnp.exp(slope) + shift) @ jnp.exp(height)
 
     data = mixed(2000)
-    x, y = np.c_[np.sin(np.pi * data.x), data.w, data.g == "b", data.g == "c"], data.y.to_numpy()
-    family = jt.Transform(network, ([-3] * 24, [3] * 24))
+    x = np.c_[np.sin(np.pi * data.x), data.w, data.g == "b", data.g == "c"]
+    z = np.sqrt(data.y.to_numpy())
+    y = np.arcsinh(2 * z - 11)  # far from any power
+    # Sigmoids bend like sinh only if they can be centred beyond the data.
+    family = jt.Transform(network, ([-3] * 16 + [-8] * 8, [3] * 16 + [8] * 8))
     options = {"transform": family, "smoother": LINES, "criterion": OWN}
     adam, theta = optax.adam(0.05), np.random.default_rng(0).normal(size=24)
 
@@ -195,9 +198,10 @@ def test_a_monotone_network_is_trained_by_optax_and_by_the_search():
         return theta + update, state
 
     def error(theta):
-        return 1 - np.corrcoef(network(theta, y), np.sqrt(y))[0, 1] ** 2
+        return 1 - np.corrcoef(network(theta, y), z)[0, 1] ** 2
 
     state, start = adam.init(theta), error(theta)
     for _ in range(300):
         theta, state = step(theta, state)
-    assert max(error(theta), error(jt.estimate(x, y, max_steps=30, **options))) < 1e-3 < start / 5
+    assert error(theta) < start / 20
+    assert error(jt.estimate(x, y, max_steps=60, **options)) < start / 20

@@ -4,7 +4,7 @@ import pytest
 import jaxtrans as jt
 from jaxtrans._core.profile import COARSE_ROWS
 from tests import literal
-from tests.designs import central, close, model_1, stored
+from tests.designs import central, close, jit, model_1, stored
 
 SMOOTHER = jt.Backfitting(bandwidth=0.25)
 
@@ -119,5 +119,6 @@ def test_the_rough_profile_of_a_large_sample_is_the_loss(criterion, tolerance):
     X, y = model_1(COARSE_ROWS + 5, skewed=True)
     x = jt.Covariates(smooth=X[:, 1], linear=X[:, 0] ** 2, categorical=X[:, 0] > 0, levels=(2,))
     thetas = [-1.0, 0.0, 0.5, 2.0]
-    exact = [float(jt.loss(theta, x, y, criterion=criterion)) for theta in thetas]
+    loss = jit(lambda theta, x, y: jt.loss(theta, x, y, criterion=criterion))
+    exact = [float(loss(theta, x, y)) for theta in thetas]
     assert list(jt.profile(thetas, x, y, criterion=criterion)) == pytest.approx(exact, **tolerance)

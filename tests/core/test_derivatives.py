@@ -115,7 +115,7 @@ def own(p):
         return weights @ ((residuals**2 + 0.01) ** power * (2 + jnp.tanh(X[:, 0])))
 
     return {
-        "transform": jt.Transform(lambda t, y: (y + shift) ** t, (0.05, 2), domain=(0, np.inf)),
+        "transform": jt.Transform(lambda t, y: (y + shift) ** t / t, (-1.9, 2), domain=(0, np.inf)),
         "criterion": jt.Criterion(criterion),
         "smoother": jt.Smoother(functools.partial(least_squares, ridge=ridge)),
         "weights": p["weights"],

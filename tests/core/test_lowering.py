@@ -13,7 +13,7 @@ from jaxtrans._api.calls import call_of
 from jaxtrans._core import solver
 from jaxtrans._core.jackknife import jackknife
 from jaxtrans._core.outcome import outcome
-from tests.designs import model_1
+from tests.designs import jit, model_1
 
 N = 40_000
 THETAS = np.linspace(-1, 2, 33)
@@ -93,8 +93,8 @@ def test_one_setting_bounds_the_working_memory_whatever_the_grid():
         [jax.ShapeDtypeStruct(shape, float) for shape in [(20_000, 2), (20_000,)]],
         2**25,
     )
-    program = jax.jit(
+    program = jit(
         functools.partial(jt.profile, np.linspace(-1, 2, 2000), batching="gpu", memory=budget)
     )
-    compiled = program.lower(*arguments).compile({"xla_backend_optimization_level": 0})
+    compiled = program.lower(*arguments).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < budget

@@ -13,7 +13,7 @@ WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, 200)
 
 def test_vmap_over_data_sets_and_weights_is_a_loop():
     batch = [(*model_1(200, seed), np.roll(WEIGHTS, seed)) for seed in range(3)]
-    found = jax.jit(jax.vmap(lambda X, y, w: jt.estimate(X, y, weights=w)))(
+    found = jit(jax.vmap(lambda X, y, w: jt.estimate(X, y, weights=w)))(
         *map(np.stack, zip(*batch, strict=True))
     )
     np.testing.assert_allclose(
