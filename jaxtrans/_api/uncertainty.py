@@ -18,10 +18,10 @@ from jaxtrans._core.jackknife import row_influence
 from jaxtrans._core.outcome import freedom_at
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.resampling import Centre, choose_method
-from jaxtrans._core.sandwich import small_sample_factor
 from jaxtrans._core.search import Search
 from jaxtrans._core.tracing import core_settings
 from jaxtrans._core.trees import constant, is_traced
+from jaxtrans._core.variance import small_sample_factor
 from jaxtrans._errors import InputError, warn
 from jaxtrans._runtime.options import MOST_RESAMPLES, checked_key, whole_number
 

@@ -4,6 +4,7 @@ Those values may be the caller's tracers. As leaves they pass through the stages
 derivatives like any other argument, so they can be mapped over and differentiated.
 """
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.typing import DTypeLike
 
 from jaxtrans._core.tracing import rolled
 from jaxtrans._core.trees import constant, is_traced, record, static
@@ -88,9 +90,8 @@ class Closure:
     def __call__(self, *args: Array) -> Array:
         """The result has the precision of the first argument."""
         jaxpr = self.program.jaxpr
-        # The values may have lost the weak types that they were traced with, or gained precision.
         given = zip((*self.values, *args), (*jaxpr.constvars, *jaxpr.invars), strict=True)
-        cast = [jnp.asarray(value, var.aval.dtype) for value, var in given]  # type: ignore[attr-defined]
+        cast = [_as_traced(value, var.aval.dtype) for value, var in given]  # type: ignore[attr-defined]
         closed = ClosedJaxpr(jaxpr, cast[: len(self.values)])
         return rolled(jaxpr_as_fun(closed))(*cast[len(self.values) :])[0].astype(args[0].dtype)
 
@@ -115,6 +116,17 @@ class Elementwise:
         fixed, rows = args[: self.shared], jnp.broadcast_arrays(*args[self.shared :])
         mapped = jax.vmap(functools.partial(self.closure, *fixed))
         return mapped(*(values.reshape(-1, 1) for values in rows)).reshape(rows[0].shape)
+
+
+def _as_traced(value: Array, dtype: DTypeLike) -> Array:
+    value = jnp.asarray(value, dtype)
+    # An array that shard_map closes over has the outer mesh until some operation has touched it.
+    return value * 1 if jnp.issubdtype(dtype, jnp.number) else value
+
+
+def _anywhere() -> contextlib.AbstractContextManager[object]:
+    """What is traced under no mesh can be run under any."""
+    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
 def _sizes(jaxpr: Jaxpr) -> Iterator[int]:
@@ -145,7 +157,8 @@ def _responds(program: _Program, position: int) -> bool | None:
     variables = (tuple(program.jaxpr.constvars), list(program.jaxpr.invars))
     examples = jax.tree.map(lambda var: Example(var.aval.shape, var.aval.dtype), variables)
     try:
-        jax.eval_shape(differentiated, *examples)
+        with _anywhere():
+            jax.eval_shape(differentiated, *examples)
     except (*_FAILURES, NotImplementedError):  # such as a callback, or a rule for reverse mode only
         return None
     return reached[0]
@@ -211,7 +224,7 @@ class Role:
     def _attempt(self, function: Function, examples: tuple[Example, ...]) -> Closure:
         try:
             # A new wrapper keeps JAX from reusing an earlier trace, with earlier values.
-            with jax.default_matmul_precision("highest"):
+            with jax.default_matmul_precision("highest"), _anywhere():
                 traced, result = jax.make_jaxpr(rolled(function), return_shape=True)(*examples)
         except InputError:
             raise

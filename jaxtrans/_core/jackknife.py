@@ -16,12 +16,12 @@ from jaxtrans._core.criteria.base import Expansion, expand
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import batched_map
-from jaxtrans._core.sandwich import influence_of
 from jaxtrans._core.score import score_pieces
 from jaxtrans._core.smoothers.backfitting import backfit_pullback
 from jaxtrans._core.smoothers.binned import regress
 from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
+from jaxtrans._core.variance import influence_of
 
 
 def jackknife(problem: Problem, theta: Array, direction: Array) -> tuple[Array, Array]:

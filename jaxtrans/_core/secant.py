@@ -123,7 +123,7 @@ def _advance(
 def descend(
     slope: Slope, space: Space, losses: Array, tolerance: Tolerance, max_steps: int
 ) -> Progress:
-    """Refine the best of `losses`, which are those of an even grid,."""
+    """Refine the best of `losses`, which are those of an even grid."""
 
     def step(now: Progress) -> Progress:
         limits = (tolerance, float(max_steps))

@@ -38,6 +38,11 @@ class Structure:
     def __post_init__(self) -> None:
         if not callable(self.function) and (self._form == "general" or self.function is not None):
             raise InputError(f"Structure needs a JAX function; got {self.function!r}.")
+        if is_traced(self.means):
+            raise InputError(
+                "A Structure's means cannot be traced. Fix them at numbers, and let its function "
+                "add the traced amounts."
+            )
         if self.means is not None:
             object.__setattr__(self, "means", tuple(self.means))
 

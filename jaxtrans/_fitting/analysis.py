@@ -37,7 +37,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
             f"No θ in the search gives a finite criterion: {options.transform.name} overflows, is "
             f"undefined or is not increasing on {sample.terms.response.label}, or the structure "
             "cannot reach its values. Check the function, narrow the bounds, or rescale the "
-            "response."
+            "response." + " Your criterion itself may return NaN." * options.rule.sees_columns
         )
     influence = intervals.influence_of(*engine.sensitivity(theta))
     low, high = np.asarray(engine.space.low), np.asarray(engine.space.high)

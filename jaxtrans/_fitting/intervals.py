@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxtrans._core import jackknife
-from jaxtrans._core import sandwich as sandwiches
+from jaxtrans._core import jackknife, variance
 from jaxtrans._errors import InputError, check_choice
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
@@ -53,17 +52,17 @@ def wald_pvalue(statistic: ArrayLike, restrictions: int, n_clusters: int | None)
 
 def invert_curvature(curvature: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return sandwiches.invert_curvature(curvature)
+        return variance.invert_curvature(curvature)
 
 
 def influence_of(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return sandwiches.influence_of(curvature, pull)
+        return variance.influence_of(curvature, pull)
 
 
 def small_sample_factor(n: int, freedom: float, n_clusters: int | None) -> float:
     clusters = None if n_clusters is None else np.array(n_clusters)
-    return float(sandwiches.small_sample_factor(np.array(n), freedom, clusters))
+    return float(variance.small_sample_factor(np.array(n), freedom, clusters))
 
 
 def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarray:

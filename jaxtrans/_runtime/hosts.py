@@ -99,6 +99,9 @@ class Hosts(NamedTuple):
     def replicate(self, value: ArrayLike) -> jax.Array:
         """Put a value that every process holds on every device."""
         assert self.mesh is not None
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            data = self.replicate(jax.random.key_data(value))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(value))
         value = np.asarray(value)
         parts = [jax.device_put(value, device) for device in self.mesh.local_devices]
         sharding = NamedSharding(self.mesh, PartitionSpec())

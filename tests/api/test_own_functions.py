@@ -158,6 +158,7 @@ REFUSALS = [
         lambda: jt.estimate(X, Y, smoother=jt.Smoother(lambda X, z, w: jnp.round(z))),
         "derivative in z",
     ),
+    (lambda: jax.grad(lambda a: jt.Structure(jnp.add, (a, None)))(1.0), "cannot be traced"),
     (lambda: jt.fit(X, Y, smoother=LINES), "jt.estimate"),
     (lambda: jt.fit(X, Y, criterion=OWN, mesh=MESH), "mesh"),
     (lambda: jt.estimate(X, Y, smoother=LINES, mesh=MESH), "mesh"),

@@ -22,7 +22,7 @@ else:
     )
 
 import jaxtrans as jt  # noqa: E402
-from tests.designs import awkward, least_squares, mixed  # noqa: E402
+from tests.designs import awkward, jit, least_squares, mixed  # noqa: E402
 
 FORMULA = "y ~ s(x) + w + g"
 mesh, data = jax.make_mesh((jax.device_count(),), ("rows",)), mixed(2000)
@@ -43,6 +43,13 @@ if role == "devices":
         result["under"] = jt.fit_formula(FORMULA, data, mesh=mesh).theta
         sharded = jax.device_put((x, y), jax.P("rows"))
         result["loss"] = float(jax.jit(functools.partial(loss, mesh=mesh))(*sharded))
+
+        def shifted(x, y, shift):
+            family = jt.Transform(lambda t, y: (y + shift) ** t, (0.1, 2))
+            options = {"transform": family, "criterion": "gaussian", "mesh": mesh}
+            return jt.loss(0.5, jt.Covariates(linear=x), y, **options)
+
+        result["closure"] = float(jit(shifted)(*sharded, 2.0))
 elif role == "some":
     # The first process is left out of the mesh.
     mesh = jax.sharding.Mesh(jax.devices()[1:], ("rows",))

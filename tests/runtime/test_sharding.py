@@ -56,6 +56,8 @@ def test_a_mesh_works_under_set_mesh(found):
     assert found["loss"] == pytest.approx(
         float(jt.loss(0.5, data.x, data.y, criterion="gaussian")), rel=1e-5
     )
+    lines = jt.fit_formula("I(y + 2) ~ x", data, criterion="gaussian", grid=[0.5])
+    assert found["closure"] == pytest.approx(lines.profile.loss[0], rel=1e-5)
 
 
 def test_a_mesh_may_leave_some_processes_out(gaussian):

@@ -82,7 +82,9 @@ class Family:
         return None
 
     def log_slope(self, theta: Array, y: Array) -> Array:
-        return jnp.log(jax.jvp(lambda y: self.value(theta, y), (y,), (jnp.ones_like(y),))[1])
+        # `ones_like` fails for an array that shard_map closes over.
+        ones = jnp.ones(y.shape, y.dtype)
+        return jnp.log(jax.jvp(lambda y: self.value(theta, y), (y,), (ones,))[1])
 
     def inverse(self, theta: Array, z: Array) -> Array:
         # Any point where the function is defined tells on which side an undefined one lies.
