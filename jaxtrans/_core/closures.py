@@ -7,7 +7,6 @@ derivatives like any other argument, so they can be mapped over and differentiat
 import contextlib
 import dataclasses
 import functools
-import inspect
 import math
 from collections.abc import Callable, Iterator
 
@@ -20,15 +19,11 @@ from jax.typing import DTypeLike
 
 from jaxtrans._core.tracing import rolled
 from jaxtrans._core.trees import constant, is_traced, record, static
-from jaxtrans._errors import InputError
 
 Function = Callable[..., Array]
 Example = jax.ShapeDtypeStruct
 
-# What goes wrong whatever the shapes, and what may only be a matter of the shapes.
-_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-_FAILURES = (TypeError, ValueError, IndexError, AttributeError)
-_REAL = ("bool", "integral", "real floating")
+FAILURES = (TypeError, ValueError, IndexError, AttributeError)  # of a function that is traced
 
 
 @constant
@@ -39,19 +34,6 @@ class Plain:
 
     def __call__(self, *args: Array) -> Array:
         return self.function(*args)
-
-
-@dataclasses.dataclass(frozen=True)
-class Absent:
-    """Stands for a function that a saved model was fitted with, and has not been given again."""
-
-    option: str
-
-    def __call__(self, *args: Array) -> Array:
-        raise InputError(
-            f"This needs your own function in the model's {self.option}, and code is never saved. "
-            f"Pass it again: jt.load(path, {self.option}=...)."
-        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,6 +64,19 @@ class Closure:
     values: tuple[Array, ...]
     program: _Program = static()
 
+    @classmethod
+    def of(cls, function: Function, *examples: Example) -> "Closure | None":
+        """None unless the function returns one array of real numbers."""
+        # A new wrapper keeps JAX from reusing an earlier trace, with earlier values.
+        with jax.default_matmul_precision("highest"), _anywhere():
+            traced, result = jax.make_jaxpr(rolled(function), return_shape=True)(*examples)
+        real = ("bool", "integral", "real floating")
+        if not isinstance(result, Example) or not jnp.isdtype(result.dtype, real):
+            return None
+        # Programs outlive a trace, so they must not keep hold of its tracers.
+        source = object() if is_traced(traced.consts) else _Identity(function)
+        return cls(tuple(traced.consts), _Program(traced.jaxpr, source, str(traced.jaxpr)))
+
     @property
     def result(self) -> Example:
         found = self.program.jaxpr.outvars[0].aval
@@ -97,7 +92,7 @@ class Closure:
 
     @property
     def scratch(self) -> int:
-        """A generous bound on its working memory, in bytes."""
+        """A rough figure for its working memory: the bytes of four of its largest arrays."""
         return 4 * max(_sizes(self.program.jaxpr), default=0)
 
     def responds_to(self, position: int) -> bool | None:
@@ -159,81 +154,6 @@ def _responds(program: _Program, position: int) -> bool | None:
     try:
         with _anywhere():
             jax.eval_shape(differentiated, *examples)
-    except (*_FAILURES, NotImplementedError):  # such as a callback, or a rule for reverse mode only
+    except (*FAILURES, NotImplementedError):  # such as a callback, or a rule for reverse mode only
         return None
     return reached[0]
-
-
-@dataclasses.dataclass(frozen=True)
-class Role:
-    """What a user's function is for, and how to tell the user that it does not fit."""
-
-    name: str
-    arguments: tuple[str, ...]
-    returns: str
-
-    def _refusal(self, cause: str) -> InputError:
-        return InputError(
-            f"The {self.name} {cause}. Write it as function({', '.join(self.arguments)}) with "
-            f"jax.numpy, use jnp.where in place of if, and return {self.returns}."
-        )
-
-    def trace(self, function: Function, shape: tuple[int, ...], *examples: Example) -> Closure:
-        """Trace for arguments like the `examples`, and require a result of that `shape`."""
-        closure = self._attempt(function, examples)
-        if closure.result.shape != shape:
-            raise self._refusal(f"returns shape {closure.result.shape} where {shape} is needed")
-        return closure
-
-    def elementwise(self, function: Function, *examples: Example, shared: int = 0) -> Elementwise:
-        """Trace for one row. The first `shared` arguments are the same for every row."""
-        closure = self._attempt(function, examples)
-        if closure.result.size != 1:
-            raise self._refusal(f"returns shape {closure.result.shape} for one value")
-        return Elementwise(closure, shared)
-
-    def check(self, function: Function, rank: int, *examples: Example) -> None:
-        """Refuse what cannot work for any data. The `examples` need not have the data's shapes."""
-        if isinstance(function, Absent):
-            return
-        if not callable(function):
-            raise self._refusal(f"must be a function; got {function!r}")
-        try:
-            inspect.signature(function).bind(*examples)
-        except TypeError as error:
-            raise self._refusal(f"takes the wrong arguments ({error})") from error
-        except ValueError:
-            pass  # it has no signature
-        try:
-            found = self._attempt(function, examples).result.shape
-        except InputError as error:
-            if error.__cause__ is None or isinstance(error.__cause__, _UNTRACEABLE):
-                raise
-        else:
-            if len(found) != rank:
-                raise self._refusal(f"returns an array with {len(found)} axes, not {rank}")
-
-    def check_weighting(self, closure: Closure) -> None:
-        if closure.responds_to(self.arguments.index("weights")) is False:
-            raise InputError(
-                f"The {self.name} does not use its weights. Sampling weights, the standard error "
-                "and the bootstrap all act through them, so weight every sum over the rows: write "
-                "weights @ values in place of values.mean()."
-            )
-
-    def _attempt(self, function: Function, examples: tuple[Example, ...]) -> Closure:
-        try:
-            # A new wrapper keeps JAX from reusing an earlier trace, with earlier values.
-            with jax.default_matmul_precision("highest"), _anywhere():
-                traced, result = jax.make_jaxpr(rolled(function), return_shape=True)(*examples)
-        except InputError:
-            raise
-        except _FAILURES as error:
-            shapes = ", ".join(str(example.shape) for example in examples)
-            reason = (str(error) or type(error).__name__).splitlines()[0]
-            raise self._refusal(f"cannot be traced for shapes {shapes} ({reason})") from error
-        if not isinstance(result, Example) or not jnp.isdtype(result.dtype, _REAL):
-            raise self._refusal("does not return one array of real numbers")
-        # Programs outlive a trace, so they must not keep hold of its tracers.
-        source = object() if is_traced(traced.consts) else _Identity(function)
-        return Closure(tuple(traced.consts), _Program(traced.jaxpr, source, str(traced.jaxpr)))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxtrans._core.closures import Absent, Elementwise, Example, Role
+from jaxtrans._core.closures import Elementwise, Example
+from jaxtrans._core.roles import Absent, Role
 from jaxtrans._core.trees import at_hand, constant, is_traced, record, static
 from jaxtrans._errors import InputError, check_choice
 

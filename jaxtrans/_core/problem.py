@@ -6,6 +6,7 @@ import jax
 from jax import Array
 
 from jaxtrans._core import stages
+from jaxtrans._core.closures import Closure
 from jaxtrans._core.criteria.base import Judge, Point, Rule, expand, loss_and_slope, loss_at
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.design import Design, Weights
@@ -17,6 +18,7 @@ from jaxtrans._core.space import Space
 from jaxtrans._core.stages import stage
 from jaxtrans._core.structures import Form
 from jaxtrans._core.transforms import Family
+from jaxtrans._errors import InputError
 
 
 class Model(NamedTuple):
@@ -33,13 +35,24 @@ class Model(NamedTuple):
         return self.form.is_additive and self.smoothing.is_linear
 
     @property
+    def _own_functions(self) -> dict[str, Closure]:
+        both = {"criterion": self.rule.own_function, "smoother": self.smoothing.own_function}
+        return {name: function for name, function in both.items() if function is not None}
+
+    @property
     def scratch(self) -> int:
         """The bytes that a user's functions take at one θ."""
-        return self.rule.scratch + self.smoothing.scratch
+        return sum(function.scratch for function in self._own_functions.values())
 
     def check_weighting(self) -> None:
-        self.rule.check_weighting()
-        self.smoothing.check_weighting()
+        """Refuse a user's function that ignores the weights, which both kinds take third."""
+        for name, function in self._own_functions.items():
+            if function.responds_to(2) is False:
+                raise InputError(
+                    f"The {name} does not use its weights. Sampling weights, the standard error "
+                    "and the bootstrap all act through them, so weight every sum over the rows: "
+                    "write weights @ values in place of values.mean()."
+                )
 
 
 class Evaluation(NamedTuple):

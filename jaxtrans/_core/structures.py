@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxtrans._core.blocks import Shape
-from jaxtrans._core.closures import Elementwise, Example, Plain, Role
+from jaxtrans._core.closures import Elementwise, Example, Plain
+from jaxtrans._core.roles import Role
 from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._errors import InputError, check_choice
 

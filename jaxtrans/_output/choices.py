@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrans._core.closures import Absent
 from jaxtrans._core.criteria import CRITERIA, IV
 from jaxtrans._core.criteria.written import Written
+from jaxtrans._core.roles import Absent
 from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._errors import InputError
 from jaxtrans._fitting.record import Record

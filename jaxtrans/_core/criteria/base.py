@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrans._core.closures import Closure
 from jaxtrans._core.criteria.residuals import Residuals, summarise
 from jaxtrans._core.design import Design, Stacks, Survey, Weights
 from jaxtrans._core.response import Response
@@ -69,12 +70,9 @@ class Rule(Generic[State]):
         return type(self).moments is not Rule.moments
 
     @property
-    def scratch(self) -> int:
-        """The bytes that one evaluation takes, beyond a few numbers a row."""
-        return 0
-
-    def check_weighting(self) -> None:
-        """Refuse if changing the weights would not act as a change in the sample."""
+    def own_function(self) -> Closure | None:
+        """The user's function, if it is made from one."""
+        return None
 
     def check_jackknife(self) -> None:
         """Refuse if not even `smoothed` can be differentiated."""

@@ -6,9 +6,10 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.closures import Closure, Example, Role
+from jaxtrans._core.closures import Closure, Example
 from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
+from jaxtrans._core.roles import Role
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.transforms.base import typical_size
 from jaxtrans._core.trees import record, setting, static
@@ -74,12 +75,8 @@ class Written(Rule[View]):
         return self.function is None or bool(self.function.responds_to(0))
 
     @property
-    def scratch(self) -> int:
-        return 0 if self.function is None else self.function.scratch
-
-    def check_weighting(self) -> None:
-        assert self.function is not None
-        _ROLE.check_weighting(self.function)
+    def own_function(self) -> Closure | None:
+        return self.function
 
     def check_jackknife(self) -> None:
         if not self.is_smooth:

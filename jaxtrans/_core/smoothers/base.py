@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.blocks import DENSE, Shape
+from jaxtrans._core.closures import Closure
 from jaxtrans._core.design import Design, Weights
 from jaxtrans._core.kernels import Choice, checked_order
 from jaxtrans._core.sizes import Sizes
@@ -111,12 +112,9 @@ class Smoothing:
         return self
 
     @property
-    def scratch(self) -> int:
-        """The bytes that one regression takes, beyond a few numbers a row."""
-        return 0
-
-    def check_weighting(self) -> None:
-        """Refuse if changing the weights would not act as a change in the sample."""
+    def own_function(self) -> Closure | None:
+        """The user's function, if it is made from one."""
+        return None
 
     def check_derivative(self) -> None:
         """Refuse if the fitted values cannot be differentiated in z."""

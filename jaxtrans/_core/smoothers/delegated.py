@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.closures import Closure, Role
+from jaxtrans._core.closures import Closure
 from jaxtrans._core.design import Design, Weights
+from jaxtrans._core.roles import Role
 from jaxtrans._core.rows import batched_map, dot
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
@@ -68,12 +69,8 @@ class Delegated(Smoothing):
         return dataclasses.replace(self, columns=columns)
 
     @property
-    def scratch(self) -> int:
-        return 0 if self.function is None else self.function.scratch
-
-    def check_weighting(self) -> None:
-        assert self.function is not None
-        _ROLE.check_weighting(self.function)
+    def own_function(self) -> Closure | None:
+        return self.function
 
     def check_derivative(self) -> None:
         assert self.function is not None

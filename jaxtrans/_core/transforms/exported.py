@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxtrans._core.closures import Example, Role
+from jaxtrans._core.closures import Example
+from jaxtrans._core.roles import Role
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.tracing import core_settings, rolled
 from jaxtrans._core.transforms import FAMILIES
