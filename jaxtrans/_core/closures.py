@@ -38,10 +38,14 @@ class Plain:
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    jaxpr: Jaxpr = dataclasses.field(compare=False)
+    jaxpr: ClosedJaxpr = dataclasses.field(compare=False)  # of the values and then the arguments
     # The text tells apart two traces of one function between which a number has been changed.
     source: object
     text: str
+
+    @property
+    def examples(self) -> list[Example]:
+        return [Example(aval.shape, aval.dtype) for aval in self.jaxpr.in_avals]
 
 
 class _Identity:
@@ -70,34 +74,36 @@ class Closure:
         # A new wrapper keeps JAX from reusing an earlier trace, with earlier values.
         with jax.default_matmul_precision("highest"), _anywhere():
             traced, result = jax.make_jaxpr(rolled(function), return_shape=True)(*examples)
+            values = tuple(traced.consts)
+            # Programs outlive a trace, so they must not keep hold of its tracers.
+            opened = jax.make_jaxpr(
+                lambda values, args: jaxpr_as_fun(ClosedJaxpr(traced.jaxpr, values))(*args)
+            )(values, examples)
         real = ("bool", "integral", "real floating")
         if not isinstance(result, Example) or not jnp.isdtype(result.dtype, real):
             return None
-        # Programs outlive a trace, so they must not keep hold of its tracers.
-        source = object() if is_traced(traced.consts) else _Identity(function)
-        return cls(tuple(traced.consts), _Program(traced.jaxpr, source, str(traced.jaxpr)))
+        source = object() if is_traced(values) else _Identity(function)
+        return cls(values, _Program(opened, source, str(opened)))
 
     @property
     def result(self) -> Example:
-        found = self.program.jaxpr.outvars[0].aval
-        return Example(found.shape, found.dtype)  # type: ignore[attr-defined]
+        found = self.program.jaxpr.out_avals[0]
+        return Example(found.shape, found.dtype)
 
     def __call__(self, *args: Array) -> Array:
         """The result has the precision of the first argument."""
-        jaxpr = self.program.jaxpr
-        given = zip((*self.values, *args), (*jaxpr.constvars, *jaxpr.invars), strict=True)
-        cast = [_as_traced(value, var.aval.dtype) for value, var in given]  # type: ignore[attr-defined]
-        closed = ClosedJaxpr(jaxpr, cast[: len(self.values)])
-        return rolled(jaxpr_as_fun(closed))(*cast[len(self.values) :])[0].astype(args[0].dtype)
+        given = zip((*self.values, *args), self.program.examples, strict=True)
+        cast = [_as_traced(value, example.dtype) for value, example in given]
+        return rolled(jaxpr_as_fun(self.program.jaxpr))(*cast)[0].astype(args[0].dtype)
 
     @property
     def scratch(self) -> int:
         """A rough figure for its working memory: the bytes of four of its largest arrays."""
-        return 4 * max(_sizes(self.program.jaxpr), default=0)
+        return 4 * max(_sizes(self.program.jaxpr.jaxpr), default=0)
 
     def responds_to(self, position: int) -> bool | None:
         """Whether its derivative in that argument is not zero everywhere; None if it has none."""
-        return _responds(self.program, position)
+        return _responds(self.program, len(self.values) + position)
 
 
 @record
@@ -143,17 +149,16 @@ def _responds(program: _Program, position: int) -> bool | None:
         reached[0] = not isinstance(tangents[0], SymbolicZero)
         return primals[0], jnp.zeros_like(primals[0])
 
-    def differentiated(values: tuple[Array, ...], args: list[Array]) -> None:
+    def differentiated(*args: Array) -> None:
         def moved(one: Array) -> Array:
-            return probe(Closure(values, program)(*args[:position], one, *args[position + 1 :]))
+            (result,) = jaxpr_as_fun(program.jaxpr)(*args[:position], one, *args[position + 1 :])
+            return probe(result.astype(one.dtype))
 
         jax.jvp(moved, (args[position],), (args[position],))
 
-    variables = (tuple(program.jaxpr.constvars), list(program.jaxpr.invars))
-    examples = jax.tree.map(lambda var: Example(var.aval.shape, var.aval.dtype), variables)
     try:
         with _anywhere():
-            jax.eval_shape(differentiated, *examples)
+            jax.eval_shape(differentiated, *program.examples)
     except (*FAILURES, NotImplementedError):  # such as a callback, or a rule for reverse mode only
         return None
     return reached[0]
