@@ -36,7 +36,7 @@ def _fit(options: dict[str, Any], X: Any, y: Any) -> tuple[Any, Any]:
     """θ̂ and the components at the rows, without the standard errors that jt.fit would add."""
     call = call_of(X, y, None, options)
     problem = call.problem()
-    theta = solver.estimate(problem, call.search)
+    theta = solver.estimate(problem, call.search)[0]
     chunk = jax.tree.map(lambda rows: rows[0], problem.design.basis)
     return theta, jnp.stack(
         basis.components(call.plan.shape, chunk, problem.evaluate(theta).regression.coefficients)

@@ -26,7 +26,7 @@ import jaxtrans as jt
 from jaxtrans._core import profile
 from jaxtrans._core.criteria import pl
 from jaxtrans._core.design import automatic_grid
-from jaxtrans._core.profile import COARSE_ROWS
+from jaxtrans._core.rows import COARSE_ROWS
 from jaxtrans._runtime import programs
 
 HERE = Path(__file__).parent

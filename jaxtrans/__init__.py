@@ -6,7 +6,8 @@ from jaxtrans._api.pure import estimate, loss, profile, score, smooth
 from jaxtrans._api.result import Fit, load
 from jaxtrans._api.result import _unpickle_fit as _unpickle_fit
 from jaxtrans._api.uncertainty import bootstrap, influence, standard_error
-from jaxtrans._core.criteria import IV, MD, PL, Criterion
+from jaxtrans._core.censoring import Censoring
+from jaxtrans._core.criteria import IV, MD, ML, PL, Criterion
 from jaxtrans._core.design import Covariates
 from jaxtrans._core.smoothers.backfitting import Backfitting
 from jaxtrans._core.smoothers.delegated import Smoother
@@ -19,8 +20,10 @@ from jaxtrans._version import __version__
 __all__ = [
     "IV",
     "MD",
+    "ML",
     "PL",
     "Backfitting",
+    "Censoring",
     "Covariates",
     "Criterion",
     "Fit",

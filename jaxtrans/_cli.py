@@ -23,15 +23,23 @@ from jaxtrans._data.table import Table
 from jaxtrans._errors import check_choice
 from jaxtrans._files.readers import read_table
 from jaxtrans._files.reading import Dialect, Request, clean_name
-from jaxtrans._output import storage
+from jaxtrans._output import storage, summary
 from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
 
 _EXAMPLES = """examples:
   jaxtrans fit wages.csv "wage ~ s(education) + s(experience) + region"
   jaxtrans fit wages.xlsx "wage ~ s(age)" --criterion md --bootstrap 999 --json
   jaxtrans fit wages.dta "wage ~ s(age)" --save wages.jxt --report wages.html
+  jaxtrans fit wages.csv "wage ~ s(age) + region" --scale "s(age)" --top 2500
   jaxtrans predict wages.jxt new.csv --kind median --interval 0.9 > predicted.csv
 """
+_CENSORING = {
+    "top": "a cap: from here up, the response is only known to be at least this",
+    "bottom": "a floor, likewise",
+    "event": "0 where the response is only known to exceed the recorded one",
+    "upper": "the upper end of a bracket, whose lower end is the recorded response",
+    "rounded": "the step to which the response was rounded",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -45,6 +53,13 @@ class _Parser(argparse.ArgumentParser):
 
 def _bandwidth(text: str) -> Any:
     return text if text.isalpha() else [float(part) for part in text.split(",")]
+
+
+def _number_or_column(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return clean_name(text)
 
 
 def _delimiter(text: str) -> str:
@@ -68,8 +83,9 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument
     add("file", metavar="FILE", help=kinds)
     add("formula", metavar="FORMULA", help="s(x) is smooth; other terms are linear or categorical")
-    add("--transform", default="boxcox", metavar="NAME", help=", ".join(FAMILIES))
-    add("--criterion", default="pl", metavar="NAME", help=", ".join(CRITERIA))
+    add("--transform", default="boxcox", metavar="NAME", help=", ".join([*FAMILIES, "spline"]))
+    add("--criterion", metavar="NAME", help=", ".join(CRITERIA))
+    add("--scale", nargs="?", const=True, metavar="TERMS", help="of log σ; by default, those of m")
     add("--smoother", metavar="NAME", help=", ".join(SMOOTHERS))
     add("--structure", default="additive", metavar="NAME", help="additive, multiplicative")
     add("--bandwidth", type=_bandwidth, metavar="H", help="cv, joint, or numbers such as 2,0.5")
@@ -84,12 +100,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print one JSON object")
     add("--report", metavar="PAGE", help="write a self-contained HTML page")
     add("--save", metavar="MODEL", help="write the model, for jaxtrans predict")
+    add = fit.add_argument_group("censoring; each takes a number or a column").add_argument
+    for name, meaning in _CENSORING.items():
+        add(f"--{name}", type=_number_or_column, metavar="VALUE", help=meaning)
 
     predict = commands.add_parser("predict", help="predict from a saved model, as CSV")
     add = predict.add_argument
     add("model", metavar="MODEL", help="a file written by --save")
     add("file", metavar="FILE", help=kinds)
-    add("--kind", default="mean", help="mean (default), median or transformed")
+    add("--kind", default="mean", help="mean (default), median, transformed or scale")
     add("--interval", type=float, metavar="LEVEL", help="add a prediction interval, such as 0.9")
 
     for command in (fit, predict):
@@ -166,16 +185,34 @@ def _fit(arguments: argparse.Namespace) -> None:
         check_choice("--resampling", arguments.resampling, METHODS)
         if arguments.bootstrap is None:
             raise jt.InputError("--resampling is the method of the bootstrap. Add --bootstrap 999.")
-    named = [name for name in (arguments.weights, arguments.clusters) if name]
+    limits = {k: getattr(arguments, k) for k in _CENSORING if getattr(arguments, k) is not None}
+    given = (arguments.weights, arguments.clusters, *limits.values())
+    named = [name for name in given if name and isinstance(name, str)]
+    scale = arguments.scale if isinstance(arguments.scale, str) else None
 
     def used(columns: list[str]) -> list[str]:
         parsed = formula.parse(arguments.formula, columns, named)
-        return [name for v in (parsed.response, *parsed.variables) for name in v.columns] + named
+        variables = [parsed.response, *parsed.variables]
+        if scale is not None:
+            variables += formula.parse_scale(scale, parsed.response, columns, named).variables
+        return [name for variable in variables for name in variable.columns] + named
 
     quantities = (*formula.names_in(arguments.formula.partition("~")[0]), arguments.weights or "")
-    data = _read(arguments, Request(formula.names_in(arguments.formula) + named, used, quantities))
-    keys = ("transform", "criterion", "smoother", "structure", "bandwidth", "weights", "clusters")
+    quantities += tuple(v for k, v in limits.items() if isinstance(v, str) and k != "event")
+    written = formula.names_in(arguments.formula) + formula.names_in(scale or "")
+    data = _read(arguments, Request(written + named, used, quantities))
+    keys = (
+        "transform",
+        "criterion",
+        "smoother",
+        "structure",
+        "bandwidth",
+        "weights",
+        "clusters",
+        "scale",
+    )
     options = {key: getattr(arguments, key) for key in keys}
+    options["censoring"] = jt.Censoring(**limits) if limits else None
     if arguments.bounds:
         half = len(arguments.bounds) // 2
         options["bounds"] = (arguments.bounds[:half], arguments.bounds[half:])
@@ -206,8 +243,11 @@ def _fit(arguments: argparse.Namespace) -> None:
         "dropped": gaps.by_column,
         "formula": arguments.formula,
         "transform": arguments.transform,
-        "criterion": arguments.criterion,
+        "criterion": fit._record.options.rule.name,
         "converged": fit.converged,
+        "check": {"verdict": summary.verdict(fit._record), "tests": fit.check().to_dict("records")},
+        "set_aside": fit.set_aside.tolist(),
+        "notes": fit._record.estimate.notes,
         "warnings": messages,
     }
     if boot:

@@ -13,6 +13,7 @@ from sklearn.utils.validation import (
 )
 
 import jaxtrans as jt
+from jaxtrans._core.censoring import given
 from jaxtrans._data.formula import quoted
 from jaxtrans._data.sample import rows_needed
 from jaxtrans._data.table import Table, is_categorical, kind_of
@@ -28,7 +29,9 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         transform: a family, or "auto" for Box–Cox if y is positive and Yeo–Johnson otherwise.
-        criterion, smoother, structure, bandwidth, bounds, grid: as for `jaxtrans.fit`.
+        criterion, smoother, structure, bandwidth, bounds, grid, scale: as for `jaxtrans.fit`.
+        censoring: a `jaxtrans.Censoring`. A column of X that it names is no covariate, so it
+            follows its rows through a split; an array does not.
         kind: what `predict` returns, "mean" or "median".
 
     Attributes:
@@ -39,18 +42,21 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
     def __init__(
         self,
         transform: Any = "auto",
-        criterion: Any = "pl",
+        criterion: Any = None,
         smoother: Any = None,
         structure: Any = "additive",
         bandwidth: Any = None,
         bounds: Any = None,
         grid: Any = None,
         kind: str = "mean",
+        scale: Any = None,
+        censoring: Any = None,
     ) -> None:
         # scikit-learn takes anything with an attribute named `transform` for a transformer.
         self._transform = transform
         self.criterion, self.smoother, self.structure = criterion, smoother, structure
         self.bandwidth, self.bounds, self.grid, self.kind = bandwidth, bounds, grid, kind
+        self.scale, self.censoring = scale, censoring
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         names = self._get_param_names()
@@ -81,7 +87,9 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         del options["kind"]
         if isinstance(self._transform, str) and self._transform == "auto":
             options["transform"] = "boxcox" if (y[used] > 0).all() else "yeo_johnson"
-        smooth = [name for name in frame if not is_categorical(name, frame[name])]
+        limits = given(self.censoring).values() if isinstance(self.censoring, jt.Censoring) else ()
+        names = [n for n in frame if n not in [v for v in limits if isinstance(v, str)]]
+        smooth = [name for name in names if not is_categorical(name, frame[name])]
         if used.sum() < rows_needed(1, [1] * len(smooth)):
             warn(
                 f"{used.sum()} rows are too few for {len(smooth)} smooth terms, so the terms are "
@@ -90,7 +98,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
             smooth = []
         response = "y" + "_" * max(map(len, frame.columns)) * ("y" in frame)
         terms = " + ".join(
-            f"s({quoted(name)})" if name in smooth else quoted(name) for name in frame
+            f"s({quoted(name)})" if name in smooth else quoted(name) for name in names
         )
         self.fit_ = jt.fit_formula(
             f"{response} ~ {terms}", frame.assign(**{response: y}), weights=weights, **options

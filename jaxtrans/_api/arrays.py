@@ -2,13 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrans._core import censoring
 from jaxtrans._core.design import Covariates
 from jaxtrans._core.trees import at_hand, is_traced
-from jaxtrans._data import table, validation
+from jaxtrans._data import censored, table, validation
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.options import Options
 
@@ -20,6 +22,8 @@ class Rows(NamedTuple):
     y: Array
     weights: Array | None
     instruments: Array | None
+    scale: Covariates | None = None
+    limits: dict[str, Array] | None = None  # by the argument of `Censoring`
 
 
 def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool) -> Rows:
@@ -36,9 +40,35 @@ def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool
         instruments = _array("instruments", instruments)
         validation.check_length("instruments", len(instruments), rows, name)
         instruments = instruments.reshape(rows, -1)
-    data = Rows(x, y, weights, instruments)
+    data = Rows(x, y, weights, instruments, _scale(options.scale, x, rows), _limits(options, rows))
     _check_values(data, options, name, transformed)
     return data
+
+
+def _scale(scale: Any, x: Covariates, rows: int) -> Covariates | None:
+    if isinstance(scale, str):
+        raise InputError(
+            "Arrays have no names for a formula. Here scale is True, an (n, d) array of smooth "
+            "terms, or a jt.Covariates."
+        )
+    found = None if scale is None else x if scale is True else _covariates(scale, rows)
+    if found is not None and not any(part.shape[1] for part in jax.tree.leaves(found)):
+        raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
+    return found
+
+
+def _limits(options: Options, rows: int) -> dict[str, Array] | None:
+    if options.censoring is None:
+        return None
+    limits = {}
+    for kind, given in censoring.given(options.censoring).items():
+        if isinstance(given, str):
+            raise InputError(f"Arrays have no column names, so pass {kind}= as values here.")
+        limits[kind] = values = _array(kind, given)
+        if values.ndim:
+            validation.check_length(kind, values.size, rows)
+            limits[kind] = values.reshape(-1)
+    return limits
 
 
 def cluster_codes(clusters: Any, data: Rows) -> Array | np.ndarray:
@@ -107,9 +137,11 @@ def _check_values(data: Rows, options: Options, name: str, transformed: bool) ->
     if data.weights is not None:
         validation.check_weights("weights", np.asarray(data.weights))
         used = np.asarray(data.weights) != 0
-    x = data.x
-    named = [("X", x.smooth), ("X", x.linear), ("X", x.surfaces), (name, data.y)]
-    for label, values in [*named, ("weights", data.weights), ("instruments", data.instruments)]:
+    parts = [("X", data.x)] + [("scale", data.scale)] * (data.scale is not None)
+    named = [(k, v) for k, x in parts if x for v in (x.smooth, x.linear, x.surfaces)]
+    y = data.y if data.limits is None else _inside(data, used, options, name)
+    named += [(name, y), ("weights", data.weights), ("instruments", data.instruments)]
+    for label, values in named:
         if values is not None and not is_traced(values):
             values = np.asarray(values)[used]
             if not np.isfinite(values).all():
@@ -118,11 +150,30 @@ def _check_values(data: Rows, options: Options, name: str, transformed: bool) ->
                     f"{label} has missing values. Give those rows weight 0, or use jt.fit, which "
                     "drops them."
                 )
-    if not is_traced(x.categorical):
-        codes = np.asarray(x.categorical)[used]
-        if ((codes < 0) | (codes >= np.array(x.levels)) | (codes % 1 != 0)).any():
-            raise InputError("Categorical codes must be whole numbers from 0 to levels − 1.")
-    if transformed and not is_traced(data.y):
-        y = np.asarray(data.y)[used]
+    for _, x in parts:
+        if x is not None and not is_traced(x.categorical):
+            codes = np.asarray(x.categorical)[used]
+            if ((codes < 0) | (codes >= np.array(x.levels)) | (codes % 1 != 0)).any():
+                raise InputError("Categorical codes must be whole numbers from 0 to levels − 1.")
+    if transformed and y is not None and not is_traced(y):
+        y = np.asarray(y)[used]
         validation.check_domain(name, y, options.family)
         validation.check_varies(name, y.min(), y.max())
+
+
+def _inside(data: Rows, used: Any, options: Options, name: str) -> Any:
+    """Check the censoring and give a point of each interval, if they are at hand."""
+    if is_traced((data.y, data.limits)) or data.limits is None:
+        return None
+    y, result = np.asarray(data.y, float), np.ones(len(data.y))
+    limits = {
+        k: np.broadcast_to(np.asarray(v, float), len(y))[used] for k, v in data.limits.items()
+    }
+    for kind, values in limits.items():
+        if np.isnan(values).any():
+            raise InputError(f"{kind} has missing values. Give those rows weight 0, or use jt.fit.")
+    censored.check(name, y[used], limits, {kind: kind for kind in limits})
+    bounds = list(censored.intervals(name, y[used], limits))
+    censored.check_informative(name, *(int(np.isinf(b).sum()) for b in bounds), len(bounds[0]))  # type: ignore[call-arg]
+    result[used] = censored.inside(bounds, options.family)
+    return result

@@ -13,9 +13,9 @@ from jax.sharding import AbstractMesh, Mesh
 
 from jaxtrans._api import arrays
 from jaxtrans._api.arrays import Rows
-from jaxtrans._core import preparation
+from jaxtrans._core import censoring, preparation
 from jaxtrans._core.blocks import Shape
-from jaxtrans._core.design import Stacks
+from jaxtrans._core.design import Covariates, Stacks
 from jaxtrans._core.draws import Units
 from jaxtrans._core.preparation import Data, Plan
 from jaxtrans._core.problem import Problem
@@ -27,6 +27,7 @@ from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._errors import InputError, count
 from jaxtrans._runtime import plan, programs
 from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
+from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.options import Options, auto_mesh
 
 T = TypeVar("T")
@@ -50,23 +51,41 @@ class Call:
     def weights(self) -> Array:
         return jnp.ones_like(self.data.y) if self.data.weights is None else self.data.weights
 
-    def split(self, *, for_theta: bool = True) -> Data:
-        model, (x, y, weights, instruments) = self.plan.model, self.data
+    def _columns(self, x: Covariates) -> tuple[Array, Array, Array]:
+        """The smooth columns, the linear ones, and the codes."""
         # Codes index tables unchecked, and those of absent rows can be anything.
         codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1)
-        smooth, linear = jnp.concatenate([x.smooth, x.surfaces.reshape(len(y), -1)], 1), x.linear
-        if weights is not None:
-            smooth, linear, y, instruments = jax.tree.map(
-                functools.partial(_harmless, weights == 0), (smooth, linear, y, instruments)
-            )
-        weights = self.weights
+        smooth = jnp.concatenate([x.smooth, x.surfaces.reshape(len(codes), -1)], 1)
+        return *self._present((smooth, x.linear)), codes
+
+    def _present(self, rows: T) -> T:
+        if self.data.weights is None:
+            return rows
+        return jax.tree.map(functools.partial(_harmless, self.data.weights == 0), rows)
+
+    def _bounds(self) -> tuple[Array, Array]:
+        ends = censoring.ends_of(self.data.y, self.data.limits or {}, jnp)
+        return jnp.broadcast_arrays(*ends)  # type: ignore[return-value]
+
+    def split(self, *, for_theta: bool = True) -> Data:
+        model, x, y, weights = self.plan.model, self.data.x, self.data.y, self.weights
+        (smooth, linear, codes), scale, bounds = self._columns(x), None, None
         if for_theta and x.levels and model.smoothing.is_linear:
             weights = jnp.where(_not_alone(codes, x.levels, weights > 0), weights, 0)
-        codes = codes.astype(y.dtype)
-        stacks = Stacks(jnp.concatenate([smooth, codes], 1), linear)
-        data = jax.tree.map(self.plan.layout.split, Data(stacks, y, weights, instruments))
+        if self.data.scale is not None:
+            scale = _stacks(*self._columns(self.data.scale))
+        if self.data.limits is not None:
+            bounds = jnp.stack(self._bounds(), 1)
+            y = censoring.inside(*bounds.T, model.family.domain, jnp)  # type: ignore[call-arg]
+        y, instruments = self._present((y, self.data.instruments))
+        rows = Data(
+            _stacks(smooth, linear, codes), y, weights, instruments, scale=scale, bounds=bounds
+        )
+        data = jax.tree.map(self.plan.layout.split, rows)
         if model.rule.sees_columns or not model.smoothing.is_linear:
-            return data._replace(columns=jnp.concatenate([smooth, linear, codes], 1))
+            return data._replace(
+                columns=jnp.concatenate([smooth, linear, codes.astype(y.dtype)], 1)
+            )
         return data
 
     def problem(self) -> Problem:
@@ -86,16 +105,32 @@ class Call:
 
     def guard(self, value: Array, bad: float) -> Array:
         """Replace the result if traced data would have failed the checks."""
-        x, weights = self.data.x, self.weights
-        codes = (x.categorical >= 0) & (x.categorical < jnp.array(x.levels, jnp.int32))
-        flags = [codes, *(jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces))]
+        weights, flags = self.weights, []
+        for x in filter(None, (self.data.x, self.data.scale)):
+            flags.append((x.categorical >= 0) & (x.categorical < jnp.array(x.levels, jnp.int32)))
+            flags += [jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces)]
+        if self.data.limits is not None:
+            given = (~jnp.isnan(values + 0 * weights) for values in self.data.limits.values())
+            flags += [jnp.less_equal(*self._bounds()), *given]
         flags += [] if self.clusters is None else [self.clusters >= 0]
         fine = functools.reduce(
             jnp.logical_and, [flag.all(tuple(range(1, flag.ndim))) for flag in flags]
         )
         good = ((weights == 0) | (fine & (weights > 0))).all()
-        # The factor spoils the derivative too, which would otherwise be an innocent zero.
+        # The factor spoils a gradient too, which would otherwise be an innocent zero.
         return jnp.where(good, value * jnp.where(good, 1, jnp.nan).astype(value.dtype), bad)
+
+
+def _stacks(smooth: Array, linear: Array, codes: Array) -> Stacks:
+    return Stacks(jnp.concatenate([smooth, codes.astype(smooth.dtype)], 1), linear)
+
+
+def _terms(x: Covariates) -> Shape:
+    return Shape(x.smooth.shape[1], x.surfaces.shape[1], x.levels, x.linear.shape[1], 0, 0)
+
+
+def _with_codes(x: Covariates, given: Covariates) -> Covariates:
+    return dataclasses.replace(x, categorical=jnp.asarray(given.categorical, jnp.int32))
 
 
 def _harmless(absent: Array, values: Array) -> Array:
@@ -131,18 +166,20 @@ def call_of(
     floats = [a.dtype for a in (data.y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]
     wanted = options.dtype or np.result_type(np.float32, *(floats or [float]))
     dtype = jax.dtypes.canonicalize_dtype(wanted)
-    terms = Shape(x.smooth.shape[1], x.surfaces.shape[1], x.levels, x.linear.shape[1], 0, 0)
     ranges = arrays.ranges_of(data) if options.has_bandwidth else None
-    shape = plan.shape_of(options, terms, rows, rows, ranges)
+    shape = plan.shape_of(options, _terms(x), rows, rows, ranges)
     xp = jnp if is_traced(options.smoother) else np
-    planned = plan.plan_of(options, shape, None, rows, rows, dtype, xp)
+    scale = data.scale
+    blocks = scale and blocks_of(plan.scale_shape(_terms(scale), shape), None)
+    planned = plan.plan_of(options, shape, None, rows, rows, dtype, blocks, xp)
     if weights is not None:
         planned.model.check_weighting()
 
     labels = None if clusters is None else jnp.asarray(arrays.cluster_codes(clusters, data))
     data = jax.tree.map(lambda part: jnp.asarray(part, dtype), data)
-    codes = jnp.asarray(x.categorical, jnp.int32)
-    data = data._replace(x=dataclasses.replace(data.x, categorical=codes))
+    data = data._replace(x=_with_codes(data.x, x))
+    if data.scale is not None and scale is not None:
+        data = data._replace(scale=_with_codes(data.scale, scale))
     layout, mesh = planned.layout, callers_mesh(data)
     each = plan.resample_bytes(options, planned, shape, None, dtype)
     in_flight = min(layout.theta_batch, LINE_POINTS)

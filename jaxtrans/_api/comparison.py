@@ -1,6 +1,7 @@
-"""Comparing families and criteria by held-out likelihood."""
+"""Comparing families, criteria and scales by held-out likelihood."""
 
-import itertools
+import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._api import fitting
+from jaxtrans._core.censoring import Censoring
 from jaxtrans._data import sample as samples
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError
+from jaxtrans._fitting import fitted_law
 from jaxtrans._fitting.estimate import plain
 from jaxtrans._fitting.record import Record
 from jaxtrans._runtime.options import Options, whole_number
@@ -21,62 +24,70 @@ def compare(
     y: Any,
     *,
     transforms: Sequence[Any] = ("boxcox", "yeo_johnson", "arcsinh"),
-    criteria: Sequence[Any] = ("pl", "md", "gaussian"),
+    criteria: Sequence[Any] | None = None,
+    scales: Sequence[Any] | None = None,
     folds: int = 5,
     seed: int = 0,
     weights: Any = None,
     clusters: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Rank every family × criterion by cross-validated log-likelihood on y's own scale.
+    """Rank every family × criterion × scale by cross-validated log-likelihood on y's own scale.
 
     Call it as `compare(X, y)` or `compare(formula, data)`. Every model is scored on the same folds,
-    which keep clusters whole, and with its own kernel estimate of the error density.
+    which keep clusters whole, and with its own estimate of the error density.
+
+    Args:
+        criteria: by default "pl", "md" and "gaussian"; with censoring or a spline, "ml".
+        scales: values of `scale=`, such as [False, True]. The result then has a column for them.
 
     Returns:
         One row per model, best first: `theta` and `se` on all rows; `loglik`, the mean held-out log
         density; `difference` from the best and its `difference_se`; and a `note` with the fit's
         warnings. A model that cannot be fitted has `loglik` −∞ and the reason as its note.
     """
-    if {"transform", "criterion"} & options.keys():
-        raise InputError("compare takes lists: write transforms=[...] and criteria=[...].")
-    transforms, criteria = (
-        c if isinstance(c, Iterable) and not isinstance(c, str) else [c]
-        for c in (transforms, criteria)
-    )
+    if {"transform", "criterion"} & options.keys() or (scales is not None and "scale" in options):
+        raise InputError(
+            "compare takes lists: write transforms=[...] and criteria=[...], and either scale= or "
+            "scales=[...]."
+        )
+    chosen = [options.pop("scale", None)] if scales is None else _listed(scales)
     candidates = [
-        Options.parse(options | {"transform": transform, "criterion": criterion})
-        for transform, criterion in itertools.product(transforms, criteria)
+        (j, row | ({} if scales is None else {"scale": scale}), candidate)
+        for j, scale in enumerate(chosen)
+        for row, candidate in _candidates(transforms, criteria, options | {"scale": scale})
     ]
-    if not candidates or candidates[0].row_mesh is not None:
-        raise InputError("compare needs at least one transform and one criterion, and no mesh.")
     # Yeo–Johnson accepts every y, so all candidates share the rows that it keeps.
-    lenient = Options.parse(options | {"transform": "yeo_johnson", "bounds": None, "grid": None})
+    lenient = options | {"transform": "yeo_johnson", "bounds": None, "grid": None}
+    lenients = [Options.parse(lenient | {"scale": scale}) for scale in chosen]
+    if not candidates or lenients[0].row_mesh is not None:
+        raise InputError("compare needs at least one transform and one criterion, and no mesh.")
     read = fitting.formula_sample if isinstance(X, str) else fitting.array_sample
-    sample, formula = read(X, y, weights, clusters, lenient)
+    found, (formula, *_) = zip(*(read(X, y, weights, clusters, o) for o in lenients), strict=True)
+    common = functools.reduce(np.intersect1d, [each.rows for each in found])
+    shared = [
+        each if each.n == len(common) else _part(each, np.searchsorted(each.rows, common), o)
+        for each, o in zip(found, lenients, strict=True)
+    ]
+    sample = shared[0]
     units = np.arange(sample.n) if sample.clusters is None else sample.clusters
     if whole_number("folds", folds, 2) > units.max() + 1:
         raise InputError(f"folds is {folds}, more than there are rows or clusters. Use fewer.")
     fold = (np.random.default_rng(seed).permutation(units.max() + 1) % folds)[units]
-    scored = _scorable(sample, fold)
+    scored = np.all([_scorable(each, fold) for each in shared], 0)
 
     rows, logs = [], []
-    for candidate in candidates:
-        row = {"transform": candidate.transform.name, "criterion": candidate.rule.name}
+    for j, row, candidate in candidates:
         try:
-            whole, log = (
-                _fit_rows(sample, np.arange(sample.n), candidate, formula),
-                np.zeros(sample.n),
-            )
+            if isinstance(candidate, InputError):
+                raise candidate
+            whole = _fit_rows(shared[j], np.arange(sample.n), candidate, formula)
+            log = np.zeros(sample.n)
             for k in range(folds):
-                part = _fit_rows(sample, np.flatnonzero(fold != k), candidate, formula)
+                part = _fit_rows(shared[j], np.flatnonzero(fold != k), candidate, formula)
                 held = np.flatnonzero((fold == k) & scored)
-                law = part.conditional(sample.table.take(sample.terms.columns, held), quiet=True)
-                log[held] = np.log(np.maximum(law.density(sample.y[held]), 1e-300))
-            row |= {
-                "theta": plain(whole.estimate.theta),
-                "se": plain(whole.estimate.se),
-            }
+                log[held] = np.log(np.maximum(_likelihoods(part, shared[j], held), 1e-300))
+            row |= {"theta": plain(whole.estimate.theta), "se": plain(whole.estimate.se)}
             note = " ".join(whole.warnings)
         except InputError as error:
             log, note = np.full(sample.n, -np.inf), str(error)
@@ -104,20 +115,67 @@ def compare(
     return table.sort_values("loglik", ascending=False, kind="stable", ignore_index=True)
 
 
+def _listed(choices: Any) -> list[Any]:
+    return (
+        list(choices)
+        if isinstance(choices, Iterable) and not isinstance(choices, str)
+        else [choices]
+    )
+
+
+def _candidates(
+    transforms: Any, criteria: Any, options: dict[str, Any]
+) -> Iterable[tuple[dict[str, Any], Options | InputError]]:
+    """Each one's names, and its options or the reason why they do not go together."""
+    criteria = None if criteria is None else _listed(criteria)
+    for transform in _listed(transforms):
+        usual = Options.parse(options | {"transform": transform})
+        default = ["ml"] if usual.rule.fits_law else ["pl", "md", "gaussian"]
+        for criterion in default if criteria is None else criteria:
+            name = Options.parse({"criterion": criterion}).rule.name
+            row = {"transform": usual.transform.name, "criterion": name}
+            try:
+                yield row, Options.parse(options | {"transform": transform, "criterion": criterion})
+            except InputError as error:
+                yield row, error
+
+
+def _likelihoods(part: Record, sample: Sample, rows: np.ndarray) -> np.ndarray:
+    """Each row's density, or the probability of its interval, with any law of gross errors."""
+    law = part.conditional(sample.table.take(sample.terms.columns, rows), quiet=True)
+    ends = [each[rows] for each in sample.bounds] or [sample.y[rows]] * 2
+    found = law.density(ends[0])
+    if sample.bounds:
+        found = np.where(ends[0] == ends[1], found, law.cdf(ends[1]) - law.cdf(ends[0]))
+    share = part.estimate.gross_share
+    return (
+        found + share * (fitted_law.if_gross(part.engine, part.predictor, ends) - found)
+        if share
+        else found
+    )
+
+
 def _scorable(sample: Sample, fold: np.ndarray) -> np.ndarray:
     """The rows whose categories all occur outside their own fold."""
     scored = np.ones(sample.n, bool)
-    for variable in sample.terms.variables:
-        if variable.code in sample.terms.levels:
-            codes = variable.categories(sample.table).codes
-            scored &= pd.Series(fold).groupby(codes).transform("nunique").to_numpy() > 1
+    for terms in sample.terms.parts:
+        for variable in terms.variables:
+            if variable.code in terms.levels:
+                codes = variable.categories(sample.table).codes
+                scored &= pd.Series(fold).groupby(codes).transform("nunique").to_numpy() > 1
     return scored
 
 
-def _fit_rows(sample: Sample, rows: np.ndarray, options: Options, formula: str) -> Record:
-    table = sample.table.take(sample.terms.columns, rows)
+def _part(sample: Sample, rows: np.ndarray, options: Options) -> Sample:
+    table, y = sample.table.take(sample.terms.columns, rows), sample.y[rows]
     weights, clusters = (None if v is None else v[rows] for v in (sample.weights, sample.clusters))
     if options.instruments is not None:
         raise InputError("compare can use only IV's default instruments.")
-    part = samples.build(sample.terms, table, sample.y[rows], weights, clusters, options)
-    return fitting.fit_sample(part, options, formula)
+    if sample.bounds:
+        y, upper = (ends[rows] for ends in sample.bounds)
+        options = dataclasses.replace(options, censoring=Censoring(upper=upper))
+    return samples.build(sample.terms, table, y, weights, clusters, options)
+
+
+def _fit_rows(sample: Sample, rows: np.ndarray, options: Options, formula: str) -> Record:
+    return fitting.fit_sample(_part(sample, rows, options), options, formula)

@@ -1,11 +1,13 @@
 """`fit` and `fit_formula`."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxtrans._api.result import Fit
+from jaxtrans._core import censoring
 from jaxtrans._data import formula as formulas
 from jaxtrans._data import sample as samples
 from jaxtrans._data.sample import Sample
@@ -32,9 +34,13 @@ def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options:
         clusters: a label per row; rows that share one may be dependent.
         **options:
             transform: "boxcox", "yeo_johnson", "arcsinh", "zellner_revankar",
-                "zellner_revankar_linear", "bickel_doksum", "shifted_boxcox", "sinh_arcsinh", or a
-                `Transform`.
-            criterion: "pl", "md", "gaussian", "iv", or a `PL`, `MD` or `IV`.
+                "zellner_revankar_linear", "bickel_doksum", "shifted_boxcox", "sinh_arcsinh", a
+                `Transform`, or "spline" for an unknown Λ.
+            criterion: "pl", "md", "ml", "gaussian", "iv", or a `PL`, `MD`, `ML` or `IV`. The
+                default is "pl", or "ml" with censoring or a spline.
+            scale: True for Λ_θ(y) = m(X) + σ(X)·ε with log σ additive in the same terms, or its
+                own terms, such as "s(age) + region".
+            censoring: a `Censoring`, for caps, floors, durations, brackets or rounding.
             smoother: a `Backfitting` or a `MarginalIntegration`.
             bandwidth: short for the smoother's own `bandwidth`.
             structure: "additive", "multiplicative", or a `Structure`.
@@ -77,10 +83,10 @@ def array_sample(
         name = name if isinstance(name, str) and name else "y"
         table = Table.of(np.zeros((len(vector(name, y)), 0)) if X is None else X, "X")
         response = samples.aligned(name, y, table, "X")
-        terms = Terms.of_columns(table, name, _reserved(options, weights, clusters))
-    written = terms.smooth_names + [variable.label for variable in terms.categorical]
+        reserved = _reserved(options, weights, clusters)
+        terms = _with_scale(Terms.of_columns(table, name, reserved), table, options, reserved)
     sample = samples.build(terms, table, response, weights, clusters, options)
-    return sample, f"{name} ~ {' + '.join(written) or 1}"
+    return sample, f"{name} ~ {' + '.join(terms.names) or 1}"
 
 
 def formula_sample(
@@ -90,7 +96,23 @@ def formula_sample(
         table = Table.of(data, "data")
         reserved = _reserved(options, weights, clusters)
         terms = Terms.of_formula(formulas.parse(formula, list(table.columns), reserved), table)
+        terms = _with_scale(terms, table, options, reserved)
     return samples.build(terms, table, None, weights, clusters, options), " ".join(formula.split())
+
+
+def _with_scale(terms: Terms, table: Table, options: Options, reserved: list[str]) -> Terms:
+    scale = terms if options.scale is True else None
+    if isinstance(options.scale, str):
+        parsed = formulas.parse_scale(options.scale, terms.response, list(table.columns), reserved)
+        scale = Terms.of_formula(parsed, table)
+    elif options.scale is not None and scale is None:
+        raise InputError(
+            'In a fit, scale is True or terms such as "s(age) + region". The columns of an array '
+            "are x1, x2 and so on."
+        )
+    if scale is not None and not scale.variables:
+        raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
+    return dataclasses.replace(terms, scale=scale)
 
 
 def fit_sample(sample: Sample, options: Options, formula: str) -> Record:
@@ -121,6 +143,7 @@ def _reserved(options: Options, *given: Any) -> list[str]:
     instruments = options.instruments
     names = [
         *given,
+        *(() if options.censoring is None else censoring.given(options.censoring).values()),
         *(instruments[:100] if isinstance(instruments, list | tuple) else [instruments]),
     ]
     return [name for name in names if isinstance(name, str)]

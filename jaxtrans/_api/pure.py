@@ -80,8 +80,10 @@ def checked(theta: Array) -> Array:
 def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Score:
     """PL's score, equation (11), and its pieces for each row, on the scale of Λ_θ."""
     call = call_of(X, y, weights, options)
-    if not call.plan.model.rule.estimates_density:
-        raise InputError("score is defined for PL. For another criterion, use jax.grad(jt.loss).")
+    if not call.plan.model.rule.estimates_density or call.plan.scale is not None:
+        raise InputError(
+            "score is defined for PL without a scale. Otherwise use jax.grad(jt.loss)."
+        )
     return run(_score, call, _one_theta(theta, call))
 
 
@@ -109,7 +111,9 @@ _stepped_profile = without_derivative(_profile, _STEPS)
 
 def _estimate(call: Call) -> Array:
     problem = call.problem()
-    return call.guard(problem.model.family.member(solver.estimate(problem, call.search)), jnp.nan)
+    return call.guard(
+        problem.model.family.member(solver.estimate(problem, call.search)[0]), jnp.nan
+    )
 
 
 def _score(call: Call, theta: Array) -> Score:

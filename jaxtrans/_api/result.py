@@ -12,7 +12,7 @@ from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data.sample import check_order
 from jaxtrans._data.table import Table
 from jaxtrans._errors import InputError, check_choice, show, suggestion, warn
-from jaxtrans._fitting import bootstrap, intervals
+from jaxtrans._fitting import bootstrap, families, intervals
 from jaxtrans._fitting.batches import Batching
 from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.intervals import TestResult
@@ -83,7 +83,7 @@ class Fit:
 
     @property
     def profile(self) -> Profile:
-        return self._record.estimate.profile
+        return self._record.with_profile().profile
 
     def summary(self) -> str:
         return summary.summary(self._record)
@@ -107,9 +107,8 @@ class Fit:
         """
         check_choice("method", method, (*intervals.METHODS, "profile"))
         if method == "profile":
-            return intervals.profile_interval(
-                self._record.engine, self._record.estimate, level
-            ).squeeze()
+            record = self._record
+            return intervals.profile_interval(record.engine, record.with_profile(), level).squeeze()
         return intervals.wald_interval(
             self._record.estimate, self.covariance(method), level
         ).squeeze()
@@ -149,6 +148,28 @@ class Fit:
         engine, how = self._record.engine, Batching(seed, None, progress)
         return bootstrap.independence_test(engine, self._record.estimate, n_resamples, how)
 
+    # Whether the model holds
+
+    def check(self) -> pd.DataFrame:
+        """Test whether the errors' spread or shape follows a covariate, or two covariates interact.
+
+        There is a row for each test, with its `effect`, its `pvalue` and a `remedy` to try. The
+        effect is, for "spread", the ratio of the widest group's errors to the narrowest's; for
+        "shape", the range of their skewness (q₉₀ + q₁₀ − 2·q₅₀)/(q₉₀ − q₁₀); and for "interaction",
+        its root mean square in standard deviations of the errors. A fit to more than 30,000 rows is
+        checked on a random 30,000.
+        """
+        check = self._record.check
+        if check is None:
+            raise InputError(
+                "This model was saved with neither its check nor its rows. Fit it again."
+            )
+        return check.frame()
+
+    def test_family(self) -> TestResult:
+        """Test the family against a spline. A spline's own fit tests Box–Cox, or else Yeo–Johnson."""
+        return families.test_family(self._record)
+
     # The rows
 
     @property
@@ -162,8 +183,18 @@ class Fit:
 
     @property
     def residuals(self) -> np.ndarray:
-        """Λ_θ̂(y) − m̂(X)."""
+        """Λ_θ̂(y) − m̂(X), not divided by any scale. A censored y is a point of its interval."""
         return self._record.predictor.slope * self._record.rows.residuals
+
+    @property
+    def set_aside(self) -> np.ndarray:
+        """The positions in the input of the rows that the joint likelihood takes for gross errors."""
+        rows = self._record.rows
+        return (
+            rows.sample.rows[:0].copy()
+            if rows.set_aside is None
+            else rows.sample.rows[rows.set_aside]
+        )
 
     @property
     def influence(self) -> np.ndarray:
@@ -193,9 +224,25 @@ class Fit:
         """
         return self._record.coefficient_table()
 
-    def component(self, term: str | int, level: float = 0.95) -> pd.DataFrame:
-        """A smooth term on a grid, scaled like `coefficients`, with pointwise and joint bands."""
-        names = self._record.terms.smooth_names
+    def _scale_part(self) -> int:
+        if self._record.terms.scale is None:
+            raise InputError("This model has no scale. Fit it with scale=True.")
+        return 1
+
+    @property
+    def scale_coefficients(self) -> pd.DataFrame:
+        """The linear and categorical effects on log σ, which are shrunk towards zero."""
+        return self._record.coefficient_table(self._scale_part()).drop(columns="transformed")
+
+    def component(
+        self, term: str | int, level: float = 0.95, *, scale: bool = False
+    ) -> pd.DataFrame:
+        """A smooth term on a grid, scaled like `coefficients`, with pointwise and joint bands.
+
+        With `scale`, it is a term of log σ.
+        """
+        part = self._scale_part() if scale else 0
+        names = self._record.terms.parts[part].smooth_names
         keys: dict[Any, int] = {name.replace(" ", ""): j for j, name in enumerate(names)}
         keys |= {name[2:-1]: j for name, j in keys.items()} | dict(enumerate(range(len(names))))
         found = keys.get(term.replace(" ", "") if isinstance(term, str) else term)
@@ -204,14 +251,18 @@ class Fit:
                 f"There is no smooth term {term!r}.{suggestion(term, names)} The smooth terms are: "
                 f"{', '.join(names) or 'none'}."
             )
-        if names[found] in self._record.estimate.aliased:
+        if not scale and names[found] in self._record.estimate.aliased:
             warn(f"{names[found]} is NaN: the data cannot tell it from other terms. Remove one.")
-        return self._record.component_table(found, level)
+        return self._record.component_table(found, level, part)
 
     def ace(self) -> pd.DataFrame:
         """ACE's nonparametric Λ for the additive model, beside Λ_θ̂ on one scale, by y."""
         if not self._record.options.form.is_additive or not self._record.predictor.shape.components:
             raise InputError("ACE estimates Λ for an additive model with at least one covariate.")
+        if self._record.rows.sample.bounds:
+            raise InputError(
+                'ACE needs every response, and some are censored. Use transform="spline".'
+            )
         return self._record.ace()
 
     # Prediction
@@ -225,21 +276,24 @@ class Fit:
         return self._record.conditional(table)
 
     def predict(self, new: Any = None, kind: str = "mean") -> np.ndarray:
-        """The "mean" or "median" of y in its own units, or m̂ itself ("transformed").
+        """The "mean" or "median" of y in its own units; or m̂ ("transformed") or σ̂ ("scale").
 
         `new` has the columns that the model was fitted to: a table, a list of records, or one row
         as a Series or a dict. None stands for the rows of the fit.
         """
-        check_choice("kind", kind, ("mean", "median", "transformed"))
+        check_choice("kind", kind, ("mean", "median", "transformed", "scale"))
         if kind == "median":
             return self.predict_quantile(new, 0.5)
         law = self._conditional(new)
+        if kind == "scale":
+            deviation = self._record.predictor.slope * self._record.estimate.scale
+            return deviation * (1 + 0 * law.centre if law.spread is None else law.spread)
         return law.mean() if kind == "mean" else self._record.predictor.transformed(law.centre)
 
     def predict_quantile(self, new: Any, q: Any) -> np.ndarray:
         """Quantiles of y: shape (rows,) for one probability, and (rows, len(q)) for several."""
         probabilities = np.array([intervals.check_level(p, "q") for p in np.ravel(q).tolist()])
-        y = self._conditional(new).at(self._record.law.quantile(probabilities)[None])
+        y = self._conditional(new).quantiles(probabilities[None])
         return y if np.ndim(q) else y[:, 0]
 
     def predict_interval(self, new: Any = None, level: float = 0.9) -> np.ndarray:
@@ -261,7 +315,7 @@ class Fit:
         uniform = np.random.default_rng(seed).random(
             (len(law.centre), whole_number("n_draws", n_draws, 1))
         )
-        return law.at(self._record.law.quantile(uniform))
+        return law.quantiles(uniform)
 
     def marginal_effects(self, data: Any = None) -> pd.Series:
         """The average effect of each column on the mean of y: a slope, or a contrast of levels."""
@@ -281,8 +335,8 @@ class Fit:
     def plot(self, kind: str = "overview", ax: Any = None) -> Any:
         """Draw the fit and return the matplotlib figure.
 
-        `kind` is "overview", "profile", "transformation", "components", "density", "qq",
-        "residuals" or "influence". Those of a single panel can be drawn on `ax`.
+        `kind` is "overview", "profile", "transformation", "components", "scale", "density",
+        "qq", "residuals" or "influence". Those of a single panel can be drawn on `ax`.
         """
         from jaxtrans._output.plots import draw, panels
 

@@ -80,7 +80,12 @@ def bootstrap(
     count = whole_number("n_resamples", n_resamples, 1, MOST_RESAMPLES)
     call = for_search(call_of(X, y, weights, options, clusters=clusters))
     call.plan.model.check_weighting()
-    method = choose_method(method, call.plan.model.rule, clustered=clusters is not None)
+    method = choose_method(
+        method,
+        call.plan.model.rule,
+        clustered=clusters is not None,
+        censored=call.data.limits is not None,
+    )
     if method == "multiplier":
         _for_jackknife(call)
     repeats = 1 + count // (100 if method == "multiplier" else 4)
@@ -143,7 +148,8 @@ class _Jackknife(NamedTuple):
 
 
 def _jackknife(call: Call, problem: Problem, units: Units) -> _Jackknife:
-    theta = solver.estimate(problem, call.search)
+    theta, minimum = solver.estimate(problem, call.search)
+    problem = problem.at(theta, minimum)
     clusters = None if call.clusters is None else units.count.astype(theta.dtype)
     factor = small_sample_factor(problem.weights.rows, freedom_at(problem, theta), clusters)
     return _Jackknife(theta, row_influence(problem, theta), factor)
@@ -199,17 +205,22 @@ def _bootstrap(call: Call, how: _Run, seed: Array) -> Array:
         draws = Draw(seed, jnp.arange(count, dtype=jnp.uint32))
         return resampling.replicates(*shared, draws, method=how.method, lanes=lanes, mesh=mesh)
 
-    shared = (problem, call.search, _centre(call, problem, units, how.method), units)
+    problem, centre = _centre(call, problem, units, how.method)
+    shared = (problem, call.search, centre, units)
     found = in_turns(resampled, max(1, call.resample_lanes // lanes))(shared, seed)
     thetas = jnp.where(found.converged[:, None], found.theta, jnp.nan)[: how.count]
     return call.guard(problem.model.family.member(thetas.T).T, jnp.nan)
 
 
-def _centre(call: Call, problem: Problem, units: Units, method: str) -> Centre:
-    if method == "pairs":
-        return Centre(problem.space.low)  # it has no use for θ̂
+def _centre(call: Call, problem: Problem, units: Units, method: str) -> tuple[Problem, Centre]:
+    """A joint problem comes back with its minimum, from which each resample starts."""
+    if method == "pairs" and problem.joint is None:
+        return problem, Centre(problem.space.low)  # it has no use for θ̂
     if method == "multiplier":
         theta, moves, factor = _jackknife(call, problem, units)
-        return resampling.multiplier_centre(problem.design.layout, theta, units, moves, factor)
-    theta = solver.solve(problem, call.search).theta
-    return resampling.centre_of(problem, theta, units, freedom_at(problem, theta), method=method)
+        layout = problem.design.layout
+        return problem, resampling.multiplier_centre(layout, theta, units, moves, factor)
+    found = solver.solve(problem, call.search)
+    problem = problem.at(found.theta, found.minimum)
+    freedom = freedom_at(problem, found.theta)
+    return problem, resampling.centre_of(problem, found.theta, units, freedom, method=method)

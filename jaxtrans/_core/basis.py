@@ -1,5 +1,6 @@
 """The covariates as a sparse basis B, and the passes over one chunk of it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -83,6 +84,22 @@ def project(blocks: Blocks, basis: Basis, values: Array) -> Array:
     return repeat(blocks.strips.count, add, table, unroll=True)
 
 
+def project_columns(blocks: Blocks, basis: Basis, columns: list[Array]) -> Array:
+    """`project` for each of some columns, as one matrix."""
+    by_row = interleave(columns) if len(columns) <= 4 else jnp.stack(columns).T
+
+    def add(j: Index, table: Array) -> Array:
+        cell, *sides = hats(pick(basis.position, j))
+        both = interleave([_shared(basis, j, side) for side in sides])
+        runs = (both[:, :, None] * by_row[:, None]).reshape(len(cell), -1)
+        return add_runs(table, cell * len(columns), runs)
+
+    dense = dot(jnp.concatenate([_levels(blocks, basis), basis.linear]), by_row)
+    table = jnp.zeros((len(blocks.kind), len(columns)), by_row.dtype)
+    table = table.at[blocks.dense].add(dense, mode="drop").ravel()
+    return repeat(blocks.strips.count, add, table).reshape(-1, len(columns))
+
+
 class _Slots(NamedTuple):
     """One chunk, with its dense columns seen as strips that stay on one coefficient."""
 
@@ -155,6 +172,49 @@ def cross(blocks: Blocks, basis: Basis, weights: Array, position: Array, nodes: 
     return repeat(
         basis.count_of(blocks.slots), add, jnp.zeros(_table_size(blocks, nodes), weights.dtype)
     )
+
+
+def project_runs(
+    blocks: Blocks, basis: Basis, runs: Sequence[tuple[Array, list[Array]]], columns: int
+) -> Array:
+    """Bᵀ·V, where each row of V is zero but for runs of values, each from some column on."""
+    slots, stacked = _Slots.of(blocks, basis), [(start, interleave(v)) for start, v in runs]
+
+    def add(number: Index, table: Array) -> Array:
+        position, share = slots.slot(pick(blocks.slots.order, number), jnp.ones_like(runs[0][1][0]))
+        cell, *sides = hats(position)
+        for start, values in stacked:
+            both = values[:, :, None] * (share[:, None] * interleave(sides))[:, None]
+            table = add_runs(table, 2 * (cell * columns + start), both.reshape(len(cell), -1))
+        return table
+
+    empty = jnp.zeros(_table_size(blocks, columns), basis.linear.dtype)
+    return unfold(blocks, basis, repeat(basis.count_of(blocks.slots), add, empty), columns)
+
+
+def between(first: tuple[Blocks, Basis], second: tuple[Blocks, Basis], weights: Array) -> Array:
+    """B₁ᵀ·W·B₂ for two bases, as a table for `unfold_between`."""
+    (blocks, basis), (other_blocks, other) = first, second
+    down, across, nodes = _Slots.of(*first), _Slots.of(*second), len(other_blocks.kind)
+
+    def add_row(number: Index, table: Array) -> Array:
+        position, mass = down.slot(pick(blocks.slots.order, number), weights)
+
+        def add(number: Index, table: Array) -> Array:
+            at, shared = across.slot(pick(other_blocks.slots.order, number), mass)
+            return _add_outer(table, nodes, position, at, shared)
+
+        return repeat(other.count_of(other_blocks.slots), add, table)
+
+    empty = jnp.zeros(_table_size(blocks, nodes), weights.dtype)
+    return repeat(basis.count_of(blocks.slots), add_row, empty)
+
+
+def unfold_between(
+    first: tuple[Blocks, Basis], second: tuple[Blocks, Basis], table: Array
+) -> Array:
+    matrix = unfold(*first, table, len(second[0].kind)).T
+    return (matrix + _implied(*second, matrix)).T
 
 
 class Sums(NamedTuple):

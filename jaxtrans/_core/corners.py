@@ -22,7 +22,8 @@ def has_corners(problem: Problem, theta: Array, se: Array) -> Array:
     points, direction = _across(problem.space, theta, se)
 
     def derivatives(at: Array) -> tuple[Array, Array]:
-        return problem.loss_and_slope(at, direction)[1], jackknife(problem, at, direction)[0]
+        curvature, _ = jackknife(problem.at(at), at, direction)
+        return problem.loss_and_slope(at, direction)[1], curvature
 
     return _differ(*stages.over(derivatives, points), direction)
 

@@ -1,4 +1,6 @@
-"""The one dense factorisation that the core uses."""
+"""The dense factorisations that the core uses."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -87,3 +89,49 @@ def _inverse_jvp(
 ) -> tuple[Array, Array]:
     result = _inverse(*primals)
     return result, -dot(dot(result, tangents[0]), result)
+
+
+def _eliminated(matrix: Array, right: Array) -> Array:
+    """Gauss–Jordan elimination by blocks. A positive definite matrix needs no pivoting."""
+    size, width = len(matrix), 2 * _PANEL
+    index = jnp.arange(size + -size % width, dtype=jnp.int32)
+    lane = index[:width]
+
+    @flat
+    def exchange(k: Array, block: Array) -> Array:
+        column = pick(block, k, 1)
+        pivot = pick(column, k)
+        row = jnp.where(lane == k, 1, pick(block, k)) / jnp.where(pivot > 0, pivot, jnp.nan)
+        cleared = jnp.where((lane == k)[:, None] | (lane == k), 0, block)
+        return cleared - jnp.where(lane == k, -1, column)[:, None] * row
+
+    @flat
+    def sweep(number: Array, table: Array) -> Array:
+        def cut(values: Array, axis: int) -> Array:
+            return lax.dynamic_slice_in_dim(
+                values, number * width, width, axis, allow_negative_indices=False
+            )
+
+        rows = cut(table, 0)
+        undone = rolled(lax.fori_loop)(jnp.int32(0), jnp.int32(width), exchange, cut(rows, 1))
+        own = (index[:, None] == number * width + lane).astype(table.dtype)
+        return table - dot(cut(table, 1) - own, dot(undone, rows))
+
+    spare = len(index) - size
+    padded = jnp.where((index[:, None] == index) & (index >= size), 1, jnp.pad(matrix, (0, spare)))
+    table = jnp.concatenate([padded, jnp.pad(right, ((0, spare), (0, 0)))], 1)
+    table = rolled(lax.fori_loop)(jnp.int32(0), jnp.int32(len(index) // width), sweep, table)
+    return table[:size, len(index) :]
+
+
+def solve_definite(matrix: Array, right: Array) -> Array:
+    """matrix⁻¹·right; NaN unless the matrix is positive definite. See `_inverse` on LAPACK."""
+
+    @rolled
+    def factorised(matrix: Array, right: Array) -> Array:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+        return solve(solve(right), transpose_a=True)
+
+    on_cpu = _eliminated if len(matrix) <= _SMALL else sequential_vmap(factorised)
+    return rolled(lax.platform_dependent)(matrix, right, cpu=on_cpu, default=factorised)

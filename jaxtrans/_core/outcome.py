@@ -7,13 +7,13 @@ from jax import Array, lax
 
 from jaxtrans._core.criteria.residuals import spread
 from jaxtrans._core.design import Design
+from jaxtrans._core.joint import results as joint
 from jaxtrans._core.problem import Evaluation, Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import dot, tally
-from jaxtrans._core.smoothers.binned import binned_counts, cross_tabulate, regress
+from jaxtrans._core.smoothers.binned import Clusters, binned_counts, cross_tabulate, regress
 from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
-from jaxtrans._core.trees import record, static
 
 
 class Outcome(NamedTuple):
@@ -28,6 +28,8 @@ class Outcome(NamedTuple):
     spread: Array  # the standard deviation of the transformed response
     level: Array  # Λ = level + slope·z
     slope: Array
+    varying: joint.Scale | None = None
+    errors: joint.Errors | None = None
 
     @property
     def r_squared(self) -> float:
@@ -84,7 +86,9 @@ def _linearised(problem: Problem, theta: Array, found: Evaluation) -> _Linearise
 
 
 def freedom_at(problem: Problem, theta: Array) -> Array:
-    """The degrees of freedom of the regression; for use inside a stage."""
+    """The degrees of freedom of m and of any scale; for use inside a stage."""
+    if problem.joint is not None:
+        return sum(map(jnp.sum, joint.freedom_of(problem.joint.model, problem.joint.here)))  # type: ignore[return-value]
     found, model = problem.evaluate(theta), problem.model
     if not model.form.is_additive:
         return _linearised(problem, theta, found).freedom.sum()
@@ -93,18 +97,17 @@ def freedom_at(problem: Problem, theta: Array) -> Array:
 
 
 def outcome(problem: Problem, theta: Array) -> Outcome:
+    """Here and below, a joint problem must be `at` θ."""
+    if problem.joint is not None:
+        model, here = problem.joint.model, problem.joint.here
+        freedom = joint.freedom_of(model, here)
+        coefficients, *rest = joint.results(model, here.x, freedom)
+        return Outcome(coefficients, freedom[0], None, *rest)  # type: ignore[arg-type]
     found = problem.evaluate(theta)
     _, fit, residuals = found.regression
     linear = _linearised(problem, theta, found)
     described = _describe(problem.response, theta, found.working.z, residuals)
     return Outcome(fit, linear.freedom, linear.unsettled, residuals, *described)
-
-
-@record
-class Clusters:
-    of_row: Array
-    number: Array
-    room: int = static()  # at least `number`
 
 
 def coefficient_covariance(
@@ -113,12 +116,14 @@ def coefficient_covariance(
     directions: list[Array],
     influence: list[Array],
     clusters: Clusters | None,
-) -> Array:
-    """The sandwich covariance of the coefficients on the working scale.
+) -> list[Array]:
+    """The sandwich covariance of m's coefficients on the working scale, and of any scale's.
 
     Row i moves them by operator·b_i·w_i·ε̂_i directly, and by their derivative along each of the
     `directions` times its `influence` on θ̂ along that one.
     """
+    if problem.joint is not None:
+        return joint.covariances(problem.joint.model, problem.joint.here, influence, clusters)
     drift = []
     for direction in directions:
         found, along = problem.differentiate(theta, direction)
@@ -126,9 +131,9 @@ def coefficient_covariance(
     design, operator, *_ = _linearised(problem, theta, found)
     errors, squares, own = _row_terms(problem.response, found.regression.residuals, influence)
     if clusters is not None:
-        return _sandwich(operator, drift, *_cluster_sums(design, errors, influence, clusters))
+        return [_sandwich(operator, drift, *_cluster_sums(design, errors, influence, clusters))]
     both = [regress(design, operator, None, errors, moved).response for moved in influence]
-    return _sandwich(operator, drift, binned_counts(design, squares).matrix, both, own)
+    return [_sandwich(operator, drift, binned_counts(design, squares).matrix, both, own)]
 
 
 @stage
@@ -145,11 +150,10 @@ def _cluster_sums(
 ) -> tuple[Array, list[Array], Array]:
     """The products of the clusters' totals, for as many clusters at a time as memory allows."""
     layout, size = design.layout, len(design.blocks.kind)
-    block = max(1, min(clusters.room, layout.memory // (64 * size)))
+    block = clusters.block(layout, size)
 
     def add_block(number: Array, total: Array) -> Array:
-        index = clusters.of_row - number * block
-        inside, index = (index >= 0) & (index < block), jnp.clip(index, 0, block - 1)
+        index, inside = clusters.within(number, block)
         direct = cross_tabulate(design, errors * inside, index.astype(errors.dtype), block)
         moves = jnp.stack(influence, 1) * inside[:, None]
         moved = layout.total(lambda at, moves: tally(block, at, moves.T), index, moves)

@@ -8,7 +8,12 @@ from jax import Array, lax
 from jaxtrans._core import stages
 from jaxtrans._core.blocks import Blocks, Shape
 from jaxtrans._core.criteria.base import Context, Rule, loss_at
+from jaxtrans._core.criteria.ml import JointLikelihood
 from jaxtrans._core.design import Design, Stacks, Survey, Weights, build_design, weigh
+from jaxtrans._core.joint import setup, starts
+from jaxtrans._core.joint.likelihood import Likelihood
+from jaxtrans._core.joint.roughness import part_of
+from jaxtrans._core.joint.state import Joint
 from jaxtrans._core.problem import Model, Problem
 from jaxtrans._core.profile import profile
 from jaxtrans._core.response import Response, working
@@ -31,6 +36,7 @@ class Plan(NamedTuple):
     layout: Layout
     blocks: Blocks
     shape: Shape | None  # None if the blocks have spare places
+    scale: Blocks | None = None  # the terms of log σ
 
 
 class Data(NamedTuple):
@@ -42,6 +48,8 @@ class Data(NamedTuple):
     instruments: Array | None = None
     regressors: Array | None = None  # the linear columns in a better conditioned basis
     columns: Array | None = None  # (n, columns), not split: the covariates for a user's function
+    scale: Stacks | None = None  # the covariates of log σ
+    bounds: Array | None = None  # (chunks, 2, rows): the interval that the response lies in
 
 
 def _design(plan: Plan, data: Data) -> tuple[Weights, Design, Survey, Counts]:
@@ -62,6 +70,7 @@ class Start(NamedTuple):
 @warm_stage
 @flat
 def _start(family: Family, layout: Layout, y: Array, weights: Weights, search: Search) -> Start:
+    family = family.placed(layout, y, weights.values)
     anchor = family.anchor(layout, y, weights.values)
     y = jnp.where(weights.present, y, anchor.centre)
     grid, default = search.grid, space_of(family, anchor)
@@ -104,6 +113,13 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
         return Problem(model, design, weights, response, space, widths, linear, state)
 
     problem = with_bandwidths(bandwidth.quick(smoothing, design, weights, counts, z))
+    if plan.scale is not None or model.rule.fits_law:
+        # Gross errors would widen the bandwidths.
+        tame = starts.tamed(design, problem.linear.solved.operator, response)
+        z = _pilot_response(tame, pilot)
+        problem = with_bandwidths(bandwidth.chosen(smoothing, design, weights, counts, z))
+        joint = _joint(Prepared(problem, default, pilot), plan.scale, data, tame, z)
+        return Prepared(problem._replace(joint=joint), default, pilot)
     if smoothing.choice is None:
         return Prepared(problem, default, pilot)
 
@@ -115,6 +131,28 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
         losses = stages.over(lambda h: _left_out_profile(with_bandwidths(h), thetas), rungs)
         widths = _least(rungs, losses)
     return Prepared(with_bandwidths(widths), default, pilot)
+
+
+def _joint(plain: Prepared, blocks: Blocks | None, data: Data, tame: Response, z: Array) -> Joint:
+    """`z` is the tame response at the pilot θ."""
+    problem, rule = plain.problem, plain.problem.model.rule
+    design, linear, response, weights = (
+        problem.design,
+        problem.linear,
+        problem.response,
+        problem.weights,
+    )
+    mean = part_of(design, linear.counts, linear.matrices, weights.size, None)
+    scale = stray = law = None
+    if blocks is not None and data.scale is not None:
+        residuals = problem.regress(z).residuals
+        scale = setup.scale_part(design.layout, blocks, data.scale, weights, residuals)
+    ends = None if data.bounds is None else setup.intervals(response, data.bounds)
+    if isinstance(rule, JointLikelihood):
+        stray = setup.stray_of(tame)
+        law = setup.law_of(response, rule.stiffness, stray, data.bounds, ends)
+    model = Likelihood(mean, scale, response, weights.size, law, ends)
+    return Joint(model, linear.solved.operator, tame, plain.default_space, plain.pilot, stray)
 
 
 @stage
@@ -164,9 +202,6 @@ def smooth(plan: Plan, data: Data) -> Array:
     z = jnp.where(weights.present, data.y, 0)
     level = plan.layout.mean(z, weights.values) if smoothing.is_linear else 0
     z = z - level
-    if smoothing.choice is None:
-        widths = bandwidth.quick(smoothing, design, weights, counts, z)
-    else:
-        widths = bandwidth.cross_validated(smoothing.local, design, weights, counts, z)
+    widths = bandwidth.chosen(smoothing, design, weights, counts, z)
     linear = smoothing.linear_map(design, widths, weights, counts)
     return level + z - smoothing.regress(design, linear, weights.values, z).residuals

@@ -10,6 +10,10 @@ from jaxtrans._core.closures import Closure
 from jaxtrans._core.criteria.base import Judge, Point, Rule, expand, loss_and_slope, loss_at
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.design import Design, Weights
+from jaxtrans._core.joint import newton
+from jaxtrans._core.joint import state as joint_state
+from jaxtrans._core.joint.newton import Minimum
+from jaxtrans._core.joint.state import Joint
 from jaxtrans._core.nonadditive import Mean, Scoring, product_of_margins
 from jaxtrans._core.response import Response, Working, working, working_and_tangent
 from jaxtrans._core.smoothers.base import LinearMap, Smoothing
@@ -28,11 +32,6 @@ class Model(NamedTuple):
     smoothing: Smoothing
     family: Family
     form: Form
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the fitted values are one linear map of z."""
-        return self.form.is_additive and self.smoothing.is_linear
 
     @property
     def _own_functions(self) -> dict[str, Closure]:
@@ -77,6 +76,17 @@ class Problem(NamedTuple):
     widths: Array
     linear: LinearMap
     state: object  # the criterion's θ-free work
+    joint: Joint | None = None  # if there is a scale, or the error law is fitted
+
+    @property
+    def fitting(self) -> Joint:
+        assert self.joint is not None
+        return self.joint
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the fitted values are one linear map of z."""
+        return self.model.form.is_additive and self.model.smoothing.is_linear and self.joint is None
 
     @property
     def judge(self) -> Judge:
@@ -87,6 +97,7 @@ class Problem(NamedTuple):
         return self.model.smoothing.regress(self.design, self.linear, self.weights.values, z)
 
     def evaluate(self, theta: Array) -> Evaluation:
+        """The regression by least squares."""
         if not self.model.form.is_additive:
             return _nonadditive(self, theta)
         found = working(self.response, theta)
@@ -94,15 +105,42 @@ class Problem(NamedTuple):
 
     def differentiate(self, theta: Array, direction: Array) -> tuple[Evaluation, Evaluation]:
         """`evaluate`, and its derivative along a direction."""
-        if not self.model.is_linear:
+        if not self.is_linear:
             return _evaluation_and_tangent(self, theta, direction)
         at, along = working_and_tangent(self.response, theta, direction)
         return Evaluation(at, self.regress(at.z)), Evaluation(along, self.regress(along.z))
 
-    def loss(self, theta: Array) -> Array:
-        return loss_at(self.judge, self.evaluate(theta).point)
+    def _parameters(self, theta: Array, found: Minimum) -> Array:
+        return newton.implicit(self.fitting.model, found, joint_state.point(theta))
+
+    def loss(self, theta: Array, found: Minimum | None = None) -> Array:
+        """A joint problem's minimum at θ may be given, if it is known."""
+        if self.joint is None:
+            return loss_at(self.judge, self.evaluate(theta).point)
+        found = found or self.joint.settle(theta)
+        model, x = self.joint.model, self._parameters(theta, found)
+        if self.model.rule.fits_law:
+            return joint_state.if_usable(joint_state.likelihood_at(model, x), found)
+        return joint_state.if_usable(loss_at(self.judge, joint_state.point_at(model, x)), found)
+
+    def joint_slope(self, found: Minimum, direction: Array) -> tuple[Array, Array]:
+        model = self.fitting.model
+        if self.model.rule.fits_law:
+            return joint_state.likelihood_slope(model, found, direction)
+        points = joint_state.point_and_tangent(model, found.x, found.drift, direction)
+        if stages.is_frugal():
+            return expand(self.judge, *points)[:2]
+        return loss_and_slope(self.judge, *points)
+
+    def at(self, theta: Array, found: Minimum | None = None) -> "Problem":
+        """Ready for the jackknife and the outcome at θ."""
+        if self.joint is None:
+            return self
+        return self._replace(joint=self.joint.at(theta, found or self.joint.settle(theta)))
 
     def loss_and_slope(self, theta: Array, direction: Array) -> tuple[Array, Array]:
+        if self.joint is not None:
+            return self.joint_slope(self.joint.settle(theta), direction)
         points = [found.point for found in self.differentiate(theta, direction)]
         if stages.is_frugal() and self.has_staged_jackknife:
             return expand(self.judge, *points)[:2]
@@ -116,9 +154,15 @@ class Problem(NamedTuple):
         """The same grids, bandwidths and effective size, with the weights times `factors`."""
         response = _reweighted(self.response, factors)
         weights = self.weights._replace(values=response.weights)
+        if self.joint is not None:
+            return self._replace(weights=weights).observing(response)
         counts = binned_counts(self.design, weights.values)
         linear = self.model.smoothing.linear_map(self.design, self.widths, weights, counts)
         return self._replace(weights=weights, response=response, linear=linear)
+
+    def observing(self, response: Response) -> "Problem":
+        joint = None if self.joint is None else self.joint.observing(response)
+        return self._replace(response=response, joint=joint)
 
     def smoothed(self) -> "Problem":
         """The problem with a criterion that can be differentiated."""
@@ -127,7 +171,10 @@ class Problem(NamedTuple):
     # The rest do arithmetic of their own, so they are for use inside a stage.
 
     def residuals(self, theta: Array) -> Residuals:
-        return self.judge.residuals(self.evaluate(theta).point)
+        if self.joint is None:
+            return self.judge.residuals(self.evaluate(theta).point)
+        x = self._parameters(theta, self.joint.settle(theta))
+        return self.judge.residuals(joint_state.point_at(self.joint.model, x))
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         return self.model.rule.moments(self.state, self.residuals(theta))

@@ -15,18 +15,16 @@ from jaxtrans._core.criteria.residuals import Residuals, Rough, spread
 from jaxtrans._core.guards import sparse_jvp
 from jaxtrans._core.loops import pick
 from jaxtrans._core.problem import Problem
-from jaxtrans._core.rows import batched_map, clamp, dot, fence, hats, tally
+from jaxtrans._core.rows import COARSE_ROWS, batched_map, clamp, dot, fence, hats, tally
 from jaxtrans._core.smoothers.binned import at_rows, cross_tabulate
 from jaxtrans._core.stages import stage
 
-# From here on, the rounding of single rows averages out to about 1e-6 in the loss.
-COARSE_ROWS = 2**17
 _RESPONSE_NODES = 512
 
 
 def profile(problem: Problem, thetas: Array) -> Array:
     """The loss at each row of `thetas`."""
-    if problem.design.layout.capacity >= COARSE_ROWS and problem.model.is_linear:
+    if problem.design.layout.capacity >= COARSE_ROWS and problem.is_linear:
         return _coarse_stage(problem, thetas)
     return _exact(problem, thetas)
 

@@ -10,6 +10,8 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxtrans._core.criteria import Rule
 from jaxtrans._core.draws import Draw, Units, by_word, multiplicities, signed_sum, with_replacement
+from jaxtrans._core.joint import search as joint_search
+from jaxtrans._core.outcome import outcome
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import Layout, batched_map, dot, take
@@ -27,7 +29,7 @@ _REDRAWS = 4
 METHODS = ("pairs", "recentred", "residual", "multiplier")
 
 
-def choose_method(method: str | None, rule: Rule, *, clustered: bool) -> str:
+def choose_method(method: str | None, rule: Rule, *, clustered: bool, censored: bool) -> str:
     if method is None:
         return "recentred" if rule.has_moments else "pairs"
     check_choice("bootstrap method", method, METHODS)
@@ -35,6 +37,15 @@ def choose_method(method: str | None, rule: Rule, *, clustered: bool) -> str:
         raise InputError(
             'Resampling residuals breaks up clusters. Use method="pairs", "recentred" or '
             '"multiplier".'
+        )
+    if method == "residual" and censored:
+        raise InputError(
+            'A censored row has no residual to resample. Use method="pairs" or "multiplier".'
+        )
+    if method == "recentred" and rule.fits_law:
+        raise InputError(
+            "The joint likelihood's score is already zero at θ̂, so there is nothing to recentre. "
+            'Use method="pairs".'
         )
     return method
 
@@ -55,7 +66,7 @@ class Replicate(NamedTuple):
 def centre_of(
     problem: Problem, theta: Array, units: Units, freedom: Array, *, method: str
 ) -> Centre:
-    """For the methods that refit."""
+    """For the methods that refit. A joint problem must be `at` θ."""
     if method == "pairs":
         return Centre(theta)
     return _centre(problem, theta, units, freedom, method=method)
@@ -83,14 +94,23 @@ def _centre(problem: Problem, theta: Array, units: Units, freedom: Array, *, met
         return Centre(theta, (jax.jacfwd(problem.loss)(theta),))
     if method == "recentred":
         return Centre(theta, (problem.moments(theta)[0], problem.smoothed().moments(theta)[0]))
-    found, present = problem.evaluate(theta), problem.weights.present.astype(theta.dtype)
-    residuals = found.regression.residuals
+    present, spread = problem.weights.present.astype(theta.dtype), jnp.ones((), theta.dtype)
+    if problem.joint is None:
+        found = problem.evaluate(theta)
+        residuals = found.regression.residuals
+        fitted = found.working.z - residuals
+    else:
+        joint = outcome(problem, theta)
+        spread = spread if joint.varying is None else joint.varying.rows
+        fitted, residuals = joint.fitted, joint.residuals / spread
     layout, n = problem.design.layout, units.count.astype(present.dtype)
     # Residuals are smaller than errors by the degrees of freedom of the fit.
     inflation = jnp.sqrt(n / jnp.maximum(n - freedom, n / 4))
-    errors = (residuals - layout.mean(residuals, present / n)) * inflation
+    # Gross errors, which a fitted law sets aside, must not move the rest.
+    centre = 0 if problem.model.rule.fits_law else layout.mean(residuals, present / n)
+    errors = (residuals - centre) * inflation
     pool = units.totals(layout, errors * present)
-    return Centre(theta, (found.working.z - residuals, pool))
+    return Centre(theta, (fitted, spread, pool))
 
 
 @stage
@@ -100,12 +120,12 @@ def _regenerated(response: Response, centre: Centre, units: Units, draw: Draw) -
     An error that takes a row outside the range of Λ_θ̂ is drawn again, and after a few such draws
     the row keeps its response.
     """
-    fitted, pool = centre.offset
+    fitted, spread, pool = centre.offset
     family, anchor, key = response.family, response.anchor, draw.key
 
     def attempt(number: Array, y: Array) -> Array:
         drawn = take(with_replacement(jax.random.fold_in(key, number), units), units.of_row)
-        z = fitted + take(pool, drawn)
+        z = fitted + spread * take(pool, drawn)
         new = family.working_inverse(family.member(centre.theta), z, anchor)
         increasing = jnp.isfinite(family.log_slope(family.member(centre.theta), new))
         return jnp.where(jnp.isnan(y) & family.admits(new) & increasing, new, y)
@@ -147,7 +167,8 @@ def _recentred(problem: Problem, centre: Centre) -> Objective:
 
 def runs_in_stages(problem: Problem, search: Search, method: str) -> bool:
     """Whether `replicate` only calls stages; if not, it must be inside one."""
-    return method != "recentred" and is_staged(problem.space, search, problem.model.rule.is_smooth)
+    staged = is_staged(problem.space, search, problem.model.rule.is_smooth)
+    return method != "recentred" and (staged or joint_search.applies(problem, search))
 
 
 def replicate(
@@ -157,9 +178,11 @@ def replicate(
     if method == "multiplier":
         return _perturbed(problem.space, centre, draw)
     if method == "residual":
-        star = problem._replace(response=_regenerated(problem.response, centre, units, draw))
+        star = problem.observing(_regenerated(problem.response, centre, units, draw))
     else:
         star = problem.reweighted(multiplicities(draw, units))
+    if method != "recentred" and joint_search.applies(star, search):
+        return Replicate(*joint_search.resolve(star, search, _TOLERANCE)[:3])
     objective = _recentred(star, centre) if method == "recentred" else objective_of(star)
     points = _LINE_POINTS if objective.is_smooth else LINE_POINTS
     found = minimise(objective, problem.space, search, line_points=points, tolerance=_TOLERANCE)

@@ -53,12 +53,11 @@ class Response(NamedTuple):
         return self.transform(theta, self.family.feature(y, self.anchor))
 
     def compressed(self, y: Array) -> Array:
-        """y on a scale with short tails, whatever θ is."""
-        return (jnp.log if self.family.domain[0] >= 0 else jnp.arcsinh)(y / self.anchor.unit)
+        return self.family.compressed(y, self.anchor)
 
     def expanded(self, values: Array) -> Array:
         """Undo `compressed`, within the range of y."""
-        y = self.anchor.unit * (jnp.exp if self.family.domain[0] >= 0 else jnp.sinh)(values)
+        y = self.family.expanded(values, self.anchor)
         return jnp.clip(y, self.anchor.low, self.anchor.high)
 
     def log_jacobian(self, theta: Array) -> Array:

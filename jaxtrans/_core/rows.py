@@ -22,6 +22,9 @@ T = TypeVar("T")
 U = TypeVar("U")
 Elementwise = Callable[[Array], Array]
 
+# From here on, a search takes shortcuts: the rounding of single rows averages out to about 1e-6.
+COARSE_ROWS = 2**17
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -95,6 +98,19 @@ class Layout:
 
         return self._on_devices(local, rows, sharded=True)
 
+    def total_and_each(self, function: Callable[..., tuple[T, U]], *rows: object) -> tuple[T, U]:
+        """`total` of the first result and `each` of the second, in one pass."""
+
+        def local(rows: tuple[object, ...]) -> tuple[T, U]:
+            if self._local_chunks == 1:
+                sums, kept = function(*_first(rows))
+                kept = jax.tree.map(lambda leaf: leaf[None], kept)
+            else:
+                sums, kept = _fold(function, rows, jnp.add, 0.0)
+            return sums if self.mesh is None else lax.psum(sums, self.mesh.axis_names), kept
+
+        return self._on_devices(local, rows, sharded=(False, True))
+
     def mean(self, values: Array, weights: Array) -> Array:
         """The weighted mean of per-row values, for weights that sum to one."""
         return self.sum(jnp.multiply, values, weights)
@@ -122,16 +138,18 @@ class Layout:
             elif self._local_chunks == 1:
                 result = function(*_first(rows))
             else:
-                result = _fold(function, rows, merge, empty)
+                result = _fold(lambda *chunk: (function(*chunk), None), rows, merge, empty)[0]
             return result if self.mesh is None else across(result, self.mesh.axis_names)
 
         return self._on_devices(local, rows, sharded=False)
 
-    def _on_devices(self, local: Callable[[U], T], rows: U, *, sharded: bool) -> T:
+    def _on_devices(
+        self, local: Callable[[U], T], rows: U, *, sharded: bool | tuple[bool, ...]
+    ) -> T:
         if self.mesh is None:
             return local(rows)
         by_rows = PartitionSpec(self.mesh.axis_names)
-        result = by_rows if sharded else PartitionSpec()
+        result = jax.tree.map(lambda split: by_rows if split else PartitionSpec(), sharded)
         return jax.shard_map(
             local, mesh=self.mesh, in_specs=(by_rows,), out_specs=result, check_vma=False
         )(rows)
@@ -165,20 +183,22 @@ def _over_rows(reduction: Callable[..., Array]) -> Elementwise:
 
 @rolled
 def _fold(
-    function: Callable[..., T],
+    function: Callable[..., tuple[T, U]],
     rows: tuple[object, ...],
     merge: Callable[[Array, Array], Array],
     empty: float,
-) -> T:
+) -> tuple[T, U]:
+    """Merge the first result of every chunk, and stack the second."""
     # The inner jit keeps the function from being traced twice.
     traced = jax.jit(flat(function))
-    shapes = jax.eval_shape(lambda rows: traced(*_first(rows)), rows)
+    shapes, _ = jax.eval_shape(lambda rows: traced(*_first(rows)), rows)
     start = jax.tree.map(lambda leaf: jnp.full(leaf.shape, empty, leaf.dtype), shapes)
 
-    def step(carry: T, chunk: tuple[object, ...]) -> tuple[T, None]:
-        return jax.tree.map(merge, carry, jax.checkpoint(traced)(*chunk)), None
+    def step(carry: T, chunk: tuple[object, ...]) -> tuple[T, U]:
+        merged, kept = jax.checkpoint(traced)(*chunk)
+        return jax.tree.map(merge, carry, merged), kept
 
-    return lax.scan(step, start, rows)[0]
+    return lax.scan(step, start, rows)
 
 
 def fence(function: Callable[[], Array], anything: Array) -> Array:

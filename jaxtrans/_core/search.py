@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrans._core.joint.newton import Minimum
 from jaxtrans._core.rows import batched_map, dot
 from jaxtrans._core.secant import Progress, Slope, Tolerance, descend
 from jaxtrans._core.space import LINE_POINTS, Space
@@ -46,6 +47,7 @@ class Solution(NamedTuple):
     steps: Array
     thetas: Array  # the grid
     losses: Array
+    minimum: Minimum | None = None  # of a joint problem, at θ̂
 
 
 def grid_of(space: Space, search: Search, line_points: int = LINE_POINTS) -> Array:

@@ -17,6 +17,8 @@ from jaxtrans._core.tracing import flat
 # From θ and a direction to the loss and its derivative along that direction.
 Slope = Callable[[Array, Array], tuple[Array, Array]]
 
+_NEARBY = 1 / 32  # the longest step from a start that is close
+
 
 class _Secant(NamedTuple):
     """The state of the search, with Θ taken as [0, 1]."""
@@ -61,7 +63,7 @@ def _progress(space: Space, state: _Secant, loss: Array, converged: Array, stop:
 
 @cold_stage
 @flat
-def _begin(space: Space, losses: Array) -> Progress:
+def begin(space: Space, losses: Array) -> Progress:
     """Start at the least of the polynomial through the best grid point and its neighbours."""
     cell, best = 1 / (len(losses) - 1), losses.argmin()
     middle = jnp.clip(best, 1, len(losses) - 2)
@@ -88,6 +90,28 @@ def _begin(space: Space, losses: Array) -> Progress:
     zero, curvature = jnp.zeros_like(u), jnp.where(curved, bend / cell**2, 0)
     state = _Secant(u, zero - 1, zero + 2, u, zero, curvature, zero + cell, zero)
     return _progress(space, state, zero, jnp.array(False), jnp.array(False))
+
+
+@cold_stage
+@flat
+def begin_at(space: Space, theta: Array) -> Progress:
+    """Start at a point that is close, with the curvature unknown."""
+    return _restarted(space, space.unit(theta)[0], jnp.zeros_like(theta[0]))
+
+
+@cold_stage
+@flat
+def resumed(space: Space, before: Progress) -> Progress:
+    """Start where the search of a similar loss ended."""
+    state = _Secant(*before.state)
+    return _restarted(space, state.point, state.curvature)
+
+
+def _restarted(space: Space, u: Array, curvature: Array) -> Progress:
+    zero, no = jnp.zeros_like(u), jnp.array(False)
+    u = jnp.clip(u, _NEARBY / 4, 1 - _NEARBY / 4)
+    state = _Secant(u, zero - 1, zero + 2, u, zero, curvature, zero + _NEARBY, zero)
+    return _progress(space, state, zero, no, no)
 
 
 @cold_stage
@@ -120,13 +144,19 @@ def _advance(
     return _progress(space, moved, value, settled & jnp.isfinite(value), stop)
 
 
+def advance(
+    space: Space, now: Progress, slope: tuple[Array, Array], tolerance: Tolerance, max_steps: int
+) -> Progress:
+    """One step, given the loss and its slope at `now.theta`."""
+    return _advance(space, now.state, *slope, (tolerance, float(max_steps)))
+
+
 def descend(
     slope: Slope, space: Space, losses: Array, tolerance: Tolerance, max_steps: int
 ) -> Progress:
     """Refine the best of `losses`, which are those of an even grid."""
 
     def step(now: Progress) -> Progress:
-        limits = (tolerance, float(max_steps))
-        return _advance(space, now.state, *slope(now.theta, now.direction), limits)
+        return advance(space, now, slope(now.theta, now.direction), tolerance, max_steps)
 
-    return stages.until(lambda now: now.stop, step, _begin(space, losses))
+    return stages.until(lambda now: now.stop, step, begin(space, losses))

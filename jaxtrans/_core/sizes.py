@@ -15,6 +15,7 @@ class Sizes(NamedTuple):
     dtype: DTypeLike
     sharded: bool = False  # whether the rows are divided over devices
     roomy: bool = False  # whether tables should leave room for other models
+    scaled: bool = False  # whether the errors have been divided by a fitted σ(X)
 
     @classmethod
     def trial(cls) -> "Sizes":

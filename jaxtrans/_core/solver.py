@@ -7,10 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.guards import sparse_jvp
+from jaxtrans._core.joint import newton
+from jaxtrans._core.joint import search as joint_search
+from jaxtrans._core.joint.newton import Minimum
 from jaxtrans._core.linalg import inverse
 from jaxtrans._core.problem import Problem
-from jaxtrans._core.profile import COARSE_ROWS, profile
-from jaxtrans._core.rows import dot
+from jaxtrans._core.profile import profile
+from jaxtrans._core.rows import COARSE_ROWS, dot
 from jaxtrans._core.search import Objective, Search, Solution, is_staged, minimise
 from jaxtrans._core.stages import stage
 from jaxtrans._errors import InputError
@@ -41,32 +44,45 @@ _solve_in_one_program = stage(_solve)
 
 
 def solve(problem: Problem, search: Search) -> Solution:
+    if joint_search.applies(problem, search):
+        return joint_search.solve(problem, search)
     staged = is_staged(problem.space, search, problem.model.rule.is_smooth)
-    return (_solve if staged else _solve_in_one_program)(problem, search)
+    found = (_solve if staged else _solve_in_one_program)(problem, search)
+    if problem.joint is None:
+        return found
+    return found._replace(minimum=problem.joint.settle(found.theta))
+
+
+def estimate(problem: Problem, search: Search) -> tuple[Array, Minimum | None]:
+    """θ̂, differentiable in all that the problem was built from; and a joint problem's minimum."""
+    found = solve(*jax.lax.stop_gradient((problem, search)))
+    if found.minimum is None or not problem.model.rule.fits_law or search.grid is not None:
+        return _stationary(problem, search, found.theta, found.minimum), found.minimum
+    x = newton.implicit(problem.fitting.model, found.minimum, problem.space)
+    return x[: len(found.theta)] + 0 * found.theta, found.minimum  # NaN if the search failed
 
 
 @jax.custom_jvp
-def estimate(problem: Problem, search: Search) -> Array:
-    """θ̂, differentiable in everything that the problem was built from."""
-    return solve(problem, search).theta
+def _stationary(problem: Problem, search: Search, theta: Array, found: Minimum | None) -> Array:
+    return theta
 
 
-@functools.partial(estimate.defjvp, symbolic_zeros=True)
-def _estimate_jvp(primals: tuple[Problem, Search], tangents: tuple[Problem, Search]) -> tuple:
+@functools.partial(_stationary.defjvp, symbolic_zeros=True)
+def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple:
     """A coordinate on a bound moves with it. In every other, the score is zero and stays so."""
-    problem, search = primals
+    problem, search, _, found = primals
     if search.grid is not None or not problem.model.rule.is_smooth:
         raise InputError(
             'With grid=, or a criterion such as MD(measure="empirical"), θ̂ is a step function of '
             "the data and has no useful derivative. Leave out grid=, or use a smooth criterion."
         )
-    theta, space = estimate(problem, search), problem.space
+    theta, space = _stationary(*primals), problem.space
     free = (theta > space.low) & (theta < space.high)
     gradient = jax.grad if len(theta) > FEW_PARAMETERS else jax.jacfwd
 
     def conditions(problem: Problem, at: Array) -> Array:
         bound = jnp.where(theta <= space.low, problem.space.low, problem.space.high)
-        return jnp.where(free, gradient(problem.loss)(at), at - bound)
+        return jnp.where(free, gradient(problem.loss)(at, found), at - bound)
 
     jacobian = jax.jacfwd(conditions, 1)(problem, theta)
     _, change = sparse_jvp(lambda problem: conditions(problem, theta), (problem,), tangents[:1])

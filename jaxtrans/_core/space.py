@@ -44,6 +44,13 @@ class Space(NamedTuple):
             low, high, theta = (jnp.arcsinh(v / self.resolution) for v in (low, high, theta))
         return (theta - low) / (high - low)
 
+    def stretch(self, theta: Array) -> Array:
+        """How far θ moves from here for a unit step in the cube."""
+        if self.resolution is None:
+            return self.high - self.low
+        low, high = (jnp.arcsinh(end / self.resolution) for end in (self.low, self.high))
+        return jnp.hypot(self.resolution, theta) * (high - low)
+
     def lattice(self, line_points: int = LINE_POINTS) -> Array:
         """Points of the unit cube that the search starts from."""
         k = len(self.low)

@@ -23,8 +23,9 @@ T = TypeVar("T")
 
 
 # How far a stage repays an optimising compiler. A hot one does a little however few the rows,
-# a warm one does so a little if they are many, and a cold one never does.
-Heat = Literal["hot", "warm", "cold", None]
+# and a busy one does so too, and fully if they are many. A warm one does a little if they are many,
+# and a cold one never does.
+Heat = Literal["busy", "hot", "warm", "cold", None]
 
 
 class Stage(NamedTuple):
@@ -77,6 +78,10 @@ def stage(function: Callable[P, T], heat: Heat = None) -> Callable[P, T]:
     return call
 
 
+def busy_stage(function: Callable[P, T]) -> Callable[P, T]:
+    return stage(function, "busy")
+
+
 def hot_stage(function: Callable[P, T]) -> Callable[P, T]:
     return stage(function, "hot")
 
@@ -93,6 +98,16 @@ def is_frugal() -> bool:
     """Whether to call a stage that is needed anyway, and drop the results that are not wanted."""
     runner = _runner.get()
     return runner is not None and runner.frugal
+
+
+def is_hosted() -> bool:
+    """Whether Python is calling the stages, so that nothing is being differentiated."""
+    return _runner.get() is not None
+
+
+def constant(tree: T) -> T:
+    """`lax.stop_gradient`, for the functions that join stages."""
+    return tree if is_hosted() else lax.stop_gradient(tree)
 
 
 def over(function: Callable[[Array], T], items: Array, batch: int = 1) -> T:

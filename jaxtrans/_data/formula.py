@@ -125,7 +125,9 @@ def _factor(tokens: list[str], columns: list[str]) -> Factor:
     return Factor(tuple(_variable(argument, columns) for argument in arguments), smooth=True)
 
 
-def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
+def parse(
+    formula: str, columns: list[str], reserved: list[str], response: Variable | None = None
+) -> Formula:
     """Parse a formula. A dot stands for every column that is not the response or `reserved`."""
     tokens = _tokens(formula) if isinstance(formula, str) else []
     if tokens.count("~") != 1 or tokens[0] == "~" or tokens[-1] == "~":
@@ -141,7 +143,7 @@ def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
     at = tokens.index("~")
     if {"+", "-"} & set(tokens[:at]) and "(" not in tokens[:at]:
         raise InputError("The formula must have one response. For a sum, write I(a + b).")
-    response = _variable(tokens[:at], columns)
+    response = response or _variable(tokens[:at], columns)
     factors: dict[tuple[object, ...], tuple[int, Factor]] = {}
 
     def number(factor: Factor) -> int:
@@ -180,3 +182,11 @@ def parse(formula: str, columns: list[str], reserved: list[str]) -> Formula:
         )
     numbered = dict(factors.values())
     return Formula(response, [tuple(numbered[k] for k in term) for term in expanded[1:]])
+
+
+def parse_scale(scale: str, response: Variable, columns: list[str], reserved: list[str]) -> Formula:
+    """The terms of log σ, written as the right side of a formula."""
+    text = scale.strip().removeprefix("~")
+    if "~" in _tokens(text) or not text.strip():
+        raise InputError(f'scale takes only terms, such as "s(age) + region"; got {scale!r}.')
+    return parse(f"y ~ {text}", columns, reserved, response)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrans._data import validation
+from jaxtrans._core.censoring import given as arguments
+from jaxtrans._data import censored, validation
 from jaxtrans._data.gaps import Gaps
 from jaxtrans._data.table import Table, categories, numbers, vector
 from jaxtrans._data.terms import Columns, Terms, missing
@@ -43,6 +44,14 @@ class Sample:
     n_missing: int
     n_clusters: int | None
     gaps: Gaps = dataclasses.field(default_factory=Gaps)  # why rows were dropped
+    scale: Columns | None = None  # the covariates of log σ
+    # If y is censored, the ends of each row's interval; y is then a point inside.
+    bounds: list[np.ndarray] = dataclasses.field(default_factory=list)
+
+    @property
+    def parts(self) -> list[Columns]:
+        """The covariates of m, and of any scale."""
+        return [self.x] if self.scale is None else [self.x, self.scale]
 
 
 def aligned(name: str, values: Any, table: Table, reference: str) -> Any:
@@ -71,7 +80,9 @@ def _beside(name: str, values: Any, table: Table, reference: str) -> tuple[str, 
     if listed and all(isinstance(item, str) and item in table.columns for item in values):
         if len(values) == 1:
             return values[0], table.raw(values[0])
-        raise InputError(_SEVERAL[name].format(list(values)))
+        raise InputError(
+            _SEVERAL.get(name, name + " takes one column, not {0}.").format(list(values))
+        )
     return name, aligned(name, values, table, reference)
 
 
@@ -85,19 +96,36 @@ def _instruments(given: Any, table: Table, reference: str) -> list[tuple[str, An
     return [("instruments", aligned("instruments", c, table, reference)) for c in columns]
 
 
+def _censoring(
+    options: Options, table: Table, reference: str
+) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    """Each argument of the censoring as a column, and its label."""
+    values, labels = {}, {}
+    for kind, given in ({} if options.censoring is None else arguments(options.censoring)).items():
+        if not isinstance(given, str) and np.ndim(given) == 0:
+            given = np.full(len(table), given)
+        labels[kind], column = _beside(kind, given, table, reference)
+        values[kind] = numbers(labels[kind], column)
+    return values, labels
+
+
 def build(
     terms: Terms, table: Table, y: Any, weights: Any, clusters: Any, options: Options
 ) -> Sample:
     """Drop the rows that are incomplete or have weight zero, and check what is left."""
     hosts = Hosts(options.row_mesh)
     reference, name = "the data" if terms.inputs is None else "X", terms.response.label
-    sources = {v.label: v.columns for v in terms.variables}
+    sources = {v.label: v.columns for part in terms.parts for v in part.variables}
     sources |= {name: terms.response.columns} if y is None else {}
     with hosts.together():
-        values = terms.evaluate(table)
+        values = [part.evaluate(table) for part in terms.parts]
         y = terms.response.numbers(table) if y is None else numbers(name, y)
-        validation.check_finite(name, y)
-        named = [(name, y), *((v.label, values[v.code]) for v in terms.variables)]
+        limits, labels = _censoring(options, table, reference)
+        # A bracket may have no lower end.
+        validation.check_finite(name, np.maximum(y, 0) if "upper" in limits else y)
+        named = [(name, y), *((labels[kind], column) for kind, column in limits.items())]
+        for part, found in zip(terms.parts, values, strict=True):
+            named += [(v.label, found[v.code]) for v in part.variables]
         instruments = []
         for label, column in _instruments(options.instruments, table, reference):
             instruments.append(numbers(label, column))
@@ -124,13 +152,25 @@ def build(
 
     rows = np.flatnonzero(keep)
     if len(rows) < len(keep):
-        values = {code: column[rows] for code, column in values.items()}
+        *values, limits = ({k: v[rows] for k, v in each.items()} for each in (*values, limits))
         weights, clusters = (None if v is None else v[rows] for v in (weights, clusters))
         y, instruments = y[rows], [column[rows] for column in instruments]
-    terms = dataclasses.replace(terms, levels={c: _levels(values[c], hosts) for c in terms.levels})
-    _check_size(terms, n, gaps)
+    terms, *scale = (
+        dataclasses.replace(part, levels={c: _levels(found[c], hosts) for c in part.levels})
+        for part, found in zip(terms.parts, values, strict=True)
+    )
+    terms = dataclasses.replace(terms, scale=scale[0] if scale else None)
+    for part in terms.parts:
+        _check_size(part, n, gaps)
+    bounds = []
     with hosts.together():
+        if limits:
+            censored.check(name, y, limits, labels)
+            bounds = list(censored.intervals(name, y, limits))
+            y = censored.inside(bounds, options.family)
         validation.check_domain(name, y, options.family)
+    if bounds:
+        censored.check_informative(name, *hosts.total([int(np.isinf(b).sum()) for b in bounds]), n)  # type: ignore[call-arg]
     if weights is not None:
         _check_effective_size(weights, hosts)
     validation.check_varies(name, *hosts.ends(y))
@@ -142,9 +182,22 @@ def build(
         if n_clusters < 2:
             raise InputError("clusters has one value, but clustered errors need several clusters.")
     used = table.take(terms.columns, rows if len(rows) < len(keep) else None)
-    x = terms.encode(values)
+    x, *spread = map(Terms.encode, terms.parts, values)
     counts = (n, n_missing, n_clusters)
-    return Sample(terms, used, x, y, weights, clusters, instruments, rows, *counts, gaps)
+    return Sample(
+        terms,
+        used,
+        x,
+        y,
+        weights,
+        clusters,
+        instruments,
+        rows,
+        *counts,
+        gaps,
+        spread[0] if spread else None,
+        bounds,
+    )
 
 
 def _levels(values: pd.Categorical, hosts: Hosts) -> list[str]:

@@ -35,6 +35,10 @@ class Columns(NamedTuple):
         """The terms of each kind, with their tables not yet sized."""
         return Shape(len(self.smooth), len(self.surfaces) // 2, self.levels, len(self.linear), 0, 0)
 
+    def take(self, rows: np.ndarray) -> "Columns":
+        kinds = ([column[rows] for column in kind] for kind in self[:4])
+        return Columns(*kinds, self.levels)  # type: ignore[call-arg, arg-type]
+
     def stacks(
         self, rows: slice, room: Room | None, chunks: int, length: int, dtype: DTypeLike
     ) -> Stacks:
@@ -78,6 +82,7 @@ class Terms:
     # For each variable of each product, whether its first level gets no column.
     contrasts: list[list[bool]] = dataclasses.field(default_factory=list)
     single: list[str] = dataclasses.field(default_factory=list)  # columns compared in float32
+    scale: "Terms | None" = None  # those of log σ
 
     @classmethod
     def of_columns(cls, table: Table, response: str, reserved: list[str]) -> "Terms":
@@ -151,13 +156,24 @@ class Terms:
         return [f"s({', '.join(variable.label for variable in term)})" for term in ordered]
 
     @property
+    def names(self) -> list[str]:
+        products = (":".join(variable.label for variable in term) for term in self.products)
+        return [*self.smooth_names, *(variable.label for variable in self.categorical), *products]
+
+    @property
     def variables(self) -> list[Variable]:
         groups = [*self.smooth, self.categorical, *self.products]
         return list({variable.code: variable for group in groups for variable in group}.values())
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for v in self.variables for name in v.columns))
+        """Those that m or the scale uses."""
+        variables = (variable for part in self.parts for variable in part.variables)
+        return list(dict.fromkeys(name for v in variables for name in v.columns))
+
+    @property
+    def parts(self) -> list["Terms"]:
+        return [self] if self.scale is None else [self, self.scale]
 
     def _choices(self) -> Iterator[list[Sequence[int | None]]]:
         """For each variable of each product: its levels that get a column, or None if numeric."""

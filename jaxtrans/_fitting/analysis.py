@@ -1,12 +1,18 @@
 """The steps of a fit, from a sample to its record."""
 
+import dataclasses
+
 import numpy as np
 from jax import Array
 
+from jaxtrans._core.blocks import Shape
 from jaxtrans._core.outcome import Outcome
+from jaxtrans._core.transforms.exported import exported
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError, count
-from jaxtrans._fitting import diagnostics, influential, intervals, piles
+from jaxtrans._fitting import diagnostics, fitted_law, influential, intervals, piles
+from jaxtrans._fitting.checking import findings as checks
+from jaxtrans._fitting.checking.coverage import least_covered
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.glimpse import Glimpse
@@ -18,7 +24,7 @@ from jaxtrans._fitting.redundancy.surfaces import split_surfaces
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.options import Options
-from jaxtrans._runtime.runner import to_host
+from jaxtrans._runtime.runner import as_array, to_host
 
 
 def analyse(sample: Sample, options: Options, formula: str) -> Record:
@@ -31,7 +37,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
 
     solution = engine.solve()
     theta = np.asarray(solution.theta)
-    outcome = engine.outcome(theta)
+    outcome = engine.settle(theta, solution.minimum).outcome(theta)
     if not np.isfinite([*theta, outcome.scale]).all():
         raise InputError(
             f"No θ in the search gives a finite criterion: {options.transform.name} overflows, is "
@@ -43,9 +49,19 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     low, high = np.asarray(engine.space.low), np.asarray(engine.space.high)
     influence[:, low == high] = 0
     freedom, lone = float(outcome.freedom.sum()), sample.n - engine.sample.n
-    regression = whole.engine.prepare().outcome(theta) if lone else outcome
-    shape, redundant = whole.engine.shape, findings(sample.terms, whole.aliasing)
-    shares = [float(regression.freedom[shape.block(term)].sum()) for term in range(shape.smooth)]
+    if options.family.is_nonparametric:
+        # θ means nothing without the knots, so every later use of the rows takes these.
+        placed = exported(to_host(engine.problem.response.family))
+        options = whole.options = dataclasses.replace(options, transform=placed)
+        whole = Reduction(sample, options) if lone else whole
+    regression = whole.engine.prepare().settle(theta).outcome(theta) if lone else outcome
+    rescaled = float(outcome.slope / regression.slope) if lone else 1.0
+    varying, scale_freedom = regression.varying, []
+    if varying is not None and outcome.varying is not None:
+        freedom += float(outcome.varying.freedom.sum())
+        scale_freedom = _by_term(varying.freedom, whole.engine.scale_shape)
+    redundant = findings(sample.terms, whole.aliasing)
+    shares = _by_term(regression.freedom, whole.engine.shape)
     few_valued = list(diagnostics.few_valued_terms(whole.engine))
     # Without a formula the user did not ask for s(x), so this is no cause for a warning.
     asked = sample.terms.inputs is None
@@ -70,7 +86,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         n_clusters=engine.sample.n_clusters,
         size=float(to_host(engine.problem.weights.size)),
         weighted=sample.weights is not None,
-        scale=float(outcome.scale * (outcome.slope / regression.slope if lone else 1)),
+        scale=float(outcome.scale) * rescaled,
         r_squared=regression.r_squared,
         freedom=freedom,
         term_freedom=whole.by_term(shares, [0.0] * len(whole.axes)),
@@ -80,9 +96,14 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         aliased=redundant.aliased,
         formula=formula,
         notes=notes,
+        scale_freedom=scale_freedom,
     )
+    aside = fitted_law.set_aside(regression)
+    if aside is not None:
+        estimate = fitted_law.counted(estimate, whole.engine, regression, aside)
     glimpse = Glimpse.of(engine, outcome)
-    gross = influential.gross_rows(engine, outcome, glimpse)
+    gross = fitted_law.set_aside(outcome)
+    gross = influential.gross_rows(engine, outcome, glimpse) if gross is None else gross
     messages = [
         *redundant.messages,
         *piles.ties_and_piles(engine, glimpse, gross),
@@ -93,16 +114,36 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         *diagnostics.identification(engine, estimate, outcome),
         *diagnostics.smoothness(engine, estimate),
         *diagnostics.precision(estimate, outcome),
-        *influential.influential_rows(engine, estimate, outcome, influence, gross),
+        *(
+            influential.influential_rows(engine, estimate, outcome, influence, gross)
+            if aside is None
+            else fitted_law.doubts(engine, estimate)
+        ),
     ]
     if informative is not None:
         influence, some = np.zeros((len(sample.y), len(theta))), influence
         influence[informative] = some
-    rows = (np.asarray(regression.fitted), np.asarray(regression.residuals), influence)
+    rows = RowResults(
+        sample,
+        np.asarray(regression.fitted),
+        np.asarray(regression.residuals),
+        influence,
+        None if varying is None else np.asarray(varying.rows),
+        aside,
+        fitted_law.drawn_errors(regression),
+    )
     predictor = _predictor(whole, theta, regression, redundant.estimable)
-    record = Record(sample.terms, options, estimate, predictor, RowResults(sample, *rows), messages)
+    record = Record(sample.terms, options, estimate, predictor, rows, messages)
     record.reduction, record.informative, record.engine = whole, informative, engine
+    if outcome.errors is not None:
+        record.law = fitted_law.error_law(engine, estimate, outcome.errors, rescaled)
+    if sample.terms.variables and outcome.r_squared < 1 - 1e-10:
+        messages += checks.warning(least_covered(record.view()), sample.terms)
     return record
+
+
+def _by_term(freedom: Array, shape: Shape) -> list[float]:
+    return [float(freedom[shape.block(term)].sum()) for term in range(shape.smooth)]
 
 
 def _bandwidths(engine: Engine) -> list[list[float]]:
@@ -127,7 +168,7 @@ def _predictor(
     whole: Reduction, theta: np.ndarray, outcome: Outcome, estimable: Estimable
 ) -> Predictor:
     x, engine = whole.sample.x, whole.engine
-    return Predictor(
+    predictor = Predictor(
         theta=theta,
         anchor=to_host(engine.problem.response.anchor),
         grids=whole.grids,
@@ -137,6 +178,21 @@ def _predictor(
         ranges=engine.ends([*x.smooth, *x.surfaces, *x.linear]),
         shape=whole.shape,
         estimable=estimable,
-        family=engine.options.family,
+        family=whole.options.family,
         form=engine.options.form,
     )
+    if outcome.varying is None or whole.sample.scale is None:
+        return predictor
+    x = whole.sample.scale
+    scale = dataclasses.replace(
+        predictor,
+        # log σ has no units.
+        anchor=predictor.anchor._replace(unit=as_array(np.array(1.0))),
+        slope=np.array(1.0),
+        grids=engine.scale_grids(),
+        coefficients=np.asarray(outcome.varying.coefficients),
+        ranges=engine.ends([*x.smooth, *x.surfaces, *x.linear]),
+        shape=engine.scale_shape,
+        estimable=Estimable([], []),
+    )
+    return dataclasses.replace(predictor, scale=scale)

@@ -40,7 +40,8 @@ def _in_one_program(engine: Engine, method: str, resamples: int) -> bool:
         return True
     if not resampling.runs_in_stages(engine.problem, engine.search, method):
         return True
-    return resamples > _FEW and engine.layout.capacity <= SMALL_ROWS
+    # A joint fit's stages are long enough that calling them costs little.
+    return not options.is_joint and resamples > _FEW and engine.layout.capacity <= SMALL_ROWS
 
 
 def engine_for(engine: Engine, method: str, resamples: int) -> Engine:
@@ -148,7 +149,7 @@ def replicates(
                 shared = jax.tree.map(hosts.replicate, shared)
         # A short run, or one with an inner search, takes far longer to optimise than to do.
         work = resamples * engine.work
-        nested = options.family.n_parameters > 1 or not options.form.is_additive
+        nested = options.family.n_parameters > 1 or not options.form.is_additive or options.is_joint
         mode = "fast"
         if work < 20 * plan.QUICK_ROWS and (nested or resamples <= _FEW):
             mode = "light" if nested else "quick"

@@ -82,7 +82,10 @@ def bootstrap(
 ) -> Resamples:
     engine, estimate = record.engine, record.estimate
     method = choose_method(
-        method, engine.options.rule, clustered=engine.sample.clusters is not None
+        method,
+        engine.options.rule,
+        clustered=engine.sample.clusters is not None,
+        censored=bool(engine.sample.bounds),
     )
     resamples = whole_number("n_resamples", resamples, 2, MOST_RESAMPLES)
     engine = batches.engine_for(engine, method, resamples)
@@ -125,11 +128,24 @@ def independence_test(
             "would reject too often. Fit one row per cluster to test."
         )
     resamples = whole_number("n_resamples", resamples, 2, MOST_RESAMPLES)
+    if engine.sample.bounds or engine.options.family.is_nonparametric:
+        raise InputError(
+            "test_independence searches a family for residuals that look independent, and so "
+            "takes neither censored rows nor a spline. Use fit.check()."
+        )
+    if engine.options.is_joint:
+        options, rule = engine.options, engine.options.rule
+        options = (
+            options if rule.measures_dependence else dataclasses.replace(options, criterion=MD())
+        )
+        engine = Engine(engine.sample, options, conditioning=engine.conditioning).prepare()
     engine = batches.engine_for(engine, "residual", resamples)
     problem = engine.problem
     if not engine.options.rule.measures_dependence:
         problem = engine.with_rule(rule_of(MD()))
     least = engine.solve(problem)
+    if engine.options.is_joint:
+        problem = engine.settle(least.theta, least.minimum).problem
     centre = batches.refitting(
         engine, problem, np.asarray(least.theta), estimate.freedom, "residual"
     )

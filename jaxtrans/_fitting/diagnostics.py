@@ -90,13 +90,13 @@ def search(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str
             'grows without limit as the shift nears −min y. Use criterion="md".'
         )
     excluded = ~np.isfinite(estimate.losses)
-    if excluded.mean() > 0.15 or (family.n_parameters == 1 and excluded.sum() > 2):
+    if excluded.sum() > 0.15 * len(excluded) or (family.n_parameters == 1 and excluded.sum() > 2):
         yield (
             f"{excluded.sum()} of {len(excluded)} values of θ on the grid, such as "
             f"{show(estimate.grid[excluded][0])}, were excluded: there the transformation "
             "overflows or is not increasing on the data. Narrow the bounds."
         )
-    if estimate.on_bound.any():
+    if estimate.on_bound.any() and not family.is_nonparametric:
         yield (
             f"θ̂ = {show(estimate.theta)} is on a bound of the search, {show(estimate.low)} to "
             f"{show(estimate.high)}, so the confidence interval is one-sided and the standard "
@@ -131,7 +131,7 @@ def identification(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iter
         width = np.diff(np.asarray(space.unit(as_array(ends))), axis=0)
     terms = max(estimate.freedom - 1, 1e-9)
     chance = (terms + 3 * np.sqrt(2 * terms) + 1) / estimate.size
-    if not (width < 0.75).all():
+    if not (width < 0.75).all() and not engine.options.family.is_nonparametric:
         yield (
             f"The profile is too flat to identify θ (standard error {show(estimate.se)}), so θ̂ and "
             "its interval are unreliable. The response may vary too little in relative terms for "

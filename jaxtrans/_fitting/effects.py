@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtrans._core.outcome import Clusters, coefficient_covariance
-from jaxtrans._data.terms import Terms
+from jaxtrans._core.outcome import coefficient_covariance
+from jaxtrans._core.smoothers.binned import Clusters
+from jaxtrans._data.terms import Columns, Terms
 from jaxtrans._fitting import intervals
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.room import size_class
 from jaxtrans._runtime.runner import as_array
 
@@ -97,8 +99,8 @@ def _unit(predictor: Predictor) -> float:
 
 def covariance(
     whole: Reduction, rows: int, estimate: Estimate, predictor: Predictor, influence: np.ndarray
-) -> np.ndarray:
-    """The covariance of all coefficients. `rows` counts those that have a residual."""
+) -> list[np.ndarray]:
+    """That of m's coefficients, and of a scale's. `rows` counts those that have a residual."""
     engine, sample = whole.engine, whole.sample
     clusters = None
     if sample.clusters is not None:
@@ -106,18 +108,26 @@ def covariance(
         clusters = Clusters(of_row, as_array(np.int32(count)), size_class(count, 256))
     theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
     arguments = (engine.problem, theta, engine.directions, moves, clusters)
-    found = engine.coefficients(engine.run(coefficient_covariance, *arguments))
+    mean, *scale = engine.run(coefficient_covariance, *arguments)
     factor = intervals.small_sample_factor(rows, estimate.freedom, estimate.n_clusters)
-    return whole.restored(whole.restored(found).T) * _unit(predictor) ** 2 * factor
+    found = [whole.restored(whole.restored(engine.coefficients(mean)).T) * _unit(predictor) ** 2]
+    found += [engine.coefficients(part, engine.scale_shape) for part in scale]
+    return [part * factor for part in found]
 
 
 def coefficients(
-    whole: Reduction, estimate: Estimate, predictor: Predictor, covariance: np.ndarray
+    terms: Terms,
+    x: Columns,
+    hosts: Hosts,
+    predictor: Predictor,
+    covariance: np.ndarray,
+    aliased: list[str],
+    deviation: float,
 ) -> Coefficients:
-    sample, shape, grids = whole.sample, predictor.shape, predictor.grids
-    terms, block, aliased = sample.terms, shape.block, set(estimate.aliased)
+    """`deviation` is that of one row's error."""
+    shape, grids, block = predictor.shape, predictor.grids, predictor.shape.block
     values = predictor.coefficients * _unit(predictor)
-    noise = (estimate.scale * _unit(predictor)) ** 2 * predictor.form.is_additive
+    noise = (deviation * _unit(predictor)) ** 2 * predictor.form.is_additive
     names, estimates, variances = [], [], []
     for number, variable in enumerate(terms.categorical):
         term = shape.smooth + number
@@ -125,9 +135,7 @@ def coefficients(
         names += [terms.level_name(variable, level) for level in range(1, len(table))]
         estimates += list(table[1:] - table[0])
         # The one row of a level has no residual to stand for its error.
-        sizes = whole.engine.hosts.total(
-            np.bincount(sample.x.categorical[number], None, len(table))
-        )
+        sizes = hosts.total(np.bincount(x.categorical[number], None, len(table)))
         own = np.diag(part) + (sizes == 1) * noise
         variances += list(own[1:] + own[0] - 2 * part[0, 1:])
     if shape.linear:
@@ -142,7 +150,7 @@ def coefficients(
 
 
 def components(
-    terms: Terms, estimate: Estimate, predictor: Predictor, covariance: np.ndarray
+    terms: Terms, predictor: Predictor, covariance: np.ndarray, aliased: list[str]
 ) -> list[Component]:
     shape, grids = predictor.shape, predictor.grids
     values, block = predictor.coefficients * _unit(predictor), shape.block
@@ -161,7 +169,7 @@ def components(
         level = {"additive": 0.0, "multiplicative": 1.0}.get(predictor.form.kind)
         if level is None:
             level = predictor.coefficients[shape.starts[-1] + term]
-        if terms.smooth_names[term] in estimate.aliased:
+        if terms.smooth_names[term] in aliased:
             curve = errors = np.full(len(x), np.nan)
         found.append(Component(x, curve + level, errors, largest))
     return found

@@ -14,9 +14,12 @@ from jaxtrans._core.blocks import Shape
 from jaxtrans._core.criteria import Rule
 from jaxtrans._core.design import Stacks, automatic_grid
 from jaxtrans._core.jackknife import jackknife
+from jaxtrans._core.joint import search as joint_search
+from jaxtrans._core.joint.newton import Minimum
 from jaxtrans._core.outcome import Outcome, outcome
 from jaxtrans._core.preparation import Data
 from jaxtrans._core.problem import Model, Problem
+from jaxtrans._core.response import working_and_tangent
 from jaxtrans._core.search import Solution
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.trees import is_traced
@@ -105,11 +108,18 @@ class Engine:
             options, sample.x.terms, sample.n, tables_for, self.ranges()
         )
         self.room: room.Room | None = None
-        if sizing == "roomy":
+        if options.is_joint and sizing != "exact":
+            self.room = room.joint_room(shape, rows)
+        elif sizing == "roomy":
             self.room = room.room_for(shape, rows, borrow=borrow)
         elif sizing == "snug":
             self.room = room.snug_room(shape, rows)
-        self.plan = plan.plan_of(options, shape, self.room, sample.n, rows, self.dtype)
+        scale = None
+        if sample.scale is not None:
+            self.scale_shape = plan.scale_shape(sample.scale.terms, shape)
+            self._scale_room = self.room and plan.scale_room(self.scale_shape, rows)
+            scale = blocks_of(self.scale_shape, self._scale_room)
+        self.plan = plan.plan_of(options, shape, self.room, sample.n, rows, self.dtype, scale)
         if self.conditioning.pins:
             blocks = pinned(self.plan.blocks, shape, self.conditioning.pins)
             self.plan = self.plan._replace(blocks=blocks)
@@ -122,6 +132,10 @@ class Engine:
         if for_fit and not self.runner.target.placed:
             rehearse, theta = self.runner.rehearse, self.directions[0]
             problem = rehearse(preparation.prepare, *arguments).problem
+            if problem.joint is not None:
+                problem = rehearse(
+                    Problem.at, problem, theta, rehearse(solver.solve, problem, self.search).minimum
+                )
             rehearse(jackknife, problem, theta, theta)
             rehearse(solver.solve, problem, self.search)
             rehearse(outcome, problem, theta)
@@ -132,7 +146,7 @@ class Engine:
 
     def resized(self, sizing: Sizing) -> "Engine":
         """The same sample and device with less spare room, prepared."""
-        if self.room is None:
+        if self.room is None or self.options.is_joint:
             return self
         if sizing not in self._resized:
             with jax.default_device(self.runner.target.device):
@@ -175,39 +189,49 @@ class Engine:
             typical = [[float(np.median(c[:1001])) for c in kind] for kind in x[:3]]
         return next(share for share in self.hosts.gather(typical) if share is not None)
 
-    def _stacks(self, x: Columns) -> Stacks:
+    def _stacks(self, x: Columns, spare: room.Room | None) -> Stacks:
         if self.dtype == np.float32:
             kinds = zip(x[:3], self._shifts_of(x), strict=True)
             moved = [
                 [(c - s).astype(np.float32) for c, s in zip(*kind, strict=True)] for kind in kinds
             ]
             x = x._replace(smooth=moved[0], surfaces=moved[1], linear=moved[2])
-        return jax.tree.map(self._put, x.stacks(slice(None), self.room, *self._chunks, self.dtype))
+        return jax.tree.map(self._put, x.stacks(slice(None), spare, *self._chunks, self.dtype))
 
     def _data(self) -> Data:
         sample, regressors, columns = self.sample, None, None
         if self.conditioning.regressors is not None:
-            regressors = self._stacks(self._regressors).linear
+            regressors = self._stacks(self._regressors, self.room).linear
         weights, given, instruments = np.broadcast_to(1.0, len(sample.y)), sample.weights, None
         if given is not None:
             weights = given / max(self.hosts.gather(given.max(initial=0)))
         if sample.instruments:
             width = len(sample.instruments)
             instruments = self._put(split(sample.instruments, width, *self._chunks, self.dtype))
-        x = self._stacks(sample.x)
+        x = self._stacks(sample.x, self.room)
         if self.plan.model.rule.sees_columns:
             plain = np.array([column for kind in sample.x[:4] for column in kind], self.dtype)
             columns = self._put(plain.reshape(-1, len(sample.y)).T)
-        return Data(x, self.place(sample.y), self.place(weights), instruments, regressors, columns)
+        scale = None if sample.scale is None else self._stacks(sample.scale, self._scale_room)
+        bounds = (
+            self._put(split(sample.bounds, 2, *self._chunks, self.dtype)) if sample.bounds else None
+        )
+        rows = (x, self.place(sample.y), self.place(weights))
+        return Data(*rows, instruments, regressors, columns, scale, bounds)
 
     # Results
 
     def grids(self) -> Grids:
         return Grids.of(to_host(self.problem.design.placement), self.shape, self._shifts)
 
-    def coefficients(self, values: Array) -> np.ndarray:
+    def scale_grids(self) -> Grids:
+        part, x = self.problem.fitting.model.parts[1], self.sample.scale
+        assert x is not None
+        return Grids.of(to_host(part.design.placement), self.scale_shape, self._shifts_of(x))
+
+    def coefficients(self, values: Array, shape: Shape | None = None) -> np.ndarray:
         """A vector or a matrix indexed by coefficients, without the spare ones."""
-        return np.asarray(to_host(values))[(slice(self.shape.size),) * values.ndim]
+        return np.asarray(to_host(values))[(slice((shape or self.shape).size),) * values.ndim]
 
     def theta(self, theta: ArrayLike) -> np.ndarray:
         return np.asarray(theta, self.dtype).reshape(-1)
@@ -216,12 +240,26 @@ class Engine:
         return float(to_host(self.run(Problem.loss, self.problem, self.theta(theta))))
 
     def solve(self, problem: Problem | None = None) -> Solution:
-        return to_host(self.run(solver.solve, problem or self.problem, self.search))
+        found = self.run(solver.solve, problem or self.problem, self.search)
+        return to_host(found._replace(minimum=None))._replace(minimum=found.minimum)
+
+    def settle(self, theta: ArrayLike, found: Minimum | None = None) -> "Engine":
+        """Make a joint fit ready for its results at θ̂, where its minimum may be known."""
+        if self.options.is_joint:
+            self.problem = self.run(Problem.at, self.problem, self.theta(theta), found)
+        return self
+
+    def profile(self) -> tuple[np.ndarray, np.ndarray]:
+        """The joint likelihood on a grid, which its search does not need."""
+        return to_host(self.run(joint_search.profile_around, self.problem, self.search))  # type: ignore[return-value]
 
     def solve_without(self, rows: np.ndarray) -> Solution:
         kept = np.ones(len(self.sample.y), np.int32)
         kept[rows] = 0
-        return self.solve(self.run(Problem.reweighted, self.problem, self.place(kept, np.int32)))
+        problem = self.run(Problem.reweighted, self.problem, self.place(kept, np.int32))
+        if joint_search.applies(problem, self.search):
+            return to_host(self.run(joint_search.resolve, problem, self.search))
+        return self.solve(problem)
 
     def outcome(self, theta: np.ndarray) -> Outcome:
         found = self.run(outcome, self.problem, self.theta(theta))
@@ -229,7 +267,15 @@ class Engine:
         tables = {
             name: self.coefficients(getattr(found, name)) for name in ("coefficients", "freedom")
         }
-        return to_host(found._replace(fitted=None, residuals=None))._replace(**rows, **tables)  # type: ignore[arg-type]
+        varying, errors = found.varying, found.errors
+        if varying is not None:
+            scale = [self.coefficients(table, self.scale_shape) for table in varying[1:]]
+            varying = type(varying)(self.rows(varying.rows), *scale)  # type: ignore[arg-type]
+        if errors is not None:
+            by_row = [None if part is None else self.rows(part) for part in errors[3:]]
+            errors = type(errors)(*to_host(errors[:3]), *by_row)  # type: ignore[call-arg, arg-type]
+        small = found._replace(fitted=None, residuals=None, varying=None, errors=None)  # type: ignore[arg-type]
+        return to_host(small)._replace(**rows, **tables, varying=varying, errors=errors)  # type: ignore[arg-type]
 
     def sensitivity(
         self, theta: np.ndarray, task: Callable[..., tuple[Array, Array]] = jackknife
@@ -240,6 +286,11 @@ class Engine:
         ]
         curvature = np.stack([to_host(row) for row, _ in found])
         return curvature, np.stack([self.rows(pull) for _, pull in found], 1)
+
+    def tangents(self, theta: np.ndarray) -> list[np.ndarray]:
+        """Per row, the derivative of the working response in each parameter."""
+        at = (self.problem.response, self.theta(theta))
+        return [self.rows(self.run(working_and_tangent, *at, d)[1].z) for d in self.directions]
 
     def with_rule(self, rule: Rule) -> Problem:
         sharded, roomy = self.hosts.mesh is not None, self.room is not None

@@ -33,12 +33,16 @@ class Estimate:
     weighted: bool
     scale: float  # of the residuals, on the working scale
     r_squared: float
-    freedom: float  # of the whole regression
+    freedom: float  # of the whole regression, and of any scale
     term_freedom: list[float]  # of each smooth term
     bandwidths: list[list[float]]  # of each smooth term, for each of its covariates
     aliased: list[str]  # coefficients that the data cannot tell apart
     formula: str
     notes: list[str]
+    scale_freedom: list[float] = dataclasses.field(default_factory=list)  # of log σ's smooth terms
+    gross_share: float = 0.0  # of the rows, by the joint likelihood
+    n_set_aside: int = 0
+    n_censored: int = 0
 
     @property
     def se(self) -> np.ndarray:

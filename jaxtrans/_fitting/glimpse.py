@@ -11,7 +11,7 @@ _SAMPLED = 20_000
 
 
 class Glimpse(NamedTuple):
-    """The same rows on every host, in the order of y: all of them, or a random sample."""
+    """The same rows on every host, in the order of y: all that are exact, or a sample."""
 
     y: np.ndarray
     fitted: np.ndarray
@@ -23,6 +23,8 @@ class Glimpse(NamedTuple):
         if sample.n > _SAMPLED:
             share = round(len(sample.y) * _SAMPLED / sample.n)
             rows = np.random.default_rng(0).choice(len(sample.y), share, replace=False)
+        if sample.bounds:
+            rows = rows[np.equal(*sample.bounds)[rows]]
         mine = np.array(
             [np.asarray(v)[rows] for v in (sample.y, outcome.fitted, outcome.residuals)]
         )

@@ -80,7 +80,7 @@ class _Suspect(NamedTuple):
     row: int
 
 
-def _named(engine: Engine, rows: np.ndarray) -> tuple[int, str]:
+def named_rows(engine: Engine, rows: np.ndarray) -> tuple[int, str]:
     """How many rows the hosts give, and the labels of the first few."""
     hosts = engine.hosts
     shares = hosts.gather([str(engine.sample.table.index[row]) for row in rows[:_MOST_NAMED]])
@@ -95,7 +95,7 @@ def _named(engine: Engine, rows: np.ndarray) -> tuple[int, str]:
 
 
 def _rests(engine: Engine, estimate: Estimate, rows: np.ndarray, without: np.ndarray) -> str:
-    total, names = _named(engine, rows)
+    total, names = named_rows(engine, rows)
     return (
         f"θ̂ rests on {count(total, 'influential row')}: without {names} it moves from "
         f"{show(estimate.theta)} to {show(without)}"
@@ -106,12 +106,12 @@ def _gross(engine: Engine, estimate: Estimate, rows: np.ndarray) -> str:
     low, high = engine.hosts.ends(engine.sample.y[rows])
     values = f"is {low:g}" if low == high else f"runs from {low:g} to {high:g}"
     if estimate.is_fixed:
-        said = f"The fit rests on influential {_named(engine, rows)[1]}"
+        said = f"The fit rests on influential {named_rows(engine, rows)[1]}"
     else:
         said = _rests(engine, estimate, rows, np.asarray(engine.solve_without(rows).theta))
     return (
         f"{said}. There {engine.sample.terms.response.label} {values}, far from the rest. Check "
-        "for errors or missing-value codes."
+        'for errors or missing-value codes, or let criterion="ml" set such rows aside.'
     )
 
 
@@ -143,10 +143,12 @@ def influential_rows(
 
     leading = largest(size, 0.05)
     standing_out = [row for row in leading if row.size > rest(leading) * max(0.25, 8 / np.sqrt(n))]
-    errors = abs(np.asarray(outcome.residuals)) / float(outcome.scale)
+    spread = 1 if outcome.varying is None else np.asarray(outcome.varying.rows)
+    errors = abs(np.asarray(outcome.residuals)) / (spread * float(outcome.scale))
     extreme = largest(errors, min(6.0, max(4.0, 0.6 * np.sqrt(n))))
     # In a large sample, a long tail of errors has such rows without their mattering.
-    matters = sum(r.size for r in extreme) > 0.2 or sum(r.value**2 for r in extreme) > 0.02 * n
+    least = 0.2 if outcome.varying is None else 0.7
+    matters = sum(r.size for r in extreme) > least or sum(r.value**2 for r in extreme) > 0.02 * n
     # In clean samples, a few ordinary rows are worth one standard error about 5% of the time, so
     # rows whose residuals are not extreme must be worth two.
     trials = [(extreme, 1, matters), (standing_out, 2, sum(r.size for r in standing_out) > 0.9)]
@@ -162,6 +164,6 @@ def influential_rows(
         if (abs(without - estimate.theta) > yardstick).any():
             yield (
                 f"{_rests(engine, estimate, rows, without)}, more than its standard error. Check "
-                "them for errors or missing-value codes."
+                'them for errors or missing-value codes, or try criterion="ml", which resists them.'
             )
             return

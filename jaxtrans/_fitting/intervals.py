@@ -98,6 +98,10 @@ def covariance(engine: Engine, estimate: Estimate, method: str) -> np.ndarray:
     if method == "curvature":
         _need_likelihood(engine, method)
         return invert_curvature(engine.sensitivity(theta)[0]) / estimate.size
+    if engine.sample.scale is not None:
+        raise InputError(
+            f'{method} is for errors of constant spread. With a scale, use "jackknife".'
+        )
     if method == "theorem_4.1":
         if not rule.estimates_density:
             raise InputError('Theorem 4.1 is about PL. Use "jackknife" or, for MD, "theorem_4.2".')

@@ -67,13 +67,16 @@ def ties_and_piles(engine: Engine, glimpse: Glimpse, gross: np.ndarray) -> Itera
     sample, name, hosts = engine.sample, engine.sample.terms.response.label, engine.hosts
     values, counts = np.unique(glimpse.y, return_counts=True)
     artefact = "The model assumes a continuous response, so θ̂ may be an artefact of the ties."
+    if sample.bounds and len(values) <= 4 * _FEW_VALUES:
+        return
     if len(values) <= min(_FEW_VALUES, sample.n / 2):
         distinct = {
             value for share in hosts.gather(np.unique(sample.y).tolist()) for value in share
         }
         yield (
-            f"{name} has only {len(distinct)} distinct values. {artefact} Consider a model for "
-            "counts or ordered responses."
+            f"{name} has only {len(distinct)} distinct values. {artefact} If they stand for "
+            "brackets or rounded values, pass censoring=jt.Censoring(upper=...) or (rounded=...); "
+            "otherwise consider a model for counts or ordered responses."
         )
         return
 
@@ -95,7 +98,8 @@ def ties_and_piles(engine: Engine, glimpse: Glimpse, gross: np.ndarray) -> Itera
             yield (
                 f"{described(*pile)}, at the {end} of its range. That looks like {cause}, which "
                 "biases θ̂ and makes its interval too narrow. Use the true values if you have "
-                "them, or a model for censored data; dropping those rows does not mend it."
+                f"them, or censoring=jt.Censoring({end}={pile[side > 0]:.12g}); dropping those "
+                "rows does not mend it."
             )
     mode, (second, most) = values[counts.argmax()], np.sort(counts)[-2:]
     # Rounding makes a common value too, but its neighbours are then nearly as common.

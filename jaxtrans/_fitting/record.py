@@ -11,11 +11,14 @@ from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
 from jaxtrans._fitting import effects, intervals
+from jaxtrans._fitting.checking import findings
+from jaxtrans._fitting.checking.scores import Theta
+from jaxtrans._fitting.checking.view import View
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
-from jaxtrans._prediction.conditional import Conditional, regression_at
+from jaxtrans._prediction.conditional import Conditional, regression_at, scale_at
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.hosts import Hosts
@@ -30,6 +33,16 @@ class RowResults:
     fitted: np.ndarray
     residuals: np.ndarray
     influence: np.ndarray
+    spread: np.ndarray | None = None  # σ(X), relative to its root mean square
+    set_aside: np.ndarray | None = None  # which rows are taken for gross errors
+    drawn: np.ndarray | None = None  # if censored: a draw of each error from its interval
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Independent of the covariates, if the model holds."""
+        if self.drawn is not None:
+            return self.drawn
+        return self.residuals if self.spread is None else self.residuals / self.spread
 
 
 def engine_for_theta(whole: Reduction, informative: np.ndarray | None) -> Engine:
@@ -64,7 +77,7 @@ class Record:
     def reduction(self) -> Reduction:
         """Its engine makes the regression on all of the rows."""
         reduction = Reduction(self.rows.sample, self.options)
-        reduction.engine.prepare()
+        reduction.engine.prepare().settle(self.estimate.theta)
         return reduction
 
     @functools.cached_property
@@ -74,40 +87,86 @@ class Record:
     @functools.cached_property
     def engine(self) -> Engine:
         engine = engine_for_theta(self.reduction, self.informative)
-        return engine if self.informative is None else engine.prepare()
+        return engine if self.informative is None else engine.prepare().settle(self.estimate.theta)
 
     @functools.cached_property
-    def _covariance(self) -> np.ndarray:
+    def _covariances(self) -> list[np.ndarray]:
         found = (self.estimate, self.predictor, self.rows.influence)
         return effects.covariance(self.reduction, self.engine.sample.n, *found)
 
     @functools.cached_property
-    def coefficients(self) -> effects.Coefficients:
-        return effects.coefficients(self.reduction, self.estimate, self.predictor, self._covariance)
+    def coefficients(self) -> list[effects.Coefficients]:
+        """Of m, and of any scale."""
+        sample, estimate, hosts = self.rows.sample, self.estimate, Hosts(self.options.row_mesh)
+        columns, aliased = sample.parts, (estimate.aliased, [])
+        parts = (self.terms.parts, columns, self.predictors, self._covariances, aliased)
+        return [
+            effects.coefficients(terms, x, hosts, *rest, deviation)
+            for terms, x, *rest, deviation in zip(*parts, (estimate.scale, 0.0), strict=False)
+        ]
 
     @functools.cached_property
-    def components(self) -> list[effects.Component]:
-        return effects.components(self.terms, self.estimate, self.predictor, self._covariance)
+    def components(self) -> list[list[effects.Component]]:
+        """Of m, and of any scale."""
+        parts = (self.terms.parts, self.predictors, self._covariances)
+        return list(map(effects.components, *parts, (self.estimate.aliased, [])))
+
+    @property
+    def predictors(self) -> list[Predictor]:
+        return [self.predictor, *filter(None, [self.predictor.scale])]
+
+    def with_profile(self) -> Estimate:
+        """The joint likelihood makes its grid when it is first wanted; a spline has none."""
+        estimate = self.estimate
+        if not len(estimate.losses) and not self.options.family.is_nonparametric:
+            grid, losses = self.engine.profile()
+            self.estimate = dataclasses.replace(estimate, grid=grid, losses=losses)
+        return self.estimate
 
     @functools.cached_property
     def law(self) -> ErrorLaw:
         rows, estimate, hosts = self.rows, self.estimate, Hosts(self.options.row_mesh)
         given, used = rows.sample.weights, self.informative
-        errors, weights = rows.residuals, np.ones(len(rows.residuals)) if given is None else given
+        errors, weights = rows.errors, np.ones(len(rows.residuals)) if given is None else given
         if used is not None:
             errors, weights = errors[used], weights[used]
         return ErrorLaw.of(errors, weights, estimate.size, estimate.freedom, hosts)
+
+    def view(self) -> View:
+        """The rows that say something about the errors, for the checks."""
+        rows, used = self.rows, self.informative
+        if rows.set_aside is not None:
+            used = ~rows.set_aside & (True if used is None else used)
+        return View.of(rows.sample, Hosts(self.options.row_mesh), rows.fitted, rows.errors, used)
+
+    @functools.cached_property
+    def check(self) -> findings.Check | None:
+        """None for a model that was saved with neither its check nor its rows."""
+        if self.kept is None:
+            return None
+        rows, estimate, view = self.kept, self.estimate, self.view()
+        # A drawn error follows the fitted model, whatever θ̂ is.
+        is_exact = np.equal(*rows.sample.bounds) if rows.sample.bounds else True
+        moves = (is_exact * z for z in self.reduction.engine.tangents(estimate.theta))
+        by_row = [np.stack(list(map(view.column, each)), 1) for each in (rows.influence.T, moves)]
+        theta = Theta(*by_row, estimate.covariance, 1 - len(view.errors) / estimate.n)  # type: ignore[call-arg, arg-type]
+        if not all(np.isfinite(part).all() for part in theta) or estimate.on_bound.any():
+            theta = Theta(*(np.zeros_like(part) for part in theta))  # type: ignore[arg-type]
+        spread = np.ones(len(view.errors)) if rows.spread is None else view.column(rows.spread)
+        is_spline = self.options.family.is_nonparametric
+        return findings.check(view, rows.sample, theta, spread, is_spline)
 
     def interval(self) -> np.ndarray:
         """The default 95% interval: (parameters, 2)."""
         return intervals.wald_interval(self.estimate, self.estimate.covariance, 0.95)
 
-    def coefficient_table(self) -> pd.DataFrame:
-        return self.coefficients.frame(self.predictor, self.estimate.n_clusters)
+    def coefficient_table(self, part: int = 0) -> pd.DataFrame:
+        return self.coefficients[part].frame(self.predictors[part], self.estimate.n_clusters)
 
-    def component_table(self, term: int, level: float = 0.95) -> pd.DataFrame:
-        labels = [variable.label for variable in sorted(self.terms.smooth, key=len)[term]]
-        return self.components[term].frame(labels, level, self.estimate.n_clusters)
+    def component_table(self, term: int, level: float = 0.95, part: int = 0) -> pd.DataFrame:
+        variables = sorted(self.terms.parts[part].smooth, key=len)[term]
+        labels = [variable.label for variable in variables]
+        return self.components[part][term].frame(labels, level, self.estimate.n_clusters)
 
     def ace(self) -> pd.DataFrame:
         y, curve = self.reduction.engine.ace(self.estimate.theta)
@@ -117,7 +176,8 @@ class Record:
     def conditional(self, table: Table | None, quiet: bool = False) -> Conditional:
         """The law of y at the rows of a table, or at those of the fit."""
         if table is None:
-            centre = self.rows.fitted
+            centre, spread = self.rows.fitted, self.rows.spread
         else:
-            centre = regression_at(self.terms, self.predictor, table, quiet)
-        return Conditional(self.predictor, self.law, centre, quiet)
+            at = (self.terms, self.predictor, table, quiet)
+            centre, spread = regression_at(*at), scale_at(*at)
+        return Conditional(self.predictor, self.law, centre, spread, quiet)

@@ -19,8 +19,9 @@ _GAP = {"$function": None}
 Functions = dict[str, dict[str, Callable[..., object]]]
 
 
-def _fields(settings: Any) -> dict[str, Any]:
-    return {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings) if f.init}
+def fields_of(record: Any, *omitted: str) -> dict[str, Any]:
+    names = [field.name for field in dataclasses.fields(record) if field.init]
+    return {name: getattr(record, name) for name in names if name not in omitted}
 
 
 def functions_in(chosen: dict[str, object]) -> Functions:
@@ -32,7 +33,7 @@ def functions_in(chosen: dict[str, object]) -> Functions:
                 f"{option} must be the object that held your function in the fit, such as "
                 "jt.Criterion(function) or jt.Backfitting(kernel=function)."
             )
-        fields = {} if settings is None else _fields(settings)
+        fields = {} if settings is None else fields_of(settings)
         own = {k: v for k, v in fields.items() if callable(v) and not isinstance(v, Absent)}
         found |= {option: own} if own else {}
     return found
@@ -46,7 +47,7 @@ def stored(options: Options) -> dict[str, list[object]]:
         ("smoother", options.smoothing.name, options.smoother),
     ]
     return {
-        option: [name, {k: _GAP if callable(v) else v for k, v in _fields(settings).items()}]
+        option: [name, {k: _GAP if callable(v) else v for k, v in fields_of(settings).items()}]
         for option, name, settings in both
     }
 
@@ -73,7 +74,7 @@ def verify(record: Record, path: object) -> None:
     """Refuse functions that do not give the saved loss. Without the rows, none is ever called."""
     chosen = (record.options.criterion, record.options.smoother)
     if record.kept is None or any(
-        isinstance(v, Absent) for s in chosen for v in _fields(s).values()
+        isinstance(v, Absent) for s in chosen for v in fields_of(s).values()
     ):
         return
     estimate = record.estimate

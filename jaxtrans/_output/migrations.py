@@ -17,8 +17,15 @@ def _from_version_1(document: dict[str, Any]) -> None:
     document["predictor"]["estimable"] = {"relations": [], "ties": []}
 
 
+def _from_version_2(document: dict[str, Any]) -> None:
+    """There was no scale, censoring, spline or check. The records' defaults say the rest."""
+    document["effects"] = [document["effects"]]
+    document["terms"]["scale"] = document["predictor"]["scale"] = None
+    document["knots"] = document["check"] = None
+
+
 def upgraded(document: dict[str, Any]) -> dict[str, Any]:
-    for version, migrate in enumerate([_from_version_1], 1):
+    for version, migrate in enumerate([_from_version_1, _from_version_2], 1):
         if document["version"] <= version:
             migrate(document)
     return document

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxtrans._errors import InputError, check_choice
+from jaxtrans._fitting import families
 from jaxtrans._fitting.bootstrap import Resamples
 from jaxtrans._fitting.record import Record
 
@@ -36,17 +37,25 @@ def _some_rows(count: int) -> np.ndarray:
     return np.random.default_rng(0).choice(count, min(count, _MOST_POINTS), replace=False)
 
 
+def _usual_rows(record: Record) -> np.ndarray:
+    """The positions of those that were not set aside."""
+    rows = record.rows
+    return (
+        np.arange(len(rows.fitted)) if rows.set_aside is None else np.flatnonzero(~rows.set_aside)
+    )
+
+
 def _dots(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
     alpha = min(0.6, 9 / math.sqrt(max(len(x), 1)))
     ax.scatter(x, y, s=7, color=_POINTS, alpha=alpha, linewidths=0, rasterized=True)
 
 
 def _standardised(record: Record) -> np.ndarray:
-    return record.rows.residuals / record.estimate.scale
+    return record.rows.errors / record.estimate.scale
 
 
 def _profile(record: Record, ax: Any) -> None:
-    theta, loss = record.estimate.profile
+    theta, loss = record.with_profile().profile
     best, interval = record.estimate.theta, record.interval()
     finite = np.isfinite(loss)
     if theta.ndim > 1:
@@ -77,29 +86,44 @@ def _profile(record: Record, ax: Any) -> None:
     ax.legend(**_LEGEND)
 
 
+def _has_ace(record: Record) -> bool:
+    """ACE can neither use censored rows nor resist gross errors."""
+    predictor, is_plain = record.predictor, not record.options.rule.fits_law
+    return (
+        record.kept is not None
+        and predictor.form.is_additive
+        and is_plain
+        and bool(predictor.shape.components)
+    )
+
+
 def _transformation(record: Record, ax: Any) -> None:
     predictor = record.predictor
     low, high = float(predictor.anchor.low), float(predictor.anchor.high)
     if record.kept is not None and len(record.kept.sample.y) > 1000:
-        low, high = np.quantile(record.kept.sample.y, [0.005, 0.995])
+        low, high = np.quantile(record.kept.sample.y[_usual_rows(record)], [0.005, 0.995])
     y = np.linspace(low, high, 200)
-    ax.plot(
-        y,
-        predictor.transformed(predictor.working(y)),
-        color=_LINE,
-        label=_text(record.options.transform.name),
-    )
-    if record.kept is not None and predictor.form.is_additive and predictor.shape.components:
+    label, is_spline = _text(record.options.transform.name), predictor.family.is_nonparametric
+    ax.plot(y, predictor.transformed(predictor.working(y)), color=_LINE, label=label)
+    if is_spline:
+        found = families.curves(record, y)
+        band = {"color": _LINE, "alpha": 0.25, "linewidth": 0, "label": "95% band"}
+        ax.fill_between(y, found["lower"], found["upper"], **band)
+        ax.plot(y, found.iloc[:, -1], "--", color=_SECOND, label=found.columns[-1])
+    elif _has_ace(record):
         ace = record.ace()["ace"]
         ax.plot(y, np.interp(y, ace.index, ace), "--", color=_SECOND, label="ACE (best R²)")
     ax.set(title="Transformation", xlabel=_text(record.terms.response.label), ylabel="Λ(y)")
     ax.legend(**_LEGEND)
 
 
-def _component(record: Record, term: int, ax: Any) -> None:
-    frame, name = record.component_table(term), _text(record.terms.smooth_names[term])
+def _component(record: Record, part: int, term: int, ax: Any) -> None:
+    """`part` is 0 for m and 1 for log σ."""
+    frame = record.component_table(term, part=part)
+    name = _text(record.terms.parts[part].smooth_names[term]) + " in the scale" * part
     additive = record.options.form.is_additive
     unit = f"effect on {_text(record.terms.response.label, 22)}" if additive else "component"
+    unit = "effect on log σ" if part else unit
     if frame.index.nlevels == 2:
         side = math.isqrt(len(frame))
         x, y = (frame.index.get_level_values(a).to_numpy().reshape(side, side) for a in (0, 1))
@@ -109,21 +133,19 @@ def _component(record: Record, term: int, ax: Any) -> None:
         ax.figure.colorbar(filled, ax=ax, label=unit)
         if record.kept is not None:
             # Away from the rows, the surface is an extrapolation.
-            first, rows = (
-                2 * (term - record.predictor.shape.curves),
-                _some_rows(len(record.kept.fitted)),
-            )
-            pair = [column[rows] for column in record.kept.sample.x.surfaces[first : first + 2]]
+            first = 2 * (term - record.predictors[part].shape.curves)
+            columns, rows = record.kept.sample.parts[part], _some_rows(len(record.kept.fitted))
+            pair = [column[rows] for column in columns.surfaces[first : first + 2]]
             ax.plot(*pair, ",", color="white", scalex=False, scaley=False)
         ax.set(title=name, xlabel=_text(frame.index.names[0]), ylabel=_text(frame.index.names[1]))
         return
     x, shown = frame.index.to_numpy(), [frame["estimate"].to_numpy()]
-    if record.kept is not None and additive:
-        rows = _some_rows(len(record.kept.residuals))
+    if record.kept is not None and additive and not part:
+        usual, spread = _usual_rows(record), record.kept.spread
+        rows = usual[_some_rows(len(usual))]
         at = record.kept.sample.x.smooth[term][rows]
-        partial = (
-            np.interp(at, x, shown[0]) + record.kept.residuals[rows] * record.predictor.anchor.unit
-        )
+        residuals = record.kept.errors[rows] * (1 if spread is None else spread[rows])
+        partial = np.interp(at, x, shown[0]) + residuals * record.predictor.anchor.unit
         _dots(ax, at, partial)
         shown.append(np.quantile(partial, [0.005, 0.995]))
         low, high = min(map(np.min, shown)), max(map(np.max, shown))
@@ -139,6 +161,15 @@ def _component(record: Record, term: int, ax: Any) -> None:
         )
     ax.plot(x, shown[0], color=_LINE)
     ax.set(title=name, xlabel=_text(frame.index.name), ylabel=unit)
+
+
+def _scale_effects(record: Record, ax: Any) -> None:
+    found = record.coefficient_table(1).tail(2 * _MOST_LEVELS)[::-1]
+    half = found["upper"] - found["estimate"]
+    ax.errorbar(found["estimate"], range(len(found)), xerr=half, fmt="o", color=_LINE, markersize=4)
+    ax.axvline(0, color=_POINTS, linewidth=0.8)
+    ax.set_yticks(range(len(found)), [_text(name, 22) for name in found.index], fontsize="small")
+    ax.set(title="Coefficients of the scale", xlabel="effect on log σ")
 
 
 def _density(record: Record, ax: Any) -> None:
@@ -173,7 +204,7 @@ def _qq(record: Record, ax: Any) -> None:
 def _against(record: Record, name: str, x: np.ndarray, levels: list[str] | None, ax: Any) -> None:
     """Residuals with their 10%, 50% and 90% points, which are level if the model holds."""
     e = _standardised(record)
-    thinned = slice(None, None, max(1, len(e) // 100_000))
+    thinned = _usual_rows(record)[:: max(1, len(e) // 100_000)]
     x, e = x[thinned], e[thinned]
     if levels is not None:
         common = np.sort(np.argsort(-np.bincount(x), kind="stable")[:_MOST_LEVELS])
@@ -241,6 +272,26 @@ def _residual_panels(record: Record) -> list[Panel]:
     return panels
 
 
+def absent(record: Record) -> dict[str, str]:
+    """The kinds of plot that this model does not have, and why."""
+    found = {}
+    if record.terms.scale is None:
+        found["scale"] = "This model has no scale. Fit it with scale=True."
+    if record.options.family.is_nonparametric:
+        found["profile"] = 'A spline has too many parameters for a profile. Plot "transformation".'
+    return found
+
+
+def _scale_panels(record: Record) -> list[Panel]:
+    terms = record.terms.scale
+    if terms is None:
+        return []
+    found: list[Panel] = [
+        functools.partial(_component, record, 1, j) for j in range(len(terms.smooth))
+    ]
+    return found + [functools.partial(_scale_effects, record)] * bool(record.coefficients[1].names)
+
+
 def panels(record: Record, kind: str) -> list[Panel]:
     single = {
         "profile": _profile,
@@ -249,26 +300,32 @@ def panels(record: Record, kind: str) -> list[Panel]:
         "qq": _qq,
         "influence": _influence,
     }
-    check_choice("plot", kind, ["overview", *single, "components", "residuals"])
+    check_choice("plot", kind, ["overview", *single, "components", "scale", "residuals"])
+    if kind in absent(record):
+        raise InputError(absent(record)[kind])
+    if kind == "scale":
+        return _scale_panels(record)
     if kind in single:
         return [functools.partial(single[kind], record)]
     if kind == "residuals":
         return _residual_panels(record)
     components: list[Panel] = [
-        functools.partial(_component, record, j)
+        functools.partial(_component, record, 0, j)
         for j, name in enumerate(record.terms.smooth_names)
         if name not in record.estimate.aliased
     ]
     if kind == "components":
         return components
     first: list[Panel] = [
-        functools.partial(single[name], record) for name in ("profile", "transformation", "density")
+        functools.partial(single[name], record)
+        for name in ("profile", "transformation", "density")
+        if name not in absent(record)
     ]
     last: list[Panel] = [functools.partial(_qq, record)]
     if record.kept is not None:
         by_fit = functools.partial(_against_fitted, record)
         last = [by_fit, *last, functools.partial(_influence, record)]
-    chosen = [*first, *components[:6], *last]
+    chosen = [*first, *components[:6], *_scale_panels(record)[:3], *last]
     return chosen[: max(6, len(chosen) - len(chosen) % 3)]  # whole rows of three
 
 

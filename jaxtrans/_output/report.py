@@ -21,6 +21,7 @@ tbody th, .facts td { text-align: left; }
 tbody th { font-weight: 500; }
 img { max-width: 100%; }
 .warnings { background: #fff4e5; border-left: 4px solid #d1600f; padding: .6rem 2rem; }
+.verdict { background: #eef4fb; border-left: 4px solid #1f5fa8; padding: .6rem 2rem; }
 footer { color: #666; margin-top: 2rem; font-size: .85rem; }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -28,13 +29,14 @@ _SECTIONS = {
     "profile": ("Profile", "The criterion at each θ; the estimate minimises it."),
     "transformation": (
         "Transformation",
-        "ACE maximises R² and assumes no family; it is a rough guide.",
+        "ACE, if shown, maximises R² and assumes no family; it is a rough guide.",
     ),
     "components": (
         "Components",
         "With 95% pointwise and simultaneous bands, and partial residuals.",
     ),
-    "density": ("Errors", "PL and MD do not need them to be normal."),
+    "scale": ("Scale", "The terms of log σ, with 95% bands."),
+    "density": ("Errors", "Only the Gaussian criterion needs them to be normal."),
     "qq": ("", ""),
     "residuals": ("Independence", "The 10%, 50% and 90% lines are level if the model holds."),
     "influence": ("Influence", "How far each row moves the estimate."),
@@ -54,7 +56,11 @@ def summary_html(record: Record) -> str:
         f"<tr>{_tag('th', name)}{_tag('td', text)}</tr>"
         for name, text in summary.facts(record).items()
     )
-    parts = [f'<table class="facts">{"".join(facts)}</table>', _list(record.warnings, "warnings")]
+    parts = [
+        _list(summary.verdict(record), "verdict"),
+        f'<table class="facts">{"".join(facts)}</table>',
+    ]
+    parts.append(_list(record.warnings, "warnings"))
     for position, (title, table) in enumerate(summary.tables(record).items()):
         head = "".join(_tag("th", name) for name in ["", *table.columns])
         rows = "".join(
@@ -91,6 +97,7 @@ def write_report(record: Record, path: str | os.PathLike[str], bootstrap: Resamp
         body.append(picture(plots.bootstrap_panels(bootstrap), "bootstrap"))
     for kind, (title, caption) in _SECTIONS.items():
         available = record.kept is not None or kind not in ("residuals", "influence")
+        available &= kind not in plots.absent(record)
         if available and (panels := plots.panels(record, kind)):
             body += [_tag("h2", title), _tag("p", caption)] if title else []
             body.append(picture(panels, kind))

@@ -20,19 +20,22 @@ from jaxtrans._core.design import Axes
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms import Anchor
 from jaxtrans._core.transforms.base import BuiltIn
-from jaxtrans._core.transforms.exported import Transform
+from jaxtrans._core.transforms.exported import Transform, exported
+from jaxtrans._core.transforms.spline import Knots, Spline
 from jaxtrans._data import table as tables
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Columns, Terms
 from jaxtrans._errors import InputError
+from jaxtrans._fitting.checking.coverage import Group
+from jaxtrans._fitting.checking.findings import Check, Finding
 from jaxtrans._fitting.effects import Coefficients, Component
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.record import Record, RowResults
 from jaxtrans._output import archive, choices, migrations
 from jaxtrans._output.archive import FORMAT, VERSION, Source
-from jaxtrans._output.choices import Functions
+from jaxtrans._output.choices import Functions, fields_of
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.estimable import Estimable, Relation, Tie
 from jaxtrans._prediction.grids import Grids
@@ -41,11 +44,6 @@ from jaxtrans._runtime.atomic import replacing
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 from jaxtrans._version import __version__
-
-
-def _fields(record: Any, *omitted: str) -> dict[str, Any]:
-    names = [field.name for field in dataclasses.fields(record) if field.init]
-    return {name: getattr(record, name) for name in names if name not in omitted}
 
 
 def _fingerprint(predictor: Predictor) -> np.ndarray:
@@ -71,9 +69,9 @@ def _raw_column(name: str, values: Any) -> dict[str, Any]:
 def _rows(rows: RowResults) -> dict[str, Any]:
     table = rows.sample.table
     return {
-        "sample": _fields(rows.sample, "terms", "table", "gaps"),
+        "sample": fields_of(rows.sample, "terms", "table", "gaps"),
         "columns": [_raw_column(name, values) for name, values in table.columns.items()],
-        "results": _fields(rows, "sample"),
+        "results": fields_of(rows, "sample"),
     }
 
 
@@ -103,14 +101,29 @@ def _document(record: Record, keep_data: bool) -> dict[str, Any]:
         "search": {"bounds": options.bounds, "grid": options.grid, "max_steps": options.max_steps},
         "dtype": np.dtype(options.dtype or np.float64).name,
         "terms": record.terms,
-        "estimate": record.estimate,
+        "knots": getattr(family, "knots", None),
+        "estimate": record.with_profile(),
+        "check": record.check,
         "warnings": record.warnings,
-        "predictor": _fields(record.predictor, "family", "form"),
+        "predictor": _stored_predictor(record.predictor),
         "fingerprint": _fingerprint(record.predictor),
         "law": record.law,
-        "effects": _fields(record.coefficients) | {"components": record.components},
+        "effects": [
+            fields_of(coefficients) | {"components": components}
+            for coefficients, components in zip(record.coefficients, record.components, strict=True)
+        ],
         "rows": _rows(record.rows) if keep_data else None,
     }
+
+
+def _stored_predictor(predictor: Predictor) -> dict[str, Any]:
+    scale = predictor.scale and _stored_predictor(predictor.scale)
+    return fields_of(predictor, "family", "form") | {"scale": scale}
+
+
+def _check(stored: dict[str, Any]) -> Check:
+    group = stored["group"] and Group(**stored["group"])
+    return Check([Finding(**fields) for fields in stored["findings"]], group)
 
 
 def _terms(stored: dict[str, Any]) -> Terms:
@@ -129,6 +142,7 @@ def _terms(stored: dict[str, Any]) -> Terms:
         named=stored["named"],
         contrasts=stored["contrasts"],
         single=stored["single"],
+        scale=stored["scale"] and _terms(stored["scale"]),
     )
 
 
@@ -144,6 +158,9 @@ def _options(
             )
         given[name] = given[name] or document[name]
     chosen = choices.restored(document, functions) | {"dtype": document["dtype"]}
+    if document["knots"] is not None:
+        given["transform"] = exported(Spline(Knots(**document["knots"])))
+    chosen["scale"] = document["terms"]["scale"] is not None
     options = Options.parse(given | chosen | document["search"])
     if document["rows"] and document["rows"]["sample"]["instruments"]:
         instruments = np.stack(document["rows"]["sample"]["instruments"], 1)
@@ -161,6 +178,7 @@ def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
         "estimable": Estimable(relations, [Tie(**fields) for fields in estimable["ties"]]),
         "grids": Grids(**grids | {kind: Axes(**grids[kind]) for kind in ("curves", "surfaces")}),
         "shape": Shape(**shape | {"levels": tuple(shape["levels"])}),
+        "scale": stored["scale"] and _predictor(stored["scale"], options),
     }
     predictor = Predictor(**stored | parts, family=options.family, form=options.form)
     if predictor.coefficients.shape != (predictor.shape.size,):
@@ -172,12 +190,14 @@ def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
     def column(values: np.ndarray, levels: list[str] | None) -> Any:
         return values if levels is None else pd.Series(pd.Categorical.from_codes(values, levels))
 
-    sample, x = rows["sample"], rows["sample"]["x"]
+    sample = rows["sample"]
     columns = {
         stored["name"]: column(stored["values"], stored["levels"]) for stored in rows["columns"]
     }
     table = Table(columns, pd.Index(sample["rows"]))
-    sample = sample | {"x": Columns(**x | {"levels": tuple(x["levels"])})}
+    for part in ("x", "scale"):
+        if x := sample.get(part):
+            sample[part] = Columns(**x | {"levels": tuple(x["levels"])})
     return RowResults(Sample(terms, table, **sample), **rows["results"])
 
 
@@ -197,9 +217,11 @@ def load(
         kept = None if rows is None else _row_results(rows, terms)
         estimate, effects = Estimate(**document["estimate"]), document["effects"]
         record = Record(terms, options, estimate, predictor, kept, document["warnings"])
-        record.components = [Component(**stored) for stored in effects.pop("components")]
-        record.coefficients = Coefficients(**effects)
+        record.components = [[Component(**c) for c in part.pop("components")] for part in effects]
+        record.coefficients = [Coefficients(**part) for part in effects]
         record.law, expected = ErrorLaw(**document["law"]), document["fingerprint"]
+        if document["check"] is not None:
+            record.check = _check(document["check"])
     except InputError:
         raise
     except OSError as error:

@@ -17,7 +17,7 @@ from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.runner import as_array
 
-_MEAN_NODES = 2048
+_MEAN_NODES, _MEAN_ROWS, _MERGED = 2048, 16_384, 8
 
 
 def _as_rows(terms: Terms, data: Any) -> Any:
@@ -86,6 +86,14 @@ def regression_at(
     return np.where(incomplete | unknown, np.nan, fitted)
 
 
+def scale_at(terms: Terms, predictor: Predictor, table: Table, quiet: bool) -> np.ndarray | None:
+    """σ(X), relative to its root mean square in the fit."""
+    if terms.scale is None or predictor.scale is None:
+        return None
+    has_warned = set(terms.scale.variables) <= set(terms.variables)
+    return np.exp(regression_at(terms.scale, predictor.scale, table, quiet or has_warned))
+
+
 def _warn_outside(terms: Terms, predictor: Predictor, x: Columns, smooth: list[str]) -> None:
     columns = zip(smooth + terms.linear_names, [*x.smooth, *x.surfaces, *x.linear], strict=True)
     for j, (name, values) in enumerate(columns):
@@ -102,12 +110,32 @@ def _warn_outside(terms: Terms, predictor: Predictor, x: Columns, smooth: list[s
 
 @dataclasses.dataclass(frozen=True)
 class Conditional:
-    """y = Λ⁻¹(m̂ + ε), for each of some rows."""
+    """y = Λ⁻¹(m̂ + σ̂·ε), for each of some rows."""
 
     predictor: Predictor
     law: ErrorLaw
     centre: np.ndarray
+    spread: np.ndarray | None = None  # None if there is no scale
     quiet: bool = False
+
+    @property
+    def _spread(self) -> np.ndarray:
+        return np.ones(1) if self.spread is None else self.spread
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        """y for probabilities of shape (1 or rows, k)."""
+        low, high = self.law.seen
+        if probabilities.min(initial=1) < low or probabilities.max(initial=0) > high:
+            self._warn_unseen("Quantiles and draws out there are")
+        return self.at(self.law.quantile(probabilities))
+
+    def _warn_unseen(self, subject: str) -> None:
+        low, high = self.law.seen
+        tails = [f"the lowest {low:.1%}"] * (low > 0) + [f"the highest {1 - high:.1%}"] * (high < 1)
+        self._warn(
+            f"Censoring hides {' and '.join(tails)} of the error law in every row. {subject} an "
+            "extrapolation that the data cannot check; prefer quantiles nearer the middle."
+        )
 
     @functools.cached_property
     def _bounds(self) -> np.ndarray:
@@ -128,7 +156,7 @@ class Conditional:
     def at(self, errors: np.ndarray) -> np.ndarray:
         """y for errors of shape (1 or rows, k)."""
         y, floor = (
-            self.predictor.inverse(self.centre[:, None] + errors),
+            self.predictor.inverse(self.centre[:, None] + self._spread[:, None] * errors),
             self.predictor.family.domain[0],
         )
         infinite, floored = int(np.isinf(y).any(1).sum()), int((y == floor).any(1).sum())
@@ -161,40 +189,64 @@ class Conditional:
                 y = hold(y, predictor.inverse(start + (1 + along) / 2 * (bound - start))[:, None])
         return y
 
+    def _smeared(
+        self, centres: np.ndarray, errors: np.ndarray, mass: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The means, the same without any limit on y, and the share of the law at the floor."""
+        raw = self.predictor.inverse(centres[:, None] + errors)
+        y = self._limited(centres, raw)
+        with np.errstate(invalid="ignore"):
+            floored = (y == self.predictor.family.domain[0]) @ mass
+            return (y * mass).sum(1), (raw * mass).sum(1), floored
+
     def mean(self) -> np.ndarray:
-        """Duan's smearing estimate: the average of Λ⁻¹(m̂ + e) over the residuals e."""
-        known = np.isfinite(self.centre)
-        centres, place = np.unique(self.centre[known], return_inverse=True)
+        """Duan's smearing estimate: the average of Λ⁻¹(m̂ + σ̂·e) over the errors e."""
+        known, result = np.isfinite(self.centre + self._spread), np.full(len(self.centre), np.nan)
+        if self.law.seen[1] - self.law.seen[0] < 0.99:
+            self._warn_unseen("The mean rests on")
+        if self.spread is None:
+            result[known] = self._by_centre(self.centre[known])
+            return result
+        # Each row has a law of its own, so neighbouring atoms are merged.
+        mass = self.law.mass.reshape(-1, _MERGED).sum(1)
+        atoms = (self.law.mass * self.law.atoms).reshape(-1, _MERGED).sum(1) / mass
+        blocks = np.array_split(np.flatnonzero(known), 1 + int(known.sum()) // _MEAN_ROWS)
+        found = [self._smeared(self.centre[b], self.spread[b, None] * atoms, mass) for b in blocks]
+        result[known] = self._checked(*map(np.concatenate, zip(*found, strict=True)))
+        return result
+
+    def _by_centre(self, rows: np.ndarray) -> np.ndarray:
+        centres, place = np.unique(rows, return_inverse=True)
         nodes = centres
         if len(centres) > 4 * _MEAN_NODES:
             # The mean is a smooth function of m̂ alone, so a table serves any number of rows.
             by_rank = centres[np.linspace(0, len(centres) - 1, _MEAN_NODES).astype(int)]
             nodes = np.union1d(by_rank, np.linspace(centres[0], centres[-1], _MEAN_NODES))
-        raw = self.predictor.inverse(nodes[:, None] + self.law.atoms)
-        y = self._limited(nodes, raw)
-        means = (y * self.law.mass).sum(1)
-        if y is not raw and not np.allclose((raw * self.law.mass).sum(1), means, 1e-3, 0):
+        means = self._checked(*self._smeared(nodes, self.law.atoms, self.law.mass))
+        if not np.isfinite(means).all():
+            means = np.interp(centres, nodes, means)
+        elif nodes is not centres:
+            from scipy.interpolate import PchipInterpolator
+
+            means = PchipInterpolator(nodes, means)(centres)
+        return means[place]
+
+    def _checked(self, means: np.ndarray, unlimited: np.ndarray, floored: np.ndarray) -> np.ndarray:
+        if not np.allclose(unlimited, means, 1e-3, 0, equal_nan=True):
             self._warn(
                 f"At θ̂ = {show(self.predictor.theta)} Λ is bounded, and for some rows the errors "
                 "come so near its bound that the mean of y need not exist. Theirs is the mean with "
                 'y limited to halfway to that bound; kind="median" needs no such limit.'
             )
         floor = self.predictor.family.domain[0]
-        if len(nodes) and ((y == floor) @ self.law.mass).max() > 0.01:
+        if floored.max(initial=0) > 0.01:
             self._warn(
                 "For some rows, over 1% of the error law falls below the range of Λ, where its "
                 f"inverse is undefined. The mean counts that part as y = {floor:g}."
             )
         if not np.isfinite(means).all():
             self._warn("Some means are infinite: Λ⁻¹ overflows this far from the data.")
-            means = np.interp(centres, nodes, means)
-        elif nodes is not centres:
-            from scipy.interpolate import PchipInterpolator
-
-            means = PchipInterpolator(nodes, means)(centres)
-        result = np.full(len(self.centre), np.nan)
-        result[known] = means[place]
-        return result
+        return means
 
     def _errors(self, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Responses, one per row or one for all; which of them Λ accepts; and their errors."""
@@ -203,16 +255,16 @@ class Conditional:
             validation.check_length("y", len(y), len(self.centre), "the new data")
         z = self.predictor.working(y)
         valid = ~np.isnan(z) & np.isfinite(y)
-        return y, valid, np.where(valid, z, 0) - self.centre
+        return y, valid, (np.where(valid, z, 0) - self.centre) / self._spread
 
     def cdf(self, y: Any) -> np.ndarray:
         y, valid, errors = self._errors(y)
         result = np.where(valid, self.law.cdf(errors), y > self.predictor.anchor.centre)
-        return np.where(np.isnan(y + self.centre), np.nan, result)
+        return np.where(np.isnan(y + self.centre + self._spread), np.nan, result)
 
     def density(self, y: Any) -> np.ndarray:
         y, valid, errors = self._errors(y)
-        slope = self.predictor.log_slope(y)
-        valid &= np.isfinite(slope)
+        slope = self.predictor.log_slope(y) - np.log(self._spread)
+        valid = valid & np.isfinite(slope)
         result = np.where(valid, self.law.density(errors) * np.exp(np.where(valid, slope, 0)), 0)
-        return np.where(np.isnan(y + self.centre), np.nan, result)
+        return np.where(np.isnan(y + self.centre + self._spread), np.nan, result)

@@ -35,6 +35,8 @@ class ErrorLaw:
     atoms: np.ndarray  # the mean residual in each stratum
     bandwidth: float
     inflation: float  # new errors exceed residuals, by the fit's own error and by its overfit
+    # Censoring can hide the tails: below and above these probabilities the law is extrapolated.
+    seen: tuple[float, float] = (0.0, 1.0)
 
     @classmethod
     def of(

@@ -48,6 +48,7 @@ class Predictor:
     estimable: Estimable
     family: Family
     form: Form
+    scale: "Predictor | None" = None  # whose regression is log σ(X)
 
     def regression(self, x: Columns, rows: int) -> np.ndarray:
         length, parts = _block(rows), [np.zeros(0)]
@@ -68,7 +69,7 @@ class Predictor:
         return np.concatenate(parts)[:rows]
 
     def working(self, y: np.ndarray) -> np.ndarray:
-        return self._elementwise(_working, y)
+        return self.elementwise(_working, self.member, y)
 
     def transformed(self, z: np.ndarray) -> np.ndarray:
         """From the working scale to that of Λ."""
@@ -76,18 +77,21 @@ class Predictor:
 
     def log_slope(self, y: np.ndarray) -> np.ndarray:
         """log ∂z/∂y."""
-        return self._elementwise(_log_slope, y)
+        return self.elementwise(_log_slope, self.member, y)
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
-        return self._elementwise(_inverse, z)
+        return self.elementwise(_inverse, self.member, z)
 
-    def _elementwise(self, function: Callable[..., Array], values: np.ndarray) -> np.ndarray:
+    def elementwise(
+        self, function: Callable[..., Array], first: object, values: np.ndarray
+    ) -> np.ndarray:
+        """`function(family, first, anchor, values)`."""
         flat, length = np.ravel(values).astype(float, copy=False), _block(np.size(values))
         result = np.empty(len(flat))
         for start in range(0, len(flat), length):
             part = flat[start : start + length]
             block = np.pad(part, (0, length - len(part)), "edge")
-            done = _run(length, function, self.family, self.member, self.anchor, block)
+            done = _run(length, function, self.family, first, self.anchor, block)
             result[start : start + length] = done[: len(part)]
         return result.reshape(np.shape(values))
 

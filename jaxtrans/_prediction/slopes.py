@@ -51,9 +51,10 @@ def marginal_effects(
 def _levels(terms: Terms, name: str, raw: np.ndarray) -> dict[str, object] | None:
     """For a column that is not a quantity: its levels, each with a value that stands for it."""
     marked = [
-        terms.levels[v.code]
-        for v in terms.variables
-        if v.code in terms.levels and v.is_column(name)
+        part.levels[v.code]
+        for part in terms.parts
+        for v in part.variables
+        if v.code in part.levels and v.is_column(name)
     ]
     if not marked and tables.kind_of(raw) in ("number", "date"):
         return None

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
+from jaxtrans._core.censoring import Censoring
 from jaxtrans._core.criteria import CRITERIA, CriterionOptions, Rule, rule_of
 from jaxtrans._core.search import Search
 from jaxtrans._core.smoothers import SMOOTHERS, smoothing_of
@@ -31,9 +32,11 @@ class Options:
     """Every keyword option except those that hold one value per row."""
 
     transform: Any = "boxcox"
-    criterion: Any = "pl"
+    criterion: Any = None
     smoother: Any = None
     structure: Any = "additive"
+    scale: Any = None
+    censoring: Any = None
     bandwidth: Any = None
     bounds: Any = None
     grid: Any = None
@@ -61,13 +64,15 @@ class Options:
             transform = Transform.named(transform)
         family = family_of(transform)
         criterion = raw.criterion
+        if criterion is None:
+            criterion = "ml" if raw.censoring is not None or family.is_nonparametric else "pl"
         if not isinstance(criterion, CriterionOptions):
             _refuse_bare_function("criterion", criterion, "jt.Criterion(function)")
             check_choice("criterion", criterion, CRITERIA)
             criterion = CRITERIA[criterion].settings()
         form_of(raw.structure)
         raw._check_resources()
-        return dataclasses.replace(
+        parsed = dataclasses.replace(
             raw,
             transform=transform,
             criterion=criterion,
@@ -75,7 +80,54 @@ class Options:
             bandwidth=None,
             bounds=_bounds(raw.bounds, family),
             grid=_grid(raw.grid, family),
+            scale=_scale(raw.scale),
         )
+        parsed._check_remedies()
+        return parsed
+
+    def _check_remedies(self) -> None:
+        """Refuse what a scale, the joint likelihood, censoring or a spline cannot go with."""
+        rule, is_spline = self.rule, self.family.is_nonparametric
+        if self.censoring is not None and not isinstance(self.censoring, Censoring):
+            raise InputError("censoring must be a jt.Censoring, such as jt.Censoring(top=1000).")
+        if self.censoring is not None and not rule.fits_law:
+            raise InputError(
+                f'The criterion "{rule.name}" needs every row\'s residual, and a censored row has '
+                'none. Leave out criterion=, or use "ml".'
+            )
+        if is_spline and not rule.fits_law:
+            raise InputError(
+                f'The criterion "{rule.name}" has no place for the penalty that a spline needs. '
+                'Leave out criterion=, or use "ml".'
+            )
+        if is_spline and any(v is not None for v in (self.grid, self.bounds, self.optimizer)):
+            raise InputError(
+                "A spline is fitted as a whole curve, by Newton's method, so grid=, bounds= and "
+                "optimizer= do not apply to it. Leave them out."
+            )
+        if self.scale is not None and not rule.takes_scale:
+            raise InputError(
+                f'The criterion "{rule.name}" uses only the mean of the errors, which a scale does '
+                'not change. Leave out scale=, or use "pl", "md" or "ml".'
+            )
+        if not self.is_joint:
+            return
+        name = "scale=" if self.scale is not None else "The joint likelihood"
+        if not self.form.is_additive or not self.smoothing.backfits:
+            raise InputError(
+                f"{name} refits the terms of an additive model with changing weights, which only "
+                "backfitting can do. Leave out structure= and smoother=."
+            )
+        if isinstance(self.smoother.bandwidth, str) and self.smoother.bandwidth == "joint":
+            raise InputError(
+                f'{name} has no leave-one-out residuals, which bandwidth="joint" needs. Use '
+                'bandwidth="cv".'
+            )
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether m is fitted by a likelihood, and not by least squares."""
+        return self.scale is not None or self.rule.fits_law
 
     def _smoother(self) -> SmootherOptions:
         smoother = "backfitting" if self.smoother is None else self.smoother
@@ -171,6 +223,15 @@ class Options:
 def _refuse_bare_function(option: str, value: object, wrapped: str) -> None:
     if callable(value) and not isinstance(value, type):
         raise InputError(f"{option} is a bare function. Pass {option}={wrapped}.")
+
+
+def _scale(scale: Any) -> Any:
+    """None for no scale, True for the terms of m, or the scale's own terms."""
+    if isinstance(scale, bool | np.bool_):
+        return bool(scale) or None
+    if isinstance(scale, int | float | np.number):
+        raise InputError(f'scale must be True or terms such as "s(age) + region"; got {scale!r}.')
+    return scale
 
 
 def auto_mesh(mesh: Mesh | None) -> Mesh | None:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxtrans._core.blocks import Shape
+from jaxtrans._core.blocks import Blocks, Shape
 from jaxtrans._core.design import automatic_grid
 from jaxtrans._core.kernels import kernel_of
 from jaxtrans._core.preparation import Plan
@@ -22,13 +22,15 @@ from jaxtrans._core.trees import at_hand
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.options import Options
-from jaxtrans._runtime.room import SMALL_ROWS, Room
+from jaxtrans._runtime.room import SMALL_ROWS, Room, joint_room
 
 MAX_COEFFICIENTS = 6000
 # Below this much work, counted in rows, the wait for a fit is nearly all compilation.
 QUICK_ROWS = 50_000
 MOST_LANES = 256
 _GIVEN_GRID, _GIVEN_SIDE, _FINEST_GRID = 101, 24, 1024
+_SCALE_GRID, _SCALE_SIDE = 24, 9
+_JOINT_GRID = 64  # every step solves for the nodes, and more would not change the fit
 
 
 def shape_of(
@@ -40,6 +42,7 @@ def shape_of(
     """
     smoother = options.smoother
     grid, side = automatic_grid(capacity, 1), automatic_grid(capacity, 2)
+    grid = min(grid, _JOINT_GRID) if options.is_joint else grid
     if options.has_bandwidth:
         _check_bandwidth_count(smoother, terms.curves, terms.surfaces)
         grid, side = _GIVEN_GRID, _GIVEN_SIDE
@@ -51,6 +54,21 @@ def shape_of(
     shape = dataclasses.replace(terms, grid=grid, side=side, intercepts=intercepts)
     _check_combination(options, shape, rows)
     return shape
+
+
+def scale_shape(terms: Shape, mean: Shape) -> Shape:
+    """The tables of log σ, which is smoother than m."""
+    shape = dataclasses.replace(terms, grid=_SCALE_GRID, side=_SCALE_SIDE)
+    if mean.size + shape.size > MAX_COEFFICIENTS:
+        raise InputError(
+            f"The model has {mean.size:,} coefficients and its scale {shape.size:,} more; the "
+            f'limit is {MAX_COEFFICIENTS:,}. Give the scale fewer terms, as in scale="s(age)".'
+        )
+    return shape
+
+
+def scale_room(shape: Shape, rows: int) -> Room:
+    return joint_room(shape, rows, _SCALE_GRID, 64)
 
 
 def _check_combination(options: Options, shape: Shape, rows: int) -> None:
@@ -83,7 +101,8 @@ def is_pairwise(options: Options, shape: Shape) -> bool:
 
 def can_share_programs(options: Options) -> bool:
     """Whether the model can be fitted with spare places, and so by other models' programs."""
-    if options.rule.is_pairwise or options.family.n_parameters > FEW_PARAMETERS:
+    is_long = options.family.n_parameters > FEW_PARAMETERS and not options.family.is_nonparametric
+    if options.rule.is_pairwise or is_long:
         return False
     return options.form.is_additive and options.smoothing.backfits
 
@@ -93,7 +112,9 @@ def work_of(options: Options, shape: Shape, rows: int, model: Model) -> int:
     work = rows * (1 + is_pairwise(options, shape) * rows // 30) + model.scratch // 1000
     work += shape.size**2 // 8 if shape.size > 768 or not can_share_programs(options) else 0
     work *= 1 if options.form.is_additive else 5
-    return work * options.family.n_parameters**2
+    if options.rule.fits_law:
+        return work * 16
+    return work * options.family.n_parameters**2 * (4 if options.is_joint else 1)
 
 
 def plan_of(
@@ -103,11 +124,14 @@ def plan_of(
     rows: int,
     capacity: int,
     dtype: DTypeLike,
+    scale: Blocks | None,
     xp: ModuleType = np,
 ) -> Plan:
     """The plan for `rows` rows padded to `capacity`. `xp` is `jax.numpy` under a trace."""
     smoother, blocks = options.smoother, blocks_of(shape, room)
-    sizes = Sizes(shape, rows, dtype, options.row_mesh is not None, roomy=room is not None)
+    sizes = Sizes(
+        shape, rows, dtype, options.row_mesh is not None, room is not None, scale is not None
+    )
     given = None
     if options.has_bandwidth:
         given = _by_strip(smoother, shape, len(blocks.strips.start), dtype, xp)
@@ -119,8 +143,10 @@ def plan_of(
     ).for_model(smoother, sizes)
     family, form = options.family.enclosed(dtype), options.form.enclosed(shape, dtype)
     model = Model(options.rule.for_model(sizes), smoothing, family, form)
-    layout = _layout(options, bytes_per_row(shape, room, dtype), capacity, dtype, model.scratch)
-    return Plan(model, layout, blocks, shape if room is None else None)
+    layout = _layout(
+        options, bytes_per_row(options, shape, room, dtype), capacity, dtype, model.scratch
+    )
+    return Plan(model, layout, blocks, shape if room is None else None, scale)
 
 
 def _by_strip(
@@ -159,7 +185,7 @@ def resample_bytes(
 ) -> int:
     """What one resample takes while it is in flight."""
     layout, itemsize = planned.layout, np.dtype(dtype).itemsize
-    each = layout.chunk_rows * bytes_per_row(shape, room, dtype) + planned.model.scratch
+    each = layout.chunk_rows * bytes_per_row(options, shape, room, dtype) + planned.model.scratch
     each += itemsize * (8 * layout.capacity + 12 * len(planned.blocks.kind) ** 2)
     return each + min(layout.memory // 4, 128 * 32 * layout.capacity) * is_pairwise(options, shape)
 
@@ -171,11 +197,14 @@ def lanes_for(options: Options, layout: Layout, each: int) -> int:
     return lanes if options.vectorised else min(lanes, max(1, 2**13 // layout.capacity), 8)
 
 
-def bytes_per_row(shape: Shape, room: Room | None, dtype: DTypeLike) -> int:
+def bytes_per_row(options: Options, shape: Shape, room: Room | None, dtype: DTypeLike) -> int:
     """A generous bound on what one row takes during a second-derivative pass."""
     # A loop with a traced count holds one strip's scratch at a time.
     strips, linear = (shape.strips, shape.linear) if room is None else (2, room.linear)
-    return (48 + 20 * strips + 4 * linear) * np.dtype(dtype).itemsize
+    numbers = 48 + 20 * strips + 4 * linear
+    if options.is_joint:
+        numbers += (options.family.n_parameters + 4) * (60 if options.rule.fits_law else 16)
+    return numbers * np.dtype(dtype).itemsize
 
 
 def _check_bandwidth_count(smoother: SmootherOptions, curves: int, surfaces: int) -> None:

@@ -132,7 +132,9 @@ def _settings(stage: Stage, types: Types, target: Target) -> Settings:
     single = any(dtype == np.float32 for _, dtype in types)
     # A warm stage's sums are too rough in single precision unless it is compiled in full.
     warm = "light" if target.mode == "fast" and not single else target.mode
-    mode = {"cold": "quick", "hot": "light", "warm": warm, None: target.mode}[stage.heat]
+    busy = "light" if target.mode == "quick" else target.mode
+    modes = {"cold": "quick", "hot": "light", "warm": warm, "busy": busy, None: target.mode}
+    mode = modes[stage.heat]
     fused = target.mode == "fast" and mode != "quick" and not single
     # Whole programs already compile side by side.
     return (

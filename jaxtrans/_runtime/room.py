@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from jaxtrans._core.blocks import Shape
-from jaxtrans._core.profile import COARSE_ROWS
+from jaxtrans._core.rows import COARSE_ROWS
 
 # The classes of rows start here and double, which keeps them clear of 1,000, 2,000 and so on.
 _FEWEST_ROWS = 576
@@ -71,6 +71,13 @@ def room_for(shape: Shape, rows: int, *, borrow: bool) -> Room:
         nodes = _borrowed("nodes", shape.grid, nodes, 2 * nodes)
         coefficients = _borrowed("coefficients", shape.size, coefficients, most)
     return Room(strips, linear, nodes, coefficients)
+
+
+def joint_room(shape: Shape, rows: int, nodes: int = 64, least: int = 128) -> Room:
+    """Newton's method solves for all the coefficients at every step, so few are spare."""
+    strips, linear = _columns(max(shape.strips, 1), rows), _columns(shape.linear, rows)
+    nodes = size_class(shape.grid, nodes)
+    return Room(strips, linear, nodes, _coefficients(shape.size, least))
 
 
 def snug_room(shape: Shape, rows: int) -> Room:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.profile import COARSE_ROWS
+from jaxtrans._core.rows import COARSE_ROWS
 from tests import literal
 from tests.designs import central, close, jit, model_1, stored
 

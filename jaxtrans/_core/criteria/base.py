@@ -1,5 +1,6 @@
 """What a criterion must provide, and the stages that evaluate and differentiate any of them."""
 
+from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
@@ -55,6 +56,9 @@ class Rule(Generic[State]):
     bins_residuals: ClassVar[bool] = False  # whether it reads them only through their histogram
     estimates_density: ClassVar[bool] = False  # whether it has the score (11)
     measures_dependence: ClassVar[bool] = False  # whether its least value tests independence
+    fits_law: ClassVar[bool] = False  # whether m and the error law are fitted with it
+    takes_scale: ClassVar[bool] = True  # whether it can judge errors that were divided by a σ(X)
+    can_thin: ClassVar[bool] = True  # whether `thinned` gives its state for a sample of the rows
     needs_signal: ClassVar[bool] = True  # whether θ is identified only if some covariate matters
 
     @classmethod
@@ -84,6 +88,9 @@ class Rule(Generic[State]):
     def prepare(self, context: Context) -> State | None:
         """The θ-free work, done in stages."""
         return None
+
+    def thinned(self, state: State, thin: Callable[[Array], Array]) -> State:
+        return state
 
     def moments(self, state: State, residuals: Residuals) -> tuple[Array, Array]:
         """Moments that vanish at the true θ, and the measure under which they are squared."""

@@ -44,6 +44,7 @@ class Instrumental(Rule[Instruments]):
     name: ClassVar[str] = "iv"
     title: ClassVar[str] = "instrumental variables"
     settings: ClassVar[type[CriterionOptions]] = IV
+    takes_scale: ClassVar[bool] = False
 
     @classmethod
     def of(cls, settings: CriterionOptions) -> Rule:

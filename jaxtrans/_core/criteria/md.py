@@ -1,6 +1,7 @@
 """The mean square distance from independence."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
 import jax
@@ -95,6 +96,10 @@ class MarginalDistance(Rule[Groups]):
         linear = survey(layout, x.linear, present, strips.linear, quantiles=True)
         return _groups(layout, strips, x, smooth, linear, context.weights.rows, room=self.groups)
 
+    def thinned(self, state: Groups, thin: Callable[[Array], Array]) -> Groups:
+        division = dataclasses.replace(state.division, position=thin(state.division.position))
+        return state._replace(division=division)
+
     def moments(self, state: Groups, residuals: Residuals) -> tuple[Array, Array]:
         table = residuals.histograms(_axis, _BINS, state.division)
         plain, shifted = _smooth_steps(table.sum(0) / jnp.asarray(state.division.ways, table.dtype))
@@ -114,6 +119,7 @@ class EmpiricalDistance(Rule[Points]):
     title: ClassVar[str] = MarginalDistance.title
     is_smooth: ClassVar[bool] = False
     is_pairwise: ClassVar[bool] = True
+    can_thin: ClassVar[bool] = False
     measures_dependence: ClassVar[bool] = True
 
     def for_model(self, sizes: Sizes) -> Self:

@@ -21,6 +21,9 @@ from jaxtrans._errors import InputError
 _FACTOR, _RATE = 1.3, -0.25  # the bandwidth for normal residuals is _FACTOR·n^_RATE
 _NARROWEST = 0.2  # the share of it that is left for residuals far from normal
 _SENSITIVITY = 4.5  # how fast it narrows per unit of negentropy
+# The errors in m̂ and σ̂ blur the residuals' law, which draws θ̂ towards a smooth one. A scale
+# leaves θ so weakly identified that this shows, and the kernel is narrowed to make up for it.
+_SCALED = 0.5
 _BINS_PER_BANDWIDTH = 7
 _MOST_BINS = 2**18  # with a given factor; the few rows beyond share the outermost bins
 _KNEE = 2.5  # where the axis starts to compress the tails
@@ -105,6 +108,7 @@ class ProfileLikelihood(Rule[None]):
     bandwidth_factor: Array | float | None = None
     kernel: Kernel = _GAUSSIAN
     least_factor: float = static(default=0.5)
+    is_scaled: bool = static(default=False)
     choice: Choice | None = static(default=None)  # until it has been made a kernel
 
     name: ClassVar[str] = "pl"
@@ -117,11 +121,14 @@ class ProfileLikelihood(Rule[None]):
     @classmethod
     def of(cls, settings: CriterionOptions) -> Rule:
         assert isinstance(settings, PL)
-        return cls(settings.bandwidth_factor, _GAUSSIAN, settings._least_factor, settings.kernel)
+        return cls(
+            settings.bandwidth_factor, _GAUSSIAN, settings._least_factor, choice=settings.kernel
+        )
 
     def for_model(self, sizes: Sizes) -> Self:
         assert self.choice is not None
-        return dataclasses.replace(self, kernel=kernel_of(self.choice, sizes.dtype), choice=None)
+        kernel = kernel_of(self.choice, sizes.dtype)
+        return dataclasses.replace(self, kernel=kernel, is_scaled=sizes.scaled, choice=None)
 
     def loss(self, state: None, residuals: Residuals) -> Array:
         density = self.density(residuals)
@@ -173,6 +180,7 @@ class ProfileLikelihood(Rule[None]):
         variance = dot(mass, index**2) - dot(mass, index) ** 2 + spread**2
         negentropy = jnp.log(2 * math.pi * math.e * variance) / 2 + dot(pilot, jnp.log(pilot))
         share = _NARROWEST + (1 - _NARROWEST) * jnp.exp(-_SENSITIVITY * negentropy)
+        share = _NARROWEST + (share - _NARROWEST) * _SCALED if self.is_scaled else share
         bandwidth = share * _BINS_PER_BANDWIDTH / self.kernel.spread
         smoothed = self._convolve(spectrum, bins, bandwidth)
         log_density = jnp.log(smoothed) - jnp.log(width) + _log_compression(index * width)

@@ -58,6 +58,7 @@ class Written(Rule[View]):
     settings: ClassVar[type[CriterionOptions]] = Criterion
     may_have_corners: ClassVar[bool] = True
     sees_columns: ClassVar[bool] = True
+    can_thin: ClassVar[bool] = False
     needs_signal: ClassVar[bool] = False
 
     @classmethod

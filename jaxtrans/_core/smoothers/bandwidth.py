@@ -205,3 +205,12 @@ def cross_validated(
         return _least_error(tables, stages.over(error, rungs), rungs, weights.size)
 
     return stages.times(_SWEEPS, sweep, first) if tables else first
+
+
+def chosen(
+    smoothing: Smoothing, design: Design, weights: Weights, counts: Counts, z: Array
+) -> Array:
+    """The bandwidths for one response, as the smoother's options ask."""
+    if smoothing.choice is None:
+        return quick(smoothing, design, weights, counts, z)
+    return cross_validated(smoothing.local, design, weights, counts, z)

@@ -3,15 +3,17 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core import basis as passes
 from jaxtrans._core.basis import Basis, Sums
 from jaxtrans._core.blocks import Blocks, entries
 from jaxtrans._core.design import Design
-from jaxtrans._core.rows import dot, take_or_zero
+from jaxtrans._core.rows import Layout, dot, take_or_zero
 from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
+from jaxtrans._core.trees import record, static
 
 
 class Counts(NamedTuple):
@@ -68,6 +70,34 @@ def cross_tabulate(design: Design, weights: Array, position: Array, nodes: int) 
 
     table = design.layout.total(chunk, design.basis, weights, position)
     return passes.unfold(design.blocks, design.basis, table, nodes)
+
+
+@stage
+@flat
+def counts_between(first: Design, second: Design, weights: Array) -> Array:
+    """B₁ᵀ·W·B₂."""
+
+    def chunk(one: Basis, other: Basis, weights: Array) -> Array:
+        return passes.between((first.blocks, one), (second.blocks, other), weights)
+
+    table = first.layout.total(chunk, first.basis, second.basis, weights)
+    return passes.unfold_between((first.blocks, first.basis), (second.blocks, second.basis), table)
+
+
+@record
+class Clusters:
+    of_row: Array
+    number: Array
+    room: int = static()  # at least `number`
+
+    def block(self, layout: Layout, coefficients: int) -> int:
+        """How many clusters' totals the memory holds at once."""
+        return max(1, min(self.room, layout.memory // (64 * coefficients)))
+
+    def within(self, number: Array, block: int) -> tuple[Array, Array]:
+        """Each row's place in one block of clusters, and whether it is in that block."""
+        index = self.of_row - number * block
+        return jnp.clip(index, 0, block - 1), (index >= 0) & (index < block)
 
 
 def at_rows(design: Design, coefficients: Array) -> Array:

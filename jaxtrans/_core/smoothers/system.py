@@ -38,7 +38,7 @@ class Solved(NamedTuple):
         return cls(operator, operator.T, inverse, (operator * counts.T).sum(1))
 
 
-def _penalty(blocks: Blocks, shares: Array, same: Array) -> Array:
+def overlap_penalty(blocks: Blocks, shares: Array, same: Array) -> Array:
     """The quadratic form that holds twins equal, and smooth terms free of a trend."""
     index = jnp.arange(len(shares), dtype=jnp.int32)
     identity = index[:, None] == index
@@ -80,7 +80,7 @@ def _equations(
 
     apart = same if coupled else same | (is_smooth[:, None] & is_smooth)
     between = jnp.where(is_dense[:, None] & is_dense, counts, (1 - ridge) * counts)
-    return estimate, smoothed, jnp.where(apart, 0, between) + _penalty(blocks, shares, same)
+    return estimate, smoothed, jnp.where(apart, 0, between) + overlap_penalty(blocks, shares, same)
 
 
 @hot_stage

@@ -48,6 +48,7 @@ class Family:
         tuple[str, float | tuple[float, ...]], ...
     ] = ()  # named members, for tests in the summary
     is_power = False
+    is_nonparametric = False  # whether θ only parametrises a penalised curve
     least = -math.inf  # the first parameter cannot be below this
     suits_float32 = False  # whether `working` keeps six digits in single precision
     log_slope_is_linear = False  # in the feature, so that its mean takes no pass over the rows
@@ -59,6 +60,14 @@ class Family:
     def enclosed(self, dtype: DTypeLike) -> "Family":
         """The same, with any tracers that its function closes over made into data."""
         return self
+
+    def placed(self, layout: Layout, y: Array, weights: Array) -> "Family":
+        """The same, with whatever it takes from the data."""
+        return self
+
+    def penalty(self, theta: Array) -> Array | float:
+        """What the joint likelihood adds to minus the sum of the rows' log-likelihoods."""
+        return 0.0
 
     def member(self, theta: Array) -> Array:
         """A vector θ as the other methods take it: a scalar if there is one parameter."""
@@ -107,6 +116,13 @@ class Family:
             return jnp.where(weights > 0, weights * jnp.arcsinh(y / unit), 0)
 
         return unit * jnp.sinh(layout.sum(squashed, y, weights))
+
+    def compressed(self, y: Array, anchor: Anchor) -> Array:
+        """y on a scale with short tails, whatever θ is."""
+        return (jnp.log if self.domain[0] >= 0 else jnp.arcsinh)(y / anchor.unit)
+
+    def expanded(self, values: Array, anchor: Anchor) -> Array:
+        return anchor.unit * (jnp.exp if self.domain[0] >= 0 else jnp.sinh)(values)
 
     def feature(self, y: Array, anchor: Anchor) -> Array:
         return y

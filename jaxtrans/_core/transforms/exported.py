@@ -16,6 +16,7 @@ from jaxtrans._core.rows import Layout
 from jaxtrans._core.tracing import core_settings, rolled
 from jaxtrans._core.transforms import FAMILIES
 from jaxtrans._core.transforms.base import Anchor, Family
+from jaxtrans._core.transforms.spline import Spline
 from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError, check_choice
 
@@ -104,11 +105,11 @@ class Transform:
     @staticmethod
     def named(name: str) -> "Transform":
         """The built-in family of that name."""
-        check_choice("transform", name, FAMILIES)
-        return _exported(FAMILIES[name])
+        check_choice("transform", name, [*FAMILIES, Spline.name])
+        return _named(FAMILIES.get(name, Spline()))
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
-        if isinstance(self._family, Custom):
+        if isinstance(self._family, Custom) or getattr(self._family, "knots", None) is not None:
             return super().__reduce_ex__(protocol)
         return Transform.named, (self.name,)
 
@@ -139,9 +140,11 @@ class Transform:
         return jnp.asarray(low, rows.dtype).squeeze(), jnp.asarray(high, rows.dtype).squeeze()
 
 
-@functools.cache
-def _exported(family: Family) -> Transform:
+def exported(family: Family) -> Transform:
     return object.__new__(Transform)._wrap(family)
+
+
+_named = functools.cache(exported)
 
 
 def family_of(transform: Transform) -> Family:

@@ -63,7 +63,7 @@ def without_singletons(sample: Sample, kept: np.ndarray, hosts: Hosts) -> Sample
                 "Apart from rows that are alone in their level, clusters has one value, and "
                 "clustered errors need several. Merge those levels, or cluster more finely."
             )
-    smooth, surfaces, linear = ([column[rows] for column in kind] for kind in x[:3])
+    smooth, surfaces, linear, _, _ = x.take(rows)
     return dataclasses.replace(
         sample,
         table=sample.table.take(list(sample.table.columns), rows),
@@ -72,6 +72,8 @@ def without_singletons(sample: Sample, kept: np.ndarray, hosts: Hosts) -> Sample
         weights=None if sample.weights is None else sample.weights[rows],
         clusters=clusters,
         instruments=[column[rows] for column in sample.instruments],
+        scale=None if sample.scale is None else sample.scale.take(rows),
+        bounds=[ends[rows] for ends in sample.bounds],
         rows=sample.rows[rows],
         n=int(hosts.total(len(rows))),
         n_clusters=n_clusters,

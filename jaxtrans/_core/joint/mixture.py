@@ -1,0 +1,113 @@
+"""The error law of the joint likelihood: a mixture of cubic B-splines, and of gross errors.
+
+The splines are evenly spaced in asinh(e/1.5), so they are narrow at the centre and wide in the
+tails. The parameters are the logarithms of the weights, that of gross errors first. A density is a
+sum of four weights, and a distribution function one of five running totals of the weights.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxtrans._core.rows import clamp, dot, split_position, take
+
+SPLINES = 64
+REACH = 25.0  # in standard deviations
+_KNEE = 1.5
+_STEP = math.asinh(REACH / _KNEE) / ((SPLINES + 3) / 2)
+# Each of these is in units of the log-likelihood of one row.
+_THIRD, _SECOND, _GROSS_ROWS = 3.0, 0.05, 0.1
+_ANCHORING = 0.3
+
+
+class Run(NamedTuple):
+    """For each row, factors on some neighbouring entries of a table."""
+
+    start: Array
+    factors: list[Array]
+
+    def times(self, values: Array) -> "Run":
+        return Run(self.start, [values * factor for factor in self.factors])
+
+    def read(self, table: Array) -> Array:
+        first, *rest = (take(table, self.start + j) * v for j, v in enumerate(self.factors))
+        return sum(rest, first)
+
+
+def table_of(logs: Array, with_totals: bool) -> Array:
+    """The splines' weights and then, if asked, their running totals."""
+    weights = jnp.pad(jnp.exp(logs[1:]), (3, 4))
+    if not with_totals:
+        return weights
+    return jnp.concatenate([weights, jnp.pad(jnp.cumsum(weights[:-1]), (1, 0))])
+
+
+def _place(errors: Array) -> tuple[Array, Array, Array]:
+    """The cell, the way through it, and the derivative of that."""
+    errors = clamp(errors, -REACH, REACH)
+    root = jnp.sqrt(_KNEE**2 + errors**2)
+    position = jnp.log((errors + root) * (1 / _KNEE)) * (1 / _STEP) + (SPLINES + 3) / 2
+    return *split_position(position, SPLINES + 3), (1 / _STEP) / root
+
+
+def density(errors: Array) -> Run:
+    cell, t, slope = _place(errors)
+    s = 1 - t
+    shares = [s * s * s, (3 * t - 6) * t * t + 4, (3 * s - 6) * s * s + 4, t * t * t]
+    return Run(cell, [share * (slope * (1 / 6)) for share in shares])
+
+
+def cumulative(errors: Array) -> Run:
+    cell, t, _ = _place(errors)
+    s = 1 - t
+
+    def shoulder(t: Array) -> Array:
+        return (((4 - 4 * t) * t + 6) * t + 4) * t + 1
+
+    middle = (((6 * t - 12) * t - 6) * t + 12) * t + 11
+    shares = [(s * s) ** 2, shoulder(s), middle, shoulder(t), (t * t) ** 2]
+    return Run(cell + (SPLINES + 7), [share * (1 / 24) for share in shares])
+
+
+def _axis(dtype: DTypeLike) -> Array:
+    return (jnp.arange(SPLINES, dtype=dtype) - (SPLINES - 1) / 2) * _STEP
+
+
+def _usual(dtype: DTypeLike) -> Array:
+    """The log weights of a law that is standard normal at the centre, with Student's tails."""
+    axis = _axis(dtype)
+    logs = jnp.log(jnp.cosh(axis)) - 8.5 * jnp.log1p((_KNEE * jnp.sinh(axis)) ** 2 / 14)
+    return jax.nn.log_softmax(logs)
+
+
+def start(dtype: DTypeLike) -> Array:
+    return jnp.pad(_usual(dtype), (1, 0), constant_values=math.log(0.01))
+
+
+def penalty(logs: Array, stiffness: Array, size: Array) -> Array:
+    """All of the mean loss that is not a sum over the rows.
+
+    Adding the weights makes them sum to one at the minimum. The law is held at mean 0 and at a
+    spread of about 1, which the intercept and the precision could otherwise take over.
+    """
+    axis, usual = _axis(logs.dtype), _usual(logs.dtype)
+    shares, second = jax.nn.softmax(logs[1:]), jnp.diff(logs[1:] - usual, 2)
+    rough = _THIRD * (jnp.diff(second) ** 2).sum() + _SECOND * (second**2).sum()
+    mean = dot(shares, _KNEE * jnp.sinh(axis))
+    spread = jnp.log(dot(shares, axis**2) / dot(jnp.exp(usual), axis**2)) / 2
+    # Growing more slowly than √n, the penalty steadies the empty tails and leaves θ̂ consistent.
+    prior = stiffness * (1 + size / 20_000) ** 0.45 * rough / 2 - _GROSS_ROWS * logs[0]
+    anchored = (_ANCHORING + 30 / size) * (mean**2 + spread**2) / 2
+    return jnp.exp(logs).sum() - 1 + prior / size + anchored
+
+
+def distribution(logs: Array, points: int = 2048) -> tuple[Array, Array]:
+    """The law without gross errors: points across its range, and its distribution function."""
+    end = math.asinh(REACH / _KNEE)
+    errors = _KNEE * jnp.sinh(jnp.linspace(-end, end, points, dtype=logs.dtype))
+    table = table_of(logs, with_totals=True)
+    return errors, cumulative(errors).read(table) / table[-1]

@@ -1,0 +1,191 @@
+"""Minimising the likelihood by damped Newton steps, and the derivative of the minimum."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._core import stages
+from jaxtrans._core.guards import sparse_jvp
+from jaxtrans._core.joint.expansion import Quadratic, quadratic
+from jaxtrans._core.joint.likelihood import Likelihood
+from jaxtrans._core.linalg import inverse, solve_definite
+from jaxtrans._core.rows import dot
+from jaxtrans._core.space import Space
+from jaxtrans._core.stages import cold_stage, hot_stage
+from jaxtrans._core.tracing import flat
+from jaxtrans._core.variance import invert_curvature
+
+MOST_STEPS = 200
+_LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e7
+_LONGEST = 0.12  # step in θ, as a share of its range
+
+
+class Start(NamedTuple):
+    x: Array
+    damping: Array
+
+
+class Limits(NamedTuple):
+    space: Space  # a single point holds θ fixed
+    tolerance: float  # on twice the fall in the loss that one more step promises
+    steps: float = float(MOST_STEPS)
+
+
+class Minimum(NamedTuple):
+    x: Array
+    value: Array
+    hessian: Array  # one negligible step before x
+    drift: Array  # (parameters, k): how the minimum over the rest moves with θ
+    converged: Array
+    steps: Array
+
+
+class _Progress(NamedTuple):
+    trial: Array
+    best: Array
+    at_best: Quadratic
+    drift: Array
+    promised: Array  # the fall in the loss from `best` to `trial`
+    damping: Array
+    steps: Array
+    converged: Array
+    stop: Array
+
+
+@cold_stage
+@flat
+def _begin(start: Start, space: Space) -> _Progress:
+    x, zero, no = start.x, jnp.zeros((), start.x.dtype), jnp.array(False)
+    unknown = Quadratic(zero + jnp.inf, jnp.zeros_like(x), jnp.eye(len(x), dtype=x.dtype))
+    drift = jnp.zeros((len(x), len(space.low)), x.dtype)
+    return _Progress(x, x, unknown, drift, zero, start.damping, zero, no, no)
+
+
+def _theta_step(theta: Array, gradient: Array, curvature: Array, space: Space) -> Array:
+    """A Newton step in the coordinates that no bound holds, which nears a bound before it lands.
+
+    A bound can be a stationary point, as arcsinh is even in θ.
+    """
+    held = ((theta <= space.low) & (gradient > 0)) | ((theta >= space.high) & (gradient < 0))
+    held |= space.low == space.high
+    identity = jnp.eye(len(theta), dtype=theta.dtype)
+    matrix = jnp.where(held[:, None] | held, identity, curvature)
+    step = -dot(invert_curvature(matrix), jnp.where(held, 0, gradient))
+    longest = _LONGEST * space.stretch(theta)
+    step = jnp.where(held, 0, step)
+    step = step / jnp.maximum(jnp.where(held, 0, abs(step) / longest).max(), 1)
+    low, high = (
+        jnp.where(abs(theta - end) < 0.02 * longest, end, 0.9 * end + 0.1 * theta)
+        for end in (space.low, space.high)
+    )
+    return jnp.clip(theta + step, low, high)
+
+
+@hot_stage
+@flat
+def _advance(now: _Progress, found: Quadratic, masses: list[Array], limits: Limits) -> _Progress:
+    k, eps = len(limits.space.low), jnp.finfo(now.trial.dtype).eps
+    fall = now.at_best.value - found.value
+    noise = 30 * eps * (1 + abs(found.value))
+    good = (fall >= -noise) & jnp.isfinite(found.value + found.hessian.sum())
+    x, at = jax.tree.map(functools.partial(jnp.where, good), (now.trial, found), now[1:3])
+    # The damping follows how much of the promised fall came about (Levenberg and Marquardt).
+    gain = (fall + noise) / (now.promised + noise)
+    factor = jnp.where(gain > 0.9, 0.03, jnp.where(gain > 0.5, 0.25, jnp.where(gain > 0.2, 1, 3)))
+    eased = now.damping * jnp.where(now.steps > 0, factor, 1)
+    damping = jnp.where(good, eased * (eased > _LEAST_DAMPING), jnp.maximum(8 * now.damping, 3e-3))
+    logs = jnp.full(len(x) - k - 1 - sum(map(len, masses)), 0.01, x.dtype)
+    metric = jnp.concatenate([x[k : k + 1] ** -2, logs, *masses])
+    right = jnp.concatenate([at.gradient[k:, None], at.hessian[k:, :k]], 1)
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        damping = state[0]
+        solved = solve_definite(at.hessian[k:, k:] + jnp.diag(damping * metric), right)
+        return jnp.maximum(6 * damping, 10 * _LEAST_DAMPING), damping, solved
+
+    _, damping, solved = lax.while_loop(
+        lambda state: jnp.isnan(state[2]).any() & (state[0] < _MOST_DAMPING),
+        attempt,
+        (damping, damping, right * jnp.nan),
+    )
+    drift = jnp.concatenate([jnp.eye(k, dtype=x.dtype), -solved[:, 1:]])
+    slope, curvature = dot(at.gradient, drift), dot(at.hessian[:k], drift)
+    curvature += damping * jnp.diag(abs(jnp.diag(curvature)))
+    theta = _theta_step(x[:k], slope, curvature, limits.space)
+    step = dot(drift, theta - x[:k]) - jnp.pad(solved[:, 0], (k, 0))
+    decrement = -dot(at.gradient, step)
+    promised = decrement - dot(step, dot(at.hessian, step)) / 2
+    converged = good & (abs(decrement) < jnp.maximum(limits.tolerance, 3 * eps)) & (damping < 0.01)
+    failed = ~jnp.isfinite(at.value + decrement) | (now.steps + 1 >= limits.steps)
+    trial = jnp.where(failed & ~converged, x, (x + step).at[:k].set(theta))
+    return _Progress(
+        trial, x, at, drift, promised, damping, now.steps + 1, converged, converged | failed
+    )
+
+
+@cold_stage
+@flat
+def _conclude(now: _Progress) -> Minimum:
+    value = now.at_best.value - jnp.where(now.converged, now.promised, 0)
+    steps = now.steps.astype(jnp.int32)
+    return Minimum(now.trial, value, now.at_best.hessian, now.drift, now.converged, steps)
+
+
+def descend(model: Likelihood, start: Start, limits: Limits) -> Minimum:
+    """Not differentiable; see `implicit`."""
+    model, start, limits = stages.constant((model, start, limits))
+    masses = [part.mass for part in model.parts]
+
+    def step(now: _Progress) -> _Progress:
+        return _advance(now, quadratic(model, now.trial), masses, limits)
+
+    return _conclude(stages.until(lambda now: now.stop, step, _begin(start, limits.space)))
+
+
+def free_inverse(hessian: Array, held: Array) -> Array:
+    """The inverse of the Hessian in all but the `held` coordinates of θ, and zero in those."""
+    held = jnp.pad(held, (0, len(hessian) - len(held)))
+    either = held[:, None] | held
+    matrix = jnp.where(either, jnp.eye(len(hessian), dtype=hessian.dtype), hessian)
+    scale = lax.stop_gradient(lax.rsqrt(abs(jnp.diag(matrix))))
+    both = scale[:, None] * scale
+    return jnp.where(either, 0, inverse(matrix * both) * both)
+
+
+def implicit(model: Likelihood, found: Minimum, space: Space) -> Array:
+    """The minimum, with its derivatives of every order in the model and the bounds."""
+    if stages.is_hosted():
+        return found.x
+    return _implicit(model, space, *lax.stop_gradient((found.x, found.hessian)))
+
+
+@jax.custom_jvp
+def _implicit(model: Likelihood, space: Space, x: Array, hessian: Array) -> Array:
+    return x
+
+
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A coordinate on a bound moves with it. In every other, the gradient is zero and stays so."""
+    model, space, at, hessian = primals
+    x, k = _implicit(*primals), len(space.low)
+    low, high = lax.stop_gradient((space.low, space.high))
+    held = (at[:k] <= low) | (at[:k] >= high)
+    free = ~jnp.pad(held, (0, len(x) - k))
+
+    def conditions(model: Likelihood, space: Space) -> tuple[Array, Array]:
+        moved = jnp.where(free, x, x.at[:k].set(jnp.where(at[:k] <= low, space.low, space.high)))
+        return moved, model.gradient(moved)
+
+    def curvature(direction: Array) -> Array:
+        bend = jax.jvp(model.gradient, (x,), (jnp.where(free, direction, 0),))[1]
+        return jnp.where(free, bend, 0)
+
+    _, (pushed, change) = sparse_jvp(conditions, (model, space), tangents[:2])
+    undo = free_inverse(hessian, held)
+    return x, pushed - lax.custom_linear_solve(
+        curvature, jnp.where(free, change, 0), lambda _, right: dot(undo, right), symmetric=True
+    )

@@ -1,0 +1,93 @@
+"""Where Newton's method starts: least squares without gross errors, or a known minimum."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrans._core import stages
+from jaxtrans._core.design import Design
+from jaxtrans._core.joint import mixture
+from jaxtrans._core.joint.likelihood import Likelihood
+from jaxtrans._core.joint.newton import Minimum, Start
+from jaxtrans._core.response import Response, working
+from jaxtrans._core.rows import dot
+from jaxtrans._core.smoothers.binned import Regression, regress
+from jaxtrans._core.space import Space
+from jaxtrans._core.stages import cold_stage, warm_stage
+from jaxtrans._core.tracing import flat
+
+_ROUNDS, _CLIP = 4, 3.75  # in mean absolute residuals, which is three standard deviations
+_NEAR = 0.05  # as a share of Θ
+
+
+class _Taming(NamedTuple):
+    values: Array
+    limit: Array
+
+
+@warm_stage
+@flat
+def _untamed(response: Response) -> _Taming:
+    return _Taming(response.compressed(response.y), jnp.array(jnp.inf, response.y.dtype))
+
+
+@warm_stage
+@flat
+def _clipped(response: Response, now: _Taming, residuals: Array) -> _Taming:
+    fitted = now.values - residuals
+    limit = _CLIP * response.layout.mean(abs(residuals), response.weights)
+    gaps = response.compressed(response.y) - fitted
+    return _Taming(fitted + jnp.clip(gaps, -limit, limit), limit)
+
+
+@warm_stage
+@flat
+def _expanded(response: Response, values: Array) -> Response:
+    y = response.expanded(values)
+    return Response.of(response.family, response.layout, response.anchor, y, response.weights)
+
+
+def tamed(design: Design, operator: Array, response: Response) -> Response:
+    """The response with outliers pulled in, by Huber's regression on a scale that is free of θ."""
+
+    def step(now: _Taming) -> _Taming:
+        found = regress(design, operator, None, response.weights, now.values)
+        return _clipped(response, now, found.residuals)
+
+    return _expanded(response, stages.times(_ROUNDS, step, _untamed(response)).values)
+
+
+def least_squares(design: Design, operator: Array, tame: Response, theta: Array) -> Regression:
+    return regress(design, operator, None, tame.weights, working(tame, theta).z)
+
+
+@warm_stage
+@flat
+def cold(model: Likelihood, theta: Array, plain: Regression) -> Start:
+    """From the least squares fit at θ, with a constant scale and nearly normal errors."""
+    square = model.layout.mean(plain.residuals**2, model.response.weights)
+    precision = (square + jnp.finfo(square.dtype).eps ** 1.5) ** -0.5
+    logs = theta[:0] if model.law is None else mixture.start(theta.dtype)
+    scale = theta[:0] if model.scale is None else jnp.zeros_like(model.scale.mass)
+    x = jnp.concatenate([theta, precision[None], logs, precision * plain.coefficients, scale])
+    return Start(x, jnp.array(0.0 if model.law is None else 0.1, x.dtype))
+
+
+@cold_stage
+@flat
+def warm(known: Minimum, theta: Array) -> Start:
+    k = len(theta)
+    step = dot(known.drift, theta - known.x[:k])
+    # The precision must stay positive.
+    step = step / jnp.maximum(-2 * step[k] / known.x[k], 1)
+    return Start((known.x + step).at[:k].set(theta), jnp.zeros((), theta.dtype))
+
+
+@cold_stage
+@flat
+def better(cold: Start, warm: Start, known: Minimum, space: Space) -> Start:
+    """The warm start if θ is near enough to that of the known minimum."""
+    k = len(space.low)
+    near = (abs(warm.x[:k] - known.x[:k]) <= _NEAR * space.stretch(known.x[:k])).all()
+    return Start(*(jnp.where(near, *pair) for pair in zip(warm, cold, strict=True)))

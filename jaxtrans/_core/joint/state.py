@@ -1,0 +1,153 @@
+"""What a joint fit adds to a problem, and the regression that it gives at one θ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrans._core import stages
+from jaxtrans._core.criteria.base import Point
+from jaxtrans._core.joint import newton, starts
+from jaxtrans._core.joint.expansion import quadratic
+from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
+from jaxtrans._core.joint.newton import Limits, Minimum, Start
+from jaxtrans._core.joint.setup import Stray, law_of
+from jaxtrans._core.response import Response
+from jaxtrans._core.rows import COARSE_ROWS, dot
+from jaxtrans._core.space import Space
+from jaxtrans._core.stages import cold_stage, hot_stage, stage
+from jaxtrans._core.tracing import flat
+
+
+class Tangent(NamedTuple):
+    """The minimum at one θ, and how it answers a change."""
+
+    x: Array
+    hessian: Array
+    undone: Array  # the Hessian's inverse at a fixed θ
+    drift: Array
+
+
+@hot_stage
+@flat
+def _tangent(x: Array, hessian: Array, theta: Array) -> Tangent:
+    undone = newton.free_inverse(hessian, jnp.ones(len(theta), bool))
+    drift = jnp.eye(len(x), len(theta), dtype=x.dtype) - dot(undone, hessian[:, : len(theta)])
+    return Tangent(x, hessian, undone, drift)
+
+
+class Joint(NamedTuple):
+    model: Likelihood
+    operator: Array  # of the plain regression, from which a search starts
+    tame: Response
+    default_space: Space
+    pilot: Array
+    stray: Stray | None
+    known: Minimum | None = None  # at some θ
+    tangent: Tangent | None = None  # at the same θ
+
+    @property
+    def here(self) -> Tangent:
+        assert self.tangent is not None
+        return self.tangent
+
+    def at(self, theta: Array, found: Minimum) -> "Joint":
+        x = newton.implicit(self.model, found, point(theta))
+        # Under a trace the Hessian is made again, so that it has derivatives.
+        hessian = found.hessian if stages.is_hosted() else quadratic(self.model, x).hessian
+        return self._replace(known=found, tangent=_tangent(x, hessian, theta))
+
+    def observing(self, response: Response) -> "Joint":
+        """With other weights or, if no row is censored, other responses."""
+        model, law = self.model._replace(response=response), self.model.law
+        if law is not None and self.stray is not None and model.ends is None:
+            model = model._replace(law=law_of(response, law.stiffness, self.stray, None, None))
+        return self._replace(model=model, tangent=None)
+
+    @property
+    def tolerance(self) -> float:
+        # The last step is taken, and leaves an error of about the square of its length.
+        return 1e-7 if self.model.layout.capacity >= COARSE_ROWS else 1e-12
+
+    def cold(self, theta: Array) -> Start:
+        plain = starts.least_squares(self.model.mean.design, self.operator, self.tame, theta)
+        return starts.cold(self.model, theta, plain)
+
+    def start(self, theta: Array) -> Start:
+        if self.known is None:
+            return self.cold(theta)
+        warm = starts.warm(self.known, theta)
+        return starts.better(self.cold(theta), warm, self.known, self.default_space)
+
+    def settle(self, theta: Array, start: Start | None = None, tolerance: float = 0.0) -> Minimum:
+        """The minimum over everything but θ."""
+        limits = Limits(point(theta), max(tolerance, self.tolerance))
+        return newton.descend(self.model, self.start(theta) if start is None else start, limits)
+
+
+def point(theta: Array) -> Space:
+    return Space(theta, theta, None)
+
+
+def standardised(model: Likelihood, p: Parameters, at: Additive, chunk: Chunk) -> Point:
+    """Per row, (z − m)/exp(s) and the logarithm of its derivative in y/unit."""
+    (errors,), log_slope = model.locate(p, at, chunk._replace(ends=None))
+    return Point(errors / p.precision[0], log_slope - jnp.log(p.precision[0]))
+
+
+def _point(model: Likelihood, x: Array) -> Point:
+    residuals, log_slope = model.each(lambda *row: standardised(model, *row), x)
+    mean = model.layout.mean(log_slope, model.response.weights)
+    return Point(residuals, mean - jnp.log(model.response.anchor.unit))
+
+
+@stage
+@flat
+def point_and_tangent(
+    model: Likelihood, x: Array, drift: Array, direction: Array
+) -> tuple[Point, Point]:
+    """What a criterion sees, and how that moves along a direction of θ."""
+    return jax.jvp(lambda x: _point(model, x), (x,), (dot(drift, direction),))
+
+
+@stage
+@flat
+def point_at(model: Likelihood, x: Array) -> Point:
+    return _point(model, x)
+
+
+@cold_stage
+@flat
+def if_usable(loss: Array, found: Minimum) -> Array:
+    return jnp.where(jnp.isfinite(loss + found.value), loss, jnp.inf)
+
+
+def in_own_units(model: Likelihood, value: Array) -> Array:
+    """The loss with densities in y's own units, like that of the other likelihoods."""
+    weights, ends = model.response.weights, model.ends
+    exact = 1 if ends is None else model.layout.mean(ends.is_exact.astype(value.dtype), weights)
+    return value + exact * jnp.log(model.response.anchor.unit)
+
+
+@stage
+@flat
+def likelihood_at(model: Likelihood, x: Array) -> Array:
+    """Minus the mean log-likelihood, with the penalties."""
+    rows = model.layout.mean(model.each(model.losses, x), model.response.weights)
+    return in_own_units(model, rows + model.penalty(x))
+
+
+@stage
+@flat
+def likelihood_slope(model: Likelihood, found: Minimum, direction: Array) -> tuple[Array, Array]:
+    """At a minimum, only θ's own effect on the loss counts."""
+    step = jnp.pad(direction, (0, len(found.x) - len(direction)))
+    return jax.jvp(lambda x: likelihood_at(model, x), (found.x,), (step,))
+
+
+@stage
+@flat
+def profile_derivatives(model: Likelihood, at: Tangent) -> tuple[Array, Array]:
+    """The gradient and the Hessian in θ of the likelihood, minimised over the rest."""
+    return dot(model.gradient(at.x), at.drift), dot(at.drift.T, dot(at.hessian, at.drift))

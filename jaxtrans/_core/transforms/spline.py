@@ -1,0 +1,195 @@
+"""An unknown Λ: a Box–Cox transformation whose power changes from one stretch of y to the next."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrans._core.nodes import count_below, distribution
+from jaxtrans._core.rows import Layout, take
+from jaxtrans._core.transforms.base import Anchor, BuiltIn, Family, Values, typical_size
+from jaxtrans._core.transforms.boxcox import power, power_inverse
+from jaxtrans._core.trees import is_traced
+from jaxtrans._errors import InputError
+
+PIECES = 16
+_OUTER = 0.015  # the share of the rows in each end piece
+# The changes in log Λ′ from piece to piece have a Student prior, with this weight and spread.
+_WEIGHT, _SPREAD = 8.0, 0.15
+
+
+class Knots(NamedTuple):
+    """The pieces are in t = log(y/width) or, unless y is positive, asinh((y − origin)/width)."""
+
+    edges: Array  # in t, from the least y to the greatest
+    origin: Array
+    width: Array
+    is_positive: Array
+
+    def t(self, y: Array) -> Array:
+        ratio = (y - self.origin) / self.width
+        logarithm = jnp.log(jnp.where(self.is_positive, ratio, 1))
+        return jnp.where(self.is_positive, logarithm, jnp.arcsinh(ratio))
+
+    def y(self, t: Array) -> Array:
+        return self.origin + self.width * jnp.where(self.is_positive, jnp.exp(t), jnp.sinh(t))
+
+    def log_stretch(self, t: Array) -> Array:
+        """log dy/dt."""
+        log_cosh = jnp.logaddexp(t, -t) - math.log(2)
+        return jnp.log(self.width) + jnp.where(self.is_positive, t, log_cosh)
+
+    @property
+    def spacing(self) -> Array:
+        return (self.edges[-2] - self.edges[1]) / (PIECES - 2)
+
+
+class _Pieces(NamedTuple):
+    """For each piece, and one more beyond each end: where it starts, and Λ there."""
+
+    t: Array
+    value: Array
+    log_slope: Array  # in t
+    power: Array
+
+    @classmethod
+    def of(cls, knots: Knots, theta: Array) -> "_Pieces":
+        def running(steps: Array) -> Array:
+            total = jnp.pad(jnp.cumsum(steps), (1, 0))
+            return total - total[PIECES // 2]
+
+        widths = jnp.diff(knots.edges)
+        logs = running(theta * widths)
+        values = running(jnp.exp(logs[:-1]) * power(theta, widths))
+        # Beyond the data the power is one that leaves Λ unbounded.
+        powers = jnp.concatenate([jnp.minimum(theta[:1], 0), theta, jnp.maximum(theta[-1:], 0)])
+        return cls(*(jnp.pad(v, (1, 0), "edge") for v in (knots.edges, values, logs)), powers)
+
+    def holding(self, along: Array, values: Array) -> "_Pieces":
+        cell = count_below(jax.lax.stop_gradient(along[1:]), values)
+        return _Pieces(*(take(column, cell) for column in self))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Spline(BuiltIn, has_data=True):
+    """θ holds the power on each piece, so log Λ′ is a linear spline and Λ is always increasing.
+
+    Equal powers give Box–Cox, and the penalty shrinks towards that.
+    """
+
+    knots: Knots | None = None
+    stiffness: float = 1.0
+
+    name = "spline"
+    n_parameters = PIECES
+    is_nonparametric = True
+    requirement = "y > 0, as in the data that it was fitted to"
+
+    @property
+    def domain(self) -> tuple[float, float]:  # type: ignore[override]
+        known = self.knots is not None and not is_traced(self.knots) and self.knots.is_positive
+        return (0.0 if known else -math.inf), math.inf
+
+    @property
+    def _knots(self) -> Knots:
+        if self.knots is None:
+            raise InputError(
+                "A spline has no knots until it is fitted. Use fit.transform, from a fit with "
+                'transform="spline".'
+            )
+        return self.knots
+
+    def admits(self, y: Values) -> Values:
+        finite = abs(y) < math.inf  # type: ignore[arg-type, var-annotated]
+        if self.knots is None:
+            return finite  # type: ignore[return-value]
+        return finite & ((y > 0) | ~self.knots.is_positive)  # type: ignore[operator, return-value]
+
+    def placed(self, layout: Layout, y: Array, weights: Array) -> "Spline":
+        """The inner edges lie halfway between even steps and quantiles."""
+        if self.knots is not None:
+            return self
+        low, high = layout.extent(y, weights)
+        unit, is_positive, present = typical_size(layout, y, weights), low > 0, weights > 0
+        rough = Knots(low, 0 * unit, unit, is_positive)
+        t = rough.t(jnp.where(present, y, high))
+        law = distribution(layout, t, present, rough.t(low), rough.t(high))
+        shares = jnp.linspace(_OUTER, 1 - _OUTER, PIECES - 1, dtype=y.dtype)
+        quantiles = rough.y(law.quantile(shares))
+        centred = (quantiles[PIECES // 2 - 1], quantiles[-2] - quantiles[1] + 1e-6 * (high - low))
+        axis = Knots(
+            low, *jnp.where(is_positive, jnp.stack(rough[1:3]), jnp.stack(centred)), is_positive
+        )
+        inner, first, last = axis.t(quantiles), axis.t(low), axis.t(high)
+        inner = (inner + jnp.linspace(inner[0], inner[-1], PIECES - 1)) / 2
+        # With ties at an end, its piece would have no width.
+        least = (inner[-1] - inner[0]) / (2 * PIECES)
+        squeezed = jnp.maximum(inner[0], first + least), jnp.minimum(inner[-1], last - least)
+        along = (inner - inner[0]) / (inner[-1] - inner[0])
+        inner = squeezed[0] + (squeezed[1] - squeezed[0]) * along
+        edges = jnp.concatenate([first[None], inner, last[None]])
+        return Spline(axis._replace(edges=edges), self.stiffness)
+
+    def bounds(self, anchor: Anchor) -> tuple[Array, Array]:
+        most = jnp.full(PIECES, 4) / self._knots.spacing
+        return -most, most
+
+    def penalty(self, theta: Array) -> Array:
+        bends = jnp.diff(theta) * self._knots.spacing
+        return self.stiffness * _WEIGHT / 2 * jnp.log1p((bends**2).sum() / _SPREAD**2)
+
+    def inner_knots(self) -> Array:
+        return self._knots.y(self._knots.edges[1:-1])
+
+    def powers_of(self, family: Family, theta: Array) -> Array:
+        """Those at which this spline has another family's slope at every edge, up to a factor."""
+        knots, edges = self._knots, self._knots.edges
+        return jnp.diff(
+            family.log_slope(theta, knots.y(edges)) + knots.log_stretch(edges)
+        ) / jnp.diff(edges)
+
+    def compressed(self, y: Array, anchor: Anchor) -> Array:
+        return self._knots.t(y)
+
+    def expanded(self, values: Array, anchor: Anchor) -> Array:
+        return self._knots.y(values)
+
+    def _at(self, theta: Array, t: Array) -> _Pieces:
+        pieces = _Pieces.of(self._knots, theta)
+        return pieces.holding(pieces.t, t)
+
+    def _value(self, theta: Array, t: Array) -> Array:
+        piece = self._at(theta, t)
+        return piece.value + jnp.exp(piece.log_slope) * power(piece.power, t - piece.t)
+
+    def _log_slope(self, theta: Array, t: Array) -> Array:
+        piece = self._at(theta, t)
+        return piece.log_slope + piece.power * (t - piece.t) - self._knots.log_stretch(t)
+
+    def value(self, theta: Array, y: Array) -> Array:
+        return self._value(theta, self._knots.t(y))
+
+    def log_slope(self, theta: Array, y: Array) -> Array:
+        return self._log_slope(theta, self._knots.t(y))
+
+    def inverse(self, theta: Array, z: Array) -> Array:
+        pieces = _Pieces.of(self._knots, theta)
+        piece = pieces.holding(pieces.value, z)
+        along = power_inverse(piece.power, (z - piece.value) * jnp.exp(-piece.log_slope))
+        return self._knots.y(piece.t + along)
+
+    def feature(self, y: Array, anchor: Anchor) -> Array:
+        return self._knots.t(y)
+
+    def working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
+        level, slope = self.affine(theta, anchor)
+        return (self._value(theta, feature) - level) / slope
+
+    def working_log_slope(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
+        return self._log_slope(theta, feature) - self.log_slope(theta, anchor.centre)
+
+
+jax.tree_util.register_dataclass(Spline, ["knots", "stiffness"], [])

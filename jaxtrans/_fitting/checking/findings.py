@@ -1,0 +1,155 @@
+"""Every check of a fit, with the option that would help, and the verdict in plain words."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data.formula import quoted
+from jaxtrans._data.sample import Sample
+from jaxtrans._data.terms import Terms
+from jaxtrans._fitting.checking import coverage
+from jaxtrans._fitting.checking.coverage import Group
+from jaxtrans._fitting.checking.scores import Scores, Span, Test, Theta, crossed, functions_of
+from jaxtrans._fitting.checking.view import Covariate, View
+
+_MOST_PAIRED, _MOST_LINEAR = 8, 100
+_LEVEL = 0.05  # of all the tests together
+_SPLINE = 'transform="spline"'
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    check: str  # "spread", "shape" or "interaction"
+    term: str
+    effect: float
+    statistic: float
+    df: int
+    pvalue: float
+    remedy: str
+
+    @property
+    def sentence(self) -> str:
+        said = {
+            "spread": f"The errors' spread changes {self.effect:.1f}-fold with {self.term}",
+            "shape": f"The errors' shape changes with {self.term}",
+            "interaction": f"{self.term} interact, by {self.effect:.2f} of the errors' spread",
+        }
+        return f"{said[self.check]}; try {self.remedy}."
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    findings: list[Finding]
+    group: Group | None  # the one that is covered least
+
+    def frame(self) -> pd.DataFrame:
+        names = [field.name for field in dataclasses.fields(Finding)]
+        return pd.DataFrame(list(map(dataclasses.astuple, self.findings)), columns=names)
+
+    @property
+    def verdict(self) -> list[str]:
+        """Two or three lines."""
+        rejected = [f for f in self.findings if f.pvalue * len(self.findings) < _LEVEL]
+
+        def strongest(*kinds: str) -> list[str]:
+            found = [f for f in rejected if f.check in kinds]
+            return [max(found, key=lambda f: f.statistic - f.df).sentence] if found else []
+
+        lines = (strongest("spread") or strongest("shape")) + strongest("interaction")
+        if not self.findings:
+            lines = ["There are too few rows or covariates to test the model."]
+        elif not lines:
+            lines = [
+                f"None of {len(self.findings)} tests finds that the errors depend on the covariates."
+            ]
+        if self.group is None:
+            return lines
+        held = f"90% prediction intervals hold {self.group.coverage:.0%} of the rows where {self.group.where}"
+        if self.group.is_poor:
+            return [*lines, f"This matters: {held}."]
+        return [*lines, f"No group is clearly ill served: at worst, {held}."]
+
+
+def warning(groups: list[Group | None], terms: Terms) -> Iterator[str]:
+    group = coverage.worst(groups)
+    if group is not None and group.is_poor:
+        remedy = "Try scale=True, and see" if terms.scale is None else "For what would help, see"
+        yield (
+            f"The errors depend on the covariates: where {group.where}, the central 90% of their "
+            f"law holds only {group.coverage:.0%} of the rows. θ̂, its interval and the prediction "
+            f"intervals are unreliable. {remedy} fit.check()."
+        )
+
+
+def _written(covariate: Covariate) -> str:
+    variable = covariate.variable
+    assert variable is not None
+    return quoted(variable.label) if variable.is_column(variable.label) else variable.label
+
+
+def _holds(terms: Terms | None, *covariates: Covariate) -> bool:
+    """Whether one term has all of these covariates' columns."""
+    if terms is None or any(c.variable is None for c in covariates):
+        return False
+    wanted = {name for c in covariates if c.variable for name in c.variable.columns}
+    groups = [*terms.smooth, *terms.products, *((v,) for v in terms.categorical)]
+    return any(wanted <= {name for v in group for name in v.columns} for group in groups)
+
+
+def _mean_columns(view: View, sample: Sample) -> list[np.ndarray]:
+    """A basis that comes close to holding every term of m."""
+    named = view.covariates[:-1]
+    columns = [functions_of(c, 6 if c.levels is None else 30) for c in named]
+    for column in sample.x.linear[:_MOST_LINEAR]:
+        values = view.column(column)
+        columns.append((values - values.mean()) / (np.ptp(values) or 1))
+    axes = [functions_of(Covariate(None, view.column(c)), 4) for c in sample.x.surfaces]
+    return columns + list(map(crossed, axes[::2], axes[1::2]))
+
+
+def _interactions(
+    scores: Scores, sample: Sample, model: Span, spread: np.ndarray
+) -> Iterator[tuple[str, str, Test | None, str]]:
+    """Among the covariates that have most to do with the fitted value."""
+    *named, fitted = scores.view.covariates
+    plain, ranks = Span([], scores.view.weights), functions_of(fitted, 1)
+    bases = [plain.beyond(functions_of(c, 2 if c.levels is None else 4)) for c in named]
+    strength = [((basis.T @ ranks) ** 2).sum() for basis in bases]
+    chosen = sorted(np.argsort(strength, kind="stable")[-_MOST_PAIRED:])
+    for j, k in itertools.combinations(chosen, 2):
+        if not _holds(sample.terms, named[j], named[k]):
+            first, second = _written(named[j]), _written(named[k])
+            numeric = named[j].levels is None and named[k].levels is None
+            term = f"s({first}, {second})" if numeric else f"{first}:{second}"
+            test = scores.interaction(crossed(bases[j], bases[k]), model, spread)
+            yield "interaction", f"{named[j].label} and {named[k].label}", test, f"the term {term}"
+
+
+def check(view: View, sample: Sample, theta: Theta, spread: np.ndarray, is_spline: bool) -> Check:
+    """`theta.moves` are those of the working response, and `spread` is σ(X)."""
+    scale, weights = sample.terms.scale, view.weights
+    model = Span(_mean_columns(view, sample), weights / spread**2)
+    scores = Scores(view, theta._replace(moves=model.without(theta.moves) / spread[:, None]))
+    scaled = [c for c in view.covariates if _holds(scale, c)]
+    plain = Span([], weights)
+    in_scale = Span([functions_of(c, 4 if c.levels is None else 30) for c in scaled], weights)
+    by_shape = "separate fits to the groups that differ" if is_spline else _SPLINE
+    found = []
+    for covariate in view.covariates:
+        span = None if _holds(scale, covariate) else in_scale
+        by_spread = "scale=True"
+        if scale is not None and covariate.variable is not None:
+            by_spread = f"{_written(covariate)} among the terms of scale="
+        elif scale is not None:
+            by_spread = "an interaction among the terms of scale=" if is_spline else _SPLINE
+        tests = scores.spread_and_shape(covariate, span, plain)
+        found += zip(
+            ("spread", "shape"), [covariate.label] * 2, tests, (by_spread, by_shape), strict=True
+        )
+    found.sort(key=lambda row: row[0] != "spread")
+    found += _interactions(scores, sample, model, spread)
+    findings = [Finding(kind, term, *test, remedy) for kind, term, test, remedy in found if test]
+    return Check(findings, coverage.worst(coverage.least_covered(view)))

@@ -1,0 +1,164 @@
+"""Score tests of whether the errors' spread, shape or level changes with the covariates.
+
+Each sums a bounded function of the errors against a few functions of the covariates. Those of the
+errors are combined so that an error in m̂, or in σ̂, does not move the sum to first order. The
+variance is the sandwich, with each row's influence on θ̂ in it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrans._fitting.checking.view import Covariate, View
+
+_LEAST_ROWS = 20  # of a level that is looked at by itself
+
+
+class Test(NamedTuple):
+    effect: float
+    statistic: float
+    df: int
+    pvalue: float
+
+
+class Theta(NamedTuple):
+    """How the estimate of θ enters."""
+
+    influence: np.ndarray  # (rows, k)
+    moves: np.ndarray  # (rows, k): the errors' derivatives, up to any function of the covariates
+    covariance: np.ndarray
+    unseen: float  # the share of the fit's rows that are not in the view
+
+
+def chi_square_tail(statistic: float, df: int) -> float:
+    """In closed form, since importing SciPy takes longer than a check."""
+    half = max(statistic / 2, 1e-300)
+    powers = (df / 2 - k for k in range(1, df // 2 + 1))
+    terms = (math.exp(a * math.log(half) - half - math.lgamma(a + 1)) for a in powers)
+    return min(sum(terms) + df % 2 * math.erfc(math.sqrt(half)), 1.0)
+
+
+def functions_of(covariate: Covariate, count: int) -> np.ndarray:
+    """Polynomials in the rank up to that degree, or that many of the commonest levels."""
+    if covariate.levels is not None:
+        sizes = np.bincount(covariate.values)
+        common = np.argsort(-sizes, kind="stable")[:count]
+        return (covariate.values[:, None] == common[sizes[common] >= _LEAST_ROWS]).astype(float)
+    _, place, sizes = np.unique(covariate.values, return_inverse=True, return_counts=True)
+    ranks = (2 * np.cumsum(sizes) - sizes) / len(place) - 1
+    degree = max(min(count, int((sizes.sum() - sizes.max()) // _LEAST_ROWS)), 0)
+    return np.polynomial.legendre.legvander(ranks, degree)[place, 1:]
+
+
+def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+
+
+class Span:
+    """Some columns and a constant, to be projected out of others under some weights."""
+
+    def __init__(self, columns: list[np.ndarray], weights: np.ndarray) -> None:
+        self.weights = weights / weights.sum()
+        whole = np.column_stack([np.empty((len(weights), 0)), *columns])
+        self.basis = self._orthonormal(whole - self.weights @ whole, whole, 1e-10)
+
+    def _orthonormal(self, columns: np.ndarray, before: np.ndarray, least: float) -> np.ndarray:
+        """Without the directions in which less than that share of `before` is left."""
+        sizes = np.sqrt(self.weights @ (before - self.weights @ before) ** 2)
+        columns = columns[:, sizes > 1e-12] / sizes[sizes > 1e-12]
+        values, vectors = np.linalg.eigh(columns.T * self.weights @ columns)
+        return columns @ (vectors[:, values > least] / np.sqrt(values[values > least]))
+
+    def without(self, columns: np.ndarray) -> np.ndarray:
+        centred = columns - self.weights @ columns
+        return centred - self.basis @ (self.basis.T @ (self.weights[:, None] * centred))
+
+    def beyond(self, columns: np.ndarray) -> np.ndarray:
+        """An orthonormal basis of what the columns add."""
+        return self._orthonormal(self.without(columns), columns, 0.01)
+
+
+class Scores:
+    """The functions of one fit's errors, and the tests that are made from them."""
+
+    def __init__(self, view: View, theta: Theta) -> None:
+        self.view, self.theta = view, theta
+        low, middle, high = view.quantiles([0.1, 0.5, 0.9])
+        self.unit = max((high - low) / 2.563, 1e-300)
+        with np.errstate(over="ignore"):
+            self.errors = np.clip((view.errors - middle) / self.unit, -1e8, 1e8)
+        root = 1 / np.sqrt(4 + self.errors**2)
+        t, powers = (self.errors * root)[:, None], np.arange(1, 5)
+        self.values, self.slopes = t**powers, powers * t ** (powers - 1) * 4 * root[:, None] ** 3
+        self.values -= view.weights @ self.values / len(t)
+
+    def _immune(self, powers: list[int], fixed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those powers, less as much of the first `fixed` as cancels a shift, and then a stretch."""
+        moves = np.stack([np.ones_like(self.errors), self.errors])[:fixed] * self.view.weights
+        response = moves @ self.slopes
+        mix = np.eye(4)[:, [power - 1 for power in powers]]
+        mix[:fixed] = -np.linalg.lstsq(response[:, :fixed], response @ mix)[0]
+        return self.values @ mix, self.slopes @ mix / self.unit
+
+    def _test(self, basis: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Test | None:
+        view, theta = self.view, self.theta
+        basis = basis * view.weights[:, None]
+        if not basis.shape[1]:
+            return None
+        terms, through = crossed(basis, values), crossed(basis, slopes).T @ theta.moves
+        sums = view.by_unit(terms + theta.influence @ through.T)
+        # θ̂ can absorb nearly all of one direction, and second-order terms are then what is left.
+        variance = sums.T @ sums + (theta.unseen + 0.1) * through @ theta.covariance @ through.T
+        sizes, vectors = np.linalg.eigh(variance)
+        kept = sizes > max(1e-10 * sizes[-1], 1e-20)
+        if not kept.any():
+            return None
+        statistic = float(((terms.sum(0) @ vectors[:, kept]) ** 2 / sizes[kept]).sum())
+        return Test(0.0, statistic, int(kept.sum()), chi_square_tail(statistic, int(kept.sum())))
+
+    def _by_group(self, covariate: Covariate) -> np.ndarray:
+        """The 10%, 50% and 90% points of the errors in each fifth, or in the commonest levels."""
+        codes = covariate.values
+        if covariate.levels is None:
+            cuts = np.quantile(codes, [0.2, 0.4, 0.6, 0.8])
+            codes = np.searchsorted(cuts, codes) + np.searchsorted(cuts, codes, "right")
+        sizes = np.bincount(codes)
+        common = np.argsort(-sizes, kind="stable")[:8]
+        common = common[
+            sizes[common] >= min(max(_LEAST_ROWS, len(codes) // 100), sizes[common[:2]].min())
+        ]
+        groups = (codes == k for k in common if sizes[k])
+        return np.array([self.view.quantiles([0.1, 0.5, 0.9], rows) for rows in groups]).T
+
+    def spread_and_shape(
+        self, covariate: Covariate, scale: Span | None, plain: Span
+    ) -> tuple[Test | None, Test | None]:
+        """`scale` spans the terms of log σ; None if the covariate is one of them."""
+        many, few = (8, 5) if covariate.levels is not None else (3, 2)
+        functions, spread = functions_of(covariate, many), None
+        if scale is not None:
+            spread = self._test(scale.beyond(functions), *self._immune([2], 1))
+        shape = self._test(plain.beyond(functions[:, :few]), *self._immune([3, 4], 2))
+        if spread is None and shape is None:
+            return None, None
+        low, middle, high = self._by_group(covariate)
+        widths = np.maximum(high - low, 1e-6 * self.unit)
+        ratio, skew = widths.max() / widths.min(), np.ptp((high + low - 2 * middle) / widths)
+        return spread and spread._replace(effect=float(ratio)), shape and shape._replace(
+            effect=float(skew)
+        )
+
+    def interaction(self, products: np.ndarray, model: Span, spread: np.ndarray) -> Test | None:
+        """`model` spans the terms of m, under weights that allow for the rows' `spread`."""
+        basis, slopes = model.beyond(products) / spread[:, None], self.slopes[:, :1] / self.unit
+        found = self._test(basis, self.values[:, :1], slopes)
+        if found is None:
+            return None
+        weights = self.view.weights / len(basis)
+        shifts = (weights * self.values[:, 0]) @ basis / (weights @ self.slopes[:, 0])
+        size = np.linalg.norm(shifts) / np.sqrt(weights @ spread**-2)
+        # Chance alone gives each degree of freedom a share of the statistic.
+        return found._replace(
+            effect=float(size * np.sqrt(max(1 - found.df / max(found.statistic, 1e-9), 0)))
+        )

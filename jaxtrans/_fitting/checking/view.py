@@ -1,0 +1,98 @@
+"""The rows that a check looks at: all of them, or a random sample of a large fit's."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrans._data.expressions import Variable
+from jaxtrans._data.sample import Sample
+from jaxtrans._runtime.hosts import Hosts
+
+MOST_ROWS = 30_000
+
+
+class Covariate(NamedTuple):
+    variable: Variable | None  # None for the fitted value
+    values: np.ndarray  # numbers, or the codes of categories
+    levels: list[str] | None = None
+
+    @property
+    def label(self) -> str:
+        return "the fitted value" if self.variable is None else self.variable.label
+
+
+class View(NamedTuple):
+    """With several processes, each holds the same rows here, and its own positions."""
+
+    hosts: Hosts
+    positions: np.ndarray
+    errors: np.ndarray
+    weights: np.ndarray  # these average one
+    clusters: np.ndarray | None
+    covariates: list[Covariate]  # the fitted value comes last
+
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        hosts: Hosts,
+        fitted: np.ndarray,
+        errors: np.ndarray,
+        used: np.ndarray | None,
+    ) -> "View":
+        rows = np.arange(len(errors))
+        if sample.n > MOST_ROWS:
+            share = round(len(rows) * MOST_ROWS / sample.n)
+            rows = np.sort(np.random.default_rng(0).choice(len(rows), share, replace=False))
+        rows = rows if used is None else rows[used[rows]]
+        # A level's own mean has been taken out of its rows, which shrinks those of a small one.
+        leverage = np.zeros(len(rows))
+        for codes, size in zip(sample.x.categorical, sample.x.levels, strict=True):
+            leverage += 1 / hosts.total(np.bincount(codes, None, size))[codes[rows]]
+        errors = errors[rows] / np.sqrt(np.maximum(1 - leverage, 0.25))
+        weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
+        weights = joined(hosts, weights / max(hosts.gather(float(weights.max(initial=0)))))
+        clusters = None if sample.clusters is None else joined(hosts, sample.clusters[rows])
+        found = [*_covariates(sample, rows), Covariate(None, fitted[rows])]
+        found = [each._replace(values=joined(hosts, each.values)) for each in found]
+        return cls(hosts, rows, joined(hosts, errors), weights / weights.mean(), clusters, found)
+
+    def column(self, values: np.ndarray) -> np.ndarray:
+        """Another of the fit's per-row arrays, at these rows."""
+        return joined(self.hosts, values[self.positions])
+
+    def by_unit(self, values: np.ndarray) -> np.ndarray:
+        """(rows, columns) summed within clusters, if there are any."""
+        if self.clusters is None:
+            return values
+        return np.stack([np.bincount(self.clusters, column) for column in values.T], 1)
+
+    def quantiles(self, shares: list[float], rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Of the errors."""
+        errors, weights = self.errors[rows], self.weights[rows]
+        order = np.argsort(errors)
+        below = np.cumsum(weights[order]) - weights[order] / 2
+        return np.interp(shares, below / weights.sum(), errors[order])
+
+
+def joined(hosts: Hosts, values: np.ndarray) -> np.ndarray:
+    if not hosts.several:
+        return values
+    return np.concatenate(hosts.gather(values.tolist())).astype(values.dtype)
+
+
+def _covariates(sample: Sample, rows: np.ndarray) -> list[Covariate]:
+    """One for each column or set of columns, so that x stands for x² too."""
+    found: dict[frozenset[str], Covariate] = {}
+    for terms, x in zip(sample.terms.parts, sample.parts, strict=True):
+        encoded = [*terms.curves, *(v for pair in terms.surfaces for v in pair), *terms.categorical]
+        columns = zip(encoded, [*x.smooth, *x.surfaces, *x.categorical], strict=True)
+        values = {variable.code: column[rows] for variable, column in columns}
+        if terms.products:
+            raw = terms.evaluate(sample.table.take(terms.columns, rows))
+            values = raw | terms.codes(raw) | values
+        for v in terms.variables:
+            found.setdefault(
+                frozenset(v.columns), Covariate(v, values[v.code], terms.levels.get(v.code))
+            )
+    return list(found.values())

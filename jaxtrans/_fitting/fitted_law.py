@@ -1,0 +1,127 @@
+"""What the joint likelihood adds to a fit: its error law, gross errors and censored rows."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxtrans._core.joint.results import Errors
+from jaxtrans._core.joint.setup import stray_cdf, stray_density
+from jaxtrans._core.outcome import Outcome
+from jaxtrans._errors import count
+from jaxtrans._fitting.engine import Engine
+from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.influential import named_rows
+from jaxtrans._prediction.error_law import ErrorLaw
+from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.runner import to_host
+
+_MOST_GROSS, _LEAST_ROWS = 0.08, 8
+_NEGLIGIBLE = 0.002  # a share of the error law
+
+
+def set_aside(outcome: Outcome) -> np.ndarray | None:
+    """The rows that are more likely gross errors than not."""
+    return None if outcome.errors is None else np.asarray(outcome.errors.gross) > 0.5
+
+
+def drawn_errors(outcome: Outcome) -> np.ndarray | None:
+    """For a censored row, a draw from the fitted law within its interval; others keep theirs."""
+    if outcome.errors is None or outcome.errors.ends is None:
+        return None
+    points, cdf, ends = map(np.asarray, (*outcome.errors[:2], outcome.errors.ends))
+    low, high = np.interp(ends, points, cdf).T
+    shares = low + (high - low) * np.random.default_rng(0).random(len(ends))
+    return np.clip(np.interp(shares, np.maximum.accumulate(cdf), points), *ends.T)
+
+
+def if_gross(engine: Engine, predictor: Predictor, ends: list[np.ndarray]) -> np.ndarray:
+    """The likelihood of some intervals, or of exact values, under the law of gross errors."""
+    stray, usual = to_host(engine.problem.fitting.stray), predictor.anchor.centre
+    admitted = [np.asarray(predictor.family.admits(end)) for end in ends]
+    y = [np.where(inside, end, usual) for inside, end in zip(admitted, ends, strict=True)]
+    low, high = (
+        np.where(admitted[k], predictor.elementwise(stray_cdf, stray, y[k]), k) for k in (0, 1)
+    )
+    density = predictor.elementwise(stray_density, stray, y[0]) * admitted[0]
+    return np.where(ends[0] == ends[1], density, high - low)
+
+
+def error_law(engine: Engine, estimate: Estimate, errors: Errors, rescaled: float) -> ErrorLaw:
+    points, cdf = np.asarray(errors.points), np.asarray(errors.cdf)
+    middles, mass = rescaled * (points[1:] + points[:-1]) / 2, np.maximum(np.diff(cdf), 0)
+    law = ErrorLaw.of(middles, mass, estimate.size, estimate.freedom, engine.hosts)
+    # This law is smooth already.
+    law = dataclasses.replace(law, bandwidth=law.bandwidth / 2)
+    if errors.ends is None:
+        return law
+    bounds, ends = np.stack(engine.sample.bounds, 1), np.asarray(errors.ends)
+    usable = np.isfinite(bounds) & (np.asarray(errors.gross) < 0.5)[:, None]
+    extremes = engine.hosts.ends(ends[usable])
+    hidden = [np.interp(extremes[0], points, cdf), 1 - np.interp(extremes[1], points, cdf)]
+    # A tail is hidden only if rows are censored into it; any sample ends somewhere.
+    is_open = engine.hosts.total(np.isinf(bounds).sum(0)) > 0
+    least = max(_NEGLIGIBLE, 5 / estimate.size)
+    low, high = (
+        float(share) * bool(o and share > least) for share, o in zip(hidden, is_open, strict=True)
+    )
+    return dataclasses.replace(law, seen=(low, 1 - high))
+
+
+def counted(estimate: Estimate, engine: Engine, outcome: Outcome, aside: np.ndarray) -> Estimate:
+    """The estimate, with its counts of rows and its notes on them."""
+    assert outcome.errors is not None
+    sample, hosts, notes = engine.sample, engine.hosts, list(estimate.notes)
+    total, names = named_rows(engine, np.flatnonzero(aside))
+    name, censored = sample.terms.response.label, 0
+    if total:
+        low, high = hosts.ends(sample.y[aside])
+        values = f"is {low:g}" if low == high else f"runs from {low:g} to {high:g}"
+        notes.append(
+            f"{count(total, 'row')} {'was' if total == 1 else 'were'} set aside as gross errors "
+            f"({names}), where {name} {values}. Predictions are for the other kind of row."
+        )
+    if sample.bounds:
+        censored = int(hosts.total(int(np.not_equal(*sample.bounds).sum())))
+        low, high = hosts.ends(np.concatenate([b[np.isfinite(b)] for b in sample.bounds]))
+        below, above = hosts.total([int(np.isinf(b).sum()) for b in sample.bounds]) > 0
+        beyond = [f"below {low:g}"] * int(below) + [f"above {high:g}"] * int(above)
+        unknown = (
+            f" Nothing was seen {' or '.join(beyond)}: there they assume that Λ keeps its form and "
+            "the errors their law, which the data cannot check."
+        )
+        notes.append(
+            f"Predictions are for the true {name}, not the recorded one." + unknown * bool(beyond)
+        )
+    share = float(outcome.errors.gross_share)
+    return dataclasses.replace(
+        estimate, notes=notes, gross_share=share, n_set_aside=total, n_censored=censored
+    )
+
+
+def doubts(engine: Engine, estimate: Estimate) -> Iterator[str]:
+    if estimate.n_set_aside > max(_MOST_GROSS * estimate.n, 3):
+        yield (
+            f"{estimate.n_set_aside / estimate.n:.0%} of the rows were set aside as gross errors, "
+            "which is more than a few mistakes. The model may miss a group or a cap; look at "
+            "fit.set_aside."
+        )
+    if estimate.size < _LEAST_ROWS * estimate.freedom:
+        yield (
+            f"There are only {estimate.size / estimate.freedom:.1f} rows to a coefficient, so the "
+            "joint likelihood can bend the error law around rows that it fits too closely, and θ̂ "
+            "and its interval are unreliable. Use fewer terms or levels."
+        )
+    sample = engine.sample
+    both = zip(sample.terms.categorical, sample.x.categorical, sample.x.levels, strict=True)
+    for variable, codes, size in both if sample.bounds else ():
+        closed = [
+            engine.hosts.total(np.bincount(codes, np.isfinite(b), size)) for b in sample.bounds
+        ]
+        blind = np.flatnonzero(np.minimum(*closed) == 0)
+        if len(blind):
+            names = ", ".join(sample.terms.level_name(variable, int(k)) for k in blind[:10])
+            yield (
+                f"Every row of {names} is censored on the same side, so its effect has no bound "
+                "and its coefficient and predictions are arbitrary. Merge it with another level."
+            )
