@@ -170,7 +170,7 @@ def call_of(
     shape = plan.shape_of(options, _terms(x), rows, rows, ranges)
     xp = jnp if is_traced(options.smoother) else np
     scale = data.scale
-    blocks = scale and blocks_of(plan.scale_shape(_terms(scale), shape), None)
+    blocks = None if scale is None else blocks_of(plan.scale_shape(_terms(scale), shape), None)
     planned = plan.plan_of(options, shape, None, rows, rows, dtype, blocks, xp)
     if weights is not None:
         planned.model.check_weighting()

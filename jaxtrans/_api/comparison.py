@@ -109,7 +109,7 @@ def compare(
     if not np.isfinite(table["loglik"][best]):
         raise InputError(f"None of the models could be fitted. The first: {rows[0]['note']}")
     table["difference"] = table["loglik"] - table["loglik"][best]
-    for j in np.flatnonzero(np.isfinite(table["loglik"])):
+    for j in np.flatnonzero(np.isfinite(table["loglik"])).tolist():
         deviations = share * (logs[j] - logs[best] - table["difference"][j])
         table.loc[j, "difference_se"] = np.linalg.norm(np.bincount(units, deviations))
     return table.sort_values("loglik", ascending=False, kind="stable", ignore_index=True)

@@ -167,7 +167,7 @@ class Fit:
         return check.frame()
 
     def test_family(self) -> TestResult:
-        """Test the family against a spline. A spline's own fit tests Box–Cox, or else Yeo–Johnson."""
+        """Test the family against a spline; for a spline, Box–Cox or else Yeo–Johnson."""
         return families.test_family(self._record)
 
     # The rows
@@ -188,7 +188,7 @@ class Fit:
 
     @property
     def set_aside(self) -> np.ndarray:
-        """The positions in the input of the rows that the joint likelihood takes for gross errors."""
+        """The positions in the input of the rows that ML takes for gross errors."""
         rows = self._record.rows
         return (
             rows.sample.rows[:0].copy()

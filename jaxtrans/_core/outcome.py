@@ -101,13 +101,14 @@ def outcome(problem: Problem, theta: Array) -> Outcome:
     if problem.joint is not None:
         model, here = problem.joint.model, problem.joint.here
         freedom = joint.freedom_of(model, here)
-        coefficients, *rest = joint.results(model, here.x, freedom)
-        return Outcome(coefficients, freedom[0], None, *rest)  # type: ignore[arg-type]
+        return Outcome(
+            freedom=freedom[0], unsettled=None, **joint.results(model, here.x, freedom)._asdict()
+        )
     found = problem.evaluate(theta)
     _, fit, residuals = found.regression
     linear = _linearised(problem, theta, found)
     described = _describe(problem.response, theta, found.working.z, residuals)
-    return Outcome(fit, linear.freedom, linear.unsettled, residuals, *described)
+    return Outcome(fit, linear.freedom, linear.unsettled, residuals, *described)  # type: ignore[arg-type]
 
 
 def coefficient_covariance(

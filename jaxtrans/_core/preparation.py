@@ -12,7 +12,7 @@ from jaxtrans._core.criteria.ml import JointLikelihood
 from jaxtrans._core.design import Design, Stacks, Survey, Weights, build_design, weigh
 from jaxtrans._core.joint import setup, starts
 from jaxtrans._core.joint.likelihood import Likelihood
-from jaxtrans._core.joint.roughness import part_of
+from jaxtrans._core.joint.roughness import mean_part
 from jaxtrans._core.joint.state import Joint
 from jaxtrans._core.problem import Model, Problem
 from jaxtrans._core.profile import profile
@@ -142,7 +142,7 @@ def _joint(plain: Prepared, blocks: Blocks | None, data: Data, tame: Response, z
         problem.response,
         problem.weights,
     )
-    mean = part_of(design, linear.counts, linear.matrices, weights.size, None)
+    mean = mean_part(design, linear, weights.size, rule.fits_law)
     scale = stray = law = None
     if blocks is not None and data.scale is not None:
         residuals = problem.regress(z).residuals

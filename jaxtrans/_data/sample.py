@@ -177,8 +177,8 @@ def build(
 
     n_clusters = None
     if clusters is not None:
-        labels = _levels(clusters, hosts)
-        clusters, n_clusters = clusters.set_categories(labels).codes.astype(np.int32), len(labels)
+        known = _levels(clusters, hosts)
+        clusters, n_clusters = clusters.set_categories(known).codes.astype(np.int32), len(known)
         if n_clusters < 2:
             raise InputError("clusters has one value, but clustered errors need several clusters.")
     used = table.take(terms.columns, rows if len(rows) < len(keep) else None)

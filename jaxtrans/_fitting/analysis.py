@@ -12,6 +12,7 @@ from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError, count
 from jaxtrans._fitting import diagnostics, fitted_law, influential, intervals, piles
 from jaxtrans._fitting.checking import findings as checks
+from jaxtrans._fitting.checking import identification
 from jaxtrans._fitting.checking.coverage import least_covered
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
@@ -137,9 +138,25 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     record.reduction, record.informative, record.engine = whole, informative, engine
     if outcome.errors is not None:
         record.law = fitted_law.error_law(engine, estimate, outcome.errors, rescaled)
-    if sample.terms.variables and outcome.r_squared < 1 - 1e-10:
-        messages += checks.warning(least_covered(record.view()), sample.terms)
+    if sample.terms.parts[-1].variables and outcome.r_squared < 1 - 1e-10:
+        _check(record)
     return record
+
+
+def _check(record: Record) -> None:
+    """The checks that every fit makes; the tests wait until they are asked for."""
+    view, estimate, options = record.view(), record.estimate, record.options
+    record.warnings += checks.warning(least_covered(view), record.terms)
+    if record.terms.scale is None or estimate.is_fixed:
+        return
+    estimate.notes.append(identification.NOTE)
+    # A criterion that assumes an error law identifies θ by that, and a spline has its penalty.
+    if options.rule.needs_signal and not options.family.is_nonparametric:
+        sample, space = record.rows.sample, record.engine.default_space
+        se = identification.structural_errors(view, sample, *record.moves(view), estimate.size)
+        if not (se < identification.LEAST_PRECISE * space.stretch(as_array(estimate.theta))).all():
+            record.estimate = dataclasses.replace(estimate, is_identified=False)
+            record.warnings.append(identification.WARNING)
 
 
 def _by_term(freedom: Array, shape: Shape) -> list[float]:

@@ -107,6 +107,8 @@ def bootstrap(
             f"{share:.0%} of the resamples are on a bound of the search, so the standard error is "
             "too small and the interval one-sided or unreliable. Widen the bounds."
         )
+    if not estimate.is_identified:
+        messages.append("θ is not identified, so the resamples understate its uncertainty.")
     for message in messages:
         warn(message)
     return Resamples(

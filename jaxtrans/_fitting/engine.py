@@ -273,7 +273,7 @@ class Engine:
             varying = type(varying)(self.rows(varying.rows), *scale)  # type: ignore[arg-type]
         if errors is not None:
             by_row = [None if part is None else self.rows(part) for part in errors[3:]]
-            errors = type(errors)(*to_host(errors[:3]), *by_row)  # type: ignore[call-arg, arg-type]
+            errors = type(errors)(*to_host(errors[:3]), *by_row)  # type: ignore[arg-type]
         small = found._replace(fitted=None, residuals=None, varying=None, errors=None)  # type: ignore[arg-type]
         return to_host(small)._replace(**rows, **tables, varying=varying, errors=errors)  # type: ignore[arg-type]
 

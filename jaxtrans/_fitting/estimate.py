@@ -43,6 +43,7 @@ class Estimate:
     gross_share: float = 0.0  # of the rows, by the joint likelihood
     n_set_aside: int = 0
     n_censored: int = 0
+    is_identified: bool = True  # False if a scale can undo any change of θ
 
     @property
     def se(self) -> np.ndarray:

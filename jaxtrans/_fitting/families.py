@@ -38,9 +38,9 @@ def nearest_power(record: Record) -> tuple[Family, float]:
     def gap(power: Array) -> Array:
         y = spline.inner_knots()
         own, other = (
-            spline.value(record.estimate.theta, y),
+            spline.value(jnp.asarray(record.estimate.theta), y),
             family.working(power, family.feature(y, anchor), anchor),
-        )  # type: ignore[arg-type]
+        )
         return ((_standardised(own, own) - _standardised(other, other)) ** 2).sum()
 
     with host_settings():
@@ -101,7 +101,10 @@ def _spline_engine(record: Record) -> Engine:
         options if options.has_bandwidth else options.with_bandwidth(None),
         transform=exported(Spline(getattr(spline, "knots", None), stiffness=0.0)),
         criterion=options.criterion if options.rule.fits_law else ML(),
-        **dict.fromkeys(("grid", "bounds", "optimizer", "max_steps")),
+        grid=None,
+        bounds=None,
+        optimizer=None,
+        max_steps=None,
     )
     return Engine(engine.sample, options, conditioning=engine.conditioning).prepare()
 

@@ -78,8 +78,8 @@ def counted(estimate: Estimate, engine: Engine, outcome: Outcome, aside: np.ndar
         low, high = hosts.ends(sample.y[aside])
         values = f"is {low:g}" if low == high else f"runs from {low:g} to {high:g}"
         notes.append(
-            f"{count(total, 'row')} {'was' if total == 1 else 'were'} set aside as gross errors "
-            f"({names}), where {name} {values}. Predictions are for the other kind of row."
+            f"{count(total, 'row')} set aside as grossly wrong "
+            f"({names}), where {name} {values}. Predictions are for rows without such errors."
         )
     if sample.bounds:
         censored = int(hosts.total(int(np.not_equal(*sample.bounds).sum())))

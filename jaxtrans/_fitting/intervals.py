@@ -117,6 +117,7 @@ def covariance(engine: Engine, estimate: Estimate, method: str) -> np.ndarray:
 def wald_interval(estimate: Estimate, covariance: np.ndarray, level: float) -> np.ndarray:
     """θ̂ ± z·se within Θ: (parameters, 2)."""
     half = critical_value(level, estimate.n_clusters) * np.sqrt(np.diag(covariance))
+    half = half if estimate.is_identified else np.full_like(half, np.inf)
     ends = np.stack([estimate.theta - half, estimate.theta + half], 1)
     return np.clip(ends, estimate.low[:, None], estimate.high[:, None])
 
@@ -128,6 +129,8 @@ def profile_interval(engine: Engine, estimate: Estimate, level: float) -> np.nda
     _need_likelihood(engine, "profile")
     if len(estimate.theta) > 1:
         raise InputError('method="profile" is for one-parameter families. Use "jackknife".')
+    if not estimate.is_identified:
+        return wald_interval(estimate, estimate.covariance, level)
     theta = float(estimate.theta[0])
     ceiling = engine.loss(theta) + critical_value(level, None) ** 2 / (2 * estimate.size)
     excess: Callable[[float], float] = lambda value: min(engine.loss(value) - ceiling, 1.0)  # noqa: E731
@@ -157,5 +160,6 @@ def wald_test(estimate: Estimate, value: Any) -> TestResult:
             "θ was fixed by a one-point grid, so it cannot be tested. Leave out grid=."
         )
     informative = np.isfinite(estimate.covariance).all() and (estimate.se > 0).all()
+    informative &= estimate.is_identified
     statistic = float(gap @ invert_curvature(estimate.covariance) @ gap) if informative else 0.0
     return TestResult(statistic, float(wald_pvalue(statistic, len(gap), estimate.n_clusters)))

@@ -98,11 +98,12 @@ class Record:
     def coefficients(self) -> list[effects.Coefficients]:
         """Of m, and of any scale."""
         sample, estimate, hosts = self.rows.sample, self.estimate, Hosts(self.options.row_mesh)
-        columns, aliased = sample.parts, (estimate.aliased, [])
-        parts = (self.terms.parts, columns, self.predictors, self._covariances, aliased)
+        # Only m can have redundant terms, or a level whose one row has no residual.
+        own: list[tuple[list[str], float]] = [(estimate.aliased, estimate.scale), ([], 0.0)]
+        parts = zip(self.terms.parts, sample.parts, self.predictors, self._covariances, strict=True)
         return [
-            effects.coefficients(terms, x, hosts, *rest, deviation)
-            for terms, x, *rest, deviation in zip(*parts, (estimate.scale, 0.0), strict=False)
+            effects.coefficients(terms, x, hosts, predictor, covariance, *own[j])
+            for j, (terms, x, predictor, covariance) in enumerate(parts)
         ]
 
     @functools.cached_property
@@ -144,17 +145,23 @@ class Record:
         """None for a model that was saved with neither its check nor its rows."""
         if self.kept is None:
             return None
-        rows, estimate, view = self.kept, self.estimate, self.view()
-        # A drawn error follows the fitted model, whatever θ̂ is.
-        is_exact = np.equal(*rows.sample.bounds) if rows.sample.bounds else True
-        moves = (is_exact * z for z in self.reduction.engine.tangents(estimate.theta))
-        by_row = [np.stack(list(map(view.column, each)), 1) for each in (rows.influence.T, moves)]
-        theta = Theta(*by_row, estimate.covariance, 1 - len(view.errors) / estimate.n)  # type: ignore[call-arg, arg-type]
+        estimate, view = self.estimate, self.view()
+        influence = np.stack(list(map(view.column, self.kept.influence.T)), 1)
+        moves, spread = self.moves(view)
+        if self.kept.sample.bounds:
+            # A drawn error follows the fitted model, whatever θ̂ is.
+            moves = moves * view.column(np.equal(*self.kept.sample.bounds))[:, None]
+        theta = Theta(influence, moves, estimate.covariance, 1 - len(moves) / estimate.n)
         if not all(np.isfinite(part).all() for part in theta) or estimate.on_bound.any():
             theta = Theta(*(np.zeros_like(part) for part in theta))  # type: ignore[arg-type]
-        spread = np.ones(len(view.errors)) if rows.spread is None else view.column(rows.spread)
         is_spline = self.options.family.is_nonparametric
-        return findings.check(view, rows.sample, theta, spread, is_spline)
+        return findings.check(view, self.kept.sample, theta, spread, is_spline)
+
+    def moves(self, view: View) -> tuple[np.ndarray, np.ndarray]:
+        """At a view's rows, the working response's derivatives in θ, and σ(X)."""
+        tangents, spread = self.reduction.engine.tangents(self.estimate.theta), self.rows.spread
+        moves = np.stack(list(map(view.column, tangents)), 1)
+        return moves, np.ones(len(moves)) if spread is None else view.column(spread)
 
     def interval(self) -> np.ndarray:
         """The default 95% interval: (parameters, 2)."""

@@ -127,7 +127,21 @@ class Conditional:
         low, high = self.law.seen
         if probabilities.min(initial=1) < low or probabilities.max(initial=0) > high:
             self._warn_unseen("Quantiles and draws out there are")
-        return self.at(self.law.quantile(probabilities))
+        below, within = self._possible
+        return self.at(self.law.quantile(below[:, None] + within[:, None] * probabilities))
+
+    @functools.cached_property
+    def _possible(self) -> tuple[np.ndarray, np.ndarray]:
+        """The shares of each row's error law that lie below the range of Λ, and within it.
+
+        A large σ can take much of the law past a bound of Λ, where y would be infinite. With a
+        scale, the law is therefore that of the errors which give a finite y.
+        """
+        if self.spread is None or not np.isfinite(self._bounds).any():
+            return np.zeros(1), np.ones(1)
+        low, high = self.law.cdf((self._bounds[:, None] - self.centre) / self.spread)
+        some = high - low > 1e-6
+        return np.where(some, low, 0), np.where(some, high - low, 1)
 
     def _warn_unseen(self, subject: str) -> None:
         low, high = self.law.seen
@@ -259,12 +273,14 @@ class Conditional:
 
     def cdf(self, y: Any) -> np.ndarray:
         y, valid, errors = self._errors(y)
-        result = np.where(valid, self.law.cdf(errors), y > self.predictor.anchor.centre)
+        below, within = self._possible
+        shares = np.clip((self.law.cdf(errors) - below) / within, 0, 1)
+        result = np.where(valid, shares, y > self.predictor.anchor.centre)
         return np.where(np.isnan(y + self.centre + self._spread), np.nan, result)
 
     def density(self, y: Any) -> np.ndarray:
         y, valid, errors = self._errors(y)
-        slope = self.predictor.log_slope(y) - np.log(self._spread)
+        slope = self.predictor.log_slope(y) - np.log(self._spread * self._possible[1])
         valid = valid & np.isfinite(slope)
         result = np.where(valid, self.law.density(errors) * np.exp(np.where(valid, slope, 0)), 0)
         return np.where(np.isnan(y + self.centre + self._spread), np.nan, result)

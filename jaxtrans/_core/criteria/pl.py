@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.criteria.base import CriterionOptions, Rule
+from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.kernels import Choice, Kernel, Named, checked_order, kernel_of
 from jaxtrans._core.rows import Elementwise, clamp, dot
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.smoothers.base import positive_numbers
+from jaxtrans._core.stages import cold_stage
 from jaxtrans._core.trees import is_traced, record, setting, static
 from jaxtrans._errors import InputError
 
@@ -21,12 +22,10 @@ from jaxtrans._errors import InputError
 _FACTOR, _RATE = 1.3, -0.25  # the bandwidth for normal residuals is _FACTOR·n^_RATE
 _NARROWEST = 0.2  # the share of it that is left for residuals far from normal
 _SENSITIVITY = 4.5  # how fast it narrows per unit of negentropy
-# The errors in m̂ and σ̂ blur the residuals' law, which draws θ̂ towards a smooth one. A scale
-# leaves θ so weakly identified that this shows, and the kernel is narrowed to make up for it.
-_SCALED = 0.5
 _BINS_PER_BANDWIDTH = 7
 _MOST_BINS = 2**18  # with a given factor; the few rows beyond share the outermost bins
 _KNEE = 2.5  # where the axis starts to compress the tails
+_WITH_SCALE = 1.5  # the errors in m̂ and σ̂ together, against that in m̂
 _GAUSSIAN = Named("gaussian")
 
 
@@ -36,6 +35,17 @@ class Density(NamedTuple):
     axis: Elementwise  # from standardised residuals to positions among the bins
     mass: Array
     log_density: Array  # at each bin
+    information: Array | None = None  # Fisher's, about a shift
+
+
+@cold_stage
+def _blur(freedom: Array, size: Array) -> Array:
+    """The variance that the errors in m̂ and σ̂ add to a standardised residual.
+
+    It raises the entropy by half the law's Fisher information, which draws θ̂ towards a smooth law.
+    Only with a scale is θ so weakly identified that this shows.
+    """
+    return _WITH_SCALE * freedom.sum() / (size + 10 * freedom.sum())
 
 
 def _fft_size(least: float) -> int:
@@ -104,7 +114,7 @@ class PL(CriterionOptions):
 
 
 @record
-class ProfileLikelihood(Rule[None]):
+class ProfileLikelihood(Rule[Array | None]):
     bandwidth_factor: Array | float | None = None
     kernel: Kernel = _GAUSSIAN
     least_factor: float = static(default=0.5)
@@ -130,10 +140,17 @@ class ProfileLikelihood(Rule[None]):
         kernel = kernel_of(self.choice, sizes.dtype)
         return dataclasses.replace(self, kernel=kernel, is_scaled=sizes.scaled, choice=None)
 
-    def loss(self, state: None, residuals: Residuals) -> Array:
+    def prepare(self, context: Context) -> Array | None:
+        return (
+            _blur(context.linear.solved.freedom, context.weights.size) if self.is_scaled else None
+        )
+
+    def loss(self, state: Array | None, residuals: Residuals) -> Array:
         density = self.density(residuals)
         # Sharpening is symmetric, and applied to the mass it does not repeat the logarithm.
         entropy = jnp.log(residuals.scale) - dot(sharpen(density.mass), density.log_density)
+        if state is not None and density.information is not None:
+            entropy -= state * density.information / 2
         return entropy - residuals.log_jacobian
 
     def density(self, residuals: Residuals) -> Density:
@@ -180,11 +197,13 @@ class ProfileLikelihood(Rule[None]):
         variance = dot(mass, index**2) - dot(mass, index) ** 2 + spread**2
         negentropy = jnp.log(2 * math.pi * math.e * variance) / 2 + dot(pilot, jnp.log(pilot))
         share = _NARROWEST + (1 - _NARROWEST) * jnp.exp(-_SENSITIVITY * negentropy)
-        share = _NARROWEST + (share - _NARROWEST) * _SCALED if self.is_scaled else share
         bandwidth = share * _BINS_PER_BANDWIDTH / self.kernel.spread
         smoothed = self._convolve(spectrum, bins, bandwidth)
         log_density = jnp.log(smoothed) - jnp.log(width) + _log_compression(index * width)
-        return Density(axis, mass, log_density)
+        if not self.is_scaled:
+            return Density(axis, mass, log_density)
+        root = jnp.sqrt(pilot + 0.1 / residuals.size)
+        return Density(axis, mass, log_density, 4 * variance * (jnp.diff(root) ** 2).sum())
 
     def _convolve(self, spectrum: Array, bins: int, bandwidth: Array) -> Array:
         """Smooth a histogram, given as its Fourier transform, with a bandwidth in bins."""

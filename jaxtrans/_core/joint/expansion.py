@@ -80,7 +80,7 @@ def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
     arguments = [*shared, *jax.tree.leaves(model.read(p, chunk))]
 
     def loss(arguments: list[Array]) -> tuple[Array, list[Run]]:
-        moved = Parameters(*arguments[:2], arguments[2] if size else p.logs, *p[3:])
+        moved = p._replace(**dict(zip(p._fields, arguments[: len(shared)], strict=False)))
         rows = model.rows(moved, Additive(*arguments[len(shared) :]), chunk, table)
         return (weights * rows.losses).sum(), [run.times(weights) for run in rows.by_table]
 

@@ -4,7 +4,6 @@ With z the working response, a row's standardised error is e = (precision·z −
 and s are additive. Its law is the mixture or, for the criteria that only need m and σ, the normal.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -218,7 +217,12 @@ def _runs(errors: tuple[Array, ...], ends: Ends | None) -> list[Run]:
     if ends is None:
         return [exact]
     low, high = map(mixture.cumulative, errors)
-    either = functools.partial(jnp.where, ends.is_exact)
-    lower = [either(a, -b) for a, b in zip([*exact.factors, 0], low.factors, strict=True)]
+
+    def either(if_exact: Array | int, otherwise: Array) -> Array:
+        return jnp.where(ends.is_exact, if_exact, otherwise)
+
+    lower = [
+        either(a, -b) for a, b in zip([*exact.factors, 0 * errors[0]], low.factors, strict=True)
+    ]
     upper = [either(0, v) for v in high.factors]
     return [Run(either(exact.start, low.start), lower), Run(high.start, upper)]

@@ -15,12 +15,12 @@ from jax.typing import DTypeLike
 
 from jaxtrans._core.rows import clamp, dot, split_position, take
 
-SPLINES = 64
+SPLINES = 92
 REACH = 25.0  # in standard deviations
-_KNEE = 1.5
+_KNEE, _FAR = 1.5, 8.0
 _STEP = math.asinh(REACH / _KNEE) / ((SPLINES + 3) / 2)
 # Each of these is in units of the log-likelihood of one row.
-_THIRD, _SECOND, _GROSS_ROWS = 3.0, 0.05, 0.1
+_THIRD, _SECOND, _FAR_SECOND, _GROSS_ROWS = 12.0, 0.02, 20.0, 0.1
 _ANCHORING = 0.3
 
 
@@ -96,8 +96,11 @@ def penalty(logs: Array, stiffness: Array, size: Array) -> Array:
     """
     axis, usual = _axis(logs.dtype), _usual(logs.dtype)
     shares, second = jax.nn.softmax(logs[1:]), jnp.diff(logs[1:] - usual, 2)
-    rough = _THIRD * (jnp.diff(second) ** 2).sum() + _SECOND * (second**2).sum()
-    mean = dot(shares, _KNEE * jnp.sinh(axis))
+    tempered = jnp.tanh(_KNEE / _FAR * jnp.sinh(axis))
+    # Far out, where few rows are, the law may not bend: a bump there would explain gross errors.
+    bending = _SECOND + _FAR_SECOND * tempered[1:-1] ** 6
+    rough = _THIRD * (jnp.diff(second) ** 2).sum() + dot(bending, second**2)
+    mean = _FAR * dot(shares, tempered)
     spread = jnp.log(dot(shares, axis**2) / dot(jnp.exp(usual), axis**2)) / 2
     # Growing more slowly than √n, the penalty steadies the empty tails and leaves θ̂ consistent.
     prior = stiffness * (1 + size / 20_000) ** 0.45 * rough / 2 - _GROSS_ROWS * logs[0]

@@ -20,6 +20,7 @@ from jaxtrans._core.variance import invert_curvature
 
 MOST_STEPS = 200
 _LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e7
+_RISE, _NEGLIGIBLE = 2.0, -11.0  # the most that a log weight rises in a step, above this level
 _LONGEST = 0.12  # step in θ, as a share of its range
 
 
@@ -96,7 +97,7 @@ def _advance(now: _Progress, found: Quadratic, masses: list[Array], limits: Limi
     gain = (fall + noise) / (now.promised + noise)
     factor = jnp.where(gain > 0.9, 0.03, jnp.where(gain > 0.5, 0.25, jnp.where(gain > 0.2, 1, 3)))
     eased = now.damping * jnp.where(now.steps > 0, factor, 1)
-    damping = jnp.where(good, eased * (eased > _LEAST_DAMPING), jnp.maximum(8 * now.damping, 3e-3))
+    damping = jnp.where(good, eased * (eased > _LEAST_DAMPING), jnp.maximum(8 * now.damping, 1e-3))
     logs = jnp.full(len(x) - k - 1 - sum(map(len, masses)), 0.01, x.dtype)
     metric = jnp.concatenate([x[k : k + 1] ** -2, logs, *masses])
     right = jnp.concatenate([at.gradient[k:, None], at.hessian[k:, :k]], 1)
@@ -117,7 +118,12 @@ def _advance(now: _Progress, found: Quadratic, masses: list[Array], limits: Limi
     theta = _theta_step(x[:k], slope, curvature, limits.space)
     step = dot(drift, theta - x[:k]) - jnp.pad(solved[:, 0], (k, 0))
     decrement = -dot(at.gradient, step)
-    promised = decrement - dot(step, dot(at.hessian, step)) / 2
+    # The loss is exponential in the law's logs, so a quadratic foresees no steep rise in one.
+    place = slice(k + 1, k + 1 + len(logs))
+    room = _RISE + jnp.maximum(_NEGLIGIBLE - x[place], 0)
+    share = 1 / (step[place] / room).max(initial=1)
+    theta, step = jnp.where(share < 1, x[:k] + share * step[:k], theta), share * step
+    promised = share * decrement - dot(step, dot(at.hessian, step)) / 2
     converged = good & (abs(decrement) < jnp.maximum(limits.tolerance, 3 * eps)) & (damping < 0.01)
     failed = ~jnp.isfinite(at.value + decrement) | (now.steps + 1 >= limits.steps)
     trial = jnp.where(failed & ~converged, x, (x + step).at[:k].set(theta))

@@ -39,11 +39,11 @@ class Results(NamedTuple):
     coefficients: Array
     residuals: Array
     fitted: Array
-    deviation: Array  # of the errors
+    scale: Array  # of the errors
     spread: Array  # of the transformed response
     level: Array
     slope: Array
-    scale: Scale | None
+    varying: Scale | None
     errors: Errors | None
 
 

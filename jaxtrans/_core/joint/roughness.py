@@ -9,14 +9,15 @@ from jaxtrans._core.blocks import DENSE, LEVEL, SMOOTH, SPARE, Blocks, entries
 from jaxtrans._core.design import Design
 from jaxtrans._core.loops import pick
 from jaxtrans._core.rows import add_or_drop, dot
+from jaxtrans._core.smoothers.base import LinearMap
 from jaxtrans._core.smoothers.binned import Counts
 from jaxtrans._core.smoothers.system import Matrices, overlap_penalty
 from jaxtrans._core.stages import cold_stage
 from jaxtrans._core.tracing import flat
 
 # Prior standard deviations of a term of log σ: of a level's effect, and of any other as a whole.
-_STIFFER = 6.0
 _LEVEL_PRIOR, _TERM_PRIOR = 0.2, 1.5
+_LAW_INFORMATION = 1.5
 
 
 class Part(NamedTuple):
@@ -25,11 +26,6 @@ class Part(NamedTuple):
     design: Design
     penalty: Array
     mass: Array  # of each coefficient: the scale on which its steps are damped
-
-
-class _Penalised(NamedTuple):
-    penalty: Array
-    mass: Array
 
 
 def _roughness(blocks: Blocks, counts: Counts, matrices: Matrices) -> Array:
@@ -54,29 +50,40 @@ def _roughness(blocks: Blocks, counts: Counts, matrices: Matrices) -> Array:
 @cold_stage
 @flat
 def _penalties(
-    blocks: Blocks, counts: Counts, matrices: Matrices, information: Array | None, size: Array
-) -> _Penalised:
+    blocks: Blocks,
+    counts: Counts,
+    matrices: Matrices,
+    size: Array,
+    *,
+    information: float,
+    is_scale: bool,
+) -> tuple[Array, Array]:
     kind, same = blocks.kind, blocks.term[:, None] == blocks.term
     own = jnp.diag(counts.matrix)
     shares = jnp.where(kind >= DENSE, 0, pick(counts.matrix, blocks.dense[0]))
     mass = jnp.where(kind == SMOOTH, shares, own)
     centring = jnp.where(same, shares[:, None] * shares, 0)
-    penalty = _roughness(blocks, counts, matrices) + centring
+    penalty = information * _roughness(blocks, counts, matrices) + centring
     least = 1e-10 if own.dtype == jnp.float64 else 1e-5
     ridge = jnp.where(kind == SPARE, 1, least * jnp.where(mass > 0, mass, 1 / size))
-    if information is None:
-        penalty = _STIFFER * penalty + overlap_penalty(blocks, shares, same)
-    else:
+    if is_scale:
         prior = jnp.where(kind == LEVEL, _LEVEL_PRIOR**-2, (mass + 1e-3) * _TERM_PRIOR**-2)
         # The precision stands for the intercept of log σ.
         is_intercept = jnp.arange(len(kind), dtype=jnp.int32) == blocks.dense[0]
-        penalty = information * penalty
         ridge += jnp.where(is_intercept, 1e3, prior / size)
-    return _Penalised(penalty + jnp.diag(ridge), mass + 0.1 / size)
+    else:
+        penalty += overlap_penalty(blocks, shares, same)
+    return penalty + jnp.diag(ridge), mass + 0.1 / size
 
 
-def part_of(
-    design: Design, counts: Counts, matrices: Matrices, size: Array, information: Array | None
-) -> Part:
-    """m's part or, given a row's `information` about it, that of log σ, which is also shrunk."""
-    return Part(design, *_penalties(design.blocks, counts, matrices, information, size))
+def mean_part(design: Design, linear: LinearMap, size: Array, fits_law: bool) -> Part:
+    """A row says more about m under a law that is not normal, so the penalty is then heavier."""
+    given = (design.blocks, linear.counts, linear.matrices, size)
+    information = _LAW_INFORMATION if fits_law else 1.0
+    return Part(design, *_penalties(*given, information=information, is_scale=False))
+
+
+def shrunk_part(design: Design, counts: Counts, matrices: Matrices, size: Array) -> Part:
+    """For log σ, about which a normal error has an information of 2."""
+    found = _penalties(design.blocks, counts, matrices, size, information=2.0, is_scale=True)
+    return Part(design, *found)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.blocks import Blocks
-from jaxtrans._core.design import Design, Stacks, Weights, build_design
+from jaxtrans._core.design import Stacks, Weights, build_design
 from jaxtrans._core.joint.likelihood import Ends, Law
-from jaxtrans._core.joint.roughness import Part, part_of
+from jaxtrans._core.joint.roughness import Part, shrunk_part
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.smoothers import bandwidth
@@ -93,17 +93,16 @@ def _sizes(layout: Layout, weights: Array, residuals: Array) -> Array:
 
 @cold_stage
 @flat
-def _widened(widths: Array) -> tuple[Array, Array]:
-    """With the information in a normal error about its log σ."""
-    return _WIDER * widths, jnp.array(2, widths.dtype)
+def _widened(widths: Array) -> Array:
+    return _WIDER * widths
 
 
 def scale_part(layout: Layout, blocks: Blocks, x: Stacks, weights: Weights, pilot: Array) -> Part:
     """The terms of log σ, with bandwidths that follow the size of some `pilot` residuals."""
-    design: Design = build_design(layout, blocks, None, x, weights, adaptive=True, sized=False)[0]
+    design, _ = build_design(layout, blocks, None, x, weights, adaptive=True, sized=False)
     counts, local = binned_counts(design, weights.values), Local()
     sizes = _sizes(layout, weights.values, pilot)
     smoothing = Backfit(None, local, choice=None, sized=False)
-    widths, information = _widened(bandwidth.quick(smoothing, design, weights, counts, sizes))
+    widths = _widened(bandwidth.quick(smoothing, design, weights, counts, sizes))
     matrices = smooth_matrices(local, design, widths, counts.own)
-    return part_of(design, counts, matrices, weights.size, information)
+    return shrunk_part(design, counts, matrices, weights.size)

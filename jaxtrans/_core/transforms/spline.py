@@ -18,6 +18,7 @@ from jaxtrans._errors import InputError
 PIECES = 16
 _OUTER = 0.015  # the share of the rows in each end piece
 # The changes in log Λ′ from piece to piece have a Student prior, with this weight and spread.
+# Those into the end pieces, which have few rows, have a normal one.
 _WEIGHT, _SPREAD = 8.0, 0.15
 
 
@@ -66,7 +67,8 @@ class _Pieces(NamedTuple):
         values = running(jnp.exp(logs[:-1]) * power(theta, widths))
         # Beyond the data the power is one that leaves Λ unbounded.
         powers = jnp.concatenate([jnp.minimum(theta[:1], 0), theta, jnp.maximum(theta[-1:], 0)])
-        return cls(*(jnp.pad(v, (1, 0), "edge") for v in (knots.edges, values, logs)), powers)
+        t, values, logs = (jnp.pad(v, (1, 0), "edge") for v in (knots.edges, values, logs))
+        return cls(t, values, logs, powers)
 
     def holding(self, along: Array, values: Array) -> "_Pieces":
         cell = count_below(jax.lax.stop_gradient(along[1:]), values)
@@ -103,7 +105,7 @@ class Spline(BuiltIn, has_data=True):
         return self.knots
 
     def admits(self, y: Values) -> Values:
-        finite = abs(y) < math.inf  # type: ignore[arg-type, var-annotated]
+        finite = abs(y) < math.inf  # type: ignore[arg-type]
         if self.knots is None:
             return finite  # type: ignore[return-value]
         return finite & ((y > 0) | ~self.knots.is_positive)  # type: ignore[operator, return-value]
@@ -119,10 +121,9 @@ class Spline(BuiltIn, has_data=True):
         law = distribution(layout, t, present, rough.t(low), rough.t(high))
         shares = jnp.linspace(_OUTER, 1 - _OUTER, PIECES - 1, dtype=y.dtype)
         quantiles = rough.y(law.quantile(shares))
-        centred = (quantiles[PIECES // 2 - 1], quantiles[-2] - quantiles[1] + 1e-6 * (high - low))
-        axis = Knots(
-            low, *jnp.where(is_positive, jnp.stack(rough[1:3]), jnp.stack(centred)), is_positive
-        )
+        spread = quantiles[-2] - quantiles[1] + 1e-6 * (high - low)
+        origin = jnp.where(is_positive, 0, quantiles[PIECES // 2 - 1])
+        axis = Knots(low, origin, jnp.where(is_positive, unit, spread), is_positive)
         inner, first, last = axis.t(quantiles), axis.t(low), axis.t(high)
         inner = (inner + jnp.linspace(inner[0], inner[-1], PIECES - 1)) / 2
         # With ties at an end, its piece would have no width.
@@ -139,7 +140,8 @@ class Spline(BuiltIn, has_data=True):
 
     def penalty(self, theta: Array) -> Array:
         bends = jnp.diff(theta) * self._knots.spacing
-        return self.stiffness * _WEIGHT / 2 * jnp.log1p((bends**2).sum() / _SPREAD**2)
+        inner = _WEIGHT * jnp.log1p((bends[1:-1] ** 2).sum() / _SPREAD**2)
+        return self.stiffness * (inner + (bends[0] ** 2 + bends[-1] ** 2) / _SPREAD**2) / 2
 
     def inner_knots(self) -> Array:
         return self._knots.y(self._knots.edges[1:-1])

@@ -11,11 +11,19 @@ from jaxtrans._data.formula import quoted
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.checking import coverage
+from jaxtrans._fitting.checking.bases import (
+    Span,
+    crossed,
+    functions_of,
+    holds,
+    mean_columns,
+    scale_columns,
+)
 from jaxtrans._fitting.checking.coverage import Group
-from jaxtrans._fitting.checking.scores import Scores, Span, Test, Theta, crossed, functions_of
+from jaxtrans._fitting.checking.scores import Scores, Test, Theta
 from jaxtrans._fitting.checking.view import Covariate, View
 
-_MOST_PAIRED, _MOST_LINEAR = 8, 100
+_MOST_PAIRED = 8
 _LEVEL = 0.05  # of all the tests together
 _SPLINE = 'transform="spline"'
 
@@ -62,15 +70,16 @@ class Check:
         if not self.findings:
             lines = ["There are too few rows or covariates to test the model."]
         elif not lines:
-            lines = [
-                f"None of {len(self.findings)} tests finds that the errors depend on the covariates."
-            ]
+            lines = [f"None of {len(self.findings)} tests finds the errors tied to the covariates."]
         if self.group is None:
             return lines
-        held = f"90% prediction intervals hold {self.group.coverage:.0%} of the rows where {self.group.where}"
+        where, _, share, _ = self.group
+        held = f"90% prediction intervals hold {share:.0%} of the rows where {where}"
         if self.group.is_poor:
             return [*lines, f"This matters: {held}."]
-        return [*lines, f"No group is clearly ill served: at worst, {held}."]
+        # θ̂ takes up much of an unequal spread, which then does little harm to predictions.
+        bent = " But θ̂ can be further off than its interval says." * bool(rejected)
+        return [*lines, f"At worst, {held}, which is no clear failure.{bent}"]
 
 
 def warning(groups: list[Group | None], terms: Terms) -> Iterator[str]:
@@ -90,26 +99,6 @@ def _written(covariate: Covariate) -> str:
     return quoted(variable.label) if variable.is_column(variable.label) else variable.label
 
 
-def _holds(terms: Terms | None, *covariates: Covariate) -> bool:
-    """Whether one term has all of these covariates' columns."""
-    if terms is None or any(c.variable is None for c in covariates):
-        return False
-    wanted = {name for c in covariates if c.variable for name in c.variable.columns}
-    groups = [*terms.smooth, *terms.products, *((v,) for v in terms.categorical)]
-    return any(wanted <= {name for v in group for name in v.columns} for group in groups)
-
-
-def _mean_columns(view: View, sample: Sample) -> list[np.ndarray]:
-    """A basis that comes close to holding every term of m."""
-    named = view.covariates[:-1]
-    columns = [functions_of(c, 6 if c.levels is None else 30) for c in named]
-    for column in sample.x.linear[:_MOST_LINEAR]:
-        values = view.column(column)
-        columns.append((values - values.mean()) / (np.ptp(values) or 1))
-    axes = [functions_of(Covariate(None, view.column(c)), 4) for c in sample.x.surfaces]
-    return columns + list(map(crossed, axes[::2], axes[1::2]))
-
-
 def _interactions(
     scores: Scores, sample: Sample, model: Span, spread: np.ndarray
 ) -> Iterator[tuple[str, str, Test | None, str]]:
@@ -120,7 +109,7 @@ def _interactions(
     strength = [((basis.T @ ranks) ** 2).sum() for basis in bases]
     chosen = sorted(np.argsort(strength, kind="stable")[-_MOST_PAIRED:])
     for j, k in itertools.combinations(chosen, 2):
-        if not _holds(sample.terms, named[j], named[k]):
+        if not holds(sample.terms, named[j], named[k]):
             first, second = _written(named[j]), _written(named[k])
             numeric = named[j].levels is None and named[k].levels is None
             term = f"s({first}, {second})" if numeric else f"{first}:{second}"
@@ -131,15 +120,13 @@ def _interactions(
 def check(view: View, sample: Sample, theta: Theta, spread: np.ndarray, is_spline: bool) -> Check:
     """`theta.moves` are those of the working response, and `spread` is σ(X)."""
     scale, weights = sample.terms.scale, view.weights
-    model = Span(_mean_columns(view, sample), weights / spread**2)
+    model = Span(mean_columns(view, sample), weights / spread**2)
     scores = Scores(view, theta._replace(moves=model.without(theta.moves) / spread[:, None]))
-    scaled = [c for c in view.covariates if _holds(scale, c)]
-    plain = Span([], weights)
-    in_scale = Span([functions_of(c, 4 if c.levels is None else 30) for c in scaled], weights)
+    plain, in_scale = Span([], weights), Span(scale_columns(view, sample), weights)
     by_shape = "separate fits to the groups that differ" if is_spline else _SPLINE
-    found = []
+    found: list[tuple[str, str, Test | None, str]] = []
     for covariate in view.covariates:
-        span = None if _holds(scale, covariate) else in_scale
+        span = None if holds(scale, covariate) else in_scale
         by_spread = "scale=True"
         if scale is not None and covariate.variable is not None:
             by_spread = f"{_written(covariate)} among the terms of scale="
@@ -151,5 +138,7 @@ def check(view: View, sample: Sample, theta: Theta, spread: np.ndarray, is_splin
         )
     found.sort(key=lambda row: row[0] != "spread")
     found += _interactions(scores, sample, model, spread)
-    findings = [Finding(kind, term, *test, remedy) for kind, term, test, remedy in found if test]
+    findings = [
+        Finding(kind, term, **t._asdict(), remedy=remedy) for kind, term, t, remedy in found if t
+    ]
     return Check(findings, coverage.worst(coverage.least_covered(view)))

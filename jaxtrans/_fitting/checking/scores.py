@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans._fitting.checking.bases import LEAST_ROWS, Span, crossed, functions_of
 from jaxtrans._fitting.checking.view import Covariate, View
-
-_LEAST_ROWS = 20  # of a level that is looked at by itself
 
 
 class Test(NamedTuple):
@@ -39,53 +38,12 @@ def chi_square_tail(statistic: float, df: int) -> float:
     return min(sum(terms) + df % 2 * math.erfc(math.sqrt(half)), 1.0)
 
 
-def functions_of(covariate: Covariate, count: int) -> np.ndarray:
-    """Polynomials in the rank up to that degree, or that many of the commonest levels."""
-    if covariate.levels is not None:
-        sizes = np.bincount(covariate.values)
-        common = np.argsort(-sizes, kind="stable")[:count]
-        return (covariate.values[:, None] == common[sizes[common] >= _LEAST_ROWS]).astype(float)
-    _, place, sizes = np.unique(covariate.values, return_inverse=True, return_counts=True)
-    ranks = (2 * np.cumsum(sizes) - sizes) / len(place) - 1
-    degree = max(min(count, int((sizes.sum() - sizes.max()) // _LEAST_ROWS)), 0)
-    return np.polynomial.legendre.legvander(ranks, degree)[place, 1:]
-
-
-def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
-
-
-class Span:
-    """Some columns and a constant, to be projected out of others under some weights."""
-
-    def __init__(self, columns: list[np.ndarray], weights: np.ndarray) -> None:
-        self.weights = weights / weights.sum()
-        whole = np.column_stack([np.empty((len(weights), 0)), *columns])
-        self.basis = self._orthonormal(whole - self.weights @ whole, whole, 1e-10)
-
-    def _orthonormal(self, columns: np.ndarray, before: np.ndarray, least: float) -> np.ndarray:
-        """Without the directions in which less than that share of `before` is left."""
-        sizes = np.sqrt(self.weights @ (before - self.weights @ before) ** 2)
-        columns = columns[:, sizes > 1e-12] / sizes[sizes > 1e-12]
-        values, vectors = np.linalg.eigh(columns.T * self.weights @ columns)
-        return columns @ (vectors[:, values > least] / np.sqrt(values[values > least]))
-
-    def without(self, columns: np.ndarray) -> np.ndarray:
-        centred = columns - self.weights @ columns
-        return centred - self.basis @ (self.basis.T @ (self.weights[:, None] * centred))
-
-    def beyond(self, columns: np.ndarray) -> np.ndarray:
-        """An orthonormal basis of what the columns add."""
-        return self._orthonormal(self.without(columns), columns, 0.01)
-
-
 class Scores:
     """The functions of one fit's errors, and the tests that are made from them."""
 
     def __init__(self, view: View, theta: Theta) -> None:
         self.view, self.theta = view, theta
-        low, middle, high = view.quantiles([0.1, 0.5, 0.9])
-        self.unit = max((high - low) / 2.563, 1e-300)
+        middle, self.unit = view.centre_and_unit()
         with np.errstate(over="ignore"):
             self.errors = np.clip((view.errors - middle) / self.unit, -1e8, 1e8)
         root = 1 / np.sqrt(4 + self.errors**2)
@@ -94,7 +52,7 @@ class Scores:
         self.values -= view.weights @ self.values / len(t)
 
     def _immune(self, powers: list[int], fixed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those powers, less as much of the first `fixed` as cancels a shift, and then a stretch."""
+        """Those powers, less enough of the first `fixed` to cancel a shift, and a stretch."""
         moves = np.stack([np.ones_like(self.errors), self.errors])[:fixed] * self.view.weights
         response = moves @ self.slopes
         mix = np.eye(4)[:, [power - 1 for power in powers]]
@@ -126,7 +84,7 @@ class Scores:
         sizes = np.bincount(codes)
         common = np.argsort(-sizes, kind="stable")[:8]
         common = common[
-            sizes[common] >= min(max(_LEAST_ROWS, len(codes) // 100), sizes[common[:2]].min())
+            sizes[common] >= min(max(LEAST_ROWS, len(codes) // 100), sizes[common[:2]].min())
         ]
         groups = (codes == k for k in common if sizes[k])
         return np.array([self.view.quantiles([0.1, 0.5, 0.9], rows) for rows in groups]).T

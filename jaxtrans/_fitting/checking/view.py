@@ -74,6 +74,11 @@ class View(NamedTuple):
         below = np.cumsum(weights[order]) - weights[order] / 2
         return np.interp(shares, below / weights.sum(), errors[order])
 
+    def centre_and_unit(self) -> tuple[float, float]:
+        """The errors' median, and a standard deviation that gross values cannot move."""
+        low, middle, high = self.quantiles([0.1, 0.5, 0.9])
+        return float(middle), max(float(high - low) / 2.563, 1e-300)
+
 
 def joined(hosts: Hosts, values: np.ndarray) -> np.ndarray:
     if not hosts.several:
