@@ -1,10 +1,11 @@
 import os
 import tempfile
 
+import numpy as np
 import pytest
 
 import jaxtrans as jt
-from tests.designs import mixed, model_1
+from tests.designs import bent, mixed, model_1, unequal
 
 # The cache is on, as it is for users, in a new folder that the workers of one run share.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -21,3 +22,26 @@ def plain_fit():
 @pytest.fixture(scope="session")
 def mixed_fit():
     return jt.fit_formula("y ~ s(x) + w + g", mixed(2000))
+
+
+@pytest.fixture(scope="session")
+def scaled_fit():
+    options = {"scale": True, "weights": "weight", "clusters": "cluster"}
+    return jt.fit_formula("y ~ s(x) + w + g", unequal(2000), **options)
+
+
+@pytest.fixture(scope="session")
+def censored_fit():
+    """With a cap, rounding in half of the rows, and two gross errors."""
+    data = unequal(2000)
+    data["step"] = np.where(data.index % 2, 2.0, 0)
+    data["y"] = np.where(data.step > 0, 2 * (data.y / 2).round(), data.y).clip(max=42)
+    data.loc[[10, 20], "y"] = 0.001
+    options = {"scale": "s(x) + w", "weights": "weight", "clusters": "cluster"}
+    censoring = jt.Censoring(top=42, rounded="step")
+    return jt.fit_formula("y ~ s(x) + w + g", data, censoring=censoring, **options)
+
+
+@pytest.fixture(scope="session")
+def spline_fit():
+    return jt.fit_formula("y ~ s(x) + w + g", bent(2000), transform="spline")

@@ -94,3 +94,18 @@ def _quick_options():
 def jit(function):
     """The caller's own jit. These programs run once, so the caller asks for a quick compilation."""
     return jax.jit(function, compiler_options=_quick_options())
+
+
+def unequal(n, seed=0):
+    """`mixed`, with skewed errors whose log spread is 0.8·x + 0.15·w; θ is 0.5."""
+    data, rng = mixed(n, seed), np.random.default_rng([seed, 1])
+    data["sigma"] = np.exp(0.8 * data.x + 0.15 * data.w)
+    data["y"] = from_boxcox(data.m + data.sigma * (rng.gamma(3, size=n) - 3) / 3**0.5)
+    return data.assign(weight=rng.uniform(0.5, 2, n), cluster=np.arange(n) % 12)
+
+
+def bent(n, seed=0):
+    """`mixed`, with a Λ that no power follows: log y = 0.4·z + 0.25·sin z."""
+    data = mixed(n, seed)
+    z = data.m + np.random.default_rng([seed, 2]).normal(size=n)
+    return data.assign(z=z, y=np.exp(0.4 * z + 0.25 * np.sin(z)))

@@ -55,7 +55,7 @@ def test_predict_keeps_every_row_and_keeps_text_from_becoming_a_formula(tmp_path
         (["fit", "absent.csv", FORMULA], "Cannot read absent.csv"),
         (["fit", "FILE", "y ~ s(xx)"], "Did you mean 'x'"),
         (["fit", "FILE", "w ~ s(x)"], "outside the domain"),
-        (["fit", "FILE", FORMULA, "--criterion", "ml"], "Unknown criterion"),
+        (["fit", "FILE", FORMULA, "--criterion", "mle"], "Unknown criterion"),
         (["fit", "FILE", FORMULA, "--bootstrap", "0"], "--bootstrap"),
         (["fit", "FILE", FORMULA, "--resampling", "pairs"], "Add --bootstrap"),
         (["fit", "FILE", FORMULA, "--save", "FILE"], "would overwrite"),

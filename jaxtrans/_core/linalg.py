@@ -133,5 +133,7 @@ def solve_definite(matrix: Array, right: Array) -> Array:
         solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
         return solve(solve(right), transpose_a=True)
 
-    on_cpu = _eliminated if len(matrix) <= _SMALL else sequential_vmap(factorised)
+    # Elimination by blocks loses too many digits for single precision.
+    is_small = len(matrix) <= _SMALL and matrix.dtype == jnp.float64
+    on_cpu = _eliminated if is_small else sequential_vmap(factorised)
     return rolled(lax.platform_dependent)(matrix, right, cpu=on_cpu, default=factorised)

@@ -10,7 +10,7 @@ from jaxtrans._core.blocks import Blocks, Shape
 from jaxtrans._core.criteria.base import Context, Rule, loss_at
 from jaxtrans._core.criteria.ml import JointLikelihood
 from jaxtrans._core.design import Design, Stacks, Survey, Weights, build_design, weigh
-from jaxtrans._core.joint import setup, starts
+from jaxtrans._core.joint import gross, setup, starts
 from jaxtrans._core.joint.likelihood import Likelihood
 from jaxtrans._core.joint.roughness import mean_part
 from jaxtrans._core.joint.state import Joint
@@ -116,7 +116,7 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     if plan.scale is not None or model.rule.fits_law:
         # Gross errors would widen the bandwidths.
         tame = starts.tamed(design, problem.linear.solved.operator, response)
-        z = _pilot_response(tame, pilot)
+        z = _pilot_response(tame.response, pilot)
         problem = with_bandwidths(bandwidth.chosen(smoothing, design, weights, counts, z))
         joint = _joint(Prepared(problem, default, pilot), plan.scale, data, tame, z)
         return Prepared(problem._replace(joint=joint), default, pilot)
@@ -133,7 +133,9 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     return Prepared(with_bandwidths(widths), default, pilot)
 
 
-def _joint(plain: Prepared, blocks: Blocks | None, data: Data, tame: Response, z: Array) -> Joint:
+def _joint(
+    plain: Prepared, blocks: Blocks | None, data: Data, tame: starts.Tamed, z: Array
+) -> Joint:
     """`z` is the tame response at the pilot θ."""
     problem, rule = plain.problem, plain.problem.model.rule
     design, linear, response, weights = (
@@ -149,10 +151,12 @@ def _joint(plain: Prepared, blocks: Blocks | None, data: Data, tame: Response, z
         scale = setup.scale_part(design.layout, blocks, data.scale, weights, residuals)
     ends = None if data.bounds is None else setup.intervals(response, data.bounds)
     if isinstance(rule, JointLikelihood):
-        stray = setup.stray_of(tame)
-        law = setup.law_of(response, rule.stiffness, stray, data.bounds, ends)
+        stray = gross.stray_of(response, tame, weights.size)
+        law = gross.law_of(response, rule.stiffness, stray, data.bounds, ends)
     model = Likelihood(mean, scale, response, weights.size, law, ends)
-    return Joint(model, linear.solved.operator, tame, plain.default_space, plain.pilot, stray)
+    return Joint(
+        model, linear.solved.operator, tame.response, plain.default_space, plain.pilot, stray
+    )
 
 
 @stage

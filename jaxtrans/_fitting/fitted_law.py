@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxtrans._core.joint.gross import stray_cdf, stray_density
 from jaxtrans._core.joint.results import Errors
-from jaxtrans._core.joint.setup import stray_cdf, stray_density
 from jaxtrans._core.outcome import Outcome
 from jaxtrans._errors import count
 from jaxtrans._fitting.engine import Engine
@@ -17,6 +17,7 @@ from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.runner import to_host
 
 _MOST_GROSS, _LEAST_ROWS = 0.08, 8
+_SEED = int.from_bytes(b"censored")  # a small one would repeat the stream of users' simulations
 _NEGLIGIBLE = 0.002  # a share of the error law
 
 
@@ -31,7 +32,7 @@ def drawn_errors(outcome: Outcome) -> np.ndarray | None:
         return None
     points, cdf, ends = map(np.asarray, (*outcome.errors[:2], outcome.errors.ends))
     low, high = np.interp(ends, points, cdf).T
-    shares = low + (high - low) * np.random.default_rng(0).random(len(ends))
+    shares = low + (high - low) * np.random.default_rng(_SEED).random(len(ends))
     return np.clip(np.interp(shares, np.maximum.accumulate(cdf), points), *ends.T)
 
 

@@ -70,6 +70,13 @@ class Options:
             _refuse_bare_function("criterion", criterion, "jt.Criterion(function)")
             check_choice("criterion", criterion, CRITERIA)
             criterion = CRITERIA[criterion].settings()
+        if family.is_nonparametric and any(
+            v is not None for v in (raw.grid, raw.bounds, raw.optimizer)
+        ):
+            raise InputError(
+                "A spline is fitted as a whole curve, by Newton's method, so grid=, bounds= and "
+                "optimizer= do not apply to it. Leave them out."
+            )
         form_of(raw.structure)
         raw._check_resources()
         parsed = dataclasses.replace(
@@ -99,11 +106,6 @@ class Options:
             raise InputError(
                 f'The criterion "{rule.name}" has no place for the penalty that a spline needs. '
                 'Leave out criterion=, or use "ml".'
-            )
-        if is_spline and any(v is not None for v in (self.grid, self.bounds, self.optimizer)):
-            raise InputError(
-                "A spline is fitted as a whole curve, by Newton's method, so grid=, bounds= and "
-                "optimizer= do not apply to it. Leave them out."
             )
         if self.scale is not None and not rule.takes_scale:
             raise InputError(

@@ -26,7 +26,8 @@ def prepared(X, y, **options):
 
 def fit(X, y, **options):
     problem, search = prepared(X, y, **options)
-    theta = solver.solve(problem, search).theta
+    found = solver.solve(problem, search)
+    theta, problem = found.theta, problem.at(found.theta, found.minimum)
     return outcome(problem, theta), jackknife(problem, theta, theta)
 
 
@@ -49,6 +50,13 @@ PROGRAMS = {
         ("profile", 200_000, {"criterion": "md"}),
         ("fit", N, {"criterion": "md"}),
         ("profile", N, {"criterion": jt.MD("empirical")}),
+        pytest.param("fit", N, {"scale": True}, marks=pytest.mark.thorough),
+        pytest.param(
+            "fit",
+            N,
+            {"transform": "spline", "censoring": jt.Censoring(top=30)},
+            marks=pytest.mark.thorough,
+        ),
     ],
 )
 def test_cuda_programs_stay_on_the_device_at_full_precision_without_n_by_n_arrays(name, n, options):

@@ -114,6 +114,28 @@ def test_a_version_2_file_opens_whole():
     np.testing.assert_allclose(fit.bootstrap(3, 0).thetas, expected["resamples"], atol=1e-4)
 
 
+@pytest.mark.parametrize("name", ["version3", "version3_spline"])
+def test_a_version_3_file_opens_whole(name):
+    fit = jt.load(ROOT / "tests" / "data" / f"{name}.jxt")
+    expected = json.loads((ROOT / "tests" / "data" / "version3.json").read_text())[name]
+    new = pd.DataFrame(expected["new"])
+    found = {
+        "theta": fit.theta,
+        "mean": fit.predict(new),
+        "interval": fit.predict_interval(new),
+        "scale": fit.predict(new, "scale"),
+        "coefficients": fit.coefficients["se"],
+        "pvalues": fit.check()["pvalue"],
+        "set_aside": fit.set_aside,
+    }
+    for key, values in found.items():
+        np.testing.assert_allclose(values, expected[key], 1e-9, err_msg=key)
+
+
+def test_an_older_file_with_its_rows_can_be_checked():
+    assert "spread" in set(jt.load(ROOT / "tests" / "data" / "version1.jxt").check()["check"])
+
+
 def test_a_file_that_unpacks_to_far_more_than_its_size_is_refused(saved, tmp_path):
     for name, padding in [("zipped", 0), ("bomb", 2**25)]:
         with zipfile.ZipFile(saved) as old, zipfile.ZipFile(tmp_path / name, "w", 8) as new:
@@ -144,7 +166,7 @@ def test_damaged_and_newer_files_get_a_clear_error(saved, tmp_path):
         with pytest.raises(jt.InputError, match="not a complete jaxtrans model"):
             jt.load(tmp_path / "bad")
     with pytest.raises(jt.InputError, match="newer"):
-        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=3)))
+        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=4)))
     with pytest.raises(jt.InputError, match="Cannot read"):
         jt.load(tmp_path / "absent")
 

@@ -104,7 +104,7 @@ def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
     columns = [column(runs, gradient)]
     for j, argument in enumerate(shared):
         if len(argument) == 1:
-            columns.append(column(*along(j, jnp.ones_like(argument))))
+            columns.append(column(*along(j, jnp.ones(1, argument.dtype))))
             continue
         identity = jnp.eye(len(argument), dtype=argument.dtype)
         heads, rows = jax.vmap(lambda tangent, j=j: column(*along(j, tangent)))(identity)
@@ -192,6 +192,9 @@ def _penalised(model: Likelihood, x: Array, matrix: Matrix) -> Quadratic:
     bend = jax.jacfwd(gradient)(x[: logs.stop]) + jnp.diag(
         jnp.where(is_spline, matrix.head[0, 1:], 0)
     )
+    if x.dtype != jnp.float64:
+        # Single precision cannot resolve the curvature in the law's empty tails.
+        bend += jnp.diag(jnp.where(is_spline, 1e-6, 0).astype(x.dtype))
     own = [block + part.penalty for block, part in zip(matrix.own, model.parts, strict=True)]
     whole = matrix._replace(head=matrix.head + jnp.pad(bend, ((1, 0), (1, 0))), own=own).whole()
     pulls = [dot(part.penalty, c) for part, c in zip(model.parts, p[3:], strict=False)]

@@ -124,7 +124,7 @@ def _advance(now: _Progress, found: Quadratic, masses: list[Array], limits: Limi
     share = 1 / (step[place] / room).max(initial=1)
     theta, step = jnp.where(share < 1, x[:k] + share * step[:k], theta), share * step
     promised = share * decrement - dot(step, dot(at.hessian, step)) / 2
-    converged = good & (abs(decrement) < jnp.maximum(limits.tolerance, 3 * eps)) & (damping < 0.01)
+    converged = good & (abs(decrement) < jnp.maximum(limits.tolerance, 80 * eps)) & (damping < 0.01)
     failed = ~jnp.isfinite(at.value + decrement) | (now.steps + 1 >= limits.steps)
     trial = jnp.where(failed & ~converged, x, (x + step).at[:k].set(theta))
     return _Progress(

@@ -102,7 +102,7 @@ def _scores(model: Likelihood, x: Array, chunk: Chunk, influence: list[Array]) -
     def losses(precision: Array, at: Additive) -> Array:
         return weights * model.rows(p._replace(precision=precision), at, chunk, table).losses
 
-    rows, ones = model.rows(p, at, chunk, table), jnp.ones_like(p.precision)
+    rows, ones = model.rows(p, at, chunk, table), jnp.ones(1, x.dtype)
     dense = [weights, *influence, jax.jvp(lambda v: losses(v, at), (p.precision,), (ones,))[1]]
     dense += [] if rows.gross is None else [-weights * rows.gross]
     runs = _times(rows.by_table, weights)

@@ -101,7 +101,7 @@ class _Walk(NamedTuple):
 @cold_stage
 @flat
 def _latest(found: Minimum, known: Minimum) -> Minimum:
-    return jax.tree.map(lambda *pair: jnp.where(jnp.isfinite(found.value), *pair), found, known)
+    return jax.tree.map(lambda *pair: jnp.where(found.converged, *pair), found, known)
 
 
 def _follow(
@@ -111,7 +111,9 @@ def _follow(
 
     def step(now: _Walk) -> _Walk:
         theta, direction = now.progress.theta, now.progress.direction
-        found = joint.settle(theta, starts.warm(now.known, theta), inner)
+        # With many rows the steps are short, and a second start would be dear.
+        start = starts.warm(now.known, theta) if sketch.is_worthwhile(problem) else None
+        found = joint._replace(known=now.known).settle(theta, start, inner)
         slope = problem.joint_slope(found, direction)
         progress = secant.advance(problem.space, now.progress, slope, tolerance, search.max_steps)
         return _Walk(progress, _latest(found, now.known))

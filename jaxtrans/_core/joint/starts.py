@@ -8,7 +8,7 @@ from jax import Array
 from jaxtrans._core import stages
 from jaxtrans._core.design import Design
 from jaxtrans._core.joint import mixture
-from jaxtrans._core.joint.likelihood import Likelihood
+from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.newton import Minimum, Start
 from jaxtrans._core.response import Response, working
 from jaxtrans._core.rows import dot
@@ -17,45 +17,51 @@ from jaxtrans._core.space import Space
 from jaxtrans._core.stages import cold_stage, warm_stage
 from jaxtrans._core.tracing import flat
 
-_ROUNDS, _CLIP = 4, 3.75  # in mean absolute residuals, which is three standard deviations
+_ROUNDS, _CLIP = 4, 3.0
 _NEAR = 0.05  # as a share of Θ
 
 
 class _Taming(NamedTuple):
     values: Array
-    limit: Array
+    deviation: Array
+
+
+class Tamed(NamedTuple):
+    response: Response
+    deviation: Array  # of the errors, on the scale of `Response.compressed`
 
 
 @warm_stage
 @flat
 def _untamed(response: Response) -> _Taming:
-    return _Taming(response.compressed(response.y), jnp.array(jnp.inf, response.y.dtype))
+    return _Taming(response.compressed(response.y), jnp.ones((), response.y.dtype))
 
 
 @warm_stage
 @flat
 def _clipped(response: Response, now: _Taming, residuals: Array) -> _Taming:
-    fitted = now.values - residuals
-    limit = _CLIP * response.layout.mean(abs(residuals), response.weights)
+    fitted, tiny = now.values - residuals, jnp.finfo(residuals.dtype).eps
+    deviation = 1.25 * response.layout.mean(abs(residuals), response.weights) + tiny
     gaps = response.compressed(response.y) - fitted
-    return _Taming(fitted + jnp.clip(gaps, -limit, limit), limit)
+    return _Taming(fitted + jnp.clip(gaps, -_CLIP * deviation, _CLIP * deviation), deviation)
 
 
 @warm_stage
 @flat
-def _expanded(response: Response, values: Array) -> Response:
-    y = response.expanded(values)
-    return Response.of(response.family, response.layout, response.anchor, y, response.weights)
+def _expanded(response: Response, found: _Taming) -> Tamed:
+    y, weights = response.expanded(found.values), response.weights
+    tame = Response.of(response.family, response.layout, response.anchor, y, weights)
+    return Tamed(tame, found.deviation)
 
 
-def tamed(design: Design, operator: Array, response: Response) -> Response:
+def tamed(design: Design, operator: Array, response: Response) -> Tamed:
     """The response with outliers pulled in, by Huber's regression on a scale that is free of θ."""
 
     def step(now: _Taming) -> _Taming:
         found = regress(design, operator, None, response.weights, now.values)
         return _clipped(response, now, found.residuals)
 
-    return _expanded(response, stages.times(_ROUNDS, step, _untamed(response)).values)
+    return _expanded(response, stages.times(_ROUNDS, step, _untamed(response)))
 
 
 def least_squares(design: Design, operator: Array, tame: Response, theta: Array) -> Regression:
@@ -84,10 +90,16 @@ def warm(known: Minimum, theta: Array) -> Start:
     return Start((known.x + step).at[:k].set(theta), jnp.zeros((), theta.dtype))
 
 
-@cold_stage
+@warm_stage
 @flat
-def better(cold: Start, warm: Start, known: Minimum, space: Space) -> Start:
-    """The warm start if θ is near enough to that of the known minimum."""
+def better(model: Likelihood, cold: Start, warm: Start, known: Minimum, space: Space) -> Start:
+    """The warm start, if θ is near that of the known minimum and the errors are still of size 1."""
     k = len(space.low)
+
+    def sizes(p: Parameters, at: Additive, chunk: Chunk) -> Array:
+        errors = model.locate(p, at, chunk._replace(ends=None)).errors[0]
+        return jnp.minimum(abs(errors), 4)
+
     near = (abs(warm.x[:k] - known.x[:k]) <= _NEAR * space.stretch(known.x[:k])).all()
+    near &= model.layout.mean(model.each(sizes, warm.x), model.response.weights) < 1.5
     return Start(*(jnp.where(near, *pair) for pair in zip(warm, cold, strict=True)))

@@ -10,9 +10,9 @@ from jaxtrans._core import stages
 from jaxtrans._core.criteria.base import Point
 from jaxtrans._core.joint import newton, starts
 from jaxtrans._core.joint.expansion import quadratic
+from jaxtrans._core.joint.gross import Stray, law_of
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.newton import Limits, Minimum, Start
-from jaxtrans._core.joint.setup import Stray, law_of
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import COARSE_ROWS, dot
 from jaxtrans._core.space import Space
@@ -78,7 +78,7 @@ class Joint(NamedTuple):
         if self.known is None:
             return self.cold(theta)
         warm = starts.warm(self.known, theta)
-        return starts.better(self.cold(theta), warm, self.known, self.default_space)
+        return starts.better(self.model, self.cold(theta), warm, self.known, self.default_space)
 
     def settle(self, theta: Array, start: Start | None = None, tolerance: float = 0.0) -> Minimum:
         """The minimum over everything but θ."""

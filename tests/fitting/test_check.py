@@ -1,0 +1,100 @@
+"""`fit.check()`, its verdict and its warning."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxtrans as jt
+from jaxtrans._fitting.checking import view
+from jaxtrans._fitting.checking.scores import chi_square_tail
+from tests.designs import from_boxcox, mixed
+
+FORMULA = "y ~ s(x) + w + g + s(v)"
+
+
+def drawn(seed, errors, n=2000):
+    """`mixed` with a covariate v that m ignores. `errors` takes the data and a generator."""
+    data, rng = mixed(n, seed), np.random.default_rng([seed, 4])
+    data["v"] = rng.uniform(-0.5, 0.5, n)
+    return data.assign(y=from_boxcox(data.m + errors(data, rng)))
+
+
+def skewed(data, rng):
+    return (rng.gamma(3, size=len(data)) - 3) / 3**0.5
+
+
+def strongest(fit):
+    return fit.check().sort_values("pvalue").iloc[0]
+
+
+@pytest.mark.parametrize("df", [1, 2, 3, 8, 15])
+def test_the_tail_is_the_chi_squares(df):
+    for statistic in (0, 0.3, 7, 90, 3000):
+        assert chi_square_tail(statistic, df) == pytest.approx(
+            stats.chi2.sf(statistic, df), rel=1e-9
+        )
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_in_a_true_model_the_pvalues_are_about_uniform(clustered):
+    def errors(data, rng):
+        if not clustered:
+            return skewed(data, rng)
+        data["v"] = np.repeat(rng.uniform(-0.5, 0.5, 200), 10)
+        data["weight"] = rng.uniform(0.2, 2, 2000)
+        return 0.7 * (np.repeat(rng.normal(size=200), 10) + rng.normal(size=2000))
+
+    options = {"clusters": np.arange(2000) // 10, "weights": "weight"} if clustered else {}
+    fits = (jt.fit_formula(FORMULA, drawn(seed, errors), **options) for seed in range(12))
+    pvalues = np.concatenate([fit.check()["pvalue"] for fit in fits])
+    assert len(pvalues) == 12 * 16
+    assert np.mean(pvalues < 0.05) < 0.1
+    assert 0.35 < np.mean(pvalues < 0.5) < 0.62
+
+
+def test_a_spread_that_triples_is_measured_and_warned_of_and_a_scale_mends_it():
+    data = drawn(0, lambda data, rng: 3**data.v * skewed(data, rng))
+    with pytest.warns(jt.FitWarning, match=r"where v is from 0\.\d+ to 0\.\d+, .*Try scale=True"):
+        fit = jt.fit_formula(FORMULA, data)
+    found = strongest(fit)
+    assert (found["check"], found["term"], found["remedy"]) == ("spread", "v", "scale=True")
+    assert found["effect"] == pytest.approx(3**0.8, rel=0.15)  # between the outer fifths
+    assert "This matters" in fit.summary()
+    assert fit._repr_html_().index("This matters") < fit._repr_html_().index("Formula")
+    mended = jt.fit_formula(FORMULA, data, scale="s(v)")
+    assert "None of 15 tests finds" in mended.summary()
+
+
+def test_a_slight_departure_is_found_without_a_warning():
+    fit = jt.fit_formula(FORMULA, drawn(1, lambda data, rng: 1.6**data.v * rng.normal(size=2000)))
+    assert strongest(fit)["pvalue"] < 1e-4
+    assert "no clear failure" in " ".join(fit.summary().split())
+
+
+def test_a_change_of_shape_is_told_from_one_of_spread():
+    data = drawn(2, lambda data, rng: np.where(data.g == "b", -0.7, 0.7) * skewed(data, rng))
+    found = jt.fit_formula(FORMULA, data, grid=[0.5]).check().set_index(["check", "term"])
+    assert found["pvalue"]["shape", "g"] < 1e-6
+    assert found["effect"]["spread", "g"] < 1.2
+
+
+def test_an_interaction_is_measured_and_its_remedy_is_a_term_that_removes_it():
+    data = drawn(3, lambda data, rng: 3.6 * data.x * data.v + skewed(data, rng))
+    found = strongest(jt.fit_formula(FORMULA, data))
+    assert (found["term"], found["remedy"]) == ("x and v", "the term s(x, v)")
+    assert found["effect"] == pytest.approx(3.6 / 12, rel=0.3)
+    assert "x and v" not in set(jt.fit_formula(FORMULA + " + I(x*v)", data).check()["term"])
+
+
+def test_a_large_fit_is_checked_on_a_sample_of_its_rows(monkeypatch):
+    monkeypatch.setattr(view, "MOST_ROWS", 1000)
+    fit = jt.fit_formula(FORMULA, drawn(4, lambda data, rng: 1.6**data.v * rng.normal(size=2000)))
+    assert len(fit._record.view().errors) == 1000
+    assert strongest(fit)["term"] == "v"
+
+
+def test_a_fit_to_few_rows_has_nothing_to_check_and_says_so():
+    data = mixed(14)
+    fit = jt.fit_formula("y ~ w", data, criterion="gaussian", grid=[0.5])
+    assert fit.check().empty
+    assert "too few rows" in fit.summary()
