@@ -10,9 +10,11 @@ import numpy as np
 from common import boxcox_inverse, errors, run, table
 
 import jaxtrans as jt
+from jaxtrans._runtime import plan
+
+plan.QUICK_ROWS = 0  # thousands of fits repay a full compilation
 
 LAWS = ("normal", "gamma", "bimodal")
-Case = tuple[np.ndarray, np.ndarray, dict[str, Any]]
 
 
 def draws(

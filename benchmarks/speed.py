@@ -144,6 +144,26 @@ def multiplier(repeats: int) -> None:
     table("999 resamples, n = 10⁶", ["work", "seconds", "ratio", "compilation, s"], rows)
 
 
+def remedies(repeats: int) -> None:
+    (X,), (y,) = simulate(1, 10**6, "gamma")
+    options: dict[str, dict[str, Any]] = {
+        "the default fit": {},
+        "`scale=True`": {"scale": True},
+        '`criterion="ml"`': {"criterion": "ml"},
+        "the top 20% capped": {"censoring": jt.Censoring(top=np.quantile(y, 0.8))},
+        '`transform="spline"`': {"transform": "spline"},
+    }
+    works = {name: (lambda o=o: jt.fit(X, y, **o).theta) for name, o in options.items()}
+    kept = functools.cache(lambda: jt.fit(X, y)._record)
+    first, warm = race(works | {"`fit.check()`": lambda: kept().checked().verdict}, min(repeats, 3))
+    first["`fit.check()`"] = 0  # it compiles nothing
+    rows = (
+        [name, f"{t:.2f}", f"{t / warm['the default fit']:.2f}×", f"{max(first[name] - t, 0):.0f}"]
+        for name, t in warm.items()
+    )
+    table("n = 10⁶, Gamma errors", ["work", "seconds", "ratio", "compilation, s"], rows)
+
+
 def additive_data(n: int, d: int, law: str = "normal") -> tuple[np.ndarray, np.ndarray]:
     rng = np.random.default_rng([n, d])
     X, z = rng.uniform(-0.5, 0.5, (n, d)), 12 + 1.5 * errors(rng, law, n)
@@ -171,6 +191,7 @@ def _job(name: str) -> Callable[[], Any]:
         return lambda: jt.profile(PAPER_GRID, X, y, criterion=kind[:2])
     options = {
         "float32": {"dtype": "float32"},
+        "both": {"scale": True, "criterion": "ml"},
         "integration": {"smoother": jt.MarginalIntegration()},
     }
     return lambda: jt.fit(X, y, **options.get(kind, {}))
@@ -194,6 +215,8 @@ def scale(_: int) -> None:
         "fit, n = 10⁶, d = 5": "fit 1e6 5",
         "fit, n = 10⁷, d = 5": "fit 1e7 5",
         "the same in float32": "float32 1e7 5",
+        "ML with a scale, n = 10⁶, d = 2": "both 1e6 2",
+        "the same, n = 4·10⁶": "both 4e6 2",
         "fit, n = 10⁵, 20 smooth terms, 500 levels": "wide",
         "marginal integration, n = 10⁵, d = 2": "integration 1e5 2",
         "marginal integration, n = 5,000, d = 5": "integration 5000 5",
@@ -244,6 +267,7 @@ if __name__ == "__main__":
             "million": million,
             "bootstrap": resamples,
             "multiplier": multiplier,
+            "remedies": remedies,
             "cv": cross_validation,
             "scale": scale,
             "binning": binning,

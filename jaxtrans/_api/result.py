@@ -159,12 +159,7 @@ class Fit:
         its root mean square in standard deviations of the errors. A fit to more than 30,000 rows is
         checked on a random 30,000.
         """
-        check = self._record.check
-        if check is None:
-            raise InputError(
-                "This model was saved with neither its check nor its rows. Fit it again."
-            )
-        return check.frame()
+        return (self._record.check or self._record.checked()).frame()
 
     def test_family(self) -> TestResult:
         """Test the family against a spline; for a spline, Box–Cox or else Yeo–Johnson."""

@@ -142,26 +142,27 @@ class Record:
 
     @functools.cached_property
     def check(self) -> findings.Check | None:
-        """None for a model that was saved with neither its check nor its rows."""
-        if self.kept is None:
-            return None
+        """None for a model that was saved without one."""
+        return self.checked()
+
+    def checked(self) -> findings.Check:
         estimate, view = self.estimate, self.view()
-        influence = np.stack(list(map(view.column, self.kept.influence.T)), 1)
+        influence = np.stack(list(map(view.column, self.rows.influence.T)))
         moves, spread = self.moves(view)
-        if self.kept.sample.bounds:
+        if self.rows.sample.bounds:
             # A drawn error follows the fitted model, whatever θ̂ is.
-            moves = moves * view.column(np.equal(*self.kept.sample.bounds))[:, None]
-        theta = Theta(influence, moves, estimate.covariance, 1 - len(moves) / estimate.n)
+            moves = moves * view.column(np.equal(*self.rows.sample.bounds))
+        theta = Theta(influence, moves, estimate.covariance, 1 - len(spread) / estimate.n)
         if not all(np.isfinite(part).all() for part in theta) or estimate.on_bound.any():
             theta = Theta(*(np.zeros_like(part) for part in theta))  # type: ignore[arg-type]
         is_spline = self.options.family.is_nonparametric
-        return findings.check(view, self.kept.sample, theta, spread, is_spline)
+        return findings.check(view, self.rows.sample, theta, spread, is_spline)
 
     def moves(self, view: View) -> tuple[np.ndarray, np.ndarray]:
         """At a view's rows, the working response's derivatives in θ, and σ(X)."""
         tangents, spread = self.reduction.engine.tangents(self.estimate.theta), self.rows.spread
-        moves = np.stack(list(map(view.column, tangents)), 1)
-        return moves, np.ones(len(moves)) if spread is None else view.column(spread)
+        moves = np.stack(list(map(view.column, tangents)))
+        return moves, np.ones(len(view.errors)) if spread is None else view.column(spread)
 
     def interval(self) -> np.ndarray:
         """The default 95% interval: (parameters, 2)."""

@@ -220,8 +220,7 @@ def load(
         record.components = [[Component(**c) for c in part.pop("components")] for part in effects]
         record.coefficients = [Coefficients(**part) for part in effects]
         record.law, expected = ErrorLaw(**document["law"]), document["fingerprint"]
-        if document["check"] is not None:
-            record.check = _check(document["check"])
+        record.check = document["check"] and _check(document["check"])
     except InputError:
         raise
     except OSError as error:

@@ -109,7 +109,7 @@ def test_the_influence_is_the_derivative_in_the_weights(name, request):
 
 @pytest.mark.parametrize("name", ["censored_fit", "scaled_fit"])
 def test_the_coefficients_errors_are_those_of_their_derivatives_in_the_weights(name, request):
-    """A cluster's score is the derivative in its weight, so few clusters make a literal sandwich."""
+    """A cluster's score is the derivative in its weight, which makes a literal sandwich."""
     fit = request.getfixturevalue(name)
     record, engine = fit._record, fit._record.engine
     clusters = record.rows.sample.clusters

@@ -63,6 +63,7 @@ def test_a_method_that_does_not_apply_is_refused(plain_fit):
         plain_fit.confint(95)
 
 
+@pytest.mark.filterwarnings("ignore:The errors depend")  # as they seem to, if copies count as rows
 def test_clusters_of_copies_carry_no_more_information_than_one_row_each():
     data = mixed(500).loc[np.arange(2000) // 4].reset_index(names="id")
     naive, clustered = (

@@ -113,7 +113,8 @@ class Spline(BuiltIn, has_data=True):
     def placed(self, layout: Layout, y: Array, weights: Array) -> "Spline":
         """The inner edges lie halfway between even steps and quantiles."""
         if self.knots is not None:
-            return self
+            knots = Knots(*(jnp.asarray(v, y.dtype) for v in self.knots[:3]), self.knots[3])  # type: ignore[call-arg]
+            return Spline(knots, self.stiffness)
         low, high = layout.extent(y, weights)
         unit, is_positive, present = typical_size(layout, y, weights), low > 0, weights > 0
         rough = Knots(low, 0 * unit, unit, is_positive)
@@ -141,7 +142,11 @@ class Spline(BuiltIn, has_data=True):
     def penalty(self, theta: Array) -> Array:
         bends = jnp.diff(theta) * self._knots.spacing
         inner = _WEIGHT * jnp.log1p((bends[1:-1] ** 2).sum() / _SPREAD**2)
-        return self.stiffness * (inner + (bends[0] ** 2 + bends[-1] ** 2) / _SPREAD**2) / 2
+        return (
+            jnp.asarray(self.stiffness, theta.dtype)
+            * (inner + (bends[0] ** 2 + bends[-1] ** 2) / _SPREAD**2)
+            / 2
+        )
 
     def inner_knots(self) -> Array:
         return self._knots.y(self._knots.edges[1:-1])

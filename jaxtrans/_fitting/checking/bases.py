@@ -1,4 +1,4 @@
-"""A few functions of each covariate, and projections on them."""
+"""A few functions of each covariate, and projections on them. Each array is (functions, rows)."""
 
 import numpy as np
 
@@ -15,39 +15,35 @@ def functions_of(covariate: Covariate, count: int) -> np.ndarray:
     if covariate.levels is not None:
         sizes = np.bincount(covariate.values)
         common = np.argsort(-sizes, kind="stable")[:count]
-        return (covariate.values[:, None] == common[sizes[common] >= LEAST_ROWS]).astype(float)
-    _, place, sizes = np.unique(covariate.values, return_inverse=True, return_counts=True)
-    ranks = (2 * np.cumsum(sizes) - sizes) / len(place) - 1
-    degree = max(min(count, int((sizes.sum() - sizes.max()) // LEAST_ROWS)), 0)
-    return np.polynomial.legendre.legvander(ranks, degree)[place, 1:]
+        return (covariate.values == common[sizes[common] >= LEAST_ROWS, None]).astype(float)
+    ranks, varying = covariate.ranks
+    return np.polynomial.legendre.legvander(ranks, min(count, varying // LEAST_ROWS)).T[1:]
 
 
 def crossed(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+    return (first[:, None] * second).reshape(-1, first.shape[1])
 
 
 class Span:
-    """Some columns and a constant, to be projected out of others under some weights."""
+    """Some functions and a constant, to be projected out of others under some weights."""
 
-    def __init__(self, columns: list[np.ndarray], weights: np.ndarray) -> None:
-        self.weights = weights / weights.sum()
-        whole = np.column_stack([np.empty((len(weights), 0)), *columns])
-        self.basis = self._orthonormal(whole - self.weights @ whole, whole, 1e-10)
+    def __init__(self, functions: list[np.ndarray], weights: np.ndarray) -> None:
+        self.weights, self.basis = weights / weights.sum(), np.ones((1, len(weights)))
+        if functions:
+            self.basis = np.vstack([self.basis, self.beyond(np.vstack(functions), 1e-10)])
 
-    def _orthonormal(self, columns: np.ndarray, before: np.ndarray, least: float) -> np.ndarray:
-        """Without the directions in which less than that share of `before` is left."""
-        sizes = np.sqrt(self.weights @ (before - self.weights @ before) ** 2)
-        columns = columns[:, sizes > 1e-12] / sizes[sizes > 1e-12]
-        values, vectors = np.linalg.eigh(columns.T * self.weights @ columns)
-        return columns @ (vectors[:, values > least] / np.sqrt(values[values > least]))
+    def without(self, functions: np.ndarray) -> np.ndarray:
+        return functions - (functions * self.weights) @ self.basis.T @ self.basis
 
-    def without(self, columns: np.ndarray) -> np.ndarray:
-        centred = columns - self.weights @ columns
-        return centred - self.basis @ (self.basis.T @ (self.weights[:, None] * centred))
-
-    def beyond(self, columns: np.ndarray) -> np.ndarray:
-        """An orthonormal basis of what the columns add."""
-        return self._orthonormal(self.without(columns), columns, 0.01)
+    def beyond(self, functions: np.ndarray, least: float = 0.01) -> np.ndarray:
+        """An orthonormal basis of the directions that keep that share of their variance."""
+        weighted = functions * self.weights
+        shared, products = weighted @ self.basis.T, weighted @ functions.T
+        variances = np.diag(products) - shared[:, 0] ** 2
+        scale = np.where(variances > 1e-12, np.maximum(variances, 1e-12) ** -0.5, 0)
+        values, vectors = np.linalg.eigh((products - shared @ shared.T) * scale * scale[:, None])
+        mix = (vectors[:, values > least] / np.sqrt(values[values > least])).T * scale
+        return mix @ functions - mix @ shared @ self.basis
 
 
 def holds(terms: Terms | None, *covariates: Covariate) -> bool:

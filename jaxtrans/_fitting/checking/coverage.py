@@ -61,7 +61,7 @@ def least_covered(view: View) -> list[Group | None]:
     def is_poor(inside: np.ndarray, coverage: float, size: float) -> bool:
         """It must be under 80% with some margin, and further under 90% than chance would put it."""
         if view.clusters is not None:
-            excess = view.by_unit((inside * weights * (outside - (1 - _NOMINAL)))[:, None])
+            excess = view.by_unit((inside * weights * (outside - (1 - _NOMINAL)))[None])
             alone = (inside * weights**2).sum() * coverage * (1 - coverage)
             size /= max((excess**2).sum() / max(alone, 1e-300), 1)
         # The arcsine of a share's root has the same standard error at any share.

@@ -106,7 +106,7 @@ def _interactions(
     *named, fitted = scores.view.covariates
     plain, ranks = Span([], scores.view.weights), functions_of(fitted, 1)
     bases = [plain.beyond(functions_of(c, 2 if c.levels is None else 4)) for c in named]
-    strength = [((basis.T @ ranks) ** 2).sum() for basis in bases]
+    strength = [((basis @ ranks.T) ** 2).sum() for basis in bases]
     chosen = sorted(np.argsort(strength, kind="stable")[-_MOST_PAIRED:])
     for j, k in itertools.combinations(chosen, 2):
         if not holds(sample.terms, named[j], named[k]):
@@ -121,7 +121,7 @@ def check(view: View, sample: Sample, theta: Theta, spread: np.ndarray, is_splin
     """`theta.moves` are those of the working response, and `spread` is σ(X)."""
     scale, weights = sample.terms.scale, view.weights
     model = Span(mean_columns(view, sample), weights / spread**2)
-    scores = Scores(view, theta._replace(moves=model.without(theta.moves) / spread[:, None]))
+    scores = Scores(view, theta._replace(moves=model.without(theta.moves) / spread))
     plain, in_scale = Span([], weights), Span(scale_columns(view, sample), weights)
     by_shape = "separate fits to the groups that differ" if is_spline else _SPLINE
     found: list[tuple[str, str, Test | None, str]] = []

@@ -34,10 +34,10 @@ def structural_errors(
     """
     middle, unit = view.centre_and_unit()
     errors = (view.errors - middle) / unit
-    weights, errors = view.weights * (abs(errors) < 5), np.clip(errors, -5, 5)[:, None]
+    weights, errors = view.weights * (abs(errors) < 5), np.clip(errors, -5, 5)
     ones = np.ones_like(errors)
-    shifts = np.column_stack([ones, *mean_columns(view, sample)]) / spread[:, None]
-    stretches = np.column_stack([ones, *scale_columns(view, sample)]) * errors
-    span = Span([shifts, stretches, errors ** np.arange(2, 6)], weights)
-    left = span.without(moves / (unit * spread[:, None]))
-    return 1 / np.sqrt(2 * size * np.maximum(span.weights @ left**2, 1e-300))
+    shifts = np.vstack([ones, *mean_columns(view, sample)]) / spread
+    stretches = np.vstack([ones, *scale_columns(view, sample)]) * errors
+    span = Span([shifts, stretches, np.cumprod([errors] * 5, 0)[1:]], weights)
+    left = span.without(moves / (unit * spread))
+    return 1 / np.sqrt(2 * size * np.maximum(left**2 @ span.weights, 1e-300))

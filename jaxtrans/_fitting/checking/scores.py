@@ -24,8 +24,8 @@ class Test(NamedTuple):
 class Theta(NamedTuple):
     """How the estimate of θ enters."""
 
-    influence: np.ndarray  # (rows, k)
-    moves: np.ndarray  # (rows, k): the errors' derivatives, up to any function of the covariates
+    influence: np.ndarray  # (k, rows)
+    moves: np.ndarray  # (k, rows): the errors' derivatives, up to any function of the covariates
     covariance: np.ndarray
     unseen: float  # the share of the fit's rows that are not in the view
 
@@ -47,32 +47,34 @@ class Scores:
         with np.errstate(over="ignore"):
             self.errors = np.clip((view.errors - middle) / self.unit, -1e8, 1e8)
         root = 1 / np.sqrt(4 + self.errors**2)
-        t, powers = (self.errors * root)[:, None], np.arange(1, 5)
-        self.values, self.slopes = t**powers, powers * t ** (powers - 1) * 4 * root[:, None] ** 3
-        self.values -= view.weights @ self.values / len(t)
+        t = self.errors * root
+        powers = np.stack([np.ones_like(t), t, t * t, t * t * t, (t * t) ** 2])
+        self.values = powers[1:] - (powers[1:] @ view.weights / len(t))[:, None]
+        self.slopes = np.arange(1, 5)[:, None] * powers[:-1] * (4 * root**3)
+        self._spread, self._shape = self._immune([2], 1), self._immune([3, 4], 2)
 
     def _immune(self, powers: list[int], fixed: int) -> tuple[np.ndarray, np.ndarray]:
         """Those powers, less enough of the first `fixed` to cancel a shift, and a stretch."""
         moves = np.stack([np.ones_like(self.errors), self.errors])[:fixed] * self.view.weights
-        response = moves @ self.slopes
+        response = moves @ self.slopes.T
         mix = np.eye(4)[:, [power - 1 for power in powers]]
         mix[:fixed] = -np.linalg.lstsq(response[:, :fixed], response @ mix)[0]
-        return self.values @ mix, self.slopes @ mix / self.unit
+        return mix.T @ self.values, mix.T @ self.slopes / self.unit
 
     def _test(self, basis: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Test | None:
         view, theta = self.view, self.theta
-        basis = basis * view.weights[:, None]
-        if not basis.shape[1]:
+        if not len(basis):
             return None
-        terms, through = crossed(basis, values), crossed(basis, slopes).T @ theta.moves
-        sums = view.by_unit(terms + theta.influence @ through.T)
+        basis = basis * view.weights
+        terms, through = crossed(basis, values), crossed(basis, slopes) @ theta.moves.T
+        sums = view.by_unit(terms + np.dot(through, theta.influence))
         # θ̂ can absorb nearly all of one direction, and second-order terms are then what is left.
-        variance = sums.T @ sums + (theta.unseen + 0.1) * through @ theta.covariance @ through.T
+        variance = sums @ sums.T + (theta.unseen + 0.1) * through @ theta.covariance @ through.T
         sizes, vectors = np.linalg.eigh(variance)
         kept = sizes > max(1e-10 * sizes[-1], 1e-20)
         if not kept.any():
             return None
-        statistic = float(((terms.sum(0) @ vectors[:, kept]) ** 2 / sizes[kept]).sum())
+        statistic = float(((terms.sum(1) @ vectors[:, kept]) ** 2 / sizes[kept]).sum())
         return Test(0.0, statistic, int(kept.sum()), chi_square_tail(statistic, int(kept.sum())))
 
     def _by_group(self, covariate: Covariate) -> np.ndarray:
@@ -96,8 +98,8 @@ class Scores:
         many, few = (8, 5) if covariate.levels is not None else (3, 2)
         functions, spread = functions_of(covariate, many), None
         if scale is not None:
-            spread = self._test(scale.beyond(functions), *self._immune([2], 1))
-        shape = self._test(plain.beyond(functions[:, :few]), *self._immune([3, 4], 2))
+            spread = self._test(scale.beyond(functions), *self._spread)
+        shape = self._test(plain.beyond(functions[:few]), *self._shape)
         if spread is None and shape is None:
             return None, None
         low, middle, high = self._by_group(covariate)
@@ -109,12 +111,12 @@ class Scores:
 
     def interaction(self, products: np.ndarray, model: Span, spread: np.ndarray) -> Test | None:
         """`model` spans the terms of m, under weights that allow for the rows' `spread`."""
-        basis, slopes = model.beyond(products) / spread[:, None], self.slopes[:, :1] / self.unit
-        found = self._test(basis, self.values[:, :1], slopes)
+        basis, slopes = model.beyond(products) / spread, self.slopes[:1] / self.unit
+        found = self._test(basis, self.values[:1], slopes)
         if found is None:
             return None
-        weights = self.view.weights / len(basis)
-        shifts = (weights * self.values[:, 0]) @ basis / (weights @ self.slopes[:, 0])
+        weights = self.view.weights / len(spread)
+        shifts = basis @ (weights * self.values[0]) / (weights @ self.slopes[0])
         size = np.linalg.norm(shifts) / np.sqrt(weights @ spread**-2)
         # Chance alone gives each degree of freedom a share of the statistic.
         return found._replace(

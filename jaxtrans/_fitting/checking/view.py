@@ -1,5 +1,7 @@
 """The rows that a check looks at: all of them, or a random sample of a large fit's."""
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,8 @@ from jaxtrans._runtime.hosts import Hosts
 MOST_ROWS = 30_000
 
 
-class Covariate(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Covariate:
     variable: Variable | None  # None for the fitted value
     values: np.ndarray  # numbers, or the codes of categories
     levels: list[str] | None = None
@@ -20,6 +23,14 @@ class Covariate(NamedTuple):
     def label(self) -> str:
         return "the fitted value" if self.variable is None else self.variable.label
 
+    @functools.cached_property
+    def ranks(self) -> tuple[np.ndarray, int]:
+        """Mid-ranks from −1 to 1, and how many rows are not at the commonest value."""
+        _, place, sizes = np.unique(self.values, return_inverse=True, return_counts=True)
+        return ((2 * np.cumsum(sizes) - sizes) / len(place) - 1)[place], int(
+            len(place) - sizes.max()
+        )
+
 
 class View(NamedTuple):
     """With several processes, each holds the same rows here, and its own positions."""
@@ -27,6 +38,7 @@ class View(NamedTuple):
     hosts: Hosts
     positions: np.ndarray
     errors: np.ndarray
+    order: np.ndarray  # of the errors
     weights: np.ndarray  # these average one
     clusters: np.ndarray | None
     covariates: list[Covariate]  # the fitted value comes last
@@ -54,25 +66,29 @@ class View(NamedTuple):
         weights = joined(hosts, weights / max(hosts.gather(float(weights.max(initial=0)))))
         clusters = None if sample.clusters is None else joined(hosts, sample.clusters[rows])
         found = [*_covariates(sample, rows), Covariate(None, fitted[rows])]
-        found = [each._replace(values=joined(hosts, each.values)) for each in found]
-        return cls(hosts, rows, joined(hosts, errors), weights / weights.mean(), clusters, found)
+        found = [dataclasses.replace(each, values=joined(hosts, each.values)) for each in found]
+        errors = joined(hosts, errors)
+        return cls(
+            hosts, rows, errors, np.argsort(errors), weights / weights.mean(), clusters, found
+        )
 
     def column(self, values: np.ndarray) -> np.ndarray:
         """Another of the fit's per-row arrays, at these rows."""
         return joined(self.hosts, values[self.positions])
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:
-        """(rows, columns) summed within clusters, if there are any."""
+        """(functions, rows) summed within clusters, if there are any."""
         if self.clusters is None:
             return values
-        return np.stack([np.bincount(self.clusters, column) for column in values.T], 1)
+        return np.stack([np.bincount(self.clusters, each) for each in values])
 
-    def quantiles(self, shares: list[float], rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """Of the errors."""
-        errors, weights = self.errors[rows], self.weights[rows]
-        order = np.argsort(errors)
-        below = np.cumsum(weights[order]) - weights[order] / 2
-        return np.interp(shares, below / weights.sum(), errors[order])
+    def quantiles(self, shares: list[float], inside: np.ndarray | None = None) -> np.ndarray:
+        """Of the errors, or of those of some rows."""
+        order = self.order if inside is None else self.order[inside[self.order]]
+        weights = self.weights[order]
+        return np.interp(
+            shares, (np.cumsum(weights) - weights / 2) / weights.sum(), self.errors[order]
+        )
 
     def centre_and_unit(self) -> tuple[float, float]:
         """The errors' median, and a standard deviation that gross values cannot move."""
