@@ -12,6 +12,7 @@ from jaxtrans._core.design import Covariates
 from jaxtrans._core.trees import at_hand, is_traced
 from jaxtrans._data import censored, table, validation
 from jaxtrans._errors import InputError
+from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 
 
@@ -174,6 +175,6 @@ def _inside(data: Rows, used: Any, options: Options, name: str) -> Any:
             raise InputError(f"{kind} has missing values. Give those rows weight 0, or use jt.fit.")
     censored.check(name, y[used], limits, {kind: kind for kind in limits})
     bounds = list(censored.intervals(name, y[used], limits))
-    censored.check_informative(name, *(int(np.isinf(b).sum()) for b in bounds), len(bounds[0]))  # type: ignore[call-arg]
+    censored.check_informative(name, bounds, Hosts())
     result[used] = censored.inside(bounds, options.family)
     return result

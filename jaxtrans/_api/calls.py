@@ -64,8 +64,7 @@ class Call:
         return jax.tree.map(functools.partial(_harmless, self.data.weights == 0), rows)
 
     def _bounds(self) -> tuple[Array, Array]:
-        ends = censoring.ends_of(self.data.y, self.data.limits or {}, jnp)
-        return jnp.broadcast_arrays(*ends)  # type: ignore[return-value]
+        return censoring.ends_of(self.data.y, self.data.limits or {}, jnp)
 
     def split(self, *, for_theta: bool = True) -> Data:
         model, x, y, weights = self.plan.model, self.data.x, self.data.y, self.weights
@@ -76,7 +75,7 @@ class Call:
             scale = _stacks(*self._columns(self.data.scale))
         if self.data.limits is not None:
             bounds = jnp.stack(self._bounds(), 1)
-            y = censoring.inside(*bounds.T, model.family.domain, jnp)  # type: ignore[call-arg]
+            y = censoring.inside(*self._bounds(), model.family.domain, jnp)
         y, instruments = self._present((y, self.data.instruments))
         rows = Data(
             _stacks(smooth, linear, codes), y, weights, instruments, scale=scale, bounds=bounds

@@ -38,7 +38,9 @@ class Outcome(NamedTuple):
 
 @warm_stage
 @flat
-def _describe(response: Response, theta: Array, z: Array, residuals: Array) -> tuple[Array, ...]:
+def _describe(
+    response: Response, theta: Array, z: Array, residuals: Array
+) -> tuple[Array, Array, Array, Array, Array]:
     layout, weights = response.layout, response.weights
     scale = spread(*layout.sum(lambda e, w: (e * w, e * w * e), residuals, weights))
     deviation = jnp.sqrt(layout.mean((z - layout.mean(z, weights)) ** 2, weights))
@@ -88,7 +90,7 @@ def _linearised(problem: Problem, theta: Array, found: Evaluation) -> _Linearise
 def freedom_at(problem: Problem, theta: Array) -> Array:
     """The degrees of freedom of m and of any scale; for use inside a stage."""
     if problem.joint is not None:
-        return sum(map(jnp.sum, joint.freedom_of(problem.joint.model, problem.joint.here)))  # type: ignore[return-value]
+        return jnp.concatenate(joint.freedom_of(problem.joint.model, problem.joint.here)).sum()
     found, model = problem.evaluate(theta), problem.model
     if not model.form.is_additive:
         return _linearised(problem, theta, found).freedom.sum()
@@ -108,7 +110,7 @@ def outcome(problem: Problem, theta: Array) -> Outcome:
     _, fit, residuals = found.regression
     linear = _linearised(problem, theta, found)
     described = _describe(problem.response, theta, found.working.z, residuals)
-    return Outcome(fit, linear.freedom, linear.unsettled, residuals, *described)  # type: ignore[arg-type]
+    return Outcome(fit, linear.freedom, linear.unsettled, residuals, *described)
 
 
 def coefficient_covariance(

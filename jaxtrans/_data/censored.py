@@ -5,6 +5,7 @@ import numpy as np
 from jaxtrans._core import censoring
 from jaxtrans._core.transforms import Family
 from jaxtrans._errors import InputError, count
+from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.runner import as_array
 
 
@@ -36,7 +37,8 @@ def check(name: str, y: np.ndarray, values: dict[str, np.ndarray], labels: dict[
 def intervals(
     name: str, y: np.ndarray, values: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    low, high = map(np.asarray, censoring.ends_of(as_array(y), values, np))  # type: ignore[arg-type]
+    limits = {kind: as_array(column) for kind, column in values.items()}
+    low, high = map(np.asarray, censoring.ends_of(as_array(y), limits, np))
     unknown = np.isinf(low) & np.isinf(high)
     if unknown.any():
         raise InputError(
@@ -48,11 +50,12 @@ def intervals(
 
 def inside(bounds: list[np.ndarray], family: Family) -> np.ndarray:
     """A point of each interval; outside the family's domain only if all of the interval is."""
-    return np.asarray(censoring.inside(*map(as_array, bounds), family.domain, np))  # type: ignore[call-arg, arg-type]
+    low, high = map(as_array, bounds)
+    return np.asarray(censoring.inside(low, high, family.domain, np))
 
 
-def check_informative(name: str, open_below: int, open_above: int, rows: int) -> None:
-    if rows in (open_below, open_above):
+def check_informative(name: str, bounds: list[np.ndarray], hosts: Hosts) -> None:
+    if not hosts.total([int(np.isfinite(ends).sum()) for ends in bounds]).all():
         raise InputError(
             f"Every value of {name} is censored on the same side, so nothing says how far they "
             "reach. Check the cap or the floor, and that event= is true for the rows that were "

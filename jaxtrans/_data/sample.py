@@ -170,7 +170,7 @@ def build(
             y = censored.inside(bounds, options.family)
         validation.check_domain(name, y, options.family)
     if bounds:
-        censored.check_informative(name, *hosts.total([int(np.isinf(b).sum()) for b in bounds]), n)  # type: ignore[call-arg]
+        censored.check_informative(name, bounds, hosts)
     if weights is not None:
         _check_effective_size(weights, hosts)
     validation.check_varies(name, *hosts.ends(y))

@@ -36,8 +36,8 @@ class Columns(NamedTuple):
         return Shape(len(self.smooth), len(self.surfaces) // 2, self.levels, len(self.linear), 0, 0)
 
     def take(self, rows: np.ndarray) -> "Columns":
-        kinds = ([column[rows] for column in kind] for kind in self[:4])
-        return Columns(*kinds, self.levels)  # type: ignore[call-arg, arg-type]
+        smooth, surfaces, linear, codes = ([c[rows] for c in kind] for kind in self[:4])
+        return Columns(smooth, surfaces, linear, codes, self.levels)
 
     def stacks(
         self, rows: slice, room: Room | None, chunks: int, length: int, dtype: DTypeLike

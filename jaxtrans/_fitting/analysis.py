@@ -3,18 +3,14 @@
 import dataclasses
 
 import numpy as np
-from jax import Array
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.outcome import Outcome
 from jaxtrans._core.transforms.exported import exported
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError, count
-from jaxtrans._fitting import diagnostics, fitted_law, influential, intervals, piles
+from jaxtrans._fitting import diagnostics, fitted_law, influential, intervals, keeping, piles
 from jaxtrans._fitting.checking import findings as checks
 from jaxtrans._fitting.checking import identification
 from jaxtrans._fitting.checking.coverage import least_covered
-from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.glimpse import Glimpse
 from jaxtrans._fitting.record import Record, RowResults, engine_for_theta
@@ -22,8 +18,6 @@ from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.findings import findings
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._fitting.redundancy.surfaces import split_surfaces
-from jaxtrans._prediction.estimable import Estimable
-from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.runner import as_array, to_host
 
@@ -60,9 +54,9 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     varying, scale_freedom = regression.varying, []
     if varying is not None and outcome.varying is not None:
         freedom += float(outcome.varying.freedom.sum())
-        scale_freedom = _by_term(varying.freedom, whole.engine.scale_shape)
+        scale_freedom = keeping.by_term(varying.freedom, whole.engine.scale_shape)
     redundant = findings(sample.terms, whole.aliasing)
-    shares = _by_term(regression.freedom, whole.engine.shape)
+    shares = keeping.by_term(regression.freedom, whole.engine.shape)
     few_valued = list(diagnostics.few_valued_terms(whole.engine))
     # Without a formula the user did not ask for s(x), so this is no cause for a warning.
     asked = sample.terms.inputs is None
@@ -92,7 +86,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         freedom=freedom,
         term_freedom=whole.by_term(shares, [0.0] * len(whole.axes)),
         bandwidths=whole.by_term(
-            _bandwidths(whole.engine), [[np.nan] * len(a) for a in whole.axes]
+            keeping.bandwidths(whole.engine), [[np.nan] * len(a) for a in whole.axes]
         ),
         aliased=redundant.aliased,
         formula=formula,
@@ -133,12 +127,12 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         aside,
         fitted_law.drawn_errors(regression),
     )
-    predictor = _predictor(whole, theta, regression, redundant.estimable)
+    predictor = keeping.predictor_of(whole, theta, regression, redundant.estimable)
     record = Record(sample.terms, options, estimate, predictor, rows, messages)
     record.reduction, record.informative, record.engine = whole, informative, engine
     if outcome.errors is not None:
         record.law = fitted_law.error_law(engine, estimate, outcome.errors, rescaled)
-    if sample.terms.parts[-1].variables and outcome.r_squared < 1 - 1e-10:
+    if sample.terms.columns and outcome.r_squared < 1 - 1e-10:
         _check(record)
     return record
 
@@ -157,59 +151,3 @@ def _check(record: Record) -> None:
         if not (se < identification.LEAST_PRECISE * space.stretch(as_array(estimate.theta))).all():
             record.estimate = dataclasses.replace(estimate, is_identified=False)
             record.warnings.append(identification.WARNING)
-
-
-def _by_term(freedom: Array, shape: Shape) -> list[float]:
-    return [float(freedom[shape.block(term)].sum()) for term in range(shape.smooth)]
-
-
-def _bandwidths(engine: Engine) -> list[list[float]]:
-    """Each bandwidth in its covariate's units; on an uneven grid, as it is in the middle."""
-    grids, widths = engine.grids(), to_host(engine.problem.widths)
-
-    def in_units(nodes: Array, used: float, share: float) -> float:
-        middle, reach = (used - 1) / 2, min(share, 0.5) * (used - 1)
-        low, high = np.interp([middle - reach, middle + reach], np.arange(len(nodes)), nodes)
-        return float((high - low) / 2 * max(1, 2 * share))
-
-    first, last = engine.shape.curves, engine.shape.smooth_columns
-    curves = zip(grids.curves.nodes, widths[:first], strict=True)
-    surfaces = zip(grids.surfaces.nodes, widths[first:last].reshape(-1, 2), strict=True)
-    return [[in_units(nodes, float(grids.curves.used), share)] for nodes, share in curves] + [
-        [in_units(nodes[a], float(grids.surfaces.used), shares[a]) for a in (0, 1)]
-        for nodes, shares in surfaces
-    ]
-
-
-def _predictor(
-    whole: Reduction, theta: np.ndarray, outcome: Outcome, estimable: Estimable
-) -> Predictor:
-    x, engine = whole.sample.x, whole.engine
-    predictor = Predictor(
-        theta=theta,
-        anchor=to_host(engine.problem.response.anchor),
-        grids=whole.grids,
-        coefficients=whole.restored(np.asarray(outcome.coefficients)),
-        level=np.asarray(outcome.level),
-        slope=np.asarray(outcome.slope),
-        ranges=engine.ends([*x.smooth, *x.surfaces, *x.linear]),
-        shape=whole.shape,
-        estimable=estimable,
-        family=whole.options.family,
-        form=engine.options.form,
-    )
-    if outcome.varying is None or whole.sample.scale is None:
-        return predictor
-    x = whole.sample.scale
-    scale = dataclasses.replace(
-        predictor,
-        # log σ has no units.
-        anchor=predictor.anchor._replace(unit=as_array(np.array(1.0))),
-        slope=np.array(1.0),
-        grids=engine.scale_grids(),
-        coefficients=np.asarray(outcome.varying.coefficients),
-        ranges=engine.ends([*x.smooth, *x.surfaces, *x.linear]),
-        shape=engine.scale_shape,
-        estimable=Estimable([], []),
-    )
-    return dataclasses.replace(predictor, scale=scale)

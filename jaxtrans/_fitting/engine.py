@@ -1,6 +1,7 @@
 """A sample on the devices, and the core's stages run on it."""
 
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Callable, Hashable, Iterator
 from typing import Literal, NamedTuple, TypeVar
 
 import jax
@@ -16,6 +17,7 @@ from jaxtrans._core.design import Stacks, automatic_grid
 from jaxtrans._core.jackknife import jackknife
 from jaxtrans._core.joint import search as joint_search
 from jaxtrans._core.joint.newton import Minimum
+from jaxtrans._core.joint.results import Errors, Scale
 from jaxtrans._core.outcome import Outcome, outcome
 from jaxtrans._core.preparation import Data
 from jaxtrans._core.problem import Model, Problem
@@ -36,6 +38,7 @@ from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.runner import HostRunner, to_host
 
 T = TypeVar("T")
+Found = TypeVar("Found", Outcome, Scale, Errors)
 # Room for other formulas; little spare room, for repeated work; or none, for reverse mode.
 Sizing = Literal["roomy", "snug", "exact"]
 
@@ -60,6 +63,12 @@ def _check_model(model: Model) -> None:
         )
     model.check_weighting()
     model.rule.check_jackknife()
+
+
+def _fetched(found: Found, **ways: Callable[..., object]) -> Found:
+    """A record of the core on the host. Some of its fields have their own way there."""
+    values = zip(found._fields, found, strict=True)
+    return type(found)._make(v if v is None else ways.get(name, to_host)(v) for name, v in values)
 
 
 class Engine:
@@ -133,9 +142,8 @@ class Engine:
             rehearse, theta = self.runner.rehearse, self.directions[0]
             problem = rehearse(preparation.prepare, *arguments).problem
             if problem.joint is not None:
-                problem = rehearse(
-                    Problem.at, problem, theta, rehearse(solver.solve, problem, self.search).minimum
-                )
+                minimum = rehearse(solver.solve, problem, self.search).minimum
+                problem = rehearse(Problem.at, problem, theta, minimum)
             rehearse(jackknife, problem, theta, theta)
             rehearse(solver.solve, problem, self.search)
             rehearse(outcome, problem, theta)
@@ -251,7 +259,8 @@ class Engine:
 
     def profile(self) -> tuple[np.ndarray, np.ndarray]:
         """The joint likelihood on a grid, which its search does not need."""
-        return to_host(self.run(joint_search.profile_around, self.problem, self.search))  # type: ignore[return-value]
+        grid, losses = to_host(self.run(joint_search.profile_around, self.problem, self.search))
+        return np.asarray(grid), np.asarray(losses)
 
     def solve_without(self, rows: np.ndarray) -> Solution:
         kept = np.ones(len(self.sample.y), np.int32)
@@ -263,19 +272,22 @@ class Engine:
 
     def outcome(self, theta: np.ndarray) -> Outcome:
         found = self.run(outcome, self.problem, self.theta(theta))
-        rows = {name: self.rows(getattr(found, name)) for name in ("fitted", "residuals")}
-        tables = {
-            name: self.coefficients(getattr(found, name)) for name in ("coefficients", "freedom")
-        }
-        varying, errors = found.varying, found.errors
-        if varying is not None:
-            scale = [self.coefficients(table, self.scale_shape) for table in varying[1:]]
-            varying = type(varying)(self.rows(varying.rows), *scale)  # type: ignore[arg-type]
-        if errors is not None:
-            by_row = [None if part is None else self.rows(part) for part in errors[3:]]
-            errors = type(errors)(*to_host(errors[:3]), *by_row)  # type: ignore[arg-type]
-        small = found._replace(fitted=None, residuals=None, varying=None, errors=None)  # type: ignore[arg-type]
-        return to_host(small)._replace(**rows, **tables, varying=varying, errors=errors)  # type: ignore[arg-type]
+        return _fetched(
+            found,
+            fitted=self.rows,
+            residuals=self.rows,
+            coefficients=self.coefficients,
+            freedom=self.coefficients,
+            varying=self._scale,
+            errors=self._errors,
+        )
+
+    def _scale(self, found: Scale) -> Scale:
+        tables = functools.partial(self.coefficients, shape=self.scale_shape)
+        return _fetched(found, rows=self.rows, coefficients=tables, freedom=tables)
+
+    def _errors(self, found: Errors) -> Errors:
+        return _fetched(found, gross=self.rows, ends=self.rows)
 
     def sensitivity(
         self, theta: np.ndarray, task: Callable[..., tuple[Array, Array]] = jackknife
@@ -287,10 +299,10 @@ class Engine:
         curvature = np.stack([to_host(row) for row, _ in found])
         return curvature, np.stack([self.rows(pull) for _, pull in found], 1)
 
-    def tangents(self, theta: np.ndarray) -> list[np.ndarray]:
+    def tangents(self, theta: np.ndarray) -> Iterator[np.ndarray]:
         """Per row, the derivative of the working response in each parameter."""
         at = (self.problem.response, self.theta(theta))
-        return [self.rows(self.run(working_and_tangent, *at, d)[1].z) for d in self.directions]
+        return (self.rows(self.run(working_and_tangent, *at, d)[1].z) for d in self.directions)
 
     def with_rule(self, rule: Rule) -> Problem:
         sharded, roomy = self.hosts.mesh is not None, self.room is not None

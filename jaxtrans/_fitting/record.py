@@ -154,7 +154,7 @@ class Record:
             moves = moves * view.column(np.equal(*self.rows.sample.bounds))
         theta = Theta(influence, moves, estimate.covariance, 1 - len(spread) / estimate.n)
         if not all(np.isfinite(part).all() for part in theta) or estimate.on_bound.any():
-            theta = Theta(*(np.zeros_like(part) for part in theta))  # type: ignore[arg-type]
+            theta = Theta._make(map(np.zeros_like, theta))
         is_spline = self.options.family.is_nonparametric
         return findings.check(view, self.rows.sample, theta, spread, is_spline)
 

@@ -63,7 +63,7 @@ def facts(record: Record) -> dict[str, str]:
 
 
 def verdict(record: Record) -> list[str]:
-    return [] if record.check is None or not record.terms.variables else record.check.verdict
+    return [] if record.check is None or not record.terms.columns else record.check.verdict
 
 
 def conclusions(record: Record) -> list[str]:

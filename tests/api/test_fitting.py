@@ -176,6 +176,7 @@ def components(n=1500):
         ({"criterion": jt.MD("empirical")}, lambda a, b: 3 * a + 3 * b),
     ],
 )
+@pytest.mark.thorough
 def test_each_model_recovers_theta_and_its_components(options, mean):
     X, a, b, e = components()
     fit = jt.fit(X, from_boxcox(mean(a, b) + e), bounds=(-0.5, 1.5), **options)
@@ -198,6 +199,7 @@ def test_a_surface_recovers_an_interaction():
     assert fit.component("s(a, b)").index.names == ["a", "b"]
 
 
+@pytest.mark.thorough
 def test_a_two_parameter_family_has_a_covariance_and_a_bootstrap():
     X, a, b, e = components()
     fit = jt.fit(
@@ -244,6 +246,7 @@ def test_compare_ranks_models_by_held_out_likelihood():
     assert table.difference[0] == 0 > table.difference[1]
 
 
+@pytest.mark.thorough
 def test_means_identify_the_components_of_a_general_structure():
     X, a, b, e = components()
     structure = jt.Structure(lambda a, b: a * (1 + b**2), means=(None, b.mean()))

@@ -122,6 +122,7 @@ def own(p):
     }
 
 
+@pytest.mark.thorough
 def test_values_that_functions_close_over_in_the_estimate_and_under_an_inner_jit():
     with jax.checking_leaks():
         assert_gradient(jax.jit(lambda p: jt.estimate(*data(p), **own(p))), [*DATA, "closed"])

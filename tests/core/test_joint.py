@@ -108,6 +108,7 @@ def test_the_influence_is_the_derivative_in_the_weights(name, request):
 
 
 @pytest.mark.parametrize("name", ["censored_fit", "scaled_fit"])
+@pytest.mark.thorough
 def test_the_coefficients_errors_are_those_of_their_derivatives_in_the_weights(name, request):
     """A cluster's score is the derivative in its weight, which makes a literal sandwich."""
     fit = request.getfixturevalue(name)

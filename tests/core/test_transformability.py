@@ -24,6 +24,7 @@ def test_vmap_over_data_sets_and_weights_is_a_loop():
 @pytest.mark.parametrize(
     "options", [{}, {"criterion": "md"}, {"criterion": "iv"}, {"structure": "multiplicative"}]
 )
+@pytest.mark.thorough
 def test_theta_derivatives_match_finite_differences(options):
     def loss(theta):
         return jt.loss(theta, X, Y, **options)

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
+from jaxtrans._core.joint import sketch
+from jaxtrans._runtime import runner
 from tests.designs import bent, from_boxcox, mixed, unequal
 
 FORMULA = "y ~ s(x) + w + g"
@@ -235,3 +237,18 @@ def test_redundant_terms_and_lone_rows_change_no_joint_fit():
         )
     assert (other.theta, other.se) == pytest.approx((fit.theta, fit.se), rel=1e-4)
     np.testing.assert_allclose(other.predict()[:-1], fit.predict(), rtol=2e-3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("options", [{"scale": True, "criterion": "md"}, {"criterion": "ml"}])
+def test_a_search_that_starts_on_a_sample_of_the_rows_ends_at_the_same_estimate(
+    options, monkeypatch
+):
+    data = unequal(20_000).sort_values("y") if "scale" in options else skewed(8)
+    expected = jt.fit_formula(FORMULA, data, **options)
+    exact = expected.profile.loss
+    monkeypatch.setattr(sketch, "COARSE_ROWS", 1000)
+    monkeypatch.setattr(runner, "_rehearsed", runner._rehearsed.__wrapped__)
+    found = jt.fit_formula(FORMULA, data, **options)
+    assert not np.array_equal(found.profile.loss, exact)
+    assert (found.theta, found.se) == pytest.approx((expected.theta, expected.se), abs=1e-3)

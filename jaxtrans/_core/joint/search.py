@@ -10,7 +10,7 @@ from jaxtrans._core import secant, stages
 from jaxtrans._core.criteria.base import loss_at
 from jaxtrans._core.joint import newton, sketch, starts
 from jaxtrans._core.joint.likelihood import Likelihood
-from jaxtrans._core.joint.newton import Limits, Minimum, Start
+from jaxtrans._core.joint.newton import Limits, Minimum
 from jaxtrans._core.joint.state import if_usable, in_own_units, point, point_at
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.search import Search, Solution, grid_of
@@ -176,7 +176,7 @@ def _profiled(problem: Problem, search: Search) -> Solution:
     if is_large:
         rough = _follow(small, search, first, Tolerance(3e-3), 1e-3)
         theta = _theta_of(rough.known, space)
-        start: Start = sketch.carried_over(small.fitting, joint, rough.known, theta)
+        start = sketch.carried_over(small.fitting, joint, rough.known, theta)
         first = _Walk(secant.resumed(space, rough.progress), joint.settle(theta, start, 0.1))
     # With many rows, one Newton step to each step in θ lets the two converge together.
     walk = _follow(problem, search, first, tolerance, 1e-3 * is_large)

@@ -21,8 +21,9 @@ _ROWS = 9216
 
 
 def is_worthwhile(problem: Problem) -> bool:
-    layout = problem.design.layout
-    return layout.capacity >= COARSE_ROWS and layout.mesh is None and problem.model.rule.can_thin
+    layout, coefficients = problem.design.layout, len(problem.design.blocks.kind)
+    is_possible = layout.mesh is None and problem.model.rule.can_thin
+    return is_possible and layout.capacity >= COARSE_ROWS and 8 * coefficients <= _ROWS
 
 
 @warm_stage

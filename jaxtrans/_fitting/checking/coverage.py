@@ -46,8 +46,8 @@ def _bins(covariate: Covariate) -> tuple[np.ndarray, np.ndarray]:
     ordered = np.sort(covariate.values)
     cuts = ordered[np.arange(1, _BINS) * len(ordered) // _BINS]
     # A value that spans several cuts goes to the bin at its middle.
-    sides = (np.searchsorted(cuts, covariate.values, side) for side in ("left", "right"))
-    return (sum(sides) + 1) // 2, _RUNS  # type: ignore[return-value]
+    first, last = cuts.searchsorted(covariate.values), cuts.searchsorted(covariate.values, "right")
+    return (first + last + 1) // 2, _RUNS
 
 
 def least_covered(view: View) -> list[Group | None]:
