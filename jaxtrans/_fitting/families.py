@@ -109,6 +109,18 @@ def _spline_engine(record: Record) -> Engine:
     return Engine(engine.sample, options, conditioning=engine.conditioning).prepare()
 
 
+def _statistic(score: np.ndarray, sandwich: np.ndarray, information: np.ndarray) -> float:
+    """Each direction takes the larger of two estimates of the score's variance.
+
+    The sandwich alone is too small where a few rows in a tail carry a bend, and the information
+    alone knows nothing of clusters.
+    """
+    values, vectors = np.linalg.eigh(sandwich)
+    root = vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1] + 1e-300))
+    ratios, axes = np.linalg.eigh(root.T @ information @ root)
+    return float(((score @ root @ axes) ** 2 / np.maximum(ratios, 1)).sum())
+
+
 def test_family(record: Record) -> intervals.TestResult:
     """The score test for a few smooth bends of the spline, at the family's best member."""
     family, estimate = record.predictor.family, record.estimate
@@ -152,7 +164,7 @@ def test_family(record: Record) -> intervals.TestResult:
     # What is left of each bend once θ has done its best to imitate it.
     bends -= jacobian @ undone @ jacobian.T @ curvature @ bends
     variance = intervals.sandwich(engine, engine.sensitivity(powers)[1] @ bends, estimate.freedom)
-    statistic = float(slope @ bends @ intervals.invert_curvature(variance) @ bends.T @ slope)
+    statistic = _statistic(slope @ bends, variance, bends.T @ curvature @ bends / estimate.size)
     clusters = engine.sample.n_clusters
     if clusters is None:
         return intervals.TestResult(
