@@ -74,7 +74,8 @@ def _theta_step(theta: Array, gradient: Array, curvature: Array, space: Space) -
     held |= space.low == space.high
     identity = jnp.eye(len(theta), dtype=theta.dtype)
     matrix = jnp.where(held[:, None] | held, identity, curvature)
-    step = -dot(invert_curvature(matrix), jnp.where(held, 0, gradient))
+    with jax.default_matmul_precision("highest"):
+        step = -dot(invert_curvature(matrix), jnp.where(held, 0, gradient))
     longest = _LONGEST * space.stretch(theta)
     step = jnp.where(held, 0, step)
     step = step / jnp.maximum(jnp.where(held, 0, abs(step) / longest).max(), 1)
