@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtrans._core.criteria.residuals import spread
 from jaxtrans._core.design import Design
@@ -155,16 +155,13 @@ def _cluster_sums(
     layout, size = design.layout, len(design.blocks.kind)
     block = clusters.block(layout, size)
 
-    def add_block(number: Array, total: Array) -> Array:
-        index, inside = clusters.within(number, block)
+    def totals(index: Array, inside: Array) -> Array:
         direct = cross_tabulate(design, errors * inside, index.astype(errors.dtype), block)
         moves = jnp.stack(influence, 1) * inside[:, None]
         moved = layout.total(lambda at, moves: tally(block, at, moves.T), index, moves)
-        sums = jnp.concatenate([direct, moved.T])
-        return total + dot(sums, sums.T)
+        return jnp.concatenate([direct, moved.T])
 
-    total = jnp.zeros((size + len(influence),) * 2, errors.dtype)
-    total = lax.fori_loop(jnp.int32(0), -(-clusters.number // block), add_block, total)
+    total = clusters.products(totals, block, jnp.zeros(size + len(influence), errors.dtype))
     return total[:size, :size], list(total[size:, :size]), total[size:, size:]
 
 

@@ -128,9 +128,12 @@ class Problem(NamedTuple):
         if self.model.rule.fits_law:
             return joint_state.likelihood_slope(model, found, direction)
         points = joint_state.point_and_tangent(model, found.x, found.drift, direction)
-        if stages.is_frugal():
-            return expand(self.judge, *points)[:2]
-        return loss_and_slope(self.judge, *points)
+        return self._judged(*points)
+
+    def _judged(self, at: Point, along: Point) -> tuple[Array, Array]:
+        if stages.is_frugal() and self.has_staged_jackknife:
+            return expand(self.judge, at, along)[:2]
+        return loss_and_slope(self.judge, at, along)
 
     def at(self, theta: Array, found: Minimum | None = None) -> "Problem":
         """Ready for the jackknife and the outcome at θ."""
@@ -141,10 +144,7 @@ class Problem(NamedTuple):
     def loss_and_slope(self, theta: Array, direction: Array) -> tuple[Array, Array]:
         if self.joint is not None:
             return self.joint_slope(self.joint.settle(theta), direction)
-        points = [found.point for found in self.differentiate(theta, direction)]
-        if stages.is_frugal() and self.has_staged_jackknife:
-            return expand(self.judge, *points)[:2]
-        return loss_and_slope(self.judge, *points)
+        return self._judged(*(found.point for found in self.differentiate(theta, direction)))
 
     @property
     def has_staged_jackknife(self) -> bool:

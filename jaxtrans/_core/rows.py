@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxtrans._core.tracing import flat, rolled
 
@@ -285,6 +285,13 @@ def hats(position: Array) -> tuple[Array, Array, Array]:
     cell = position.astype(jnp.int32)
     fraction = position - cell.astype(position.dtype)
     return cell, 1 - fraction, fraction
+
+
+def cubic_shares(fraction: Array, mass: ArrayLike) -> list[Array]:
+    """`mass` shared among the four nodes around a point by a cubic B-spline."""
+    t, s = fraction, 1 - fraction
+    shares = [s * s * s, (3 * t - 6) * t * t + 4, (3 * s - 6) * s * s + 4, t * t * t]
+    return [share * (mass * (1 / 6)) for share in shares]
 
 
 @rolled

@@ -108,8 +108,7 @@ def _conclude(
 ) -> tuple[Array, Array, Array]:
     u, steps = found.reached() if isinstance(found, Progress) else (found.u, found.steps)
     usable = jnp.isfinite(losses).any()
-    u = jnp.where(u < 10 * tolerance, 0, jnp.where(u > 1 - 10 * tolerance, 1, u))
-    return jnp.where(usable, space.snapped(u), jnp.nan), found.converged & usable, steps
+    return jnp.where(usable, space.settled(u, tolerance), jnp.nan), found.converged & usable, steps
 
 
 def _in_unit_cube(objective: Objective, space: Space) -> Loss:

@@ -37,6 +37,12 @@ class Space(NamedTuple):
         """`theta`, with the faces of the cube taken to the bounds exactly."""
         return jnp.where(u <= 0, self.low, jnp.where(u >= 1, self.high, self.theta(u)))
 
+    def settled(self, u: Array, tolerance: float) -> Array:
+        """`snapped`, for the end of a search that may have stopped just short of a face."""
+        return self.snapped(
+            jnp.where(u < 10 * tolerance, 0, jnp.where(u > 1 - 10 * tolerance, 1, u))
+        )
+
     def unit(self, theta: Array) -> Array:
         """From θ to the unit cube."""
         low, high = self.low, self.high

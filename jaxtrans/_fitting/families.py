@@ -14,7 +14,7 @@ from jaxtrans._core.stages import stage
 from jaxtrans._core.transforms import FAMILIES, Family
 from jaxtrans._core.transforms.exported import exported
 from jaxtrans._core.transforms.spline import PIECES, Spline
-from jaxtrans._errors import InputError
+from jaxtrans._errors import InputError, warn
 from jaxtrans._fitting import intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.record import Record
@@ -123,7 +123,15 @@ def _statistic(score: np.ndarray, sandwich: np.ndarray, information: np.ndarray)
 
 def test_family(record: Record) -> intervals.TestResult:
     """The score test for a few smooth bends of the spline, at the family's best member."""
-    family, estimate = record.predictor.family, record.estimate
+    family, estimate, clusters = (
+        record.predictor.family,
+        record.estimate,
+        record.estimate.n_clusters,
+    )
+    if clusters is not None and clusters <= 2 * _CONTRASTS:
+        raise InputError(
+            f"test_family needs more than {2 * _CONTRASTS} clusters; there are {clusters}."
+        )
     theta, low, high = estimate.theta, estimate.low, estimate.high
     if family.is_nonparametric:
         family, power = nearest_power(record)
@@ -155,6 +163,11 @@ def test_family(record: Record) -> intervals.TestResult:
         if estimate.size * abs(step @ curvature @ step) < 0.05:
             break
         theta = moved
+    else:
+        warn(
+            f"The best member of {family.name} was not found in {_STEPS} steps, so the test is "
+            'approximate. Compare the fit with one that has criterion="ml".'
+        )
 
     waves = np.cos(
         np.pi * np.outer(np.arange(PIECES) + 0.5, range(_CONTRASTS + len(undone))) / PIECES
@@ -165,16 +178,5 @@ def test_family(record: Record) -> intervals.TestResult:
     bends -= jacobian @ undone @ jacobian.T @ curvature @ bends
     variance = intervals.sandwich(engine, engine.sensitivity(powers)[1] @ bends, estimate.freedom)
     statistic = _statistic(slope @ bends, variance, bends.T @ curvature @ bends / estimate.size)
-    clusters = engine.sample.n_clusters
-    if clusters is None:
-        return intervals.TestResult(
-            statistic, float(intervals.wald_pvalue(statistic, _CONTRASTS, None))
-        )
-    if clusters <= 2 * _CONTRASTS:
-        raise InputError(
-            f"test_family needs more than {2 * _CONTRASTS} clusters; there are {clusters}."
-        )
-    # Hotelling's correction.
-    shrunk = statistic * (clusters - _CONTRASTS) / (clusters - 1)
-    pvalue = intervals.wald_pvalue(shrunk, _CONTRASTS, clusters - _CONTRASTS + 1)
-    return intervals.TestResult(statistic, float(pvalue))
+    pvalue = intervals.hotelling_pvalue(statistic, _CONTRASTS, clusters)
+    return intervals.TestResult(statistic, pvalue)

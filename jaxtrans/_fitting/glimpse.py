@@ -37,5 +37,9 @@ class Glimpse(NamedTuple):
 
 def robust(values: np.ndarray) -> tuple[float, float]:
     """A centre and a standard deviation that a few gross values cannot move."""
-    low, middle, high = np.quantile(values, [0.1, 0.5, 0.9])
+    return from_deciles(*np.quantile(values, [0.1, 0.5, 0.9]))
+
+
+def from_deciles(low: float, middle: float, high: float) -> tuple[float, float]:
+    """The same from the 10%, 50% and 90% points."""
     return float(middle), float(max(high - low, 1e-300) / 2.563)

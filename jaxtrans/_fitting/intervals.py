@@ -40,6 +40,14 @@ def critical_value(level: float, n_clusters: int | None) -> float:
     return float(special.stdtrit(n_clusters - 1, tail))
 
 
+def chi_square_tail(statistic: float, df: int) -> float:
+    """In closed form, since importing SciPy takes longer than a small fit."""
+    half = max(statistic / 2, 1e-300)
+    powers = (df / 2 - k for k in range(1, df // 2 + 1))
+    terms = (math.exp(a * math.log(half) - half - math.lgamma(a + 1)) for a in powers)
+    return min(sum(terms) + df % 2 * math.erfc(math.sqrt(half)), 1.0)
+
+
 def wald_pvalue(statistic: ArrayLike, restrictions: int, n_clusters: int | None) -> np.ndarray:
     if n_clusters is None and restrictions == 1:
         return np.vectorize(math.erfc, [float])(np.sqrt(np.divide(statistic, 2)))
@@ -48,6 +56,14 @@ def wald_pvalue(statistic: ArrayLike, restrictions: int, n_clusters: int | None)
     if n_clusters is None:
         return special.chdtrc(restrictions, statistic)
     return special.fdtrc(restrictions, n_clusters - 1, np.divide(statistic, restrictions))
+
+
+def hotelling_pvalue(statistic: float, restrictions: int, n_clusters: int | None) -> float:
+    """For a Wald statistic whose whole covariance matrix is estimated from the clusters."""
+    if n_clusters is None:
+        return chi_square_tail(statistic, restrictions)
+    shrunk = statistic * (n_clusters - restrictions) / (n_clusters - 1)
+    return float(wald_pvalue(shrunk, restrictions, n_clusters - restrictions + 1))
 
 
 def invert_curvature(curvature: np.ndarray) -> np.ndarray:

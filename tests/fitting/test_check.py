@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxtrans as jt
 from jaxtrans._fitting.checking import view
-from jaxtrans._fitting.checking.scores import chi_square_tail
+from jaxtrans._fitting.intervals import chi_square_tail
 from tests.designs import from_boxcox, mixed
 
 FORMULA = "y ~ s(x) + w + g + s(v)"

@@ -9,7 +9,7 @@ import pytest
 import jaxtrans as jt
 from jaxtrans._core.joint import sketch
 from jaxtrans._runtime import runner
-from tests.designs import bent, from_boxcox, mixed, unequal
+from tests.designs import bent, from_boxcox, mixed, model_1, unequal
 
 FORMULA = "y ~ s(x) + w + g"
 
@@ -252,3 +252,11 @@ def test_a_search_that_starts_on_a_sample_of_the_rows_ends_at_the_same_estimate(
     found = jt.fit_formula(FORMULA, data, **options)
     assert not np.array_equal(found.profile.loss, exact)
     assert (found.theta, found.se) == pytest.approx((expected.theta, expected.se), abs=1e-3)
+
+
+@pytest.mark.thorough
+def test_a_large_capped_fit_converges_without_bending_its_hidden_tail():
+    X, y = model_1(600_000, skewed=True)
+    fit = jt.fit(X, y, censoring=jt.Censoring(top=np.quantile(y, 0.8)), max_steps=30)
+    assert fit.converged
+    assert abs(fit.theta - 0.5) < 3 * fit.se

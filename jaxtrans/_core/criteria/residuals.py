@@ -16,6 +16,7 @@ from jaxtrans._core.rows import (
     add_at,
     add_runs,
     clamp,
+    cubic_shares,
     dot,
     hats,
     interleave,
@@ -28,10 +29,8 @@ _OCTAVES = 14  # counting reaches 4,096 standard deviations
 
 
 def spline_weights(fraction: Array, mass: ArrayLike = 1.0) -> Array:
-    """`mass` shared among the four bins around a point by a cubic B-spline, on a new last axis."""
-    t, s = fraction, 1 - fraction
-    shares = [s * s * s, (3 * t - 6) * t * t + 4, (3 * s - 6) * s * s + 4, t * t * t]
-    return interleave([share * (mass * (1 / 6)) for share in shares])
+    """`cubic_shares`, on a new last axis."""
+    return interleave(cubic_shares(fraction, mass))
 
 
 def _cells(position: Array, mass: Array, bins: int) -> tuple[Array, Array]:

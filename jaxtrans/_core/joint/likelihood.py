@@ -173,7 +173,8 @@ class Likelihood(NamedTuple):
         total = family.penalty(family.member(p.theta)) / self.size
         if self.law is None:
             return total
-        return total + mixture.penalty(p.logs, self.law.stiffness, self.size)
+        censored = self.ends is not None
+        return total + mixture.penalty(p.logs, self.law.stiffness, self.size, censored=censored)
 
     def penalty(self, x: Array) -> Array:
         p = self.split(x)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxtrans._core.rows import clamp, dot, split_position, take
+from jaxtrans._core.rows import clamp, cubic_shares, dot, split_position, take
 
 SPLINES = 92
 REACH = 25.0  # in standard deviations
@@ -56,9 +56,7 @@ def _place(errors: Array) -> tuple[Array, Array, Array]:
 
 def density(errors: Array) -> Run:
     cell, t, slope = _place(errors)
-    s = 1 - t
-    shares = [s * s * s, (3 * t - 6) * t * t + 4, (3 * s - 6) * s * s + 4, t * t * t]
-    return Run(cell, [share * (slope * (1 / 6)) for share in shares])
+    return Run(cell, cubic_shares(t, slope))
 
 
 def cumulative(errors: Array) -> Run:
@@ -88,11 +86,12 @@ def start(dtype: DTypeLike) -> Array:
     return jnp.pad(_usual(dtype), (1, 0), constant_values=math.log(0.01))
 
 
-def penalty(logs: Array, stiffness: Array, size: Array) -> Array:
+def penalty(logs: Array, stiffness: Array, size: Array, *, censored: bool) -> Array:
     """All of the mean loss that is not a sum over the rows.
 
     Adding the weights makes them sum to one at the minimum. The law is held at mean 0 and at a
-    spread of about 1, which the intercept and the precision could otherwise take over.
+    spread of about 1, which the intercept and the precision could otherwise take over. If rows are
+    censored, both are measured near the centre: a hidden tail would else be bent to meet them.
     """
     axis, usual = _axis(logs.dtype), _usual(logs.dtype)
     shares, second = jax.nn.softmax(logs[1:]), jnp.diff(logs[1:] - usual, 2)
@@ -100,8 +99,10 @@ def penalty(logs: Array, stiffness: Array, size: Array) -> Array:
     # Far out, where few rows are, the law may not bend: a bump there would explain gross errors.
     bending = _SECOND + _FAR_SECOND * tempered[1:-1] ** 6
     rough = _THIRD * (jnp.diff(second) ** 2).sum() + dot(bending, second**2)
-    mean = _FAR * dot(shares, tempered)
-    spread = jnp.log(dot(shares, axis**2) / dot(jnp.exp(usual), axis**2)) / 2
+    central = jnp.tanh(_KNEE * jnp.sinh(axis))
+    place, square = (central, central**2) if censored else (_FAR * tempered, axis**2)
+    mean = dot(shares, place)
+    spread = jnp.log(dot(shares, square) / dot(jnp.exp(usual), square)) / 2
     # Growing more slowly than √n, the penalty steadies the empty tails and leaves θ̂ consistent.
     prior = stiffness * (1 + size / 20_000) ** 0.45 * rough / 2 - _GROSS_ROWS * logs[0]
     anchored = (_ANCHORING + 30 / size) * (mean**2 + spread**2) / 2

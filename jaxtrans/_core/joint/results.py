@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtrans._core.joint import expansion, mixture
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
@@ -149,15 +149,13 @@ def _cluster_products(
         sums = jnp.concatenate([sums, expansion.by_table(runs, block * size).reshape(block, -1)], 1)
         return dot(sums, expansion.chain_of(model, model.split(x), len(scores.dense)))
 
-    def add_block(number: Array, total: Array) -> Array:
-        index, inside = clusters.within(number, block)
+    def totals(index: Array, inside: Array) -> Array:
         sums = [layout.total(head, scores, index, inside).T]
         for part, values in zip(model.parts, scores.parts, strict=True):
             sums.append(cross_tabulate(part.design, values * inside, index.astype(x.dtype), block))
-        return total + dot(jnp.concatenate(sums), jnp.concatenate(sums).T)
+        return jnp.concatenate(sums)
 
-    total = jnp.zeros((len(x) + 1,) * 2, x.dtype)
-    return lax.fori_loop(jnp.int32(0), -(-clusters.number // block), add_block, total)
+    return clusters.products(totals, block, jnp.pad(x, (1, 0)))
 
 
 @cold_stage

@@ -125,8 +125,7 @@ def _follow(
 @flat
 def _reached(space: Space, walk: _Walk, tolerance: float) -> tuple[Array, Array, Array]:
     u, steps = walk.progress.reached()
-    u = jnp.where(u < 10 * tolerance, 0, jnp.where(u > 1 - 10 * tolerance, 1, u))
-    theta = jnp.where(jnp.isfinite(walk.known.value), space.snapped(u), jnp.nan)
+    theta = jnp.where(jnp.isfinite(walk.known.value), space.settled(u, tolerance), jnp.nan)
     return theta, walk.progress.converged & walk.known.converged, steps
 
 

@@ -1,10 +1,11 @@
 """The stages that take rows to sums on the nodes, and coefficients back to the rows."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtrans._core import basis as passes
 from jaxtrans._core.basis import Basis, Sums
@@ -94,10 +95,20 @@ class Clusters:
         """How many clusters' totals the memory holds at once."""
         return max(1, min(self.room, layout.memory // (64 * coefficients)))
 
-    def within(self, number: Array, block: int) -> tuple[Array, Array]:
-        """Each row's place in one block of clusters, and whether it is in that block."""
-        index = self.of_row - number * block
-        return jnp.clip(index, 0, block - 1), (index >= 0) & (index < block)
+    def products(self, totals: Callable[[Array, Array], Array], block: int, like: Array) -> Array:
+        """Σ t·tᵀ over the clusters, a block of them at a time; t is a vector like `like`.
+
+        `totals(index, inside)` gives a column t for each cluster of a block, from each row's place
+        in the block and whether it is in it.
+        """
+
+        def add_block(number: Array, total: Array) -> Array:
+            index = self.of_row - number * block
+            sums = totals(jnp.clip(index, 0, block - 1), (index >= 0) & (index < block))
+            return total + dot(sums, sums.T)
+
+        empty = jnp.zeros((len(like),) * 2, like.dtype)
+        return lax.fori_loop(jnp.int32(0), -(-self.number // block), add_block, empty)
 
 
 def at_rows(design: Design, coefficients: Array) -> Array:

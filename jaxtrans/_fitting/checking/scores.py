@@ -5,13 +5,13 @@ errors are combined so that an error in m̂, or in σ̂, does not move the sum t
 variance is the sandwich, with each row's influence on θ̂ in it.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtrans._fitting.checking.bases import LEAST_ROWS, Span, crossed, functions_of
 from jaxtrans._fitting.checking.view import Covariate, View
+from jaxtrans._fitting.intervals import chi_square_tail
 
 
 class Test(NamedTuple):
@@ -28,14 +28,6 @@ class Theta(NamedTuple):
     moves: np.ndarray  # (k, rows): the errors' derivatives, up to any function of the covariates
     covariance: np.ndarray
     unseen: float  # the share of the fit's rows that are not in the view
-
-
-def chi_square_tail(statistic: float, df: int) -> float:
-    """In closed form, since importing SciPy takes longer than a check."""
-    half = max(statistic / 2, 1e-300)
-    powers = (df / 2 - k for k in range(1, df // 2 + 1))
-    terms = (math.exp(a * math.log(half) - half - math.lgamma(a + 1)) for a in powers)
-    return min(sum(terms) + df % 2 * math.erfc(math.sqrt(half)), 1.0)
 
 
 class Scores:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.sample import Sample
+from jaxtrans._fitting.glimpse import from_deciles
 from jaxtrans._runtime.hosts import Hosts
 
 MOST_ROWS = 30_000
@@ -92,8 +93,7 @@ class View(NamedTuple):
 
     def centre_and_unit(self) -> tuple[float, float]:
         """The errors' median, and a standard deviation that gross values cannot move."""
-        low, middle, high = self.quantiles([0.1, 0.5, 0.9])
-        return float(middle), max(float(high - low) / 2.563, 1e-300)
+        return from_deciles(*self.quantiles([0.1, 0.5, 0.9]))
 
 
 def joined(hosts: Hosts, values: np.ndarray) -> np.ndarray:
