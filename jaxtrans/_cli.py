@@ -24,6 +24,7 @@ from jaxtrans._errors import check_choice
 from jaxtrans._files.readers import read_table
 from jaxtrans._files.reading import Dialect, Request, clean_name
 from jaxtrans._output import storage, summary
+from jaxtrans._runtime.atomic import replacing
 from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
 
 _EXAMPLES = """examples:
@@ -100,6 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--json", action="store_true", help="print one JSON object")
     add("--report", metavar="PAGE", help="write a self-contained HTML page")
     add("--save", metavar="MODEL", help="write the model, for jaxtrans predict")
+    add("--tables", metavar="FILE", help="write the summary's tables, to a .tex or a .md file")
     add = fit.add_argument_group("censoring; each takes a number or a column").add_argument
     for name, meaning in _CENSORING.items():
         add(f"--{name}", type=_number_or_column, metavar="VALUE", help=meaning)
@@ -155,10 +157,10 @@ def _warn(message: str) -> None:
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     """Find out before the work, not after, that its results cannot be written."""
-    if "\0" in f"{arguments.file}{arguments.save}{arguments.report}":
+    if "\0" in f"{arguments.file}{arguments.save}{arguments.report}{arguments.tables}":
         raise jt.InputError("A file's name cannot hold a null character. Choose another.")
     taken = {os.path.realpath(arguments.file)}
-    for path in filter(None, [arguments.save, arguments.report]):
+    for path in filter(None, [arguments.save, arguments.report, arguments.tables]):
         if os.path.realpath(path) in taken:
             raise jt.InputError(
                 f"Writing {path} would overwrite another file of this run. Choose another name."
@@ -166,6 +168,8 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         if not os.path.isdir(os.path.dirname(os.path.realpath(path))):
             raise jt.InputError(f"Cannot write {path}: its folder does not exist. Create it first.")
         taken.add(os.path.realpath(path))
+    if arguments.tables and not arguments.tables.lower().endswith((".tex", ".md")):
+        raise jt.InputError("--tables writes LaTeX or Markdown. End the name with .tex or .md.")
     if arguments.report:
         import jaxtrans._output.plots  # noqa: F401
 
@@ -228,6 +232,12 @@ def _fit(arguments: argparse.Namespace) -> None:
         boot = fit.bootstrap(arguments.bootstrap, arguments.seed, method=arguments.resampling)
     if arguments.report:
         fit.report(arguments.report, boot)
+    if arguments.tables:
+        is_latex, text = arguments.tables.lower().endswith(".tex"), fit.summary()
+        with replacing(arguments.tables) as stream:
+            stream.write(
+                (text.to_latex() if is_latex else text.to_markdown()).encode("utf-8", "replace")
+            )
     messages = fit.warnings + (boot.warnings if boot else [])
     if not arguments.json:
         print(fit.summary())
@@ -246,6 +256,10 @@ def _fit(arguments: argparse.Namespace) -> None:
         "criterion": fit._record.options.rule.name,
         "converged": fit.converged,
         "check": {"verdict": summary.verdict(fit._record), "tests": fit.check().to_dict("records")},
+        "terms": [
+            {name: None if pd.isna(value) else value for name, value in test._asdict().items()}
+            for test in fit._record.tested_terms()
+        ],
         "set_aside": fit.set_aside.tolist(),
         "notes": fit._record.estimate.notes,
         "warnings": messages,

@@ -1,5 +1,6 @@
 """The library's one error and one warning, and the wording that their messages share."""
 
+import decimal
 import difflib
 import sys
 import warnings
@@ -28,10 +29,22 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
+def listed(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
+
+
 def show(values: Iterable[float]) -> str:
     """One number, or several in brackets, to four digits."""
     texts = [f"{value + 0:.4g}" for value in values]
     return texts[0] if len(texts) == 1 else f"({', '.join(texts)})"
+
+
+def figure(value: float, digits: int = 4) -> str:
+    """A number to some digits, without an exponent unless it is extreme."""
+    if not 1e-5 <= abs(value) < 1e15:
+        return f"{value + 0:.{digits}g}"
+    rounded = decimal.Decimal(f"{value:.{digits}g}")
+    return f"{rounded:,f}" if abs(value) >= 1e4 else f"{rounded:f}"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

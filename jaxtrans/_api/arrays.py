@@ -1,5 +1,6 @@
 """The arrays that the pure functions are given, checked as far as their values are at hand."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrans._api import curves
 from jaxtrans._core import censoring
 from jaxtrans._core.design import Covariates
 from jaxtrans._core.trees import at_hand, is_traced
@@ -52,7 +54,8 @@ def _scale(scale: Any, x: Covariates, rows: int) -> Covariates | None:
             "Arrays have no names for a formula. Here scale is True, an (n, d) array of smooth "
             "terms, or a jt.Covariates."
         )
-    found = None if scale is None else x if scale is True else _covariates(scale, rows)
+    same = dataclasses.replace(x, bandwidths=(None,) * len(x.bandwidths))
+    found = None if scale is None else same if scale is True else _covariates(scale, rows)
     if found is not None and not any(part.shape[1] for part in jax.tree.leaves(found)):
         raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
     return found
@@ -93,12 +96,13 @@ def cluster_codes(clusters: Any, data: Rows) -> Array | np.ndarray:
 
 
 def ranges_of(data: Rows) -> np.ndarray | None:
-    """The range of each one-covariate smooth term, if it is at hand."""
+    """The range of each curve, if it is at hand."""
     known = at_hand((data.x.smooth, data.weights))
     if known is None:
         return None
     x, weights = np.asarray(known[0], float), known[1]
     spans = np.ptp(x if weights is None else x[np.asarray(weights) > 0], axis=0)
+    spans = np.array([curve.period or spans[curve.column] for curve in curves.curves_of(data.x)])
     return spans if np.isfinite(spans).all() else None
 
 
@@ -115,7 +119,7 @@ def _array(name: str, values: Any) -> Any:
 
 def _covariates(X: Any, rows: int) -> Covariates:
     x = X if isinstance(X, Covariates) else Covariates(smooth=X)
-    parts = {}
+    parts: dict[str, Any] = {}
     for kind in ("smooth", "linear", "categorical", "surfaces"):
         tail = (2,) if kind == "surfaces" else ()
         given = getattr(x, kind)
@@ -128,7 +132,8 @@ def _covariates(X: Any, rows: int) -> Covariates:
         parts[kind] = part
     if len(x.levels) != parts["categorical"].shape[1]:
         raise InputError("Covariates needs one entry of levels for each categorical column.")
-    return Covariates(**parts, levels=tuple(int(level) for level in x.levels))
+    options = curves.checked_options(x, {kind: part.shape[1] for kind, part in parts.items()})
+    return Covariates(**parts, levels=tuple(int(level) for level in x.levels), **options)
 
 
 def _check_values(data: Rows, options: Options, name: str, transformed: bool) -> None:

@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxtrans._api import arrays
+from jaxtrans._api import arrays, curves
 from jaxtrans._api.arrays import Rows
 from jaxtrans._core import censoring, preparation
-from jaxtrans._core.blocks import Shape
 from jaxtrans._core.design import Covariates, Stacks
 from jaxtrans._core.draws import Units
 from jaxtrans._core.preparation import Data, Plan
@@ -51,12 +50,14 @@ class Call:
     def weights(self) -> Array:
         return jnp.ones_like(self.data.y) if self.data.weights is None else self.data.weights
 
-    def _columns(self, x: Covariates) -> tuple[Array, Array, Array]:
-        """The smooth columns, the linear ones, and the codes."""
+    def _stacks(self, x: Covariates) -> tuple[Stacks, Array]:
+        """With rows first; and the categories' codes."""
         # Codes index tables unchecked, and those of absent rows can be anything.
         codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1)
-        smooth = jnp.concatenate([x.smooth, x.surfaces.reshape(len(codes), -1)], 1)
-        return *self._present((smooth, x.linear)), codes
+        smooth, surfaces, linear = self._present((x.smooth, x.surfaces, x.linear))
+        strips = [curves.covariates_of(x, smooth), surfaces.reshape(len(codes), -1), codes]
+        stack = jnp.concatenate([part.astype(linear.dtype) for part in strips], 1)
+        return Stacks(stack, linear, curves.factors_of(x, linear, codes, self.weights > 0)), codes
 
     def _present(self, rows: T) -> T:
         if self.data.weights is None:
@@ -68,23 +69,20 @@ class Call:
 
     def split(self, *, for_theta: bool = True) -> Data:
         model, x, y, weights = self.plan.model, self.data.x, self.data.y, self.weights
-        (smooth, linear, codes), scale, bounds = self._columns(x), None, None
+        (stacks, codes), scale, bounds = self._stacks(x), None, None
         if for_theta and x.levels and model.smoothing.is_linear:
             weights = jnp.where(_not_alone(codes, x.levels, weights > 0), weights, 0)
         if self.data.scale is not None:
-            scale = _stacks(*self._columns(self.data.scale))
+            scale, _ = self._stacks(self.data.scale)
         if self.data.limits is not None:
             bounds = jnp.stack(self._bounds(), 1)
             y = censoring.inside(*self._bounds(), model.family.domain, jnp)
         y, instruments = self._present((y, self.data.instruments))
-        rows = Data(
-            _stacks(smooth, linear, codes), y, weights, instruments, scale=scale, bounds=bounds
-        )
+        rows = Data(stacks, y, weights, instruments, scale=scale, bounds=bounds)
         data = jax.tree.map(self.plan.layout.split, rows)
         if model.rule.sees_columns or not model.smoothing.is_linear:
-            return data._replace(
-                columns=jnp.concatenate([smooth, linear, codes.astype(y.dtype)], 1)
-            )
+            smooth, coded = jnp.split(stacks.strips, [stacks.strips.shape[1] - len(x.levels)], 1)
+            return data._replace(columns=jnp.concatenate([smooth, stacks.linear, coded], 1))
         return data
 
     def problem(self) -> Problem:
@@ -120,12 +118,11 @@ class Call:
         return jnp.where(good, value * jnp.where(good, 1, jnp.nan).astype(value.dtype), bad)
 
 
-def _stacks(smooth: Array, linear: Array, codes: Array) -> Stacks:
-    return Stacks(jnp.concatenate([smooth, codes.astype(smooth.dtype)], 1), linear)
-
-
-def _terms(x: Covariates) -> Shape:
-    return Shape(x.smooth.shape[1], x.surfaces.shape[1], x.levels, x.linear.shape[1], 0, 0)
+def _with_bandwidths(options: Options, x: Covariates) -> Options:
+    found, smooth, surfaces = curves.curves_of(x), x.smooth.shape[1], x.surfaces.shape[1]
+    owners = [curve.column for curve in found] + list(range(smooth, smooth + surfaces))
+    own = [curve.bandwidth for curve in found] + [0.0] * surfaces
+    return options.for_tables(owners, smooth + surfaces, own)
 
 
 def _with_codes(x: Covariates, given: Covariates) -> Covariates:
@@ -165,11 +162,13 @@ def call_of(
     floats = [a.dtype for a in (data.y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]
     wanted = options.dtype or np.result_type(np.float32, *(floats or [float]))
     dtype = jax.dtypes.canonicalize_dtype(wanted)
-    ranges = arrays.ranges_of(data) if options.has_bandwidth else None
-    shape = plan.shape_of(options, _terms(x), rows, rows, ranges)
+    terms, options = curves.terms_of(x), _with_bandwidths(options, x)
+    ranges = arrays.ranges_of(data) if options.has_bandwidth or terms.bandwidths else None
+    shape = plan.shape_of(options, terms, rows, rows, ranges)
     xp = jnp if is_traced(options.smoother) else np
-    scale = data.scale
-    blocks = None if scale is None else blocks_of(plan.scale_shape(_terms(scale), shape), None)
+    scale, blocks = data.scale, None
+    if scale is not None:
+        blocks = blocks_of(plan.scale_shape(curves.terms_of(scale), shape), None, dtype)
     planned = plan.plan_of(options, shape, None, rows, rows, dtype, blocks, xp)
     if weights is not None:
         planned.model.check_weighting()

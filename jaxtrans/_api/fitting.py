@@ -65,9 +65,10 @@ def fit_formula(
 ) -> Fit:
     """`fit`, with the model written as a formula such as "wage ~ s(education) + region".
 
-    `s(x)` is a smooth term and `s(x1, x2)` a smooth surface. Other terms are linear or categorical,
-    as in R, with `log(x)`, `I(x^2)`, `C(x)`, `a:b` and `a*b`. Names with spaces go between
-    backticks. `weights` and `clusters` may be column names.
+    `s(x)` is a smooth term, with the options `by=g`, `period=24` and `bandwidth=2`, and `s(x1, x2)`
+    a smooth surface. Other terms are linear or categorical, as in R, with `log(x)`, `I(x^2)`,
+    `poly(x, 3)`, `C(g, base="west")`, `a:b` and `a*b`. Names with spaces go between backticks.
+    `weights` and `clusters` may be column names.
     """
     parsed = _parse(options, (weights,))
     sample, formula = formula_sample(formula, data, weights, clusters, parsed)
@@ -101,7 +102,9 @@ def formula_sample(
 
 
 def _with_scale(terms: Terms, table: Table, options: Options, reserved: list[str]) -> Terms:
-    scale = terms if options.scale is True else None
+    # log σ is smoother than m, so it does not take over any bandwidths.
+    written = [smooth.without_bandwidth() for smooth in terms.written]
+    scale = dataclasses.replace(terms, written=written) if options.scale is True else None
     if isinstance(options.scale, str):
         parsed = formulas.parse_scale(options.scale, terms.response, list(table.columns), reserved)
         scale = Terms.of_formula(parsed, table)
@@ -150,9 +153,8 @@ def _reserved(options: Options, *given: Any) -> list[str]:
 
 
 def _in_core_order(options: Options, terms: Terms) -> Options:
-    """Bandwidths are given in the order of the formula; the core takes curves before surfaces."""
-    given = options.smoother.bandwidth
-    if not isinstance(given, tuple) or len(given) != len(terms.smooth):
-        return options
-    order = sorted(range(len(given)), key=lambda j: len(terms.smooth[j]))
-    return options.with_bandwidth(tuple(given[j] for j in order))
+    """Bandwidths are given for the terms of the formula, in its order."""
+    names = [smooth.term for smooth in terms.written]
+    owners = [names.index(smooth.term) for smooth in terms.smooth]
+    own = [s.bandwidths[0] if len(s.bandwidths) == 1 else s.bandwidths for s in terms.smooth]
+    return options.for_tables(owners, len(names), own)

@@ -7,19 +7,23 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxtrans._api import naming
 from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data.sample import check_order
-from jaxtrans._data.table import Table
-from jaxtrans._errors import InputError, check_choice, show, suggestion, warn
+from jaxtrans._data.table import label
+from jaxtrans._errors import InputError, check_choice, listed, show, warn
 from jaxtrans._fitting import bootstrap, families, intervals
 from jaxtrans._fitting.batches import Batching
+from jaxtrans._fitting.effects.components import Curves
+from jaxtrans._fitting.effects.marginal import marginal_effects
+from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.estimate import Profile, plain
-from jaxtrans._fitting.intervals import TestResult
+from jaxtrans._fitting.intervals import TestResult, check_level
 from jaxtrans._fitting.record import Record
 from jaxtrans._output import choices, pickling, report, storage, summary
 from jaxtrans._prediction import conditional
-from jaxtrans._prediction.slopes import marginal_effects
+from jaxtrans._prediction.new_rows import table_for
 from jaxtrans._runtime.options import whole_number
 
 
@@ -85,7 +89,8 @@ class Fit:
     def profile(self) -> Profile:
         return self._record.with_profile().profile
 
-    def summary(self) -> str:
+    def summary(self) -> summary.Summary:
+        """Text, which also has the methods `to_latex()` and `to_markdown()`."""
         return summary.summary(self._record)
 
     def __repr__(self) -> str:
@@ -234,21 +239,55 @@ class Fit:
     ) -> pd.DataFrame:
         """A smooth term on a grid, scaled like `coefficients`, with pointwise and joint bands.
 
-        With `scale`, it is a term of log σ.
+        For `s(x, by=g)` the index is the level and then x, and each curve includes its level's
+        effect. For a numeric `by` it is the coefficient at each x. With `scale`, it is a term of
+        log σ.
         """
         part = self._scale_part() if scale else 0
-        names = self._record.terms.parts[part].smooth_names
-        keys: dict[Any, int] = {name.replace(" ", ""): j for j, name in enumerate(names)}
-        keys |= {name[2:-1]: j for name, j in keys.items()} | dict(enumerate(range(len(names))))
-        found = keys.get(term.replace(" ", "") if isinstance(term, str) else term)
-        if found is None:
+        found, group = naming.smooth_term(self._record.terms.parts[part], term)
+        frame = self._known(self._record.component_table(found, level, part), found, part)
+        return frame if group is None else pd.DataFrame(frame.loc[group])
+
+    def difference(
+        self, term: str | int, first: Any, second: Any, level: float = 0.95, *, scale: bool = False
+    ) -> pd.DataFrame:
+        """The curve of `s(x, by=g)` in the level `first` minus that in `second`, with its bands."""
+        part, record = self._scale_part() if scale else 0, self._record
+        found, _ = naming.smooth_term(record.terms.parts[part], term, by_level=True)
+        smooth, curves = (
+            record.terms.parts[part].smooth_terms[found],
+            record.components[part][found],
+        )
+        if not isinstance(curves, Curves):
             raise InputError(
-                f"There is no smooth term {term!r}.{suggestion(term, names)} The smooth terms are: "
-                f"{', '.join(names) or 'none'}."
+                f"{smooth.term} has no levels to compare. Write s(x, by=g), where g is categorical."
             )
-        if not scale and names[found] in self._record.estimate.aliased:
-            warn(f"{names[found]} is NaN: the data cannot tell it from other terms. Remove one.")
-        return self._record.component_table(found, level, part)
+        gap = curves.difference(label(first), label(second))
+        frame = gap.frame([smooth.variables[0].label], level, record.estimate.n_clusters)
+        return self._known(frame, found, part)
+
+    def _known(self, frame: pd.DataFrame, term: int, part: int) -> pd.DataFrame:
+        if frame["estimate"].isna().any():
+            name = self._record.terms.parts[part].smooth_terms[term].term
+            warn(f"{name} is NaN: the data cannot tell it from other terms. Remove one.")
+        return frame
+
+    def test_terms(self) -> pd.DataFrame:
+        """Test whether each term matters, and whether each curve is more than a straight line.
+
+        The index is the term as written. `df`, `statistic` and `pvalue` are for no effect, and the
+        same with `nonlinear_` before them for a line, a line in each level, or a plane. The second
+        test is NaN where it has no meaning: for a term that is not smooth, a cycle, or a local
+        constant smoother. The tests allow for θ being estimated, and for weights and clusters.
+        """
+        record = self._record
+        frame = pd.DataFrame(record.term_tests or record.tested_terms(), columns=TermTest._fields)
+        if unknown := frame["term"][frame["df"] == 0].tolist():
+            warn(
+                f"The test is NaN for {listed(unknown)}: the data cannot tell it from other terms."
+            )
+        names = [naming.as_written(name, record.estimate.formula) for name in frame.pop("term")]
+        return frame.set_axis(pd.Index(names, name="term"))
 
     def ace(self) -> pd.DataFrame:
         """ACE's nonparametric Λ for the additive model, beside Λ_θ̂ on one scale, by y."""
@@ -263,7 +302,7 @@ class Fit:
     # Prediction
 
     def _conditional(self, new: Any, y: Any = None) -> conditional.Conditional:
-        table = None if new is None else conditional.table_for(self._record.terms, new)
+        table = None if new is None else table_for(self._record.terms, new)
         if isinstance(y, pd.Series):
             check_order(
                 "y", y, self._record.rows.sample.table if table is None else table, "the data"
@@ -287,13 +326,13 @@ class Fit:
 
     def predict_quantile(self, new: Any, q: Any) -> np.ndarray:
         """Quantiles of y: shape (rows,) for one probability, and (rows, len(q)) for several."""
-        probabilities = np.array([intervals.check_level(p, "q") for p in np.ravel(q).tolist()])
+        probabilities = np.array([check_level(p, "q") for p in np.ravel(q).tolist()])
         y = self._conditional(new).quantiles(probabilities[None])
         return y if np.ndim(q) else y[:, 0]
 
     def predict_interval(self, new: Any = None, level: float = 0.9) -> np.ndarray:
         """An equal-tailed interval for a new y: shape (rows, 2)."""
-        tail = (1 - intervals.check_level(level)) / 2
+        tail = (1 - check_level(level)) / 2
         return self.predict_quantile(new, [tail, 1 - tail])
 
     def cdf(self, new: Any, y: Any) -> np.ndarray:
@@ -312,30 +351,34 @@ class Fit:
         )
         return law.quantiles(uniform)
 
-    def marginal_effects(self, data: Any = None) -> pd.Series:
-        """The average effect of each column on the mean of y: a slope, or a contrast of levels."""
-        if data is None:
-            table, weights = self._record.rows.sample.table, self._record.rows.sample.weights
-        else:
-            table, weights = conditional.table_for(self._record.terms, data), None
-        self.predict(table)  # for its warnings, once
+    def marginal_effects(
+        self, data: Any = None, *, intervals: bool = False, level: float = 0.95
+    ) -> Any:
+        """The average effect of each column on the mean of y: a slope, or a contrast of levels.
 
-        def mean(table: Table) -> np.ndarray:
-            return self._record.conditional(table, quiet=True).mean()
-
-        return marginal_effects(self._record.terms, table, weights, mean)
+        It is a Series or, with `intervals`, a frame with the columns `estimate`, `se`, `lower`,
+        `upper` and `pvalue`. The errors allow for θ, m and the error law being estimated, and, if
+        no `data` are given, for the rows being a sample.
+        """
+        table = None if data is None else table_for(self._record.terms, data)
+        found = marginal_effects(self._record, table, check_level(level) if intervals else None)
+        return found if intervals else found["estimate"].rename("effect")
 
     # Output
 
-    def plot(self, kind: str = "overview", ax: Any = None) -> Any:
+    def plot(
+        self, kind: str = "overview", ax: Any = None, *, along: str | None = None, at: Any = None
+    ) -> Any:
         """Draw the fit and return the matplotlib figure.
 
-        `kind` is "overview", "profile", "transformation", "components", "scale", "density",
-        "qq", "residuals" or "influence". Those of a single panel can be drawn on `ax`.
+        `kind` is "overview", "profile", "transformation", "components", "categories", "scale",
+        "prediction", "density", "qq", "residuals" or "influence". Those of a single panel can be
+        drawn on `ax`. A "prediction" is the median of y and a 90% interval against each column, or
+        the one named by `along`, with the others at typical values or at those of the dict `at`.
         """
         from jaxtrans._output.plots import draw, panels
 
-        return draw(panels(self._record, kind), ax)
+        return draw(panels(self._record, kind, along, at), ax)
 
     def report(self, path: str | os.PathLike[str], bootstrap: Any = None) -> None:
         """Write one self-contained HTML page, with a bootstrap result if one is given."""

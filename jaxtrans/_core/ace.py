@@ -1,5 +1,7 @@
 """Alternating conditional expectations (Breiman and Friedman 1985)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,7 +27,8 @@ def ace(problem: Problem, theta: Array, blocks: Blocks) -> tuple[Array, Array, A
     the mean and the variance of the working response at θ. `blocks` are those of a single curve.
     """
     design, weights, response = problem.design, problem.weights, problem.response
-    x, widths = _as_covariate(response, blocks.strips, weights.size, linear=len(blocks.dense) - 1)
+    like: dict[str, Any] = {"linear": len(blocks.dense) - 1, "scaled": design.support is not None}
+    x, widths = _as_covariate(response, blocks.strips, weights.size, **like)
     on_y, _ = build_design(design.layout, blocks, None, x, weights, adaptive=True, sized=True)
     own = binned_counts(on_y, weights.values).own
     given_y, given_x = smooth_matrices(Local(), on_y, widths, own)[0], problem.linear
@@ -37,13 +40,14 @@ def ace(problem: Problem, theta: Array, blocks: Blocks) -> tuple[Array, Array, A
 
 @stage
 def _as_covariate(
-    response: Response, strips: Strips, size: Array, *, linear: int
+    response: Response, strips: Strips, size: Array, *, linear: int, scaled: bool
 ) -> tuple[Stacks, Array]:
     # Local lines in log y, or in asinh y, do not flatten a transformation with a long tail.
-    scaled = response.compressed(response.y)[:, None]
-    stack = jnp.pad(scaled, ((0, 0), (0, len(strips.start) - 1), (0, 0)))
-    none = jnp.zeros((len(scaled), linear, scaled.shape[-1]), scaled.dtype)
-    return Stacks(stack, none), 0.6 * rule_of_thumb(Local(), strips, size)
+    values = response.compressed(response.y)[:, None]
+    stack = jnp.pad(values, ((0, 0), (0, len(strips.start) - 1), (0, 0)))
+    none = jnp.zeros((len(values), linear, values.shape[-1]), values.dtype)
+    x = Stacks(stack, none, jnp.ones_like(stack) if scaled else None)
+    return x, 0.6 * rule_of_thumb(Local(), strips, size, None)
 
 
 @stage

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import DENSE, Blocks, Shape, Visits, entries
+from jaxtrans._core.blocks import DENSE, Blocks, Shape, Strips, Visits, entries
 from jaxtrans._core.loops import Count, Index, accumulate, accumulate_transposed, pick, repeat
 from jaxtrans._core.rows import add_or_drop, add_runs, dot, hats, interleave, take, take_or_zero
 
@@ -17,7 +17,7 @@ class Basis(NamedTuple):
     position: Array  # (strips, rows), among all the coefficients
     share: Array | None  # (strips, rows), a factor on both entries
     linear: Array  # (linear columns, rows), standardised
-    level: Array | None = None  # (intercepts, rows); None if they are ones, and no strip is scaled
+    level: Array | None = None  # (intercepts, rows); None if they are ones
 
     def scaled(self, factors: Array | None) -> "Basis":
         """Multiply each strip's entries by its row of `factors`."""
@@ -25,6 +25,13 @@ class Basis(NamedTuple):
             return self
         share = factors if self.share is None else self.share * factors
         return self._replace(share=share, level=jnp.ones_like(factors[..., :1, :]))
+
+    def squared(self, strips: Strips) -> "Basis":
+        """With each curve's factor squared, as it enters a row's weight in its own fit."""
+        if self.share is None:
+            return self
+        is_curve = True if strips.half is None else strips.half[:, None] == 0
+        return self._replace(share=self.share * jnp.where(is_curve, self.share, 1))
 
     def count_of(self, visits: Visits) -> Count:
         return visits.needed if self.level is None else visits.every
@@ -49,13 +56,16 @@ def read_strip(basis: Basis, j: Index, table: Array, start: Index = 0) -> Array:
 
 
 def read(blocks: Blocks, basis: Basis, coefficients: Array) -> Array:
-    """B·coefficients, where every intercept's column is ones."""
+    """B·coefficients."""
     dense = take_or_zero(coefficients, blocks.dense)
     intercepts = len(dense) - len(basis.linear)
+    level = (
+        dense[:intercepts].sum() if basis.level is None else dot(dense[:intercepts], basis.level)
+    )
     total = repeat(
         blocks.strips.count,
         lambda j, total: total + read_strip(basis, j, coefficients),
-        jnp.broadcast_to(dense[:intercepts].sum(), basis.linear.shape[-1:]),
+        jnp.broadcast_to(level, basis.linear.shape[-1:]),
         unroll=True,
     )
     return total + dot(dense[intercepts:], basis.linear) if len(basis.linear) else total
@@ -146,13 +156,13 @@ def _unfold(table: Array, columns: int) -> Array:
 
 
 def _implied(blocks: Blocks, basis: Basis | None, matrix: Array) -> Array:
-    """The intercepts' rows of a matrix, if its pass did not visit them: the first term's sum."""
+    """The intercepts' rows of a matrix, if its pass did not visit them: a whole term's sum."""
     if basis is None or basis.level is not None:
         return jnp.zeros_like(matrix)
     offset = jnp.arange(len(matrix), dtype=jnp.int32) - blocks.dense[0]
     is_intercept = (offset >= 0) & (offset < len(blocks.dense) - basis.linear.shape[-2])
-    is_first = (blocks.term == 0) & (blocks.kind < DENSE)
-    return jnp.where(is_intercept[:, None], dot(is_first.astype(matrix.dtype), matrix), 0)
+    is_whole = blocks.term == blocks.whole
+    return jnp.where(is_intercept[:, None], dot(is_whole.astype(matrix.dtype), matrix), 0)
 
 
 def unfold(blocks: Blocks, basis: Basis, table: Array, nodes: int) -> Array:

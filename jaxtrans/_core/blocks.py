@@ -1,11 +1,13 @@
 """Where each term lies, among the columns of the data and among the coefficients.
 
 A smooth term is a table of values at its nodes, read by linear interpolation, and a categorical
-term is a table whose rows sit exactly on its nodes. The coefficients are one vector: curves,
-surfaces, categorical terms, intercepts, linear columns. `Shape` says this in Python numbers, and
-`Blocks` says it in arrays, which may have spare places, so that one program serves many models.
+term is a table whose rows sit exactly on its nodes. A curve may be multiplied by a factor, such as
+a level's indicator. The coefficients are one vector: curves, surfaces, categorical terms,
+intercepts, linear columns. `Shape` says this in Python numbers, and `Blocks` says it in arrays,
+which may have spare places, so that one program serves many models.
 """
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -30,6 +32,19 @@ class Shape:
     grid: int  # nodes per curve
     side: int  # nodes per axis of a surface
     intercepts: int = 1
+    scaled: tuple[int, ...] = ()  # the curves that are multiplied by a factor in each row
+    # For each smooth column, or empty if all are 0:
+    periods: tuple[float, ...] = ()  # 0 unless it is cyclic
+    bandwidths: tuple[float, ...] = ()  # 0 unless the term has its own
+
+    def having(self, scaled: list[bool], periods: list[float], bandwidths: list[float]) -> "Shape":
+        """From an entry for every smooth term, or for every smooth column."""
+        return dataclasses.replace(
+            self,
+            scaled=tuple(term for term, flag in enumerate(scaled) if flag),
+            periods=tuple(periods) if any(periods) else (),
+            bandwidths=tuple(bandwidths) if any(bandwidths) else (),
+        )
 
     @property
     def smooth(self) -> int:
@@ -84,6 +99,8 @@ class Strips:
     nodes: Array  # (strips,) the nodes along its covariate; 0 for a category
     levels: Array  # (strips,) 0 unless it is a category
     half: Array | None  # (strips,) 1 and 2 for the strips of a surface; None if there is none
+    period: Array  # (strips,) as in `Shape`
+    bandwidth: Array
     count: Count
     smooth: Count  # how many are smooth
     smooth_terms: Count
@@ -102,8 +119,8 @@ class Tables:
 class Visits(NamedTuple):
     """The slots that a pass visits: strips and, numbered after those, the dense columns.
 
-    The intercepts come last. If they are ones, then any one term's entries sum to them in every
-    row, and they need no visit.
+    The intercepts come last. If they are ones, then the entries of any term that has no factor sum
+    to them in every row, and they need no visit.
     """
 
     order: Array
@@ -120,6 +137,7 @@ class Blocks(NamedTuple):
     slots: Visits
     pairs: Visits  # of each strip with itself and with every later slot
     size: Count  # of the coefficients in use
+    whole: Array  # the term that stands for the intercepts in the visits; −2 if none does
     # For each coefficient:
     kind: Array
     term: Array  # every intercept and linear column is a term of its own
@@ -131,3 +149,11 @@ def entries(index: Array, size: int) -> Array:
     """Where the block with these rows and columns lies in a flattened (size, size) matrix."""
     down, across = index[..., :, None], index[..., None, :]
     return jnp.where((down < size) & (across < size), down * size + across, size * size)
+
+
+def masses(blocks: Blocks, counts: Array) -> tuple[Array, Array]:
+    """From Bᵀ·W·B: the weight on each node or level, and its share of that on its whole table."""
+    same = blocks.term[:, None] == blocks.term
+    mass = jnp.where(same, counts, 0).sum(1)
+    total = jnp.where(same, mass, 0).sum(1)
+    return mass, jnp.where(blocks.kind >= DENSE, 0, mass / jnp.where(total > 0, total, 1))

@@ -30,6 +30,10 @@ class Covariates:
         categorical: (n, c) integer codes; column j takes values from 0 to `levels[j] − 1`.
         surfaces: (n, s, 2), one two-covariate smooth term per pair.
         levels: the number of levels of each categorical column.
+        by: for each smooth column, None; ("categorical", j) for a curve in each level of that
+            column; or ("linear", j) to let that column's coefficient vary.
+        periods: for each smooth column, None or the length of its cycle.
+        bandwidths: for each smooth column, None or a bandwidth of its own.
     """
 
     smooth: Any = None
@@ -37,6 +41,9 @@ class Covariates:
     categorical: Any = None
     surfaces: Any = None
     levels: tuple[int, ...] = static(default=())
+    by: tuple[tuple[str, int] | None, ...] = static(default=())
+    periods: tuple[float | None, ...] = static(default=())
+    bandwidths: tuple[float | None, ...] = static(default=())
 
 
 class Stacks(NamedTuple):
@@ -44,6 +51,7 @@ class Stacks(NamedTuple):
 
     strips: Array  # (..., strips, rows): numbers, or the codes of categories
     linear: Array  # (..., linear columns, rows)
+    factors: Array | None = None  # like the strips; 1 unless a curve is scaled
 
 
 class Weights(NamedTuple):
@@ -83,17 +91,30 @@ class Survey(NamedTuple):
 @warm_stage
 @flat
 def survey(layout: Layout, x: Array, present: Array, count: Count, *, quantiles: bool) -> Survey:
-    """The ends of columns (chunks, k, rows) and, if asked, the laws of the first `count`."""
+    """The ends of columns (chunks, k, rows) and, if asked, the laws of the first `count`.
+
+    The rows that are `present` may be the same for all the columns, or each one's own.
+    """
     low, high = layout.extent(x, present)
     origin = lax.stop_gradient(jnp.clip(0, low, high))  # nothing depends on it but the rounding
     low, high = low - origin, jnp.where(high > low, high - origin, low - origin + 1)
 
     def law(j: Array) -> Distribution:
-        column = jnp.where(present, pick(x, j, 1) - pick(origin, j), pick(low, j))
-        return distribution(layout, column, present, pick(low, j), pick(high, j))
+        rows = present if present.ndim == 2 else pick(present, j, 1)
+        column = jnp.where(rows, pick(x, j, 1) - pick(origin, j), pick(low, j))
+        return distribution(layout, column, rows, pick(low, j), pick(high, j))
 
     laws = stacked(count, x.shape[1], law) if quantiles and x.shape[1] else None
     return Survey(origin, low, high, laws)
+
+
+@warm_stage
+@flat
+def _reached(layout: Layout, factors: Array, weights: Weights) -> tuple[Array, Array]:
+    """The rows that each strip applies to, or all if there are none, and their share."""
+    present = weights.present[:, None]
+    rows = layout.sum(lambda u, p: ((u != 0) & p).astype(u.dtype), factors, present)
+    return present & ((factors != 0) | (rows == 0)[:, None]), rows / weights.rows
 
 
 class Axes(NamedTuple):
@@ -121,9 +142,10 @@ class Placement(NamedTuple):
                 positions, j, jnp.where(jnp.isnan(position), 0, jnp.minimum(position, used - 1))
             )
 
-        position, share = repeat(strips.smooth, place, x.strips, unroll=True), None
+        position, share = repeat(strips.smooth, place, x.strips, unroll=True), x.factors
         if strips.half is not None:
-            position, share = _pair_up(strips, position)
+            position, paired = _pair_up(strips, position)
+            share = paired if share is None else share * paired
         linear = (x.linear - self.linear_centre[:, None]) / self.linear_scale[:, None]
         # Absent rows can hold anything, and must not overflow in a fitted value.
         linear = jnp.where(abs(linear) < jnp.finfo(linear.dtype).max ** 0.2, linear, 0)
@@ -151,6 +173,7 @@ class Design(NamedTuple):
     shape: Shape | None  # None if the blocks have spare places
     placement: Placement
     basis: Basis
+    support: Array | None = None  # the share of the rows in which each strip's factor is not 0
 
     @property
     def exact_shape(self) -> Shape:
@@ -175,12 +198,14 @@ def _nodes_used(strips: Strips, rows: Array) -> Array:
 def _axes(strips: Strips, found: Survey, used: Array, capacity: int) -> Axes:
     index = jnp.arange(capacity, dtype=used.dtype)
     shares = index / (used[:, None] - 1)
-    nodes = found.low[:, None] + (found.high - found.low)[:, None] * shares
+    is_cyclic = strips.period > 0
+    origin, low = (jnp.where(is_cyclic, 0, end) for end in (found.origin, found.low))
+    high = jnp.where(is_cyclic, strips.period, found.high)
+    nodes = low[:, None] + (high - low)[:, None] * shares
     if found.laws is not None:
-        nodes = jnp.where(
-            index < used[:, None], jax.vmap(adaptive_nodes)(found.laws, shares), nodes
-        )
-    return Axes(found.origin, nodes, used)
+        follows = (index < used[:, None]) & (strips.period + strips.bandwidth == 0)[:, None]
+        nodes = jnp.where(follows, jax.vmap(adaptive_nodes)(found.laws, shares), nodes)
+    return Axes(origin, nodes, used)
 
 
 def _standardise(layout: Layout, x: Array, weights: Weights) -> tuple[Array, Array]:
@@ -226,10 +251,14 @@ def build_design(
 ) -> tuple[Design, Survey]:
     """Bin the covariates.
 
-    Grids follow the data if `adaptive`, and are even otherwise. If `sized`, the number of nodes in
-    use follows the number of rows present, so that padding and zero weights change nothing.
+    Grids follow the data if `adaptive`, unless their term has a period or a bandwidth, and are
+    even otherwise. If `sized`, the number of nodes in use follows the number of rows present, so
+    that padding and zero weights change nothing.
     """
-    found = survey(layout, x.strips, weights.present, blocks.strips.smooth, quantiles=adaptive)
+    rows, support = weights.present, None
+    if x.factors is not None:
+        rows, support = _reached(layout, x.factors, weights)
+    found = survey(layout, x.strips, rows, blocks.strips.smooth, quantiles=adaptive)
     capacity = max(map(nodes_per_axis, blocks.tables), default=2)
     placed = _place(layout, blocks.strips, x, weights, found, capacity=capacity, sized=sized)
-    return Design(layout, blocks, shape, *placed), found
+    return Design(layout, blocks, shape, *placed, support), found

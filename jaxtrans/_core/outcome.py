@@ -2,16 +2,24 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.criteria.residuals import spread
 from jaxtrans._core.design import Design
 from jaxtrans._core.joint import results as joint
+from jaxtrans._core.joint.influence import of_coefficients
 from jaxtrans._core.problem import Evaluation, Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import dot, tally
-from jaxtrans._core.smoothers.binned import Clusters, binned_counts, cross_tabulate, regress
+from jaxtrans._core.smoothers.binned import (
+    Clusters,
+    at_rows,
+    binned_counts,
+    cross_tabulate,
+    regress,
+)
 from jaxtrans._core.stages import stage, warm_stage
 from jaxtrans._core.tracing import flat
 
@@ -127,16 +135,57 @@ def coefficient_covariance(
     """
     if problem.joint is not None:
         return joint.covariances(problem.joint.model, problem.joint.here, influence, clusters)
-    drift = []
-    for direction in directions:
-        found, along = problem.differentiate(theta, direction)
-        drift.append(along.regression.coefficients)
+    found, drift = _drift(problem, theta, directions)
     design, operator, *_ = _linearised(problem, theta, found)
     errors, squares, own = _row_terms(problem.response, found.regression.residuals, influence)
     if clusters is not None:
         return [_sandwich(operator, drift, *_cluster_sums(design, errors, influence, clusters))]
     both = [regress(design, operator, None, errors, moved).response for moved in influence]
     return [_sandwich(operator, drift, binned_counts(design, squares).matrix, both, own)]
+
+
+def influence_on(
+    problem: Problem, theta: Array, directions: list[Array], gradients: list[Array]
+) -> tuple[Array, Array]:
+    """For Σ gradient·coefficients over m and any scale: the rows' influence at a fixed θ, and its
+    derivative along each of the `directions`.
+    """
+    if problem.joint is not None:
+        return of_coefficients(problem.joint.model, problem.joint.here, gradients)
+    found, drift = _drift(problem, theta, directions)
+    design, operator, *_ = _linearised(problem, theta, found)
+    rows = (problem.response.weights, found.regression.residuals)
+    return _along(design, operator, *rows, drift, *gradients)
+
+
+def _drift(
+    problem: Problem, theta: Array, directions: list[Array]
+) -> tuple[Evaluation, list[Array]]:
+    drift = []
+    for direction in directions:
+        found, along = problem.differentiate(theta, direction)
+        drift.append(along.regression.coefficients)
+    return found, drift
+
+
+@stage
+@flat
+def _along(
+    design: Design,
+    operator: Array,
+    weights: Array,
+    residuals: Array,
+    drift: list[Array],
+    gradient: Array,
+) -> tuple[Array, Array]:
+    rows = weights * residuals * at_rows(design, dot(gradient, operator))
+    return rows, dot(jnp.stack(drift), gradient)
+
+
+@stage
+def affine_tangent(response: Response, theta: Array, direction: Array) -> tuple[Array, Array]:
+    """The derivatives of the level and the slope that take z to Λ."""
+    return jax.jvp(response.affine, (theta,), (direction,))[1]
 
 
 @stage

@@ -117,7 +117,8 @@ class Layout:
 
     def extent(self, values: Array, weights: Array) -> tuple[Array, Array]:
         """The least and the greatest value among rows of positive weight."""
-        return _extent(self, values, (weights if values.ndim == 2 else weights[:, None]) > 0)
+        shared = weights.ndim < values.ndim
+        return _extent(self, values, (weights[:, None] if shared else weights) > 0)
 
     @property
     def _local_chunks(self) -> int:

@@ -1,19 +1,17 @@
 """What to write in place of the formula syntax of R, patsy and fixest that is not supported."""
 
-_BASE = (
-    "The first level of a category is its base. To choose another, put it first in a pandas "
-    "categorical: data['g'] = pd.Categorical(data['g'], ['west', 'east', ...])."
-)
 _ADVICE = {
-    _BASE: "relevel reorder fct_relevel Treatment contr.treatment C factor as.factor",
+    'To choose the base level of a category, write C(g, base="west").': (
+        "relevel reorder fct_relevel Treatment contr.treatment"
+    ),
     "Only treatment contrasts, against a base level, are supported: write C(g).": (
         "Sum Helmert Diff Poly contr.sum contr.helmert contr.poly contr"
     ),
     "For a curve write s(x), whose smoothness is chosen from the data or set by bandwidth=.": (
-        "bs ns cr cs cc rcs lo loess pspline pb bSpline"
+        "bs ns cr cs rcs lo loess pspline pb bSpline"
     ),
     "For a surface write s(x1, x2).": "te ti t2",
-    "For a polynomial write x + I(x^2) + I(x^3), and for a curve s(x).": "poly",
+    "For a cyclic curve write s(x, period=24).": "cc",
     "For a category write C(g).": "i ordered as.ordered as.character",
     "For the cells of two categories write a*b.": "interaction",
     "Write the column itself: its origin and its units change nothing but its coefficient.": (

@@ -35,6 +35,7 @@ FUNCTIONS: dict[str, Any] = {
     ]
 } | {"asinh": np.arcsinh, "I": np.positive}
 CATEGORY_MARKS = ("C", "factor")
+MOST_DEGREE = 20
 _OPERATORS: dict[type, Any] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -66,7 +67,7 @@ class Variable(NamedTuple):
         """The syntax tree, checked to hold nothing but what `_evaluate` knows."""
         try:
             tree = ast.parse(self.code, mode="eval").body
-            _check(tree, self.label, top=True)
+            _check(_unwrapped(tree, self.label).inner, self.label)
         except (SyntaxError, RecursionError, MemoryError) as error:
             raise InputError(
                 f"Cannot read the expression {self.label!r} in the formula."
@@ -78,6 +79,31 @@ class Variable(NamedTuple):
         return list(_columns_of(self))
 
     @property
+    def degree(self) -> int:
+        """The k of poly(x, k); otherwise 0."""
+        return _wrapping_of(self).degree
+
+    @property
+    def base(self) -> str | None:
+        """The level that C(g, base=...) names."""
+        return _wrapping_of(self).base
+
+    @property
+    def bare(self) -> str:
+        """The code of the expression within any C() or poly()."""
+        return ast.unparse(_wrapping_of(self).inner)
+
+    @property
+    def short_label(self) -> str:
+        """The column's name if it is just a column, possibly within C()."""
+        return next((name for name in self.columns if self.is_column(name)), self.label)
+
+    @property
+    def covariate(self) -> "Variable":
+        """The x of poly(x, k); otherwise the variable itself."""
+        return Variable(self.label[5 : self.label.rindex(",")], self.bare) if self.degree else self
+
+    @property
     def has_steps(self) -> bool:
         """Whether the last digit of a column can change it: it compares, floors or makes levels."""
         steps = ("floor", *CATEGORY_MARKS)
@@ -85,8 +111,7 @@ class Variable(NamedTuple):
 
     def is_column(self, name: str) -> bool:
         """Whether this is that column itself, possibly marked as categorical."""
-        tree: Any = self.tree()
-        return _column_name(tree.args[0] if _called(tree) in CATEGORY_MARKS else tree) == name
+        return not self.degree and _column_name(_wrapping_of(self).inner) == name
 
     def is_categorical(self, table: Table) -> bool:
         tree = self.tree()
@@ -96,16 +121,16 @@ class Variable(NamedTuple):
         return _called(tree) in CATEGORY_MARKS
 
     def categories(self, table: Table) -> pd.Categorical:
-        tree: Any = self.tree()
-        tree = tree.args[0] if _called(tree) in CATEGORY_MARKS else tree
+        tree = _wrapping_of(self).inner
         name = _column_name(tree)
         values = self._numbers(tree, table, own=True) if name is None else table.raw(name)
         return tables.categories(values)
 
     def numbers(self, table: Table) -> np.ndarray:
+        """For poly(x, k), those of x."""
         if _called(self.tree()) in CATEGORY_MARKS:
             raise InputError(f"{self.label} is categorical, but a number is needed. Drop the C().")
-        return self._numbers(self.tree(), table, own=False).astype(float, copy=False)
+        return self._numbers(_wrapping_of(self).inner, table, own=False).astype(float, copy=False)
 
     def _numbers(self, tree: ast.expr, table: Table, *, own: bool) -> np.ndarray:
         if _column_name(tree) is not None:
@@ -126,8 +151,55 @@ class Variable(NamedTuple):
 
 @functools.lru_cache(4096)
 def _columns_of(variable: Variable) -> tuple[str, ...]:
-    names = (_column_name(node) for node in ast.walk(variable.tree()))
+    names = (_column_name(node) for node in ast.walk(_wrapping_of(variable).inner))
     return tuple(dict.fromkeys(name for name in names if name is not None))
+
+
+class _Wrapping(NamedTuple):
+    """An expression, and the options of any C() or poly() around it."""
+
+    inner: ast.expr
+    degree: int = 0
+    base: str | None = None
+
+
+@functools.lru_cache(4096)
+def _wrapping_of(variable: Variable) -> _Wrapping:
+    return _unwrapped(variable.tree(), variable.label)
+
+
+def _unwrapped(node: Any, label: str) -> _Wrapping:
+    if _called(node) not in (*CATEGORY_MARKS, "poly") or not node.args:
+        return _Wrapping(node)
+    names, (inner, *rest) = [keyword.arg for keyword in node.keywords], node.args
+    rest += [keyword.value for keyword in node.keywords]
+    if _called(node) == "poly":
+        degree = getattr(rest[0], "value", 0) if len(rest) == 1 else 0
+        if names not in ([], ["degree"]) or degree not in range(1, MOST_DEGREE + 1):
+            raise InputError(
+                f"{label}: poly takes a covariate and a degree from 1 to {MOST_DEGREE}, as in "
+                "poly(x, 3). For plain powers write x + I(x^2), and for a curve s(x)."
+            )
+        return _Wrapping(inner, degree=int(degree))
+    if not rest:
+        return _Wrapping(inner)
+    try:
+        base = _column_name(rest[0]) or ast.literal_eval(rest[0])
+    except ValueError:
+        base = None
+    if names != ["base"] or len(rest) > 1 or not isinstance(base, str | int | float):
+        raise InputError(
+            f'{label}: the one option of a category is its base, as in C(g, base="west").'
+        )
+    return _Wrapping(inner, base=tables.label(base))
+
+
+def constant(variable: Variable) -> float:
+    """The value of an expression such as 24*7; NaN if it is not just a number."""
+    if variable.columns or variable.degree:
+        return np.nan
+    with np.errstate(all="ignore"):
+        return float(_evaluate(_wrapping_of(variable).inner, Table({}, pd.RangeIndex(1)), False))
 
 
 def _called(node: ast.AST) -> str | None:
@@ -165,19 +237,21 @@ def _text_comparison(node: ast.expr) -> tuple[str, str] | None:
     return None if name is None else (name, ast.literal_eval(arguments[1]))
 
 
-def _check(node: Any, label: str, top: bool = False) -> None:
+def _check(node: Any, label: str) -> None:
     is_number = isinstance(node, ast.Constant) and isinstance(node.value, int | float)
     if is_number or _column_name(node) is not None or _text_comparison(node):
         return
     function, arguments = _parts(node)
-    if function is None and not (top and arguments and _called(node) in CATEGORY_MARKS):
+    if _called(node) == "poly":
+        raise InputError(f"{label}: poly(x, k) makes several columns, so it must stand alone.")
+    if function is None:
         allowed = [*FUNCTIONS, *CATEGORY_MARKS]
         unknown = _called(node) and _called(node) not in allowed
         raise InputError(
             "The formula cannot use "
             f"{label!r}.{suggestion(_called(node), allowed) if unknown else ''} It allows "
-            "arithmetic, comparisons, s(x), s(x1, x2) and these functions of one argument: "
-            f"{', '.join(allowed)}. Compute anything else as a column beforehand."
+            "arithmetic, comparisons, s(x), s(x1, x2), poly(x, k) and these functions of one "
+            f"argument: {', '.join(allowed)}. Compute anything else as a column beforehand."
         )
     for argument in arguments:
         _check(argument, label)

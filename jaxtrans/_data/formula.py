@@ -1,34 +1,30 @@
 """From the text of a formula to its response and its terms."""
 
 import itertools
+import math
 import re
 import unicodedata
 from typing import NamedTuple
 
 from jaxtrans._data import equivalents, operators
-from jaxtrans._data.expressions import Variable
+from jaxtrans._data.expressions import Variable, constant
+from jaxtrans._data.smooths import Smooth
 from jaxtrans._errors import InputError
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _EXAMPLE = 'Write it like "wage ~ s(education) + region".'
 
 
-class Factor(NamedTuple):
-    """One operand of the formula: an expression, or the arguments of s()."""
-
-    variables: tuple[Variable, ...]
-    smooth: bool = False
-
-
 class Formula(NamedTuple):
     response: Variable
-    terms: list[tuple[Factor, ...]]
+    terms: list[tuple[Variable | Smooth, ...]]
 
     @property
     def variables(self) -> list[Variable]:
         """Those of the terms."""
         factors = itertools.chain(*self.terms)
-        return list(dict.fromkeys(variable for factor in factors for variable in factor.variables))
+        groups = (f.every_variable if isinstance(f, Smooth) else (f,) for f in factors)
+        return list(dict.fromkeys(itertools.chain(*groups)))
 
 
 def _tokens(formula: str) -> list[str]:
@@ -57,7 +53,7 @@ def names_in(formula: str) -> list[str]:
     return [
         token.strip("`") if _is_name(token) else token[1:-1]
         for at, token in enumerate(tokens[:-1])
-        if (_is_name(token) and token != "." and tokens[at + 1] != "(")
+        if (_is_name(token) and token != "." and tokens[at + 1] not in ("(", "="))
         or tokens[at - 2 : at] == ["Q", "("]
     ]
 
@@ -67,7 +63,7 @@ def _variable(tokens: list[str], columns: list[str]) -> Variable:
     spellings = {unicodedata.normalize("NFC", name): name for name in columns}
     code, shown = [], []
     for token, following in zip(tokens, [*tokens[1:], ""], strict=True):
-        if _is_name(token) and following != "(":
+        if _is_name(token) and following not in ("(", "="):
             name = token.strip("`")
             name = (
                 name if name in columns else spellings.get(unicodedata.normalize("NFC", name), name)
@@ -78,7 +74,7 @@ def _variable(tokens: list[str], columns: list[str]) -> Variable:
             code.append(
                 "**" if token == "^" else re.sub(r"^(np\.|numpy\.|as\.(?=factor))", "", token)
             )
-            shown.append(token)
+            shown.append(", " if token == "," else token)
     variable = Variable("".join(shown), " ".join(code))
     _refuse_foreign(tokens, variable.label)
     variable.tree()
@@ -93,7 +89,7 @@ def _refuse_foreign(tokens: list[str], label: str) -> None:
     """Name the equivalent of a function that other libraries' formulas have."""
     for name, following in reversed(list(itertools.pairwise(tokens))):
         advice = equivalents.for_function(name) if following == "(" else None
-        if advice and ("," in tokens or name not in ("C", "factor", "as.factor")):
+        if advice:
             raise InputError(f"{label} is not supported. {advice}")
 
 
@@ -106,23 +102,80 @@ def _closing(tokens: list[str], opening: int) -> int:
     raise InputError(f"The formula has a bracket that is never closed. {_EXAMPLE}")
 
 
-def _factor(tokens: list[str], columns: list[str]) -> Factor:
-    if tokens[:2] != ["s", "("]:
-        return Factor((_variable(tokens, columns),))
+def _arguments(tokens: list[str]) -> list[list[str]]:
+    """What lies between the commas within a pair of brackets."""
     arguments: list[list[str]] = [[]]
     depth = 0
-    for token in tokens[2:-1]:
+    for token in tokens[1:-1]:
         depth += (token == "(") - (token == ")")
         if token == "," and depth == 0:
             arguments.append([])
         else:
             arguments[-1].append(token)
-    if len(arguments) > 2 or not all(arguments) or "=" in tokens:
+    return arguments
+
+
+def _single(tokens: list[str], columns: list[str], place: str) -> Variable:
+    variable = _variable(tokens, columns)
+    if variable.degree:
+        raise InputError(f"{variable.label} makes several columns, so it cannot be {place}.")
+    return variable
+
+
+def _smooth(tokens: list[str], columns: list[str]) -> Smooth:
+    arguments, text = _arguments(tokens[1:]), "".join(tokens).replace(",", ", ")
+    plain = [argument for argument in arguments if argument[1:2] != ["="]]
+    options = {argument[0]: argument[2:] for argument in arguments if argument[1:2] == ["="]}
+    known = options.keys() <= {"by", "period", "bandwidth"}
+    whole = all(plain) and all(options.values()) and len(plain) + len(options) == len(arguments)
+    if len(plain) not in (1, 2) or not known or not whole:
         raise InputError(
-            f"{''.join(tokens)}: s() takes one or two covariates and nothing else. Set the amount "
-            "of smoothing with bandwidth=."
+            f"{text}: s() takes one or two covariates, and the options by=, period= for a cycle, "
+            "and bandwidth= for the amount of smoothing."
         )
-    return Factor(tuple(_variable(argument, columns) for argument in arguments), smooth=True)
+    if len(plain) == 2 and options.keys() - {"bandwidth"}:
+        raise InputError(
+            f"{text}: by= and period= are for curves of one covariate. Leave them out."
+        )
+
+    def size(name: str, tokens: list[str]) -> float:
+        value = constant(_variable(tokens, columns))
+        if not 0 < value < math.inf:
+            raise InputError(f"{text}: {name} must be a positive number, such as {name}=24.")
+        return value
+
+    variables = tuple(_single(argument, columns, "inside s()") for argument in plain)
+    by = _single(options["by"], columns, "a by=") if "by" in options else None
+    if by is not None and by.code == variables[0].code:
+        raise InputError(f"{text}: by= must be another covariate. Leave it out.")
+    given = options.get("bandwidth", [])
+    pair = _arguments(given) if len(plain) == 2 and "," in given else []
+    widths = pair if len(pair) == 2 else [given] * len(plain) if given else []
+    shown = {name: "".join(value).replace(",", ", ") for name, value in options.items()}
+    shown |= {"by": by.label} if by else {}
+    return Smooth(
+        variables,
+        "".join(f", {name}={value}" for name, value in shown.items()),
+        by,
+        size("period", options["period"]) if "period" in options else 0.0,
+        tuple(size("bandwidth", each) for each in widths),
+    )
+
+
+def _factor(tokens: list[str], columns: list[str]) -> Variable | Smooth:
+    return _smooth(tokens, columns) if tokens[:2] == ["s", "("] else _variable(tokens, columns)
+
+
+def _key(factor: Variable | Smooth) -> object:
+    """What is the same for two spellings of one operand."""
+    if isinstance(factor, Variable):
+        return factor.code
+    return (
+        *(v.code for v in factor.every_variable),
+        factor.by is None,
+        factor.period,
+        factor.bandwidths,
+    )
 
 
 def parse(
@@ -143,12 +196,11 @@ def parse(
     at = tokens.index("~")
     if {"+", "-"} & set(tokens[:at]) and "(" not in tokens[:at]:
         raise InputError("The formula must have one response. For a sum, write I(a + b).")
-    response = response or _variable(tokens[:at], columns)
-    factors: dict[tuple[object, ...], tuple[int, Factor]] = {}
+    response = response or _single(tokens[:at], columns, "the response")
+    factors: dict[object, tuple[int, Variable | Smooth]] = {}
 
-    def number(factor: Factor) -> int:
-        key = (factor.smooth, *(variable.code for variable in factor.variables))
-        return factors.setdefault(key, (len(factors), factor))[0]
+    def number(factor: Variable | Smooth) -> int:
+        return factors.setdefault(_key(factor), (len(factors), factor))[0]
 
     skeleton: list[operators.Token] = []
     at += 1
@@ -156,7 +208,7 @@ def parse(
         token, end = tokens[at], at
         if token == ".":
             taken = response.columns + reserved
-            rest = [Factor((Variable.column(name),)) for name in columns if name not in taken]
+            rest = [Variable.column(name) for name in columns if name not in taken]
             added: list[operators.Token] = [t for factor in rest for t in ("+", number(factor))]
             skeleton += ["(", *(added or ["1"]), ")"]
         elif _is_name(token):

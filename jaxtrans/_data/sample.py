@@ -10,9 +10,10 @@ import pandas as pd
 
 from jaxtrans._core.censoring import given as arguments
 from jaxtrans._data import censored, validation
+from jaxtrans._data.columns import Columns
 from jaxtrans._data.gaps import Gaps
 from jaxtrans._data.table import Table, categories, numbers, vector
-from jaxtrans._data.terms import Columns, Terms, missing
+from jaxtrans._data.terms import Terms, from_base, missing
 from jaxtrans._errors import InputError, count
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
@@ -156,12 +157,9 @@ def build(
         weights, clusters = (None if v is None else v[rows] for v in (weights, clusters))
         y, instruments = y[rows], [column[rows] for column in instruments]
     terms, *scale = (
-        dataclasses.replace(part, levels={c: _levels(found[c], hosts) for c in part.levels})
-        for part, found in zip(terms.parts, values, strict=True)
+        _settled(*each, n, gaps, hosts) for each in zip(terms.parts, values, strict=True)
     )
     terms = dataclasses.replace(terms, scale=scale[0] if scale else None)
-    for part in terms.parts:
-        _check_size(part, n, gaps)
     bounds = []
     with hosts.together():
         if limits:
@@ -198,6 +196,13 @@ def build(
         spread[0] if spread else None,
         bounds,
     )
+
+
+def _settled(terms: Terms, values: dict[str, Any], n: int, gaps: Gaps, hosts: Hosts) -> Terms:
+    categorical = (v for v in terms.variables if v.code in terms.levels)
+    levels = {v.code: from_base(v, _levels(values[v.code], hosts)) for v in categorical}
+    _check_size(dataclasses.replace(terms, levels=levels), n, gaps)
+    return terms.settled(values, levels, hosts)
 
 
 def _levels(values: pd.Categorical, hosts: Hosts) -> list[str]:
@@ -250,7 +255,7 @@ def _check_size(terms: Terms, n: int, gaps: Gaps) -> None:
             "interacting categories into one column, which is stored sparsely."
         )
     parameters = 1 + linear + sum(len(terms.levels[v.code]) - 1 for v in terms.categorical)
-    needed = rows_needed(max(parameters, 1), [len(term) for term in terms.smooth])
+    needed = rows_needed(max(parameters, 1), [len(smooth.variables) for smooth in terms.written])
     if n < needed:
         raise InputError(
             f"Too few rows: this model needs at least {needed}, and there "

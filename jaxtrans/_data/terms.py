@@ -4,68 +4,20 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.design import Stacks
 from jaxtrans._data import table as tables
+from jaxtrans._data.columns import Columns, Manner
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.formula import Formula
+from jaxtrans._data.polynomials import Polynomial
+from jaxtrans._data.smooths import Smooth, parts_of
 from jaxtrans._data.table import Table
 from jaxtrans._data.validation import check_finite
 from jaxtrans._errors import InputError, suggestion
-from jaxtrans._runtime.room import Room
-from jaxtrans._runtime.runner import as_array
-
-
-class Columns(NamedTuple):
-    """Encoded covariates. A surface has two columns, and a missing category has the code −1."""
-
-    smooth: list[np.ndarray]
-    surfaces: list[np.ndarray]
-    linear: list[np.ndarray]
-    categorical: list[np.ndarray]
-    levels: tuple[int, ...]
-
-    @property
-    def terms(self) -> Shape:
-        """The terms of each kind, with their tables not yet sized."""
-        return Shape(len(self.smooth), len(self.surfaces) // 2, self.levels, len(self.linear), 0, 0)
-
-    def take(self, rows: np.ndarray) -> "Columns":
-        smooth, surfaces, linear, codes = ([c[rows] for c in kind] for kind in self[:4])
-        return Columns(smooth, surfaces, linear, codes, self.levels)
-
-    def stacks(
-        self, rows: slice, room: Room | None, chunks: int, length: int, dtype: DTypeLike
-    ) -> Stacks:
-        """Some rows in the core's layout."""
-        strips = [column[rows] for column in self.smooth + self.surfaces]
-        strips += [np.maximum(codes[rows], 0) for codes in self.categorical]
-        kinds = (strips, [column[rows] for column in self.linear])
-        widths = map(len, kinds) if room is None else (room.strips, room.linear)
-        both = zip(kinds, widths, strict=True)
-        return Stacks(*(as_array(split(*kind, chunks, length, dtype)) for kind in both))
-
-
-def split(
-    columns: list[np.ndarray], width: int, chunks: int, length: int, dtype: DTypeLike
-) -> np.ndarray:
-    """Copy columns into a zero-padded array of shape (chunks, width, length)."""
-    size = chunks * width * length * np.dtype(dtype).itemsize
-    # JAX adopts an aligned buffer without copying it again.
-    buffer = np.zeros(size + 64, np.uint8)
-    start = -buffer.ctypes.data % 64
-    result = buffer[start : start + size].view(dtype).reshape(chunks, width, length)
-    for j, values in enumerate(columns):
-        full, rest = divmod(len(values), max(length, 1))
-        result[:full, j] = values[: full * length].reshape(full, length)
-        if rest:
-            result[full, j, :rest] = values[full * length :]
-    return result
+from jaxtrans._runtime.hosts import Hosts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +25,7 @@ class Terms:
     """What the model is made of. `levels` is keyed by a variable's code."""
 
     response: Variable
-    smooth: list[tuple[Variable, ...]]  # in the order written; a surface has two variables
+    written: list[Smooth]  # in the order of the formula
     categorical: list[Variable]
     products: list[tuple[Variable, ...]]  # linear terms and interactions
     levels: dict[str, list[str]]  # of every categorical variable
@@ -83,6 +35,11 @@ class Terms:
     contrasts: list[list[bool]] = dataclasses.field(default_factory=list)
     single: list[str] = dataclasses.field(default_factory=list)  # columns compared in float32
     scale: "Terms | None" = None  # those of log σ
+    implied: list[str] = dataclasses.field(default_factory=list)  # terms that only a `by` asked for
+    # These depend on the rows, and are empty until the terms are `settled`.
+    smooth: list[Smooth] = dataclasses.field(default_factory=list)  # curves, and then surfaces
+    uncurved: list[Smooth] = dataclasses.field(default_factory=list)  # levels without a curve
+    polynomials: dict[str, Polynomial] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of_columns(cls, table: Table, response: str, reserved: list[str]) -> "Terms":
@@ -90,30 +47,33 @@ class Terms:
         names = [name for name in table.columns if name not in reserved]
         variables = [Variable.column(name) for name in names]
         categorical = [variable for variable in variables if variable.is_categorical(table)]
-        smooth: list[Any] = [(variable,) for variable in variables if variable not in categorical]
+        smooth = [Smooth((variable,)) for variable in variables if variable not in categorical]
         levels: dict[str, list[str]] = {variable.code: [] for variable in categorical}
         return cls(Variable.column(response), smooth, categorical, [], levels, names, table.named)
 
     @classmethod
     def of_formula(cls, formula: Formula, table: Table) -> "Terms":
         terms = cls(formula.response, [], [], [], {})
-        outside = (factor for term in formula.terms for factor in term if not factor.smooth)
-        plain = dict.fromkeys(factor.variables[0] for factor in outside)
-        terms.levels.update({v.code: [] for v in plain if v.is_categorical(table)})
+        factors = list(itertools.chain(*formula.terms))
+        plain = [f.by if isinstance(f, Smooth) else f for f in factors]
+        terms.levels.update({v.code: [] for v in plain if v and v.is_categorical(table)})
         for term in formula.terms:
-            variables = tuple(variable for factor in term for variable in factor.variables)
-            if any(factor.smooth for factor in term):
-                if len(term) > 1:
-                    raise InputError(
-                        "A smooth term cannot be part of an interaction with : or *. For a smooth "
-                        "interaction of two numeric covariates, write s(x1, x2)."
-                    )
-                terms.smooth.append(variables)
-                continue
-            if len(term) == 1 and variables[0].code in terms.levels:
+            variables = tuple(factor for factor in term if isinstance(factor, Variable))
+            if len(term) > max(len(variables), 1):
+                raise InputError(
+                    "A smooth term cannot be part of an interaction with : or *. For a curve in "
+                    "each level of g, or a coefficient of g that varies, write s(x, by=g); for a "
+                    "smooth interaction of two numeric covariates, write s(x1, x2)."
+                )
+            if isinstance(term[0], Smooth):
+                terms.written.append(term[0])
+            elif len(term) == 1 and variables[0].code in terms.levels:
                 terms.categorical.append(variables[0])
             else:
                 terms.products.append(variables)
+        terms.written[:] = map(terms._completed, terms.written)
+        for code in terms.levels.keys() - {variable.code for variable in terms.variables}:
+            del terms.levels[code]
         if any(variable.columns == formula.response.columns for variable in terms.variables):
             raise InputError(
                 f"The response {formula.response.label} also appears among the covariates. Remove "
@@ -123,14 +83,47 @@ class Terms:
         single = [name for name in stepped if tables.precision(table.raw(name)) == np.float32]
         return dataclasses.replace(terms, contrasts=terms._contrasts(), single=sorted(single))
 
+    def _completed(self, smooth: Smooth) -> Smooth:
+        """Give a `by` a term of its own, which holds the constant of each of its curves."""
+        by = smooth.by
+        if by is None:
+            return smooth
+        columns = {name for variable in smooth.every_variable for name in variable.columns}
+        for product in self.products:
+            is_line = set(product) == set(smooth.every_variable)
+            is_smooth = not any(v.has_steps for v in product if v.columns != by.columns)
+            same = {name for variable in product for name in variable.columns} == columns
+            if same and is_smooth and len(product) == 2 and not is_line:
+                raise InputError(
+                    f"{smooth.term} can take the shape of {product_name(product)}, so the data "
+                    "cannot tell them apart. Remove one of them."
+                )
+        if by.code in self.levels:
+            own = next((v for v in self.categorical if v.bare == by.bare), None)
+            if own is not None:
+                return dataclasses.replace(smooth, by=own)
+            self.categorical.append(by)
+        elif (by,) in self.products or Smooth((by,)) in map(Smooth.without_bandwidth, self.written):
+            return smooth
+        else:
+            self.products.append((by,))
+        self.implied.append(by.code)
+        return smooth
+
     def _contrasts(self) -> list[list[bool]]:
         """As in R, a category loses its first level if the model spans the product without it.
 
         An earlier product spans it if that one has more variables, and those are categories.
         """
         products = [frozenset(v.code for v in product) for product in self.products]
-        held = {frozenset(), *products, *(frozenset(v.code for v in t) for t in self.smooth)}
-        held |= {frozenset([v.code]) for v in itertools.chain(self.categorical, *self.smooth)}
+        lines = [each for each in self.written if not each.period]
+        smooth = [s.variables for s in lines if s.by is None or s.by.code in self.levels]
+        held = {
+            frozenset(),
+            *products,
+            *(frozenset(v.code for v in s.every_variable) for s in lines),
+        }
+        held |= {frozenset([v.code]) for v in itertools.chain(self.categorical, *smooth)}
 
         def spanned(margin: frozenset[str], before: int) -> bool:
             wider = (other for other in products[:before] if margin < other)
@@ -141,29 +134,73 @@ class Terms:
             for k, product in enumerate(self.products)
         ]
 
-    @property
-    def curves(self) -> list[Variable]:
-        return [term[0] for term in self.smooth if len(term) == 1]
+    def settled(
+        self, values: dict[str, Any], levels: dict[str, list[str]], hosts: Hosts
+    ) -> "Terms":
+        """The terms for some rows, given what `evaluate` returns for them and their levels."""
+        terms = dataclasses.replace(self, levels=levels)
+        groups = {s.by for s in self.written if s.by and s.by.code in levels}
+        coded = values | {by.code: terms._codes(by, values[by.code]) for by in groups}
+        parts = sorted(parts_of(self.written, coded, levels, hosts), key=lambda s: len(s.variables))
+        return dataclasses.replace(
+            terms,
+            smooth=[part for part in parts if part.role == "curve"],
+            uncurved=[part for part in parts if part.role != "curve"],
+            polynomials={
+                v.code: Polynomial.of(v.label, values[v.code], v.degree, hosts)
+                for v in self.variables
+                if v.degree
+            },
+        )
 
     @property
-    def surfaces(self) -> list[tuple[Variable, ...]]:
-        return [term for term in self.smooth if len(term) == 2]
+    def curves(self) -> list[Smooth]:
+        return [smooth for smooth in self.smooth if len(smooth.variables) == 1]
+
+    @property
+    def axes(self) -> list[Variable]:
+        """The variable of each smooth column."""
+        return [variable for smooth in self.smooth for variable in smooth.variables]
+
+    @property
+    def lines(self) -> list[Smooth]:
+        """The levels that have a line for a curve. Their columns are the last linear ones."""
+        return [part for part in self.uncurved if part.role == "line"]
 
     @property
     def smooth_names(self) -> list[str]:
-        """In the core's order: curves, then surfaces."""
-        ordered = sorted(self.smooth, key=len)
-        return [f"s({', '.join(variable.label for variable in term)})" for term in ordered]
+        return [smooth.name for smooth in self.smooth]
+
+    @property
+    def smooth_terms(self) -> list[Smooth]:
+        """The written ones: curves, and then surfaces."""
+        return sorted(self.written, key=lambda smooth: len(smooth.variables))
+
+    def parts_of(self, smooth: Smooth) -> list[Smooth]:
+        """What a written term became: itself, or a part for each level in their order."""
+        parts = [part for part in self.smooth + self.uncurved if part.term == smooth.term]
+        return sorted(parts, key=lambda part: part.level.number if part.level else 0)
 
     @property
     def names(self) -> list[str]:
-        products = (":".join(variable.label for variable in term) for term in self.products)
-        return [*self.smooth_names, *(variable.label for variable in self.categorical), *products]
+        smooth, products = (s.term for s in self.smooth_terms), map(product_name, self.products)
+        return [*smooth, *(variable.label for variable in self.categorical), *products]
+
+    @property
+    def implied_names(self) -> list[str]:
+        return [variable.label for variable in self.variables if variable.code in self.implied]
+
+    @property
+    def groups(self) -> list[tuple[Variable, ...]]:
+        """The variables of each term."""
+        smooth = (each.every_variable for each in self.written)
+        return [*smooth, *((variable,) for variable in self.categorical), *self.products]
 
     @property
     def variables(self) -> list[Variable]:
-        groups = [*self.smooth, self.categorical, *self.products]
-        return list({variable.code: variable for group in groups for variable in group}.values())
+        return list(
+            {variable.code: variable for group in self.groups for variable in group}.values()
+        )
 
     @property
     def columns(self) -> list[str]:
@@ -176,33 +213,49 @@ class Terms:
         return [self] if self.scale is None else [self, self.scale]
 
     def _choices(self) -> Iterator[list[Sequence[int | None]]]:
-        """For each variable of each product: its levels that get a column, or None if numeric."""
+        """For each variable of each product: its levels or powers that get a column, or None."""
         for product, contrasts in zip(self.products, self.contrasts, strict=True):
             yield [
-                range(first, len(self.levels[v.code])) if v.code in self.levels else [None]
+                range(first, len(self.levels[v.code]))
+                if v.code in self.levels
+                else range(1, v.degree + 1) or [None]
                 for v, first in zip(product, contrasts, strict=True)
             ]
 
     @property
+    def widths(self) -> list[int]:
+        """How many linear columns each product makes."""
+        return [math.prod(map(len, choices)) for choices in self._choices()]
+
+    @property
     def linear_count(self) -> int:
-        return sum(math.prod(map(len, choices)) for choices in self._choices())
+        return sum(self.widths) + len(self.lines)
 
     @property
     def linear(self) -> list[list[tuple[Variable, int | None]]]:
-        """The factors of each linear column: variables, with the level of each categorical one."""
-        return [
+        """The factors of each linear column: variables, each with any level or power."""
+        products = [
             list(zip(product, choice, strict=True))
             for product, choices in zip(self.products, self._choices(), strict=True)
             for choice in itertools.product(*choices)
         ]
+        lines = (
+            zip(s.every_variable, (None, s.level.number), strict=True)
+            for s in self.lines
+            if s.level
+        )
+        return products + list(map(list, lines))
 
     @property
     def linear_names(self) -> list[str]:
         return [":".join(self.level_name(*part) for part in column) for column in self.linear]
 
     def level_name(self, variable: Variable, level: int | None) -> str:
-        suffix = "" if level is None else f"[{self.levels[variable.code][level]}]"
-        return variable.label + suffix
+        if level is None:
+            return variable.label
+        return (
+            f"{variable.label}[{level if variable.degree else self.levels[variable.code][level]}]"
+        )
 
     def evaluate(self, table: Table) -> dict[str, Any]:
         """Each variable's numbers or categories, by its code."""
@@ -218,7 +271,7 @@ class Terms:
             else:
                 values[variable.code] = variable.numbers(table)
                 check_finite(variable.label, values[variable.code])
-        for variable in itertools.chain(*self.smooth):
+        for variable in itertools.chain(*(smooth.variables for smooth in self.written)):
             if variable.code in self.levels:
                 raise InputError(f"{variable.label} is categorical, so it cannot go inside s().")
         return values
@@ -232,19 +285,30 @@ class Terms:
 
     def encode(self, values: dict[str, Any]) -> Columns:
         """The columns of the design, from what `evaluate` returns."""
-        codes = self.codes(values)
+        values = values | self.codes(values)
+        powers = {code: list(p.columns(values[code])) for code, p in self.polynomials.items()}
 
         def part(variable: Variable, level: int | None) -> np.ndarray:
             if level is None:
                 return values[variable.code]
-            return (codes[variable.code] == level).astype(float)
+            if variable.code in powers:
+                return powers[variable.code][level - 1]
+            return (values[variable.code] == level).astype(float)
 
+        axes = [column for smooth in self.smooth for column in smooth.axes(values)]
+        products = self.linear[: self.linear_count - len(self.lines)]
+        linear = [np.prod([part(*each) for each in column], axis=0) for column in products]
         return Columns(
-            [values[variable.code] for variable in self.curves],
-            [values[variable.code] for pair in self.surfaces for variable in pair],
-            [np.prod([part(*each) for each in column], axis=0) for column in self.linear],
-            [codes[variable.code] for variable in self.categorical],
+            axes[: len(self.curves)],
+            axes[len(self.curves) :],
+            linear + [smooth.line(values) for smooth in self.lines],
+            [values[variable.code] for variable in self.categorical],
             tuple(len(self.levels[variable.code]) for variable in self.categorical),
+            [
+                Manner(smooth.factor(values), smooth.period, bandwidth)
+                for smooth in self.smooth
+                for bandwidth in smooth.bandwidths or [0.0] * len(smooth.variables)
+            ],
         )
 
     def _codes(self, variable: Variable, values: Any) -> np.ndarray:
@@ -264,6 +328,25 @@ class Terms:
                 f"ones are {', '.join(map(repr, levels[:20]))}. Recode those rows or drop them."
             )
         return codes
+
+
+def product_name(product: Sequence[Variable]) -> str:
+    return ":".join(variable.label for variable in product)
+
+
+def from_base(variable: Variable, levels: list[str]) -> list[str]:
+    """A category's levels, with any that it names as its base first."""
+    base = variable.base
+    if base is None:
+        return levels
+    found = [level for level in levels if level == base]
+    found = found or [level for level in levels if _loose(level) == _loose(base)]
+    if not found:
+        raise InputError(
+            f"{variable.label}: no row that is used has the level {base!r}."
+            f"{suggestion(base, levels)} Choose from {', '.join(map(repr, levels[:20]))}."
+        )
+    return [found[0], *(level for level in levels if level != found[0])]
 
 
 def _loose(level: str) -> Any:

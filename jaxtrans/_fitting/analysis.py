@@ -61,6 +61,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     # Without a formula the user did not ask for s(x), so this is no cause for a warning.
     asked = sample.terms.inputs is None
     notes = [] if asked else few_valued
+    notes += diagnostics.departures(sample.terms)
     if lone:
         notes.append(
             f"θ̂ and the error law leave out {count(lone, 'row')} that the model fits exactly at "
@@ -92,6 +93,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         formula=formula,
         notes=notes,
         scale_freedom=scale_freedom,
+        spacings=keeping.spacings(whole),
     )
     aside = fitted_law.set_aside(regression)
     if aside is not None:
@@ -103,6 +105,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         *redundant.messages,
         *piles.ties_and_piles(engine, glimpse, gross),
         *(few_valued if asked else []),
+        *diagnostics.small_levels(sample.terms),
         *diagnostics.lookalike_levels(engine),
         *diagnostics.resolution(engine),
         *diagnostics.search(engine, estimate, outcome),

@@ -9,7 +9,9 @@ import numpy as np
 from jaxtrans._core import corners
 from jaxtrans._core.outcome import Outcome
 from jaxtrans._core.transforms.base import BuiltIn
-from jaxtrans._errors import InputError, count, show
+from jaxtrans._data.smooths import CURVE_ROWS
+from jaxtrans._data.terms import Terms
+from jaxtrans._errors import InputError, count, listed, show
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._runtime.context import host_settings
@@ -41,7 +43,10 @@ def check_increasing(engine: Engine) -> None:
 
 
 def few_valued_terms(engine: Engine) -> Iterator[str]:
-    for variable, x in zip(engine.sample.terms.curves, engine.sample.x.smooth, strict=True):
+    terms, columns = engine.sample.terms, engine.sample.x.smooth
+    for variable, x in {
+        s.variables[0]: x for s, x in zip(terms.curves, columns, strict=True)
+    }.items():
         values = np.unique(x if len(np.unique(x[:200])) <= 3 else x[:200])[:4]
         distinct = {value for share in engine.hosts.gather(values.tolist()) for value in share}
         if len(distinct) in (2, 3):
@@ -49,6 +54,28 @@ def few_valued_terms(engine: Engine) -> Iterator[str]:
                 f"{variable.label} has only {len(distinct)} distinct values, too few for a curve, "
                 f"so s({variable.label}) fits about one level per value. Write C({variable.label}) "
                 "to get coefficients."
+            )
+
+
+def small_levels(terms: Terms) -> Iterator[str]:
+    outcomes = {"line": "a straight line was fitted there", "flat": "it has no effect there"}
+    for smooth in dict.fromkeys(s.term for part in terms.parts for s in part.uncurved):
+        parts = [s for part in terms.parts for s in part.uncurved if s.term == smooth]
+        for role, outcome in outcomes.items():
+            names = list(dict.fromkeys(s.level.name for s in parts if s.level and s.role == role))
+            if names:
+                yield (
+                    f"{smooth}: too few rows or values for a curve in {listed(names)}, so "
+                    f"{outcome}. A curve needs {CURVE_ROWS} rows; merge small levels to get one."
+                )
+
+
+def departures(terms: Terms) -> Iterator[str]:
+    for part in terms.uncurved:
+        if part.level and part.role == "reference":
+            yield (
+                f"Another term has a curve in {part.variables[0].label}, so the curves of "
+                f"{part.term} are departures from that of {part.level.name!r}, the commonest level."
             )
 
 
@@ -70,11 +97,12 @@ def resolution(engine: Engine) -> Iterator[str]:
     ranges = engine.ranges()
     if ranges is None:
         return
-    spreads = kernel_spreads(engine.options.smoother, len(ranges))
+    spreads = kernel_spreads(engine.options, engine.shape)
     assert spreads is not None
     cells = spreads / np.maximum(ranges, 1e-300) * (engine.shape.grid - 1)
-    for variable, spread in zip(engine.sample.terms.curves, cells, strict=True):
+    for smooth, spread in zip(engine.sample.terms.curves, cells, strict=True):
         if spread < 0.45:
+            variable = smooth.variables[0]
             yield (
                 f"The bandwidth of {variable.label} is too small for {engine.shape.grid} nodes "
                 f"over its range, so one {0.45 / spread:.3g} times as wide was used. Leave the "

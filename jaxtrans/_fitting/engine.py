@@ -18,15 +18,15 @@ from jaxtrans._core.jackknife import jackknife
 from jaxtrans._core.joint import search as joint_search
 from jaxtrans._core.joint.newton import Minimum
 from jaxtrans._core.joint.results import Errors, Scale
-from jaxtrans._core.outcome import Outcome, outcome
+from jaxtrans._core.outcome import Outcome, influence_on, outcome
 from jaxtrans._core.preparation import Data
 from jaxtrans._core.problem import Model, Problem
 from jaxtrans._core.response import working_and_tangent
 from jaxtrans._core.search import Solution
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.trees import is_traced
+from jaxtrans._data.columns import Columns, split
 from jaxtrans._data.sample import Sample
-from jaxtrans._data.terms import Columns, split
 from jaxtrans._errors import InputError
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime import plan, room
@@ -127,7 +127,7 @@ class Engine:
         if sample.scale is not None:
             self.scale_shape = plan.scale_shape(sample.scale.terms, shape)
             self._scale_room = self.room and plan.scale_room(self.scale_shape, rows)
-            scale = blocks_of(self.scale_shape, self._scale_room)
+            scale = blocks_of(self.scale_shape, self._scale_room, self.dtype)
         self.plan = plan.plan_of(options, shape, self.room, sample.n, rows, self.dtype, scale)
         if self.conditioning.pins:
             blocks = pinned(self.plan.blocks, shape, self.conditioning.pins)
@@ -166,10 +166,11 @@ class Engine:
         return self.runner.run(task, *args, **static)
 
     def ranges(self) -> np.ndarray | None:
-        """The range of each one-covariate smooth term, if bandwidths are given in its units."""
-        if not self.options.has_bandwidth or not self.sample.x.smooth:
+        """The range of each curve, if any bandwidths are given in a covariate's units."""
+        x = self.sample.x
+        if not (self.options.has_bandwidth or x.terms.bandwidths) or not x.smooth:
             return None
-        return np.diff(self.ends(self.sample.x.smooth))[:, 0]
+        return np.diff(x.ranges(self.hosts, linear=False))[: len(x.smooth), 0]
 
     def ends(self, columns: list[np.ndarray]) -> np.ndarray:
         """The least and the greatest of each column over all hosts: (columns, 2)."""
@@ -195,6 +196,9 @@ class Engine:
         typical = None
         if len(self.sample.y):
             typical = [[float(np.median(c[:1001])) for c in kind] for kind in x[:3]]
+            typical[0] = [
+                0.0 if m.period else v for v, m in zip(typical[0], x.manners, strict=False)
+            ]
         return next(share for share in self.hosts.gather(typical) if share is not None)
 
     def _stacks(self, x: Columns, spare: room.Room | None) -> Stacks:
@@ -299,6 +303,17 @@ class Engine:
         curvature = np.stack([to_host(row) for row, _ in found])
         return curvature, np.stack([self.rows(pull) for _, pull in found], 1)
 
+    def influence_on(
+        self, theta: np.ndarray, gradients: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `outcome.influence_on`."""
+        parts = zip(gradients, (self.plan.blocks, self.plan.scale), strict=False)
+        padded = [np.pad(g, (0, len(b.kind) - len(g))).astype(self.dtype) for g, b in parts if b]
+        rows, along = self.run(
+            influence_on, self.problem, self.theta(theta), self.directions, padded
+        )
+        return self.rows(rows), np.asarray(to_host(along))
+
     def tangents(self, theta: np.ndarray) -> Iterator[np.ndarray]:
         """Per row, the derivative of the working response in each parameter."""
         at = (self.problem.response, self.theta(theta))
@@ -315,6 +330,6 @@ class Engine:
         spare = self.room
         if spare is None or spare.nodes < curve.grid:
             spare = room.room_for(curve, self.layout.capacity, borrow=False)
-        found = self.run(ace, self.problem, self.theta(theta), blocks_of(curve, spare))
+        found = self.run(ace, self.problem, self.theta(theta), blocks_of(curve, spare, self.dtype))
         y, values, used = map(np.asarray, to_host(found))
         return y[: int(used)], values[: int(used)]

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.outcome import Outcome
+from jaxtrans._data.columns import Manner
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.estimable import Estimable
@@ -30,10 +31,25 @@ def bandwidths(engine: Engine) -> list[list[float]]:
     first, last = engine.shape.curves, engine.shape.smooth_columns
     curves = zip(grids.curves.nodes, widths[:first], strict=True)
     surfaces = zip(grids.surfaces.nodes, widths[first:last].reshape(-1, 2), strict=True)
-    return [[in_units(nodes, float(grids.curves.used), share)] for nodes, share in curves] + [
+    found = [[in_units(nodes, float(grids.curves.used), share)] for nodes, share in curves] + [
         [in_units(nodes[a], float(grids.surfaces.used), shares[a]) for a in (0, 1)]
         for nodes, shares in surfaces
     ]
+    terms = engine.sample.terms.smooth
+    return [list(smooth.bandwidths) or widths for smooth, widths in zip(terms, found, strict=True)]
+
+
+def spacings(whole: Reduction) -> list[list[float]]:
+    """The usual gap between neighbouring values of each smooth term's covariates."""
+    x, hosts = whole.sample.x, whole.engine.hosts
+
+    def gap(column: np.ndarray) -> float:
+        few = column[:: 1 + len(column) // 5000]
+        gaps = np.diff(np.unique(np.concatenate(hosts.gather(few.tolist()))))
+        return float(np.median(gaps)) if len(gaps) else 0.0
+
+    columns = list(map(Manner.among, x.manners, x.smooth + x.surfaces))
+    return [[gap(columns[j]) for j in own] for own in whole.axes]
 
 
 def predictor_of(
@@ -47,7 +63,7 @@ def predictor_of(
         coefficients=whole.restored(np.asarray(outcome.coefficients)),
         level=np.asarray(outcome.level),
         slope=np.asarray(outcome.slope),
-        ranges=engine.ends([*x.smooth, *x.surfaces, *x.linear]),
+        ranges=x.ranges(engine.hosts),
         shape=whole.shape,
         estimable=estimable,
         family=whole.options.family,
@@ -63,7 +79,7 @@ def predictor_of(
         slope=np.array(1.0),
         grids=engine.scale_grids(),
         coefficients=np.asarray(outcome.varying.coefficients),
-        ranges=engine.ends([*x.smooth, *x.surfaces, *x.linear]),
+        ranges=x.ranges(engine.hosts),
         shape=engine.scale_shape,
         estimable=Estimable([], []),
     )

@@ -10,16 +10,21 @@ from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
-from jaxtrans._fitting import effects, intervals
+from jaxtrans._fitting import intervals
 from jaxtrans._fitting.checking import findings
 from jaxtrans._fitting.checking.scores import Theta
 from jaxtrans._fitting.checking.view import View
+from jaxtrans._fitting.effects.coefficients import Coefficients, coefficients, covariance
+from jaxtrans._fitting.effects.components import Component, Curves, Regression
+from jaxtrans._fitting.effects.term_tests import TermTest, term_tests
+from jaxtrans._fitting.effects.windows import windows
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
-from jaxtrans._prediction.conditional import Conditional, regression_at, scale_at
+from jaxtrans._prediction.conditional import Conditional
 from jaxtrans._prediction.error_law import ErrorLaw
+from jaxtrans._prediction.new_rows import regression_at, scale_at
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
@@ -92,25 +97,51 @@ class Record:
     @functools.cached_property
     def _covariances(self) -> list[np.ndarray]:
         found = (self.estimate, self.predictor, self.rows.influence)
-        return effects.covariance(self.reduction, self.engine.sample.n, *found)
+        return covariance(self.reduction, self.engine.sample.n, *found)
 
     @functools.cached_property
-    def coefficients(self) -> list[effects.Coefficients]:
+    def coefficients(self) -> list[Coefficients]:
         """Of m, and of any scale."""
         sample, estimate, hosts = self.rows.sample, self.estimate, Hosts(self.options.row_mesh)
         # Only m can have redundant terms, or a level whose one row has no residual.
         own: list[tuple[list[str], float]] = [(estimate.aliased, estimate.scale), ([], 0.0)]
         parts = zip(self.terms.parts, sample.parts, self.predictors, self._covariances, strict=True)
         return [
-            effects.coefficients(terms, x, hosts, predictor, covariance, *own[j])
-            for j, (terms, x, predictor, covariance) in enumerate(parts)
+            coefficients(terms, x, hosts, predictor, matrix, *own[j])
+            for j, (terms, x, predictor, matrix) in enumerate(parts)
         ]
 
     @functools.cached_property
-    def components(self) -> list[list[effects.Component]]:
-        """Of m, and of any scale."""
-        parts = (self.terms.parts, self.predictors, self._covariances)
-        return list(map(effects.components, *parts, (self.estimate.aliased, [])))
+    def _regressions(self) -> list[Regression]:
+        """m, and any log σ."""
+        estimate, (mean, *scale) = (
+            self.estimate,
+            zip(self.terms.parts, self.predictors, self._covariances, strict=True),
+        )
+        # Satterthwaite's degrees of freedom, for errors that are at least as heavy as normal ones.
+        noise = (max(self.law.kurtosis, 3) - 1) / (2 * estimate.size)
+        found = [Regression(*mean, estimate.aliased, windows(self.reduction), noise)]
+        return found + [
+            Regression(*part, [], [None] * len(part[0].smooth), noise) for part in scale
+        ]
+
+    @functools.cached_property
+    def components(self) -> list[list[Component | Curves]]:
+        """For m and any scale, one for each of the `smooth_terms`."""
+        return [regression.components() for regression in self._regressions]
+
+    @functools.cached_property
+    def term_tests(self) -> list[TermTest] | None:
+        """None for a model that was saved without them."""
+        return self.tested_terms()
+
+    def tested_terms(self) -> list[TermTest]:
+        sample, hosts = self.rows.sample, Hosts(self.options.row_mesh)
+        if not self.terms.names:
+            return []
+        return term_tests(
+            self._regressions[0], sample, self.estimate, hosts, self.options.smoother.degree
+        )
 
     @property
     def predictors(self) -> list[Predictor]:
@@ -133,12 +164,16 @@ class Record:
             errors, weights = errors[used], weights[used]
         return ErrorLaw.of(errors, weights, estimate.size, estimate.freedom, hosts)
 
+    @property
+    def usual(self) -> np.ndarray | None:
+        """The rows that say something about the errors; None if all do."""
+        aside, used = self.rows.set_aside, self.informative
+        return used if aside is None else ~aside & (True if used is None else used)
+
     def view(self) -> View:
-        """The rows that say something about the errors, for the checks."""
-        rows, used = self.rows, self.informative
-        if rows.set_aside is not None:
-            used = ~rows.set_aside & (True if used is None else used)
-        return View.of(rows.sample, Hosts(self.options.row_mesh), rows.fitted, rows.errors, used)
+        """Those rows, for the checks."""
+        rows, hosts = self.rows, Hosts(self.options.row_mesh)
+        return View.of(rows.sample, hosts, rows.fitted, rows.errors, self.usual)
 
     @functools.cached_property
     def check(self) -> findings.Check | None:
@@ -169,12 +204,22 @@ class Record:
         return intervals.wald_interval(self.estimate, self.estimate.covariance, 0.95)
 
     def coefficient_table(self, part: int = 0) -> pd.DataFrame:
-        return self.coefficients[part].frame(self.predictors[part], self.estimate.n_clusters)
+        found, predictor = (
+            self.coefficients[part].frame(self.estimate.n_clusters),
+            self.predictors[part],
+        )
+        slope = predictor.slope / predictor.unit if predictor.form.is_additive else 1
+        return found.assign(transformed=found["estimate"] * slope)
 
     def component_table(self, term: int, level: float = 0.95, part: int = 0) -> pd.DataFrame:
-        variables = sorted(self.terms.parts[part].smooth, key=len)[term]
-        labels = [variable.label for variable in variables]
-        return self.components[part][term].frame(labels, level, self.estimate.n_clusters)
+        """`term` counts the `smooth_terms`. Curves by level have the level first in their index."""
+        smooth, found = self.terms.parts[part].smooth_terms[term], self.components[part][term]
+        how = ([variable.label for variable in smooth.variables], level, self.estimate.n_clusters)
+        if isinstance(found, Component):
+            return found.frame(*how)
+        assert smooth.by is not None
+        frames = {name: found.curve(name).frame(*how) for name in found.levels}
+        return pd.concat(frames, names=[smooth.by.short_label])
 
     def ace(self) -> pd.DataFrame:
         y, curve = self.reduction.engine.ace(self.estimate.theta)

@@ -24,8 +24,20 @@ def _from_version_2(document: dict[str, Any]) -> None:
     document["knots"] = document["check"] = None
 
 
+def _from_version_3(document: dict[str, Any]) -> None:
+    """A smooth term was just its variables, and there were no polynomials or tests of terms."""
+    for terms in filter(None, [document["terms"], document["terms"]["scale"]]):
+        terms["written"] = [{"variables": variables} for variables in terms["smooth"]]
+        terms["smooth"] = sorted(terms["written"], key=lambda smooth: len(smooth["variables"]))
+        terms |= {"implied": [], "uncurved": [], "polynomials": {}}
+    sample = document["rows"]["sample"] if document["rows"] else {}
+    for x in filter(None, [sample.get("x"), sample.get("scale")]):
+        x["manners"] = [{}] * (len(x["smooth"]) + len(x["surfaces"]))
+    document["term_tests"] = None
+
+
 def upgraded(document: dict[str, Any]) -> dict[str, Any]:
-    for version, migrate in enumerate([_from_version_1, _from_version_2], 1):
+    for version, migrate in enumerate([_from_version_1, _from_version_2, _from_version_3], 1):
         if document["version"] <= version:
             migrate(document)
     return document

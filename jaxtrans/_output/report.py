@@ -9,6 +9,7 @@ from typing import Any
 from jaxtrans._fitting.bootstrap import Resamples
 from jaxtrans._fitting.record import Record
 from jaxtrans._output import summary
+from jaxtrans._output.tables import tables
 from jaxtrans._runtime.atomic import replacing
 from jaxtrans._version import __version__
 
@@ -34,6 +35,11 @@ _SECTIONS = {
     "components": (
         "Components",
         "With 95% pointwise and simultaneous bands, and partial residuals.",
+    ),
+    "categories": ("Categories", "Each level against the base, with 95% intervals."),
+    "prediction": (
+        "Predictions",
+        "The median and a 90% interval for a new row, with the other columns at typical values.",
     ),
     "scale": ("Scale", "The terms of log σ, with 95% bands."),
     "density": ("Errors", "Only the Gaussian criterion needs them to be normal."),
@@ -61,7 +67,7 @@ def summary_html(record: Record) -> str:
         f'<table class="facts">{"".join(facts)}</table>',
     ]
     parts.append(_list(record.warnings, "warnings"))
-    for position, (title, table) in enumerate(summary.tables(record).items()):
+    for position, (title, table) in enumerate(tables(record).items()):
         head = "".join(_tag("th", name) for name in ["", *table.columns])
         rows = "".join(
             f"<tr>{_tag('th', name)}{''.join(_tag('td', cell) for cell in cells)}</tr>"
@@ -96,7 +102,7 @@ def write_report(record: Record, path: str | os.PathLike[str], bootstrap: Resamp
         ]
         body.append(picture(plots.bootstrap_panels(bootstrap), "bootstrap"))
     for kind, (title, caption) in _SECTIONS.items():
-        available = record.kept is not None or kind not in ("residuals", "influence")
+        available = record.kept is not None or kind not in ("prediction", "residuals", "influence")
         available &= kind not in plots.absent(record)
         if available and (panels := plots.panels(record, kind)):
             body += [_tag("h2", title), _tag("p", caption)] if title else []

@@ -23,14 +23,19 @@ from jaxtrans._core.transforms.base import BuiltIn
 from jaxtrans._core.transforms.exported import Transform, exported
 from jaxtrans._core.transforms.spline import Knots, Spline
 from jaxtrans._data import table as tables
+from jaxtrans._data.columns import Columns, Manner
 from jaxtrans._data.expressions import Variable
+from jaxtrans._data.polynomials import Polynomial
 from jaxtrans._data.sample import Sample
+from jaxtrans._data.smooths import Level, Smooth
 from jaxtrans._data.table import Table
-from jaxtrans._data.terms import Columns, Terms
+from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
 from jaxtrans._fitting.checking.coverage import Group
 from jaxtrans._fitting.checking.findings import Check, Finding
-from jaxtrans._fitting.effects import Coefficients, Component
+from jaxtrans._fitting.effects.coefficients import Coefficients
+from jaxtrans._fitting.effects.components import Component, Curves
+from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.record import Record, RowResults
 from jaxtrans._output import archive, choices, migrations
@@ -52,7 +57,9 @@ def _fingerprint(predictor: Predictor) -> np.ndarray:
     columns = [np.linspace(low, high, 7) for low, high in predictor.ranges]
     first, last = shape.curves, shape.curves + 2 * shape.surfaces
     codes = [np.arange(7) % levels for levels in shape.levels]
-    x = Columns(columns[:first], columns[first:last], columns[last:], codes, shape.levels)
+    x = Columns(
+        columns[:first], columns[first:last], columns[last:], codes, shape.levels, [Manner()] * last
+    )
     y = np.linspace(anchor.low, anchor.high, 7)
     return np.concatenate([predictor.working(y), predictor.regression(x, 7)])
 
@@ -104,6 +111,7 @@ def _document(record: Record, keep_data: bool) -> dict[str, Any]:
         "knots": getattr(family, "knots", None),
         "estimate": record.with_profile(),
         "check": record.check,
+        "term_tests": record.term_tests,
         "warnings": record.warnings,
         "predictor": _stored_predictor(record.predictor),
         "fingerprint": _fingerprint(record.predictor),
@@ -126,15 +134,28 @@ def _check(stored: dict[str, Any]) -> Check:
     return Check([Finding(**fields) for fields in stored["findings"]], group)
 
 
+def _component(stored: dict[str, Any]) -> Component | Curves:
+    return Curves(**stored) if "levels" in stored else Component(**stored)
+
+
 def _terms(stored: dict[str, Any]) -> Terms:
     def variable(fields: dict[str, str]) -> Variable:
         result = Variable(**fields)
         result.tree()  # refuses anything outside the allowed functions
         return result
 
+    def smooth(fields: dict[str, Any]) -> Smooth:
+        parts: dict[str, Any] = {
+            "variables": tuple(map(variable, fields["variables"])),
+            "by": fields.get("by") and variable(fields["by"]),
+            "bandwidths": tuple(fields.get("bandwidths", ())),
+            "level": fields.get("level") and Level(**fields["level"]),
+        }
+        return Smooth(**fields | parts)
+
     return Terms(
         response=variable(stored["response"]),
-        smooth=[tuple(map(variable, term)) for term in stored["smooth"]],
+        written=list(map(smooth, stored["written"])),
         categorical=list(map(variable, stored["categorical"])),
         products=[tuple(map(variable, term)) for term in stored["products"]],
         levels=stored["levels"],
@@ -143,6 +164,10 @@ def _terms(stored: dict[str, Any]) -> Terms:
         contrasts=stored["contrasts"],
         single=stored["single"],
         scale=stored["scale"] and _terms(stored["scale"]),
+        implied=stored["implied"],
+        smooth=list(map(smooth, stored["smooth"])),
+        uncurved=list(map(smooth, stored["uncurved"])),
+        polynomials={code: Polynomial(**fields) for code, fields in stored["polynomials"].items()},
     )
 
 
@@ -177,7 +202,7 @@ def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
         "anchor": Anchor(**stored["anchor"]),
         "estimable": Estimable(relations, [Tie(**fields) for fields in estimable["ties"]]),
         "grids": Grids(**grids | {kind: Axes(**grids[kind]) for kind in ("curves", "surfaces")}),
-        "shape": Shape(**shape | {"levels": tuple(shape["levels"])}),
+        "shape": Shape(**shape | {k: tuple(v) for k, v in shape.items() if isinstance(v, list)}),
         "scale": stored["scale"] and _predictor(stored["scale"], options),
     }
     predictor = Predictor(**stored | parts, family=options.family, form=options.form)
@@ -197,7 +222,8 @@ def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
     table = Table(columns, pd.Index(sample["rows"]))
     for part in ("x", "scale"):
         if x := sample.get(part):
-            sample[part] = Columns(**x | {"levels": tuple(x["levels"])})
+            manners = [Manner(**fields) for fields in x["manners"]]
+            sample[part] = Columns(**x | {"levels": tuple(x["levels"]), "manners": manners})
     return RowResults(Sample(terms, table, **sample), **rows["results"])
 
 
@@ -217,10 +243,13 @@ def load(
         kept = None if rows is None else _row_results(rows, terms)
         estimate, effects = Estimate(**document["estimate"]), document["effects"]
         record = Record(terms, options, estimate, predictor, kept, document["warnings"])
-        record.components = [[Component(**c) for c in part.pop("components")] for part in effects]
+        record.components = [list(map(_component, part.pop("components"))) for part in effects]
         record.coefficients = [Coefficients(**part) for part in effects]
         record.law, expected = ErrorLaw(**document["law"]), document["fingerprint"]
         record.check = document["check"] and _check(document["check"])
+        record.term_tests = document["term_tests"] and [
+            TermTest(**t) for t in document["term_tests"]
+        ]
     except InputError:
         raise
     except OSError as error:

@@ -2,110 +2,18 @@
 
 import dataclasses
 import functools
-import operator
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxtrans._data import validation
-from jaxtrans._data.table import Table, numbers, vector
-from jaxtrans._data.terms import Columns, Terms, missing
-from jaxtrans._errors import InputError, count, show, warn
+from jaxtrans._data.table import numbers, vector
+from jaxtrans._errors import count, show, warn
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.runner import as_array
 
-_MEAN_NODES, _MEAN_ROWS, _MERGED = 2048, 16_384, 8
-
-
-def _as_rows(terms: Terms, data: Any) -> Any:
-    """One row that is given as a Series, a dict of scalars or a vector, as a table of one row."""
-    width = len(terms.inputs or ())
-    if isinstance(data, pd.Series):
-        is_named = data.index.inferred_type == "string" and set(terms.columns) <= set(data.index)
-        return [data] if width > 1 or (is_named and terms.columns) else data
-    if isinstance(data, Mapping):
-        columns = {name: v for name, v in data.items() if not pd.api.types.is_scalar(v)}
-        rows = len(vector(*next(iter(columns.items())))) if columns else 1
-        return {
-            name: columns[name] if name in columns else pd.Series([v] * rows)
-            for name, v in data.items()
-        }
-    is_vector = isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.names is None
-    return data[None] if is_vector and 1 < width == len(data) else data
-
-
-def table_for(terms: Terms, data: Any) -> Table:
-    """New data, with columns matched by name if both sides have names, and else by position."""
-    table = Table.of(_as_rows(terms, data), "The new data")
-    if terms.inputs is None or (table.named and terms.named):
-        return table
-    if len(table.columns) != len(terms.inputs):
-        raise InputError(
-            f"The new data has {count(len(table.columns), 'column')} but the model was fitted to "
-            f"{len(terms.inputs)}. Pass an array of shape (rows, {len(terms.inputs)})."
-        )
-    columns = dict(zip(terms.inputs, table.columns.values(), strict=True))
-    return Table(columns, table.index, labelled=table.labelled)
-
-
-def regression_at(
-    terms: Terms, predictor: Predictor, table: Table, quiet: bool = False
-) -> np.ndarray:
-    """m̂ on the working scale, with NaN for a row that is incomplete or cannot be determined."""
-    values = terms.evaluate(table)
-    x = terms.encode(values)
-    gaps = {v.label: missing(values[v.code]) for v in terms.variables}
-    incomplete = functools.reduce(operator.or_, gaps.values(), np.zeros(len(table), bool))
-    fitted = predictor.regression(x, len(table))
-    axes = [variable.label for term in sorted(terms.smooth, key=len) for variable in term]
-    broken = {
-        k: v & ~incomplete
-        for k, v in predictor.estimable.broken(x, len(table), axes + terms.linear_names).items()
-    }
-    unknown = functools.reduce(operator.or_, broken.values(), np.zeros(len(table), bool))
-    if not quiet:
-        _warn_outside(terms, predictor, x, axes)
-        if unknown.any():
-            names = ", ".join(name for name, rows in broken.items() if rows.any())
-            warn(
-                f"The result is NaN for {count(int(unknown.sum()), 'row')} that the data cannot "
-                f"determine: no fitted rows have {names} in such a combination with the other "
-                "terms. Remove the redundant term, or merge the levels of an empty cell."
-            )
-        if incomplete.any():
-            names = ", ".join(name for name, gap in gaps.items() if gap.any())
-            warn(
-                f"The result is NaN for {count(int(incomplete.sum()), 'row')} with a missing "
-                f"{names}."
-            )
-    if (~np.isfinite(fitted) & ~incomplete).any():
-        warn("The result is NaN where the structure's function is undefined at the new covariates.")
-    return np.where(incomplete | unknown, np.nan, fitted)
-
-
-def scale_at(terms: Terms, predictor: Predictor, table: Table, quiet: bool) -> np.ndarray | None:
-    """σ(X), relative to its root mean square in the fit."""
-    if terms.scale is None or predictor.scale is None:
-        return None
-    has_warned = set(terms.scale.variables) <= set(terms.variables)
-    return np.exp(regression_at(terms.scale, predictor.scale, table, quiet or has_warned))
-
-
-def _warn_outside(terms: Terms, predictor: Predictor, x: Columns, smooth: list[str]) -> None:
-    columns = zip(smooth + terms.linear_names, [*x.smooth, *x.surfaces, *x.linear], strict=True)
-    for j, (name, values) in enumerate(columns):
-        low, high = predictor.ranges[j]
-        slack = min(1e-7 * max(-low, high), 1e-3 * (high - low))  # an end may have been a float32
-        outside = int(((values < low - slack) | (values > high + slack)).sum())
-        if outside and low < high:
-            rule = "held at its value at the nearer end" if j < len(smooth) else "extrapolated"
-            warn(
-                f"{name} is outside the fitted range, {low:g} to {high:g}, in "
-                f"{count(outside, 'row')}. There its effect is {rule}."
-            )
+_MEAN_NODES, _MEAN_ROWS = 2048, 16_384
 
 
 @dataclasses.dataclass(frozen=True)
@@ -213,6 +121,14 @@ class Conditional:
             floored = (y == self.predictor.family.domain[0]) @ mass
             return (y * mass).sum(1), (raw * mass).sum(1), floored
 
+    def responses(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """y as the mean counts it, at each row and error, and its derivative in m̂."""
+        raw = self.predictor.inverse(self.centre[:, None] + self._spread[:, None] * errors)
+        y = self._limited(self.centre, raw)
+        is_free = (y == raw) & (y > self.predictor.family.domain[0]) & np.isfinite(y)
+        log_slope = self.predictor.log_slope(np.where(is_free, y, self.predictor.anchor.centre))
+        return y, is_free * np.exp(-log_slope)
+
     def mean(self) -> np.ndarray:
         """Duan's smearing estimate: the average of Λ⁻¹(m̂ + σ̂·e) over the errors e."""
         known, result = np.isfinite(self.centre + self._spread), np.full(len(self.centre), np.nan)
@@ -222,8 +138,7 @@ class Conditional:
             result[known] = self._by_centre(self.centre[known])
             return result
         # Each row has a law of its own, so neighbouring atoms are merged.
-        mass = self.law.mass.reshape(-1, _MERGED).sum(1)
-        atoms = (self.law.mass * self.law.atoms).reshape(-1, _MERGED).sum(1) / mass
+        atoms, mass = self.law.merged
         blocks = np.array_split(np.flatnonzero(known), 1 + int(known.sum()) // _MEAN_ROWS)
         found = [self._smeared(self.centre[b], self.spread[b, None] * atoms, mass) for b in blocks]
         result[known] = self._checked(*map(np.concatenate, zip(*found, strict=True)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtrans._runtime.hosts import Hosts
 
-_ATOMS = 512
+_ATOMS, _MERGED = 512, 8
 
 
 def _strata() -> np.ndarray:
@@ -63,6 +63,18 @@ class ErrorLaw:
     @property
     def mass(self) -> np.ndarray:
         return np.diff(_strata())
+
+    @property
+    def merged(self) -> tuple[np.ndarray, np.ndarray]:
+        """Fewer atoms, and their masses."""
+        mass = self.mass.reshape(-1, _MERGED).sum(1)
+        return (self.mass * self.atoms).reshape(-1, _MERGED).sum(1) / mass, mass
+
+    @property
+    def kurtosis(self) -> float:
+        gaps = self.atoms - self.mass @ self.atoms
+        squares = np.square(gaps / (abs(gaps).max() or 1))
+        return float(self.mass @ squares**2 / ((self.mass @ squares) ** 2 or 1))
 
     @functools.cached_property
     def _mixture(self) -> tuple[np.ndarray, np.ndarray]:

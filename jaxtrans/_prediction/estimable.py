@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._data.terms import Columns
+from jaxtrans._data.columns import Columns
 
 
 class Relation(NamedTuple):
@@ -22,7 +22,7 @@ class Relation(NamedTuple):
         for codes, count in zip(x.categorical, x.levels, strict=True):
             total += self.levels[start : start + count][codes]
             start += count
-        numeric = [*x.smooth, *x.surfaces, *x.linear]
+        numeric = x.lines + x.linear
         for j in np.flatnonzero(self.slopes):
             total += self.slopes[j] * (numeric[j] - self.centres[j])
         return total

@@ -1,8 +1,10 @@
 """The fitted transformation and regression, applied to any rows."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,7 +15,7 @@ from jaxtrans._core.design import Placement, Stacks
 from jaxtrans._core.nonadditive import Mean
 from jaxtrans._core.structures import Form
 from jaxtrans._core.transforms import Anchor, Family
-from jaxtrans._data.terms import Columns
+from jaxtrans._data.columns import Columns, split
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime.context import default_device
@@ -50,8 +52,15 @@ class Predictor:
     form: Form
     scale: "Predictor | None" = None  # whose regression is log σ(X)
 
-    def regression(self, x: Columns, rows: int) -> np.ndarray:
-        length, parts = _block(rows), [np.zeros(0)]
+    @property
+    def unit(self) -> float:
+        """What takes a coefficient from the working scale to the one that is reported."""
+        return float(self.anchor.unit) if self.form.is_additive else 1.0
+
+    def _by_block(
+        self, task: Callable[..., Array], x: Columns, rows: int, *columns: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        length = _block(rows)
         held = [
             np.clip(c, *ends) for c, ends in zip(x.smooth + x.surfaces, self.ranges, strict=False)
         ]
@@ -61,15 +70,31 @@ class Predictor:
         mean = None
         if not self.form.is_additive:
             mean = Mean(self.form, self.shape, as_array(self.level), as_array(self.slope))
-            room, coefficients = room._replace(linear=self.shape.linear), self.coefficients
-        model = (blocks_of(self.shape, room), self.grids.placement(room), mean, coefficients)
+            room = room._replace(linear=self.shape.linear, coefficients=self.shape.size)
+            coefficients = self.coefficients
+        model = _Regression(
+            blocks_of(self.shape, room), self.grids.placement(room), mean, as_array(coefficients)
+        )
         for start in range(0, rows, length):
-            block = x.stacks(slice(start, start + length), room, 1, length, np.float64)
-            parts.append(_run(length, _regression, *model, block))
-        return np.concatenate(parts)[:rows]
+            part = slice(start, start + length)
+            padded = [split([column[part]], 1, 1, length, np.float64)[0, 0] for column in columns]
+            yield _run(length, task, model, x.stacks(part, room, 1, length, np.float64), *padded)
+
+    def regression(self, x: Columns, rows: int) -> np.ndarray:
+        return np.concatenate([np.zeros(0), *self._by_block(_Regression.fitted, x, rows)])[:rows]
+
+    def gradient(self, x: Columns, factors: np.ndarray) -> np.ndarray:
+        """Of `factors`·`regression` in the coefficients."""
+        parts = self._by_block(_Regression.gradient, x, len(factors), factors)
+        return np.sum(list(parts), 0)[: self.shape.size]
 
     def working(self, y: np.ndarray) -> np.ndarray:
         return self.elementwise(_working, self.member, y)
+
+    def tangents(self, y: np.ndarray) -> Iterator[np.ndarray]:
+        """The derivative of `working` in each parameter."""
+        for direction in np.eye(len(self.theta)):
+            yield self.elementwise(_tangent, (self.theta, direction), y)
 
     def transformed(self, z: np.ndarray) -> np.ndarray:
         """From the working scale to that of Λ."""
@@ -100,15 +125,34 @@ class Predictor:
         return self.theta[0] if len(self.theta) == 1 else self.theta
 
 
-def _regression(
-    blocks: Blocks, placement: Placement, mean: Mean | None, coefficients: Array, x: Stacks
-) -> Array:
-    basis = placement.basis(blocks.strips, Stacks(x.strips[0], x.linear[0]))
-    return (
-        passes.read(blocks, basis, coefficients)
-        if mean is None
-        else mean.fitted(basis, coefficients)
-    )
+class _Regression(NamedTuple):
+    """Its methods take one chunk of covariates."""
+
+    blocks: Blocks
+    placement: Placement
+    mean: Mean | None
+    coefficients: Array
+
+    def _basis(self, x: Stacks) -> passes.Basis:
+        return self.placement.basis(self.blocks.strips, jax.tree.map(lambda stack: stack[0], x))
+
+    def fitted(self, x: Stacks) -> Array:
+        if self.mean is None:
+            return passes.read(self.blocks, self._basis(x), self.coefficients)
+        return self.mean.fitted(self._basis(x), self.coefficients)
+
+    def gradient(self, x: Stacks, factors: Array) -> Array:
+        basis = self._basis(x)
+        if self.mean is not None:
+            _, basis = self.mean.linearise(basis, self.coefficients)
+        return passes.project(self.blocks, basis, factors)
+
+
+def _tangent(family: Family, along: tuple[Array, Array], anchor: Anchor, y: Array) -> Array:
+    def working(theta: Array) -> Array:
+        return _working(family, family.member(theta), anchor, y)
+
+    return jax.jvp(working, along[:1], along[1:])[1]
 
 
 def _working(family: Family, theta: Array, anchor: Anchor, y: Array) -> Array:

@@ -1,6 +1,7 @@
-"""Average marginal effects on the mean of y."""
+"""The changes to some rows that define their marginal effects."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,47 +9,39 @@ import pandas as pd
 from jaxtrans._data import table as tables
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
-from jaxtrans._errors import InputError, warn
+from jaxtrans._errors import warn
 
 _MOST_LEVELS = 50
 
 
-def marginal_effects(
-    terms: Terms, table: Table, weights: np.ndarray | None, mean: Callable[[Table], np.ndarray]
-) -> pd.Series:
-    """Move one column at a time, through every term that uses it, and average the change."""
-    complete = np.isfinite(mean(table))
-    if not complete.any():
-        raise InputError("No row has all of the covariates, so there is nothing to average over.")
-    table = table.take(terms.columns, np.flatnonzero(complete))
-    weights = None if weights is None else weights[complete]
-    effects = {}
+class Contrast(NamedTuple):
+    """Some rows with one column moved, through every term that uses it."""
+
+    name: str
+    upper: Table
+    lower: Table
+    step: np.ndarray | float  # by which the change in the mean is divided
+
+
+def contrasts(terms: Terms, table: Table) -> Iterator[Contrast]:
+    """A slope for each column that is a quantity, and otherwise each level against the first."""
     for name in terms.columns:
-
-        def at(values: np.ndarray, name: str = name) -> np.ndarray:
-            return mean(table.replaced(name, values))
-
         raw = table.raw(name)
-        levels = _levels(terms, name, raw)
+        levels = levels_of(terms, name, raw)
         if levels is None:
-            effects[name] = np.average(_slope(at, tables.numbers(name, raw)), weights=weights)
+            upper, lower = _neighbours(tables.numbers(name, raw))
+            above, below = (table.replaced(name, values) for values in (upper, lower))
+            yield Contrast(name, above, below, upper - lower)
         elif len(levels) > _MOST_LEVELS:
             warn(f"{name} has over {_MOST_LEVELS} levels and was left out; see fit.coefficients.")
         else:
-            means = [
-                np.average(at(np.full(len(table), v)), weights=weights) for v in levels.values()
-            ]
-            for level, value in list(zip(levels, means, strict=True))[1:]:
-                effects[f"{name}[{level}]"] = value - means[0]
-    if unknown := [name for name, effect in effects.items() if np.isnan(effect)]:
-        warn(
-            f"The effect is NaN for {', '.join(unknown)}: the change leads to rows that the data "
-            "cannot determine, because terms are collinear or a cell has no rows."
-        )
-    return pd.Series(effects, name="effect", dtype=float)
+            moved = (table.replaced(name, np.full(len(table), v)) for v in levels.values())
+            base = next(moved)
+            for level, other in zip(list(levels)[1:], moved, strict=True):
+                yield Contrast(f"{name}[{level}]", other, base, 1.0)
 
 
-def _levels(terms: Terms, name: str, raw: np.ndarray) -> dict[str, object] | None:
+def levels_of(terms: Terms, name: str, raw: np.ndarray) -> dict[str, object] | None:
     """For a column that is not a quantity: its levels, each with a value that stands for it."""
     marked = [
         part.levels[v.code]
@@ -63,13 +56,13 @@ def _levels(terms: Terms, name: str, raw: np.ndarray) -> dict[str, object] | Non
     return {level: first.get(level, level) for level in (marked[0] if marked else found.categories)}
 
 
-def _slope(at: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
-    """A central difference, to the neighbouring values if x is discrete, and inside x's range."""
+def _neighbours(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a central difference within x's range, to the neighbouring values if x is discrete."""
     values = np.unique(x)
     if len(values) == 1:
         step = 1e-3 * (abs(values[0]) or 1)
-        return (at(x + step) - at(x - step)) / (2 * step)
+        return x + step, x - step
     rank = np.searchsorted(values, x)
     reach = max(1, len(values) // 200)
-    lower, upper = (values[np.clip(rank + side, 0, len(values) - 1)] for side in (-reach, reach))
-    return (at(upper) - at(lower)) / (upper - lower)
+    upper, lower = (values[np.clip(rank + side, 0, len(values) - 1)] for side in (reach, -reach))
+    return upper, lower

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxtrans._core.blocks import (
     DENSE,
@@ -28,7 +29,7 @@ Counter = Callable[[int], Count]
 
 
 @functools.lru_cache(64)
-def blocks_of(shape: Shape, room: Room | None) -> Blocks:
+def blocks_of(shape: Shape, room: Room | None, dtype: DTypeLike = np.float64) -> Blocks:
     """With no room, there are no spare places and the counts are part of the program."""
     count: Counter = Fixed if room is None else _traced
     curve_places = shape.curves if room is None else room.strips
@@ -48,12 +49,13 @@ def blocks_of(shape: Shape, room: Room | None) -> Blocks:
     size, dense = room.coefficients, range(shape.starts[-1], shape.size)
     slots, pairs = _visits(shape, room, count)
     return Blocks(
-        strips=_strips(shape, room, count),
+        strips=_strips(shape, room, count, dtype),
         tables=tables,
         dense=_padded(dense, shape.intercepts + room.linear, size),
         slots=slots,
         pairs=pairs,
         size=count(shape.size),
+        whole=as_array(np.int32(_whole_term(shape))),
         kind=_padded(np.repeat(kinds, sizes), size, SPARE),
         term=_padded(np.repeat(range(len(sizes)), sizes), size, -1),
         twin=_padded(range(size), size),
@@ -89,13 +91,23 @@ def _padded(values: Iterable[int], length: int, fill: int = 0) -> Array:
     return as_array(np.pad(found, (0, length - len(found)), constant_values=fill))
 
 
-def _strips(shape: Shape, room: Room, count: Counter) -> Strips:
+def _whole_term(shape: Shape) -> int:
+    return next((term for term in range(len(shape.sizes)) if term not in shape.scaled), -2)
+
+
+def _strips(shape: Shape, room: Room, count: Counter, dtype: DTypeLike) -> Strips:
     curves, surfaces = shape.curves, shape.surfaces
+    period, bandwidth = (
+        as_array(np.pad(np.array(values, dtype), (0, room.strips - len(values))))
+        for values in (shape.periods, shape.bandwidths)
+    )
     return Strips(
         start=_padded([shape.starts[term] for term in shape.owners], room.strips),
         nodes=_padded([shape.grid] * curves + [shape.side] * 2 * surfaces, room.strips),
         levels=_padded([0] * shape.smooth_columns + list(shape.levels), room.strips),
         half=_padded([0] * curves + [1, 2] * surfaces, room.strips) if surfaces else None,
+        period=period,
+        bandwidth=bandwidth,
         count=count(shape.strips),
         smooth=count(shape.smooth_columns),
         smooth_terms=count(shape.smooth),
@@ -124,7 +136,8 @@ def _visits(shape: Shape, room: Room, count: Counter) -> tuple[Visits, Visits]:
     pair_room = room.strips * (room.strips + 1) // 2 + room.strips * dense_room
     pair_order = _padded(itertools.chain(*pairs), 2 * pair_room).reshape(-1, 2)
     slot_order = _padded(slots, room.strips + dense_room)
+    implied = _whole_term(shape) >= 0
     return (
-        Visits(slot_order, count(len(slots)), count(len(others if strips else slots))),
-        Visits(pair_order, count(len(pairs)), count(len(needed))),
+        Visits(slot_order, count(len(slots)), count(len(others if implied else slots))),
+        Visits(pair_order, count(len(pairs)), count(len(needed if implied else pairs))),
     )

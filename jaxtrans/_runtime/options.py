@@ -199,6 +199,22 @@ class Options:
         smoother = dataclasses.replace(self.smoother, bandwidth=bandwidth)
         return dataclasses.replace(self, smoother=smoother)
 
+    def for_tables(self, owners: list[int], written: int, own: list[Any]) -> "Options":
+        """With any given bandwidths laid out as the core's smooth terms are.
+
+        Each of those comes from one of the `written` terms, its owner, and may have a bandwidth of
+        its `own`.
+        """
+        if not self.has_bandwidth:
+            return self.with_bandwidth(tuple(own)) if own and all(own) else self
+        given = self.smoother.bandwidth
+        if owners == list(range(written)) and not any(own):
+            return self
+        given = given if isinstance(given, list | tuple) or np.ndim(given) else [given]
+        check_bandwidth_count(len(given), written)
+        both = zip(owners, own, strict=True)
+        return self.with_bandwidth(tuple(h or given[j % len(given)] for j, h in both) or None)
+
     def search(self, dtype: DTypeLike, xp: ModuleType = np) -> Search:
         bounds = None if self.bounds is None else tuple(xp.asarray(b, dtype) for b in self.bounds)
         grid = None if self.grid is None else xp.asarray(self.grid, dtype)
@@ -220,6 +236,14 @@ class Options:
         if self.batching == "auto":
             return self.device.platform != "cpu"
         return self.batching == "gpu"
+
+
+def check_bandwidth_count(given: int, terms: int) -> None:
+    if given not in (1, terms):
+        raise InputError(
+            f"bandwidth has {given} values but the model has {terms} smooth terms. Give one "
+            "number, or one per smooth term."
+        )
 
 
 def _refuse_bare_function(option: str, value: object, wrapped: str) -> None:

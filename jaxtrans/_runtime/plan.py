@@ -21,7 +21,7 @@ from jaxtrans._core.solver import FEW_PARAMETERS
 from jaxtrans._core.trees import at_hand
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.numbering import blocks_of
-from jaxtrans._runtime.options import Options
+from jaxtrans._runtime.options import Options, check_bandwidth_count
 from jaxtrans._runtime.room import SMALL_ROWS, Room, joint_room
 
 MAX_COEFFICIENTS = 6000
@@ -46,8 +46,11 @@ def shape_of(
     if options.has_bandwidth:
         _check_bandwidth_count(smoother, terms.curves, terms.surfaces)
         grid, side = _GIVEN_GRID, _GIVEN_SIDE
-        if smoother.grid_size is None and terms.curves and ranges is not None:
-            grid = _grid_for(smoother, ranges)
+    elif terms.bandwidths:
+        grid, side = automatic_grid(rows, 1), automatic_grid(rows, 2)
+    spreads = kernel_spreads(options, terms)
+    if terms.curves and ranges is not None and spreads is not None:
+        grid = _grid_for(ranges / spreads, grid)
     if smoother.grid_size is not None:
         grid, side = int(smoother.grid_size), min(int(smoother.grid_size), 48)
     intercepts = options.form.intercepts(terms.components)
@@ -83,6 +86,11 @@ def _check_combination(options: Options, shape: Shape, rows: int) -> None:
     smoothing.check(shape, rows, options.row_mesh is not None)
     if form.is_additive:
         return
+    if shape.scaled:
+        raise InputError(
+            f"A {form.name} structure takes each term as one component, and a term with by= is a "
+            "sum of several. Leave out structure= or by=."
+        )
     if not shape.components:
         raise InputError(f"A {form.name} structure needs at least one covariate.")
     form.check(shape)
@@ -127,7 +135,7 @@ def plan_of(
     xp: ModuleType = np,
 ) -> Plan:
     """The plan for `rows` rows padded to `capacity`. `xp` is `jax.numpy` under a trace."""
-    smoother, blocks = options.smoother, blocks_of(shape, room)
+    smoother, blocks = options.smoother, blocks_of(shape, room, np.dtype(dtype))
     sizes = Sizes(
         shape, rows, dtype, options.row_mesh is not None, room is not None, scale is not None
     )
@@ -138,7 +146,7 @@ def plan_of(
         given,
         Local(kernel_of(smoother.kernel, dtype), smoother.degree, automatic=given is None),
         choice=smoother.bandwidth if isinstance(smoother.bandwidth, str) else None,
-        sized=given is None and smoother.grid_size is None,
+        sized=given is None and smoother.grid_size is None and not shape.bandwidths,
     ).for_model(smoother, sizes)
     family, form = options.family.enclosed(dtype), options.form.enclosed(shape, dtype)
     model = Model(options.rule.for_model(sizes), smoothing, family, form)
@@ -209,32 +217,33 @@ def bytes_per_row(options: Options, shape: Shape, room: Room | None, dtype: DTyp
 def _check_bandwidth_count(smoother: SmootherOptions, curves: int, surfaces: int) -> None:
     bandwidth = smoother.bandwidth
     listed = isinstance(bandwidth, list | tuple) or np.ndim(bandwidth) > 0
-    if listed and len(bandwidth) not in (1, curves + surfaces):
-        raise InputError(
-            f"bandwidth has {len(bandwidth)} values but the model has {curves + surfaces} smooth "
-            "terms. Give one number, or one per smooth term."
-        )
+    if listed:
+        check_bandwidth_count(len(bandwidth), curves + surfaces)
     if listed and any(np.ndim(bandwidth[j]) for j in range(min(curves, len(bandwidth)))):
         raise InputError(
             "A one-covariate smooth term takes one bandwidth; only s(x1, x2) takes two."
         )
 
 
-def _grid_for(smoother: SmootherOptions, ranges: np.ndarray) -> int:
-    """More than the usual nodes if a given bandwidth would span too few of them."""
-    spreads = kernel_spreads(smoother, len(ranges))
-    if spreads is None:
-        return _GIVEN_GRID
-    needed = 1.1 * (np.asarray(ranges) / spreads).max()
-    if needed <= _GIVEN_GRID:
-        return _GIVEN_GRID
-    most = max(_GIVEN_GRID, min(_FINEST_GRID, 3000 // len(ranges)))
+def _grid_for(spans: np.ndarray, usual: int) -> int:
+    """More than the usual nodes if some range `spans` too many of its kernel's spreads."""
+    needed = 1.1 * spans.max()
+    if needed <= usual:
+        return usual
+    most = max(usual, min(_FINEST_GRID, 3000 // len(spans)))
     return min(2 ** math.ceil(math.log2(needed)), most)
 
 
-def kernel_spreads(smoother: SmootherOptions, curves: int) -> np.ndarray | None:
-    """The standard deviation of each one-covariate term's kernel, if its bandwidth is at hand."""
-    known = at_hand((smoother.bandwidth, kernel_of(smoother.kernel).spread))
+def kernel_spreads(options: Options, shape: Shape) -> np.ndarray | None:
+    """The standard deviation of each curve's kernel, if bandwidths are given and at hand.
+
+    It is infinite for a curve whose bandwidth is automatic.
+    """
+    if not options.has_bandwidth and not shape.bandwidths:
+        return None
+    smoother, curves = options.smoother, shape.curves
+    given = smoother.bandwidth if options.has_bandwidth else [h or np.inf for h in shape.bandwidths]
+    known = at_hand((given, kernel_of(smoother.kernel).spread))
     if known is None:
         return None
     given, spread = known

@@ -25,6 +25,7 @@ class Room(NamedTuple):
     linear: int
     nodes: int  # of a curve
     coefficients: int
+    factors: bool = False  # whether curves can be scaled
 
 
 def size_class(needed: int, least: int) -> int:
@@ -70,27 +71,28 @@ def room_for(shape: Shape, rows: int, *, borrow: bool) -> Room:
         most = max(coefficients, min(2 * coefficients, 768))
         nodes = _borrowed("nodes", shape.grid, nodes, 2 * nodes)
         coefficients = _borrowed("coefficients", shape.size, coefficients, most)
-    return Room(strips, linear, nodes, coefficients)
+    return Room(strips, linear, nodes, coefficients, rows <= SMALL_ROWS or bool(shape.scaled))
 
 
 def joint_room(shape: Shape, rows: int, nodes: int = 64, least: int = 128) -> Room:
     """Newton's method solves for all the coefficients at every step, so few are spare."""
     strips, linear = _columns(max(shape.strips, 1), rows), _columns(shape.linear, rows)
     nodes = size_class(shape.grid, nodes)
-    return Room(strips, linear, nodes, _coefficients(shape.size, least))
+    return Room(strips, linear, nodes, _coefficients(shape.size, least), bool(shape.scaled))
 
 
 def snug_room(shape: Shape, rows: int) -> Room:
     """Little spare room, for work that is repeated many times."""
     strips = _columns(max(shape.strips, 1), rows)
     linear = _columns(shape.linear, rows, 4) if shape.linear else 0
-    return Room(strips, linear, size_class(shape.grid, 32), _coefficients(shape.size, 96))
+    nodes, coefficients = size_class(shape.grid, 32), _coefficients(shape.size, 96)
+    return Room(strips, linear, nodes, coefficients, bool(shape.scaled))
 
 
 def prediction_room(shape: Shape, rows: int) -> Room:
     """Predicting makes no square matrices, so spare nodes and coefficients cost nothing."""
-    strips, linear, *_ = room_for(shape, rows, borrow=False)
-    return Room(strips, linear, size_class(shape.grid, 128), size_class(shape.size, 2048))
+    nodes, coefficients = size_class(shape.grid, 128), size_class(shape.size, 2048)
+    return room_for(shape, rows, borrow=False)._replace(nodes=nodes, coefficients=coefficients)
 
 
 def _coefficients(needed: int, least: int) -> int:

@@ -152,7 +152,7 @@ class _SmoothedEmpirical(Rule[Points]):
 
 @stage
 def _points(layout: Layout, x: Stacks) -> Points:
-    return Points(layout.join(jnp.concatenate(x, 1)).T)
+    return Points(layout.join(jnp.concatenate([x.strips, x.linear], 1)).T)
 
 
 def _empirical(points: Points, residuals: Residuals, width: Array | None) -> tuple[Array, Array]:
@@ -201,7 +201,7 @@ def _groups(
     origin = jnp.concatenate([smooth.origin, linear.origin])
 
     def chunk(x: Stacks) -> Array:
-        columns = jnp.concatenate(x)
+        columns = jnp.concatenate([x.strips, x.linear])
 
         def place(j: Index, positions: Array) -> Array:
             at = pick(source, j)

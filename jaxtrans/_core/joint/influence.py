@@ -33,6 +33,20 @@ def of_likelihood(model: Likelihood, at: Tangent, direction: Array) -> tuple[Arr
     return dot(dot(step, at.hessian), at.drift), _pull(model, _losses_along(model, at.x, step))
 
 
+@stage
+@flat
+def of_coefficients(model: Likelihood, at: Tangent, gradients: list[Array]) -> tuple[Array, Array]:
+    """As `outcome.influence_on`, where m's coefficients are divided by the precision."""
+
+    def combination(x: Array) -> Array:
+        p = model.split(x)
+        return sum(map(dot, gradients, (p.mean / p.precision, p.scale)), jnp.zeros((), x.dtype))
+
+    gradient = jax.grad(combination)(at.x)
+    rows = _pull(model, _losses_along(model, at.x, dot(at.undone, gradient)))
+    return rows, dot(gradient, at.drift)
+
+
 def of_criterion(
     model: Likelihood, judge: Judge, at: Tangent, direction: Array
 ) -> tuple[Array, Array]:

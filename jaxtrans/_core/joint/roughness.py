@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import DENSE, LEVEL, SMOOTH, SPARE, Blocks, entries
+from jaxtrans._core.blocks import LEVEL, SMOOTH, SPARE, Blocks, entries, masses
 from jaxtrans._core.design import Design
-from jaxtrans._core.loops import pick
 from jaxtrans._core.rows import add_or_drop, dot
 from jaxtrans._core.smoothers.base import LinearMap
 from jaxtrans._core.smoothers.binned import Counts
@@ -40,17 +39,29 @@ def _roughness(blocks: Blocks, counts: Counts, matrices: Matrices) -> Array:
         nodes, used = own.shape[-1], (tables.index < size)[..., None]
         off = jnp.where(used, jnp.eye(nodes, dtype=own.dtype) - dot(found.estimate, own), 0)
         # An empty node takes the smoother's value there.
-        mass = own.sum(-1, keepdims=True) + 1e-2 / used.sum(1, keepdims=True).clip(1)
+        mass = own.sum(-1, keepdims=True)
+        total_mass = mass.sum(1, keepdims=True).clip(1e-6)
+        mass += 1e-2 * total_mass / used.sum(1, keepdims=True).clip(1)
         thrice = dot(off, dot(off, off))
         form = 2 * dot(off.mT, mass * off) + 100 * dot(thrice.mT, mass * thrice)
         total = add_or_drop(total, entries(tables.index, size), form)
     return total.reshape(size, size)
 
 
+def _seams(blocks: Blocks, used: Array) -> Array:
+    """The form that holds the two ends of each cycle together."""
+    index = jnp.arange(len(blocks.kind), dtype=jnp.int32) - blocks.strips.start[:, None]
+    first, last = (index == 0).astype(used.dtype), index == used[:, None].astype(jnp.int32) - 1
+    gaps = jnp.where(blocks.strips.period[:, None] > 0, jnp.where(last, -1, first), 0)
+    # Any stiffer, and its rounding error would hide the last of Newton's steps.
+    return (100 if used.dtype == jnp.float64 else 1) * dot(gaps.T, gaps)
+
+
 @cold_stage
 @flat
 def _penalties(
     blocks: Blocks,
+    used: Array,
     counts: Counts,
     matrices: Matrices,
     size: Array,
@@ -60,14 +71,14 @@ def _penalties(
 ) -> tuple[Array, Array]:
     kind, same = blocks.kind, blocks.term[:, None] == blocks.term
     own = jnp.diag(counts.matrix)
-    shares = jnp.where(kind >= DENSE, 0, pick(counts.matrix, blocks.dense[0]))
-    mass = jnp.where(kind == SMOOTH, shares, own)
+    mass, shares = masses(blocks, counts.matrix)
     centring = jnp.where(same, shares[:, None] * shares, 0)
-    penalty = information * _roughness(blocks, counts, matrices) + centring
+    penalty = information * _roughness(blocks, counts, matrices) + centring + _seams(blocks, used)
     least = 1e-10 if own.dtype == jnp.float64 else 1e-5
     ridge = jnp.where(kind == SPARE, 1, least * jnp.where(mass > 0, mass, 1 / size))
     if is_scale:
-        prior = jnp.where(kind == LEVEL, _LEVEL_PRIOR**-2, (mass + 1e-3) * _TERM_PRIOR**-2)
+        spread = jnp.where(kind == SMOOTH, shares, own) + 1e-3
+        prior = jnp.where(kind == LEVEL, _LEVEL_PRIOR**-2, spread * _TERM_PRIOR**-2)
         # The precision stands for the intercept of log σ.
         is_intercept = jnp.arange(len(kind), dtype=jnp.int32) == blocks.dense[0]
         ridge += jnp.where(is_intercept, 1e3, prior / size)
@@ -78,12 +89,12 @@ def _penalties(
 
 def mean_part(design: Design, linear: LinearMap, size: Array, fits_law: bool) -> Part:
     """A row says more about m under a law that is not normal, so the penalty is then heavier."""
-    given = (design.blocks, linear.counts, linear.matrices, size)
+    given = (design.blocks, design.placement.axes.used, linear.counts, linear.matrices, size)
     information = _LAW_INFORMATION if fits_law else 1.0
     return Part(design, *_penalties(*given, information=information, is_scale=False))
 
 
 def shrunk_part(design: Design, counts: Counts, matrices: Matrices, size: Array) -> Part:
     """For log σ, about which a normal error has an information of 2."""
-    found = _penalties(design.blocks, counts, matrices, size, information=2.0, is_scale=True)
-    return Part(design, *found)
+    given = (design.blocks, design.placement.axes.used, counts, matrices, size)
+    return Part(design, *_penalties(*given, information=2.0, is_scale=True))

@@ -35,9 +35,17 @@ def _given(bandwidths: Array, axes: Axes) -> Array:
     return bandwidths / jnp.where(axes.used > 0, last - axes.nodes[:, 0], 1)
 
 
-def rule_of_thumb(local: Local, strips: Strips, size: Array) -> Array:
+def _rows_of(size: Array, support: Array | None) -> Array:
+    """How many rows each strip applies to."""
+    return size if support is None else jnp.maximum(size * support, 1)
+
+
+def rule_of_thumb(local: Local, strips: Strips, size: Array, support: Array | None) -> Array:
     """The widest automatic bandwidths: those for data that show no curvature."""
-    rows = size / jnp.maximum(strips.smooth_terms, 1).astype(size.dtype)
+    # The curves of a category's levels count as one term between them.
+    terms = jnp.asarray(strips.smooth_terms, size.dtype)
+    terms = terms if support is None else terms - (1 - support).sum()
+    rows = _rows_of(size, support) / jnp.maximum(terms, 1)
     rates = jnp.full(len(strips.start), 1 / 5, size.dtype)
     rates = rates if strips.half is None else jnp.where(strips.half > 0, 1 / 6, rates)
     return _RULE / local.kernel.spread * rows**-rates
@@ -46,10 +54,10 @@ def rule_of_thumb(local: Local, strips: Strips, size: Array) -> Array:
 @cold_stage
 @flat
 def _candidates(
-    local: Local, strips: Strips, size: Array, *, ladder: tuple[float, ...]
+    local: Local, strips: Strips, size: Array, support: Array | None, *, ladder: tuple[float, ...]
 ) -> tuple[Array, Array]:
     """The pilot's bandwidths, and those at each rung of a ladder."""
-    widest = rule_of_thumb(local, strips, size)
+    widest = rule_of_thumb(local, strips, size, support)
     return _PILOT * widest, jnp.exp(jnp.array(ladder, size.dtype))[:, None] * widest
 
 
@@ -115,10 +123,16 @@ def _penalised_error(pilot: _Pilot, estimate: Array) -> Array:
 @cold_stage
 @flat
 def _undersmoothed(
-    tables: tuple[Tables, ...], scores: list[Array], rungs: Array, size: Array
+    tables: tuple[Tables, ...],
+    scores: list[Array],
+    rungs: Array,
+    size: Array,
+    support: Array | None,
 ) -> Array:
     # θ̂ is root-n consistent only if the bias of m̂ is o(n^(−1/2)), which needs h = o(n^(−1/4)).
-    return _UNDERSMOOTH * (size / 100) ** -0.08 * _averaged(tables, scores, rungs)
+    return (
+        _UNDERSMOOTH * (_rows_of(size, support) / 100) ** -0.08 * _averaged(tables, scores, rungs)
+    )
 
 
 def quick(
@@ -131,8 +145,8 @@ def quick(
     """
     if smoothing.given is not None:
         return _given(smoothing.given, design.placement.axes)
-    local, blocks = smoothing.local, design.blocks
-    first, rungs = _candidates(local, blocks.strips, weights.size, ladder=_QUICK_LADDER)
+    local, blocks, rows = smoothing.local, design.blocks, (weights.size, design.support)
+    first, rungs = _candidates(local, blocks.strips, *rows, ladder=_QUICK_LADDER)
     if not blocks.tables:
         return first
     pilots, _ = _pilot(local, design, weights, counts, first, z)
@@ -141,7 +155,7 @@ def quick(
         matrices = smooth_matrices(local, design, widths, counts.own)
         return [_penalised_error(p, m.estimate) for p, m in zip(pilots, matrices, strict=True)]
 
-    return _undersmoothed(blocks.tables, stages.over(score, rungs), rungs, weights.size)
+    return _undersmoothed(blocks.tables, stages.over(score, rungs), rungs, *rows)
 
 
 @stage
@@ -158,11 +172,13 @@ def _left_out_error(
     )
 
     def chunk(basis: Basis, weights: Array, residuals: Array) -> Array:
+        squared = basis.squared(design.blocks.strips)
+
         def error(term: Array) -> Array:
             strips, start = pick(tables.strips, term), pick(tables.index, term)[0]
             change, own = (
-                sum(read_strip(basis, j, pick(stack, term), start) for j in strips)
-                for stack in (changes, leverages)
+                sum(read_strip(rows, j, pick(stack, term), start) for j in strips)
+                for rows, stack in ((basis, changes), (squared, leverages))
             )
             return dot(((residuals - change) / jnp.maximum(1 - weights * own, 0.1)) ** 2, weights)
 
@@ -189,8 +205,8 @@ def cross_validated(
     As there, each term minimises the leave-one-out error of its own partial residuals while the
     others stay fixed, and the backfitting is then repeated with the new bandwidths.
     """
-    tables = design.blocks.tables
-    first, rungs = _candidates(local, design.blocks.strips, weights.size, ladder=_CV_LADDER)
+    tables, rows = design.blocks.tables, (weights.size, design.support)
+    first, rungs = _candidates(local, design.blocks.strips, *rows, ladder=_CV_LADDER)
 
     def sweep(widths: Array) -> Array:
         pilots, residuals = _pilot(local, design, weights, counts, widths, z)

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import DENSE, Shape
+from jaxtrans._core.blocks import DENSE, Shape, masses
 from jaxtrans._core.closures import Closure
 from jaxtrans._core.design import Design, Weights
 from jaxtrans._core.kernels import Choice, checked_order
@@ -38,7 +38,8 @@ class LinearMap(NamedTuple):
 def leverages(design: Design, linear: LinearMap, weights: Array) -> Array:
     """Each row's approximate weight in its own fitted value."""
     blocks, freedom = design.blocks, linear.solved.freedom
-    mass = jnp.where(blocks.term[:, None] == blocks.term, linear.counts.matrix, 0).sum(1)
+    mass, _ = masses(blocks, linear.counts.matrix)
+    design = design._replace(basis=design.basis.squared(blocks.strips))
     dense = blocks.kind >= DENSE
     table = jnp.where(dense, 0, freedom / jnp.where(mass > 0, mass, 1))
     return weights * at_rows(design, table.at[blocks.dense[0]].set(freedom.sum(where=dense)))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import Tables
+from jaxtrans._core.blocks import Strips, Tables
 from jaxtrans._core.design import Axes, Design, nodes_per_axis
 from jaxtrans._core.kernels import Kernel, Named
 from jaxtrans._core.loops import pick, stacked
@@ -43,7 +43,9 @@ class TermMatrices(NamedTuple):
     smoothed: Array  # the component integrated against each row's kernel, as other terms see it
 
 
-def _axis_window(kernel: Kernel, tail: float, nodes: Array, count: Array, cells: Array) -> Window:
+def _axis_window(
+    kernel: Kernel, tail: Array, nodes: Array, count: Array, cells: Array, is_cyclic: Array
+) -> Window:
     index = jnp.arange(len(nodes), dtype=nodes.dtype)
     used = (index < count).astype(nodes.dtype)
     quadrature = jnp.where((index == 0) | (index == count - 1), 0.5, used)
@@ -54,13 +56,18 @@ def _axis_window(kernel: Kernel, tail: float, nodes: Array, count: Array, cells:
     )
     gaps = jnp.where(used[1:] > 0, jnp.maximum(gaps, jnp.finfo(nodes.dtype).eps ** 2), 1)
     narrower = jnp.minimum(jnp.pad(gaps, (1, 0), "edge"), jnp.pad(gaps, (0, 1), "edge"))
+    # A cycle's last node is its first, and its regressor falls smoothly to 0 at the far side.
+    steps, span = index - index[:, None], count - 1
+    steps = jnp.where(is_cyclic, steps - span * jnp.round(steps / span), steps)
+    distance = abs(jnp.where(is_cyclic, steps, offsets / narrower[:, None]))
+    offsets = jnp.where(is_cyclic, gaps[0] * steps * (1 - (2 * steps / span) ** 2), offsets)
     # Below half a cell of spread, the grid and not the kernel sets the resolution.
     cells = jnp.maximum(cells, 0.45 / kernel.spread)
     # A faint, long tail decides what an empty window or one with a single distinct value holds:
     # the level and the slope of the nearest rows. It falls off faster than their leverage grows.
-    distance = jnp.minimum(abs(offsets) / narrower[:, None], jnp.finfo(nodes.dtype).max ** 0.15)
+    distance = jnp.minimum(distance, jnp.finfo(nodes.dtype).max ** 0.15)
     faint = tail / (1 + (distance / (2.6 * kernel.spread * cells)) ** 2) ** 2
-    weights = (kernel.shape((index - index[:, None]) / cells) + faint) * used
+    weights = (kernel.shape(steps / cells) + faint) * used
     weights = weights / jnp.where(used > 0, dot(quadrature, weights), 1)
     return Window(weights, offsets[None], quadrature)
 
@@ -118,47 +125,64 @@ def term_matrices(view: Window, counts: Array, degree: int, signed: bool) -> Ter
     return TermMatrices(estimate, dot(spread, estimate) + tilted)
 
 
-def _one_term(
-    local: Local, axes: Axes, tables: Tables, widths: Array, term: Array, own: Array
-) -> TermMatrices:
-    kernel, side = local.kernel, nodes_per_axis(tables)
-    # With a given bandwidth the tail only fills empty windows; otherwise it steadies thin ones.
-    tail = 1e-3 if local.automatic else 1e-7 if own.dtype == jnp.float64 else 1e-4
+def widths_in_use(strips: Strips, axes: Axes, widths: Array) -> Array:
+    """Each strip's bandwidth as a share of its axis: the term's own if it has one."""
+    has_own, span = strips.bandwidth > 0, (axes.nodes[:, 1] - axes.nodes[:, 0]) * (axes.used - 1)
+    return jnp.where(has_own, strips.bandwidth / jnp.where(has_own, span, 1), widths)
 
-    def along(strip: Array) -> Window:
-        nodes, used = pick(axes.nodes, strip)[:side], pick(axes.used, strip)
-        return _axis_window(kernel, tail, nodes, used, pick(widths, strip) * (used - 1))
 
-    view = functools.reduce(_product, map(along, pick(tables.strips, term)))
-    return term_matrices(view, own, local.degree, kernel.order > 2)
+class _Terms(NamedTuple):
+    """Some smooth terms, and all that their matrices depend on but the counts."""
+
+    local: Local
+    strips: Strips
+    axes: Axes
+    tables: Tables
+    widths: Array
+
+    @classmethod
+    def of(cls, local: Local, design: Design, widths: Array) -> list["_Terms"]:
+        blocks, axes = design.blocks, design.placement.axes
+        return [cls(local, blocks.strips, axes, tables, widths) for tables in blocks.tables]
+
+    def matrices(self, term: Array, own: Array) -> TermMatrices:
+        local, strips, axes, tables, _ = self
+        kernel, side = local.kernel, nodes_per_axis(tables)
+        widths = widths_in_use(strips, axes, self.widths)
+        # With a given bandwidth the tail only fills empty windows; otherwise it steadies thin ones.
+        faint = 1e-7 if own.dtype == jnp.float64 else 1e-4
+        tails = jnp.where(strips.bandwidth > 0, faint, 1e-3 if local.automatic else faint)
+
+        def along(strip: Array) -> Window:
+            nodes, used = pick(axes.nodes, strip)[:side], pick(axes.used, strip)
+            tail, cells = pick(tails, strip).astype(own.dtype), pick(widths, strip) * (used - 1)
+            return _axis_window(kernel, tail, nodes, used, cells, pick(strips.period, strip) > 0)
+
+        view = functools.reduce(_product, map(along, pick(tables.strips, term)))
+        # A resample can leave a level's curve no rows, and then any finite matrices will do.
+        own = jnp.where(own.sum() > 0, own, jnp.diag(view.quadrature))
+        return term_matrices(view, own, local.degree, kernel.order > 2)
 
 
 @warm_stage
-def _matrices(local: Local, axes: Axes, tables: Tables, widths: Array, own: Array) -> TermMatrices:
-    def one(term: Array) -> TermMatrices:
-        return _one_term(local, axes, tables, widths, term, pick(own, term))
-
-    return stacked(tables.count, len(own), one)
+def _matrices(terms: _Terms, own: Array) -> TermMatrices:
+    return stacked(terms.tables.count, len(own), lambda term: terms.matrices(term, pick(own, term)))
 
 
 @cold_stage
-def _pullback(
-    local: Local, axes: Axes, tables: Tables, widths: Array, own: Array, cotangent: TermMatrices
-) -> Array:
+def _pullback(terms: _Terms, own: Array, cotangent: TermMatrices) -> Array:
     def one(term: Array) -> Array:
-        matrices = functools.partial(_one_term, local, axes, tables, widths, term)
-        _, pull_back = jax.vjp(matrices, pick(own, term))
+        _, pull_back = jax.vjp(functools.partial(terms.matrices, term), pick(own, term))
         return pull_back(TermMatrices(*(pick(stack, term) for stack in cotangent)))[0]
 
-    return stacked(tables.count, len(own), one)
+    return stacked(terms.tables.count, len(own), one)
 
 
 def smooth_matrices(
     local: Local, design: Design, widths: Array, own: tuple[Array, ...]
 ) -> tuple[TermMatrices, ...]:
     """The matrices of every smooth term, stacked like its block of the counts in `own`."""
-    groups = zip(design.blocks.tables, own, strict=True)
-    return tuple(_matrices(local, design.placement.axes, t, widths, block) for t, block in groups)
+    return tuple(map(_matrices, _Terms.of(local, design, widths), own))
 
 
 def matrices_pullback(
@@ -169,7 +193,4 @@ def matrices_pullback(
     cotangent: tuple[TermMatrices, ...],
 ) -> tuple[Array, ...]:
     """The gradient in `own` of `cotangent`·`smooth_matrices`."""
-    groups = zip(design.blocks.tables, own, cotangent, strict=True)
-    return tuple(
-        _pullback(local, design.placement.axes, t, widths, at, bar) for t, at, bar in groups
-    )
+    return tuple(map(_pullback, _Terms.of(local, design, widths), own, cotangent))

@@ -15,7 +15,7 @@ from jaxtrans._core.kernels import Kernel
 from jaxtrans._core.rows import Layout, split_position, take, tally
 from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
 from jaxtrans._core.smoothers.binned import Counts, binned_counts
-from jaxtrans._core.smoothers.local import Local, smooth_matrices
+from jaxtrans._core.smoothers.local import Local, smooth_matrices, widths_in_use
 from jaxtrans._core.smoothers.system import solve_terms
 from jaxtrans._core.stages import stage
 from jaxtrans._core.structures import Form
@@ -54,6 +54,11 @@ class Integration(Smoothing):
                 "Marginal integration estimates one covariate's effect at a time, so it has no "
                 "s(x1, x2) terms. Use the default smoother, jt.Backfitting()."
             )
+        if shape.scaled or shape.periods:
+            raise InputError(
+                "Marginal integration averages over a joint density of distinct covariates on a "
+                "line, so it has no by= or period=. Use the default smoother, jt.Backfitting()."
+            )
         if not _binnable(shape) and (sharded or rows > _MAX_UNBINNED_ROWS):
             raise InputError(
                 f"Marginal integration with {shape.curves} smooth terms compares every pair of "
@@ -88,6 +93,7 @@ def _tilted(
     shape = design.exact_shape
     if shape.curves < 2:
         return None, counts
+    widths = widths_in_use(design.blocks.strips, design.placement.axes, widths)
     ratios = _density_ratios(local, design, widths[: shape.curves], weights)
 
     def own_rows(j: Array, tilted: Array) -> Array:

@@ -2,10 +2,11 @@
 
 Term j is fitted to its partial residuals ρ_j = r_j − Σ_{k≠j} N_jk·M_k·ρ_k, where r = Bᵀ·W·z, N is
 the counts and M_k is term k's `smoothed` matrix; so ρ = (I + N_off·M)⁻¹·r. The system would be
-singular by one constant per term, so every table is centred. It is also singular if terms are
-collinear. A fit then adds one constraint for each way in which the terms can offset one another,
-as a penalty that is zero at the solution. Failing that, damping N_off very slightly gives the right
-fitted values, though not the right derivatives in the weights.
+singular by one constant per term, so every table is centred; the constant of a curve with a factor
+is that factor's own term. It is also singular if terms are collinear. A fit then adds one
+constraint for each way in which the terms can offset one another, as a penalty that is zero at the
+solution. Failing that, damping N_off very slightly gives the right fitted values, though not the
+right derivatives in the weights.
 """
 
 from typing import NamedTuple
@@ -14,9 +15,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import DENSE, LEVEL, LOOSE, SMOOTH, Blocks, entries
+from jaxtrans._core.blocks import DENSE, LEVEL, LOOSE, SMOOTH, Blocks, entries, masses
 from jaxtrans._core.linalg import inverse
-from jaxtrans._core.loops import pick
 from jaxtrans._core.rows import add_or_drop, dot
 from jaxtrans._core.smoothers.local import TermMatrices
 from jaxtrans._core.stages import cold_stage, hot_stage
@@ -72,9 +72,7 @@ def _equations(
         return matrix.reshape(counts.shape)
 
     estimate, smoothed = (diagonal([stack[part] for stack in smooth]) for part in (0, 1))
-    # The intercept's row of the counts holds the weight on each node.
-    mass = pick(centring, blocks.dense[0])
-    shares = jnp.where(is_dense, 0, mass / pick(mass, blocks.dense[0]))
+    _, shares = masses(blocks, centring)
     estimate = estimate - jnp.where(same, dot(shares, smoothed if literal else estimate), 0)
     smoothed = smoothed - jnp.where(same, dot(shares, smoothed), 0)
 

@@ -51,8 +51,7 @@ def holds(terms: Terms | None, *covariates: Covariate) -> bool:
     if terms is None or any(c.variable is None for c in covariates):
         return False
     wanted = {name for c in covariates if c.variable for name in c.variable.columns}
-    groups = [*terms.smooth, *terms.products, *((v,) for v in terms.categorical)]
-    return any(wanted <= {name for v in group for name in v.columns} for group in groups)
+    return any(wanted <= {name for v in group for name in v.columns} for group in terms.groups)
 
 
 def mean_columns(view: View, sample: Sample) -> list[np.ndarray]:
@@ -62,6 +61,10 @@ def mean_columns(view: View, sample: Sample) -> list[np.ndarray]:
     for column in sample.x.linear[:_MOST_LINEAR]:
         values = view.column(column)
         columns.append((values - values.mean()) / (np.ptp(values) or 1))
+    for column, (factor, period, _) in zip(sample.x.smooth, sample.x.manners, strict=False):
+        if factor is not None or period:
+            functions = functions_of(Covariate(None, view.column(column)), 6)
+            columns.append(functions if factor is None else functions * view.column(factor))
     axes = [functions_of(Covariate(None, view.column(c)), 4) for c in sample.x.surfaces]
     return columns + list(map(crossed, axes[::2], axes[1::2]))
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans._errors import figure
 from jaxtrans._fitting.checking.view import Covariate, View
 
 _NOMINAL, _POOR = 0.9, 0.8
@@ -36,7 +37,8 @@ def _described(covariate: Covariate, inside: np.ndarray) -> str:
     if covariate.variable is None:
         below, above = (covariate.values < low).mean(), (covariate.values <= high).mean()
         return f"{covariate.label} is between its {below:.0%} and {above:.0%} points"
-    return f"{covariate.label} is " + (f"{low:g}" if low == high else f"from {low:g} to {high:g}")
+    ends = [figure(low, 6), figure(high, 6)]
+    return f"{covariate.label} is " + (ends[0] if low == high else "from {} to {}".format(*ends))
 
 
 def _bins(covariate: Covariate) -> tuple[np.ndarray, np.ndarray]:

@@ -99,6 +99,18 @@ def _written(covariate: Covariate) -> str:
     return quoted(variable.label) if variable.is_column(variable.label) else variable.label
 
 
+def _joining(terms: Terms, *pair: Covariate) -> str:
+    """The term that lets two covariates interact."""
+    first, second = sorted(pair, key=lambda covariate: covariate.levels is not None)
+    if second.levels is None:
+        return f"s({_written(first)}, {_written(second)})"
+    curve = next((s for s in terms.written if s.variables == (first.variable,)), None)
+    if curve is None:
+        return ":".join(map(_written, pair))
+    cycle = f", period={curve.period:.12g}" if curve.period else ""
+    return f"s({_written(first)}, by={_written(second)}{cycle})"
+
+
 def _interactions(
     scores: Scores, sample: Sample, model: Span, spread: np.ndarray
 ) -> Iterator[tuple[str, str, Test | None, str]]:
@@ -110,9 +122,7 @@ def _interactions(
     chosen = sorted(np.argsort(strength, kind="stable")[-_MOST_PAIRED:])
     for j, k in itertools.combinations(chosen, 2):
         if not holds(sample.terms, named[j], named[k]):
-            first, second = _written(named[j]), _written(named[k])
-            numeric = named[j].levels is None and named[k].levels is None
-            term = f"s({first}, {second})" if numeric else f"{first}:{second}"
+            term = _joining(sample.terms, named[j], named[k])
             test = scores.interaction(crossed(bases[j], bases[k]), model, spread)
             yield "interaction", f"{named[j].label} and {named[k].label}", test, f"the term {term}"
 

@@ -106,14 +106,16 @@ def _covariates(sample: Sample, rows: np.ndarray) -> list[Covariate]:
     """One for each column or set of columns, so that x stands for x² too."""
     found: dict[frozenset[str], Covariate] = {}
     for terms, x in zip(sample.terms.parts, sample.parts, strict=True):
-        encoded = [*terms.curves, *(v for pair in terms.surfaces for v in pair), *terms.categorical]
-        columns = zip(encoded, [*x.smooth, *x.surfaces, *x.categorical], strict=True)
+        columns = zip(
+            terms.axes + terms.categorical, [*x.smooth, *x.surfaces, *x.categorical], strict=True
+        )
         values = {variable.code: column[rows] for variable, column in columns}
-        if terms.products:
+        if terms.products or any(smooth.options for smooth in terms.written):
             raw = terms.evaluate(sample.table.take(terms.columns, rows))
-            values = raw | terms.codes(raw) | values
+            # A covariate that enters only as a cycle is looked at by its place in the cycle.
+            lines = {v.code for s in terms.written if not s.period for v in s.variables}
+            values = raw | terms.codes(raw) | {c: v for c, v in values.items() if c not in lines}
         for v in terms.variables:
-            found.setdefault(
-                frozenset(v.columns), Covariate(v, values[v.code], terms.levels.get(v.code))
-            )
+            covariate = Covariate(v.covariate, values[v.code], terms.levels.get(v.code))
+            found.setdefault(frozenset(v.columns), covariate)
     return list(found.values())

@@ -11,7 +11,8 @@ import itertools
 
 import numpy as np
 
-from jaxtrans._data.terms import Columns, Terms
+from jaxtrans._data.columns import Columns
+from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.redundancy.span import (
     Factored,
     Indicators,
@@ -75,24 +76,25 @@ def find(terms: Terms, x: Columns, rows: int, options: Options) -> Aliasing | No
         # A gross value in two columns makes them nearly collinear.
         extremes = [pick(column) for column in x.linear for pick in (np.argmin, np.argmax)]
         some = np.union1d(np.arange(0, rows, step), np.array(extremes, int))
-        part = Columns(*([column[some] for column in kind] for kind in x[:4]), x.levels)  # type: ignore[call-arg, arg-type]
-        if _analyse(terms, part, len(some), options).is_plain:
+        if _analyse(terms, x.take(some), len(some), options).is_plain:
             return None
     found = _analyse(terms, x, rows, options)
     return None if found.is_plain else found
 
 
 def _analyse(terms: Terms, x: Columns, rows: int, options: Options) -> Aliasing:
-    hosts, axes, numeric = Hosts(options.row_mesh), axes_of(x), x.smooth + x.surfaces
+    hosts, axes, numeric = Hosts(options.row_mesh), axes_of(x), x.lines
     # A general G takes a fixed list of arguments, and may well tell two equal ones apart.
     removable = options.form.kind != "general"
     indicators = Indicators(x.categorical, x.levels, rows, hosts)
     categories, basis = _categories(indicators, removable)
-    every_tie = find_ties(numeric + x.linear, len(numeric) * removable, hosts)
+    plain = x.smooth + x.surfaces
+    every_tie = find_ties(plain + x.linear, len(numeric) * removable, hosts)
+    every_tie = {pair: tie for pair, tie in every_tie.items() if _can_cover(terms, *pair)}
     smooth, ties = _untied(axes, every_tie)
 
     linear = list(range(len(numeric), len(numeric) + len(x.linear)))
-    probes = [_probe([numeric[j] for j in own], hosts) for own in axes]
+    probes = [x.manners[own[0]].times(_probe([plain[j] for j in own], hosts)) for own in axes]
     every = [*numeric, *x.linear, *probes]
     columns = Partialled.of(every, indicators, basis)
     precision = np.pad(_precision(terms, x, hosts), (0, len(probes)))
@@ -137,6 +139,20 @@ def _categories(indicators: Indicators, removable: bool) -> tuple[list[int], Fac
     return kept, basis
 
 
+def _can_cover(terms: Terms, source: int, column: int) -> bool:
+    """Whether a smooth column's term applies to the same rows as another column, and alike."""
+    owners = [smooth for smooth in terms.smooth for _ in smooth.variables]
+    own, other = owners[source], owners[column] if column < len(owners) else None
+    if other is not None and other.by is not None:
+        return (own.by, own.level and own.level.number) == (
+            other.by,
+            other.level and other.level.number,
+        )
+    # Between them, the curves of all the levels hold any one curve.
+    departs = any(part.term == own.term and part.role == "reference" for part in terms.uncurved)
+    return own.by is None or (own.level is not None and not departs)
+
+
 def _untied(
     axes: list[list[int]], ties: dict[tuple[int, int], Tie]
 ) -> tuple[list[int], dict[int, Tie]]:
@@ -166,7 +182,7 @@ def _precision(terms: Terms, x: Columns, hosts: Hosts) -> np.ndarray:
 
     The rounding of a covariate separates no two terms that are both computed from it.
     """
-    factors = [[v] for term in sorted(terms.smooth, key=len) for v in term]
+    factors = [[variable] for variable in terms.axes]
     factors += [[v for v, level in column if level is None] for column in terms.linear]
     sources = [list(itertools.chain(*(v.columns for v in column))) for column in factors]
     uses = collections.Counter(itertools.chain(*map(set, sources)))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrans._data.terms import Terms
+from jaxtrans._errors import listed
 from jaxtrans._fitting.redundancy.aliasing import Aliasing
 from jaxtrans._prediction.estimable import Estimable, Relation
 
@@ -28,10 +29,6 @@ class _Null(NamedTuple):
 def _arbitrary(count: int) -> np.ndarray:
     """Weights under which no few columns cancel, so that one sum can stand for all of them."""
     return 1 + np.arange(count) * (5**0.5 - 1) / 2 % 1
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
 
 
 class _Survey:
@@ -86,7 +83,9 @@ class _Survey:
 
     def _report(self, name: str, null: _Null, *, whole: bool, shown: str = "") -> None:
         involved = self._involved(null)
-        others = _listed([other for other in involved if other != name]) or "the rest of that term"
+        others = listed([other for other in involved if other != name]) or "the rest of that term"
+        if whole and name in self.terms.implied_names:
+            return  # the user did not write it, and other terms do its work
         if whole:
             self.messages.append(f"{shown or name} is collinear with {others}. {_LEFT_OUT}")
         else:
@@ -109,7 +108,7 @@ class _Survey:
 
     def smooth(self, term: int) -> None:
         name, own = self.terms.smooth_names[term], self.found.axes[term]
-        whole, labels = term not in self.found.smooth, sorted(self.terms.smooth, key=len)[term]
+        whole, labels = term not in self.found.smooth, self.terms.smooth[term].variables
         dependent = [j for j in own if self.found.left[j].is_rounding]
         if dependent:
             self._hold(name, null := self._of_columns(dependent))
@@ -136,7 +135,7 @@ class _Survey:
         self._hold(owner, self._of_columns(numbers))
         self.aliased += [self.names[j] for j in numbers]
         constant = [j for j in numbers if self._is_constant(j)]
-        names = _listed([self.names[j] for j in constant])
+        names = listed([self.names[j] for j in constant])
         if constant and names != owner:
             self.messages.append(
                 f"{names}: no rows vary there, so the effect cannot be estimated and was left "
@@ -147,7 +146,7 @@ class _Survey:
                 f"{owner} is constant, so it cannot affect the fit. Remove it from the model."
             )
         if rest := [j for j in numbers if j not in constant]:
-            shown = _listed([self.names[j] for j in rest])
+            shown = listed([self.names[j] for j in rest])
             self._report(owner, self._of_columns(rest), whole=True, shown=shown)
 
 

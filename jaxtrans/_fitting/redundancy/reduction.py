@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.design import Axes
+from jaxtrans._data.columns import Columns
 from jaxtrans._data.sample import Sample
-from jaxtrans._data.terms import Columns
 from jaxtrans._fitting.engine import Conditioning, Engine
 from jaxtrans._fitting.redundancy import aliasing
 from jaxtrans._prediction.estimable import Relation
@@ -47,7 +47,7 @@ class Reduction:
 
     def _sample(self) -> Sample:
         terms, x = self.sample.terms, self.sample.x
-        numeric, written = x.smooth + x.surfaces, sorted(terms.smooth, key=len)
+        numeric = x.smooth + x.surfaces
         axes = [j for term in self.smooth for j in self.axes[term]]
         columns = Columns(
             [numeric[j] for j in axes if j < len(x.smooth)],
@@ -55,10 +55,11 @@ class Reduction:
             [x.linear[j] for j in self.linear],
             [x.categorical[k] for k in self.categories],
             tuple(x.levels[k] for k in self.categories),
+            [x.manners[j] for j in axes],
         )
         terms = dataclasses.replace(
             terms,
-            smooth=[written[term] for term in self.smooth],
+            smooth=[terms.smooth[term] for term in self.smooth],
             categorical=[terms.categorical[k] for k in self.categories],
         )
         return dataclasses.replace(self.sample, terms=terms, x=columns)
@@ -78,7 +79,8 @@ class Reduction:
                     others = abs(np.delete(left.combination * found.columns.spreads, j))
                     alone = (others <= 1e-6 * found.columns.spreads[j]).all()
                     # Marginal integration does not let smooth terms see one another.
-                    if left.is_rounding and (options.smoothing.backfits or alone):
+                    holds_line = left.is_rounding and not self.sample.x.manners[j].period
+                    if holds_line and (options.smoothing.backfits or alone):
                         pins.append(Pin(place, axis))
         return tuple(pins)
 

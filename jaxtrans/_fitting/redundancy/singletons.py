@@ -9,7 +9,6 @@ import dataclasses
 import numpy as np
 
 from jaxtrans._data.sample import Sample
-from jaxtrans._data.terms import Columns
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.hosts import Hosts
 
@@ -63,11 +62,12 @@ def without_singletons(sample: Sample, kept: np.ndarray, hosts: Hosts) -> Sample
                 "Apart from rows that are alone in their level, clusters has one value, and "
                 "clustered errors need several. Merge those levels, or cluster more finely."
             )
-    smooth, surfaces, linear, _, _ = x.take(rows)
     return dataclasses.replace(
         sample,
         table=sample.table.take(list(sample.table.columns), rows),
-        x=Columns(smooth, surfaces, linear, [t[0] for t in tables], tuple(t[1] for t in tables)),
+        x=x.take(rows)._replace(
+            categorical=[t[0] for t in tables], levels=tuple(t[1] for t in tables)
+        ),
         y=sample.y[rows],
         weights=None if sample.weights is None else sample.weights[rows],
         clusters=clusters,

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxtrans._data.sample import Sample
+from jaxtrans._data.smooths import Smooth
 from jaxtrans._fitting.redundancy.ties import find_ties
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
@@ -22,23 +23,21 @@ def split_surfaces(sample: Sample, options: Options) -> tuple[Sample, Options]:
     flat = [k for k, pair in enumerate(pairs) if is_flat(pair)]
     if not flat or options.form.kind == "general":
         return sample, options
-    given, curves = options.smoother.bandwidth, len(x.smooth)
+    given = options.smoother.bandwidth
     listed = isinstance(given, tuple) and len(given) == len(terms.smooth)
-    widths = given if listed else [1.0] * len(terms.smooth)
-    found = dict(zip(terms.curves, zip(x.smooth, widths, strict=False), strict=True))
-    for k in flat:
-        both = zip(pairs[k], np.broadcast_to(widths[curves + k], 2).tolist(), strict=True)
-        found |= {v: own for v, own in zip(terms.surfaces[k], both, strict=True) if v not in found}
-    rest = [k for k in range(len(pairs)) if k not in flat]
-    smooth = [*((variable,) for variable in found), *(terms.surfaces[k] for k in rest)]
-    x = x._replace(
-        smooth=[column for column, _ in found.values()],
-        surfaces=[column for k in rest for column in pairs[k]],
-    )
+    widths = dict(zip(terms.smooth, given if listed else [1.0] * len(terms.smooth), strict=True))
+    written, split = list(terms.written), [terms.smooth[len(x.smooth) + k] for k in flat]
+    for surface in split:
+        written.remove(surface)
+        for axis, width in enumerate(np.broadcast_to(widths[surface], 2).tolist()):
+            curve = Smooth(
+                surface.variables[axis : axis + 1], bandwidths=surface.bandwidths[axis : axis + 1]
+            )
+            if curve.term not in (smooth.term for smooth in written):
+                written.append(curve)
+                widths[curve] = width
+    values = terms.evaluate(sample.table)
+    terms = dataclasses.replace(terms, written=written).settled(values, terms.levels, hosts)
     if listed:
-        options = options.with_bandwidth(
-            (*(h for _, h in found.values()), *(given[curves + k] for k in rest))
-        )
-    return dataclasses.replace(
-        sample, terms=dataclasses.replace(terms, smooth=smooth), x=x
-    ), options
+        options = options.with_bandwidth(tuple(widths[smooth] for smooth in terms.smooth))
+    return dataclasses.replace(sample, terms=terms, x=terms.encode(values)), options

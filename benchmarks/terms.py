@@ -1,0 +1,172 @@
+"""The level of the tests of terms, and the coverage of bands and of marginal effects."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import LAWS, boxcox_inverse, errors, run, table
+from scipy.special import ndtr
+
+import jaxtrans as jt
+
+SETTINGS = [(law, kind) for kind in ("even", "skewed") for law in LAWS]
+SETTINGS += [("gamma", "weights"), ("gamma", "clusters")]
+
+
+def draws(
+    samples: int, n: int, law: str, kind: str, part: str
+) -> Iterator[tuple[pd.DataFrame, Any]]:
+    """Rows with errors e and no response yet, and the options for them.
+
+    x, u, v and w are independent and uniform or, if skewed, lognormal and correlated by 0.5, as
+    is the category g. With clusters, ten rows share a fifth of the variance of each, and of e.
+    """
+    rng = np.random.default_rng([n, *f"{law} {kind} {part}".encode()])
+    cluster = np.arange(n) // 10
+    for _ in range(samples):
+        normal, e, options = rng.normal(size=(5, n)), errors(rng, law, n), {}
+        if kind == "skewed":
+            normal = (normal + rng.normal(size=n)) / 2**0.5
+        elif kind == "clusters":
+            normal = 0.8**0.5 * normal + 0.2**0.5 * rng.normal(size=(5, n))[:, cluster]
+            e = 0.8**0.5 * e + 0.2**0.5 * errors(rng, "normal", n)[cluster]
+            options = {"clusters": cluster}
+        elif kind == "weights":
+            options = {"weights": rng.lognormal(0, 0.5, n)}
+        values = np.exp(0.7 * normal[:4]) / 3 if kind == "skewed" else ndtr(normal[:4])
+        data = pd.DataFrame(dict(zip("xuvw", values, strict=True)))
+        groups = np.array(list("abcd"))[np.searchsorted([-0.5, 0.25, 0.9], normal[4])]
+        yield (
+            data.assign(g=groups, h=rng.integers(0, 25, n), hour=rng.uniform(0, 24, n), e=e),
+            options,
+        )
+
+
+def curve(x: Any) -> Any:
+    return 2 * np.sin(4 * np.tanh(x))
+
+
+def percent(flags: Any) -> list[str]:
+    return [f"{100 * share:.1f}" for share in np.mean(flags, 0)]
+
+
+def tests(samples: int) -> None:
+    def row(law: str, kind: str) -> list[str]:
+        found = []
+        for data, options in draws(samples, 500, law, kind, "tests"):
+            data["y"] = boxcox_inverse(7 + curve(data.x) + 3 * data.u + data.e)
+            fit = jt.fit_formula("y ~ s(x) + s(u) + s(v) + g + C(h)", data, **options)
+            tested = fit.test_terms()
+            nulls = tested["pvalue"][["s(v)", "g", "C(h)"]], tested["nonlinear_pvalue"]["s(u)"]
+            found.append(np.hstack(nulls) < 0.05)
+        return [kind, law, *percent(found)]
+
+    header = ["covariates", "errors", "a curve", "4 levels", "25 levels", "a line"]
+    table("True nulls rejected at 5%, n = 500", header, (row(*each) for each in SETTINGS))
+
+
+def others(samples: int) -> None:
+    def row(law: str, kind: str) -> list[str]:
+        found = []
+        for data, options in draws(samples // 2, 500, law, kind, "others"):
+            data["y"] = boxcox_inverse(7 + curve(data.x) + 3 * data.u + data.e)
+            formula = "y ~ s(x) + u + s(x, by=u) + s(v, by=g) + s(hour, period=24)"
+            pvalues = jt.fit_formula(formula, data, **options).test_terms()["pvalue"]
+            found.append(pvalues[["s(v, by=g)", "s(x, by=u)", "s(hour, period=24)"]] < 0.05)
+        return [kind, law, *percent(found)]
+
+    header = ["covariates", "errors", "curves by level", "a varying coefficient", "a cycle"]
+    table("The same for other terms", header, (row(*each) for each in SETTINGS[1::2]))
+
+
+def holds(fit: jt.Fit, band: pd.DataFrame, truth: np.ndarray) -> tuple[float, bool]:
+    """The share of points within the pointwise band, and whether all are within the other."""
+    truth = truth * fit.reference**0.5
+    inside = (band["lower"] <= truth) & (truth <= band["upper"])
+    return inside.mean(), (
+        (band["simultaneous_lower"] <= truth) & (truth <= band["simultaneous_upper"])
+    ).all()
+
+
+def bands(samples: int) -> None:
+    def row(n: int, law: str, kind: str) -> list[Any]:
+        found = []
+        for data, options in draws(samples // 2, n, law, kind, "bands"):
+            cycle = np.cos(data.hour * np.pi / 12)
+            data["y"] = boxcox_inverse(8 + curve(data.x) + cycle + 3 * data.w + data.e)
+            fit = jt.fit_formula("y ~ s(x) + s(hour, period=24) + w", data, **options)
+            band, daily = fit.component("x"), fit.component("hour")
+            centres = (
+                np.average(v, weights=options.get("weights")) for v in (curve(data.x), cycle)
+            )
+            one = holds(fit, band, curve(band.index) - next(centres))
+            found.append(
+                [*one, holds(fit, daily, np.cos(daily.index * np.pi / 12) - next(centres))[1]]
+            )
+        return [n, kind, law, *percent(found)]
+
+    cells = [(1000, *each) for each in SETTINGS] + [
+        (200, "gamma", "even"),
+        (10_000, "gamma", "even"),
+    ]
+    header = ["n", "covariates", "errors", "pointwise", "simultaneous", "the same, a cycle"]
+    table("Coverage of 95% bands", header, (row(*cell) for cell in cells))
+
+
+def differences(samples: int) -> None:
+    def row(law: str, kind: str) -> list[str]:
+        found = []
+        for data, options in draws(samples // 2, 1000, law, kind, "differences"):
+            gap = (data.g == "b") * (1 + np.tanh(2 * data.x))
+            data["y"] = boxcox_inverse(7 + curve(data.x) + gap + 3 * data.w + data.e)
+            fit = jt.fit_formula("y ~ s(x, by=g) + w", data, **options)
+            band = fit.difference("x", "b", "a")
+            found.append(holds(fit, band, 1 + np.tanh(2 * band.index)))
+        return [kind, law, *percent(found)]
+
+    header = ["covariates", "errors", "pointwise", "simultaneous"]
+    table(
+        "The difference of two levels, n = 1,000", header, (row(*each) for each in SETTINGS[1::2])
+    )
+
+
+def effects(samples: int) -> None:
+    def mean(data: pd.DataFrame) -> Any:
+        return 7 + 4 * data.x**2 + 3 * data.w + 2 * (data.g == "b")
+
+    def row(law: str, kind: str, extra: dict[str, Any]) -> list[str]:
+        ((many, _),) = draws(1, 10**6, law, "even", "population")
+        truth, found = [], []
+        for low, high, step in [
+            (many.assign(x=many.x - 1e-4), many, 1e-4),
+            (many.assign(w=many.w - 1e-4), many, 1e-4),
+            (many.assign(g="a"), many.assign(g="b"), 1),
+        ]:
+            change = boxcox_inverse(mean(high) + many.e) - boxcox_inverse(mean(low) + many.e)
+            truth.append(change.mean() / step)
+        for data, options in draws(samples // 2, 1000, law, kind, "effects"):
+            data["y"] = boxcox_inverse(mean(data) + data.e)
+            data["g"] = data.g.where(data.g == "b", "a")
+            fit = jt.fit_formula("y ~ s(x) + w + g", data, **options, **extra)
+            ends = fit.marginal_effects(intervals=True).loc[["x", "w", "g[b]"]]
+            found.append((ends["lower"] <= truth) & (truth <= ends["upper"]))
+        return [
+            ", ".join([kind, *(f"`{k}={v!r}`" for k, v in extra.items())]),
+            law,
+            *percent(found),
+        ]
+
+    cells: list[tuple[str, str, dict[str, Any]]] = [("normal", "even", {})]
+    cells += [("gamma", kind, {}) for kind in ("even", "weights", "clusters")]
+    cells += [("gamma", "even", {"criterion": "ml"}), ("gamma", "even", {"scale": "w"})]
+    header = ["covariates", "errors", "a curve", "a line", "a level"]
+    table("Coverage of marginal effects, n = 1,000", header, (row(*cell) for cell in cells))
+
+
+if __name__ == "__main__":
+    run(
+        __doc__,
+        {part.__name__: part for part in (tests, others, bands, differences, effects)},
+        1000,
+    )

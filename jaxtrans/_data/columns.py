@@ -1,0 +1,100 @@
+"""Encoded covariates, and their way into the core's layout."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from jaxtrans._core.blocks import Shape
+from jaxtrans._core.design import Stacks
+from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.room import Room
+from jaxtrans._runtime.runner import as_array
+
+
+class Manner(NamedTuple):
+    """How a smooth column enters the model."""
+
+    factor: np.ndarray | None = None  # on its curve, in each row
+    period: float = 0.0  # the column then holds the place within the cycle
+    bandwidth: float = 0.0  # the term's own
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        return values if self.factor is None else values * self.factor
+
+    def among(self, values: np.ndarray) -> np.ndarray:
+        """The values in the rows that the curve applies to."""
+        return values if self.factor is None else values[self.factor != 0]
+
+    def take(self, rows: np.ndarray) -> "Manner":
+        return self if self.factor is None else self._replace(factor=self.factor[rows])
+
+
+class Columns(NamedTuple):
+    """A surface has two columns, and a missing category has the code −1."""
+
+    smooth: list[np.ndarray]
+    surfaces: list[np.ndarray]
+    linear: list[np.ndarray]
+    categorical: list[np.ndarray]
+    levels: tuple[int, ...]
+    manners: list[Manner]  # of the smooth columns, and then of the surfaces'
+
+    @property
+    def terms(self) -> Shape:
+        """The terms of each kind, with their tables not yet sized."""
+        counts = (len(self.smooth), len(self.surfaces) // 2, self.levels, len(self.linear))
+        return Shape(*counts, 0, 0).having(
+            scaled=[manner.factor is not None for manner in self.manners],
+            periods=[manner.period for manner in self.manners],
+            bandwidths=[manner.bandwidth for manner in self.manners],
+        )
+
+    @property
+    def lines(self) -> list[np.ndarray]:
+        """The straight line within each smooth column's term."""
+        return list(map(Manner.times, self.manners, self.smooth + self.surfaces))
+
+    def ranges(self, hosts: Hosts, linear: bool = True) -> np.ndarray:
+        """The ends of each smooth, surface and linear column over all hosts: (columns, 2)."""
+        both = zip(self.smooth + self.surfaces, self.manners, strict=True)
+        ends = [(0.0, m.period) if m.period else hosts.ends(m.among(c)) for c, m in both]
+        return np.reshape(ends + list(map(hosts.ends, self.linear * linear)), (-1, 2))
+
+    def take(self, rows: np.ndarray) -> "Columns":
+        smooth, surfaces, linear, codes = ([c[rows] for c in kind] for kind in self[:4])
+        manners = [manner.take(rows) for manner in self.manners]
+        return Columns(smooth, surfaces, linear, codes, self.levels, manners)
+
+    def stacks(
+        self, rows: slice, room: Room | None, chunks: int, length: int, dtype: DTypeLike
+    ) -> Stacks:
+        """Some rows in the core's layout."""
+        strips = [column[rows] for column in self.smooth + self.surfaces]
+        strips += [np.maximum(codes[rows], 0) for codes in self.categorical]
+        linear, scaled = [column[rows] for column in self.linear], self.terms.scaled
+        room = room or Room(len(strips), len(linear), 0, 0, bool(scaled))
+        kinds = [(strips, room.strips), (linear, room.linear)]
+        if room.factors:
+            factors = [np.broadcast_to(1.0, chunks * length)] * room.strips
+            for j, (factor, *_) in enumerate(self.manners):
+                factors[j] = factors[j] if factor is None else factor[rows]
+            kinds.append((factors, room.strips))
+        return Stacks(*(as_array(split(*kind, chunks, length, dtype)) for kind in kinds))
+
+
+def split(
+    columns: list[np.ndarray], width: int, chunks: int, length: int, dtype: DTypeLike
+) -> np.ndarray:
+    """Copy columns into a zero-padded array of shape (chunks, width, length)."""
+    size = chunks * width * length * np.dtype(dtype).itemsize
+    # JAX adopts an aligned buffer without copying it again.
+    buffer = np.zeros(size + 64, np.uint8)
+    start = -buffer.ctypes.data % 64
+    result = buffer[start : start + size].view(dtype).reshape(chunks, width, length)
+    for j, values in enumerate(columns):
+        full, rest = divmod(len(values), max(length, 1))
+        result[:full, j] = values[: full * length].reshape(full, length)
+        if rest:
+            result[full, j, :rest] = values[full * length :]
+    return result

@@ -1,0 +1,1 @@
+"""What the terms do to y, and how surely."""

@@ -1,0 +1,95 @@
+"""Coefficients, with their uncertainty.
+
+Λ_θ changes its units with θ, so a coefficient on that scale has a huge standard error that says
+nothing. An additive model is therefore reported as Λ_θ(y)/Λ′_θ(y₀): the effect, in y's units, at a
+typical response y₀. That scale barely moves with θ, and the errors allow for what it does.
+"""
+
+import dataclasses
+import itertools
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._core.outcome import coefficient_covariance
+from jaxtrans._core.smoothers.binned import Clusters
+from jaxtrans._data.columns import Columns
+from jaxtrans._data.terms import Terms
+from jaxtrans._fitting import intervals
+from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.redundancy.reduction import Reduction
+from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.room import size_class
+from jaxtrans._runtime.runner import as_array
+
+
+@dataclasses.dataclass(frozen=True)
+class Coefficients:
+    names: list[str]
+    estimate: np.ndarray
+    se: np.ndarray
+
+    def frame(self, n_clusters: int | None, level: float = 0.95) -> pd.DataFrame:
+        half = intervals.critical_value(level, n_clusters) * self.se
+        statistic = np.divide(self.estimate, self.se, out=np.zeros(len(half)), where=self.se != 0)
+        columns = {
+            "estimate": self.estimate,
+            "se": self.se,
+            "lower": self.estimate - half,
+            "upper": self.estimate + half,
+            "pvalue": intervals.wald_pvalue(statistic**2, 1, n_clusters),
+        }
+        return pd.DataFrame(columns, pd.Index(self.names, name="term"))
+
+
+def covariance(
+    whole: Reduction, rows: int, estimate: Estimate, predictor: Predictor, influence: np.ndarray
+) -> list[np.ndarray]:
+    """That of m's coefficients, and of a scale's. `rows` counts those that have a residual."""
+    engine, sample = whole.engine, whole.sample
+    clusters = None
+    if sample.clusters is not None:
+        count, of_row = sample.n_clusters or 0, engine.place(sample.clusters, np.int32)
+        clusters = Clusters(of_row, as_array(np.int32(count)), size_class(count, 256))
+    theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
+    arguments = (engine.problem, theta, engine.directions, moves, clusters)
+    mean, *scale = engine.run(coefficient_covariance, *arguments)
+    factor = intervals.small_sample_factor(rows, estimate.freedom, estimate.n_clusters)
+    found = [whole.restored(whole.restored(engine.coefficients(mean)).T) * predictor.unit**2]
+    found += [engine.coefficients(part, engine.scale_shape) for part in scale]
+    return [part * factor for part in found]
+
+
+def coefficients(
+    terms: Terms,
+    x: Columns,
+    hosts: Hosts,
+    predictor: Predictor,
+    covariance: np.ndarray,
+    aliased: list[str],
+    deviation: float,
+) -> Coefficients:
+    """`deviation` is that of one row's error."""
+    shape, grids, block = predictor.shape, predictor.grids, predictor.shape.block
+    values = predictor.coefficients * predictor.unit
+    noise = (deviation * predictor.unit) ** 2 * predictor.form.is_additive
+    names, estimates, variances = [], [], []
+    for number, variable in enumerate(terms.categorical):
+        term = shape.smooth + number
+        table, part = values[shape.block(term)], covariance[block(term), block(term)]
+        names += [terms.level_name(variable, level) for level in range(1, len(table))]
+        estimates += list(table[1:] - table[0])
+        # The one row of a level has no residual to stand for its error.
+        sizes = hosts.total(np.bincount(x.categorical[number], None, len(table)))
+        own = np.diag(part) + (sizes == 1) * noise
+        variances += list(own[1:] + own[0] - 2 * part[0, 1:])
+    if shape.linear:
+        names += terms.linear_names
+        estimates += list(values[-shape.linear :] / grids.linear_scale)
+        variances += list(np.diag(covariance)[-shape.linear :])
+    known = np.array([name not in aliased for name in names], bool)
+    se = np.sqrt(np.maximum(np.nan_to_num(variances, nan=np.inf, posinf=np.inf), 0))
+    se[len(se) - shape.linear :] /= grids.linear_scale
+    kept = list(itertools.compress(names, known))
+    return Coefficients(kept, np.array(estimates)[known], se[known])

@@ -1,0 +1,236 @@
+"""The smooth terms on grids, with pointwise and simultaneous bands; scaled as coefficients are."""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data.expressions import Variable
+from jaxtrans._data.smooths import Smooth
+from jaxtrans._data.terms import Terms
+from jaxtrans._errors import InputError, suggestion
+from jaxtrans._fitting import intervals
+from jaxtrans._fitting.effects.windows import Nodes, Window
+from jaxtrans._prediction.predictor import Predictor
+
+_CURVE_POINTS, _SURFACE_POINTS, _DRAWS = 101, 25, 4000
+_LEVELS = np.linspace(0, 1, 401)
+
+
+class Component(NamedTuple):
+    x: np.ndarray  # (points, covariates)
+    estimate: np.ndarray
+    se: np.ndarray
+    largest: np.ndarray  # quantiles, at `_LEVELS`, of the largest standardised error over x
+    noise: np.ndarray | None = None  # one over the degrees of freedom of each standard error
+
+    @classmethod
+    def of(
+        cls, x: np.ndarray, estimate: np.ndarray, root: np.ndarray | None, noise: np.ndarray
+    ) -> "Component":
+        """The covariance is root·rootᵀ, or infinite if there is no root."""
+        if root is None:
+            return cls(x, estimate, np.full(len(x), np.inf), np.zeros(len(_LEVELS)), noise)
+        se = np.sqrt((root**2).sum(1))
+        draws = root @ np.random.default_rng(0).standard_normal((root.shape[1], _DRAWS))
+        largest = (abs(draws) / np.where(se > 0, se, 1)[:, None]).max(0, initial=0)
+        return cls(x, estimate, se, np.quantile(largest, _LEVELS), noise)
+
+    def frame(self, labels: list[str], level: float, n_clusters: int | None) -> pd.DataFrame:
+        from scipy import special
+
+        pointwise = intervals.critical_value(level, n_clusters)
+        # Far out in the tail, a standard error that is too small by chance is the usual miss.
+        noise = 1e-9 + (0 if self.noise is None else self.noise) + 1 / ((n_clusters or np.inf) - 1)
+        tail = special.ndtr(np.interp(level, _LEVELS, self.largest))
+        joint = np.maximum(special.stdtrit(1 / noise, tail), pointwise)
+        index = pd.MultiIndex.from_arrays(self.x.T, names=labels)
+        columns = {"estimate": self.estimate, "se": self.se}
+        for prefix, critical in [("", pointwise), ("simultaneous_", joint)]:
+            columns[prefix + "lower"] = self.estimate - critical * self.se
+            columns[prefix + "upper"] = self.estimate + critical * self.se
+        return pd.DataFrame(columns, index if len(labels) > 1 else index.get_level_values(0))
+
+
+def _symmetric_root(covariance: np.ndarray) -> np.ndarray:
+    """It is unique, so the simulated bands do not depend on the linear algebra."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+class Curves(NamedTuple):
+    """A curve for each level of a category, with that level's own effect in it."""
+
+    levels: list[str]
+    x: np.ndarray  # (levels, points)
+    estimate: np.ndarray
+    noise: np.ndarray
+    root: np.ndarray | None  # (levels, points, rank), of the covariance of all the curves
+
+    def _number(self, level: str) -> int:
+        if level not in self.levels:
+            raise InputError(
+                f"There is no level {level!r}.{suggestion(level, self.levels)} Choose from "
+                f"{', '.join(map(repr, self.levels[:20]))}."
+            )
+        return self.levels.index(level)
+
+    def _combined(self, x: np.ndarray, signs: dict[int, int]) -> Component:
+        estimate, noise, root = np.zeros(len(x)), np.zeros(len(x)), np.zeros((len(x), 1))
+        for k, sign in signs.items():
+            read = _hats(np.interp(x, self.x[k], np.arange(_CURVE_POINTS)), _CURVE_POINTS)
+            estimate += sign * read @ self.estimate[k]
+            noise = np.maximum(noise, read @ self.noise[k])
+            root = root + (0 if self.root is None else sign * read @ self.root[k])
+        found = None if self.root is None else _symmetric_root(root @ root.T)
+        component = Component.of(x[:, None], estimate, found, noise)
+        return component._replace(se=np.where(np.isnan(estimate), np.nan, component.se))
+
+    def curve(self, level: str) -> Component:
+        k = self._number(level)
+        return self._combined(np.unique(self.x[k]), {k: 1})
+
+    def difference(self, first: str, second: str) -> Component:
+        """Where both levels have rows."""
+        pair = [self._number(first), self._number(second)]
+        if first == second:
+            raise InputError(f"A difference needs two levels, and both are {first!r}. Change one.")
+        x = np.unique(self.x[pair])
+        x = x[(x >= self.x[pair, 0].max()) & (x <= self.x[pair, -1].min())]
+        if not len(x):
+            raise InputError(
+                f"The rows of {first!r} and {second!r} have no range of the covariate in common, "
+                "so their curves cannot be compared. Choose other levels."
+            )
+        some = np.unique(np.linspace(0, len(x) - 1, _CURVE_POINTS).round().astype(int))
+        return self._combined(x[some], dict(zip(pair, (1, -1), strict=True)))
+
+
+def _hats(position: np.ndarray, nodes: int) -> np.ndarray:
+    return np.maximum(1 - abs(position[:, None] - np.arange(nodes)), 0)
+
+
+class _Reading(NamedTuple):
+    """Values at some points, as a linear map of some of the coefficients."""
+
+    x: np.ndarray
+    numbers: np.ndarray
+    matrix: np.ndarray
+    noise: np.ndarray
+
+    def plus(self, coefficient: int, factors: np.ndarray | float) -> "_Reading":
+        matrix = np.column_stack([self.matrix, np.broadcast_to(factors, len(self.x))])
+        return self._replace(numbers=np.append(self.numbers, coefficient), matrix=matrix)
+
+
+class Regression(NamedTuple):
+    """m or log σ, with all that its components are made from."""
+
+    terms: Terms
+    predictor: Predictor
+    covariance: np.ndarray
+    aliased: list[str]
+    windows: list[Window | None]
+    noise: float  # one over the degrees of freedom of a variance that rests on all of the rows
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.predictor.coefficients * self.predictor.unit
+
+    def linear_column(self, factors: list[tuple[Variable, int | None]]) -> tuple[int, float] | None:
+        """The last one with these factors: its coefficient, and what it was divided by."""
+        shape, places = self.predictor.shape, self.terms.linear
+        j = max((j for j, column in enumerate(places) if column == factors), default=None)
+        if j is None or self.terms.linear_names[j] in self.aliased:
+            return None
+        return shape.size - shape.linear + j, float(self.predictor.grids.linear_scale[j])
+
+    def slope_of(self, smooth: Smooth) -> tuple[int, float] | None:
+        """The linear column of a numeric `by`, or of a level that has a line."""
+        assert smooth.by is not None
+        if smooth.level is None:
+            return self.linear_column([(smooth.by, None)])
+        return self.linear_column([(smooth.variables[0], None), (smooth.by, smooth.level.number)])
+
+    def _table(self, term: int) -> _Reading:
+        """At points spread like the nodes."""
+        nodes, window = Nodes.of(self.predictor, term), self.windows[term]
+        rank, used = nodes.axes.shape
+        shares = np.linspace(0, 1, _CURVE_POINTS if rank == 1 else _SURFACE_POINTS)
+        points, hats = [], []
+        for axis, ends in zip(nodes.axes, nodes.ranges, strict=True):
+            first, last = np.interp(ends, axis, np.arange(used))
+            position = first + (last - first) * shares
+            points.append(np.clip(np.interp(position, np.arange(used), axis), *ends))
+            hats.append(_hats(position, used))
+        x, read = np.array(list(itertools.product(*points))), functools.reduce(np.kron, hats)
+        noise = np.zeros(len(x))
+        if window is not None:
+            window = window.at(nodes)
+            noise = np.minimum(self.noise * window.concentration(read @ window.kernel), 1 / 3)
+        return _Reading(x, nodes.numbers, read, noise)
+
+    def _single(self, term: int) -> Component:
+        smooth, reading, shape = self.terms.smooth[term], self._table(term), self.predictor.shape
+        if smooth.by is not None:
+            reading = reading._replace(matrix=reading.matrix / smooth.unit)
+            if slope := self.slope_of(smooth):
+                reading = reading.plus(slope[0], 1 / slope[1])
+        x, index, read, noise = reading
+        covariance = self.covariance[np.ix_(index, index)]
+        root = read @ _symmetric_root(covariance) if np.isfinite(covariance).all() else None
+        level = {"additive": 0.0, "multiplicative": 1.0}.get(self.predictor.form.kind)
+        if level is None:
+            level = self.predictor.coefficients[shape.starts[-1] + term]
+        found = Component.of(x, read @ self.values[index] + level, root, noise)
+        if smooth.name in self.aliased:
+            return found._replace(estimate=np.full(len(x), np.nan), se=np.full(len(x), np.nan))
+        return found
+
+    def _of_level(self, part: Smooth) -> _Reading:
+        assert part.by is not None and part.level is not None
+        shape, level = self.predictor.shape, part.level
+        if part.role == "curve":
+            reading = self._table(self.terms.smooth.index(part))
+        else:
+            ends = (0, part.period) if part.period else (level.low, level.high)
+            x = np.linspace(ends[0], ends[1], _CURVE_POINTS)
+            reading = _Reading(x[:, None], np.zeros(0, int), np.zeros((len(x), 0)), 0 * x)
+            if part.role == "line" and (slope := self.slope_of(part)):
+                reading = reading.plus(slope[0], (x - level.centre) / slope[1])
+            few = min(
+                self.noise
+                * sum(p.level.rows for p in self.terms.parts_of(part) if p.level)
+                / level.rows,
+                1 / 3,
+            )
+            reading = reading._replace(noise=reading.noise + few)
+        start = shape.starts[shape.smooth + self.terms.categorical.index(part.by)]
+        return reading.plus(start + level.number, 1.0)
+
+    def _by_level(self, parts: list[Smooth]) -> Curves:
+        readings = list(map(self._of_level, parts))
+        index = np.concatenate([reading.numbers for reading in readings])
+        covariance, root = self.covariance[np.ix_(index, index)], None
+        if np.isfinite(covariance).all():
+            sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+            values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
+            kept = values > 1e-4
+            whole = sizes[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+            pieces = np.split(whole, np.cumsum([len(reading.numbers) for reading in readings])[:-1])
+            root = np.stack([r.matrix @ piece for r, piece in zip(readings, pieces, strict=True)])
+        estimate = np.stack([r.matrix @ self.values[r.numbers] for r in readings])
+        estimate[[part.name in self.aliased for part in parts]] = np.nan
+        x, noise = np.stack([r.x[:, 0] for r in readings]), np.stack([r.noise for r in readings])
+        return Curves([part.level.name for part in parts if part.level], x, estimate, noise, root)
+
+    def components(self) -> list[Component | Curves]:
+        """One for each of the `smooth_terms`."""
+        return [
+            self._by_level(parts)
+            if parts[0].level
+            else self._single(self.terms.smooth.index(parts[0]))
+            for parts in map(self.terms.parts_of, self.terms.smooth_terms)
+        ]

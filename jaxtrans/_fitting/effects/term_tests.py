@@ -1,0 +1,221 @@
+"""Wald tests of whole terms, from the sandwich covariance of the coefficients.
+
+A curve is tested on about as many smooth functions of its covariate's rank as it has degrees of
+freedom. A sandwich is noisy where it rests on few rows, and then rejects too often. So each
+estimate β that rests on n rows has β²/n added to its variance, which is what the residuals of the
+model without the term would give.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrans._data.sample import Sample
+from jaxtrans._data.smooths import Smooth
+from jaxtrans._data.terms import product_name
+from jaxtrans._fitting import intervals
+from jaxtrans._fitting.effects.components import Regression
+from jaxtrans._fitting.effects.windows import Nodes, Window
+from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._runtime.hosts import Hosts
+
+_MOST_WAVES = 30
+
+
+class TermTest(NamedTuple):
+    """A test that does not apply has 0 degrees of freedom, and NaN for the rest."""
+
+    term: str
+    df: int
+    statistic: float
+    pvalue: float
+    nonlinear_df: int = 0
+    nonlinear_statistic: float = np.nan
+    nonlinear_pvalue: float = np.nan
+
+
+class _Directions(NamedTuple):
+    """Combinations of some coefficients that are zero under a hypothesis, the plainest first."""
+
+    numbers: np.ndarray
+    matrix: np.ndarray
+    scarcity: np.ndarray  # one over the number of rows that each rests on
+
+
+def _orthonormal(functions: np.ndarray, held: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Gram–Schmidt over the rows, after the `held` functions; what adds little is dropped."""
+    basis, first = np.zeros((0, len(counts))), 0
+    for j, function in enumerate([*held, *functions]):
+        centred = function - basis[:1].T @ (basis[:1] @ counts @ function)
+        rest = centred - basis.T @ (basis @ counts @ centred)
+        square, before = rest @ counts @ rest, centred @ counts @ centred
+        if square > (0.05 * before if j >= len(held) else 1e-9 * before) + 1e-12 * counts.sum():
+            basis = np.vstack([basis, rest / np.sqrt(square)])
+            first += j < len(held)
+    return basis[first:]
+
+
+def _waves(mass: np.ndarray, count: int, is_cyclic: bool) -> np.ndarray:
+    """Cosines in the ranks, the slowest first. `mass` has an axis for each covariate."""
+    margins = [mass] if mass.ndim == 1 else [mass.sum(1), mass.sum(0)]
+    angles = np.meshgrid(
+        *(np.pi * (np.cumsum(m) - m / 2) / m.sum() for m in margins), indexing="ij"
+    )
+    if is_cyclic:
+        cycles = range(1, (count + 3) // 2)
+        return np.array([wave(2 * k * angles[0]) for k in cycles for wave in (np.cos, np.sin)])
+    orders = sorted(itertools.product(range(count + 1), repeat=mass.ndim), key=np.linalg.norm)
+    last = np.linalg.norm(orders[count])
+    kept = [order for order in orders[1:] if np.linalg.norm(order) <= last]
+    return np.array(
+        [np.prod([np.cos(k * a) for k, a in zip(o, angles, strict=True)], 0).ravel() for o in kept]
+    )
+
+
+class _Tester(NamedTuple):
+    regression: Regression
+    sample: Sample
+    estimate: Estimate
+    hosts: Hosts
+    holds_lines: bool  # whether the smoother reproduces a straight line
+
+    def _wald(self, values: np.ndarray, covariance: np.ndarray) -> tuple[int, float, float]:
+        clusters = self.estimate.n_clusters
+        count = len(values) if clusters is None else min(len(values), max((clusters - 1) // 2, 1))
+        values, covariance = values[:count], covariance[:count, :count]
+        if not count:
+            return 0, np.nan, np.nan
+        if not np.isfinite(covariance).all():
+            return count, 0.0, 1.0
+        sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+        correlations = covariance / sizes / sizes[:, None] + 1e-9 * np.eye(count)
+        statistic = max(float(values / sizes @ np.linalg.solve(correlations, values / sizes)), 0)
+        return count, statistic, intervals.hotelling_pvalue(statistic, count, clusters)
+
+    def _under_null(
+        self, values: np.ndarray, covariance: np.ndarray, scarcity: np.ndarray
+    ) -> np.ndarray:
+        estimate = self.estimate
+        # The allowance for leverage is for intervals; a test needs only an unbiased variance.
+        factor = intervals.small_sample_factor(estimate.n, estimate.freedom, None) ** -0.5
+        scarcity = np.clip(scarcity - 1 / (estimate.n_clusters or np.inf), 0, 1)
+        kept = np.sqrt(np.maximum(1 - scarcity, 1e-9))
+        return factor * covariance * kept * kept[:, None] + np.diag(scarcity * values**2)
+
+    def _test(self, groups: list[_Directions]) -> tuple[int, float, float]:
+        groups = [group for group in groups if len(group.matrix)]
+        if not groups:
+            return 0, np.nan, np.nan
+        index = np.concatenate([group.numbers for group in groups])
+        starts = np.cumsum([0, *(len(group.numbers) for group in groups)])
+        matrix = np.vstack(
+            [
+                np.pad(group.matrix, ((0, 0), (start, len(index) - stop)))
+                for group, (start, stop) in zip(groups, itertools.pairwise(starts), strict=True)
+            ]
+        )
+        order = np.argsort([k for group in groups for k in range(len(group.matrix))], kind="stable")
+        matrix, scarcity = matrix[order], np.concatenate([g.scarcity for g in groups])[order]
+        values = matrix @ self.regression.values[index]
+        with np.errstate(invalid="ignore"):
+            covariance = matrix @ self.regression.covariance[np.ix_(index, index)] @ matrix.T
+            return self._wald(values, self._under_null(values, covariance, scarcity))
+
+    def _of_table(self, term: int, window: Window, *, beyond_line: bool) -> _Directions:
+        nodes = Nodes.of(self.regression.predictor, term)
+        window, (rank, used) = window.at(nodes), nodes.axes.shape
+        count = int(np.clip(round(self.estimate.term_freedom[term]), 3, _MOST_WAVES))
+        mass = window.counts.sum(1).reshape((used,) * rank)
+        waves = _waves(mass, count, bool(self.regression.terms.smooth[term].period))
+        held = np.ones((1, mass.size))
+        if beyond_line:
+            axes = [(axis - axis[used // 2]) / np.ptp(axis) for axis in nodes.axes]
+            held = np.vstack([held, np.reshape(np.meshgrid(*axes, indexing="ij"), (rank, -1))])
+            # The slowest waves are nearly lines, unless the covariate is skewed.
+            waves = np.roll(waves, -rank, 0)
+        basis = _orthonormal(waves, held, window.counts)
+        scarcity = window.concentration(basis) / self.estimate.size
+        return _Directions(nodes.numbers, basis @ window.counts, scarcity)
+
+    def _of_column(self, coefficient: int) -> _Directions:
+        """A linear column."""
+        shape = self.regression.predictor.shape
+        j, grids = coefficient - shape.size + shape.linear, self.regression.predictor.grids
+        squares = np.square(
+            (self.sample.x.linear[j] - grids.linear_centre[j]) / grids.linear_scale[j]
+        )
+        if self.sample.weights is not None:
+            squares *= np.square(self.sample.weights)
+        total, square = self.hosts.total([squares.sum(), squares @ squares])
+        return _Directions(
+            np.array([coefficient]), np.ones((1, 1)), np.array([square / (total**2 or 1)])
+        )
+
+    def smooth(self, smooth: Smooth) -> TermTest:
+        regression, terms = self.regression, self.regression.terms
+        parts = [part for part in terms.parts_of(smooth) if part.name not in regression.aliased]
+        places = [terms.smooth.index(part) for part in parts if part.role == "curve"]
+        tables = [(j, window) for j in places if (window := regression.windows[j]) is not None]
+        whole = [self._of_table(*table, beyond_line=False) for table in tables]
+        for part in parts:
+            is_own = part.by is not None and part.level is None and part.by.code in terms.implied
+            if (is_own or part.role == "line") and (slope := regression.slope_of(part)):
+                whole.insert(0, self._of_column(slope[0]))
+        tables = tables if self.holds_lines and not smooth.period else []
+        bends = [self._of_table(*table, beyond_line=True) for table in tables]
+        return TermTest(smooth.term, *self._test(whole), *self._test(bends))
+
+    def _scarcity(self, codes: np.ndarray, levels: int) -> np.ndarray:
+        """One over Kish's number of rows, or of clusters, in each level."""
+        sample, hosts = self.sample, self.hosts
+        weights = np.ones(len(codes)) if sample.weights is None else sample.weights
+        totals = hosts.total(np.bincount(codes, weights, levels))
+        weights = weights / totals[codes]
+        if sample.clusters is not None:
+            # A cluster that is divided among processes counts once in each.
+            cells, place = np.unique(
+                sample.clusters.astype(np.int64) * levels + codes, return_inverse=True
+            )
+            codes, weights = cells % levels, np.bincount(place, weights)
+        return hosts.total(np.bincount(codes, weights**2, levels))
+
+    def category(self, number: int) -> TermTest:
+        regression, terms, shape = (
+            self.regression,
+            self.regression.terms,
+            self.regression.predictor.shape,
+        )
+        variable, block = terms.categorical[number], shape.block(shape.smooth + number)
+        scarcity = self._scarcity(self.sample.x.categorical[number], shape.levels[number])
+        values = regression.values[block]
+        covariance = self._under_null(values, regression.covariance[block, block], scarcity)
+        aliased = set(regression.aliased)
+        order = np.argsort(scarcity, kind="stable").tolist()
+        base, *rest = (k for k in order if terms.level_name(variable, k) not in aliased or not k)
+        with np.errstate(invalid="ignore"):
+            covariance = covariance[rest] - covariance[base]
+            covariance = covariance[:, rest] - covariance[:, [base]]
+        return TermTest(variable.label, *self._wald(values[rest] - values[base], covariance))
+
+    def products(self) -> Iterator[TermTest]:
+        terms, shape = self.regression.terms, self.regression.predictor.shape
+        coefficients, aliased = (
+            itertools.count(shape.size - shape.linear),
+            set(self.regression.aliased),
+        )
+        columns = zip(coefficients, terms.linear_names, strict=False)
+        for product, width in zip(terms.products, terms.widths, strict=True):
+            own = [j for j, name in itertools.islice(columns, width) if name not in aliased]
+            yield TermTest(product_name(product), *self._test(list(map(self._of_column, own))))
+
+
+def term_tests(
+    regression: Regression, sample: Sample, estimate: Estimate, hosts: Hosts, degree: int
+) -> list[TermTest]:
+    """In the order of `Terms.names`. `degree` is that of the smoother."""
+    tester, terms = _Tester(regression, sample, estimate, hosts, degree == 1), regression.terms
+    categories = map(tester.category, range(len(terms.categorical)))
+    found = [*map(tester.smooth, terms.smooth_terms), *categories, *tester.products()]
+    return [test for test in found if test.df or test.term not in terms.implied_names]

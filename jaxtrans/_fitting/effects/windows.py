@@ -1,0 +1,58 @@
+"""Each smooth term's table of coefficients: where it lies, and the rows that stand behind it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrans._fitting.redundancy.reduction import Reduction
+from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.runner import to_host
+
+
+class Nodes(NamedTuple):
+    """Those in use. A surface's are in the order of its table."""
+
+    axes: np.ndarray  # (covariates, nodes along each)
+    ranges: np.ndarray  # (covariates, 2)
+    numbers: np.ndarray  # that of each one's coefficient
+    places: np.ndarray  # the same, counted from the start of the table
+
+    @classmethod
+    def of(cls, predictor: Predictor, term: int) -> "Nodes":
+        shape, grids = predictor.shape, predictor.grids
+        is_curve = term < shape.curves
+        axes, j = (grids.curves, term) if is_curve else (grids.surfaces, term - shape.curves)
+        nodes, origin = np.atleast_2d(axes.nodes[j]), np.atleast_1d(axes.origin[j])
+        used, (rank, side) = int(axes.used), nodes.shape
+        places = np.arange(side**rank).reshape((side,) * rank)[(slice(used),) * rank].ravel()
+        ranges = predictor.ranges[term + j * (rank - 1) :][:rank]
+        return cls(nodes[:, :used] + origin[:, None], ranges, shape.starts[term] + places, places)
+
+
+class Window(NamedTuple):
+    """Both have a row and a column for each place in a term's table."""
+
+    counts: np.ndarray  # Bᵀ·W·B
+    kernel: np.ndarray  # the weight of each node's rows in the estimate at each node
+
+    def at(self, nodes: Nodes) -> "Window":
+        return Window(*(matrix[np.ix_(nodes.places, nodes.places)] for matrix in self))
+
+    def concentration(self, functions: np.ndarray) -> np.ndarray:
+        """The mean fourth power of each function over its squared mean square: about one over the
+        share of the rows that it rests on.
+        """
+        mass, largest = self.counts.sum(1), abs(functions).max(1, keepdims=True)
+        squares = np.square(functions / np.where(largest > 0, largest, 1))
+        return squares**2 @ mass / np.maximum(squares @ mass, 1e-150) ** 2
+
+
+def windows(whole: Reduction) -> list[Window | None]:
+    """For each smooth term of m; None if it was left out."""
+    linear, shape = whole.engine.problem.linear, whole.engine.shape
+    stacks = to_host((linear.counts.own, [found.estimate for found in linear.matrices]))
+    found: list[Window | None] = []
+    for term in range(shape.smooth):
+        group, place = (0, term) if term < shape.curves else (-1, term - shape.curves)
+        found.append(Window(*(np.asarray(stack[group][place], float) for stack in stacks)))
+    return whole.by_term(found, [None] * len(whole.axes))

@@ -1,0 +1,106 @@
+"""A summary as LaTeX and as Markdown, in which users' names stay text."""
+
+import re
+from typing import NamedTuple
+
+import pandas as pd
+
+
+class Document(NamedTuple):
+    facts: dict[str, str]
+    tables: dict[str, pd.DataFrame]  # of text, by title; a row's name may be indented
+    remarks: dict[str, list[str]]
+
+
+_LATEX = (
+    {character: "\\" + character for character in "#$%&_{}"}
+    # After a row's end, these would be read as its options; the others would make ligatures.
+    | {character: "{" + character + "}" for character in "[]*-!?"}
+    | {
+        "\\": r"\textbackslash{}",
+        "^": r"\textasciicircum{}",
+        "~": r"\textasciitilde{}",
+        "<": "$<$",
+        ">": "$>$",
+        "|": "$|$",
+        '"': r"\texttt{\char34}",
+        "`": r"\texttt{\char18}",
+        "θ̂": r"$\hat\theta$",
+        "m̂": r"$\hat m$",
+        "θ": r"$\theta$",
+        "σ": r"$\sigma$",
+        "Λ": r"$\Lambda$",
+        "²": "$^2$",
+        "−": "$-$",
+        "–": "--",
+    }
+)
+_MARKDOWN = (
+    {character: "\\" + character for character in "\\`*_[]|"}
+    | {character: f"&#{ord(character)};" for character in "$~@"}
+    | {"&": "&amp;", "<": "&lt;", ">": "&gt;", "://": "&#58;//", "www.": "www&#46;"}
+)
+
+
+def _escaped(text: str, table: dict[str, str], indent: str) -> str:
+    line = " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", text).split())
+    escaped = re.sub("|".join(map(re.escape, table)), lambda found: table[found[0]], line)
+    return indent * text.startswith("  ") + escaped
+
+
+def _tex(text: str) -> str:
+    return _escaped(text, _LATEX, r"\quad ")
+
+
+def _md(text: str) -> str:
+    return _escaped(text, _MARKDOWN, "&emsp;")
+
+
+def latex(document: Document) -> str:
+    def row(name: str, *cells: str) -> str:
+        signed = (re.sub("^-", "−", cell) for cell in cells)
+        return " & ".join(map(_tex, [name, *signed])) + r" \\"
+
+    def sentences(texts: list[str]) -> list[str]:
+        return [r"\par\smallskip{\footnotesize " + " ".join(map(_tex, texts)) + r"\par}"] * bool(
+            texts
+        )
+
+    blocks, facts = [], [f"{name}: {value}." for name, value in document.facts.items()]
+    for position, (title, table) in enumerate(document.tables.items(), 1):
+        lines = [r"\begin{table}[ht]", r"\centering", rf"\caption{{{_tex(title)}}}"]
+        lines += [
+            rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
+            r"\hline",
+            row("", *table.columns),
+        ]
+        lines += [
+            r"\hline",
+            *(row(*cells) for cells in table.itertuples()),
+            r"\hline",
+            r"\end{tabular}",
+        ]
+        lines += sentences(facts) * (position == 1)
+        lines += sentences(document.remarks.get("Warnings", [])) * (
+            position == len(document.tables)
+        )
+        blocks.append("\n".join([*lines, r"\end{table}"]))
+    return "\n\n".join(blocks) + "\n"
+
+
+def markdown(document: Document) -> str:
+    def row(*cells: str) -> str:
+        return f"| {' | '.join(map(_md, cells))} |"
+
+    blocks = ["\n".join(f"- {name}: {_md(value)}" for name, value in document.facts.items())]
+    for title, table in document.tables.items():
+        lines = [row("", *table.columns), "|:--|" + "--:|" * table.shape[1]]
+        blocks += [
+            f"**{_md(title)}**",
+            "\n".join(lines + [row(*cells) for cells in table.itertuples()]),
+        ]
+    for title, messages in document.remarks.items():
+        blocks.append(
+            "\n".join(f"- {title.removesuffix('s')}: {_md(message)}" for message in messages)
+        )
+    return "\n\n".join(blocks) + "\n"

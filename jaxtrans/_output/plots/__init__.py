@@ -1,0 +1,102 @@
+"""Plots of a fit. Each draws a bounded number of marks, however many rows there are."""
+
+import functools
+from typing import Any
+
+try:
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError("Plots and reports need matplotlib: pip install matplotlib") from error
+
+from jaxtrans._errors import InputError, check_choice
+from jaxtrans._fitting.record import Record
+from jaxtrans._output.plots import errors, terms, theta
+from jaxtrans._output.plots.fonts import add_fallbacks
+from jaxtrans._output.plots.marks import Panel
+from jaxtrans._output.plots.predictions import prediction_panels
+from jaxtrans._output.plots.theta import bootstrap_panels
+
+__all__ = ["absent", "bootstrap_panels", "draw", "panels"]
+
+_SINGLE = {
+    "profile": theta.profile,
+    "transformation": theta.transformation,
+    "density": errors.density,
+    "qq": errors.qq,
+    "influence": theta.influence,
+}
+_SEVERAL = {
+    "components": terms.component_panels,
+    "categories": terms.category_panels,
+    "scale": terms.scale_panels,
+    "residuals": errors.residual_panels,
+}
+
+
+def absent(record: Record) -> dict[str, str]:
+    """The kinds of plot that this model does not have, and why."""
+    found = {}
+    if record.terms.scale is None:
+        found["scale"] = "This model has no scale. Fit it with scale=True."
+    if record.options.family.is_nonparametric:
+        found["profile"] = 'A spline has too many parameters for a profile. Plot "transformation".'
+    if not record.terms.categorical:
+        found["categories"] = "This model has no categorical terms. See fit.coefficients."
+    if not record.terms.columns:
+        found["prediction"] = "This model has no covariates. See fit.predict_interval()."
+    return found
+
+
+def panels(record: Record, kind: str, along: str | None = None, at: Any = None) -> list[Panel]:
+    check_choice("plot", kind, ["overview", *_SINGLE, *_SEVERAL, "prediction"])
+    if kind in absent(record):
+        raise InputError(absent(record)[kind])
+    if kind == "prediction":
+        return prediction_panels(record, along, at)
+    if along is not None or at is not None:
+        raise InputError('along= and at= are for plot("prediction"). Leave them out.')
+    if kind in _SINGLE:
+        return [functools.partial(_SINGLE[kind], record)]
+    return _SEVERAL[kind](record) if kind in _SEVERAL else _overview(record)
+
+
+def _overview(record: Record) -> list[Panel]:
+    first = [
+        _SINGLE[k] for k in ("profile", "transformation", "density") if k not in absent(record)
+    ]
+    last = (
+        [errors.qq] if record.kept is None else [errors.against_fitted, errors.qq, theta.influence]
+    )
+    chosen: list[Panel] = [
+        *(functools.partial(panel, record) for panel in first),
+        *terms.component_panels(record)[:6],
+        *terms.scale_panels(record)[:3],
+        *(functools.partial(panel, record) for panel in last),
+    ]
+    return chosen[: max(6, len(chosen) - len(chosen) % 3)]  # whole rows of three
+
+
+def draw(chosen: list[Panel], ax: Any = None, *, managed: bool = True) -> Any:
+    """Lay the panels out. A `managed` figure belongs to pyplot, so `plt.show()` shows it."""
+    if ax is not None:
+        if len(chosen) != 1:
+            raise InputError(
+                f"This plot has {len(chosen)} panels, so it cannot go on one ax. Leave ax out."
+            )
+        chosen[0](ax)
+        add_fallbacks(ax)
+        return ax.figure
+    if not chosen:
+        raise InputError("The model has no smooth terms to plot. See fit.coefficients.")
+    columns = min(3, len(chosen))
+    rows = -(-len(chosen) // columns)
+    make: Any = Figure
+    if managed:
+        from matplotlib.pyplot import figure as make
+    figure = make(figsize=(3.7 * columns + 0.3, 2.9 * rows + 0.1), layout="constrained")
+    for position, panel in enumerate(chosen, 1):
+        ax = figure.add_subplot(rows, columns, position)
+        ax.spines[["top", "right"]].set_visible(False)
+        panel(ax)
+        add_fallbacks(ax)
+    return figure

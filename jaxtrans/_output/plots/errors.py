@@ -1,0 +1,102 @@
+"""The panels about the errors: their law, and whether it changes with the covariates."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxtrans._fitting.record import Record
+from jaxtrans._output.plots.marks import (
+    LEGEND,
+    LINE,
+    MOST_LEVELS,
+    SECOND,
+    Panel,
+    dots,
+    some_rows,
+    suit_axis,
+    text,
+    usual_rows,
+)
+
+
+def _standardised(record: Record) -> np.ndarray:
+    return record.rows.errors / record.estimate.scale
+
+
+def density(record: Record, ax: Any) -> None:
+    law, scale = record.law, record.estimate.scale
+    low, high = law.quantile(np.array([0.002, 0.998])) / scale
+    z = np.linspace(min(low, -3.2), max(high, 3.2), 400)
+    ax.plot(z, law.density(z * scale) * scale, color=LINE, label="estimated")
+    ax.plot(z, np.exp(-z * z / 2) / math.sqrt(2 * math.pi), "--", color=SECOND, label="normal")
+    ax.set(title="Error density", xlabel="standardised residual", ylabel="density")
+    ax.legend(**LEGEND)
+
+
+def qq(record: Record, ax: Any) -> None:
+    law, edge = record.law, 0.5 / record.estimate.n
+    ranks = np.cumsum(law.mass) - law.mass / 2
+    shares = (
+        (np.arange(record.estimate.n) + 0.5) / record.estimate.n
+        if record.estimate.n < 300
+        else ranks[(ranks > edge) & (ranks < 1 - edge)]
+    )
+    ax.plot(
+        ndtri(shares),
+        np.interp(shares, ranks, law.atoms) / record.estimate.scale,
+        ".",
+        color=LINE,
+        markersize=4,
+    )
+    ax.axline((0, 0), slope=1, color=SECOND, linestyle="--")
+    ax.set(title="Normal QQ", xlabel="normal quantile", ylabel="standardised residual")
+
+
+def _against(record: Record, name: str, x: np.ndarray, levels: list[str] | None, ax: Any) -> None:
+    """Residuals with their 10%, 50% and 90% points, which are level if the model holds."""
+    e = _standardised(record)
+    thinned = usual_rows(record)[:: max(1, len(e) // 100_000)]
+    x, e = x[thinned], e[thinned]
+    if levels is not None:
+        common = np.sort(np.argsort(-np.bincount(x), kind="stable")[:MOST_LEVELS])
+        e, x = e[np.isin(x, common)], np.searchsorted(common, x[np.isin(x, common)])
+        ax.set_xticks(
+            range(len(common)), [text(levels[k], 12) for k in common], rotation=30, ha="right"
+        )
+    cuts = np.quantile(x, np.linspace(0, 1, min(16, max(3, len(x) // 30)) + 1)[1:-1])
+    groups = x if levels is not None else np.searchsorted(cuts, x)
+    rows = some_rows(len(x))
+    jitter = 0 if levels is None else np.random.default_rng(0).uniform(-0.25, 0.25, len(rows))
+    dots(ax, x[rows] + jitter, e[rows])
+    members = [groups == group for group in np.unique(groups)]
+    points = np.array([np.quantile(e[inside], [0.1, 0.5, 0.9]) for inside in members])
+    style = (
+        {"linestyle": "none", "marker": "_", "markersize": 16, "markeredgewidth": 2}
+        if levels
+        else {}
+    )
+    ax.plot([np.median(x[inside]) for inside in members], points, color=LINE, **style)
+    ax.set(
+        title=f"Residuals by {text(name, 24)}", xlabel=text(name), ylabel="standardised residual"
+    )
+    if levels is None:
+        suit_axis(ax, x, name)
+
+
+def against_fitted(record: Record, ax: Any) -> None:
+    _against(record, "fitted value", record.predictor.transformed(record.rows.fitted), None, ax)
+
+
+def residual_panels(record: Record) -> list[Panel]:
+    sample, terms = record.rows.sample, record.terms
+    panels: list[Panel] = [functools.partial(against_fitted, record)]
+    values = terms.evaluate(sample.table)
+    for variable in terms.variables:
+        x, levels = values[variable.code], None
+        if variable.code in terms.levels:
+            x, levels = x.codes, list(x.categories)
+        panels.append(functools.partial(_against, record, variable.covariate.label, x, levels))
+    return panels

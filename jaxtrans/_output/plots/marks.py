@@ -1,0 +1,102 @@
+"""What the panels share: colours, labels, dots and axes."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+
+from jaxtrans._errors import figure
+from jaxtrans._fitting.record import Record
+
+Panel = Callable[[Any], None]
+
+LINE, SECOND, POINTS = "#1f5fa8", "#d1600f", "#777777"
+COLOURS = [LINE, SECOND, "#1a8a5a", "#a8326e", "#6a4fb3", "#8a6d1a", "#1a9bb0", "#444444"]
+LEGEND = {"fontsize": "small", "edgecolor": "none", "framealpha": 0.9}
+MOST_POINTS, MOST_LEVELS = 2000, 12
+
+
+def text(value: object, longest: int = 40) -> str:
+    """A user's text, kept from being read as mathematics."""
+    line = " ".join(str(value).split())
+    return (line if len(line) <= longest else line[: longest - 1] + "…").replace("$", r"\$")
+
+
+def some_rows(count: int) -> np.ndarray:
+    return np.random.default_rng(0).choice(count, min(count, MOST_POINTS), replace=False)
+
+
+def usual_rows(record: Record) -> np.ndarray:
+    """The positions of those that were not set aside."""
+    rows = record.rows
+    return (
+        np.arange(len(rows.fitted)) if rows.set_aside is None else np.flatnonzero(~rows.set_aside)
+    )
+
+
+def dots(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
+    alpha = min(0.6, 9 / math.sqrt(max(len(x), 1)))
+    ax.scatter(x, y, s=7, color=POINTS, alpha=alpha, linewidths=0, rasterized=True)
+
+
+def plain_ticks(axis: Any) -> None:
+    """Write large numbers out, where matplotlib would put a power of ten in a corner."""
+    if 1e4 <= abs(axis.get_data_interval()).max() < 1e10 and np.ptp(axis.get_data_interval()) > 100:
+        axis.set_major_formatter(
+            ticker.FuncFormatter(lambda value, _: f"{value:,.0f}".replace("-", "−"))
+        )
+        if axis.axis_name == "x" and axis.get_scale() == "linear":
+            axis.set_major_locator(ticker.MaxNLocator(4))
+
+
+def suit_axis(ax: Any, values: np.ndarray, name: str, which: str = "x") -> None:
+    """Label an axis, and compress its tails if most of the `values` would take up little of it."""
+    low, lower, middle, upper, high = np.quantile(values, [0, 0.1, 0.5, 0.9, 1])
+    axis, label = getattr(ax, which + "axis"), text(name)
+    if 0 < 4 * (upper - lower) < high - low:
+        width = (upper - lower) / 2
+
+        def forward(x: np.ndarray) -> np.ndarray:
+            return np.arcsinh((np.asarray(x) - middle) / width)
+
+        def inverse(u: np.ndarray) -> np.ndarray:
+            return middle + width * np.sinh(np.clip(u, -200, 200))
+
+        ends = forward(np.array([low, high]))
+        ends += 0.03 * np.ptp(ends) * np.array([-1, 1])
+        getattr(ax, f"set_{which}scale")("function", functions=(forward, inverse))
+        getattr(ax, f"set_{which}lim")(inverse(ends))
+        # Each tick is the roundest number within a tenth of the axis.
+        cuts = inverse(np.linspace(ends[0], ends[1], 13))
+        axis.set_ticks(
+            [
+                _roundest(max(a, low), min(b, high))
+                for a, b in zip(cuts[1::3], cuts[2::3], strict=True)
+            ]
+        )
+        axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: figure(value, 8)))
+        label += " (tails compressed)"
+    else:
+        plain_ticks(axis)
+    axis.set_label_text(label)
+
+
+def _roundest(low: float, high: float) -> float:
+    first = math.ceil(math.log10(max(abs(low), abs(high), 1e-300)))
+    steps = (
+        factor * 10.0**power for power in range(first, first - 17, -1) for factor in (1, 0.5, 0.2)
+    )
+    return next((v for step in steps if (v := math.ceil(low / step) * step) <= high), low)
+
+
+def interval_marks(ax: Any, names: list[str], values: np.ndarray) -> None:
+    """A row for each name, from the top, with its estimate and the ends of its interval."""
+    places = -np.arange(len(names))
+    ax.hlines(places, values[:, 1], values[:, 2], color=LINE)
+    ax.plot(values[:, 0], places, "o", color=LINE, markersize=4)
+    size = "small" if len(names) < 14 else "xx-small"
+    ax.set_yticks(places, [text(name, 22) for name in names], fontsize=size)
+    ax.set_ylim(0.4 - len(names), 0.6)
+    plain_ticks(ax.xaxis)

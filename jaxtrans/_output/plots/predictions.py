@@ -1,0 +1,100 @@
+"""The median of y and an interval against one column, in y's own units."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data import table as tables
+from jaxtrans._errors import InputError, suggestion
+from jaxtrans._fitting.record import Record
+from jaxtrans._output.plots.marks import (
+    LEGEND,
+    LINE,
+    POINTS,
+    Panel,
+    interval_marks,
+    plain_ticks,
+    some_rows,
+    suit_axis,
+    text,
+)
+from jaxtrans._prediction.new_rows import table_for
+from jaxtrans._prediction.slopes import levels_of
+
+_MOST_PANELS, _MOST_NAMES = 12, 30
+
+
+def _typical(record: Record) -> dict[str, Any]:
+    """Each column's median, which is one of its values, or its commonest level."""
+    table, found = record.rows.sample.table, {}
+    for name in record.terms.columns:
+        raw = table.raw(name)
+        levels = levels_of(record.terms, name, raw)
+        if levels is None:
+            found[name] = np.quantile(tables.numbers(name, raw), 0.5, method="lower")
+        else:
+            found[name] = levels[_commonest(raw)[0]]
+    return found
+
+
+def _commonest(raw: Any) -> list[str]:
+    return list(pd.Series(tables.categories(raw)).value_counts().index)
+
+
+def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> None:
+    raw, response = record.rows.sample.table.raw(name), record.terms.response.label
+    levels = levels_of(record.terms, name, raw)
+    if levels is None:
+        x = tables.numbers(name, raw)
+        points = np.unique(np.quantile(x, np.linspace(0, 1, 101), method="lower"))
+        if len(points) > 20:
+            points = np.union1d(points, np.linspace(x.min(), x.max(), 101))
+    else:
+        shown = set(_commonest(raw)[:_MOST_NAMES])
+        levels = {level: value for level, value in levels.items() if level in shown}
+        points = np.array(list(levels.values()), object)
+    law = record.conditional(table_for(record.terms, others | {name: points}), quiet=True)
+    y = law.quantiles(np.array([[0.5, 0.05, 0.95]]))
+    y = np.where(np.isfinite(y), y, np.nan)
+    ax.set_title(f"{text(response, 16)} by {text(name, 18)}")
+    if levels is not None:
+        interval_marks(ax, list(levels), y)
+        ax.set_xlabel(text(response))
+        return
+    ax.fill_between(points, *y.T[1:], color=LINE, alpha=0.2, linewidth=0, label="90% interval")
+    ax.plot(points, y[:, 0], color=LINE, label="median")
+    rug = x[some_rows(len(x))[:300]]
+    ax.plot(
+        rug,
+        np.full(len(rug), 0.015),
+        "|",
+        color=POINTS,
+        alpha=0.3,
+        transform=ax.get_xaxis_transform(),
+    )
+    ax.set_ylabel(text(response))
+    ax.legend(**LEGEND)
+    plain_ticks(ax.yaxis)
+    suit_axis(ax, x, name)
+
+
+def prediction_panels(record: Record, along: str | None, at: Any) -> list[Panel]:
+    columns, at = record.terms.columns, {} if at is None else at
+    if not isinstance(at, Mapping) or not all(map(pd.api.types.is_scalar, at.values())):
+        raise InputError(
+            'at gives one value for each of some columns, as in at={"region": "west"}.'
+        )
+    for name in [*at, *([] if along is None else [along])]:
+        if name not in columns:
+            raise InputError(
+                f"The model has no column {name!r}.{suggestion(name, columns)} Its columns are: "
+                f"{', '.join(columns)}."
+            )
+    others = _typical(record) | dict(at)
+    if at:
+        record.conditional(table_for(record.terms, others))  # for its errors and warnings
+    names = columns[:_MOST_PANELS] if along is None else [along]
+    return [functools.partial(_prediction, record, name, others) for name in names]

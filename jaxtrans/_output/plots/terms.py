@@ -1,0 +1,165 @@
+"""The panels about the terms of m and of log σ, which are parts 0 and 1."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._fitting.effects.components import Curves
+from jaxtrans._fitting.record import Record
+from jaxtrans._output.plots.marks import (
+    COLOURS,
+    LEGEND,
+    LINE,
+    MOST_LEVELS,
+    POINTS,
+    Panel,
+    dots,
+    interval_marks,
+    plain_ticks,
+    some_rows,
+    suit_axis,
+    text,
+    usual_rows,
+)
+
+_MOST_NAMES = 30
+
+
+def _unit(record: Record, part: int) -> str:
+    if part:
+        return "effect on log σ"
+    additive = record.options.form.is_additive
+    return f"effect on {text(record.terms.response.label, 22)}" if additive else "component"
+
+
+def _covariates(record: Record, part: int, term: int, frame: pd.DataFrame) -> list[np.ndarray]:
+    """Those of a smooth term: in the rows, or else at its points, which are spread much alike."""
+    terms = record.terms.parts[part]
+    smooth = terms.smooth_terms[term]
+    if record.kept is None:
+        return [
+            frame.index.get_level_values(-k).to_numpy() for k in range(len(smooth.variables), 0, -1)
+        ]
+    return smooth.axes({v.code: v.numbers(record.kept.sample.table) for v in smooth.variables})
+
+
+def _surface(ax: Any, frame: pd.DataFrame, rows: list[np.ndarray] | None, unit: str) -> None:
+    side = math.isqrt(len(frame))
+    x, y = (frame.index.get_level_values(a).to_numpy().reshape(side, side) for a in (0, 1))
+    filled = ax.contourf(x, y, frame["estimate"].to_numpy().reshape(side, side), 12, cmap="viridis")
+    ax.figure.colorbar(filled, ax=ax, label=unit)
+    if rows is not None:
+        # Away from the rows, the surface is an extrapolation.
+        some = some_rows(len(rows[0]))
+        ax.plot(rows[0][some], rows[1][some], ",", color="white", scalex=False, scaley=False)
+
+
+def _partial_residuals(record: Record, ax: Any, frame: pd.DataFrame, x: np.ndarray) -> None:
+    usual, spread = usual_rows(record), record.rows.spread
+    rows, curve = usual[some_rows(len(usual))], frame["estimate"].to_numpy()
+    residuals = record.rows.errors[rows] * (1 if spread is None else spread[rows])
+    partial = np.interp(x[rows], frame.index, curve) + residuals * record.predictor.unit
+    dots(ax, x[rows], partial)
+    _limit(ax, np.append(curve, np.quantile(partial, [0.005, 0.995])))
+
+
+def _limit(ax: Any, shown: np.ndarray) -> None:
+    """A band that rests on a few rows may run off the panel."""
+    shown = shown[np.isfinite(shown)]
+    if len(shown) and np.ptp(shown):
+        ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown))
+
+
+def _curve(ax: Any, frame: pd.DataFrame, colour: str, bands: dict[str, float]) -> Any:
+    x = frame.index.to_numpy()
+    for prefix, alpha in bands.items():
+        ends = frame[prefix + "lower"], frame[prefix + "upper"]
+        ax.fill_between(x, *ends, color=colour, alpha=alpha, linewidth=0)
+    return ax.plot(x, frame["estimate"].to_numpy(), "-" if len(x) > 1 else "o", color=colour)[0]
+
+
+def _by_level(ax: Any, frame: pd.DataFrame, levels: list[str]) -> None:
+    few = len(levels) <= len(COLOURS)
+    bands = {"": 0.15 if few else 0.05}
+    lines = [
+        _curve(ax, frame.xs(level), COLOURS[k] if few else LINE, bands)
+        for k, level in enumerate(levels)
+    ]
+    if few:
+        ax.legend(
+            lines, [text(level, 16) for level in levels], ncols=1 + len(levels) // 4, **LEGEND
+        )
+
+
+def _component(record: Record, part: int, term: int, ax: Any) -> None:
+    smooth, found = record.terms.parts[part].smooth_terms[term], record.components[part][term]
+    frame, unit = record.component_table(term, part=part), _unit(record, part)
+    x, has_rows = _covariates(record, part, term, frame), record.kept is not None
+    ax.set_title(text(smooth.term, 36) + " in the scale" * part)
+    if len(x) == 2:
+        _surface(ax, frame, x if has_rows else None, unit)
+        suit_axis(ax, x[1], smooth.variables[1].label, "y")
+    else:
+        if isinstance(found, Curves):
+            _by_level(ax, frame, found.levels)
+        else:
+            _curve(ax, frame, LINE, {"simultaneous_": 0.15, "": 0.3})
+        if has_rows and record.options.form.is_additive and not part and smooth.by is None:
+            _partial_residuals(record, ax, frame, x[0])
+        else:
+            reach = 3 * frame["se"].median()
+            _limit(ax, np.append(frame["estimate"] - reach, frame["estimate"] + reach))
+        each = smooth.by is not None and not isinstance(found, Curves)
+        ax.set_ylabel(unit + (f" per {text(smooth.by.label, 14)}" if each and smooth.by else ""))
+        plain_ticks(ax.yaxis)
+    suit_axis(ax, x[0], smooth.variables[0].label)
+
+
+def component_panels(record: Record, part: int = 0) -> list[Panel]:
+    return [
+        functools.partial(_component, record, part, term)
+        for term, found in enumerate(record.components[part])
+        if not np.isnan(found.estimate).all()
+    ]
+
+
+def _intervals(frame: pd.DataFrame) -> np.ndarray:
+    return frame[["estimate", "lower", "upper"]].to_numpy()
+
+
+def _category(record: Record, number: int, ax: Any) -> None:
+    terms, found = record.terms, record.coefficient_table()
+    variable = terms.categorical[number]
+    base, *levels = terms.levels[variable.code]
+    names = {terms.level_name(variable, k): level for k, level in enumerate(levels, 1)}
+    found, title = found[found.index.isin(names)], text(variable.short_label, 28)
+    if len(found) >= _MOST_NAMES:
+        title += f": {_MOST_NAMES} of {len(levels) + 1:,}"
+        found = found.nsmallest(_MOST_NAMES - 1, "se")
+    if len(found) > MOST_LEVELS:
+        found = found.sort_values("estimate", ascending=False)
+    ax.axvline(0, color=POINTS, linewidth=0.8)
+    shown = [f"{base[:14]} (base)", *map(names.__getitem__, found.index)]
+    interval_marks(ax, shown, np.vstack([np.zeros(3), _intervals(found)]))
+    ax.set(title=title, xlabel=_unit(record, 0))
+
+
+def category_panels(record: Record) -> list[Panel]:
+    return [functools.partial(_category, record, k) for k in range(len(record.terms.categorical))]
+
+
+def _scale_effects(record: Record, ax: Any) -> None:
+    found = record.coefficient_table(1).tail(_MOST_NAMES)
+    ax.axvline(0, color=POINTS, linewidth=0.8)
+    interval_marks(ax, list(found.index), _intervals(found))
+    ax.set(title="Coefficients of the scale", xlabel=_unit(record, 1))
+
+
+def scale_panels(record: Record) -> list[Panel]:
+    if record.terms.scale is None:
+        return []
+    effects: list[Panel] = [functools.partial(_scale_effects, record)]
+    return component_panels(record, 1) + effects * bool(record.coefficients[1].names)

@@ -1,0 +1,126 @@
+"""The panels about θ: its profile, the transformation, the rows' influence and the bootstrap."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxtrans._fitting import families
+from jaxtrans._fitting.bootstrap import Resamples
+from jaxtrans._fitting.record import Record
+from jaxtrans._output.plots.marks import (
+    LEGEND,
+    LINE,
+    SECOND,
+    Panel,
+    plain_ticks,
+    some_rows,
+    text,
+    usual_rows,
+)
+
+
+def profile(record: Record, ax: Any) -> None:
+    theta, loss = record.with_profile().profile
+    best, interval = record.estimate.theta, record.interval()
+    finite = np.isfinite(loss)
+    if theta.ndim > 1:
+        excess = np.log10(
+            loss[finite] - record.estimate.loss + 1e-3 * np.ptp(loss[finite]) + 1e-300
+        )
+        marks = ax.scatter(
+            *theta[finite, :2].T, c=excess, s=90, marker="s", cmap="Blues_r", edgecolors="#cccccc"
+        )
+        ax.figure.colorbar(marks, ax=ax, label="log₁₀ excess loss")
+        ax.errorbar(
+            *best[:2],
+            *abs(interval[1::-1] - best[1::-1, None])[..., None],
+            "o",
+            color=SECOND,
+        )
+        ax.set(title="Profile and 95% intervals", xlabel="θ₁", ylabel="θ₂")
+        return
+    order = np.flatnonzero(finite)[np.argsort(theta[finite])]
+    ax.plot(theta[order], loss[order], ".-", color=LINE)
+    ax.axvspan(*interval[0], color=SECOND, alpha=0.2, linewidth=0, label="95% interval")
+    ax.axvline(best[0], color=SECOND, linewidth=1, label=f"estimate {best[0]:.3g}")
+    steps = np.diff(theta[order])
+    if len(steps) > 2 and steps[-1] > 20 * steps[0] > 0:
+        ax.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(4 * steps[0])))
+        ax.set_xlim(theta.min(), 1.5 * theta.max())
+    ax.set(title="Profile", xlabel="θ", ylabel=f"{record.options.rule.name.upper()} loss")
+    ax.legend(**LEGEND)
+
+
+def _has_ace(record: Record) -> bool:
+    """ACE can neither use censored rows nor resist gross errors."""
+    predictor, is_plain = record.predictor, not record.options.rule.fits_law
+    return (
+        record.kept is not None
+        and predictor.form.is_additive
+        and is_plain
+        and bool(predictor.shape.components)
+    )
+
+
+def transformation(record: Record, ax: Any) -> None:
+    predictor = record.predictor
+    low, high = float(predictor.anchor.low), float(predictor.anchor.high)
+    if record.kept is not None and len(record.kept.sample.y) > 1000:
+        low, high = np.quantile(record.kept.sample.y[usual_rows(record)], [0.005, 0.995])
+    y = np.linspace(low, high, 200)
+    label, is_spline = text(record.options.transform.name), predictor.family.is_nonparametric
+    ax.plot(y, predictor.transformed(predictor.working(y)), color=LINE, label=label)
+    if is_spline:
+        found = families.curves(record, y)
+        band = {"color": LINE, "alpha": 0.25, "linewidth": 0, "label": "95% band"}
+        ax.fill_between(y, found["lower"], found["upper"], **band)
+        ax.plot(y, found.iloc[:, -1], "--", color=SECOND, label=found.columns[-1])
+    elif _has_ace(record):
+        ace = record.ace()["ace"]
+        ax.plot(y, np.interp(y, ace.index, ace), "--", color=SECOND, label="ACE (best R²)")
+    ax.set(title="Transformation", xlabel=text(record.terms.response.label), ylabel="Λ(y)")
+    plain_ticks(ax.xaxis)
+    ax.legend(**LEGEND)
+
+
+def influence(record: Record, ax: Any) -> None:
+    results, se = record.rows, record.estimate.se
+    scaled = np.nan_to_num(results.influence) / np.where(se > 0, se, 1)
+    values = np.take_along_axis(scaled, abs(scaled).argmax(1)[:, None], 1)[:, 0]
+    top = np.argpartition(-abs(values), min(300, len(values) - 1))[:300]
+    rows = np.union1d(top, some_rows(len(values)))
+    ax.vlines(
+        results.sample.rows[rows], 0, values[rows], color=LINE, linewidth=0.7, rasterized=True
+    )
+    for row in top[np.argsort(-abs(values[top]))[:3]]:
+        spot, side = (
+            (results.sample.rows[row], values[row]),
+            "bottom" if values[row] > 0 else "top",
+        )
+        ax.annotate(
+            text(results.sample.table.index[row], 12),
+            spot,
+            fontsize="x-small",
+            ha="center",
+            va=side,
+        )
+    ax.margins(y=0.12)
+    ax.locator_params(axis="x", nbins=4)
+    ax.set(title="Influence on θ", xlabel="row position", ylabel="standard errors")
+
+
+def bootstrap_panels(boot: Resamples) -> list[Panel]:
+    thetas = boot.thetas.reshape(len(boot.thetas), -1)
+
+    def draw(j: int, ax: Any) -> None:
+        ax.hist(thetas[:, j], min(40, max(8, len(thetas) // 20)), color=LINE, alpha=0.7)
+        ends = np.reshape(boot.confint(), (-1, 2))[j]
+        ax.axvspan(*ends, color=SECOND, alpha=0.15, linewidth=0, zorder=0, label="95% interval")
+        ax.axvline(np.ravel(boot.theta)[j], color=SECOND, label="estimate")
+        name = "θ" if thetas.shape[1] == 1 else f"θ[{j}]"
+        ax.set(title=f"Bootstrap ({boot.method})", xlabel=name, ylabel="resamples")
+        ax.legend(**LEGEND)
+
+    return [functools.partial(draw, j) for j in range(thetas.shape[1])]

@@ -1,0 +1,160 @@
+"""The tables of a summary, as text. A column has one format, with the digits that are known."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxtrans._core.transforms import Anchor, Family
+from jaxtrans._core.transforms.spline import Spline
+from jaxtrans._errors import figure
+from jaxtrans._fitting.effects.term_tests import TermTest
+from jaxtrans._fitting.record import Record
+
+_MOST_COEFFICIENTS = 40
+_COLUMNS = ["estimate", "std. error", "95% lower", "95% upper"]
+
+
+def pvalue_text(value: float) -> str:
+    return "" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def number_format(values: np.ndarray, se: np.ndarray, least: int = 0) -> Callable[[float], str]:
+    """Enough decimals for two digits of the smallest standard error, and at `least` so many."""
+    usable, largest = (
+        se[np.isfinite(se) & (se > 0)],
+        abs(values[np.isfinite(values)]).max(initial=0),
+    )
+    smallest = usable.min() if len(usable) else largest / 100 or 1
+    # Beside errors a thousand times as large, one digit has to do.
+    digits = 1 if usable.max(initial=0) > 1000 * smallest else 2
+    decimals = max(digits - 1 - math.floor(math.log10(smallest)), least)
+    if decimals > 9 or largest >= 1e15:
+        return "{:.3e}".format
+    return lambda value: f"{round(value, decimals) + 0:,.{decimals}f}"
+
+
+def tables(record: Record) -> dict[str, pd.DataFrame]:
+    """By title."""
+    result = _transformation(record)
+    tests = {test.term: test for test in record.term_tests or ()}
+    if record.terms.written:
+        result["Smooth terms"] = _smooth(record, tests)
+    title = "Coefficients"
+    if record.options.form.is_additive:
+        response, typical = record.terms.response.label, float(record.predictor.anchor.centre)
+        title += f", in units of {response} at a typical value of {figure(typical)}"
+    result |= _coefficients(record, 0, title, "coefficients")
+    others = list(tests.values())[len(record.terms.written) :]
+    if joint := {
+        t.term: [str(t.df), f"{t.statistic:,.1f}", pvalue_text(t.pvalue)]
+        for t in others
+        if t.df > 1
+    }:
+        result["Joint tests of no effect"] = pd.DataFrame(
+            list(joint.values()), list(joint), ["df", "Wald", "p"]
+        )
+    if record.terms.scale is not None:
+        if record.terms.scale.smooth:
+            smooth = {"edf": [f"{freedom:.1f}" for freedom in record.estimate.scale_freedom]}
+            result["Smooth terms of log σ"] = pd.DataFrame(smooth, record.terms.scale.smooth_names)
+        result |= _coefficients(record, 1, "Coefficients of log σ", "scale_coefficients")
+    return result
+
+
+def _transformation(record: Record) -> dict[str, pd.DataFrame]:
+    estimate = record.estimate
+    k = len(estimate.theta)
+    values = np.column_stack([estimate.theta, estimate.se, record.interval()])
+    names = ["theta"] if k == 1 else [f"theta[{j}]" for j in range(k)]
+    title, family = "Transformation", record.predictor.family
+    if isinstance(family, Spline):
+        title += f": the Box–Cox power on each stretch of {record.terms.response.label}"
+        if family.domain[0] < 0:
+            title = "Transformation: the spline's parameter on each stretch"
+        names = [" to ".join(map(figure, ends)) for ends in itertools.pairwise(_edges(record))]
+    text = number_format(values, estimate.se, 3 if abs(estimate.theta).max() < 10 else 0)
+    frame = pd.DataFrame(values, names, _COLUMNS).map(text)
+    return {title: frame[_COLUMNS[:1]] if estimate.is_fixed else frame}
+
+
+def _edges(record: Record) -> np.ndarray:
+    predictor = record.predictor
+    assert isinstance(predictor.family, Spline) and predictor.family.knots is not None
+    return predictor.elementwise(_expanded, None, np.asarray(predictor.family.knots.edges))
+
+
+def _expanded(family: Family, _: None, anchor: Anchor, values: Array) -> Array:
+    return family.expanded(values, anchor)
+
+
+def _three_digits(value: float) -> str:
+    return number_format(np.array([value]), np.array([value / 10]))(value)
+
+
+def _bandwidth(record: Record, term: int) -> str:
+    """One that does not reach from a value to the next says nothing about the curve."""
+    widths, spacings = record.estimate.bandwidths[term], record.estimate.spacings
+    if np.isnan(widths[0]):
+        return "left out"
+    gaps = spacings[term] if spacings else [0.0] * len(widths)
+    texts = [
+        _three_digits(width) if width > gap else "–"
+        for width, gap in zip(widths, gaps, strict=True)
+    ]
+    return ", ".join(texts)
+
+
+def _smooth(record: Record, tests: dict[str, TermTest]) -> pd.DataFrame:
+    terms, freedom = record.terms, record.estimate.term_freedom
+    words = {"line": "a line", "flat": "no curve", "reference": "reference"}
+    rows = []
+    for smooth in terms.smooth_terms:
+        own = []
+        for part in terms.parts_of(smooth):
+            j = terms.smooth.index(part) if part.role == "curve" else None
+            edf = float(part.role == "line") if j is None else freedom[j]
+            own.append((part, edf, words[part.role] if j is None else _bandwidth(record, j)))
+        test, has_levels = tests.get(smooth.term), own[0][0].level is not None
+        pvalues = [np.nan] * 2 if test is None else [test.pvalue, test.nonlinear_pvalue]
+        total = f"{sum(edf for _, edf, _ in own):.1f}"
+        rows.append(
+            [smooth.term, total, "" if has_levels else own[0][2], *map(pvalue_text, pvalues)]
+        )
+        rows += [[f"  {p.level.name}", f"{edf:.1f}", h, "", ""] for p, edf, h in own if p.level]
+    columns = ["edf", "bandwidth", "p (no effect)", "p (a line)"]
+    frame = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
+    return frame.loc[:, (frame != "").any()]
+
+
+def _with_bases(record: Record, part: int, found: pd.DataFrame) -> Iterator[tuple[str, list[str]]]:
+    """The rows of a table of coefficients, with each category's base above its other levels."""
+    terms = record.terms.parts[part]
+    bases = {
+        terms.level_name(variable, level): terms.level_name(variable, 0)
+        for variable in terms.categorical
+        for level in range(1, len(terms.levels[variable.code]))
+    }
+    values = found[["estimate", "se", "lower", "upper"]].to_numpy()
+    text, named = number_format(values, values[:, 1]), set()
+    for name, row, pvalue in zip(found.index, values, found["pvalue"], strict=True):
+        if name in bases and bases[name] not in named:
+            named.add(bases[name])
+            yield bases[name], ["base", "", "", "", ""]
+        yield name, [*map(text, row), pvalue_text(pvalue)]
+
+
+def _coefficients(record: Record, part: int, title: str, member: str) -> dict[str, pd.DataFrame]:
+    terms = record.terms.parts[part]
+    if not terms.categorical and not terms.linear_count:
+        return {}
+    found = record.coefficient_table(part)
+    if found.empty:
+        return {}
+    if len(found) > _MOST_COEFFICIENTS:
+        title += f" (the last {_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.{member})"
+    names, rows = zip(*_with_bases(record, part, found.tail(_MOST_COEFFICIENTS)), strict=True)
+    return {title: pd.DataFrame(list(rows), list(names), [*_COLUMNS, "p"])}
