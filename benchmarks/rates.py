@@ -25,7 +25,8 @@ MODELS: dict[str, tuple[dict[str, Any], Callable[..., Any]]] = {
     "exp(Σ)": ({"structure": jt.Structure.additive(jnp.exp)}, lambda a, b: np.exp(a + 0.6 * b)),
     "√∏": ({"structure": jt.Structure.multiplicative(jnp.sqrt)}, lambda a, b: (40 * a * b) ** 0.5),
     "m₁·(1 + m₂²)": (
-        {"structure": jt.Structure(lambda a, b: a * (1 + b**2))},
+        # A constant could move between the factors if neither had its mean fixed.
+        {"structure": jt.Structure(lambda a, b: a * (1 + b**2), means=(None, 1.0))},
         lambda a, b: 3 * a * (1 + b**2),
     ),
     "sinh–arcsinh": ({"transform": "sinh_arcsinh"}, lambda a, b: 3 * a + 3 * b - 7.5),

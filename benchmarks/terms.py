@@ -9,6 +9,9 @@ from common import LAWS, boxcox_inverse, errors, run, table
 from scipy.special import ndtr
 
 import jaxtrans as jt
+from jaxtrans._runtime import plan
+
+plan.QUICK_ROWS = 0  # thousands of fits repay a full compilation
 
 SETTINGS = [(law, kind) for kind in ("even", "skewed") for law in LAWS]
 SETTINGS += [("gamma", "weights"), ("gamma", "clusters")]
@@ -145,7 +148,7 @@ def effects(samples: int) -> None:
         ]:
             change = boxcox_inverse(mean(high) + many.e) - boxcox_inverse(mean(low) + many.e)
             truth.append(change.mean() / step)
-        for data, options in draws(samples // 2, 1000, law, kind, "effects"):
+        for data, options in draws(samples // 3, 1000, law, kind, "effects"):
             data["y"] = boxcox_inverse(mean(data) + data.e)
             data["g"] = data.g.where(data.g == "b", "a")
             fit = jt.fit_formula("y ~ s(x) + w + g", data, **options, **extra)

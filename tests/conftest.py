@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from tests.designs import bent, mixed, model_1, unequal
+from tests.designs import GROUPED, bent, grouped, mixed, model_1, unequal
 
 # The cache is on, as it is for users, in a new folder that the workers of one run share.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -45,3 +45,8 @@ def censored_fit():
 @pytest.fixture(scope="session")
 def spline_fit():
     return jt.fit_formula("y ~ s(x) + w + g", bent(2000), transform="spline")
+
+
+@pytest.fixture(scope="session")
+def grouped_fit():
+    return jt.fit_formula(GROUPED, grouped(2000))

@@ -109,3 +109,15 @@ def bent(n, seed=0):
     data = mixed(n, seed)
     z = data.m + np.random.default_rng([seed, 2]).normal(size=n)
     return data.assign(z=z, y=np.exp(0.4 * z + 0.25 * np.sin(z)))
+
+
+def grouped(n, seed=0):
+    """`mixed`, with a curve of its own in level b, a daily cycle, and a calendar year."""
+    data, rng = mixed(n, seed), np.random.default_rng([seed, 3])
+    data = data.assign(hour=rng.uniform(0, 72, n), year=rng.integers(1990, 2021, n))
+    data["m"] += (data.g == "b") * 8 * data.x**2 + np.cos(data.hour * np.pi / 12)
+    data["m"] += ((data.year - 2005) / 15) ** 3
+    return data.assign(y=from_boxcox(data.m + rng.normal(size=n).clip(-3, 3)))
+
+
+GROUPED = 'y ~ s(x, by=g) + s(hour, period=24) + poly(year, 3) + C(g, base="c") + w'

@@ -45,6 +45,31 @@ def backfit(X, z, h, degree, kernel, weights=None, linear=None):
     return parametric + fitted.sum(0)
 
 
+def varying_backfit(X, factors, z, h, periods, dense, weights, points=201):
+    """Local linear smooth backfitting of Σ u_j·f_j(x_j), some f_j cyclic, and a dense block."""
+    root, (fitted, smoothed) = np.sqrt(weights), np.zeros((2, *X.T.shape))
+    rule = np.r_[0.5, np.ones(points - 2), 0.5]
+    for _ in range(60):
+        parametric = dense @ np.linalg.lstsq(dense * root[:, None], (z - smoothed.sum(0)) * root)[0]
+        for j, (x, u, period) in enumerate(zip(X.T, factors.T, periods, strict=True)):
+            ends = (0, period) if period else (x[u != 0].min(), x[u != 0].max())
+            grid, x = np.linspace(*ends, points), x % period if period else x.clip(*ends)
+            gaps = regressor = x - grid[:, None]
+            if period:
+                gaps = gaps - period * np.round(gaps / period)
+                regressor = gaps * (1 - (2 * gaps / period) ** 2)
+            K = KERNELS["quartic"](gaps / h)
+            K = K / (rule @ K)
+            powers = np.stack([np.broadcast_to(u, gaps.shape), u * regressor], -1)
+            left = ((K * weights)[..., None] * powers).swapaxes(1, 2)
+            partial = z - parametric - smoothed.sum(0) + smoothed[j]
+            beta = np.linalg.solve(left @ powers, (left @ partial)[..., None])
+            average = rule @ (K * (powers @ beta)[..., 0])
+            level = u * ((weights * u) @ average / (weights @ u**2))
+            fitted[j], smoothed[j] = u * np.interp(x, grid, beta[:, 0, 0]) - level, average - level
+    return parametric + fitted.sum(0)
+
+
 def marginal_effects(X, z, h, degree):
     """Each covariate's regression under the weights f̂₋ⱼ/f̂, at the rows."""
     K = KERNELS["quartic"]((X[:, None] - X) / h)

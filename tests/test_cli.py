@@ -7,7 +7,7 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._cli import main
-from tests.designs import FILES, mixed
+from tests.designs import FILES, GROUPED, grouped, mixed
 
 FORMULA = "y ~ s(x) + w + g"
 
@@ -29,6 +29,16 @@ def test_json_holds_the_librarys_numbers(file, mixed_fit, capsys):
     assert found["bootstrap"]["se"] == pytest.approx(mixed_fit.bootstrap(6, seed=0).se)
     assert main(["fit", file, FORMULA, "--bootstrap", "99", "--resampling", "multiplier"]) == 0
     assert repr(mixed_fit.bootstrap(99, 0, method="multiplier")) in capsys.readouterr().out
+
+
+def test_terms_with_options_are_tested_and_their_tables_written(grouped_fit, tmp_path, capsys):
+    grouped(2000).to_csv(rows := tmp_path / "rows.csv", index=False)
+    assert main(["fit", str(rows), GROUPED, "--json", "--tables", str(tmp_path / "t.tex")]) == 0
+    terms = json.loads(capsys.readouterr().out)["terms"]
+    assert [term["statistic"] for term in terms] == pytest.approx(
+        list(grouped_fit.test_terms()["statistic"])
+    )
+    assert (tmp_path / "t.tex").read_text() == grouped_fit.summary().to_latex()
 
 
 def test_predict_keeps_every_row_and_keeps_text_from_becoming_a_formula(tmp_path, capsys):
@@ -56,6 +66,7 @@ def test_predict_keeps_every_row_and_keeps_text_from_becoming_a_formula(tmp_path
         (["fit", "FILE", "y ~ s(xx)"], "Did you mean 'x'"),
         (["fit", "FILE", "w ~ s(x)"], "outside the domain"),
         (["fit", "FILE", FORMULA, "--criterion", "mle"], "Unknown criterion"),
+        (["fit", "FILE", FORMULA, "--tables", "t.doc"], ".tex or .md"),
         (["fit", "FILE", FORMULA, "--bootstrap", "0"], "--bootstrap"),
         (["fit", "FILE", FORMULA, "--resampling", "pairs"], "Add --bootstrap"),
         (["fit", "FILE", FORMULA, "--save", "FILE"], "would overwrite"),

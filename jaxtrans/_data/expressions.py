@@ -189,7 +189,7 @@ def _unwrapped(node: Any, label: str) -> _Wrapping:
         base = None
     if names != ["base"] or len(rest) > 1 or not isinstance(base, str | int | float):
         raise InputError(
-            f'{label}: the one option of a category is its base, as in C(g, base="west").'
+            f'{label} is not supported. A category takes only its base, as in C(g, base="west").'
         )
     return _Wrapping(inner, base=tables.label(base))
 

@@ -56,6 +56,14 @@ def _md(text: str) -> str:
     return _escaped(text, _MARKDOWN, "&emsp;")
 
 
+def _size(table: pd.DataFrame) -> str:
+    """The largest type in which a table is likely to fit a page."""
+    lines = table.to_string().split("\n")
+    crowding = max(len(lines[0]) / 68, len(lines) / 42)
+    sizes = {1.0: "normalsize", 1.1: "small", 1.2: "footnotesize", 1.4: "scriptsize"}
+    return "\\" + next((size for most, size in sizes.items() if crowding <= most), "tiny")
+
+
 def latex(document: Document) -> str:
     def row(name: str, *cells: str) -> str:
         signed = (re.sub("^-", "−", cell) for cell in cells)
@@ -68,7 +76,7 @@ def latex(document: Document) -> str:
 
     blocks, facts = [], [f"{name}: {value}." for name, value in document.facts.items()]
     for position, (title, table) in enumerate(document.tables.items(), 1):
-        lines = [r"\begin{table}[ht]", r"\centering", rf"\caption{{{_tex(title)}}}"]
+        lines = [r"\begin{table}[ht]", r"\centering", rf"\caption{{{_tex(title)}}}", _size(table)]
         lines += [
             rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
             r"\hline",

@@ -19,7 +19,9 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .2rem .8rem; border-bottom: 1px solid #ddd; text-align: right; }
 tbody th, .facts td { text-align: left; }
-tbody th { font-weight: 500; }
+tbody th { font-weight: 500; white-space: pre-wrap; }
+td, thead th, .facts th { white-space: nowrap; }
+.facts td { white-space: normal; }
 img { max-width: 100%; }
 .warnings { background: #fff4e5; border-left: 4px solid #d1600f; padding: .6rem 2rem; }
 .verdict { background: #eef4fb; border-left: 4px solid #1f5fa8; padding: .6rem 2rem; }

@@ -14,7 +14,7 @@ from jaxtrans._errors import figure
 from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.record import Record
 
-_MOST_COEFFICIENTS = 40
+_MOST_COEFFICIENTS = 60
 _COLUMNS = ["estimate", "std. error", "95% lower", "95% upper"]
 
 

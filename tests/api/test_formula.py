@@ -64,8 +64,8 @@ def test_a_dot_is_every_other_column():
         ("y ~ s(y)", "also appears"),
         ("y ~ lg(x)", "Did you mean 'log'"),
         ("y ~ s(C(k))", "categorical"),
-        ("y ~ relevel(factor(g), ref='b')", "not supported.*pd.Categorical"),
-        ("y ~ C(g, Treatment('b'))", "not supported.*pd.Categorical"),
+        ("y ~ relevel(factor(g), ref='b')", "not supported.*base="),
+        ("y ~ C(g, Treatment('b'))", "not supported.*base="),
         ("y ~ C(g, Sum)", "not supported"),
         ("y ~ bs(x, df=4)", r"write s\(x\)"),
         ("y ~ splines::ns(x, 3)", r"write s\(x\)"),
@@ -107,7 +107,7 @@ def test_a_name_may_be_in_any_script(name):
 )
 def test_operators_expand_as_in_r(formula, terms):
     found = parse(f"y ~ {formula}", [], []).terms
-    assert [":".join(f.variables[0].label for f in term) for term in found] == terms.split()
+    assert [":".join(f.label for f in term) for term in found] == terms.split()
 
 
 @pytest.mark.parametrize("formula", [".^10", ".*.*.*.", "*".join(f"x{j}" for j in range(30))])

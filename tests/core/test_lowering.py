@@ -35,7 +35,16 @@ def resamples(X, y, **options):
     return [jt.bootstrap(jax.random.key(0), X, y, 8, m, **options) for m in ("pairs", "multiplier")]
 
 
+def by_level(X, y, **options):
+    codes, kinds = (
+        (X[:, 1] > 0).astype(np.int32),
+        {"by": (("categorical", 0), None), "periods": (None, 1)},
+    )
+    return jt.loss(0.5, jt.Covariates(X, categorical=codes, levels=(2,), **kinds), y, **options)
+
+
 PROGRAMS = {
+    "curves by level and a cycle": by_level,
     "profile": functools.partial(jt.profile, THETAS),
     "gradient": lambda X, y, **options: jax.grad(lambda y: jt.estimate(X, y, **options))(y),
     "fit": fit,

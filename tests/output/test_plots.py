@@ -23,7 +23,15 @@ def close_figures():
 
 
 @pytest.mark.parametrize(
-    ("kind", "panels"), [("overview", 6), ("components", 1), ("residuals", 4), ("influence", 1)]
+    ("kind", "panels"),
+    [
+        ("overview", 6),
+        ("components", 1),
+        ("residuals", 4),
+        ("influence", 1),
+        ("categories", 1),
+        ("prediction", 3),
+    ],
 )
 def test_plots_draw_names_that_are_not_valid_mathematics(hostile, kind, panels):
     figure = hostile.plot(kind)
@@ -42,6 +50,42 @@ def test_a_panel_draws_the_fits_own_numbers_on_a_given_axes(hostile):
 def test_a_model_saved_without_rows_still_plots(hostile, tmp_path):
     hostile.save(tmp_path / "model")
     assert len(jt.load(tmp_path / "model").plot().axes) == 5
+
+
+def test_each_level_has_a_line_in_one_panel(grouped_fit):
+    ax = grouped_fit.plot("components").axes[0]
+    assert [entry.get_text() for entry in ax.get_legend().get_texts()] == ["c", "a", "b"]
+    np.testing.assert_array_equal(
+        ax.lines[2].get_ydata(), grouped_fit.component("x").loc["b", "estimate"]
+    )
+
+
+def test_categories_are_drawn_against_their_base(mixed_fit):
+    ax = mixed_fit.plot("categories").axes[0]
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["a (base)", "b", "c"]
+    np.testing.assert_array_equal(
+        ax.lines[1].get_xdata(), [0, *mixed_fit.coefficients["estimate"][:2]]
+    )
+
+
+def test_a_prediction_is_drawn_in_the_responses_units(mixed_fit):
+    x, median = (
+        mixed_fit.plot("prediction", along="x", at={"g": "b", "w": 1}).axes[0].lines[0].get_data()
+    )
+    np.testing.assert_allclose(median, mixed_fit.predict({"x": x, "g": "b", "w": 1}, "median"))
+    with pytest.raises(jt.InputError, match="no column 'z'"):
+        mixed_fit.plot("prediction", along="z")
+
+
+def test_a_skewed_covariate_gets_an_axis_that_spreads_its_rows():
+    data = mixed(2000)
+    data["area"] = 9000 * np.exp(1.3 * data.w)
+    even, skewed = jt.fit_formula("y ~ s(x) + s(area) + g", data).plot("components").axes
+    assert even.get_xscale() == "linear"
+    deciles = np.column_stack([data.area.quantile([0.1, 0.9]), [0, 0]])
+    shown = (skewed.transData - skewed.transAxes).transform(deciles)[:, 0]
+    assert np.ptp(data.area.quantile([0.1, 0.9])) < 0.1 * np.ptp(data.area)
+    assert np.ptp(shown) > 0.3
 
 
 class Page(HTMLParser):
@@ -65,7 +109,7 @@ def test_pages_keep_text_as_text_and_need_nothing_else(hostile, tmp_path):
         assert not page.tags & {"script", "b", "link"}
         assert "$g$[<b>]" in page.text
         assert NAMES["w"] in page.text
-    assert len(report.sources) == 8
+    assert len(report.sources) == 10
     assert all(source.startswith("data:image/png") for source in report.sources)
 
 

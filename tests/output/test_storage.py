@@ -132,8 +132,33 @@ def test_a_version_3_file_opens_whole(name):
         np.testing.assert_allclose(values, expected[key], 1e-9, err_msg=key)
 
 
+def test_a_version_4_file_opens_whole():
+    fit = jt.load(ROOT / "tests" / "data" / "version4.jxt")
+    expected = json.loads((ROOT / "tests" / "data" / "version4.json").read_text())
+    found = {
+        "theta": fit.theta,
+        "mean": fit.predict(pd.DataFrame(expected["new"])),
+        "statistics": fit.test_terms()["statistic"],
+        "difference": fit.difference("x", "b", "few")["se"][::20],
+        "varying": fit.component("year")["simultaneous_upper"][::20],
+    }
+    for key, values in found.items():
+        np.testing.assert_allclose(values, expected[key], 1e-8, err_msg=key)
+    np.testing.assert_allclose(fit.bootstrap(3, 0).thetas, expected["resamples"], atol=1e-4)
+
+
+def test_curves_by_level_and_tests_of_terms_need_no_rows(grouped_fit, tmp_path):
+    grouped_fit.save(tmp_path / "model")
+    loaded = jt.load(tmp_path / "model")
+    assert loaded.summary() == grouped_fit.summary()
+    assert loaded.difference("x", "a", "b").equals(grouped_fit.difference("x", "a", "b"))
+    assert loaded.test_terms().equals(grouped_fit.test_terms())
+
+
 def test_an_older_file_with_its_rows_can_be_checked():
-    assert "spread" in set(jt.load(ROOT / "tests" / "data" / "version1.jxt").check()["check"])
+    fit = jt.load(ROOT / "tests" / "data" / "version1.jxt")
+    assert "spread" in set(fit.check()["check"])
+    assert (fit.test_terms()["pvalue"] < 1e-4).all()
 
 
 def test_a_file_that_unpacks_to_far_more_than_its_size_is_refused(saved, tmp_path):
@@ -166,7 +191,7 @@ def test_damaged_and_newer_files_get_a_clear_error(saved, tmp_path):
         with pytest.raises(jt.InputError, match="not a complete jaxtrans model"):
             jt.load(tmp_path / "bad")
     with pytest.raises(jt.InputError, match="newer"):
-        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=4)))
+        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=5)))
     with pytest.raises(jt.InputError, match="Cannot read"):
         jt.load(tmp_path / "absent")
 
@@ -176,7 +201,9 @@ def test_code_in_a_stored_formula_is_refused_and_not_run(saved, tmp_path):
     with pytest.raises(jt.InputError, match="cannot use"):
         jt.load(
             rewritten(
-                saved, tmp_path / "edited", lambda d: d["terms"]["smooth"][0][0].update(code=code)
+                saved,
+                tmp_path / "edited",
+                lambda d: d["terms"]["written"][0]["variables"][0].update(code=code),
             )
         )
     assert not (tmp_path / "ran").exists()

@@ -22,7 +22,7 @@ else:
     )
 
 import jaxtrans as jt  # noqa: E402
-from tests.designs import awkward, jit, least_squares, mixed  # noqa: E402
+from tests.designs import GROUPED, awkward, grouped, jit, least_squares, mixed  # noqa: E402
 
 FORMULA = "y ~ s(x) + w + g"
 mesh, data = jax.make_mesh((jax.device_count(),), ("rows",)), mixed(2000)
@@ -83,6 +83,9 @@ else:
     formula, rows = awkward()
     fit = jt.fit_formula(formula, rows[first if rank == 0 else ~first], mesh=mesh)
     result["awkward"] = [fit.theta, fit.se, *fit.coefficients.se, len(fit.warnings)]
+    rows = grouped(2000)
+    fit = jt.fit_formula(GROUPED, rows[first if rank == 0 else ~first], mesh=mesh)
+    result["grouped"] = [fit.theta, *fit.test_terms()["statistic"]]
 print(json.dumps(result), flush=True)
 if role == "processes":
     if rank:

@@ -19,6 +19,8 @@ EDITS = [
     "y ~ s(x) + w + I(w^2) + g + C(h)",
     "y ~ s(x) + s(w) + s(u) + s(v) + g:w",
     "y ~ x + w",
+    "y ~ s(x, by=g) + poly(w, 2)",
+    "y ~ s(x) + s(x, by=w) + s(v, period=3) + C(g, base='b')",
 ]
 
 

@@ -75,7 +75,7 @@ def test_four_devices_give_the_single_device_answer(found, mixed_fit):
     )
 
 
-def test_two_processes_agree_share_errors_and_notice_a_loss(mixed_fit):
+def test_two_processes_agree_share_errors_and_notice_a_loss(mixed_fit, grouped_fit):
     port = free_port()
     workers = [start("processes", rank, port) for rank in (0, 1)]
     with pytest.warns(jt.FitWarning):
@@ -92,6 +92,8 @@ def test_two_processes_agree_share_errors_and_notice_a_loss(mixed_fit):
         assert (found["theta"], found["se"]) == pytest.approx(
             (mixed_fit.theta, mixed_fit.se), abs=1e-8
         )
+        expected = [grouped_fit.theta, *grouped_fit.test_terms()["statistic"]]
+        assert found["grouped"] == pytest.approx(expected, rel=1e-5)
         assert found["n"] == 2000
         assert "outside the domain" in found["refusal"]
         np.testing.assert_allclose(found["coefficients"], mixed_fit.coefficients.se, 1e-6)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtrans._core.blocks import Strips, Tables
 from jaxtrans._core.design import Axes, Design, nodes_per_axis
@@ -56,20 +56,26 @@ def _axis_window(
     )
     gaps = jnp.where(used[1:] > 0, jnp.maximum(gaps, jnp.finfo(nodes.dtype).eps ** 2), 1)
     narrower = jnp.minimum(jnp.pad(gaps, (1, 0), "edge"), jnp.pad(gaps, (0, 1), "edge"))
-    # A cycle's last node is its first, and its regressor falls smoothly to 0 at the far side.
     steps, span = index - index[:, None], count - 1
-    steps = jnp.where(is_cyclic, steps - span * jnp.round(steps / span), steps)
-    distance = abs(jnp.where(is_cyclic, steps, offsets / narrower[:, None]))
-    offsets = jnp.where(is_cyclic, gaps[0] * steps * (1 - (2 * steps / span) ** 2), offsets)
+
+    def around() -> tuple[Array, Array, Array]:
+        """A cycle's last node is its first, and its regressor falls to 0 at the far side."""
+        near = steps - span * jnp.round(steps / span)
+        return near, abs(near), gaps[0] * near * (1 - (2 * near / span) ** 2)
+
+    def along() -> tuple[Array, Array, Array]:
+        return steps, abs(offsets) / narrower[:, None], offsets
+
+    apart, distance, regressor = lax.cond(is_cyclic, around, along)
     # Below half a cell of spread, the grid and not the kernel sets the resolution.
     cells = jnp.maximum(cells, 0.45 / kernel.spread)
     # A faint, long tail decides what an empty window or one with a single distinct value holds:
     # the level and the slope of the nearest rows. It falls off faster than their leverage grows.
     distance = jnp.minimum(distance, jnp.finfo(nodes.dtype).max ** 0.15)
     faint = tail / (1 + (distance / (2.6 * kernel.spread * cells)) ** 2) ** 2
-    weights = (kernel.shape(steps / cells) + faint) * used
+    weights = (kernel.shape(apart / cells) + faint) * used
     weights = weights / jnp.where(used > 0, dot(quadrature, weights), 1)
-    return Window(weights, offsets[None], quadrature)
+    return Window(weights, regressor[None], quadrature)
 
 
 def _product(first: Window, second: Window) -> Window:
@@ -160,7 +166,7 @@ class _Terms(NamedTuple):
 
         view = functools.reduce(_product, map(along, pick(tables.strips, term)))
         # A resample can leave a level's curve no rows, and then any finite matrices will do.
-        own = jnp.where(own.sum() > 0, own, jnp.diag(view.quadrature))
+        own = lax.cond(own.sum() > 0, lambda: own, lambda: jnp.diag(view.quadrature))
         return term_matrices(view, own, local.degree, kernel.order > 2)
 
 

@@ -16,6 +16,7 @@ from jaxtrans._fitting.effects.windows import Nodes, Window
 from jaxtrans._prediction.predictor import Predictor
 
 _CURVE_POINTS, _SURFACE_POINTS, _DRAWS = 101, 25, 4000
+_NOISIEST = 1 / 4
 _LEVELS = np.linspace(0, 1, 401)
 
 
@@ -24,33 +25,34 @@ class Component(NamedTuple):
     estimate: np.ndarray
     se: np.ndarray
     largest: np.ndarray  # quantiles, at `_LEVELS`, of the largest standardised error over x
-    noise: np.ndarray | None = None  # one over the degrees of freedom of each standard error
+    slack: np.ndarray | None = None  # (2, points), as in `_Reading`
 
     @classmethod
     def of(
-        cls, x: np.ndarray, estimate: np.ndarray, root: np.ndarray | None, noise: np.ndarray
+        cls, x: np.ndarray, estimate: np.ndarray, root: np.ndarray | None, slack: np.ndarray
     ) -> "Component":
         """The covariance is root·rootᵀ, or infinite if there is no root."""
         if root is None:
-            return cls(x, estimate, np.full(len(x), np.inf), np.zeros(len(_LEVELS)), noise)
+            return cls(x, estimate, np.full(len(x), np.inf), np.zeros(len(_LEVELS)), slack)
         se = np.sqrt((root**2).sum(1))
         draws = root @ np.random.default_rng(0).standard_normal((root.shape[1], _DRAWS))
         largest = (abs(draws) / np.where(se > 0, se, 1)[:, None]).max(0, initial=0)
-        return cls(x, estimate, se, np.quantile(largest, _LEVELS), noise)
+        return cls(x, estimate, se, np.quantile(largest, _LEVELS), slack)
 
     def frame(self, labels: list[str], level: float, n_clusters: int | None) -> pd.DataFrame:
         from scipy import special
 
         pointwise = intervals.critical_value(level, n_clusters)
         # Far out in the tail, a standard error that is too small by chance is the usual miss.
-        noise = 1e-9 + (0 if self.noise is None else self.noise) + 1 / ((n_clusters or np.inf) - 1)
+        noise, bias = (0, 0) if self.slack is None else self.slack
+        freedom = 1 / (1e-9 + noise + 1 / ((n_clusters or np.inf) - 1))
         tail = special.ndtr(np.interp(level, _LEVELS, self.largest))
-        joint = np.maximum(special.stdtrit(1 / noise, tail), pointwise)
+        joint = np.maximum(special.stdtrit(freedom, tail), pointwise) * np.hypot(self.se, bias)
         index = pd.MultiIndex.from_arrays(self.x.T, names=labels)
         columns = {"estimate": self.estimate, "se": self.se}
-        for prefix, critical in [("", pointwise), ("simultaneous_", joint)]:
-            columns[prefix + "lower"] = self.estimate - critical * self.se
-            columns[prefix + "upper"] = self.estimate + critical * self.se
+        for prefix, half in [("", pointwise * self.se), ("simultaneous_", joint)]:
+            columns[prefix + "lower"] = self.estimate - half
+            columns[prefix + "upper"] = self.estimate + half
         return pd.DataFrame(columns, index if len(labels) > 1 else index.get_level_values(0))
 
 
@@ -66,7 +68,7 @@ class Curves(NamedTuple):
     levels: list[str]
     x: np.ndarray  # (levels, points)
     estimate: np.ndarray
-    noise: np.ndarray
+    slack: np.ndarray  # (levels, 2, points)
     root: np.ndarray | None  # (levels, points, rank), of the covariance of all the curves
 
     def _number(self, level: str) -> int:
@@ -78,14 +80,16 @@ class Curves(NamedTuple):
         return self.levels.index(level)
 
     def _combined(self, x: np.ndarray, signs: dict[int, int]) -> Component:
-        estimate, noise, root = np.zeros(len(x)), np.zeros(len(x)), np.zeros((len(x), 1))
+        estimate, slack, root = np.zeros(len(x)), np.zeros((2, len(x))), np.zeros((len(x), 1))
+        points = self.x.shape[1]
         for k, sign in signs.items():
-            read = _hats(np.interp(x, self.x[k], np.arange(_CURVE_POINTS)), _CURVE_POINTS)
+            read = _hats(np.interp(x, self.x[k], np.arange(points)), points)
             estimate += sign * read @ self.estimate[k]
-            noise = np.maximum(noise, read @ self.noise[k])
+            noise, bias = self.slack[k] @ read.T
+            slack = np.stack([np.maximum(slack[0], noise), slack[1] + sign * bias])
             root = root + (0 if self.root is None else sign * read @ self.root[k])
         found = None if self.root is None else _symmetric_root(root @ root.T)
-        component = Component.of(x[:, None], estimate, found, noise)
+        component = Component.of(x[:, None], estimate, found, slack)
         return component._replace(se=np.where(np.isnan(estimate), np.nan, component.se))
 
     def curve(self, level: str) -> Component:
@@ -118,7 +122,9 @@ class _Reading(NamedTuple):
     x: np.ndarray
     numbers: np.ndarray
     matrix: np.ndarray
-    noise: np.ndarray
+    # What a simultaneous band allows for: one over the degrees of freedom of each standard error,
+    # and the bias, which is what smoothing the estimate again would do to it.
+    slack: np.ndarray
 
     def plus(self, coefficient: int, factors: np.ndarray | float) -> "_Reading":
         matrix = np.column_stack([self.matrix, np.broadcast_to(factors, len(self.x))])
@@ -154,37 +160,40 @@ class Regression(NamedTuple):
             return self.linear_column([(smooth.by, None)])
         return self.linear_column([(smooth.variables[0], None), (smooth.by, smooth.level.number)])
 
-    def _table(self, term: int) -> _Reading:
-        """At points spread like the nodes."""
+    def _table(self, term: int, at_nodes: bool = False) -> _Reading:
+        """At the nodes, between which it is straight, or at points spread like them."""
         nodes, window = Nodes.of(self.predictor, term), self.windows[term]
         rank, used = nodes.axes.shape
         shares = np.linspace(0, 1, _CURVE_POINTS if rank == 1 else _SURFACE_POINTS)
         points, hats = [], []
         for axis, ends in zip(nodes.axes, nodes.ranges, strict=True):
             first, last = np.interp(ends, axis, np.arange(used))
-            position = first + (last - first) * shares
+            position = (
+                np.arange(used).clip(first, last) if at_nodes else first + (last - first) * shares
+            )
             points.append(np.clip(np.interp(position, np.arange(used), axis), *ends))
             hats.append(_hats(position, used))
         x, read = np.array(list(itertools.product(*points))), functools.reduce(np.kron, hats)
-        noise = np.zeros(len(x))
+        slack, unit = np.zeros((2, len(x))), self.terms.smooth[term].unit
         if window is not None:
-            window = window.at(nodes)
-            noise = np.minimum(self.noise * window.concentration(read @ window.kernel), 1 / 3)
-        return _Reading(x, nodes.numbers, read, noise)
+            window, table = window.at(nodes), self.values[nodes.numbers]
+            slack[0] = np.minimum(
+                self.noise * window.concentration(read @ window.kernel), _NOISIEST
+            )
+            slack[1] = read @ (window.kernel @ (window.counts @ table) - table) / unit
+        return _Reading(x, nodes.numbers, read / unit, slack)
 
     def _single(self, term: int) -> Component:
         smooth, reading, shape = self.terms.smooth[term], self._table(term), self.predictor.shape
-        if smooth.by is not None:
-            reading = reading._replace(matrix=reading.matrix / smooth.unit)
-            if slope := self.slope_of(smooth):
-                reading = reading.plus(slope[0], 1 / slope[1])
-        x, index, read, noise = reading
+        if smooth.by is not None and (slope := self.slope_of(smooth)):
+            reading = reading.plus(slope[0], 1 / slope[1])
+        x, index, read, slack = reading
         covariance = self.covariance[np.ix_(index, index)]
         root = read @ _symmetric_root(covariance) if np.isfinite(covariance).all() else None
         level = {"additive": 0.0, "multiplicative": 1.0}.get(self.predictor.form.kind)
         if level is None:
             level = self.predictor.coefficients[shape.starts[-1] + term]
-        found = Component.of(x, read @ self.values[index] + level, root, noise)
+        found = Component.of(x, read @ self.values[index] + level, root, slack)
         if smooth.name in self.aliased:
             return found._replace(estimate=np.full(len(x), np.nan), se=np.full(len(x), np.nan))
         return found
@@ -193,20 +202,17 @@ class Regression(NamedTuple):
         assert part.by is not None and part.level is not None
         shape, level = self.predictor.shape, part.level
         if part.role == "curve":
-            reading = self._table(self.terms.smooth.index(part))
+            reading = self._table(self.terms.smooth.index(part), at_nodes=True)
         else:
             ends = (0, part.period) if part.period else (level.low, level.high)
-            x = np.linspace(ends[0], ends[1], _CURVE_POINTS)
-            reading = _Reading(x[:, None], np.zeros(0, int), np.zeros((len(x), 0)), 0 * x)
+            x = np.linspace(ends[0], ends[1], int(self.predictor.grids.curves.used))
+            rows = sum(each.level.rows for each in self.terms.parts_of(part) if each.level)
+            slack = np.outer(
+                [min(2 * self.noise * rows / level.rows, _NOISIEST), 0], np.ones(len(x))
+            )
+            reading = _Reading(x[:, None], np.zeros(0, int), np.zeros((len(x), 0)), slack)
             if part.role == "line" and (slope := self.slope_of(part)):
                 reading = reading.plus(slope[0], (x - level.centre) / slope[1])
-            few = min(
-                self.noise
-                * sum(p.level.rows for p in self.terms.parts_of(part) if p.level)
-                / level.rows,
-                1 / 3,
-            )
-            reading = reading._replace(noise=reading.noise + few)
         start = shape.starts[shape.smooth + self.terms.categorical.index(part.by)]
         return reading.plus(start + level.number, 1.0)
 
@@ -223,8 +229,8 @@ class Regression(NamedTuple):
             root = np.stack([r.matrix @ piece for r, piece in zip(readings, pieces, strict=True)])
         estimate = np.stack([r.matrix @ self.values[r.numbers] for r in readings])
         estimate[[part.name in self.aliased for part in parts]] = np.nan
-        x, noise = np.stack([r.x[:, 0] for r in readings]), np.stack([r.noise for r in readings])
-        return Curves([part.level.name for part in parts if part.level], x, estimate, noise, root)
+        x, slack = np.stack([r.x[:, 0] for r in readings]), np.stack([r.slack for r in readings])
+        return Curves([part.level.name for part in parts if part.level], x, estimate, slack, root)
 
     def components(self) -> list[Component | Curves]:
         """One for each of the `smooth_terms`."""

@@ -42,6 +42,7 @@ class _Directions(NamedTuple):
     numbers: np.ndarray
     matrix: np.ndarray
     scarcity: np.ndarray  # one over the number of rows that each rests on
+    crowding: np.ndarray  # by what share inverting a noisy covariance overstates each
 
 
 def _orthonormal(functions: np.ndarray, held: np.ndarray, counts: np.ndarray) -> np.ndarray:
@@ -80,6 +81,7 @@ class _Tester(NamedTuple):
     estimate: Estimate
     hosts: Hosts
     holds_lines: bool  # whether the smoother reproduces a straight line
+    unevenness: float  # by what factor the weights raise the rows' leverage
 
     def _wald(self, values: np.ndarray, covariance: np.ndarray) -> tuple[int, float, float]:
         clusters = self.estimate.n_clusters
@@ -95,13 +97,20 @@ class _Tester(NamedTuple):
         return count, statistic, intervals.hotelling_pvalue(statistic, count, clusters)
 
     def _under_null(
-        self, values: np.ndarray, covariance: np.ndarray, scarcity: np.ndarray
+        self,
+        values: np.ndarray,
+        covariance: np.ndarray,
+        scarcity: np.ndarray,
+        crowding: np.ndarray | float = 0.0,
     ) -> np.ndarray:
         estimate = self.estimate
-        # The allowance for leverage is for intervals; a test needs only an unbiased variance.
-        factor = intervals.small_sample_factor(estimate.n, estimate.freedom, None) ** -0.5
-        scarcity = np.clip(scarcity - 1 / (estimate.n_clusters or np.inf), 0, 1)
-        kept = np.sqrt(np.maximum(1 - scarcity, 1e-9))
+        # The coefficients' allowance for leverage is generous; a test needs an unbiased variance.
+        factor = 1 / max(1 - self.unevenness * estimate.freedom / estimate.n, 0.5)
+        factor /= intervals.small_sample_factor(estimate.n, estimate.freedom, None)
+        # Hotelling's law already allows for what is spread over a good share of the clusters.
+        clusters = estimate.n_clusters or np.inf
+        scarcity = np.clip(scarcity - min(1 + 4 * len(values) / clusters, 3) / clusters, 0, 1)
+        kept = np.sqrt(np.maximum(1 - scarcity, 1e-9) * (1 + crowding))
         return factor * covariance * kept * kept[:, None] + np.diag(scarcity * values**2)
 
     def _test(self, groups: list[_Directions]) -> tuple[int, float, float]:
@@ -117,16 +126,30 @@ class _Tester(NamedTuple):
             ]
         )
         order = np.argsort([k for group in groups for k in range(len(group.matrix))], kind="stable")
-        matrix, scarcity = matrix[order], np.concatenate([g.scarcity for g in groups])[order]
+        matrix, noise = (
+            matrix[order],
+            np.hstack([(g.scarcity, g.crowding) for g in groups])[:, order],
+        )
         values = matrix @ self.regression.values[index]
         with np.errstate(invalid="ignore"):
             covariance = matrix @ self.regression.covariance[np.ix_(index, index)] @ matrix.T
-            return self._wald(values, self._under_null(values, covariance, scarcity))
+            return self._wald(values, self._under_null(values, covariance, *noise))
+
+    def _wave_count(self, term: int) -> int:
+        """The degrees of freedom that a term without curvature gets, unless it has far more.
+
+        Noise that looks like a bend narrows the bandwidth, so a count that followed it would be
+        sure to take that noise in.
+        """
+        smooth, freedom = self.regression.terms.smooth[term], self.estimate.term_freedom[term]
+        rows = self.estimate.size * (smooth.level.rows / self.estimate.n if smooth.level else 1)
+        usual = max(0.75 * rows**0.28, 3) * len(smooth.variables) ** 1.5
+        return min(round(freedom if freedom > 1.8 * usual else usual), _MOST_WAVES)
 
     def _of_table(self, term: int, window: Window, *, beyond_line: bool) -> _Directions:
         nodes = Nodes.of(self.regression.predictor, term)
         window, (rank, used) = window.at(nodes), nodes.axes.shape
-        count = int(np.clip(round(self.estimate.term_freedom[term]), 3, _MOST_WAVES))
+        count = self._wave_count(term)
         mass = window.counts.sum(1).reshape((used,) * rank)
         waves = _waves(mass, count, bool(self.regression.terms.smooth[term].period))
         held = np.ones((1, mass.size))
@@ -136,8 +159,12 @@ class _Tester(NamedTuple):
             # The slowest waves are nearly lines, unless the covariate is skewed.
             waves = np.roll(waves, -rank, 0)
         basis = _orthonormal(waves, held, window.counts)
-        scarcity = window.concentration(basis) / self.estimate.size
-        return _Directions(nodes.numbers, basis @ window.counts, scarcity)
+        concentration = window.concentration(basis)
+        crowding = 2 * (len(basis) - 1) * self.unevenness * self.regression.noise * concentration
+        scarcity = concentration / self.estimate.size
+        return _Directions(
+            nodes.numbers, basis @ window.counts, scarcity, np.minimum(crowding, 0.5)
+        )
 
     def _of_column(self, coefficient: int) -> _Directions:
         """A linear column."""
@@ -149,9 +176,8 @@ class _Tester(NamedTuple):
         if self.sample.weights is not None:
             squares *= np.square(self.sample.weights)
         total, square = self.hosts.total([squares.sum(), squares @ squares])
-        return _Directions(
-            np.array([coefficient]), np.ones((1, 1)), np.array([square / (total**2 or 1)])
-        )
+        scarcity = np.array([square / (total**2 or 1)])
+        return _Directions(np.array([coefficient]), np.ones((1, 1)), scarcity, np.zeros(1))
 
     def smooth(self, smooth: Smooth) -> TermTest:
         regression, terms = self.regression, self.regression.terms
@@ -211,11 +237,21 @@ class _Tester(NamedTuple):
             yield TermTest(product_name(product), *self._test(list(map(self._of_column, own))))
 
 
+def _unevenness(sample: Sample, hosts: Hosts) -> float:
+    """How much of a weighted mean's variance its own residuals miss, against equal weights."""
+    if sample.weights is None:
+        return 1.0
+    weights = sample.weights / hosts.ends(sample.weights)[1]
+    total, square, cube = hosts.total([(weights**power).sum() for power in (1, 2, 3)])
+    return float(sample.n * (2 * cube / (total * square) - square / total**2))
+
+
 def term_tests(
     regression: Regression, sample: Sample, estimate: Estimate, hosts: Hosts, degree: int
 ) -> list[TermTest]:
     """In the order of `Terms.names`. `degree` is that of the smoother."""
-    tester, terms = _Tester(regression, sample, estimate, hosts, degree == 1), regression.terms
+    tester = _Tester(regression, sample, estimate, hosts, degree == 1, _unevenness(sample, hosts))
+    terms = regression.terms
     categories = map(tester.category, range(len(terms.categorical)))
     found = [*map(tester.smooth, terms.smooth_terms), *categories, *tester.products()]
     return [test for test in found if test.df or test.term not in terms.implied_names]

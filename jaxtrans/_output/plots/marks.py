@@ -43,19 +43,19 @@ def dots(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
 
 def plain_ticks(axis: Any) -> None:
     """Write large numbers out, where matplotlib would put a power of ten in a corner."""
-    if 1e4 <= abs(axis.get_data_interval()).max() < 1e10 and np.ptp(axis.get_data_interval()) > 100:
+    if 1e4 <= abs(axis.get_view_interval()).max() < 1e10 and np.ptp(axis.get_view_interval()) > 100:
         axis.set_major_formatter(
             ticker.FuncFormatter(lambda value, _: f"{value:,.0f}".replace("-", "−"))
         )
-        if axis.axis_name == "x" and axis.get_scale() == "linear":
-            axis.set_major_locator(ticker.MaxNLocator(4))
+    if axis.axis_name == "x" and axis.get_scale() == "linear":
+        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
 
 
 def suit_axis(ax: Any, values: np.ndarray, name: str, which: str = "x") -> None:
     """Label an axis, and compress its tails if most of the `values` would take up little of it."""
     low, lower, middle, upper, high = np.quantile(values, [0, 0.1, 0.5, 0.9, 1])
     axis, label = getattr(ax, which + "axis"), text(name)
-    if 0 < 4 * (upper - lower) < high - low:
+    if 0 < 5 * (upper - lower) < high - low:
         width = (upper - lower) / 2
 
         def forward(x: np.ndarray) -> np.ndarray:
@@ -68,12 +68,12 @@ def suit_axis(ax: Any, values: np.ndarray, name: str, which: str = "x") -> None:
         ends += 0.03 * np.ptp(ends) * np.array([-1, 1])
         getattr(ax, f"set_{which}scale")("function", functions=(forward, inverse))
         getattr(ax, f"set_{which}lim")(inverse(ends))
-        # Each tick is the roundest number within a tenth of the axis.
-        cuts = inverse(np.linspace(ends[0], ends[1], 13))
+        # Each tick is the roundest number within a short stretch of the axis.
+        cuts = inverse(np.linspace(ends[0], ends[1], 16))
         axis.set_ticks(
             [
                 _roundest(max(a, low), min(b, high))
-                for a, b in zip(cuts[1::3], cuts[2::3], strict=True)
+                for a, b in zip(cuts[1::4], cuts[2::4], strict=True)
             ]
         )
         axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: figure(value, 8)))

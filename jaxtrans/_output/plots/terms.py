@@ -50,7 +50,7 @@ def _surface(ax: Any, frame: pd.DataFrame, rows: list[np.ndarray] | None, unit: 
     side = math.isqrt(len(frame))
     x, y = (frame.index.get_level_values(a).to_numpy().reshape(side, side) for a in (0, 1))
     filled = ax.contourf(x, y, frame["estimate"].to_numpy().reshape(side, side), 12, cmap="viridis")
-    ax.figure.colorbar(filled, ax=ax, label=unit)
+    plain_ticks(ax.figure.colorbar(filled, ax=ax, label=unit).ax.yaxis)
     if rows is not None:
         # Away from the rows, the surface is an extrapolation.
         some = some_rows(len(rows[0]))
@@ -142,7 +142,10 @@ def _category(record: Record, number: int, ax: Any) -> None:
     if len(found) > MOST_LEVELS:
         found = found.sort_values("estimate", ascending=False)
     ax.axvline(0, color=POINTS, linewidth=0.8)
-    shown = [f"{base[:14]} (base)", *map(names.__getitem__, found.index)]
+    shown = [
+        f"{base if len(base) < 16 else base[:14] + '…'} (base)",
+        *map(names.__getitem__, found.index),
+    ]
     interval_marks(ax, shown, np.vstack([np.zeros(3), _intervals(found)]))
     ax.set(title=title, xlabel=_unit(record, 0))
 

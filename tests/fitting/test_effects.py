@@ -1,0 +1,119 @@
+"""Tests of terms, simultaneous bands, and the errors of marginal effects."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxtrans as jt
+from tests.designs import from_boxcox, mixed, unequal
+
+
+def test_terms_are_indexed_as_written_and_told_from_noise():
+    data = mixed(2000).assign(
+        noise=np.random.default_rng(9).gamma(2, size=2000), k=np.arange(2000) % 5
+    )
+    found = jt.fit_formula(
+        "y ~ s( x ) + s(w) + s(noise) + g + C(k) + I(x > 0):w", data
+    ).test_terms()
+    assert list(found.index) == ["s( x )", "s(w)", "s(noise)", "g", "C(k)", "I(x > 0):w"]
+    assert list(found["pvalue"] < 0.001) == [True, True, False, True, False, False]
+    assert list(found["nonlinear_pvalue"][:3] < 0.001) == [True, False, False]
+    assert list(found["df"][3:]) == [2, 4, 1]
+    assert found["nonlinear_pvalue"][3:].isna().all()
+
+
+def test_a_categorys_test_is_the_robust_wald_test_of_least_squares():
+    data = mixed(3000).assign(k=np.arange(3000) % 4)
+    found = jt.fit_formula("y ~ x + w + g + C(k)", data, grid=[0.5]).test_terms().loc["C(k)"]
+    X = np.column_stack(
+        [np.eye(4)[data.k][:, 1:], data.g == "b", data.g == "c", data.x, data.w, np.ones(3000)]
+    )
+    beta = np.linalg.lstsq(X, z := np.sqrt(data.y))[0]
+    rows = np.linalg.pinv(X)[:3] * (z - X @ beta).to_numpy()
+    statistic = beta[:3] @ np.linalg.solve(rows @ rows.T, beta[:3])
+    assert found["statistic"] == pytest.approx(statistic, rel=0.01)
+    assert found["pvalue"] == pytest.approx(stats.chi2.sf(found["statistic"], 3))
+
+
+@pytest.mark.filterwarnings("ignore:The errors depend")  # as copies taken for new rows seem to
+def test_copied_rows_add_no_evidence_once_they_are_clustered():
+    data = mixed(500).assign(k=np.arange(500) % 4, row=range(500))
+    options, copied = {"grid": [0.5], "bandwidth": 0.3}, data.loc[data.index.repeat(4)]
+    one, naive, clustered = (
+        jt.fit_formula("y ~ s(x) + w + g + C(k)", rows, clusters=clusters, **options).test_terms()
+        for rows, clusters in [(data, None), (copied, None), (copied, "row")]
+    )
+    assert naive.loc["C(k)", "statistic"] > 3.5 * one.loc["C(k)", "statistic"]
+    assert clustered.loc["C(k)", "statistic"] == pytest.approx(
+        one.loc["C(k)", "statistic"], rel=0.05
+    )
+
+
+def test_a_term_that_was_left_out_has_no_test():
+    with pytest.warns(jt.FitWarning, match="collinear"):
+        fit = jt.fit_formula("y ~ s(x) + s(exp(x)) + w + g", mixed(2000))
+    with pytest.warns(jt.FitWarning, match=r"NaN for s\(exp"):
+        assert list(fit.test_terms()["pvalue"].isna()) == [False, True, False, False]
+
+
+def test_a_simultaneous_band_widens_where_few_rows_are():
+    data = mixed(2000)
+    band = jt.fit_formula("y ~ s(x) + s(w) + g", data).component("w")
+    critical = (band["simultaneous_upper"] - band["estimate"]) / band["se"]
+    assert 2.7 < critical.median() < 3.6 < critical.iloc[[0, -1]].min()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        pytest.param({"scale": True}, marks=pytest.mark.thorough),
+        pytest.param(
+            {"structure": "multiplicative", "criterion": "gaussian"}, marks=pytest.mark.thorough
+        ),
+    ],
+    ids=["plain", "scale", "product"],
+)
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_the_influence_on_a_marginal_effect_matches_finite_differences(options, monkeypatch):
+    from jaxtrans._fitting.effects import marginal
+
+    data, found = unequal(2000) if "scale" in options else mixed(2000), []
+    sandwich = marginal.intervals.sandwich
+
+    def keep(engine, influence, freedom):
+        found.append(influence[:, 0].copy())
+        return sandwich(engine, influence, freedom)
+
+    def fit(weights):
+        return jt.fit_formula("y ~ s(x) + w + g", data, weights=weights, bandwidth=0.3, **options)
+
+    plain = fit(np.ones(2000))
+    monkeypatch.setattr(marginal.intervals, "sandwich", keep)
+    table = plain.marginal_effects(intervals=True)
+    monkeypatch.undo()
+    np.testing.assert_allclose(table["estimate"], plain.marginal_effects())
+    np.testing.assert_allclose(table["se"], np.linalg.norm(found, axis=1), 0.02)
+    # Along its own influence an effect moves by about one standard error, and so by the most.
+    for j in (0, 1, 3):
+        along = found[j] / np.linalg.norm(found[j])
+        up, down = (fit(1 + step * along).marginal_effects().iloc[j] for step in (0.5, -0.5))
+        assert up - down == pytest.approx(found[j] @ along, rel=0.05)
+
+
+def test_marginal_effects_at_given_rows_leave_out_their_sampling_error(mixed_fit):
+    own, given = (
+        mixed_fit.marginal_effects(rows, intervals=True, level=0.9) for rows in (None, mixed(2000))
+    )
+    np.testing.assert_allclose(own["estimate"], given["estimate"])
+    np.testing.assert_allclose(given["upper"] - given["estimate"], 1.644854 * given["se"], 1e-6)
+    assert own.loc["x", "se"] > given.loc["x", "se"]
+
+
+@pytest.mark.thorough
+def test_a_hidden_tail_has_no_intervals_for_effects_on_the_mean():
+    data = mixed(2000)
+    data["y"] = from_boxcox(9 + 0.4 * data.w + np.random.default_rng(1).normal(size=2000))
+    fit = jt.fit_formula("y ~ w", data, censoring=jt.Censoring(top=28), grid=[0.5])
+    with pytest.raises(jt.InputError, match="extrapolation"):
+        fit.marginal_effects(intervals=True)
