@@ -171,5 +171,5 @@ if __name__ == "__main__":
     run(
         __doc__,
         {part.__name__: part for part in (tests, others, bands, differences, effects)},
-        1000,
+        600,
     )

@@ -20,7 +20,7 @@ from jaxtrans._core.smoothers.binned import (
     cross_tabulate,
     regress,
 )
-from jaxtrans._core.stages import stage, warm_stage
+from jaxtrans._core.stages import cold_stage, stage, warm_stage
 from jaxtrans._core.tracing import flat
 
 
@@ -188,7 +188,7 @@ def affine_tangent(response: Response, theta: Array, direction: Array) -> tuple[
     return jax.jvp(response.affine, (theta,), (direction,))[1]
 
 
-@stage
+@warm_stage
 @flat
 def _row_terms(response: Response, residuals: Array, influence: list[Array]) -> tuple[Array, ...]:
     errors = response.weights * residuals
@@ -214,7 +214,7 @@ def _cluster_sums(
     return total[:size, :size], list(total[size:, :size]), total[size:, size:]
 
 
-@stage
+@cold_stage
 @flat
 def _sandwich(
     operator: Array, drift: list[Array], direct: Array, both: list[Array], own: Array

@@ -111,6 +111,13 @@ class Record:
             for j, (terms, x, predictor, matrix) in enumerate(parts)
         ]
 
+    def _kurtosis(self) -> float:
+        errors = self.rows.errors if self.usual is None else self.rows.errors[self.usual]
+        squares = np.square(errors / (self.estimate.scale or 1))
+        sums = [len(squares), squares.sum(), squares @ squares]
+        rows, second, fourth = Hosts(self.options.row_mesh).total(sums)
+        return float(rows * fourth / (second**2 or 1))
+
     @functools.cached_property
     def _regressions(self) -> list[Regression]:
         """m, and any log σ."""
@@ -119,7 +126,7 @@ class Record:
             zip(self.terms.parts, self.predictors, self._covariances, strict=True),
         )
         # Satterthwaite's degrees of freedom, for errors that are at least as heavy as normal ones.
-        noise = (max(self.law.kurtosis, 3) - 1) / (2 * estimate.size)
+        noise = (max(self._kurtosis(), 3) - 1) / (2 * estimate.size)
         found = [Regression(*mean, estimate.aliased, windows(self.reduction), noise)]
         return found + [
             Regression(*part, [], [None] * len(part[0].smooth), noise) for part in scale

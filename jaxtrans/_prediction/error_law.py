@@ -70,12 +70,6 @@ class ErrorLaw:
         mass = self.mass.reshape(-1, _MERGED).sum(1)
         return (self.mass * self.atoms).reshape(-1, _MERGED).sum(1) / mass, mass
 
-    @property
-    def kurtosis(self) -> float:
-        gaps = self.atoms - self.mass @ self.atoms
-        squares = np.square(gaps / (abs(gaps).max() or 1))
-        return float(self.mass @ squares**2 / ((self.mass @ squares) ** 2 or 1))
-
     @functools.cached_property
     def _mixture(self) -> tuple[np.ndarray, np.ndarray]:
         """Centres and widths of normal kernels, scaled so that smoothing adds no variance."""

@@ -17,6 +17,13 @@ from jaxtrans._errors import InputError, count, warn
 from jaxtrans._prediction.predictor import Predictor
 
 
+def spread_out(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Columns, with each that is a single value repeated to the length of the others."""
+    columns = {name: v for name, v in data.items() if not pd.api.types.is_scalar(v)}
+    rows = len(vector(*next(iter(columns.items())))) if columns else 1
+    return {name: v if name in columns else pd.Series([v] * rows) for name, v in data.items()}
+
+
 def _as_rows(terms: Terms, data: Any) -> Any:
     """One row that is given as a Series, a dict of scalars or a vector, as a table of one row."""
     width = len(terms.inputs or ())
@@ -24,12 +31,7 @@ def _as_rows(terms: Terms, data: Any) -> Any:
         is_named = data.index.inferred_type == "string" and set(terms.columns) <= set(data.index)
         return [data] if width > 1 or (is_named and terms.columns) else data
     if isinstance(data, Mapping):
-        columns = {name: v for name, v in data.items() if not pd.api.types.is_scalar(v)}
-        rows = len(vector(*next(iter(columns.items())))) if columns else 1
-        return {
-            name: columns[name] if name in columns else pd.Series([v] * rows)
-            for name, v in data.items()
-        }
+        return spread_out(data)
     is_vector = isinstance(data, np.ndarray) and data.ndim == 1 and data.dtype.names is None
     return data[None] if is_vector and 1 < width == len(data) else data
 

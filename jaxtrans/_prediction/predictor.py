@@ -21,7 +21,7 @@ from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime.context import default_device
 from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.programs import Target
-from jaxtrans._runtime.room import prediction_room
+from jaxtrans._runtime.room import Room, prediction_room
 from jaxtrans._runtime.runner import HostRunner, as_array, to_host
 
 
@@ -70,7 +70,7 @@ class Predictor:
         mean = None
         if not self.form.is_additive:
             mean = Mean(self.form, self.shape, as_array(self.level), as_array(self.slope))
-            room = room._replace(linear=self.shape.linear, coefficients=self.shape.size)
+            room = Room(max(self.shape.strips, 1), self.shape.linear, room.nodes, self.shape.size)
             coefficients = self.coefficients
         model = _Regression(
             blocks_of(self.shape, room), self.grids.placement(room), mean, as_array(coefficients)

@@ -21,7 +21,7 @@ from jaxtrans._output.plots.marks import (
     suit_axis,
     text,
 )
-from jaxtrans._prediction.new_rows import table_for
+from jaxtrans._prediction.new_rows import spread_out
 from jaxtrans._prediction.slopes import levels_of
 
 _MOST_PANELS, _MOST_NAMES = 12, 30
@@ -44,6 +44,10 @@ def _commonest(raw: Any) -> list[str]:
     return list(pd.Series(tables.categories(raw)).value_counts().index)
 
 
+def _rows(columns: dict[str, Any]) -> tables.Table:
+    return tables.Table.of(spread_out(columns), "The rows to plot")
+
+
 def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> None:
     raw, response = record.rows.sample.table.raw(name), record.terms.response.label
     levels = levels_of(record.terms, name, raw)
@@ -56,10 +60,12 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
         shown = set(_commonest(raw)[:_MOST_NAMES])
         levels = {level: value for level, value in levels.items() if level in shown}
         points = np.array(list(levels.values()), object)
-    law = record.conditional(table_for(record.terms, others | {name: points}), quiet=True)
+    law = record.conditional(_rows(others | {name: points}), quiet=True)
     y = law.quantiles(np.array([[0.5, 0.05, 0.95]]))
     y = np.where(np.isfinite(y), y, np.nan)
     ax.set_title(f"{text(response, 16)} by {text(name, 18)}")
+    if np.isnan(y).all():
+        ax.text(0.5, 0.5, "Not determined here; see at=.", ha="center", transform=ax.transAxes)
     if levels is not None:
         interval_marks(ax, list(levels), y)
         ax.set_xlabel(text(response))
@@ -95,6 +101,6 @@ def prediction_panels(record: Record, along: str | None, at: Any) -> list[Panel]
             )
     others = _typical(record) | dict(at)
     if at:
-        record.conditional(table_for(record.terms, others))  # for its errors and warnings
+        record.conditional(_rows(others))  # for its errors and warnings
     names = columns[:_MOST_PANELS] if along is None else [along]
     return [functools.partial(_prediction, record, name, others) for name in names]
