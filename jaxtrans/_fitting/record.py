@@ -127,9 +127,14 @@ class Record:
         )
         # Satterthwaite's degrees of freedom, for errors that are at least as heavy as normal ones.
         noise = (max(self._kurtosis(), 3) - 1) / (2 * estimate.size)
-        found = [Regression(*mean, estimate.aliased, windows(self.reduction), noise)]
+        variance = (
+            (estimate.scale * self.predictor.unit) ** 2
+            / estimate.size
+            * self.predictor.form.is_additive
+        )
+        found = [Regression(*mean, estimate.aliased, windows(self.reduction), noise, variance)]
         return found + [
-            Regression(*part, [], [None] * len(part[0].smooth), noise) for part in scale
+            Regression(*part, [], [None] * len(part[0].smooth), noise, 0.0) for part in scale
         ]
 
     @functools.cached_property

@@ -25,7 +25,7 @@ class Component(NamedTuple):
     estimate: np.ndarray
     se: np.ndarray
     largest: np.ndarray  # quantiles, at `_LEVELS`, of the largest standardised error over x
-    slack: np.ndarray | None = None  # (2, points), as in `_Reading`
+    slack: np.ndarray | None = None  # (3, points), as in `_Reading`
 
     @classmethod
     def of(
@@ -43,11 +43,13 @@ class Component(NamedTuple):
         from scipy import special
 
         pointwise = intervals.critical_value(level, n_clusters)
-        # Far out in the tail, a standard error that is too small by chance is the usual miss.
-        noise, bias = (0, 0) if self.slack is None else self.slack
-        freedom = 1 / (1e-9 + noise + 1 / ((n_clusters or np.inf) - 1))
-        tail = special.ndtr(np.interp(level, _LEVELS, self.largest))
-        joint = np.maximum(special.stdtrit(freedom, tail), pointwise) * np.hypot(self.se, bias)
+        noise, bias, expected = (0, 0, 0) if self.slack is None else self.slack
+        # The usual miss is where a few rows give a standard error that is too small by chance.
+        # These allowances overlap, so each is taken in part; the parts were set by simulation.
+        shortfall = np.minimum(5 * noise, 1) * np.maximum(expected - self.se**2, 0)
+        freedom = 1 / (1e-9 + noise / 2 + 1 / ((n_clusters or np.inf) - 1))
+        critical = special.stdtrit(freedom, special.ndtr(np.interp(level, _LEVELS, self.largest)))
+        joint = np.maximum(critical, pointwise) * np.sqrt(self.se**2 + shortfall + (bias / 2) ** 2)
         index = pd.MultiIndex.from_arrays(self.x.T, names=labels)
         columns = {"estimate": self.estimate, "se": self.se}
         for prefix, half in [("", pointwise * self.se), ("simultaneous_", joint)]:
@@ -68,7 +70,7 @@ class Curves(NamedTuple):
     levels: list[str]
     x: np.ndarray  # (levels, points)
     estimate: np.ndarray
-    slack: np.ndarray  # (levels, 2, points)
+    slack: np.ndarray  # (levels, 3, points)
     root: np.ndarray | None  # (levels, points, rank), of the covariance of all the curves
 
     def _number(self, level: str) -> int:
@@ -80,13 +82,15 @@ class Curves(NamedTuple):
         return self.levels.index(level)
 
     def _combined(self, x: np.ndarray, signs: dict[int, int]) -> Component:
-        estimate, slack, root = np.zeros(len(x)), np.zeros((2, len(x))), np.zeros((len(x), 1))
+        estimate, slack, root = np.zeros(len(x)), np.zeros((3, len(x))), np.zeros((len(x), 1))
         points = self.x.shape[1]
         for k, sign in signs.items():
             read = _hats(np.interp(x, self.x[k], np.arange(points)), points)
             estimate += sign * read @ self.estimate[k]
-            noise, bias = self.slack[k] @ read.T
-            slack = np.stack([np.maximum(slack[0], noise), slack[1] + sign * bias])
+            noise, bias, expected = self.slack[k] @ read.T
+            slack = np.stack(
+                [np.maximum(slack[0], noise), slack[1] + sign * bias, slack[2] + expected]
+            )
             root = root + (0 if self.root is None else sign * read @ self.root[k])
         found = None if self.root is None else _symmetric_root(root @ root.T)
         component = Component.of(x[:, None], estimate, found, slack)
@@ -122,8 +126,9 @@ class _Reading(NamedTuple):
     x: np.ndarray
     numbers: np.ndarray
     matrix: np.ndarray
-    # What a simultaneous band allows for: one over the degrees of freedom of each standard error,
-    # and the bias, which is what smoothing the estimate again would do to it.
+    # What a simultaneous band allows for: one over the degrees of freedom of each standard error;
+    # the bias, which is what smoothing the estimate again would do to it; and the variance that
+    # errors of a common spread would give.
     slack: np.ndarray
 
     def plus(self, coefficient: int, factors: np.ndarray | float) -> "_Reading":
@@ -140,6 +145,7 @@ class Regression(NamedTuple):
     aliased: list[str]
     windows: list[Window | None]
     noise: float  # one over the degrees of freedom of a variance that rests on all of the rows
+    variance: float  # of a mean of all the rows' errors, on the scale of the `values`
 
     @property
     def values(self) -> np.ndarray:
@@ -174,13 +180,14 @@ class Regression(NamedTuple):
             points.append(np.clip(np.interp(position, np.arange(used), axis), *ends))
             hats.append(_hats(position, used))
         x, read = np.array(list(itertools.product(*points))), functools.reduce(np.kron, hats)
-        slack, unit = np.zeros((2, len(x))), self.terms.smooth[term].unit
+        slack, unit = np.zeros((3, len(x))), self.terms.smooth[term].unit
         if window is not None:
             window, table = window.at(nodes), self.values[nodes.numbers]
             slack[0] = np.minimum(
                 self.noise * window.concentration(read @ window.kernel), _NOISIEST
             )
             slack[1] = read @ (window.kernel @ (window.counts @ table) - table) / unit
+            slack[2] = self.variance * (read @ window.kernel / unit) ** 2 @ window.counts.sum(1)
         return _Reading(x, nodes.numbers, read / unit, slack)
 
     def _single(self, term: int) -> Component:
@@ -208,7 +215,7 @@ class Regression(NamedTuple):
             x = np.linspace(ends[0], ends[1], int(self.predictor.grids.curves.used))
             rows = sum(each.level.rows for each in self.terms.parts_of(part) if each.level)
             slack = np.outer(
-                [min(2 * self.noise * rows / level.rows, _NOISIEST), 0], np.ones(len(x))
+                [min(2 * self.noise * rows / level.rows, _NOISIEST), 0, 0], np.ones(len(x))
             )
             reading = _Reading(x[:, None], np.zeros(0, int), np.zeros((len(x), 0)), slack)
             if part.role == "line" and (slope := self.slope_of(part)):
