@@ -277,7 +277,7 @@ class Fit:
 
         The index is the term as written. `df`, `statistic` and `pvalue` are for no effect, and the
         same with `nonlinear_` before them for a line, a line in each level, or a plane. The second
-        test is NaN where it has no meaning: for a term that is not smooth, a cycle, or a local
+        test is NaN where it has no meaning: for a line, a category, a cycle, or a local
         constant smoother. The tests allow for θ being estimated, and for weights and clusters.
         """
         record = self._record

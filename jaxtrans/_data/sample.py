@@ -12,8 +12,9 @@ from jaxtrans._core.censoring import given as arguments
 from jaxtrans._data import censored, validation
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.gaps import Gaps
+from jaxtrans._data.levels import from_base
 from jaxtrans._data.table import Table, categories, numbers, vector
-from jaxtrans._data.terms import Terms, from_base, missing
+from jaxtrans._data.terms import Terms, missing
 from jaxtrans._errors import InputError, count
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options

@@ -12,11 +12,12 @@ from jaxtrans._data import table as tables
 from jaxtrans._data.columns import Columns, Manner
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.formula import Formula
+from jaxtrans._data.levels import codes_in
 from jaxtrans._data.polynomials import Polynomial
 from jaxtrans._data.smooths import Smooth, parts_of
 from jaxtrans._data.table import Table
 from jaxtrans._data.validation import check_finite
-from jaxtrans._errors import InputError, suggestion
+from jaxtrans._errors import InputError
 from jaxtrans._runtime.hosts import Hosts
 
 
@@ -140,7 +141,7 @@ class Terms:
         """The terms for some rows, given what `evaluate` returns for them and their levels."""
         terms = dataclasses.replace(self, levels=levels)
         groups = {s.by for s in self.written if s.by and s.by.code in levels}
-        coded = values | {by.code: terms._codes(by, values[by.code]) for by in groups}
+        coded = values | {by.code: codes_in(by, levels[by.code], values[by.code]) for by in groups}
         parts = sorted(parts_of(self.written, coded, levels, hosts), key=lambda s: len(s.variables))
         return dataclasses.replace(
             terms,
@@ -280,7 +281,8 @@ class Terms:
         """Each categorical variable's level in each row, from what `evaluate` returns."""
         categorical = (v for v in self.variables if v.code in self.levels)
         return {
-            variable.code: self._codes(variable, values[variable.code]) for variable in categorical
+            variable.code: codes_in(variable, self.levels[variable.code], values[variable.code])
+            for variable in categorical
         }
 
     def encode(self, values: dict[str, Any]) -> Columns:
@@ -311,55 +313,9 @@ class Terms:
             ],
         )
 
-    def _codes(self, variable: Variable, values: Any) -> np.ndarray:
-        levels = self.levels[variable.code]
-        position = {level: k for k, level in enumerate(levels)}
-        # A file reader turns "01" into 1 and TRUE into True.
-        loosely = {_loose(level): k for k, level in enumerate(levels)}
-        mapped = [
-            position.get(level, loosely.get(_loose(level), -2)) for level in values.categories
-        ]
-        codes = np.array([*mapped, -1], np.int32)[values.codes]
-        if (codes == -2).any():
-            unseen = list(dict.fromkeys(values[codes == -2]))
-            raise InputError(
-                f"{variable.label} has categories that the fit never saw: "
-                f"{', '.join(map(repr, unseen[:10]))}.{suggestion(unseen[0], levels)} The known "
-                f"ones are {', '.join(map(repr, levels[:20]))}. Recode those rows or drop them."
-            )
-        return codes
-
 
 def product_name(product: Sequence[Variable]) -> str:
     return ":".join(variable.label for variable in product)
-
-
-def from_base(variable: Variable, levels: list[str]) -> list[str]:
-    """A category's levels, with any that it names as its base first."""
-    base = variable.base
-    if base is None:
-        return levels
-    found = [level for level in levels if level == base]
-    found = found or [level for level in levels if _loose(level) == _loose(base)]
-    if not found:
-        raise InputError(
-            f"{variable.label}: no row that is used has the level {base!r}."
-            f"{suggestion(base, levels)} Choose from {', '.join(map(repr, levels[:20]))}."
-        )
-    return [found[0], *(level for level in levels if level != found[0])]
-
-
-def _loose(level: str) -> Any:
-    try:
-        number = float(level)
-        if len(level) < 16:
-            return number
-        # A float32 that was widened has these many digits, and stands for its shortest form.
-        with np.errstate(over="ignore"):
-            narrow = np.float32(number)
-        return float(str(narrow)) if "." in level and float(narrow) == number else level
-    except ValueError:
-        return level.lower() if level.lower() in ("true", "false") else level
 
 
 def missing(values: Any) -> np.ndarray:

@@ -110,6 +110,13 @@ def test_marginal_effects_at_given_rows_leave_out_their_sampling_error(mixed_fit
     assert own.loc["x", "se"] > given.loc["x", "se"]
 
 
+def test_the_effect_of_a_level_with_one_row_is_as_unsure_as_its_coefficient():
+    data = mixed(2000)
+    fit = jt.fit_formula("y ~ s(x) + w + g", data.assign(g=data.g.where(data.index > 0, "lone")))
+    effect = fit.marginal_effects(intervals=True).loc["g[lone]", "se"]
+    assert effect == pytest.approx(fit.coefficients.loc["g[lone]", "se"], rel=0.3)
+
+
 @pytest.mark.thorough
 def test_a_hidden_tail_has_no_intervals_for_effects_on_the_mean():
     data = mixed(2000)

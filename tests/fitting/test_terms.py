@@ -118,6 +118,7 @@ def test_a_polynomial_spans_the_powers_and_is_the_same_at_prediction(grouped_fit
     powers = jt.fit_formula(GROUPED.replace("poly(year, 3)", "t + I(t^2) + I(t^3)"), data)
     same(grouped_fit, powers)
     np.testing.assert_allclose(grouped_fit.predict(data[:2], "transformed"), grouped_fit.fitted[:2])
+    assert grouped_fit.test_terms().loc["poly(year, 3)", "nonlinear_df"] == 2
     columns = np.array(grouped_fit._record.rows.sample.x.linear[:3])
     np.testing.assert_allclose(np.cov(columns, bias=True), np.eye(3), atol=1e-10)
     with pytest.warns(jt.FitWarning, match="year is outside the fitted range, 1990 to 2020"):

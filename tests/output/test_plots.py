@@ -54,7 +54,7 @@ def test_a_model_saved_without_rows_still_plots(hostile, tmp_path):
 
 def test_each_level_has_a_line_in_one_panel(grouped_fit):
     ax = grouped_fit.plot("components").axes[0]
-    assert [entry.get_text() for entry in ax.get_legend().get_texts()] == ["c", "a", "b"]
+    assert [entry.get_text().strip() for entry in ax.get_legend().get_texts()] == ["c", "a", "b"]
     np.testing.assert_array_equal(
         ax.lines[2].get_ydata(), grouped_fit.component("x").loc["b", "estimate"]
     )

@@ -46,13 +46,13 @@ def marginal_effects(record: Record, given: Table | None, level: float | None) -
         rows = (mean(contrast.upper) - mean(contrast.lower)) / contrast.step
         effects[contrast.name] = effect = shares @ rows
         if level is not None and np.isfinite(effect):
-            influence = _influence(record, contrast, shares)
+            influence, unseen = _influence(record, contrast, shares)
             if given is None:
                 influence[complete] += shares * (rows - effect)
             variance = intervals.sandwich(
                 record.reduction.engine, influence[:, None], record.estimate.freedom
             )
-            errors.append(np.sqrt(variance.item()))
+            errors.append(np.sqrt(variance.item() + unseen))
         else:
             errors.append(np.nan)
     if unknown := [name for name, effect in effects.items() if np.isnan(effect)]:
@@ -104,6 +104,13 @@ class _Gradient:
         y = np.where(factors != 0, y, self.record.predictor.anchor.centre)
         self.theta += [np.vdot(factors, moves) for moves in self.record.predictor.tangents(y)]
 
+    def unseen(self) -> float:
+        """The variance from the rows that are alone in a level, and so have no residual."""
+        record, shape, x = self.record, self.record.predictor.shape, self.record.rows.sample.x
+        sizes = np.concatenate([np.zeros(0), *map(np.bincount, x.categorical)])
+        lone = self.parts[0][shape.starts[shape.smooth] : shape.starts[-1]][sizes == 1]
+        return float(lone @ lone) * record.estimate.scale**2 * record.predictor.form.is_additive
+
     def influence(self) -> np.ndarray:
         whole, (mean, *scale) = self.record.reduction, self.parts
         mean = mean @ whole.restored(np.eye(whole.engine.shape.size))
@@ -111,8 +118,8 @@ class _Gradient:
         return rows + self.record.rows.influence @ (self.theta + along)
 
 
-def _influence(record: Record, contrast: Contrast, shares: np.ndarray) -> np.ndarray:
-    """That of each row of the fit, if the rows that are averaged over stay as they are."""
+def _influence(record: Record, contrast: Contrast, shares: np.ndarray) -> tuple[np.ndarray, float]:
+    """That of each row of the fit, with the averaged rows held fixed; and the `unseen` variance."""
     some = np.random.default_rng(0).permutation(len(shares))[:_MOST_ROWS]
     factors = (shares / contrast.step)[some] / shares[some].sum()
     atoms, mass = record.law.merged
@@ -139,4 +146,4 @@ def _influence(record: Record, contrast: Contrast, shares: np.ndarray) -> np.nda
     y = record.predictor.inverse(rows.fitted + spread * errors) if sample.bounds else sample.y
     gradient.through_fit(sample.parts, rows.fitted, -pull, -weights * slopes * errors)
     gradient.through_response(y, pull * (y > record.predictor.family.domain[0]))
-    return weights * (effects - weights @ effects) + gradient.influence()
+    return weights * (effects - weights @ effects) + gradient.influence(), gradient.unseen()

@@ -234,7 +234,10 @@ class _Tester(NamedTuple):
         columns = zip(coefficients, terms.linear_names, strict=False)
         for product, width in zip(terms.products, terms.widths, strict=True):
             own = [j for j, name in itertools.islice(columns, width) if name not in aliased]
-            yield TermTest(product_name(product), *self._test(list(map(self._of_column, own))))
+            whole = list(map(self._of_column, own))
+            is_polynomial = len(product) == 1 and len(own) == product[0].degree
+            bends = self._test(whole[1:] if is_polynomial else [])
+            yield TermTest(product_name(product), *self._test(whole), *bends)
 
 
 def _unevenness(sample: Sample, hosts: Hosts) -> float:

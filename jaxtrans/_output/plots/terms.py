@@ -89,8 +89,9 @@ def _by_level(ax: Any, frame: pd.DataFrame, levels: list[str]) -> None:
         for k, level in enumerate(levels)
     ]
     if few:
+        # The space keeps a name that starts with _ from being hidden.
         ax.legend(
-            lines, [text(level, 16) for level in levels], ncols=1 + len(levels) // 4, **LEGEND
+            lines, [" " + text(level, 16) for level in levels], ncols=1 + len(levels) // 4, **LEGEND
         )
 
 
