@@ -144,7 +144,8 @@ def multiplier(repeats: int) -> None:
     table("999 resamples, n = 10⁶", ["work", "seconds", "ratio", "compilation, s"], rows)
 
 
-def remedies(repeats: int) -> None:
+def remedies(repeats: int, most: int = 5) -> None:
+    """The first `most` of the fits; the last two take minutes."""
     (X,), (y,) = simulate(1, 10**6, "gamma")
     options: dict[str, dict[str, Any]] = {
         "the default fit": {},
@@ -153,7 +154,9 @@ def remedies(repeats: int) -> None:
         "the top 20% capped": {"censoring": jt.Censoring(top=np.quantile(y, 0.8))},
         '`transform="spline"`': {"transform": "spline"},
     }
-    works = {name: (lambda o=o: jt.fit(X, y, **o).theta) for name, o in options.items()}
+    works = {
+        name: (lambda o=o: jt.fit(X, y, **o).theta) for name, o in list(options.items())[:most]
+    }
     kept = functools.cache(lambda: jt.fit(X, y)._record)
     first, warm = race(works | {"`fit.check()`": lambda: kept().checked().verdict}, min(repeats, 3))
     first["`fit.check()`"] = 0  # it compiles nothing
@@ -268,6 +271,7 @@ if __name__ == "__main__":
             "bootstrap": resamples,
             "multiplier": multiplier,
             "remedies": remedies,
+            "scale-and-ml": functools.partial(remedies, most=3),
             "cv": cross_validation,
             "scale": scale,
             "binning": binning,
