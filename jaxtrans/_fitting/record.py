@@ -20,6 +20,7 @@ from jaxtrans._fitting.effects.term_tests import TermTest, term_tests
 from jaxtrans._fitting.effects.windows import windows
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.keeping import predictor_of
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.conditional import Conditional
@@ -94,6 +95,16 @@ class Record:
         engine = engine_for_theta(self.reduction, self.informative)
         return engine if self.informative is None else engine.prepare().settle(self.estimate.theta)
 
+    def on_engine_tables(self) -> "Record":
+        """The same fit, laid out as its engine is; a saved one's tables may be of another size."""
+        whole, theta = self.reduction, self.estimate.theta
+        if whole.shape == self.predictor.shape:
+            return self
+        outcome, estimable = whole.engine.outcome(theta), self.predictor.estimable
+        record = dataclasses.replace(self, predictor=predictor_of(whole, theta, outcome, estimable))
+        record.reduction, record.law = whole, self.law
+        return record
+
     @functools.cached_property
     def _covariances(self) -> list[np.ndarray]:
         found = (self.estimate, self.predictor, self.rows.influence)
@@ -152,7 +163,11 @@ class Record:
         if not self.terms.names:
             return []
         return term_tests(
-            self._regressions[0], sample, self.estimate, hosts, self.options.smoother.degree
+            self.on_engine_tables()._regressions[0],
+            sample,
+            self.estimate,
+            hosts,
+            self.options.smoother.degree,
         )
 
     @property

@@ -158,7 +158,10 @@ def test_curves_by_level_and_tests_of_terms_need_no_rows(grouped_fit, tmp_path):
 def test_an_older_file_with_its_rows_can_be_checked():
     fit = jt.load(ROOT / "tests" / "data" / "version1.jxt")
     assert "spread" in set(fit.check()["check"])
-    assert (fit.test_terms()["pvalue"] < 1e-4).all()
+    anew = jt.fit_formula(fit._record.estimate.formula, mixed(300))
+    np.testing.assert_allclose(fit.test_terms()["statistic"], anew.test_terms()["statistic"], 1e-3)
+    errors = (each.marginal_effects(intervals=True)["se"] for each in (fit, anew))
+    np.testing.assert_allclose(*errors, 1e-3)
 
 
 def test_a_file_that_unpacks_to_far_more_than_its_size_is_refused(saved, tmp_path):

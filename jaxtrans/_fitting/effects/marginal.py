@@ -28,6 +28,7 @@ def marginal_effects(record: Record, given: Table | None, level: float | None) -
     """Over the `given` rows or the fit's. Without a `level`, there is only the estimate."""
     if level is not None:
         _check_possible(record)
+        record = record.on_engine_tables()
     table = record.rows.sample.table if given is None else given
     complete = np.isfinite(record.conditional(table).mean())
     if not complete.any():
