@@ -14,7 +14,8 @@ from jaxtrans._runtime import plan
 plan.QUICK_ROWS = 0  # thousands of fits repay a full compilation
 
 SETTINGS = [(law, kind) for kind in ("even", "skewed") for law in LAWS]
-SETTINGS += [("gamma", "weights"), ("gamma", "clusters")]
+SETTINGS += [("gamma", kind) for kind in ("whole", "weights", "clusters")]
+FEWER = [each for each in SETTINGS if each[0] == "gamma"] + [("t5", "skewed")]
 
 
 def draws(
@@ -24,6 +25,7 @@ def draws(
 
     x, u, v and w are independent and uniform or, if skewed, lognormal and correlated by 0.5, as
     is the category g. With clusters, ten rows share a fifth of the variance of each, and of e.
+    Whole covariates are bell-shaped and take 21 values.
     """
     rng = np.random.default_rng([n, *f"{law} {kind} {part}".encode()])
     cluster = np.arange(n) // 10
@@ -38,6 +40,8 @@ def draws(
         elif kind == "weights":
             options = {"weights": rng.lognormal(0, 0.5, n)}
         values = np.exp(0.7 * normal[:4]) / 3 if kind == "skewed" else ndtr(normal[:4])
+        if kind == "whole":
+            values = np.round(10 + 4 * normal[:4]).clip(0, 20) / 20
         data = pd.DataFrame(dict(zip("xuvw", values, strict=True)))
         groups = np.array(list("abcd"))[np.searchsorted([-0.5, 0.25, 0.9], normal[4])]
         yield (
@@ -80,7 +84,7 @@ def others(samples: int) -> None:
         return [kind, law, *percent(found)]
 
     header = ["covariates", "errors", "curves by level", "a varying coefficient", "a cycle"]
-    table("The same for other terms", header, (row(*each) for each in SETTINGS[1::2]))
+    table("The same for other terms", header, (row(*each) for each in FEWER))
 
 
 def holds(fit: jt.Fit, band: pd.DataFrame, truth: np.ndarray) -> tuple[float, bool]:
@@ -129,9 +133,7 @@ def differences(samples: int) -> None:
         return [kind, law, *percent(found)]
 
     header = ["covariates", "errors", "pointwise", "simultaneous"]
-    table(
-        "The difference of two levels, n = 1,000", header, (row(*each) for each in SETTINGS[1::2])
-    )
+    table("The difference of two levels, n = 1,000", header, (row(*each) for each in FEWER))
 
 
 def effects(samples: int) -> None:

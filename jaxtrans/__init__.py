@@ -2,8 +2,9 @@
 
 from jaxtrans._api.comparison import compare
 from jaxtrans._api.fitting import fit, fit_formula
+from jaxtrans._api.loading import load
 from jaxtrans._api.pure import estimate, loss, profile, score, smooth
-from jaxtrans._api.result import Fit, load
+from jaxtrans._api.result import Fit
 from jaxtrans._api.result import _unpickle_fit as _unpickle_fit
 from jaxtrans._api.uncertainty import bootstrap, influence, standard_error
 from jaxtrans._core.censoring import Censoring

@@ -258,7 +258,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         "check": {"verdict": summary.verdict(fit._record), "tests": fit.check().to_dict("records")},
         "terms": [
             {name: None if pd.isna(value) else value for name, value in test._asdict().items()}
-            for test in fit._record.tested_terms()
+            for test in fit._record.term_tests or ()
         ],
         "set_aside": fit.set_aside.tolist(),
         "notes": fit._record.estimate.notes,

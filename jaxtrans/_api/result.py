@@ -8,7 +8,6 @@ import pandas as pd
 from jax import Array
 
 from jaxtrans._api import naming
-from jaxtrans._core.structures import Structure
 from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data.sample import check_order
 from jaxtrans._data.table import label
@@ -21,7 +20,7 @@ from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.intervals import TestResult, check_level
 from jaxtrans._fitting.record import Record
-from jaxtrans._output import choices, pickling, report, storage, summary
+from jaxtrans._output import pickling, report, storage, summary
 from jaxtrans._prediction import conditional
 from jaxtrans._prediction.new_rows import table_for
 from jaxtrans._runtime.options import whole_number
@@ -401,24 +400,3 @@ def _unpickle_fit(state: dict[str, Any]) -> Fit:
 
 # Pickles name this function, so its address is the one that never moves.
 _unpickle_fit.__module__ = "jaxtrans"
-
-
-def load(
-    path: str | os.PathLike[str],
-    *,
-    transform: Transform | None = None,
-    structure: Structure | None = None,
-    criterion: Any = None,
-    smoother: Any = None,
-) -> Fit:
-    """Read a model written by `Fit.save`. No code from the file is ever run.
-
-    A model fitted with your own `transform` or `structure` needs the same one passed again. One
-    with your own `criterion`, or a kernel of your own in it or in the `smoother`, predicts without
-    them, and needs them for resampling and whatever else goes back to the rows.
-    """
-    functions = choices.functions_in({"criterion": criterion, "smoother": smoother})
-    record = storage.load(path, transform, structure, functions)
-    if functions:
-        choices.verify(record, path)
-    return Fit(record)

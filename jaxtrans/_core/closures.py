@@ -9,16 +9,20 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.typing import DTypeLike
 
 from jaxtrans._core.tracing import rolled
 from jaxtrans._core.trees import constant, is_traced, record, static
+
+# `jax.extend` is slow to import, and a fit without a user's function never needs it.
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr, Jaxpr
 
 Function = Callable[..., Array]
 Example = jax.ShapeDtypeStruct
@@ -38,7 +42,7 @@ class Plain:
 
 @dataclasses.dataclass(frozen=True)
 class _Program:
-    jaxpr: ClosedJaxpr = dataclasses.field(compare=False)  # of the values and then the arguments
+    jaxpr: "ClosedJaxpr" = dataclasses.field(compare=False)  # of the values, then the arguments
     # The text tells apart two traces of one function between which a number has been changed.
     source: object
     text: str
@@ -46,6 +50,11 @@ class _Program:
     @property
     def examples(self) -> list[Example]:
         return [Example(aval.shape, aval.dtype) for aval in self.jaxpr.in_avals]
+
+    def __call__(self, *args: Array) -> Array:
+        from jax.extend.core import jaxpr_as_fun
+
+        return jaxpr_as_fun(self.jaxpr)(*args)[0]
 
 
 class _Identity:
@@ -71,6 +80,8 @@ class Closure:
     @classmethod
     def of(cls, function: Function, *examples: Example) -> "Closure | None":
         """None unless the function returns one array of real numbers."""
+        from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
         # A new wrapper keeps JAX from reusing an earlier trace, with earlier values.
         with jax.default_matmul_precision("highest"), _anywhere():
             traced, result = jax.make_jaxpr(rolled(function), return_shape=True)(*examples)
@@ -94,7 +105,7 @@ class Closure:
         """The result has the precision of the first argument."""
         given = zip((*self.values, *args), self.program.examples, strict=True)
         cast = [_as_traced(value, example.dtype) for value, example in given]
-        return rolled(jaxpr_as_fun(self.program.jaxpr))(*cast)[0].astype(args[0].dtype)
+        return rolled(self.program)(*cast).astype(args[0].dtype)
 
     @property
     def scratch(self) -> int:
@@ -130,7 +141,9 @@ def _anywhere() -> contextlib.AbstractContextManager[object]:
     return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
 
 
-def _sizes(jaxpr: Jaxpr) -> Iterator[int]:
+def _sizes(jaxpr: "Jaxpr") -> Iterator[int]:
+    from jax.extend.core import Jaxpr
+
     for equation in jaxpr.eqns:
         for var in equation.outvars:
             yield 8 * math.prod(getattr(var.aval, "shape", ()))
@@ -151,7 +164,7 @@ def _responds(program: _Program, position: int) -> bool | None:
 
     def differentiated(*args: Array) -> None:
         def moved(one: Array) -> Array:
-            (result,) = jaxpr_as_fun(program.jaxpr)(*args[:position], one, *args[position + 1 :])
+            result = program(*args[:position], one, *args[position + 1 :])
             return probe(result.astype(one.dtype))
 
         jax.jvp(moved, (args[position],), (args[position],))

@@ -10,7 +10,6 @@ from jaxtrans._errors import InputError, count
 from jaxtrans._fitting import diagnostics, fitted_law, influential, intervals, keeping, piles
 from jaxtrans._fitting.checking import findings as checks
 from jaxtrans._fitting.checking import identification
-from jaxtrans._fitting.checking.coverage import least_covered
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.glimpse import Glimpse
 from jaxtrans._fitting.record import Record, RowResults, engine_for_theta
@@ -142,15 +141,15 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
 
 def _check(record: Record) -> None:
     """The checks that every fit makes; the tests wait until they are asked for."""
-    view, estimate, options = record.view(), record.estimate, record.options
-    record.warnings += checks.warning(least_covered(view), record.terms)
+    view, estimate, options = record.view, record.estimate, record.options
+    record.warnings += checks.warning(record.least_covered, record.terms)
     if record.terms.scale is None or estimate.is_fixed:
         return
     estimate.notes.append(identification.NOTE)
     # A criterion that assumes an error law identifies θ by that, and a spline has its penalty.
     if options.rule.needs_signal and not options.family.is_nonparametric:
         sample, space = record.rows.sample, record.engine.default_space
-        se = identification.structural_errors(view, sample, *record.moves(view), estimate.size)
+        se = identification.structural_errors(view, sample, *record.moves(), estimate.size)
         if not (se < identification.LEAST_PRECISE * space.stretch(as_array(estimate.theta))).all():
             record.estimate = dataclasses.replace(estimate, is_identified=False)
             record.warnings.append(identification.WARNING)

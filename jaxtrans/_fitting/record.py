@@ -11,7 +11,7 @@ from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
 from jaxtrans._fitting import intervals
-from jaxtrans._fitting.checking import findings
+from jaxtrans._fitting.checking import coverage, findings
 from jaxtrans._fitting.checking.scores import Theta
 from jaxtrans._fitting.checking.view import View
 from jaxtrans._fitting.effects.coefficients import Coefficients, coefficients, covariance
@@ -197,10 +197,15 @@ class Record:
         aside, used = self.rows.set_aside, self.informative
         return used if aside is None else ~aside & (True if used is None else used)
 
+    @functools.cached_property
     def view(self) -> View:
         """Those rows, for the checks."""
         rows, hosts = self.rows, Hosts(self.options.row_mesh)
         return View.of(rows.sample, hosts, rows.fitted, rows.errors, self.usual)
+
+    @functools.cached_property
+    def least_covered(self) -> list[coverage.Group | None]:
+        return coverage.least_covered(self.view)
 
     @functools.cached_property
     def check(self) -> findings.Check | None:
@@ -208,9 +213,9 @@ class Record:
         return self.checked()
 
     def checked(self) -> findings.Check:
-        estimate, view = self.estimate, self.view()
+        estimate, view = self.estimate, self.view
         influence = np.stack(list(map(view.column, self.rows.influence.T)))
-        moves, spread = self.moves(view)
+        moves, spread = self.moves()
         if self.rows.sample.bounds:
             # A drawn error follows the fitted model, whatever θ̂ is.
             moves = moves * view.column(np.equal(*self.rows.sample.bounds))
@@ -218,10 +223,12 @@ class Record:
         if not all(np.isfinite(part).all() for part in theta) or estimate.on_bound.any():
             theta = Theta._make(map(np.zeros_like, theta))
         is_spline = self.options.family.is_nonparametric
-        return findings.check(view, self.rows.sample, theta, spread, is_spline)
+        tests = findings.tests(view, self.rows.sample, theta, spread, is_spline)
+        return findings.Check(tests, coverage.worst(self.least_covered))
 
-    def moves(self, view: View) -> tuple[np.ndarray, np.ndarray]:
-        """At a view's rows, the working response's derivatives in θ, and σ(X)."""
+    def moves(self) -> tuple[np.ndarray, np.ndarray]:
+        """At the `view`'s rows, the working response's derivatives in θ, and σ(X)."""
+        view = self.view
         tangents, spread = self.reduction.engine.tangents(self.estimate.theta), self.rows.spread
         moves = np.stack(list(map(view.column, tangents)))
         return moves, np.ones(len(view.errors)) if spread is None else view.column(spread)

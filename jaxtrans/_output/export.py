@@ -61,7 +61,8 @@ def _size(table: pd.DataFrame) -> str:
     lines = table.to_string().split("\n")
     crowding = max(len(lines[0]) / 68, len(lines) / 42)
     sizes = {1.0: "normalsize", 1.1: "small", 1.2: "footnotesize", 1.4: "scriptsize"}
-    return "\\" + next((size for most, size in sizes.items() if crowding <= most), "tiny")
+    size = next((size for most, size in sizes.items() if crowding <= most), "tiny")
+    return rf"\smallskip\{size}" + r"\setlength{\tabcolsep}{3pt}" * (crowding > 1)
 
 
 def latex(document: Document) -> str:

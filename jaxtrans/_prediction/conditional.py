@@ -132,7 +132,7 @@ class Conditional:
     def mean(self) -> np.ndarray:
         """Duan's smearing estimate: the average of Λ⁻¹(m̂ + σ̂·e) over the errors e."""
         known, result = np.isfinite(self.centre + self._spread), np.full(len(self.centre), np.nan)
-        if self.law.seen[1] - self.law.seen[0] < 0.99:
+        if self.law.hides_mean:
             self._warn_unseen("The mean rests on")
         if self.spread is None:
             result[known] = self._by_centre(self.centre[known])

@@ -38,6 +38,10 @@ class ErrorLaw:
     # Censoring can hide the tails: below and above these probabilities the law is extrapolated.
     seen: tuple[float, float] = (0.0, 1.0)
 
+    @property
+    def hides_mean(self) -> bool:
+        return self.seen[1] - self.seen[0] < 0.99
+
     @classmethod
     def of(
         cls, residuals: np.ndarray, weights: np.ndarray, size: float, freedom: float, hosts: Hosts

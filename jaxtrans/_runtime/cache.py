@@ -32,10 +32,27 @@ from jaxtrans._version import __version__
 _MOST_BYTES = 2**29
 
 
+Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+
 class Stored(NamedTuple):
     program: Compiled
-    results: PyTreeDef  # how its flat results are put together
     kernels: int
+
+
+class Found(NamedTuple):
+    """What is known of a program before it is loaded, which takes far longer than reading it."""
+
+    results: PyTreeDef  # how its flat results are put together
+    types: Types  # of those results
+    load: Callable[[], Stored]
+
+
+class Unloadable(Exception):
+    """JAX refused an entry, which this process will not offer again."""
+
+
+_unloadable: set[Path] = set()
 
 
 def _private_folder() -> Path | None:
@@ -110,8 +127,8 @@ def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def read(path: Path | None, device: jax.Device) -> Stored | None:
-    if path is None or not os.path.isfile(path):
+def read(path: Path | None, device: jax.Device) -> Found | None:
+    if path is None or path in _unloadable or not os.path.isfile(path):
         return None
     try:
         with path.open("rb") as stream:
@@ -121,15 +138,23 @@ def read(path: Path | None, device: jax.Device) -> Stored | None:
             return None
         with contextlib.suppress(OSError):
             os.utime(path)
-        (code, inputs, outputs), *rest = pickle.loads(content)
+        (code, inputs, outputs), kernels, results, types = pickle.loads(content)
         if device.platform != "cpu" or b"lapack_" in content:
             _register_solvers()
-        program = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, backend=device.client, execution_devices=[device]
-        )
-        return Stored(program, *rest)
     except Exception:
         return None
+
+    def load() -> Stored:
+        try:
+            program = serialize_executable.deserialize_and_load(
+                code, inputs, outputs, backend=device.client, execution_devices=[device]
+            )
+        except Exception as error:
+            _unloadable.add(path)
+            raise Unloadable from error
+        return Stored(program, kernels)
+
+    return Found(results, types, load)
 
 
 @functools.cache
@@ -138,13 +163,14 @@ def _register_solvers() -> None:
     jax.jit(jax.lax.linalg.lu).lower(np.eye(1, dtype=np.float32))
 
 
-def write(path: Path | None, stored: Stored) -> None:
+def write(path: Path | None, stored: Stored, results: PyTreeDef, types: Types) -> None:
     if path is None:
         return
     temporary = path.with_suffix(f".{secrets.token_hex(4)}.part")
     with contextlib.suppress(Exception):
         _prune(path.parent)
-        content = pickle.dumps((serialize_executable.serialize(stored.program), *stored[1:]))
+        program = serialize_executable.serialize(stored.program)
+        content = pickle.dumps((program, stored.kernels, results, types))
         try:
             # The checksum catches a write cut short, so there is no need to wait for the disk.
             with open(

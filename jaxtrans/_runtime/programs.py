@@ -1,4 +1,4 @@
-"""Compiled programs: made in the background, and kept in memory and on disk."""
+"""Compiled programs: made or loaded in the background, and kept in memory and on disk."""
 
 import collections
 import contextlib
@@ -17,6 +17,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxtrans._core.stages import Stage, run_by
 from jaxtrans._runtime import cache
+from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.notice import Notice
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -38,7 +39,6 @@ _FUSED_SUMS = _ONE_KERNEL_SUMS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 _MOST_KERNELS = 8000
 
 Leaf = jax.Array | np.ndarray | jax.ShapeDtypeStruct  # or a Python number, from an option
-Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
 class Target(NamedTuple):
@@ -88,6 +88,8 @@ def call(
     while not program.compiled.done():
         futures.wait([program.compiled], 0.2)
         _notice.tick()
+    if isinstance(program.compiled.exception(), cache.Unloadable):
+        return call(stage, args, static, target)
     return program.results.unflatten(program.compiled.result().program(*leaves))
 
 
@@ -155,11 +157,8 @@ def _build(
         leaves = [jax.ShapeDtypeStruct(*each) for each in types]
         key = (structure, types, tuple(static.items()), tuple(options.items()))
         entry = cache.entry(stage.function, key, target.device)
-    stored = cache.read(entry, target.device)
-    if stored is not None:
-        ready = futures.Future[cache.Stored]()
-        ready.set_result(stored)
-        return _Program(stored.results, types_of(stored.program.out_info), ready)
+    if kept := cache.read(entry, target.device):
+        return _Program(kept.results, kept.types, _compiler.submit(kept.load))
 
     _notice.compiling()
     found = []
@@ -190,8 +189,8 @@ def _compile(
             raise
         _unknown.update(unknown)
         return _compile(lowered, options, entry, results)
-    stored = cache.Stored(compiled, results, 1 + (compiled.as_text() or "").count(" fusion("))
-    cache.write(entry, stored)
+    stored = cache.Stored(compiled, 1 + (compiled.as_text() or "").count(" fusion("))
+    cache.write(entry, stored, results, types_of(lowered.out_info))
     if stored.kernels > 100:
         # glibc keeps the hundreds of megabytes that the compiler has freed, unless it is asked.
         with contextlib.suppress(OSError, AttributeError, TypeError):

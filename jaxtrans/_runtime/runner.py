@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxtrans._core.stages import Stage, run_by
 from jaxtrans._runtime import programs
+from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.programs import Target
 
@@ -89,7 +90,7 @@ def _rehearsed(
     runner: HostRunner,
     task: Callable[..., object],
     structure: jax.tree_util.PyTreeDef,
-    types: programs.Types,
+    types: Types,
     static: tuple[tuple[str, Hashable], ...],
 ) -> object:
     args = structure.unflatten([jax.ShapeDtypeStruct(*each) for each in types])

@@ -89,7 +89,7 @@ def test_an_interaction_is_measured_and_its_remedy_is_a_term_that_removes_it():
 def test_a_large_fit_is_checked_on_a_sample_of_its_rows(monkeypatch):
     monkeypatch.setattr(view, "MOST_ROWS", 1000)
     fit = jt.fit_formula(FORMULA, drawn(4, lambda data, rng: 1.6**data.v * rng.normal(size=2000)))
-    assert len(fit._record.view().errors) == 1000
+    assert len(fit._record.view.errors) == 1000
     assert strongest(fit)["term"] == "v"
 
 
@@ -98,3 +98,12 @@ def test_a_fit_to_few_rows_has_nothing_to_check_and_says_so():
     fit = jt.fit_formula("y ~ w", data, criterion="gaussian", grid=[0.5])
     assert fit.check().empty
     assert "too few rows" in fit.summary()
+
+
+def test_rounding_among_equal_fitted_values_is_not_taken_for_dependence():
+    data = mixed(2000)
+    mean = 8 + 2 * (data.g == "a") + (data.w > 0)
+    data["y"] = from_boxcox(mean + skewed(data, np.random.default_rng(4)))
+    fit = jt.fit_formula("y ~ g + I(w > 0)", data)
+    assert len(set(fit._record.view.covariates[-1].values)) == 6 < len(set(fit.fitted))
+    assert fit.warnings == []

@@ -63,6 +63,14 @@ def test_a_simultaneous_band_widens_where_few_rows_are():
     assert 2.7 < critical.median() < 3.6 < critical.iloc[[0, -1]].min()
 
 
+def test_a_simultaneous_band_has_no_spikes_beside_tied_rows():
+    rng = np.random.default_rng(0)
+    years = np.where(rng.random(2000) < 0.4, 12, rng.integers(8, 19, 2000))
+    y = from_boxcox(8 + 2 * np.sin(years / 2) + rng.normal(size=2000))
+    band = jt.fit_formula("y ~ s(years)", {"y": y, "years": years}).component("years")
+    assert ((band["simultaneous_upper"] - band["estimate"]) / band["se"]).max() < 4
+
+
 @pytest.mark.parametrize(
     "options",
     [

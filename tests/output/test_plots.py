@@ -2,6 +2,7 @@ from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxtrans as jt
@@ -86,6 +87,18 @@ def test_a_skewed_covariate_gets_an_axis_that_spreads_its_rows():
     shown = (skewed.transData - skewed.transAxes).transform(deciles)[:, 0]
     assert np.ptp(data.area.quantile([0.1, 0.9])) < 0.1 * np.ptp(data.area)
     assert np.ptp(shown) > 0.3
+
+
+@pytest.mark.parametrize("kind", ["components", "prediction", "residuals"])
+def test_dates_are_written_as_dates_and_durations_are_not(kind):
+    data = mixed(2000)
+    wait = pd.to_timedelta(data.w.rank(), unit="D")
+    data = data.assign(day=pd.Timestamp("2010") + pd.to_timedelta(data.x.rank(), "D"), wait=wait)
+    figure = jt.fit_formula("y ~ s(day) + s(wait) + g", data).plot(kind)
+    figure.draw_without_rendering()
+    ticks = {ax.get_xlabel(): [t.get_text() for t in ax.get_xticklabels()] for ax in figure.axes}
+    assert "2012" in ticks["day"]
+    assert "1000" in ticks["wait"]
 
 
 class Page(HTMLParser):

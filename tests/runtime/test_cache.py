@@ -61,6 +61,15 @@ def test_a_damaged_entry_costs_one_compilation(folder, damage):
     assert [afresh(), afresh()] == [(4, True), (4, False)]
 
 
+def test_an_entry_that_jax_will_not_load_costs_one_compilation(folder, monkeypatch):
+    def refuse(*arguments, **options):
+        raise jax.errors.JaxRuntimeError("made for another processor")
+
+    afresh()
+    monkeypatch.setattr(cache.serialize_executable, "deserialize_and_load", refuse)
+    assert afresh() == (4, True)
+
+
 def test_an_entry_under_another_name_is_not_run(folder):
     afresh(jt.Transform.named("yeo_johnson"))
     (other,) = folder.iterdir()

@@ -12,7 +12,7 @@ from jaxtrans._core.basis import Basis, Sums
 from jaxtrans._core.blocks import Blocks, entries
 from jaxtrans._core.design import Design
 from jaxtrans._core.rows import Layout, dot, take_or_zero
-from jaxtrans._core.stages import stage, warm_stage
+from jaxtrans._core.stages import busy_stage, stage, warm_stage
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, static
 
@@ -124,7 +124,7 @@ class Regression(NamedTuple):
     residuals: Array
 
 
-@stage
+@busy_stage
 @flat
 def regress(
     design: Design, operator: Array, tilt: Array | None, weights: Array, z: Array

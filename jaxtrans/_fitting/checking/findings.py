@@ -79,7 +79,8 @@ class Check:
             return [*lines, f"This matters: {held}."]
         # θ̂ takes up much of an unequal spread, which then does little harm to predictions.
         bent = " But θ̂ can be further off than its interval says." * bool(rejected)
-        return [*lines, f"At worst, {held}, which is no clear failure.{bent}"]
+        doubt = " among so few independent rows" * (share < 0.75)
+        return [*lines, f"At worst, {held}, which is no clear failure{doubt}.{bent}"]
 
 
 def warning(groups: list[Group | None], terms: Terms) -> Iterator[str]:
@@ -127,7 +128,9 @@ def _interactions(
             yield "interaction", f"{named[j].label} and {named[k].label}", test, f"the term {term}"
 
 
-def check(view: View, sample: Sample, theta: Theta, spread: np.ndarray, is_spline: bool) -> Check:
+def tests(
+    view: View, sample: Sample, theta: Theta, spread: np.ndarray, is_spline: bool
+) -> list[Finding]:
     """`theta.moves` are those of the working response, and `spread` is σ(X)."""
     scale, weights = sample.terms.scale, view.weights
     model = Span(mean_columns(view, sample), weights / spread**2)
@@ -148,7 +151,6 @@ def check(view: View, sample: Sample, theta: Theta, spread: np.ndarray, is_splin
         )
     found.sort(key=lambda row: row[0] != "spread")
     found += _interactions(scores, sample, model, spread)
-    findings = [
+    return [
         Finding(kind, term, **t._asdict(), remedy=remedy) for kind, term, t, remedy in found if t
     ]
-    return Check(findings, coverage.worst(coverage.least_covered(view)))

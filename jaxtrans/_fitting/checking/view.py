@@ -69,6 +69,7 @@ class View(NamedTuple):
         found = [*_covariates(sample, rows), Covariate(None, fitted[rows])]
         found = [dataclasses.replace(each, values=joined(hosts, each.values)) for each in found]
         errors = joined(hosts, errors)
+        found[-1] = Covariate(None, with_ties(found[-1].values, errors))
         return cls(
             hosts, rows, errors, np.argsort(errors), weights / weights.mean(), clusters, found
         )
@@ -94,6 +95,16 @@ class View(NamedTuple):
     def centre_and_unit(self) -> tuple[float, float]:
         """The errors' median, and a standard deviation that gross values cannot move."""
         return from_deciles(*self.quantiles([0.1, 0.5, 0.9]))
+
+
+def with_ties(fitted: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Fitted values, with those that differ only by rounding made equal.
+
+    Each is a response minus its residual, so among equal ones the rounding follows the error.
+    """
+    values, place = np.unique(fitted, return_inverse=True)
+    is_new = np.diff(values, prepend=-np.inf) > 1e-6 * np.median(abs(fitted) + abs(errors))
+    return values[is_new][np.cumsum(is_new) - 1][place]
 
 
 def joined(hosts: Hosts, values: np.ndarray) -> np.ndarray:

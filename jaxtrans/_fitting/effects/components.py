@@ -187,7 +187,7 @@ class Regression(NamedTuple):
                 self.noise * window.concentration(read @ window.kernel), _NOISIEST
             )
             slack[1] = read @ (window.kernel @ (window.counts @ table) - table) / unit
-            slack[2] = self.variance * (read @ window.kernel / unit) ** 2 @ window.counts.sum(1)
+            slack[2] = self.variance * window.mean_square(read @ window.kernel / unit)
         return _Reading(x, nodes.numbers, read / unit, slack)
 
     def _single(self, term: int) -> Component:

@@ -73,7 +73,7 @@ def _check_possible(record: Record) -> None:
             "Marginal effects cover one process's rows, and their intervals need all of the rows. "
             "Leave out intervals=, or see fit.coefficients."
         )
-    if np.diff(record.law.seen)[0] < 0.99:
+    if record.law.hides_mean:
         raise InputError(
             "Censoring hides a tail of the error law, so the mean of y is an extrapolation whose "
             "error the data cannot measure. Leave out intervals=, or see fit.coefficients."

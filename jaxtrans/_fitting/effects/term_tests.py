@@ -1,7 +1,7 @@
 """Wald tests of whole terms, from the sandwich covariance of the coefficients.
 
-A curve is tested on about as many smooth functions of its covariate's rank as it has degrees of
-freedom. A sandwich is noisy where it rests on few rows, and then rejects too often. So each
+A curve is tested on smooth functions of its covariate's rank, whose number grows slowly with the
+rows. A sandwich is noisy where it rests on few rows, and then rejects too often. So each
 estimate β that rests on n rows has β²/n added to its variance, which is what the residuals of the
 model without the term would give.
 """

@@ -38,12 +38,18 @@ class Window(NamedTuple):
     def at(self, nodes: Nodes) -> "Window":
         return Window(*(matrix[np.ix_(nodes.places, nodes.places)] for matrix in self))
 
+    def mean_square(self, functions: np.ndarray) -> np.ndarray:
+        return np.maximum((functions @ self.counts * functions).sum(1), 0)
+
     def concentration(self, functions: np.ndarray) -> np.ndarray:
         """The mean fourth power of each function over its squared mean square: about one over the
         share of the rows that it rests on.
         """
-        mass, largest = self.counts.sum(1), abs(functions).max(1, keepdims=True)
-        squares = np.square(functions / np.where(largest > 0, largest, 1))
+        mass = self.counts.sum(1)
+        # Beside tied rows a function can be huge at the nodes, so it is averaged over their rows.
+        values = functions @ self.counts / np.maximum(mass, 1e-150)
+        largest = abs(values).max(1, keepdims=True)
+        squares = np.square(values / np.where(largest > 0, largest, 1))
         return squares**2 @ mass / np.maximum(squares @ mass, 1e-150) ** 2
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from jaxtrans._fitting.checking.view import with_ties
 from jaxtrans._fitting.record import Record
 from jaxtrans._output.plots.marks import (
     LEGEND,
@@ -15,6 +16,7 @@ from jaxtrans._output.plots.marks import (
     SECOND,
     Panel,
     dots,
+    holds_dates,
     some_rows,
     suit_axis,
     text,
@@ -83,11 +85,12 @@ def _against(record: Record, name: str, x: np.ndarray, levels: list[str] | None,
         title=f"Residuals by {text(name, 24)}", xlabel=text(name), ylabel="standardised residual"
     )
     if levels is None:
-        suit_axis(ax, x, name)
+        suit_axis(ax, x, name, as_dates=holds_dates(record, name))
 
 
 def against_fitted(record: Record, ax: Any) -> None:
-    _against(record, "fitted value", record.predictor.transformed(record.rows.fitted), None, ax)
+    fitted = with_ties(record.rows.fitted, record.rows.errors)
+    _against(record, "fitted value", record.predictor.transformed(fitted), None, ax)
 
 
 def residual_panels(record: Record) -> list[Panel]:
@@ -95,8 +98,8 @@ def residual_panels(record: Record) -> list[Panel]:
     panels: list[Panel] = [functools.partial(against_fitted, record)]
     values = terms.evaluate(sample.table)
     for variable in terms.variables:
-        x, levels = values[variable.code], None
+        x, levels, name = values[variable.code], None, variable.covariate.short_label
         if variable.code in terms.levels:
             x, levels = x.codes, list(x.categories)
-        panels.append(functools.partial(_against, record, variable.covariate.label, x, levels))
+        panels.append(functools.partial(_against, record, name, x, levels))
     return panels

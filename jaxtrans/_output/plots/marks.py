@@ -5,16 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
+import pandas as pd
+from matplotlib import dates, ticker
 
-from jaxtrans._errors import figure
+from jaxtrans._data.table import kind_of
 from jaxtrans._fitting.record import Record
 
 Panel = Callable[[Any], None]
 
 LINE, SECOND, POINTS = "#1f5fa8", "#d1600f", "#777777"
 COLOURS = [LINE, SECOND, "#1a8a5a", "#a8326e", "#6a4fb3", "#8a6d1a", "#1a9bb0", "#444444"]
-LEGEND = {"fontsize": "small", "edgecolor": "none", "framealpha": 0.9}
+LEGEND = {"fontsize": "small", "edgecolor": "none", "framealpha": 0.7}
 MOST_POINTS, MOST_LEVELS = 2000, 12
 
 
@@ -48,14 +49,29 @@ def plain_ticks(axis: Any) -> None:
             ticker.FuncFormatter(lambda value, _: f"{value:,.0f}".replace("-", "−"))
         )
     if axis.axis_name == "x" and axis.get_scale() == "linear":
-        axis.set_major_locator(ticker.MaxNLocator(4, steps=[1, 2, 5, 10]))
+        gaps = 6 if abs(axis.get_view_interval()).max() < 1e3 else 4
+        axis.set_major_locator(ticker.MaxNLocator(gaps, steps=[1, 2, 5, 10]))
 
 
-def suit_axis(ax: Any, values: np.ndarray, name: str, which: str = "x") -> None:
+def holds_dates(record: Record, name: str) -> bool:
+    """Whether this names a column of dates, which only the rows can tell."""
+    if record.kept is None or name not in record.kept.sample.table.columns:
+        return False
+    raw = record.kept.sample.table.raw(name)
+    return kind_of(raw) == "date" and pd.Series(raw).infer_objects().dtype.kind != "m"
+
+
+def suit_axis(
+    ax: Any, values: np.ndarray, name: str, which: str = "x", *, as_dates: bool = False
+) -> None:
     """Label an axis, and compress its tails if most of the `values` would take up little of it."""
     low, lower, middle, upper, high = np.quantile(values, [0, 0.1, 0.5, 0.9, 1])
     axis, label = getattr(ax, which + "axis"), text(name)
-    if 0 < 5 * (upper - lower) < high - low:
+    # Dates are days since 1970 here, as they are in matplotlib unless it is told otherwise.
+    if as_dates and dates.get_epoch().startswith("1970-01-01T00"):
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=6))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif 0 < 5 * (upper - lower) < high - low:
         width = (upper - lower) / 2
 
         def forward(x: np.ndarray) -> np.ndarray:
@@ -76,7 +92,9 @@ def suit_axis(ax: Any, values: np.ndarray, name: str, which: str = "x") -> None:
                 for a, b in zip(cuts[1::4], cuts[2::4], strict=True)
             ]
         )
-        axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: figure(value, 8)))
+        # Years have no comma, so smaller numbers get one only beside larger ones.
+        spec = ",.10g" if max(-low, high) >= 1e4 else ".10g"
+        axis.set_major_formatter(lambda value, _: format(value + 0, spec).replace("-", "−"))
         label += " (tails compressed)"
     else:
         plain_ticks(axis)

@@ -15,6 +15,7 @@ from jaxtrans._output.plots.marks import (
     LINE,
     POINTS,
     Panel,
+    holds_dates,
     interval_marks,
     plain_ticks,
     some_rows,
@@ -84,7 +85,7 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
     ax.set_ylabel(text(response))
     ax.legend(**LEGEND)
     plain_ticks(ax.yaxis)
-    suit_axis(ax, x, name)
+    suit_axis(ax, x, name, as_dates=holds_dates(record, name))
 
 
 def prediction_panels(record: Record, along: str | None, at: Any) -> list[Panel]:

@@ -17,6 +17,7 @@ from jaxtrans._output.plots.marks import (
     POINTS,
     Panel,
     dots,
+    holds_dates,
     interval_marks,
     plain_ticks,
     some_rows,
@@ -91,7 +92,7 @@ def _by_level(ax: Any, frame: pd.DataFrame, levels: list[str]) -> None:
     if few:
         # The space keeps a name that starts with _ from being hidden.
         ax.legend(
-            lines, [" " + text(level, 16) for level in levels], ncols=1 + len(levels) // 4, **LEGEND
+            lines, [" " + text(level, 16) for level in levels], ncols=1 + len(levels) // 6, **LEGEND
         )
 
 
@@ -102,7 +103,6 @@ def _component(record: Record, part: int, term: int, ax: Any) -> None:
     ax.set_title(text(smooth.term, 36) + " in the scale" * part)
     if len(x) == 2:
         _surface(ax, frame, x if has_rows else None, unit)
-        suit_axis(ax, x[1], smooth.variables[1].label, "y")
     else:
         if isinstance(found, Curves):
             _by_level(ax, frame, found.levels)
@@ -116,7 +116,10 @@ def _component(record: Record, part: int, term: int, ax: Any) -> None:
         each = smooth.by is not None and not isinstance(found, Curves)
         ax.set_ylabel(unit + (f" per {text(smooth.by.label, 14)}" if each and smooth.by else ""))
         plain_ticks(ax.yaxis)
-    suit_axis(ax, x[0], smooth.variables[0].label)
+    for variable, values, which in zip(smooth.variables, x, "xy", strict=False):
+        is_date = holds_dates(record, variable.short_label)
+        name = variable.label + ", days into the cycle" * (is_date and bool(smooth.period))
+        suit_axis(ax, values, name, which, as_dates=is_date and not smooth.period)
 
 
 def component_panels(record: Record, part: int = 0) -> list[Panel]:
