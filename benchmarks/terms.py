@@ -58,6 +58,10 @@ def percent(flags: Any) -> list[str]:
     return [f"{100 * share:.1f}" for share in np.mean(flags, 0)]
 
 
+def named(options: dict[str, Any]) -> list[str]:
+    return [f"`{name}={value!r}`".replace("'", '"') for name, value in options.items()]
+
+
 def tests(samples: int) -> None:
     def row(law: str, kind: str) -> list[str]:
         found = []
@@ -85,6 +89,22 @@ def others(samples: int) -> None:
 
     header = ["covariates", "errors", "curves by level", "a varying coefficient", "a cycle"]
     table("The same for other terms", header, (row(*each) for each in FEWER))
+
+
+def variants(samples: int) -> None:
+    def row(formula: str, extra: dict[str, Any]) -> list[str]:
+        found = []
+        for data, _ in draws(samples // 3, 500, "gamma", "even", "options"):
+            data["y"] = boxcox_inverse(7 + curve(data.x) + 3 * data.u + data.e)
+            tested = jt.fit_formula(f"y ~ s(x) + s(u) + {formula} + g", data, **extra).test_terms()
+            nulls = tested["pvalue"][[formula, "g"]], tested["nonlinear_pvalue"]["s(u)"]
+            found.append(np.hstack(nulls) < 0.05)
+        return [f"`{formula}`", *(named(extra) or [""]), *percent(found)]
+
+    cells: list[tuple[str, dict[str, Any]]] = [("s(v, w)", {}), ("poly(v, 3)", {})]
+    cells += [("s(v)", {"criterion": name}) for name in ("md", "ml")] + [("s(v)", {"scale": "w"})]
+    header = ["term", "option", "the term", "4 levels", "a line"]
+    table("The same with Gamma errors", header, (row(*cell) for cell in cells))
 
 
 def holds(fit: jt.Fit, band: pd.DataFrame, truth: np.ndarray) -> tuple[float, bool]:
@@ -129,11 +149,19 @@ def differences(samples: int) -> None:
             data["y"] = boxcox_inverse(7 + curve(data.x) + gap + 3 * data.w + data.e)
             fit = jt.fit_formula("y ~ s(x, by=g) + w", data, **options)
             band = fit.difference("x", "b", "a")
-            found.append(holds(fit, band, 1 + np.tanh(2 * band.index)))
+            data["y"] = boxcox_inverse(7 + curve(data.x) + data.u * np.tanh(2 * data.v) + data.e)
+            varying = jt.fit_formula("y ~ s(x) + s(v, by=u)", data, **options)
+            slope = varying.component("v")
+            one, other = (
+                (fit, band, 1 + np.tanh(2 * band.index)),
+                (varying, slope, np.tanh(2 * slope.index)),
+            )
+            found.append([*holds(*one), *holds(*other)])
         return [kind, law, *percent(found)]
 
-    header = ["covariates", "errors", "pointwise", "simultaneous"]
-    table("The difference of two levels, n = 1,000", header, (row(*each) for each in FEWER))
+    header = ["covariates", "errors", "a difference: pointwise", "simultaneous"]
+    header += ["a varying coefficient: pointwise", "simultaneous"]
+    table("Bands of terms with by=, n = 1,000", header, (row(*each) for each in FEWER))
 
 
 def effects(samples: int) -> None:
@@ -156,11 +184,7 @@ def effects(samples: int) -> None:
             fit = jt.fit_formula("y ~ s(x) + w + g", data, **options, **extra)
             ends = fit.marginal_effects(intervals=True).loc[["x", "w", "g[b]"]]
             found.append((ends["lower"] <= truth) & (truth <= ends["upper"]))
-        return [
-            ", ".join([kind, *(f"`{k}={v!r}`" for k, v in extra.items())]),
-            law,
-            *percent(found),
-        ]
+        return [", ".join([kind, *named(extra)]), law, *percent(found)]
 
     cells: list[tuple[str, str, dict[str, Any]]] = [("normal", "even", {})]
     cells += [("gamma", kind, {}) for kind in ("even", "weights", "clusters")]
@@ -172,6 +196,6 @@ def effects(samples: int) -> None:
 if __name__ == "__main__":
     run(
         __doc__,
-        {part.__name__: part for part in (tests, others, bands, differences, effects)},
+        {part.__name__: part for part in (tests, others, variants, bands, differences, effects)},
         600,
     )

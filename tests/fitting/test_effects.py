@@ -49,6 +49,19 @@ def test_copied_rows_add_no_evidence_once_they_are_clustered():
     )
 
 
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_curves_by_level_and_by_a_skewed_number_keep_their_level():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(150):
+        x, u, v = np.exp((rng.normal(size=(3, 500)) + rng.normal(size=500)) / 2) / 3
+        data = {"x": x, "u": u, "v": v, "g": rng.choice(list("abcd"), 500)}
+        data["y"] = from_boxcox(8 + np.tanh(3 * x) + 3 * u + rng.normal(size=500))
+        tests = jt.fit_formula("y ~ s(x) + u + s(x, by=u) + s(v, by=g)", data).test_terms()
+        found.append(tests["pvalue"][["s(x, by=u)", "s(v, by=g)"]] < 0.05)
+    assert (stats.binom.sf(np.sum(found, 0) - 1, 150, 0.05) > 0.005).all()
+
+
 def test_a_term_that_was_left_out_has_no_test():
     with pytest.warns(jt.FitWarning, match="collinear"):
         fit = jt.fit_formula("y ~ s(x) + s(exp(x)) + w + g", mixed(2000))

@@ -159,12 +159,12 @@ class _Tester(NamedTuple):
             # The slowest waves are nearly lines, unless the covariate is skewed.
             waves = np.roll(waves, -rank, 0)
         basis = _orthonormal(waves, held, window.counts)
-        concentration = window.concentration(basis)
+        matrix = basis @ window.counts
+        # Smoothing flattens a quick wave but for its ends, which leaves it resting on fewer rows.
+        concentration = window.concentration(matrix @ window.kernel)
         crowding = 2 * (len(basis) - 1) * self.unevenness * self.regression.noise * concentration
         scarcity = concentration / self.estimate.size
-        return _Directions(
-            nodes.numbers, basis @ window.counts, scarcity, np.minimum(crowding, 0.5)
-        )
+        return _Directions(nodes.numbers, matrix, scarcity, np.minimum(crowding, 0.5))
 
     def _of_column(self, coefficient: int) -> _Directions:
         """A linear column."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.runner import to_host
 
 
@@ -30,13 +31,15 @@ class Nodes(NamedTuple):
 
 
 class Window(NamedTuple):
-    """Both have a row and a column for each place in a term's table."""
+    """The matrices have a row and a column for each place in a term's table."""
 
     counts: np.ndarray  # Bᵀ·W·B
     kernel: np.ndarray  # the weight of each node's rows in the estimate at each node
+    peakedness: float = 1.0  # by what factor an uneven numeric `by` makes the rows count as fewer
 
     def at(self, nodes: Nodes) -> "Window":
-        return Window(*(matrix[np.ix_(nodes.places, nodes.places)] for matrix in self))
+        places = np.ix_(nodes.places, nodes.places)
+        return self._replace(counts=self.counts[places], kernel=self.kernel[places])
 
     def mean_square(self, functions: np.ndarray) -> np.ndarray:
         return np.maximum((functions @ self.counts * functions).sum(1), 0)
@@ -50,15 +53,27 @@ class Window(NamedTuple):
         values = functions @ self.counts / np.maximum(mass, 1e-150)
         largest = abs(values).max(1, keepdims=True)
         squares = np.square(values / np.where(largest > 0, largest, 1))
-        return squares**2 @ mass / np.maximum(squares @ mass, 1e-150) ** 2
+        return self.peakedness * squares**2 @ mass / np.maximum(squares @ mass, 1e-150) ** 2
+
+
+def _peakedness(factor: np.ndarray | None, hosts: Hosts) -> float:
+    """About Σu⁴/Σu² for the factor u, whose kurtosis enters by a power set by simulation."""
+    if factor is None or factor.dtype == bool:
+        return 1.0
+    squares = np.square(factor)
+    rows, second, fourth = hosts.total([np.count_nonzero(factor), squares.sum(), squares @ squares])
+    return float(second / rows * (rows * fourth / second**2) ** 0.75) if second else 1.0
 
 
 def windows(whole: Reduction) -> list[Window | None]:
     """For each smooth term of m; None if it was left out."""
-    linear, shape = whole.engine.problem.linear, whole.engine.shape
+    engine = whole.engine
+    linear, shape = engine.problem.linear, engine.shape
     stacks = to_host((linear.counts.own, [found.estimate for found in linear.matrices]))
     found: list[Window | None] = []
     for term in range(shape.smooth):
         group, place = (0, term) if term < shape.curves else (-1, term - shape.curves)
-        found.append(Window(*(np.asarray(stack[group][place], float) for stack in stacks)))
+        counts, kernel = (np.asarray(stack[group][place], float) for stack in stacks)
+        factor = engine.sample.x.manners[term].factor if term < shape.curves else None
+        found.append(Window(counts, kernel, _peakedness(factor, engine.hosts)))
     return whole.by_term(found, [None] * len(whole.axes))
