@@ -62,6 +62,18 @@ def test_curves_by_level_and_by_a_skewed_number_keep_their_level():
     assert (stats.binom.sf(np.sum(found, 0) - 1, 150, 0.05) > 0.005).all()
 
 
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_the_joint_likelihood_keeps_the_level_with_few_rows():
+    rng, found = np.random.default_rng(0), []
+    for _ in range(40):
+        data = dict(zip("xv", rng.random((2, 500)), strict=True), g=rng.choice(list("abcd"), 500))
+        data["y"] = from_boxcox(8 + 2 * np.sin(4 * data["x"]) + rng.normal(size=500))
+        tests = jt.fit_formula("y ~ s(x) + s(v) + g", data, criterion="ml").test_terms()
+        found += list(tests["pvalue"][["s(v)", "g"]] < 0.05)
+    assert stats.binom.sf(sum(found) - 1, len(found), 0.05) > 0.005
+
+
 def test_a_term_that_was_left_out_has_no_test():
     with pytest.warns(jt.FitWarning, match="collinear"):
         fit = jt.fit_formula("y ~ s(x) + s(exp(x)) + w + g", mixed(2000))

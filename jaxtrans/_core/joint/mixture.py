@@ -20,7 +20,7 @@ REACH = 25.0  # in standard deviations
 _KNEE, _FAR = 1.5, 8.0
 _STEP = math.asinh(REACH / _KNEE) / ((SPLINES + 3) / 2)
 # Each of these is in units of the log-likelihood of one row.
-_THIRD, _SECOND, _FAR_SECOND, _GROSS_ROWS = 12.0, 0.02, 20.0, 0.1
+_THIRD, _SECOND, _FAR_SECOND, _GROSS_ROWS, _TOLL = 12.0, 0.02, 20.0, 0.1, 4.5
 _ANCHORING = 0.3
 
 
@@ -104,7 +104,11 @@ def penalty(logs: Array, stiffness: Array, size: Array, *, censored: bool) -> Ar
     mean = dot(shares, place)
     spread = jnp.log(dot(shares, square) / dot(jnp.exp(usual), square)) / 2
     # Growing more slowly than √n, the penalty steadies the empty tails and leaves θ̂ consistent.
-    prior = stiffness * (1 + size / 20_000) ** 0.45 * rough / 2 - _GROSS_ROWS * logs[0]
+    steady = (1 + size / 20_000) ** 0.45 * rough / 2
+    # With few rows, m and the law would together fit bumps to noise. So leaving a smooth law costs
+    # a few rows' worth more, which a law that is truly skewed pays once.
+    toll = _TOLL / (1 + size / 2000)
+    prior = stiffness * (steady + toll * jnp.log1p(100 * rough / toll)) - _GROSS_ROWS * logs[0]
     anchored = (_ANCHORING + 30 / size) * (mean**2 + spread**2) / 2
     return jnp.exp(logs).sum() - 1 + prior / size + anchored
 
