@@ -173,8 +173,8 @@ class Likelihood(NamedTuple):
         total = family.penalty(family.member(p.theta)) / self.size
         if self.law is None:
             return total
-        censored = self.ends is not None
-        return total + mixture.penalty(p.logs, self.law.stiffness, self.size, censored=censored)
+        kind = {"censored": self.ends is not None, "scaled": self.scale is not None}
+        return total + mixture.penalty(p.logs, self.law.stiffness, self.size, **kind)
 
     def penalty(self, x: Array) -> Array:
         p = self.split(x)

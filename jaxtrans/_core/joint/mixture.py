@@ -21,7 +21,7 @@ _KNEE, _FAR = 1.5, 8.0
 _STEP = math.asinh(REACH / _KNEE) / ((SPLINES + 3) / 2)
 # Each of these is in units of the log-likelihood of one row.
 _THIRD, _SECOND, _FAR_SECOND, _GROSS_ROWS, _TOLL = 12.0, 0.02, 20.0, 0.1, 4.5
-_ANCHORING = 0.3
+_ANCHORING, _TOLL_ROWS = 0.3, 2000
 
 
 class Run(NamedTuple):
@@ -86,7 +86,7 @@ def start(dtype: DTypeLike) -> Array:
     return jnp.pad(_usual(dtype), (1, 0), constant_values=math.log(0.01))
 
 
-def penalty(logs: Array, stiffness: Array, size: Array, *, censored: bool) -> Array:
+def penalty(logs: Array, stiffness: Array, size: Array, *, censored: bool, scaled: bool) -> Array:
     """All of the mean loss that is not a sum over the rows.
 
     Adding the weights makes them sum to one at the minimum. The law is held at mean 0 and at a
@@ -107,7 +107,10 @@ def penalty(logs: Array, stiffness: Array, size: Array, *, censored: bool) -> Ar
     steady = (1 + size / 20_000) ** 0.45 * rough / 2
     # With few rows, m and the law would together fit bumps to noise. So leaving a smooth law costs
     # a few rows' worth more, which a law that is truly skewed pays once.
-    toll = _TOLL / (1 + size / 2000)
+    toll = _TOLL / (1 + size / _TOLL_ROWS)
+    if scaled:
+        # θ is then so weakly identified that a stiffer law biases it.
+        toll = toll * jnp.maximum(1 - (size / _TOLL_ROWS) ** 2, 0) ** 2 + 1e-9
     prior = stiffness * (steady + toll * jnp.log1p(100 * rough / toll)) - _GROSS_ROWS * logs[0]
     anchored = (_ANCHORING + 30 / size) * (mean**2 + spread**2) / 2
     return jnp.exp(logs).sum() - 1 + prior / size + anchored
