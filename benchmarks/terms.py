@@ -62,16 +62,22 @@ def named(options: dict[str, Any]) -> list[str]:
     return [f"`{name}={value!r}`".replace("'", '"') for name, value in options.items()]
 
 
+def rejected(
+    found: Iterator[tuple[pd.DataFrame, Any]], nulls: list[str], **extra: Any
+) -> list[str]:
+    """How often each of some terms that y ignores is rejected, and then that u is linear."""
+    formula, flags = " + ".join(["y ~ s(x) + s(u)", *nulls]), []
+    for data, options in found:
+        data["y"] = boxcox_inverse(7 + curve(data.x) + 3 * data.u + data.e)
+        tested = jt.fit_formula(formula, data, **options, **extra).test_terms()
+        flags.append(np.append(tested["pvalue"][nulls], tested["nonlinear_pvalue"]["s(u)"]) < 0.05)
+    return percent(flags)
+
+
 def tests(samples: int) -> None:
     def row(law: str, kind: str) -> list[str]:
-        found = []
-        for data, options in draws(samples, 500, law, kind, "tests"):
-            data["y"] = boxcox_inverse(7 + curve(data.x) + 3 * data.u + data.e)
-            fit = jt.fit_formula("y ~ s(x) + s(u) + s(v) + g + C(h)", data, **options)
-            tested = fit.test_terms()
-            nulls = tested["pvalue"][["s(v)", "g", "C(h)"]], tested["nonlinear_pvalue"]["s(u)"]
-            found.append(np.hstack(nulls) < 0.05)
-        return [kind, law, *percent(found)]
+        found = draws(samples, 500, law, kind, "tests")
+        return [kind, law, *rejected(found, ["s(v)", "g", "C(h)"])]
 
     header = ["covariates", "errors", "a curve", "4 levels", "25 levels", "a line"]
     table("True nulls rejected at 5%, n = 500", header, (row(*each) for each in SETTINGS))
@@ -92,17 +98,13 @@ def others(samples: int) -> None:
 
 
 def variants(samples: int) -> None:
-    def row(formula: str, extra: dict[str, Any]) -> list[str]:
-        found = []
-        for data, _ in draws(samples // 3, 500, "gamma", "even", "options"):
-            data["y"] = boxcox_inverse(7 + curve(data.x) + 3 * data.u + data.e)
-            tested = jt.fit_formula(f"y ~ s(x) + s(u) + {formula} + g", data, **extra).test_terms()
-            nulls = tested["pvalue"][[formula, "g"]], tested["nonlinear_pvalue"]["s(u)"]
-            found.append(np.hstack(nulls) < 0.05)
-        return [f"`{formula}`", *(named(extra) or [""]), *percent(found)]
+    def row(term: str, extra: dict[str, Any]) -> list[str]:
+        found = draws(samples, 500, "gamma", "even", "options")
+        return [f"`{term}`", ", ".join(named(extra)), *rejected(found, [term, "g"], **extra)]
 
     cells: list[tuple[str, dict[str, Any]]] = [("s(v, w)", {}), ("poly(v, 3)", {})]
     cells += [("s(v)", {"criterion": name}) for name in ("md", "ml")] + [("s(v)", {"scale": "w"})]
+    cells += [("s(v)", {"criterion": "ml", "scale": "w"}), ("s(v)", {"transform": "spline"})]
     header = ["term", "option", "the term", "4 levels", "a line"]
     table("The same with Gamma errors", header, (row(*cell) for cell in cells))
 
@@ -152,11 +154,8 @@ def differences(samples: int) -> None:
             data["y"] = boxcox_inverse(7 + curve(data.x) + data.u * np.tanh(2 * data.v) + data.e)
             varying = jt.fit_formula("y ~ s(x) + s(v, by=u)", data, **options)
             slope = varying.component("v")
-            one, other = (
-                (fit, band, 1 + np.tanh(2 * band.index)),
-                (varying, slope, np.tanh(2 * slope.index)),
-            )
-            found.append([*holds(*one), *holds(*other)])
+            first = holds(fit, band, 1 + np.tanh(2 * band.index))
+            found.append([*first, *holds(varying, slope, np.tanh(2 * slope.index))])
         return [kind, law, *percent(found)]
 
     header = ["covariates", "errors", "a difference: pointwise", "simultaneous"]

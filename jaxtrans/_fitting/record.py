@@ -124,9 +124,8 @@ class Record:
 
     def _kurtosis(self) -> float:
         errors = self.rows.errors if self.usual is None else self.rows.errors[self.usual]
-        squares = np.square(errors / (self.estimate.scale or 1))
-        sums = [len(squares), squares.sum(), squares @ squares]
-        rows, second, fourth = Hosts(self.options.row_mesh).total(sums)
+        hosts = Hosts(self.options.row_mesh)
+        rows, second, fourth = hosts.even_moments(errors / (self.estimate.scale or 1))
         return float(rows * fourth / (second**2 or 1))
 
     @functools.cached_property

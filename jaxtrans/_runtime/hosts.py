@@ -68,6 +68,11 @@ class Hosts(NamedTuple):
         is_matrix = value.ndim == 2 and value.dtype == np.float64  # too large to go as text
         return np.sum(self._all_gather(value) if is_matrix else self.gather(value.tolist()), 0)
 
+    def even_moments(self, column: np.ndarray) -> np.ndarray:
+        """The number of values over all processes, and the sums of their 2nd and 4th powers."""
+        squares = np.square(column)
+        return self.total([len(squares), squares.sum(), squares @ squares])
+
     def ends(self, column: np.ndarray) -> tuple[float, float]:
         """The least and the greatest of a column over all processes."""
         mine = [float(column.min(initial=np.inf)), float(column.max(initial=-np.inf))]

@@ -6,6 +6,8 @@ from scipy import stats
 
 import jaxtrans as jt
 from jaxtrans._fitting.checking import view
+from jaxtrans._fitting.checking.coverage import Group
+from jaxtrans._fitting.checking.findings import Check
 from jaxtrans._fitting.intervals import chi_square_tail
 from tests.designs import from_boxcox, mixed
 
@@ -69,6 +71,13 @@ def test_a_slight_departure_is_found_without_a_warning():
     fit = jt.fit_formula(FORMULA, drawn(1, lambda data, rng: 1.6**data.v * rng.normal(size=2000)))
     assert strongest(fit)["pvalue"] < 1e-4
     assert "no clear failure" in " ".join(fit.summary().split())
+
+
+@pytest.mark.parametrize("share", [0.7, 0.85])
+def test_low_coverage_that_could_be_chance_is_put_down_to_the_few_rows(share):
+    verdict = Check([], Group("v is 1", 40, share, is_poor=False)).verdict[-1]
+    assert f"hold {share:.0%} of the rows where v is 1" in verdict
+    assert ("so few independent rows" in verdict) == (share == 0.7)
 
 
 def test_a_change_of_shape_is_told_from_one_of_spread():

@@ -66,10 +66,12 @@ class View(NamedTuple):
         weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
         weights = joined(hosts, weights / max(hosts.gather(float(weights.max(initial=0)))))
         clusters = None if sample.clusters is None else joined(hosts, sample.clusters[rows])
-        found = [*_covariates(sample, rows), Covariate(None, fitted[rows])]
-        found = [dataclasses.replace(each, values=joined(hosts, each.values)) for each in found]
         errors = joined(hosts, errors)
-        found[-1] = Covariate(None, with_ties(found[-1].values, errors))
+        found = [
+            dataclasses.replace(each, values=joined(hosts, each.values))
+            for each in _covariates(sample, rows)
+        ]
+        found.append(Covariate(None, with_ties(joined(hosts, fitted[rows]), errors)))
         return cls(
             hosts, rows, errors, np.argsort(errors), weights / weights.mean(), clusters, found
         )

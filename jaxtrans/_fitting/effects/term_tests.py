@@ -170,13 +170,11 @@ class _Tester(NamedTuple):
         """A linear column."""
         shape = self.regression.predictor.shape
         j, grids = coefficient - shape.size + shape.linear, self.regression.predictor.grids
-        squares = np.square(
-            (self.sample.x.linear[j] - grids.linear_centre[j]) / grids.linear_scale[j]
-        )
+        column = (self.sample.x.linear[j] - grids.linear_centre[j]) / grids.linear_scale[j]
         if self.sample.weights is not None:
-            squares *= np.square(self.sample.weights)
-        total, square = self.hosts.total([squares.sum(), squares @ squares])
-        scarcity = np.array([square / (total**2 or 1)])
+            column = column * self.sample.weights
+        _, second, fourth = self.hosts.even_moments(column)
+        scarcity = np.array([fourth / (second**2 or 1)])
         return _Directions(np.array([coefficient]), np.ones((1, 1)), scarcity, np.zeros(1))
 
     def smooth(self, smooth: Smooth) -> TermTest:

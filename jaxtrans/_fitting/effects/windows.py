@@ -60,8 +60,7 @@ def _peakedness(factor: np.ndarray | None, hosts: Hosts) -> float:
     """About Σu⁴/Σu² for the factor u, whose kurtosis enters by a power set by simulation."""
     if factor is None or factor.dtype == bool:
         return 1.0
-    squares = np.square(factor)
-    rows, second, fourth = hosts.total([np.count_nonzero(factor), squares.sum(), squares @ squares])
+    rows, second, fourth = hosts.even_moments(factor[factor != 0])
     return float(second / rows * (rows * fourth / second**2) ** 0.75) if second else 1.0
 
 
