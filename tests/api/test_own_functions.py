@@ -179,6 +179,7 @@ def test_what_cannot_work_is_refused_with_the_remedy(call, message):
         call()
 
 
+@pytest.mark.thorough
 def test_a_monotone_network_is_trained_by_optax_and_by_the_search():
     def network(theta, y):
         height, slope, shift = theta.reshape(3, -1)

@@ -19,6 +19,7 @@ def double_precision():
         yield
 
 
+@pytest.mark.thorough
 def test_they_equal_the_fits_with_weights_clusters_absent_rows_and_a_lone_level():
     data = mixed(500).assign(weight=np.arange(500) % 7, cluster=(499 - np.arange(500)) // 9 * 3)
     data.loc[data.cluster == 30, "weight"], data.loc[1, "g"] = 0, "lone"
@@ -63,6 +64,7 @@ def test_multiplier_resamples_have_the_standard_error_as_their_spread(plain_fit)
     np.testing.assert_allclose(boot.confint(method="percentile"), plain_fit.confint(), atol=0.015)
 
 
+@pytest.mark.thorough
 def test_nested_vmaps_over_keys_and_data_sets_are_loops_and_keep_to_the_memory():
     budget, samples = 2**22, [model_1(500, seed) for seed in range(40)]
     X, y = map(np.stack, zip(*samples, strict=True))

@@ -115,6 +115,7 @@ def test_the_score_and_its_pieces_are_equation_11():
 @pytest.mark.parametrize(
     ("criterion", "tolerance"), [("pl", {"abs": 1e-4}), ("md", {"rel": 0.01, "abs": 1e-7})]
 )
+@pytest.mark.thorough
 def test_the_rough_profile_of_a_large_sample_is_the_loss(criterion, tolerance):
     X, y = model_1(COARSE_ROWS + 5, skewed=True)
     x = jt.Covariates(smooth=X[:, 1], linear=X[:, 0] ** 2, categorical=X[:, 0] > 0, levels=(2,))

@@ -79,6 +79,7 @@ def test_the_default_estimate_in_reverse_mode():
     assert_gradient(lambda p: jt.estimate(*data(p), weights=p["weights"]), DATA)
 
 
+@pytest.mark.thorough
 def test_the_loss_with_a_surface_given_bandwidths_and_kernels_in_reverse_mode():
     def loss(p):
         a, factor, _ = p["closed"]
@@ -93,6 +94,7 @@ def test_the_loss_with_a_surface_given_bandwidths_and_kernels_in_reverse_mode():
     assert_gradient(loss, POINT)
 
 
+@pytest.mark.thorough
 def test_a_profile_by_md_in_forward_mode():
     assert_tangents(
         lambda p: jt.profile([0.0, 0.6], *data(p), weights=p["weights"], criterion="md"), DATA
@@ -128,6 +130,7 @@ def test_values_that_functions_close_over_in_the_estimate_and_under_an_inner_jit
         assert_gradient(jax.jit(lambda p: jt.estimate(*data(p), **own(p))), [*DATA, "closed"])
 
 
+@pytest.mark.thorough
 def test_second_derivatives_of_the_loss_in_the_data_and_in_closed_over_values():
     def gradient(p):
         options = own(p) | {"smoother": jt.Backfitting(bandwidth=p["bandwidth"][0])}
@@ -140,6 +143,7 @@ def test_second_derivatives_of_the_loss_in_the_data_and_in_closed_over_values():
     )
 
 
+@pytest.mark.thorough
 def test_a_loss_that_depends_on_the_size_of_y_and_a_link_that_closes_over_a_value():
     def loss(p):
         link = jt.Structure.additive(lambda m: m + p["closed"][2] * jnp.tanh(m - 8))

@@ -11,6 +11,7 @@ X, Y = model_1(200, skewed=True)
 WEIGHTS = np.random.default_rng(0).uniform(0.5, 2, 200)
 
 
+@pytest.mark.thorough
 def test_vmap_over_data_sets_and_weights_is_a_loop():
     batch = [(*model_1(200, seed), np.roll(WEIGHTS, seed)) for seed in range(3)]
     found = jit(jax.vmap(lambda X, y, w: jt.estimate(X, y, weights=w)))(
@@ -55,7 +56,7 @@ def test_bad_data_is_an_error_when_seen_and_infinite_under_a_trace():
         assert loss(*arguments) == np.inf
 
 
-@pytest.mark.parametrize("criterion", ["pl", "md"])
+@pytest.mark.parametrize("criterion", ["pl", pytest.param("md", marks=pytest.mark.thorough)])
 def test_weight_zero_is_an_absent_row_in_any_chunking(criterion):
     junk = np.full((1900, 2), np.nan), np.full(1900, -1.0), np.zeros(1900)
     padded = [np.concatenate(pair) for pair in zip(junk, (X, Y, 1000 * WEIGHTS), strict=True)]

@@ -25,7 +25,11 @@ def test_influence_is_the_change_from_leaving_a_row_out(criterion):
 
 
 @pytest.mark.parametrize(
-    ("criterion", "methods"), [("pl", ["curvature", "theorem_4.1"]), ("md", ["theorem_4.2"])]
+    ("criterion", "methods"),
+    [
+        ("pl", ["curvature", "theorem_4.1"]),
+        pytest.param("md", ["theorem_4.2"], marks=pytest.mark.thorough),
+    ],
 )
 def test_standard_errors_match_the_sampling_spread_with_normal_errors(criterion, methods):
     fits = [jt.fit(*model_1(500, seed), criterion=criterion) for seed in range(60)]
@@ -64,6 +68,7 @@ def test_a_method_that_does_not_apply_is_refused(plain_fit):
 
 
 @pytest.mark.filterwarnings("ignore:The errors depend")  # as they seem to, if copies count as rows
+@pytest.mark.thorough
 def test_clusters_of_copies_carry_no_more_information_than_one_row_each():
     data = mixed(500).loc[np.arange(2000) // 4].reset_index(names="id")
     naive, clustered = (
@@ -88,7 +93,13 @@ def test_coefficients_and_bands_cover_the_truth_at_the_reference_response(mixed_
 
 
 @pytest.mark.parametrize(
-    ("criterion", "method"), [("pl", None), ("pl", "recentred"), ("pl", "residual"), ("md", None)]
+    ("criterion", "method"),
+    [
+        ("pl", None),
+        ("pl", "recentred"),
+        ("pl", "residual"),
+        pytest.param("md", None, marks=pytest.mark.thorough),
+    ],
 )
 def test_each_bootstrap_agrees_with_the_jackknife(criterion, method):
     fit = jt.fit(X, Y, criterion=criterion)
@@ -149,6 +160,7 @@ def test_an_interrupt_abandons_the_remaining_batches():
     assert len(started) < 5000
 
 
+@pytest.mark.thorough
 def test_independence_is_rejected_only_when_no_theta_gives_it():
     pvalues = [jt.fit(*model_1(500, seed)).test_independence(19, seed).pvalue for seed in range(12)]
     assert np.mean(pvalues) == pytest.approx(0.525, abs=0.25)  # uniform, to three standard errors

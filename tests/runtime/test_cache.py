@@ -140,6 +140,7 @@ print(json.dumps([fit.theta, existed, len(compiled), "scipy" in sys.modules]))
 """
 
 
+@pytest.mark.thorough
 def test_processes_fill_the_cache_together_and_another_model_uses_it(folder, mixed_fit):
     def start(*arguments):
         command = [sys.executable, "-c", SCRIPT, *arguments]

@@ -68,7 +68,7 @@ def use(formula, data, criterion):
 
 @pytest.mark.usefixtures("no_history")
 @pytest.mark.filterwarnings("ignore:.*resamples are on a bound")
-@pytest.mark.parametrize("criterion", ["pl", "md"])
+@pytest.mark.parametrize("criterion", ["pl", pytest.param("md", marks=pytest.mark.thorough)])
 def test_edits_and_subsets_compile_nothing(data, criterion):
     use("y ~ s(x) + w + g", data, criterion)
     with new_programs() as names:
@@ -92,6 +92,7 @@ def test_spare_room_does_not_change_a_fit(data):
     np.testing.assert_allclose(borrowed.coefficients, own.coefficients, 1e-7, 1e-12)
 
 
+@pytest.mark.thorough
 def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch):
     events, call, fetch = [], programs.call, np.asarray
     array = type(jax.numpy.zeros(1))
