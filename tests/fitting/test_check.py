@@ -7,7 +7,7 @@ from scipy import stats
 import jaxtrans as jt
 from jaxtrans._fitting.checking import view
 from jaxtrans._fitting.checking.coverage import Group
-from jaxtrans._fitting.checking.findings import Check
+from jaxtrans._fitting.checking.findings import Check, Finding
 from jaxtrans._fitting.intervals import chi_square_tail
 from tests.designs import from_boxcox, mixed
 
@@ -78,6 +78,15 @@ def test_low_coverage_that_could_be_chance_is_put_down_to_the_few_rows(share):
     verdict = Check([], Group("v is 1", 40, share, is_poor=False)).verdict[-1]
     assert f"hold {share:.0%} of the rows where v is 1" in verdict
     assert ("so few independent rows" in verdict) == (share == 0.7)
+
+
+@pytest.mark.parametrize(("few", "many", "named"), [(150, 156, "a"), (3000, 4000, "b")])
+def test_the_verdict_names_the_strongest_evidence(few, many, named):
+    found = [
+        Finding("interaction", term, 0.1, statistic, df, chi_square_tail(statistic, df), "it")
+        for term, statistic, df in [("a", few, 2), ("b", many, 4)]
+    ]
+    assert Check(found, None).verdict[0].startswith(f"{named} interact")
 
 
 def test_a_change_of_shape_is_told_from_one_of_spread():

@@ -64,7 +64,8 @@ class Check:
 
         def strongest(*kinds: str) -> list[str]:
             found = [f for f in rejected if f.check in kinds]
-            return [max(found, key=lambda f: f.statistic - f.df).sentence] if found else []
+            found.sort(key=lambda f: (f.pvalue, f.df - f.statistic))  # p-values can underflow
+            return [f.sentence for f in found[:1]]
 
         lines = (strongest("spread") or strongest("shape")) + strongest("interaction")
         if not self.findings:
