@@ -100,6 +100,12 @@ def test_the_joint_likelihood_sets_gross_errors_aside_and_names_them(rows, spoil
     assert "rows 3, 10, 17" in fit.summary()
 
 
+def test_an_empty_tail_of_the_error_law_does_not_stall_the_search():
+    fits = [jt.fit_formula(FORMULA, skewed(seed), criterion="ml") for seed in range(12)]
+    assert all(fit.converged for fit in fits)
+    assert max(fit._record.estimate.steps for fit in fits) < 35
+
+
 def spoil(kind, y, rng):
     """The recorded response, and the arguments of its censoring."""
     limit, edges = y * rng.uniform(0.6, 2, len(y)), np.quantile(y, np.arange(1, 8) / 8)

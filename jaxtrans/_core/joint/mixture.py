@@ -21,7 +21,8 @@ _KNEE, _FAR = 1.5, 8.0
 _STEP = math.asinh(REACH / _KNEE) / ((SPLINES + 3) / 2)
 # Each of these is in units of the log-likelihood of one row.
 _THIRD, _SECOND, _FAR_SECOND, _GROSS_ROWS, _TOLL = 12.0, 0.02, 20.0, 0.1, 4.5
-_ANCHORING, _TOLL_ROWS = 0.3, 2000
+_ANCHORING = 0.3
+_TOLL_ROWS = 2000  # at which the toll has halved, or, with a scale, has gone
 
 
 class Run(NamedTuple):

@@ -19,7 +19,8 @@ from jaxtrans._core.tracing import flat
 from jaxtrans._core.variance import invert_curvature
 
 MOST_STEPS = 200
-_LEAST_DAMPING, _MOST_DAMPING = 1e-5, 1e7
+_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-5, 1e-3, 1e7
+_SHORTER, _SHORTEST = 0.35, 0.1  # shares of a step that failed
 _RISE, _NEGLIGIBLE = 2.0, -11.0  # the most that a log weight rises in a step, above this level
 _LONGEST = 0.12  # step in θ, as a share of its range
 
@@ -51,6 +52,7 @@ class _Progress(NamedTuple):
     drift: Array
     promised: Array  # the fall in the loss from `best` to `trial`
     damping: Array
+    reach: Array  # the share of its step that `trial` may take
     steps: Array
     converged: Array
     stop: Array
@@ -62,7 +64,7 @@ def _begin(start: Start, space: Space) -> _Progress:
     x, zero, no = start.x, jnp.zeros((), start.x.dtype), jnp.array(False)
     unknown = Quadratic(zero + jnp.inf, jnp.zeros_like(x), jnp.eye(len(x), dtype=x.dtype))
     drift = jnp.zeros((len(x), len(space.low)), x.dtype)
-    return _Progress(x, x, unknown, drift, zero, start.damping, zero, no, no)
+    return _Progress(x, x, unknown, drift, zero, start.damping, zero + 1, zero, no, no)
 
 
 def _theta_step(theta: Array, gradient: Array, curvature: Array, space: Space) -> Array:
@@ -98,7 +100,12 @@ def _advance(now: _Progress, found: Quadratic, masses: list[Array], limits: Limi
     gain = (fall + noise) / (now.promised + noise)
     factor = jnp.where(gain > 0.9, 0.03, jnp.where(gain > 0.5, 0.25, jnp.where(gain > 0.2, 1, 3)))
     eased = now.damping * jnp.where(now.steps > 0, factor, 1)
-    damping = jnp.where(good, eased * (eased > _LEAST_DAMPING), jnp.maximum(8 * now.damping, 1e-3))
+    # An empty tail's logs have far to go, and any damping stalls them: a shorter step comes first.
+    shorter = _SHORTER * now.reach
+    shorten = ~good & (now.damping <= _FIRST_DAMPING) & (shorter > _SHORTEST)
+    reach = jnp.where(shorten, shorter, 1)
+    raised = jnp.where(shorten, now.damping, jnp.maximum(8 * now.damping, _FIRST_DAMPING))
+    damping = jnp.where(good, eased * (eased > _LEAST_DAMPING), raised)
     logs = jnp.full(len(x) - k - 1 - sum(map(len, masses)), 0.01, x.dtype)
     metric = jnp.concatenate([x[k : k + 1] ** -2, logs, *masses])
     right = jnp.concatenate([at.gradient[k:, None], at.hessian[k:, :k]], 1)
@@ -106,7 +113,7 @@ def _advance(now: _Progress, found: Quadratic, masses: list[Array], limits: Limi
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         damping = state[0]
         solved = solve_definite(at.hessian[k:, k:] + jnp.diag(damping * metric), right)
-        return jnp.maximum(6 * damping, 10 * _LEAST_DAMPING), damping, solved
+        return jnp.maximum(6 * damping, _LEAST_DAMPING), damping, solved
 
     _, damping, solved = lax.while_loop(
         lambda state: jnp.isnan(state[2]).any() & (state[0] < _MOST_DAMPING),
@@ -122,14 +129,14 @@ def _advance(now: _Progress, found: Quadratic, masses: list[Array], limits: Limi
     # The loss is exponential in the law's logs, so a quadratic foresees no steep rise in one.
     place = slice(k + 1, k + 1 + len(logs))
     room = _RISE + jnp.maximum(_NEGLIGIBLE - x[place], 0)
-    share = 1 / (step[place] / room).max(initial=1)
+    share = reach / (step[place] / room).max(initial=1)
     theta, step = jnp.where(share < 1, x[:k] + share * step[:k], theta), share * step
     promised = share * decrement - dot(step, dot(at.hessian, step)) / 2
     converged = good & (abs(decrement) < jnp.maximum(limits.tolerance, 80 * eps)) & (damping < 0.01)
     failed = ~jnp.isfinite(at.value + decrement) | (now.steps + 1 >= limits.steps)
     trial = jnp.where(failed & ~converged, x, (x + step).at[:k].set(theta))
     return _Progress(
-        trial, x, at, drift, promised, damping, now.steps + 1, converged, converged | failed
+        trial, x, at, drift, promised, damping, reach, now.steps + 1, converged, converged | failed
     )
 
 
