@@ -16,12 +16,13 @@ from jaxtrans._api.arrays import Rows
 from jaxtrans._core import censoring, preparation
 from jaxtrans._core.design import Covariates, Stacks
 from jaxtrans._core.draws import Units
+from jaxtrans._core.hardware import Hardware
 from jaxtrans._core.preparation import Data, Plan
 from jaxtrans._core.problem import Problem
-from jaxtrans._core.rows import take, tally
 from jaxtrans._core.search import Search
 from jaxtrans._core.space import LINE_POINTS
 from jaxtrans._core.stages import Stage
+from jaxtrans._core.tables import take
 from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._errors import InputError, count
 from jaxtrans._runtime import plan, programs
@@ -71,7 +72,8 @@ class Call:
         model, x, y, weights = self.plan.model, self.data.x, self.data.y, self.weights
         (stacks, codes), scale, bounds = self._stacks(x), None, None
         if for_theta and x.levels and model.smoothing.is_linear:
-            weights = jnp.where(_not_alone(codes, x.levels, weights > 0), weights, 0)
+            kept = _not_alone(self.plan.layout.hardware, codes, x.levels, weights > 0)
+            weights = jnp.where(kept, weights, 0)
         if self.data.scale is not None:
             scale, _ = self._stacks(self.data.scale)
         if self.data.limits is not None:
@@ -92,7 +94,8 @@ class Call:
         """The rows or the clusters that are present, numbered without gaps."""
         rows = len(self.data.y)
         codes = jnp.arange(rows) if self.clusters is None else jnp.maximum(self.clusters, 0)
-        occurs = tally(rows, codes, self.rows(problem.weights.present).astype(jnp.int32)) > 0
+        present = self.rows(problem.weights.present).astype(jnp.int32)
+        occurs = self.plan.layout.hardware.tally(rows, codes, present) > 0
         ranks = jnp.cumsum(occurs, dtype=jnp.int32)
         numbers = self.plan.layout.split(take(jnp.maximum(ranks - 1, 0), codes))
         return Units(numbers, ranks[-1], rows)
@@ -135,13 +138,13 @@ def _harmless(absent: Array, values: Array) -> Array:
     return jnp.where(absent.reshape(-1, *(1,) * (values.ndim - 1)) & wild, 0, values)
 
 
-def _not_alone(codes: Array, levels: tuple[int, ...], present: Array) -> Array:
+def _not_alone(hardware: Hardware, codes: Array, levels: tuple[int, ...], present: Array) -> Array:
     """As in a fit, θ comes from the rows that are not alone in a level, nor become so."""
 
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
         kept = left = state[0]
         for column, size in zip(codes.T, levels, strict=True):
-            left &= take(tally(size, column, kept.astype(jnp.int32)), column) > 1
+            left &= take(hardware.tally(size, column, kept.astype(jnp.int32)), column) > 1
         return left, (left != kept).any()
 
     return jax.lax.while_loop(lambda state: state[1], drop, (present, jnp.array(True)))[0]
@@ -188,7 +191,9 @@ def call_of(
         options.search(dtype, jnp),
         work=plan.work_of(options, shape, rows, planned.model),
         resample_lanes=plan.lanes_for(options, layout, each),
-        sample_lanes=plan.lanes_for(options, layout, each * in_flight) if options.vectorised else 1,
+        sample_lanes=plan.lanes_for(options, layout, each * in_flight)
+        if options.hardware.vectorises
+        else 1,
         mesh=mesh,
         resample_mesh=None if options.row_mesh else _following(auto_mesh(options.mesh), mesh),
     )

@@ -9,12 +9,12 @@ from jaxtrans._core.blocks import Blocks, Strips
 from jaxtrans._core.design import Axes, Design, Stacks, build_design
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
-from jaxtrans._core.rows import dot
 from jaxtrans._core.smoothers.backfitting import backfit
 from jaxtrans._core.smoothers.bandwidth import rule_of_thumb
 from jaxtrans._core.smoothers.binned import binned_counts, cross_tabulate
 from jaxtrans._core.smoothers.local import Local, smooth_matrices
 from jaxtrans._core.stages import stage
+from jaxtrans._core.tables import dot
 
 _SQUARINGS = 12
 

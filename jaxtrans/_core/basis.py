@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.blocks import DENSE, Blocks, Shape, Strips, Visits, entries
+from jaxtrans._core.hardware import CPU, Hardware
 from jaxtrans._core.loops import Count, Index, accumulate, accumulate_transposed, pick, repeat
-from jaxtrans._core.rows import add_or_drop, add_runs, dot, hats, interleave, take, take_or_zero
+from jaxtrans._core.tables import add_or_drop, dot, hats, interleave, take_or_zero
 
 
 class Basis(NamedTuple):
@@ -18,6 +19,7 @@ class Basis(NamedTuple):
     share: Array | None  # (strips, rows), a factor on both entries
     linear: Array  # (linear columns, rows), standardised
     level: Array | None = None  # (intercepts, rows); None if they are ones
+    hardware: Hardware = CPU
 
     def scaled(self, factors: Array | None) -> "Basis":
         """Multiply each strip's entries by its row of `factors`."""
@@ -51,7 +53,7 @@ def _shared(basis: Basis, j: Index, values: Array) -> Array:
 def read_strip(basis: Basis, j: Index, table: Array, start: Index = 0) -> Array:
     """One strip's part of B·coefficients, where `table` holds those from `start` on."""
     cell, left, right = hats(pick(basis.position, j))
-    cell = cell - start
+    cell, take = cell - start, basis.hardware.take
     return _shared(basis, j, take(table, cell) * left + take(table, cell + 1) * right)
 
 
@@ -86,7 +88,7 @@ def project(blocks: Blocks, basis: Basis, values: Array) -> Array:
     def add(j: Index, table: Array) -> Array:
         cell, left, right = hats(pick(basis.position, j))
         mass = _shared(basis, j, values)
-        return add_runs(table, cell, interleave([left * mass, right * mass]))
+        return basis.hardware.add_runs(table, cell, interleave([left * mass, right * mass]))
 
     levels = (_levels(blocks, basis) * values).sum(1)
     dense = jnp.concatenate([levels, dot(basis.linear, values)])
@@ -102,7 +104,7 @@ def project_columns(blocks: Blocks, basis: Basis, columns: list[Array]) -> Array
         cell, *sides = hats(pick(basis.position, j))
         both = interleave([_shared(basis, j, side) for side in sides])
         runs = (both[:, :, None] * by_row[:, None]).reshape(len(cell), -1)
-        return add_runs(table, cell * len(columns), runs)
+        return basis.hardware.add_runs(table, cell * len(columns), runs)
 
     dense = dot(jnp.concatenate([_levels(blocks, basis), basis.linear]), by_row)
     table = jnp.zeros((len(blocks.kind), len(columns)), by_row.dtype)
@@ -135,7 +137,9 @@ class _Slots(NamedTuple):
         )
 
 
-def _add_outer(table: Array, columns: int, down: Array, across: Array, mass: Array) -> Array:
+def _add_outer(
+    basis: Basis, table: Array, columns: int, down: Array, across: Array, mass: Array
+) -> Array:
     """Share each row's mass among four entries of a matrix with that many columns.
 
     The table holds two numbers for each entry, its own and one for the entry below it. That makes
@@ -143,7 +147,7 @@ def _add_outer(table: Array, columns: int, down: Array, across: Array, mass: Arr
     """
     (i, *vertical), (j, *horizontal) = hats(down), hats(across)
     products = [mass * b * a for b in horizontal for a in vertical]
-    return add_runs(table, 2 * (i * columns + j), interleave(products))
+    return basis.hardware.add_runs(table, 2 * (i * columns + j), interleave(products))
 
 
 def _table_size(blocks: Blocks, columns: int) -> int:
@@ -177,7 +181,7 @@ def cross(blocks: Blocks, basis: Basis, weights: Array, position: Array, nodes: 
 
     def add(number: Index, table: Array) -> Array:
         down, mass = slots.slot(pick(blocks.slots.order, number), weights)
-        return _add_outer(table, nodes, down, position, mass)
+        return _add_outer(basis, table, nodes, down, position, mass)
 
     return repeat(
         basis.count_of(blocks.slots), add, jnp.zeros(_table_size(blocks, nodes), weights.dtype)
@@ -195,7 +199,8 @@ def project_runs(
         cell, *sides = hats(position)
         for start, values in stacked:
             both = values[:, :, None] * (share[:, None] * interleave(sides))[:, None]
-            table = add_runs(table, 2 * (cell * columns + start), both.reshape(len(cell), -1))
+            at = 2 * (cell * columns + start)
+            table = basis.hardware.add_runs(table, at, both.reshape(len(cell), -1))
         return table
 
     empty = jnp.zeros(_table_size(blocks, columns), basis.linear.dtype)
@@ -212,7 +217,7 @@ def between(first: tuple[Blocks, Basis], second: tuple[Blocks, Basis], weights: 
 
         def add(number: Index, table: Array) -> Array:
             at, shared = across.slot(pick(other_blocks.slots.order, number), mass)
-            return _add_outer(table, nodes, position, at, shared)
+            return _add_outer(basis, table, nodes, position, at, shared)
 
         return repeat(other.count_of(other_blocks.slots), add, table)
 
@@ -237,7 +242,8 @@ class Sums(NamedTuple):
 def _add_pair(number: Index, table: Array, weights: Array, slots: _Slots) -> Array:
     j, k = pick(slots.blocks.pairs.order, number)
     across, mass = slots.slot(k, _shared(slots.basis, j, weights * jnp.where(j == k, 0.5, 1)))
-    return _add_outer(table, len(slots.blocks.kind), pick(slots.basis.position, j), across, mass)
+    down = pick(slots.basis.position, j)
+    return _add_outer(slots.basis, table, len(slots.blocks.kind), down, across, mass)
 
 
 def count(blocks: Blocks, basis: Basis, weights: Array) -> Sums:

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxtrans._core.basis import Basis
 from jaxtrans._core.blocks import Blocks, Shape, Strips, Tables
+from jaxtrans._core.hardware import CPU, Hardware
 from jaxtrans._core.loops import Count, Index, pick, put, repeat, stacked
 from jaxtrans._core.nodes import Distribution, adaptive_nodes, distribution, locate
 from jaxtrans._core.rows import Layout
@@ -18,6 +19,7 @@ from jaxtrans._core.trees import record, static
 
 # For curves and for surfaces: there are scale·n^rate nodes to an axis, up to a limit.
 _NODES = ((10.0, 0.2, 128), (4.0, 1 / 6, 24))
+_LAW_NUMBERS = 4  # for each row, while a column's law is found
 
 
 @record
@@ -104,7 +106,8 @@ def survey(layout: Layout, x: Array, present: Array, count: Count, *, quantiles:
         column = jnp.where(rows, pick(x, j, 1) - pick(origin, j), pick(low, j))
         return distribution(layout, column, rows, pick(low, j), pick(high, j))
 
-    laws = stacked(count, x.shape[1], law) if quantiles and x.shape[1] else None
+    together = layout.lanes(_LAW_NUMBERS * x.dtype.itemsize * layout.capacity)
+    laws = stacked(count, x.shape[1], law, together) if quantiles and x.shape[1] else None
     return Survey(origin, low, high, laws)
 
 
@@ -132,12 +135,12 @@ class Placement(NamedTuple):
     linear_centre: Array
     linear_scale: Array
 
-    def basis(self, strips: Strips, x: Stacks) -> Basis:
+    def basis(self, strips: Strips, x: Stacks, hardware: Hardware = CPU) -> Basis:
         """Place one chunk of covariates. Values outside a grid go to its ends."""
 
         def place(j: Index, positions: Array) -> Array:
             origin, nodes, used = (pick(part, j) for part in self.axes)
-            position = locate(nodes, pick(x.strips, j) - origin)
+            position = locate(hardware, nodes, pick(x.strips, j) - origin)
             return put(
                 positions, j, jnp.where(jnp.isnan(position), 0, jnp.minimum(position, used - 1))
             )
@@ -149,7 +152,8 @@ class Placement(NamedTuple):
         linear = (x.linear - self.linear_centre[:, None]) / self.linear_scale[:, None]
         # Absent rows can hold anything, and must not overflow in a fitted value.
         linear = jnp.where(abs(linear) < jnp.finfo(linear.dtype).max ** 0.2, linear, 0)
-        return Basis(position + strips.start[:, None].astype(position.dtype), share, linear)
+        position = position + strips.start[:, None].astype(position.dtype)
+        return Basis(position, share, linear, hardware=hardware)
 
 
 def _pair_up(strips: Strips, position: Array) -> tuple[Array, Array]:
@@ -231,7 +235,7 @@ def _place(
     used = _nodes_used(strips, rows) if sized else strips.nodes.astype(rows.dtype)
     axes = _axes(strips, found, used, capacity)
     placement = Placement(axes, *_standardise(layout, x.linear, weights))
-    return placement, layout.each(lambda x: placement.basis(strips, x), x)
+    return placement, layout.each(lambda x: placement.basis(strips, x, layout.hardware), x)
 
 
 def nodes_per_axis(tables: Tables) -> int:

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.rows import Layout, take, tally
+from jaxtrans._core.rows import Layout
 from jaxtrans._core.stages import stage
+from jaxtrans._core.tables import take
 from jaxtrans._core.trees import record, static
 
 _WORD = 32
@@ -24,7 +25,7 @@ class Units:
     def totals(self, layout: Layout, values: Array) -> Array:
         """Per-row values, summed within each unit."""
         return layout.total(
-            lambda unit, values: tally(self.capacity, unit, values),
+            lambda unit, values: layout.hardware.tally(self.capacity, unit, values),
             self.of_row,
             values,
             at_once=True,
@@ -54,10 +55,11 @@ def with_replacement(key: Array, units: Units) -> Array:
 
 
 @stage
-def multiplicities(draw: Draw, units: Units) -> Array:
+def multiplicities(layout: Layout, draw: Draw, units: Units) -> Array:
     """How many times each row is drawn."""
     wanted = (jnp.arange(units.capacity) < units.count).astype(jnp.int32)
-    return take(tally(units.capacity, with_replacement(draw.key, units), wanted), units.of_row)
+    drawn = layout.hardware.tally(units.capacity, with_replacement(draw.key, units), wanted)
+    return take(drawn, units.of_row)
 
 
 def by_word(totals: Array) -> Array:

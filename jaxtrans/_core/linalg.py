@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxtrans._core.loops import Count, pick
-from jaxtrans._core.rows import dot, take
+from jaxtrans._core.tables import dot, take
 from jaxtrans._core.tracing import flat, rolled
 
 _SMALL = 768

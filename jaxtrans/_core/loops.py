@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrans._core.rows import batched_map
 from jaxtrans._core.tracing import flat, rolled
 
 T = TypeVar("T")
@@ -53,10 +54,23 @@ def _steps(count: int) -> Array:
 
 
 @rolled
-def stacked(count: Count, capacity: int, function: Callable[[Array], T]) -> T:
-    """`function(j)` for j below `count`, stacked, with zeros in the places that are left."""
+def stacked(count: Count, capacity: int, function: Callable[[Array], T], batch: int = 1) -> T:
+    """`function(j)` for j below `count`, stacked, with zeros in the places that are left.
+
+    A `batch` of them are vmapped together. With a traced count, that works on the spare places too.
+    """
     if isinstance(count, Fixed) and count == capacity:
-        return lax.map(jax.checkpoint(flat(function)), _steps(count))
+        return batched_map(jax.checkpoint(flat(function)), _steps(count), batch)
+    if batch > 1:
+        places = _steps(max(count, 1) if isinstance(count, Fixed) else capacity)
+        found = batched_map(jax.checkpoint(flat(function)), places, batch)
+
+        def in_use(leaf: Array) -> Array:
+            used = (places < jnp.asarray(count, jnp.int32)).reshape(-1, *(1,) * (leaf.ndim - 1))
+            spare = [(0, capacity - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
+            return jnp.pad(jnp.where(used, leaf, 0), spare)
+
+        return jax.tree.map(in_use, found)
     # The inner jit keeps the function from being traced twice.
     traced = jax.jit(flat(function))
     shapes = traced.eval_shape(jax.ShapeDtypeStruct((), jnp.int32))

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.rows import Layout, interleave, split_position, take, tally
+from jaxtrans._core.hardware import Hardware
+from jaxtrans._core.rows import Layout
+from jaxtrans._core.tables import interleave, split_position, take
 from jaxtrans._core.tracing import rolled
 
 _CELLS = 61
@@ -39,7 +41,7 @@ def interpolate(x: Array, knots: Array, values: Array) -> Array:
     return within + jnp.where(x < knots[0], values[0], 0) + jnp.where(x >= knots[-1], values[-1], 0)
 
 
-def count_below(edges: Array, x: Array) -> Array:
+def count_below(hardware: Hardware, edges: Array, x: Array) -> Array:
     """How many of the sorted `edges` are at most x: a branch-free binary search."""
     steps = len(edges).bit_length()
     padded = jnp.pad(edges, (1, 2**steps - len(edges) - 1), constant_values=jnp.inf)
@@ -48,15 +50,15 @@ def count_below(edges: Array, x: Array) -> Array:
         further = count + (2 ** (steps - 1) >> step).astype(jnp.int32)
         return jnp.where(take(padded, further) <= x, further, count)
 
-    count = rolled(lax.fori_loop)(0, steps, halve, jnp.zeros(x.shape, jnp.int32))
+    count = hardware.short_loop(steps, halve, jnp.zeros(x.shape, jnp.int32))
     return jnp.minimum(count, len(edges))
 
 
-def locate(nodes: Array, x: Array) -> Array:
+def locate(hardware: Hardware, nodes: Array, x: Array) -> Array:
     """The position of x among increasing nodes: node k is at k, and outside is clamped."""
-    cell = count_below(nodes[1:-1], x)
-    left = take(nodes, cell)
-    width = take(nodes, cell + 1) - left
+    cell = count_below(hardware, nodes[1:-1], x)
+    left = hardware.take(nodes, cell)
+    width = hardware.take(nodes, cell + 1) - left
     fraction = jnp.clip((x - left) / jnp.where(width > 0, width, 1), 0, 1)
     return cell.astype(x.dtype) + fraction
 
@@ -106,7 +108,8 @@ def _zoomed(
     first = low - margin + (high - low + 2 * margin) * even
 
     # These spare most passes over many rows; for a few, they take longer to compile than to do.
-    shortcuts = layout.chunks > 1
+    hardware = layout.hardware
+    shortcuts = hardware.branches and layout.chunks > 1
 
     def measure(knots: Array, is_first: Array) -> tuple[Array, Array]:
         def sums(x: Array, present: Array) -> Array:
@@ -114,26 +117,30 @@ def _zoomed(
                 return (x - knots[0]) * (_CELLS / (knots[-1] - knots[0]))
 
             position = (
-                lax.cond(is_first, evenly, lambda: locate(knots, x))
+                lax.cond(is_first, evenly, lambda: locate(hardware, knots, x))
                 if shortcuts
-                else locate(knots, x)
+                else locate(hardware, knots, x)
             )
             cell, fraction = split_position(position, _CELLS)
-            return tally(
+            return hardware.tally(
                 _CELLS,
                 cell,
                 jnp.where(present[:, None], interleave([jnp.ones_like(x), fraction]), 0),
             )
 
-        def ends(x: Array, present: Array) -> Array:
-            both = jnp.where(present[:, None], interleave([x, -x]), -jnp.inf)
-            empty = jnp.full((_CELLS, 2), -jnp.inf, x.dtype)
-            return empty.at[count_below(lax.stop_gradient(knots)[1:-1], x)].max(
-                both, mode="promise_in_bounds", wrap_negative_indices=False
-            )
-
         def any_spread() -> Array:
-            return (heavy & (layout.maximum(ends, x, present).sum(-1) > 0)).any()
+            """Whether the rows of some heavy cell differ. Few cells can be heavy."""
+            edges = jnp.pad(lax.stop_gradient(knots)[1:-1], 1, constant_values=(-jnp.inf, jnp.inf))
+            is_kth = heavy & (jnp.cumsum(heavy) == 1 + jnp.arange(int(1 / _HEAVY))[:, None])
+            starts = jnp.where(is_kth, edges[:-1], jnp.inf).min(1, keepdims=True)
+            stops = jnp.where(is_kth, edges[1:], -jnp.inf).max(1, keepdims=True)
+
+            def ends(x: Array, present: Array) -> list[Array]:
+                inside = present & (x >= starts) & (x < stops)
+                return [jnp.where(inside, side, -jnp.inf).max(1) for side in (x, -x)]
+
+            greatest, negated_least = layout.maximum(ends, x, present)
+            return (greatest + negated_least > 0).any()
 
         count, upper = layout.total(sums, x, present).T
         heavy = count > _HEAVY * count.sum() + 3

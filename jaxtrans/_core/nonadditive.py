@@ -10,12 +10,13 @@ from jaxtrans._core import basis as passes
 from jaxtrans._core.basis import Basis
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.design import Design
-from jaxtrans._core.rows import Elementwise, dot
+from jaxtrans._core.rows import Elementwise
 from jaxtrans._core.smoothers.base import LinearMap
 from jaxtrans._core.smoothers.binned import Counts, binned_response
 from jaxtrans._core.smoothers.local import Local, smooth_matrices
 from jaxtrans._core.smoothers.system import Solved, solve_terms
 from jaxtrans._core.structures import Form
+from jaxtrans._core.tables import dot
 
 _MAX_STEPS = 40
 _DERIVATIVE_STEPS = 8

@@ -12,7 +12,6 @@ from jaxtrans._core.joint import results as joint
 from jaxtrans._core.joint.influence import of_coefficients
 from jaxtrans._core.problem import Evaluation, Problem
 from jaxtrans._core.response import Response
-from jaxtrans._core.rows import dot, tally
 from jaxtrans._core.smoothers.binned import (
     Clusters,
     at_rows,
@@ -21,6 +20,7 @@ from jaxtrans._core.smoothers.binned import (
     regress,
 )
 from jaxtrans._core.stages import cold_stage, stage, warm_stage
+from jaxtrans._core.tables import dot
 from jaxtrans._core.tracing import flat
 
 
@@ -207,6 +207,7 @@ def _cluster_sums(
     def totals(index: Array, inside: Array) -> Array:
         direct = cross_tabulate(design, errors * inside, index.astype(errors.dtype), block)
         moves = jnp.stack(influence, 1) * inside[:, None]
+        tally = layout.hardware.tally
         moved = layout.total(lambda at, moves: tally(block, at, moves.T), index, moves)
         return jnp.concatenate([direct, moved.T])
 

@@ -14,11 +14,12 @@ from jaxtrans._core.joint import search as joint_search
 from jaxtrans._core.outcome import outcome
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
-from jaxtrans._core.rows import Layout, batched_map, dot, take
+from jaxtrans._core.rows import Layout, batched_map
 from jaxtrans._core.search import Objective, Search, is_staged, minimise
 from jaxtrans._core.solver import objective_of
 from jaxtrans._core.space import LINE_POINTS, Space
 from jaxtrans._core.stages import stage
+from jaxtrans._core.tables import dot, take
 from jaxtrans._errors import InputError, check_choice
 
 # Resamples are judged by their spread, so a coarser search than the fit's serves.
@@ -159,7 +160,7 @@ def _recentred(problem: Problem, centre: Centre) -> Objective:
     is_smooth = problem.model.rule.is_smooth
     sloping = smooth if problem.model.rule.has_moments and not is_smooth else loss
     return Objective(
-        lambda thetas: jax.lax.map(loss, thetas),
+        lambda thetas: batched_map(loss, thetas, problem.design.layout.theta_batch),
         lambda theta, direction: jax.jvp(sloping, (theta,), (direction,)),
         is_smooth,
     )
@@ -180,7 +181,7 @@ def replicate(
     if method == "residual":
         star = problem.observing(_regenerated(problem.response, centre, units, draw))
     else:
-        star = problem.reweighted(multiplicities(draw, units))
+        star = problem.reweighted(multiplicities(problem.design.layout, draw, units))
     if method != "recentred" and joint_search.applies(star, search):
         return Replicate(*joint_search.resolve(star, search, _TOLERANCE)[:3])
     objective = _recentred(star, centre) if method == "recentred" else objective_of(star)
@@ -201,8 +202,9 @@ def replicates(
     mesh: Mesh | AbstractMesh | None,
 ) -> Replicate:
     """Many resamples in one program: `lanes` of them vmapped, on each device of the mesh."""
-    # Memory goes to the resamples in flight, so each takes its θ one at a time.
-    layout = dataclasses.replace(problem.design.layout, theta_batch=1)
+    # Each resample in flight has its share of the memory, and half of that for its θ values.
+    layout = problem.design.layout
+    layout = dataclasses.replace(layout, memory=layout.memory // (2 * lanes))
     problem = problem._replace(design=problem.design._replace(layout=layout))
 
     def local(

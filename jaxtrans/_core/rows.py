@@ -14,8 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
+from jaxtrans._core.hardware import CPU, Hardware
+from jaxtrans._core.tables import take
 from jaxtrans._core.tracing import flat, rolled
 
 T = TypeVar("T")
@@ -24,6 +26,7 @@ Elementwise = Callable[[Array], Array]
 
 # From here on, a search takes shortcuts: the rounding of single rows averages out to about 1e-6.
 COARSE_ROWS = 2**17
+MOST_LANES = 256
 
 
 @jax.tree_util.register_static
@@ -33,13 +36,22 @@ class Layout:
 
     chunks: int
     chunk_rows: int
-    theta_batch: int = 1
-    memory: int = 2**28
+    hardware: Hardware = CPU
+    memory: int = CPU.memory  # the bytes that the passes may take on each device
+    theta_bytes: int = 1  # what each θ in flight takes of those, if θ is vmapped
     mesh: Mesh | AbstractMesh | None = None
 
     @property
     def capacity(self) -> int:
         return self.chunks * self.chunk_rows
+
+    def lanes(self, each: int) -> int:
+        """How many pieces of work of `each` bytes are vmapped together."""
+        return max(1, min(self.memory // each, MOST_LANES)) if self.hardware.vectorises else 1
+
+    @property
+    def theta_batch(self) -> int:
+        return self.lanes(self.theta_bytes)
 
     def is_roomy(self, dtype: DTypeLike) -> bool:
         """Whether the budget holds the 20 numbers a row that unchunked second derivatives keep."""
@@ -62,6 +74,21 @@ class Layout:
     def join(self, rows: Array) -> Array:
         """Undo `split`, keeping the padding."""
         return jnp.moveaxis(rows, -1, 1).reshape(self.capacity, *rows.shape[1:-1])
+
+    def scattered(self, count: int) -> Array:
+        """One row from each of equal stretches, at offsets that no period in the data can match."""
+        number = jnp.arange(count, dtype=jnp.uint32)
+        jitter = ((number * jnp.uint32(2654435769)) >> 16).astype(jnp.float32) / 2**16
+        rows = ((number.astype(jnp.float32) + jitter) * (self.capacity / count)).astype(jnp.int32)
+        return jnp.minimum(rows, self.capacity - 1)
+
+    def taken(self, values: Array, rows: Array) -> Array:
+        """Some rows of a per-row array, laid out by `of_sample`."""
+        chunk, place = jnp.divmod(rows, self.chunk_rows)
+        return jnp.moveaxis(values[chunk, ..., place], 0, -1)[None]
+
+    def of_sample(self, rows: int) -> "Layout":
+        return dataclasses.replace(self, chunks=1, chunk_rows=rows)
 
     def pairwise(self, function: Callable[[U], T], rows: U, bytes_per_pair: int) -> T:
         """Map a function that looks at every row over joined rows, a block of them at a time."""
@@ -202,97 +229,8 @@ def _fold(
     return lax.scan(step, start, rows)
 
 
-def fence(function: Callable[[], Array], anything: Array) -> Array:
-    """`function()`, in a kernel of its own.
-
-    XLA's CPU backend does not vectorise a loop that holds a table look-up, so an `exp` fused with
-    one costs four times as much. A conditional on the data, true for all data, keeps them apart.
-    """
-    shape = jax.eval_shape(function)
-    always = jnp.nan_to_num(anything.ravel()[0]) < jnp.inf
-    return lax.cond(always, function, lambda: jnp.zeros(shape.shape, shape.dtype))
-
-
 def _first(rows: U) -> U:
     return jax.tree.map(lambda leaf: leaf[0], rows)
-
-
-def dot(left: Array, right: Array) -> Array:
-    """A matrix product at full precision: GPUs otherwise round float32 inputs to 10 bits."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-
-
-def take(table: Array, index: Array) -> Array:
-    """`table[index]` for indices known to be in range, which spares a check per row."""
-    # JAX 0.10 cannot index an array that shard_map closes over until some operation has touched it.
-    return (table * 1).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def take_or_zero(table: Array, index: Array) -> Array:
-    """`table[index]`, and zero for an index past the end."""
-    return jnp.where(index < len(table), take(table, jnp.minimum(index, len(table) - 1)), 0)
-
-
-def add_or_drop(table: Array, index: Array, values: Array) -> Array:
-    """Add `values` into `table`, leaving out those whose index is past the end."""
-    inside = index < len(table)
-    return add_at(table, jnp.where(inside, index, 0), jnp.where(inside, values, 0))
-
-
-def add_at(table: Array, index: Array, values: Array) -> Array:
-    """Add `values` into `table` at indices known to be in range."""
-    return table.at[index].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def add_runs(table: Array, index: Array, values: Array) -> Array:
-    """Add each row of `values` into a vector, from an index at which the row is known to fit."""
-    numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
-    return lax.scatter_add(table, index[:, None], values, numbers, mode="promise_in_bounds")
-
-
-def tally(size: int, index: Array, values: Array) -> Array:
-    """Sum `values` by `index`. Axes of `values` beyond those of `index` are kept."""
-    return add_at(jnp.zeros((size, *values.shape[index.ndim :]), values.dtype), index, values)
-
-
-@jax.custom_jvp
-def interleave(values: list[Array]) -> Array:
-    """`jnp.stack(values, -1)`, written so that XLA fuses it with the work that makes the values."""
-    lane, result = jnp.arange(len(values)), values[-1][..., None]
-    for k, value in enumerate(values[:-1]):
-        result = jnp.where(lane == k, value[..., None], result)
-    return result
-
-
-@interleave.defjvp
-def _interleave_jvp(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> tuple:
-    # A stack transposes to slices, where the selects would become slow sums over a short axis.
-    return interleave(*primals), jnp.stack(tangents[0], -1)
-
-
-def clamp(values: Array, low: float, high: float) -> Array:
-    """`jnp.clip`, without the divisions that its derivative spends on ties."""
-    return jnp.where(values < low, low, jnp.where(values > high, high, values))
-
-
-def split_position(position: Array, cells: int) -> tuple[Array, Array]:
-    """Split positions in [0, cells] into a cell and the fraction of the way through it."""
-    cell = jnp.clip(position.astype(jnp.int32), 0, cells - 1)
-    return cell, position - cell.astype(position.dtype)
-
-
-def hats(position: Array) -> tuple[Array, Array, Array]:
-    """For positions from 0 up: the node below each, its weight, and the next node's weight."""
-    cell = position.astype(jnp.int32)
-    fraction = position - cell.astype(position.dtype)
-    return cell, 1 - fraction, fraction
-
-
-def cubic_shares(fraction: Array, mass: ArrayLike) -> list[Array]:
-    """`mass` shared among the four nodes around a point by a cubic B-spline."""
-    t, s = fraction, 1 - fraction
-    shares = [s * s * s, (3 * t - 6) * t * t + 4, (3 * s - 6) * s * s + 4, t * t * t]
-    return [share * (mass * (1 / 6)) for share in shares]
 
 
 @rolled

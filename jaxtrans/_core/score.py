@@ -9,7 +9,7 @@ from jax import Array
 from jaxtrans._core.criteria.pl import ProfileLikelihood, sharpen
 from jaxtrans._core.criteria.residuals import Residuals, spline_weights
 from jaxtrans._core.problem import Problem
-from jaxtrans._core.rows import dot, split_position, take
+from jaxtrans._core.tables import dot, split_position, take
 
 
 class Score(NamedTuple):

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core.joint.newton import Minimum
-from jaxtrans._core.rows import batched_map, dot
+from jaxtrans._core.rows import batched_map
 from jaxtrans._core.secant import Progress, Slope, Tolerance, descend
 from jaxtrans._core.space import LINE_POINTS, Space
 from jaxtrans._core.stages import cold_stage, stage
+from jaxtrans._core.tables import dot
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, static
 
@@ -38,6 +39,9 @@ class Objective(NamedTuple):
     slope: Slope  # of the loss, or of a differentiable stand-in for it
     is_smooth: bool
     loss: Loss | None = None  # the same, if its gradient is to be taken in reverse mode
+    screened: Loss | None = (
+        None  # `profile` for an even grid, with NaN where it is surely not least
+    )
 
 
 class Solution(NamedTuple):
@@ -46,7 +50,7 @@ class Solution(NamedTuple):
     converged: Array
     steps: Array
     thetas: Array  # the grid
-    losses: Array
+    losses: Array  # NaN where the search had no need of one
     minimum: Minimum | None = None  # of a joint problem, at θ̂
 
 
@@ -78,11 +82,12 @@ def minimise(
     """θ̂. `tolerance` and `product` are those of a `Tolerance`."""
     tolerance = max(tolerance, 30 * float(jnp.finfo(space.low.dtype).eps))
     thetas = grid_of(space, search, line_points)
-    losses = objective.profile(thetas)
+    along_line = search.grid is None and is_staged(space, search, objective.is_smooth)
+    losses = ((along_line and objective.screened) or objective.profile)(thetas)
     found: Progress | _Found
     if search.grid is not None:
         return Solution(*_best_of(thetas, losses), thetas, losses)
-    if is_staged(space, search, objective.is_smooth):
+    if along_line:
         found = descend(
             objective.slope, space, losses, Tolerance(tolerance, product), search.max_steps
         )

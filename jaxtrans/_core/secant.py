@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxtrans._core import stages
 from jaxtrans._core.loops import pick
-from jaxtrans._core.rows import interleave
 from jaxtrans._core.space import Space
 from jaxtrans._core.stages import cold_stage
+from jaxtrans._core.tables import interleave
 from jaxtrans._core.tracing import flat
 
 # From θ and a direction to the loss and its derivative along that direction.
@@ -65,6 +65,7 @@ def _progress(space: Space, state: _Secant, loss: Array, converged: Array, stop:
 @flat
 def begin(space: Space, losses: Array) -> Progress:
     """Start at the least of the polynomial through the best grid point and its neighbours."""
+    losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
     cell, best = 1 / (len(losses) - 1), losses.argmin()
     middle = jnp.clip(best, 1, len(losses) - 2)
     padded = jnp.pad(losses, 1, constant_values=jnp.inf)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrans._core import screening
 from jaxtrans._core.guards import sparse_jvp
 from jaxtrans._core.joint import newton
 from jaxtrans._core.joint import search as joint_search
@@ -13,9 +14,10 @@ from jaxtrans._core.joint.newton import Minimum
 from jaxtrans._core.linalg import inverse
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.profile import profile
-from jaxtrans._core.rows import COARSE_ROWS, dot
-from jaxtrans._core.search import Objective, Search, Solution, is_staged, minimise
+from jaxtrans._core.rows import COARSE_ROWS
+from jaxtrans._core.search import Objective, Search, Solution, grid_of, is_staged, minimise
 from jaxtrans._core.stages import stage
+from jaxtrans._core.tables import dot
 from jaxtrans._errors import InputError
 
 FEW_PARAMETERS = 4  # beyond these, gradients in θ are taken in reverse mode
@@ -35,9 +37,10 @@ def _solve(problem: Problem, search: Search) -> Solution:
     # The last step leaves an error far below the tolerance, and with many rows a step is dear.
     many = problem.design.layout.capacity >= COARSE_ROWS
     tolerance, product = (4e-6, 1e-7) if many else (1e-7, 0.0)
-    return minimise(
-        objective_of(problem), problem.space, search, tolerance=tolerance, product=product
-    )
+    objective = objective_of(problem)
+    if screening.applies(problem):
+        objective = objective._replace(screened=lambda at: screening.screened(problem, at, False))
+    return minimise(objective, problem.space, search, tolerance=tolerance, product=product)
 
 
 _solve_in_one_program = stage(_solve)
@@ -51,6 +54,14 @@ def solve(problem: Problem, search: Search) -> Solution:
     if problem.joint is None:
         return found
     return found._replace(minimum=problem.joint.settle(found.theta))
+
+
+def whole_profile(problem: Problem, search: Search) -> tuple[Array, Array]:
+    """A grid and the loss on it, where the search left some or all of that undone."""
+    if problem.joint is not None:
+        return joint_search.profile_around(problem, search)
+    thetas = grid_of(problem.space, search)
+    return thetas, screening.screened(problem, thetas, True)
 
 
 def estimate(problem: Problem, search: Search) -> tuple[Array, Minimum | None]:

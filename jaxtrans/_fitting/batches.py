@@ -36,7 +36,7 @@ class Batching(NamedTuple):
 def _in_one_program(engine: Engine, method: str, resamples: int) -> bool:
     """Whether to put whole batches in one program, rather than call stages for each resample."""
     options = engine.options
-    if options.vectorised or options.mesh is not None or method == "multiplier":
+    if not options.hardware.calls_stages or options.mesh is not None or method == "multiplier":
         return True
     if not resampling.runs_in_stages(engine.problem, engine.search, method):
         return True
@@ -69,7 +69,7 @@ def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple
     lanes = plan.lanes_for(options, layout, each)
     if batch_size is not None:
         lanes = min(whole_number("batch_size", batch_size, 1), resamples)
-    if options.vectorised:
+    if options.hardware.vectorises:
         step = min(max(plan.MOST_LANES, lanes), 1 << (resamples - 1).bit_length())
         return min(lanes, step), step, 1
     # XLA runs a small program on one core, so the other cores take batches of their own.

@@ -117,7 +117,7 @@ def search(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str
             f"{family.name} is not a regular family: its support depends on θ, and the likelihood "
             'grows without limit as the shift nears −min y. Use criterion="md".'
         )
-    excluded = ~np.isfinite(estimate.losses)
+    excluded = np.isinf(estimate.losses)
     if excluded.sum() > 0.15 * len(excluded) or (family.n_parameters == 1 and excluded.sum() > 2):
         yield (
             f"{excluded.sum()} of {len(excluded)} values of θ on the grid, such as "

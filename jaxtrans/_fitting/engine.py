@@ -101,7 +101,7 @@ class Engine:
         self.runner = HostRunner(
             Target("quick" if quick else "fast", options.device, sharded),
             # Accelerators and meshes get one program a task, so the host seldom waits for them.
-            whole=options.vectorised or sharded,
+            whole=sharded or not options.hardware.calls_stages,
         )
 
     def _size(self, sizing: Sizing) -> None:
@@ -262,8 +262,8 @@ class Engine:
         return self
 
     def profile(self) -> tuple[np.ndarray, np.ndarray]:
-        """The joint likelihood on a grid, which its search does not need."""
-        grid, losses = to_host(self.run(joint_search.profile_around, self.problem, self.search))
+        """The loss on a whole grid, where the search did not need it."""
+        grid, losses = to_host(self.run(solver.whole_profile, self.problem, self.search))
         return np.asarray(grid), np.asarray(losses)
 
     def solve_without(self, rows: np.ndarray) -> Solution:

@@ -174,9 +174,10 @@ class Record:
         return [self.predictor, *filter(None, [self.predictor.scale])]
 
     def with_profile(self) -> Estimate:
-        """The joint likelihood makes its grid when it is first wanted; a spline has none."""
+        """Losses that the search did not need are found when first wanted; a spline has none."""
         estimate = self.estimate
-        if not len(estimate.losses) and not self.options.family.is_nonparametric:
+        is_whole = len(estimate.losses) and not np.isnan(estimate.losses).any()
+        if not is_whole and not self.options.family.is_nonparametric:
             grid, losses = self.engine.profile()
             self.estimate = dataclasses.replace(estimate, grid=grid, losses=losses)
         return self.estimate

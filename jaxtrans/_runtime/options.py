@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxtrans._core.censoring import Censoring
 from jaxtrans._core.criteria import CRITERIA, CriterionOptions, Rule, rule_of
+from jaxtrans._core.hardware import CPU, GPU, Hardware
 from jaxtrans._core.search import Search
 from jaxtrans._core.smoothers import SMOOTHERS, smoothing_of
 from jaxtrans._core.smoothers.base import SmootherOptions, Smoothing
@@ -23,6 +24,7 @@ from jaxtrans._core.transforms.exported import Transform, family_of, parse_bound
 from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError, check_choice, suggestion
 from jaxtrans._runtime.context import default_device
+from jaxtrans._runtime.memory import default_budget
 
 MOST_POINTS = MOST_RESAMPLES = 10**6
 
@@ -42,7 +44,7 @@ class Options:
     grid: Any = None
     optimizer: Any = None
     max_steps: int | None = None
-    memory: int = 2**28
+    memory: int | None = None
     batching: str = "auto"
     mesh: Mesh | None = None
     shard: str = "rows"
@@ -156,7 +158,8 @@ class Options:
             name = getattr(self.dtype, "__name__", str(self.dtype))
             check_choice("dtype", name, ("float64", "float32"))
         check_choice("batching", self.batching, ("auto", "cpu", "gpu"))
-        if not isinstance(self.memory, int | float | np.number) or not 2**20 <= self.memory < 2**60:
+        memory = 2**20 if self.memory is None else self.memory
+        if not isinstance(memory, int | float | np.number) or not 2**20 <= memory < 2**60:
             raise InputError(f"memory is a number of bytes, from 2**20 up; got {self.memory!r}.")
         if self.max_steps is not None:
             whole_number("max_steps", self.max_steps, 1, 2**31 - 1)
@@ -231,11 +234,21 @@ class Options:
         return default_device() if self.mesh is None else self.mesh.local_devices[0]
 
     @property
-    def vectorised(self) -> bool:
-        """Whether to batch as widely as memory allows, which suits accelerators."""
+    def hardware(self) -> Hardware:
+        """The kind of device that the work is arranged for."""
         if self.batching == "auto":
-            return self.device.platform != "cpu"
-        return self.batching == "gpu"
+            return CPU if self.device.platform == "cpu" else GPU
+        return CPU if self.batching == "cpu" else GPU
+
+    @property
+    def budget(self) -> int:
+        """`memory`, or its default."""
+        if self.memory is not None:
+            return int(self.memory)
+        # Processes must agree on their programs, whatever each one has free.
+        if self.mesh is not None and self.mesh.is_multi_process:
+            return self.hardware.memory
+        return default_budget(self.hardware, self.device)
 
 
 def check_bandwidth_count(given: int, terms: int) -> None:

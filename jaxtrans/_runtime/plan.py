@@ -13,21 +13,21 @@ from jaxtrans._core.design import automatic_grid
 from jaxtrans._core.kernels import kernel_of
 from jaxtrans._core.preparation import Plan
 from jaxtrans._core.problem import Model
-from jaxtrans._core.rows import Layout
+from jaxtrans._core.rows import MOST_LANES, Layout
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.smoothers.base import SmootherOptions
 from jaxtrans._core.smoothers.local import Local
 from jaxtrans._core.solver import FEW_PARAMETERS
 from jaxtrans._core.trees import at_hand
 from jaxtrans._errors import InputError
+from jaxtrans._runtime.memory import Needs
 from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.options import Options, check_bandwidth_count
-from jaxtrans._runtime.room import SMALL_ROWS, Room, joint_room
+from jaxtrans._runtime.room import Room, joint_room
 
 MAX_COEFFICIENTS = 6000
 # Below this much work, counted in rows, the wait for a fit is nearly all compilation.
 QUICK_ROWS = 50_000
-MOST_LANES = 256
 _GIVEN_GRID, _GIVEN_SIDE, _FINEST_GRID = 101, 24, 1024
 _SCALE_GRID, _SCALE_SIDE = 24, 9
 _JOINT_GRID = 64  # every step solves for the nodes, and more would not change the fit
@@ -150,9 +150,8 @@ def plan_of(
     ).for_model(smoother, sizes)
     family, form = options.family.enclosed(dtype), options.form.enclosed(shape, dtype)
     model = Model(options.rule.for_model(sizes), smoothing, family, form)
-    layout = _layout(
-        options, bytes_per_row(options, shape, room, dtype), capacity, dtype, model.scratch
-    )
+    needs = needs_of(options, shape, room, dtype, model)
+    layout = needs.layout(options.hardware, options.budget, capacity, options.row_mesh)
     return Plan(model, layout, blocks, shape if room is None else None, scale)
 
 
@@ -170,21 +169,12 @@ def _by_strip(
     return xp.concatenate([*parts, xp.ones(strips - shape.smooth_columns, dtype)])
 
 
-def _layout(options: Options, per_row: int, rows: int, dtype: DTypeLike, scratch: int) -> Layout:
-    """Cut at least `rows` rows into chunks that fit the memory budget."""
-    mesh = options.row_mesh
-    devices = 1 if mesh is None else mesh.size
-    # Long float32 sums lose digits, and a CPU is fastest on chunks that fit its cache.
-    cap = 2**22 if options.vectorised and dtype == np.float64 else SMALL_ROWS
-    longest = max(256, min(cap, int(options.memory) // per_row))
-    chunks = devices * -(-rows // (devices * longest))
-    chunk_rows = -(-rows // chunks)
-    if chunks > 1:
-        chunk_rows += -chunk_rows % 64  # whole vector registers
-    # Each θ in flight also holds its residuals.
-    per_theta = chunk_rows * per_row + 2 * rows // devices * np.dtype(dtype).itemsize + scratch
-    batch = max(1, int(options.memory) // per_theta) if options.vectorised else 1
-    return Layout(chunks, chunk_rows, min(batch, 64), int(options.memory), mesh)
+def needs_of(options, shape, room, dtype, model):
+    number = np.dtype(dtype).itemsize
+    size = shape.size if room is None else room.coefficients
+    if not options.hardware.vectorises:
+        return Needs(0, bytes_per_row(options, shape, room, dtype), 0, 0, model.scratch, number)
+    return Needs(8 * number, 16 * number, 1 * number, size**2 * number, model.scratch, number)
 
 
 def resample_bytes(
@@ -192,6 +182,8 @@ def resample_bytes(
 ) -> int:
     """What one resample takes while it is in flight."""
     layout, itemsize = planned.layout, np.dtype(dtype).itemsize
+    if options.hardware.vectorises:
+        return itemsize * (10 * layout.capacity + 12 * len(planned.blocks.kind) ** 2)
     each = layout.chunk_rows * bytes_per_row(options, shape, room, dtype) + planned.model.scratch
     each += itemsize * (8 * layout.capacity + 12 * len(planned.blocks.kind) ** 2)
     return each + min(layout.memory // 4, 128 * 32 * layout.capacity) * is_pairwise(options, shape)
@@ -201,7 +193,7 @@ def lanes_for(options: Options, layout: Layout, each: int) -> int:
     """How many pieces of work of `each` bytes are vmapped together."""
     lanes = max(1, min(layout.memory // each, MOST_LANES))
     # A CPU gains nothing from a batch that has left its cache.
-    return lanes if options.vectorised else min(lanes, max(1, 2**13 // layout.capacity), 8)
+    return lanes if options.hardware.vectorises else min(lanes, max(1, 2**13 // layout.capacity), 8)
 
 
 def bytes_per_row(options: Options, shape: Shape, room: Room | None, dtype: DTypeLike) -> int:

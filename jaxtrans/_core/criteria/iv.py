@@ -7,9 +7,9 @@ from jax import Array, lax
 
 from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
-from jaxtrans._core.rows import dot
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.stages import stage
+from jaxtrans._core.tables import dot
 from jaxtrans._core.trees import record, setting, static
 from jaxtrans._errors import InputError
 

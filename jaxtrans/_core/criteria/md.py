@@ -14,9 +14,10 @@ from jaxtrans._core.criteria.residuals import Division, Residuals
 from jaxtrans._core.design import Stacks, Survey, survey
 from jaxtrans._core.loops import Fixed, Index, pick, put, repeat
 from jaxtrans._core.nodes import Distribution, locate
-from jaxtrans._core.rows import Layout, dot, split_position, take
+from jaxtrans._core.rows import Layout
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.stages import stage
+from jaxtrans._core.tables import dot, split_position, take
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, setting, static
 from jaxtrans._errors import InputError, check_choice
@@ -206,7 +207,9 @@ def _groups(
         def place(j: Index, positions: Array) -> Array:
             at = pick(source, j)
             column = pick(columns, at)
-            position = jnp.nan_to_num(locate(pick(cuts, at), column - pick(origin, at)))
+            position = jnp.nan_to_num(
+                locate(layout.hardware, pick(cuts, at), column - pick(origin, at))
+            )
             cell, fraction = split_position(position, len(shares) - 1)
             group = ((cell + 1) >> 1).astype(column.dtype) + jnp.where(cell & 1, 0, fraction)
             first = pick(ends - sizes, j).astype(column.dtype)

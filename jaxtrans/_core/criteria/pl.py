@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.kernels import Choice, Kernel, Named, checked_order, kernel_of
-from jaxtrans._core.rows import Elementwise, clamp, dot
+from jaxtrans._core.rows import Elementwise
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.smoothers.base import positive_numbers
 from jaxtrans._core.stages import cold_stage
+from jaxtrans._core.tables import clamp, dot
 from jaxtrans._core.trees import is_traced, record, setting, static
 from jaxtrans._errors import InputError
 

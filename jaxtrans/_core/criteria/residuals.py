@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from jaxtrans._core.hardware import Hardware
 from jaxtrans._core.loops import Count, Index, accumulate, accumulate_for_gradient, pick, repeat
-from jaxtrans._core.rows import (
-    Elementwise,
-    Layout,
-    add_at,
+from jaxtrans._core.rows import Elementwise, Layout
+from jaxtrans._core.tables import (
     add_runs,
     clamp,
     cubic_shares,
@@ -21,7 +20,6 @@ from jaxtrans._core.rows import (
     hats,
     interleave,
     split_position,
-    tally,
 )
 from jaxtrans._core.trees import record, static
 
@@ -39,8 +37,8 @@ def _cells(position: Array, mass: Array, bins: int) -> tuple[Array, Array]:
     return cell, spline_weights(fraction, mass)
 
 
-def _spread_over_bins(position: Array, mass: Array, bins: int) -> Array:
-    return add_runs(jnp.zeros(bins, mass.dtype), *_cells(position, mass, bins))
+def _spread_over_bins(hardware: Hardware, position: Array, mass: Array, bins: int) -> Array:
+    return hardware.add_runs(jnp.zeros(bins, mass.dtype), *_cells(position, mass, bins))
 
 
 @record
@@ -52,12 +50,14 @@ class Division:
     groups: int = static()  # more than any number
 
 
-def _add_way(bins: int, j: Index, table: Array, shares: Array, fixed: tuple[Array, Array]) -> Array:
+def _add_way(
+    hardware: Hardware, bins: int, j: Index, table: Array, shares: Array, fixed: tuple[Array, Array]
+) -> Array:
     """The table holds two numbers for each group and bin: its own and one for the next group."""
     cell, positions = fixed
     group, stays, goes = hats(pick(positions, j))
     both = shares[:, :, None] * interleave([stays, goes])[:, None]
-    return add_runs(table, 2 * (group * bins + cell), both.reshape(-1, 8))
+    return hardware.add_runs(table, 2 * (group * bins + cell), both.reshape(-1, 8))
 
 
 class _Octaves(NamedTuple):
@@ -112,13 +112,14 @@ class Residuals(NamedTuple):
         `axis` takes standardised residuals to positions, with bin k at k. Each row is spread over
         four bins by a cubic B-spline, which makes the histogram twice differentiable.
         """
+        hardware = self.layout.hardware
         if self.rough is not None:
             octaves = _Octaves(8)
             counts = self._count(self.rough, octaves, None)[0]
-            return _spread_over_bins(axis(octaves.centres(counts.dtype)), counts, bins)
+            return _spread_over_bins(hardware, axis(octaves.centres(counts.dtype)), counts, bins)
 
         def chunk(values: Array, weights: Array) -> Array:
-            return _spread_over_bins(axis(self.standardise(values)), weights, bins)
+            return _spread_over_bins(hardware, axis(self.standardise(values)), weights, bins)
 
         return self.layout.total(chunk, self.values, self.weights)
 
@@ -138,7 +139,8 @@ class Residuals(NamedTuple):
         def chunk(values: Array, weights: Array, positions: Array) -> Array:
             cell, shares = _cells(axis(self.standardise(values)), weights, bins)
             add_up = accumulate_for_gradient if self.in_reverse else accumulate
-            add, size = functools.partial(_add_way, bins), 2 * division.groups * bins
+            add = functools.partial(_add_way, self.layout.hardware, bins)
+            size = 2 * division.groups * bins
             return add_up(add, size, division.ways, shares, (cell, positions))
 
         table = self.layout.total(chunk, self.values, self.weights, division.position)
@@ -147,25 +149,23 @@ class Residuals(NamedTuple):
 
     def _count(self, rough: Rough, octaves: _Octaves, division: Division | None) -> Array:
         """Fine histograms at one increment per row, whose bins then stand in for the rows."""
-        size = 2 * octaves.half
+        size, hardware = 2 * octaves.half, self.layout.hardware
 
         def chunks(rows: object, weights: Array, nearest: Array | None) -> Array:
             index, weights = octaves.number(rough.read(rows)), weights.ravel()
             if division is None or nearest is None:
-                return tally(size, index, weights)
+                return hardware.tally(size, index, weights)
 
             def add(j: Index, table: Array) -> Array:
-                return add_at(
-                    table, pick(nearest, j, nearest.ndim - 2).ravel() * size + index, weights
-                )
+                at = pick(nearest, j, nearest.ndim - 2).ravel() * size + index
+                return hardware.add_runs(table, at, weights[:, None])
 
             return repeat(
                 division.ways, add, jnp.zeros(division.groups * size, weights.dtype), unroll=True
             )
 
         nearest = None if division is None else (division.position + 0.5).astype(jnp.int32)
-        # Long float32 sums lose digits.
-        at_once = self.weights.dtype == jnp.float64
+        at_once = hardware.counts_at_once(self.weights.dtype)
         counts = self.layout.total(chunks, rough.rows, self.weights, nearest, at_once=at_once)
         return counts.reshape(-1, size)
 

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core import basis as passes
+from jaxtrans._core.hardware import Hardware
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.mixture import Run
-from jaxtrans._core.rows import add_runs, dot, interleave
 from jaxtrans._core.smoothers.binned import binned_counts, counts_between
 from jaxtrans._core.stages import busy_stage, hot_stage
+from jaxtrans._core.tables import dot, interleave
 from jaxtrans._core.tracing import flat
 
 
@@ -39,22 +40,22 @@ class RowSums(NamedTuple):
     weights: list[Array]  # per row, for each part's own block and then for that between them
 
 
-def by_table(runs: list[Run], size: int) -> Array:
+def by_table(hardware: Hardware, runs: list[Run], size: int) -> Array:
     """The runs' factors, added up by entry of the table."""
     table = jnp.zeros(size, runs[0].factors[0].dtype)
     for start, factors in runs:
-        table = add_runs(table, start, interleave(factors))
+        table = hardware.add_runs(table, start, interleave(factors))
     return table
 
 
-def table_products(runs: list[Run], weights: Array, size: int) -> Array:
+def table_products(hardware: Hardware, runs: list[Run], weights: Array, size: int) -> Array:
     """Σ weight·v·vᵀ over the rows, where v has the runs' factors."""
     half = jnp.zeros(size * size, weights.dtype)
     for first, second in itertools.combinations_with_replacement(runs, 2):
         across = interleave(second.factors) * (weights * (0.5 if first is second else 1))[:, None]
         for j, factor in enumerate(first.factors):
             at = (first.start + j) * size + second.start
-            half = add_runs(half, at, factor[:, None] * across)
+            half = hardware.add_runs(half, at, factor[:, None] * across)
     return half.reshape(size, size) + half.reshape(size, size).T
 
 
@@ -76,6 +77,7 @@ def by_part(
 def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
     """The first row and column hold the value and the gradient."""
     table, weights, size = model.table(p), chunk.weights, model.table_size
+    hardware = model.layout.hardware
     shared = [p.theta, p.precision, p.logs[:1]][: 2 + (model.law is not None)]
     arguments = [*shared, *jax.tree.leaves(model.read(p, chunk))]
 
@@ -98,7 +100,7 @@ def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
 
     def column(runs: list[Run], by_argument: list[Array]) -> tuple[Array, list[Array]]:
         """Its entries in the head, and for each part its rows."""
-        head = by_argument[: len(shared)] + ([by_table(runs, size)] if runs else [])
+        head = by_argument[: len(shared)] + ([by_table(hardware, runs, size)] if runs else [])
         return jnp.concatenate(head), by_argument[len(shared) :]
 
     columns = [column(runs, gradient)]
@@ -115,7 +117,7 @@ def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
         # A row's likelihood is linear in the table, so this block is an outer product.
         unweighted = model.rows(p, Additive(*arguments[len(shared) :]), chunk, table).by_table
         dense, mixed = top[:, : len(columns)], top[:, len(columns) :]
-        top = bordered(dense, mixed, table_products(unweighted, weights, size))
+        top = bordered(dense, mixed, table_products(hardware, unweighted, weights, size))
     sums, own = [], []
     for part in range(len(model.parts)):
         moves, bends = along(len(shared) + part, jnp.ones_like(weights))

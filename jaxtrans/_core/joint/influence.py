@@ -10,8 +10,8 @@ from jax import Array
 from jaxtrans._core.criteria.base import Expansion, Judge, Point, expand
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.state import Tangent, point_and_tangent, standardised
-from jaxtrans._core.rows import dot
 from jaxtrans._core.stages import stage
+from jaxtrans._core.tables import dot
 from jaxtrans._core.tracing import flat
 
 

@@ -18,7 +18,8 @@ from jaxtrans._core.joint import mixture
 from jaxtrans._core.joint.mixture import Run
 from jaxtrans._core.joint.roughness import Part
 from jaxtrans._core.response import Response
-from jaxtrans._core.rows import Layout, clamp, dot
+from jaxtrans._core.rows import Layout
+from jaxtrans._core.tables import clamp, dot
 
 T = TypeVar("T")
 
@@ -158,7 +159,8 @@ class Likelihood(NamedTuple):
         if chunk.gross is None:
             return Rows(errors[0] ** 2 / 2 - log_slope + floor, [], None)
         runs, slope = _runs(errors, chunk.ends), jnp.exp(clamp(log_slope, -40, 40))
-        mass, gross = sum(run.read(table) for run in runs), jnp.exp(p.logs[0]) * chunk.gross
+        mass = sum(run.read(table, self.layout.hardware) for run in runs)
+        gross = jnp.exp(p.logs[0]) * chunk.gross
         likelihood = jnp.where(mass > 0, mass, 0) * slope + gross
         inverse = 1 / likelihood
         by_table = [run.times(-slope * inverse) for run in runs]

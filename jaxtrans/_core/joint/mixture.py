@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxtrans._core.rows import clamp, cubic_shares, dot, split_position, take
+from jaxtrans._core.hardware import CPU, Hardware
+from jaxtrans._core.tables import clamp, cubic_shares, dot, split_position
 
 SPLINES = 92
 REACH = 25.0  # in standard deviations
@@ -34,7 +35,8 @@ class Run(NamedTuple):
     def times(self, values: Array) -> "Run":
         return Run(self.start, [values * factor for factor in self.factors])
 
-    def read(self, table: Array) -> Array:
+    def read(self, table: Array, hardware: Hardware = CPU) -> Array:
+        take = hardware.take
         first, *rest = (take(table, self.start + j) * v for j, v in enumerate(self.factors))
         return sum(rest, first)
 

@@ -12,9 +12,9 @@ from jaxtrans._core.guards import sparse_jvp
 from jaxtrans._core.joint.expansion import Quadratic, quadratic
 from jaxtrans._core.joint.likelihood import Likelihood
 from jaxtrans._core.linalg import inverse, solve_definite
-from jaxtrans._core.rows import dot
 from jaxtrans._core.space import Space
 from jaxtrans._core.stages import cold_stage, hot_stage
+from jaxtrans._core.tables import dot
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.variance import invert_curvature
 

@@ -11,9 +11,9 @@ from jaxtrans._core.joint import expansion, mixture
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.mixture import Run
 from jaxtrans._core.joint.state import Tangent
-from jaxtrans._core.rows import dot, tally
 from jaxtrans._core.smoothers.binned import Clusters, cross_tabulate
 from jaxtrans._core.stages import cold_stage, stage, warm_stage
+from jaxtrans._core.tables import dot
 from jaxtrans._core.tracing import flat
 
 
@@ -117,12 +117,14 @@ def _times(runs: list[Run], values: Array) -> list[Run]:
 @stage
 @flat
 def _row_products(model: Likelihood, x: Array, influence: list[Array]) -> expansion.RowSums:
+    hardware = model.layout.hardware
+
     def one(chunk: Chunk, influence: list[Array]) -> expansion.RowSums:
         (dense, runs, parts), size = _scores(model, x, chunk, influence), model.table_size
         head = dot(dense, dense.T)
         if runs:
-            border = jax.vmap(lambda v: expansion.by_table(_times(runs, v), size))(dense)
-            own = expansion.table_products(runs, jnp.ones_like(chunk.weights), size)
+            border = jax.vmap(lambda v: expansion.by_table(hardware, _times(runs, v), size))(dense)
+            own = expansion.table_products(hardware, runs, jnp.ones_like(chunk.weights), size)
             head = expansion.bordered(head, border, own)
         sums = [
             expansion.by_part(model, chunk, j, list(dense * v), _times(runs, v))
@@ -142,11 +144,12 @@ def _cluster_products(
     scores = layout.each(functools.partial(_scores, model, x), model.chunks, influence)
 
     def head(scores: _Scores, index: Array, inside: Array) -> Array:
-        sums = tally(block, index, (scores.dense * inside).T)
+        sums = layout.hardware.tally(block, index, (scores.dense * inside).T)
         if not scores.table:
             return sums
         runs = [Run(index * size + start, v) for start, v in _times(scores.table, inside)]
-        sums = jnp.concatenate([sums, expansion.by_table(runs, block * size).reshape(block, -1)], 1)
+        tables = expansion.by_table(layout.hardware, runs, block * size).reshape(block, -1)
+        sums = jnp.concatenate([sums, tables], 1)
         return dot(sums, expansion.chain_of(model, model.split(x), len(scores.dense)))
 
     def totals(index: Array, inside: Array) -> Array:

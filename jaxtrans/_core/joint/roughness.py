@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxtrans._core.blocks import LEVEL, SMOOTH, SPARE, Blocks, entries, masses
 from jaxtrans._core.design import Design
-from jaxtrans._core.rows import add_or_drop, dot
 from jaxtrans._core.smoothers.base import LinearMap
 from jaxtrans._core.smoothers.binned import Counts
 from jaxtrans._core.smoothers.system import Matrices, overlap_penalty
 from jaxtrans._core.stages import cold_stage
+from jaxtrans._core.tables import add_or_drop, dot
 from jaxtrans._core.tracing import flat
 
 # Prior standard deviations of a term of log σ: of a level's effect, and of any other as a whole.

@@ -1,6 +1,6 @@
 """A sample of a large problem's rows, on which the search for θ does most of its work."""
 
-import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -30,16 +30,8 @@ def is_worthwhile(problem: Problem) -> bool:
 def _thinned(problem: Problem) -> Problem:
     joint, whole = problem.joint, problem.design.layout
     assert joint is not None
-    layout = dataclasses.replace(whole, chunks=1, chunk_rows=_ROWS)
-    # One row from each of equal stretches, at offsets that no period in the data can match.
-    number = jnp.arange(_ROWS, dtype=jnp.uint32)
-    jitter = ((number * jnp.uint32(2654435769)) >> 16).astype(jnp.float32) / 2**16
-    rows = ((number.astype(jnp.float32) + jitter) * (whole.capacity / _ROWS)).astype(jnp.int32)
-    chunk, place = jnp.divmod(jnp.minimum(rows, whole.capacity - 1), whole.chunk_rows)
-
-    def thin(values: Array) -> Array:
-        return jnp.moveaxis(values[chunk, ..., place], 0, -1)[None]
-
+    layout = whole.of_sample(_ROWS)
+    thin = functools.partial(whole.taken, rows=whole.scattered(_ROWS))
     weights = thin(problem.weights.values)
     weights = weights / weights.sum()
 

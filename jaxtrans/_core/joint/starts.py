@@ -11,10 +11,10 @@ from jaxtrans._core.joint import mixture
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.newton import Minimum, Start
 from jaxtrans._core.response import Response, working
-from jaxtrans._core.rows import dot
 from jaxtrans._core.smoothers.binned import Regression, regress
 from jaxtrans._core.space import Space
 from jaxtrans._core.stages import cold_stage, warm_stage
+from jaxtrans._core.tables import dot
 from jaxtrans._core.tracing import flat
 
 _ROUNDS, _CLIP = 4, 3.0

@@ -14,9 +14,10 @@ from jaxtrans._core.joint.gross import Stray, law_of
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.newton import Limits, Minimum, Start
 from jaxtrans._core.response import Response
-from jaxtrans._core.rows import COARSE_ROWS, dot
+from jaxtrans._core.rows import COARSE_ROWS
 from jaxtrans._core.space import Space
 from jaxtrans._core.stages import cold_stage, hot_stage, stage
+from jaxtrans._core.tables import dot
 from jaxtrans._core.tracing import flat
 
 

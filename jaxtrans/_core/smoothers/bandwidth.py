@@ -11,12 +11,12 @@ from jaxtrans._core.basis import Basis, read_strip
 from jaxtrans._core.blocks import Strips, Tables
 from jaxtrans._core.design import Axes, Design, Weights
 from jaxtrans._core.loops import pick, stacked
-from jaxtrans._core.rows import dot, take_or_zero
 from jaxtrans._core.smoothers.backfitting import backfit
 from jaxtrans._core.smoothers.base import Smoothing
 from jaxtrans._core.smoothers.binned import Counts, Regression, regress
-from jaxtrans._core.smoothers.local import Local, smooth_matrices
+from jaxtrans._core.smoothers.local import Local, smooth_matrices, term_bytes
 from jaxtrans._core.stages import cold_stage, stage, warm_stage
+from jaxtrans._core.tables import dot, take_or_zero
 from jaxtrans._core.tracing import flat
 
 _RULE = 0.45  # kernel spread on the unit axis at n = 1
@@ -135,6 +135,11 @@ def _undersmoothed(
     )
 
 
+def _rungs_at_once(design: Design, counts: Counts, row_bytes: int = 0) -> int:
+    matrices = sum(len(own) * term_bytes(own) for own in counts.own)
+    return design.layout.lanes(matrices + row_bytes * design.layout.chunk_rows)
+
+
 def quick(
     smoothing: Smoothing, design: Design, weights: Weights, counts: Counts, z: Array
 ) -> Array:
@@ -155,7 +160,8 @@ def quick(
         matrices = smooth_matrices(local, design, widths, counts.own)
         return [_penalised_error(p, m.estimate) for p, m in zip(pilots, matrices, strict=True)]
 
-    return _undersmoothed(blocks.tables, stages.over(score, rungs), rungs, *rows)
+    scores = stages.over(score, rungs, _rungs_at_once(design, counts))
+    return _undersmoothed(blocks.tables, scores, rungs, *rows)
 
 
 @stage
@@ -218,7 +224,8 @@ def cross_validated(
                 for group, pilot, found in zip(tables, pilots, matrices, strict=True)
             ]
 
-        return _least_error(tables, stages.over(error, rungs), rungs, weights.size)
+        errors = stages.over(error, rungs, _rungs_at_once(design, counts, 2 * z.dtype.itemsize))
+        return _least_error(tables, errors, rungs, weights.size)
 
     return stages.times(_SWEEPS, sweep, first) if tables else first
 

@@ -11,8 +11,9 @@ from jaxtrans._core import basis as passes
 from jaxtrans._core.basis import Basis, Sums
 from jaxtrans._core.blocks import Blocks, entries
 from jaxtrans._core.design import Design
-from jaxtrans._core.rows import Layout, dot, take_or_zero
+from jaxtrans._core.rows import Layout
 from jaxtrans._core.stages import busy_stage, stage, warm_stage
+from jaxtrans._core.tables import dot, take_or_zero
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, static
 

@@ -11,10 +11,11 @@ from jax import Array
 from jaxtrans._core.closures import Closure
 from jaxtrans._core.design import Design, Weights
 from jaxtrans._core.roles import Role
-from jaxtrans._core.rows import batched_map, dot
+from jaxtrans._core.rows import batched_map
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
 from jaxtrans._core.smoothers.binned import Counts, Regression
+from jaxtrans._core.tables import dot
 from jaxtrans._core.trees import record, setting
 from jaxtrans._errors import InputError
 

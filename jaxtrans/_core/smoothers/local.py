@@ -1,7 +1,8 @@
 """The kernel regression of one term, as matrices that act on its binned response."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,15 @@ from jaxtrans._core.blocks import Strips, Tables
 from jaxtrans._core.design import Axes, Design, nodes_per_axis
 from jaxtrans._core.kernels import Kernel, Named
 from jaxtrans._core.loops import pick, stacked
-from jaxtrans._core.rows import dot
+from jaxtrans._core.rows import Layout
 from jaxtrans._core.stages import cold_stage, warm_stage
+from jaxtrans._core.tables import dot
 from jaxtrans._core.trees import record, static
 
+T = TypeVar("T")
+
 _QUARTIC = Named("quartic")
+_SQUARES = 12  # matrices of a term's size that are held at once
 
 
 @record
@@ -137,6 +142,11 @@ def widths_in_use(strips: Strips, axes: Axes, widths: Array) -> Array:
     return jnp.where(has_own, strips.bandwidth / jnp.where(has_own, span, 1), widths)
 
 
+def term_bytes(own: Array) -> int:
+    """What one of a stack of terms takes while its matrices are made."""
+    return _SQUARES * own.dtype.itemsize * own.shape[-1] ** 2
+
+
 class _Terms(NamedTuple):
     """Some smooth terms, and all that their matrices depend on but the counts."""
 
@@ -145,14 +155,18 @@ class _Terms(NamedTuple):
     axes: Axes
     tables: Tables
     widths: Array
+    layout: Layout
 
     @classmethod
     def of(cls, local: Local, design: Design, widths: Array) -> list["_Terms"]:
         blocks, axes = design.blocks, design.placement.axes
-        return [cls(local, blocks.strips, axes, tables, widths) for tables in blocks.tables]
+        return [cls(local, blocks.strips, axes, t, widths, design.layout) for t in blocks.tables]
+
+    def each(self, function: Callable[[Array], T], own: Array) -> T:
+        return stacked(self.tables.count, len(own), function, self.layout.lanes(term_bytes(own)))
 
     def matrices(self, term: Array, own: Array) -> TermMatrices:
-        local, strips, axes, tables, _ = self
+        local, strips, axes, tables, *_ = self
         kernel, side = local.kernel, nodes_per_axis(tables)
         widths = widths_in_use(strips, axes, self.widths)
         # With a given bandwidth the tail only fills empty windows; otherwise it steadies thin ones.
@@ -172,7 +186,7 @@ class _Terms(NamedTuple):
 
 @warm_stage
 def _matrices(terms: _Terms, own: Array) -> TermMatrices:
-    return stacked(terms.tables.count, len(own), lambda term: terms.matrices(term, pick(own, term)))
+    return terms.each(lambda term: terms.matrices(term, pick(own, term)), own)
 
 
 @cold_stage
@@ -181,7 +195,7 @@ def _pullback(terms: _Terms, own: Array, cotangent: TermMatrices) -> Array:
         _, pull_back = jax.vjp(functools.partial(terms.matrices, term), pick(own, term))
         return pull_back(TermMatrices(*(pick(stack, term) for stack in cotangent)))[0]
 
-    return stacked(terms.tables.count, len(own), one)
+    return terms.each(one, own)
 
 
 def smooth_matrices(

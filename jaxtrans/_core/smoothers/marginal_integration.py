@@ -12,13 +12,14 @@ from jax import Array, lax
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.design import Design, Weights
 from jaxtrans._core.kernels import Kernel
-from jaxtrans._core.rows import Layout, split_position, take, tally
+from jaxtrans._core.rows import Layout
 from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
 from jaxtrans._core.smoothers.binned import Counts, binned_counts
 from jaxtrans._core.smoothers.local import Local, smooth_matrices, widths_in_use
 from jaxtrans._core.smoothers.system import solve_terms
 from jaxtrans._core.stages import stage
 from jaxtrans._core.structures import Form
+from jaxtrans._core.tables import split_position, take
 from jaxtrans._core.trees import record, setting
 from jaxtrans._errors import InputError
 
@@ -148,7 +149,7 @@ def _binned_sums(
 
     def count(position: Array, weights: Array) -> Array:
         index, share = corners(position)
-        return tally(grid**d, index, share * weights)
+        return layout.hardware.tally(grid**d, index, share * weights)
 
     def smooth(table: Array, axis: int, cells: Array) -> Array:
         index = jnp.arange(grid, dtype=table.dtype)

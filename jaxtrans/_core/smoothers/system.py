@@ -17,9 +17,9 @@ from jax import Array
 
 from jaxtrans._core.blocks import DENSE, LEVEL, LOOSE, SMOOTH, Blocks, entries, masses
 from jaxtrans._core.linalg import inverse
-from jaxtrans._core.rows import add_or_drop, dot
 from jaxtrans._core.smoothers.local import TermMatrices
 from jaxtrans._core.stages import cold_stage, hot_stage
+from jaxtrans._core.tables import add_or_drop, dot
 from jaxtrans._core.tracing import flat
 
 _PENALTY = 0.01  # any size gives the same solution; this one is that of the counts

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrans._core.hardware import CPU
 from jaxtrans._core.nodes import count_below, distribution
-from jaxtrans._core.rows import Layout, take
+from jaxtrans._core.rows import Layout
+from jaxtrans._core.tables import take
 from jaxtrans._core.transforms.base import Anchor, BuiltIn, Family, Values, typical_size
 from jaxtrans._core.transforms.boxcox import power, power_inverse
 from jaxtrans._core.trees import is_traced
@@ -71,7 +73,7 @@ class _Pieces(NamedTuple):
         return cls(t, values, logs, powers)
 
     def holding(self, along: Array, values: Array) -> "_Pieces":
-        cell = count_below(jax.lax.stop_gradient(along[1:]), values)
+        cell = count_below(CPU, jax.lax.stop_gradient(along[1:]), values)
         return _Pieces(*(take(column, cell) for column in self))
 
 
