@@ -59,6 +59,14 @@ def simulate(
     return X, boxcox_inverse(mean + sigma * errors(rng, law, (samples, n)), theta)
 
 
+def additive_data(n: int, d: int, law: str = "normal") -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng([n, d])
+    X, z = rng.uniform(-0.5, 0.5, (n, d)), 12 + 1.5 * errors(rng, law, n)
+    for column in X.T:
+        z += 2.8 / d**0.5 * np.sin(np.pi * column)
+    return X, boxcox_inverse(z)
+
+
 def over_samples(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
     """Compile `function(X, y, *rest)` once, vmapped over data sets ten at a time."""
 

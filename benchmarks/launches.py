@@ -63,6 +63,21 @@ def computations(text: str) -> dict[str, dict[str, Instruction]]:
     return found
 
 
+def swapped(text: str) -> int:
+    """The most updates of any scatter that may become a compare-and-swap loop.
+
+    A card has an instruction for adding float64 numbers and integers, which XLA always uses.
+    """
+    program, most = computations(text), 0
+    for beside in program.values():
+        for step in beside.values():
+            if step.operation == "scatter" and "unique_indices=true" not in step.attributes:
+                merge = {s.operation for s in program[step.called("to_apply")[0]].values()} - _FREE
+                is_native = merge <= {"add"} and step.type.startswith(("f64", "s", "u"))
+                most = max(most, beside[step.operands[-1]].size * bool(merge and not is_native))
+    return most
+
+
 def count(text: str) -> Counts:
     program = computations(text)
 

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import waiting
-from common import PAPER_GRID, boxcox_inverse, errors, peak_bytes, run, simulate, table
+from common import PAPER_GRID, additive_data, peak_bytes, run, simulate, table
 
 import jaxtrans as jt
-from jaxtrans._core import profile
+from jaxtrans._core import coarse
 from jaxtrans._core.criteria import pl
 from jaxtrans._core.design import automatic_grid
 from jaxtrans._core.rows import COARSE_ROWS
@@ -167,14 +167,6 @@ def remedies(repeats: int, most: int = 5) -> None:
     table("n = 10⁶, Gamma errors", ["work", "seconds", "ratio", "compilation, s"], rows)
 
 
-def additive_data(n: int, d: int, law: str = "normal") -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng([n, d])
-    X, z = rng.uniform(-0.5, 0.5, (n, d)), 12 + 1.5 * errors(rng, law, n)
-    for column in X.T:
-        z += 2.8 / d**0.5 * np.sin(np.pi * column)
-    return X, boxcox_inverse(z)
-
-
 def cross_validation(repeats: int) -> None:
     X, y = additive_data(10**5, 4)
     works = {str(h): (lambda h=h: jt.fit(X, y, bandwidth=h).theta) for h in (None, "cv")}
@@ -244,7 +236,7 @@ def binning(_: int) -> None:
     data = [tuple(part[0] for part in simulate(1, n, law)) for n, law in designs]
     fits = [jt.fit(X, y) for X, y in data]
     pl._BINS_PER_BANDWIDTH *= 4
-    profile.COARSE_ROWS = 10**9
+    coarse.COARSE_ROWS = 10**9
     jax.clear_caches()
     programs._programs.clear()
     rows = []
@@ -254,7 +246,7 @@ def binning(_: int) -> None:
             [n, law, f"{abs(jt.estimate(X, y, smoother=smoother) - fit.theta) / fit.se:.3f}"]
         )
     pl._BINS_PER_BANDWIDTH //= 4
-    profile.COARSE_ROWS = COARSE_ROWS
+    coarse.COARSE_ROWS = COARSE_ROWS
     jax.clear_caches()
     programs._programs.clear()
     table("Distance from a finely binned θ̂", ["n", "errors", "standard errors"], rows)

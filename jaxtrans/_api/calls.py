@@ -26,7 +26,9 @@ from jaxtrans._core.tables import take
 from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._errors import InputError, count
 from jaxtrans._runtime import plan, programs
+from jaxtrans._runtime.budget import explaining_memory
 from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
+from jaxtrans._runtime.memory import Needs
 from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.options import Options, auto_mesh
 
@@ -42,10 +44,17 @@ class Call:
     clusters: Array | None
     search: Search
     work: int = static()  # as in `plan.work_of`
-    resample_lanes: int = static()  # how many resamples the memory holds at once
-    sample_lanes: int = static()  # and how many data sets
+    needs: Needs = static()
     mesh: AbstractMesh | None = static()  # the caller's
     resample_mesh: Mesh | AbstractMesh | None = static()
+
+    @property
+    def resample_lanes(self) -> int:
+        return self.needs.resample_lanes(self.plan.layout)
+
+    @property
+    def sample_lanes(self) -> int:
+        return self.needs.sample_lanes(self.plan.layout, LINE_POINTS)
 
     @property
     def weights(self) -> Array:
@@ -172,7 +181,8 @@ def call_of(
     scale, blocks = data.scale, None
     if scale is not None:
         blocks = blocks_of(plan.scale_shape(curves.terms_of(scale), shape), None, dtype)
-    planned = plan.plan_of(options, shape, None, rows, rows, dtype, blocks, xp)
+    sizes = (shape, None, rows, rows, dtype, blocks, xp)
+    planned, needs = plan.plan_of(options, *sizes, portable=_is_in_a_program(data))
     if weights is not None:
         planned.model.check_weighting()
 
@@ -182,21 +192,20 @@ def call_of(
     if data.scale is not None and scale is not None:
         data = data._replace(scale=_with_codes(data.scale, scale))
     layout, mesh = planned.layout, callers_mesh(data)
-    each = plan.resample_bytes(options, planned, shape, None, dtype)
-    in_flight = min(layout.theta_batch, LINE_POINTS)
     return Call(
         planned._replace(layout=dataclasses.replace(layout, mesh=_following(layout.mesh, mesh))),
         data,
         labels,
         options.search(dtype, jnp),
         work=plan.work_of(options, shape, rows, planned.model),
-        resample_lanes=plan.lanes_for(options, layout, each),
-        sample_lanes=plan.lanes_for(options, layout, each * in_flight)
-        if options.hardware.vectorises
-        else 1,
+        needs=needs,
         mesh=mesh,
         resample_mesh=None if options.row_mesh else _following(auto_mesh(options.mesh), mesh),
     )
+
+
+def _is_in_a_program(arguments: object) -> bool:
+    return is_traced((arguments, jnp.zeros(()) + 0))
 
 
 def _following(
@@ -218,12 +227,14 @@ def run(function: Callable[..., T], call: Call, *args: object, repeats: int = 1)
     if call.mesh is not None:
         return _on_callers_mesh(function, call, *args)
     # Compiler options belong to the outermost program, so only a direct call may choose them.
-    if is_traced((call, args, jnp.zeros(()) + 0)):
+    if _is_in_a_program((call, args)):
         return jax.jit(function)(call, *args)
     # For little work, compiling takes far longer than running.
     mode = "quick" if repeats * call.work < plan.QUICK_ROWS // 10 else "fast"
     target = programs.Target(mode, default_device(), placed=True)
-    return programs.call(Stage(function), (call, *args), {}, target)  # type: ignore[return-value]
+    # A failed allocation shows only when its result is waited for.
+    with explaining_memory():
+        return jax.block_until_ready(programs.call(Stage(function), (call, *args), {}, target))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -116,10 +116,17 @@ class Tabulated(NamedTuple):
         moments = (centre, scale, judge.size, log_jacobian, rough)
         return judge.loss(Residuals(design.layout, self.features, self.weights, *moments))
 
+    @property
+    def lanes(self) -> int:
+        layout = self.problem.design.layout
+        return layout.lanes(
+            layout.counting_bytes if counts_residuals(self.problem) else layout.theta_bytes
+        )
+
     def losses(self, thetas: Array) -> Array:
         layout = self.problem.design.layout
         if layout.hardware.vectorises:
-            return batched_map(self.loss, thetas, layout.theta_batch)
+            return batched_map(self.loss, thetas, self.lanes)
         # A histogram takes one core, so two θ at a time keep the other busy.
         pairs = jnp.pad(thetas, ((0, len(thetas) % 2), (0, 0)), "edge")
         loss = jax.jit(lambda theta: self.loss(theta))

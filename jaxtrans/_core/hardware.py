@@ -22,6 +22,8 @@ from jaxtrans._core.trees import constant
 T = TypeVar("T")
 
 CACHED_ROWS = 36_864  # a chunk that a CPU's cache holds, and that float32 can add up in order
+MOST_LANES = 256
+_ROOMY_ROW = 2 * 48 * 8  # bytes: 16 strips, their factors and 16 linear columns, raw and placed
 
 
 class Hardware:
@@ -33,8 +35,14 @@ class Hardware:
     branches: ClassVar[bool]
     # Whether Python calls a fit's stages one by one; otherwise each task is one program.
     calls_stages: ClassVar[bool]
-    # Up to this many rows, programs keep room for other formulas, which spares compiling.
-    roomy_rows: ClassVar[int]
+
+    def roomy_rows(self, budget: int) -> int:
+        """Up to this many rows, programs keep room for other formulas, which spares compiling."""
+        raise NotImplementedError
+
+    def fits_at_once(self, most: int, rows: int) -> int:
+        """How many fits of so many rows are vmapped together, if the memory holds `most`."""
+        raise NotImplementedError
 
     def add_runs(self, table: Array, index: Array, values: Array) -> Array:
         """Add each row of `values` into a vector, from an index at which it is known to fit."""
@@ -68,7 +76,12 @@ class Cpu(Hardware):
     vectorises: ClassVar[bool] = False
     branches: ClassVar[bool] = True
     calls_stages: ClassVar[bool] = True
-    roomy_rows: ClassVar[int] = CACHED_ROWS
+
+    def roomy_rows(self, budget: int) -> int:
+        return CACHED_ROWS
+
+    def fits_at_once(self, most: int, rows: int) -> int:
+        return max(1, min(most, 2**13 // rows, 8))  # a batch that has left the cache gains nothing
 
     def add_runs(self, table: Array, index: Array, values: Array) -> Array:
         return add_runs(table, index, values)
@@ -100,7 +113,12 @@ class Gpu(Hardware):
     vectorises: ClassVar[bool] = True
     branches: ClassVar[bool] = False
     calls_stages: ClassVar[bool] = False
-    roomy_rows: ClassVar[int] = 2**21
+
+    def roomy_rows(self, budget: int) -> int:
+        return max(CACHED_ROWS, budget // (2 * _ROOMY_ROW))
+
+    def fits_at_once(self, most: int, rows: int) -> int:
+        return max(1, min(most, MOST_LANES))
 
     def add_runs(self, table: Array, index: Array, values: Array) -> Array:
         return table + atomics.add_runs(len(table), index, values)

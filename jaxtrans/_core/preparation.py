@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -39,6 +40,12 @@ class Plan(NamedTuple):
     scale: Blocks | None = None  # the terms of log σ
 
 
+class Unstacked(NamedTuple):
+    """In place of one of the stacks of `Data`: its columns, each (chunks, rows)."""
+
+    columns: list[Array]
+
+
 class Data(NamedTuple):
     """The rows, split by a layout."""
 
@@ -50,6 +57,16 @@ class Data(NamedTuple):
     columns: Array | None = None  # (n, columns), not split: the covariates for a user's function
     scale: Stacks | None = None  # the covariates of log σ
     bounds: Array | None = None  # (chunks, 2, rows): the interval that the response lies in
+
+    def stacked(self) -> "Data":
+        def is_apart(part: object) -> bool:
+            return isinstance(part, Unstacked)
+
+        return jax.tree.map(
+            lambda part: jnp.stack(part.columns, 1) if is_apart(part) else part,
+            self,
+            is_leaf=is_apart,
+        )
 
 
 def _design(plan: Plan, data: Data) -> tuple[Weights, Design, Survey, Counts]:
@@ -99,6 +116,7 @@ class Prepared(NamedTuple):
 
 
 def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
+    data = data.stacked()
     smoothing = plan.model.smoothing.seeing(data.columns)
     model = plan.model._replace(smoothing=smoothing)
     weights, design, survey, counts = _design(plan, data)
@@ -190,7 +208,7 @@ def _left_out_profile(problem: Problem, thetas: Array) -> Array:
 
 def with_rule(prepared: Prepared, rule: Rule, data: Data) -> Problem:
     """The same regression under another criterion."""
-    problem, response = prepared.problem, prepared.problem.response
+    problem, response, data = prepared.problem, prepared.problem.response, data.stacked()
     given = (data.x, None, data.instruments, data.columns)
     fitted = (problem.weights, problem.model.smoothing, problem.linear)
     z = _pilot_response(response, prepared.pilot)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jax.typing import DTypeLike
 
-from jaxtrans._core.hardware import CPU, Hardware
+from jaxtrans._core.hardware import CPU, MOST_LANES, Hardware
 from jaxtrans._core.tables import take
 from jaxtrans._core.tracing import flat, rolled
 
@@ -26,7 +26,6 @@ Elementwise = Callable[[Array], Array]
 
 # From here on, a search takes shortcuts: the rounding of single rows averages out to about 1e-6.
 COARSE_ROWS = 2**17
-MOST_LANES = 256
 
 
 @jax.tree_util.register_static
@@ -39,11 +38,16 @@ class Layout:
     hardware: Hardware = CPU
     memory: int = CPU.memory  # the bytes that the passes may take on each device
     theta_bytes: int = 1  # what each θ in flight takes of those, if θ is vmapped
+    counting_bytes: int = 1  # or if its residuals are only counted
     mesh: Mesh | AbstractMesh | None = None
 
     @property
     def capacity(self) -> int:
         return self.chunks * self.chunk_rows
+
+    @property
+    def device_rows(self) -> int:
+        return self._local_chunks * self.chunk_rows
 
     def lanes(self, each: int) -> int:
         """How many pieces of work of `each` bytes are vmapped together."""

@@ -68,7 +68,8 @@ def _sampled_losses(table: Tabulated, thetas: Array) -> Array:
         slopes = full.family.working_log_slope(full.family.member(theta), features, full.anchor)
         return jnp.where(jnp.isfinite(slopes).all(), jax.vmap(loss)(*samples), jnp.inf)
 
-    return batched_map(losses, thetas, whole.theta_batch)
+    each = 4 * _SAMPLES * _ROWS * whole.theta_bytes // whole.capacity + 1  # bins weigh more here
+    return batched_map(losses, thetas, whole.lanes(each))
 
 
 class Screen(NamedTuple):
@@ -104,7 +105,7 @@ def screened(problem: Problem, thetas: Array, everywhere: Array | bool) -> Array
     screen = Screen.of(_sampled_losses(table, thetas))
     trusted = (problem.weights.size >= _EVEN * layout.capacity) & jnp.logical_not(everywhere)
     screen = screen._replace(ruled_out=screen.ruled_out & trusted)
-    ranks = jnp.arange(max(2, min(layout.theta_batch, 2 * _NEIGHBOURS + 3)))
+    ranks = jnp.arange(max(2, min(table.lanes, 2 * _NEIGHBOURS + 3)))
 
     def step(losses: Array) -> Array:
         wanted = screen.wanted(losses)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from numpy.typing import DTypeLike
 
 from jaxtrans._core.blocks import Shape
@@ -66,21 +67,37 @@ class Columns(NamedTuple):
         manners = [manner.take(rows) for manner in self.manners]
         return Columns(smooth, surfaces, linear, codes, self.levels, manners)
 
-    def stacks(
-        self, rows: slice, room: Room | None, chunks: int, length: int, dtype: DTypeLike
-    ) -> Stacks:
-        """Some rows in the core's layout."""
+    def kinds(self, rows: slice, room: Room | None) -> list["Kind"]:
+        """Some rows of the strips, of the linear columns and of any factors."""
         strips = [column[rows] for column in self.smooth + self.surfaces]
         strips += [np.maximum(codes[rows], 0) for codes in self.categorical]
         linear, scaled = [column[rows] for column in self.linear], self.terms.scaled
         room = room or Room(len(strips), len(linear), 0, 0, bool(scaled))
-        kinds = [(strips, room.strips), (linear, room.linear)]
-        if room.factors:
-            factors = [np.broadcast_to(1.0, chunks * length)] * room.strips
-            for j, (factor, *_) in enumerate(self.manners):
-                factors[j] = factors[j] if factor is None else factor[rows]
-            kinds.append((factors, room.strips))
-        return Stacks(*(as_array(split(*kind, chunks, length, dtype)) for kind in kinds))
+        kinds = [
+            Kind(dict(enumerate(strips)), room.strips),
+            Kind(dict(enumerate(linear)), room.linear),
+        ]
+        factors = {j: m.factor[rows] for j, m in enumerate(self.manners) if m.factor is not None}
+        return [*kinds, Kind(factors, room.strips, 1.0)] if room.factors else kinds
+
+    def stacks(
+        self, rows: slice, room: Room | None, chunks: int, length: int, dtype: DTypeLike
+    ) -> Stacks:
+        """Some rows in the core's layout."""
+        return Stacks(*(kind.stack(chunks, length, dtype) for kind in self.kinds(rows, room)))
+
+
+class Kind(NamedTuple):
+    """The columns of one stack, by their places. The other places hold a constant."""
+
+    columns: dict[int, np.ndarray]
+    width: int
+    fill: float = 0.0
+
+    def stack(self, chunks: int, length: int, dtype: DTypeLike) -> Array:
+        constant = np.broadcast_to(self.fill, chunks * length if self.fill else 0)
+        columns = [self.columns.get(j, constant) for j in range(self.width)]
+        return as_array(split(columns, self.width, chunks, length, dtype))
 
 
 def split(

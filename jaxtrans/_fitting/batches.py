@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtrans._core import resampling
 from jaxtrans._core.draws import Draw, Units, seed_of
+from jaxtrans._core.hardware import CACHED_ROWS, MOST_LANES
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.resampling import Centre, Replicate
 from jaxtrans._fitting.engine import Engine
@@ -17,7 +18,6 @@ from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import auto_mesh, checked_key, whole_number
 from jaxtrans._runtime.programs import CORES, Target
-from jaxtrans._runtime.room import SMALL_ROWS
 from jaxtrans._runtime.runner import HostRunner, as_array, to_host
 
 T = TypeVar("T")
@@ -41,15 +41,17 @@ def _in_one_program(engine: Engine, method: str, resamples: int) -> bool:
     if not resampling.runs_in_stages(engine.problem, engine.search, method):
         return True
     # A joint fit's stages are long enough that calling them costs little.
-    return not options.is_joint and resamples > _FEW and engine.layout.capacity <= SMALL_ROWS
+    return not options.is_joint and resamples > _FEW and engine.layout.capacity <= CACHED_ROWS
 
 
 def engine_for(engine: Engine, method: str, resamples: int) -> Engine:
     """The fit's engine or, if its spare room would be paid for many times, one with less."""
-    small = engine.layout.capacity <= SMALL_ROWS and method != "multiplier"
-    return (
-        engine.resized("snug") if small and _in_one_program(engine, method, resamples) else engine
+    is_roomy = engine.layout.capacity <= engine.roomy_rows and method != "multiplier"
+    # A few resamples are not worth the compilation of other programs.
+    repays = _in_one_program(engine, method, resamples) and (
+        resamples > _FEW or engine.options.hardware.calls_stages
     )
+    return engine.resized("snug") if is_roomy and repays else engine
 
 
 def _units(engine: Engine) -> Units:
@@ -65,12 +67,11 @@ def _units(engine: Engine) -> Units:
 def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple[int, int, int]:
     """How many resamples are vmapped together, how many make one call, and calls at once."""
     layout, options = engine.layout, engine.options
-    each = plan.resample_bytes(options, engine.plan, engine.shape, engine.room, engine.dtype)
-    lanes = plan.lanes_for(options, layout, each)
+    each, lanes = engine.needs.resample(layout), engine.needs.resample_lanes(layout)
     if batch_size is not None:
         lanes = min(whole_number("batch_size", batch_size, 1), resamples)
     if options.hardware.vectorises:
-        step = min(max(plan.MOST_LANES, lanes), 1 << (resamples - 1).bit_length())
+        step = min(max(MOST_LANES, lanes), 1 << (resamples - 1).bit_length())
         return min(lanes, step), step, 1
     # XLA runs a small program on one core, so the other cores take batches of their own.
     workers = max(1, min(CORES, layout.memory // (each * lanes)))

@@ -1,8 +1,9 @@
 """A sample on the devices, and the core's stages run on it."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterator
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,18 +15,19 @@ from jaxtrans._core.ace import ace
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.criteria import Rule
 from jaxtrans._core.design import Stacks, automatic_grid
+from jaxtrans._core.hardware import CACHED_ROWS
 from jaxtrans._core.jackknife import jackknife
 from jaxtrans._core.joint import search as joint_search
 from jaxtrans._core.joint.newton import Minimum
 from jaxtrans._core.joint.results import Errors, Scale
 from jaxtrans._core.outcome import Outcome, influence_on, outcome
-from jaxtrans._core.preparation import Data
+from jaxtrans._core.preparation import Data, Unstacked
 from jaxtrans._core.problem import Model, Problem
 from jaxtrans._core.response import working_and_tangent
 from jaxtrans._core.search import Solution
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.trees import is_traced
-from jaxtrans._data.columns import Columns, split
+from jaxtrans._data.columns import Columns, Kind, split
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError
 from jaxtrans._prediction.grids import Grids
@@ -117,18 +119,21 @@ class Engine:
             options, sample.x.terms, sample.n, tables_for, self.ranges()
         )
         self.room: room.Room | None = None
+        self.roomy_rows = roomy = options.hardware.roomy_rows(options.budget)
         if options.is_joint and sizing != "exact":
-            self.room = room.joint_room(shape, rows)
+            self.room = room.joint_room(shape, rows, roomy)
         elif sizing == "roomy":
-            self.room = room.room_for(shape, rows, borrow=borrow)
+            self.room = room.room_for(shape, rows, roomy, borrow=borrow)
         elif sizing == "snug":
             self.room = room.snug_room(shape, rows)
         scale = None
         if sample.scale is not None:
             self.scale_shape = plan.scale_shape(sample.scale.terms, shape)
-            self._scale_room = self.room and plan.scale_room(self.scale_shape, rows)
+            self._scale_room = self.room and plan.scale_room(self.scale_shape, rows, roomy)
             scale = blocks_of(self.scale_shape, self._scale_room, self.dtype)
-        self.plan = plan.plan_of(options, shape, self.room, sample.n, rows, self.dtype, scale)
+        self.plan, self.needs = plan.plan_of(
+            options, shape, self.room, sample.n, rows, self.dtype, scale
+        )
         if self.conditioning.pins:
             blocks = pinned(self.plan.blocks, shape, self.conditioning.pins)
             self.plan = self.plan._replace(blocks=blocks)
@@ -208,7 +213,15 @@ class Engine:
                 [(c - s).astype(np.float32) for c, s in zip(*kind, strict=True)] for kind in kinds
             ]
             x = x._replace(smooth=moved[0], surfaces=moved[1], linear=moved[2])
-        return jax.tree.map(self._put, x.stacks(slice(None), spare, *self._chunks, self.dtype))
+        return Stacks(*map(self._stack, x.kinds(slice(None), spare)))
+
+    def _stack(self, kind: Kind) -> Array:
+        if self.options.hardware.calls_stages or not kind.width:
+            return self._put(np.asarray(kind.stack(*self._chunks, self.dtype)))
+        # The spare columns are sent to an accelerator as one.
+        spare = self.place(np.broadcast_to(kind.fill, math.prod(self._chunks) * bool(kind.fill)))
+        placed = {j: self.place(column) for j, column in kind.columns.items()}
+        return cast(Array, Unstacked([placed.get(j, spare) for j in range(kind.width)]))
 
     def _data(self) -> Data:
         sample, regressors, columns = self.sample, None, None
@@ -329,7 +342,7 @@ class Engine:
         # In the fit's own room, y is binned by the programs that binned the covariates.
         spare = self.room
         if spare is None or spare.nodes < curve.grid:
-            spare = room.room_for(curve, self.layout.capacity, borrow=False)
+            spare = room.room_for(curve, self.layout.capacity, CACHED_ROWS, borrow=False)
         found = self.run(ace, self.problem, self.theta(theta), blocks_of(curve, spare, self.dtype))
         y, values, used = map(np.asarray, to_host(found))
         return y[: int(used)], values[: int(used)]

@@ -8,6 +8,7 @@ import jax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxtrans._core.tracing import core_settings
+from jaxtrans._runtime.budget import explaining_memory
 
 T = TypeVar("T")
 
@@ -23,6 +24,7 @@ def without_mesh() -> contextlib.AbstractContextManager[object]:
 def host_settings() -> Iterator[None]:
     """The settings of a fit, which works in 64 bits and returns NumPy values."""
     with (
+        explaining_memory(),
         core_settings(),
         without_mesh(),
         jax.enable_x64(True),

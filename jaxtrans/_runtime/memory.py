@@ -1,50 +1,51 @@
-"""The memory budget, what a program takes of it, and the chunks and lanes that follow."""
+"""What a model's programs take of the memory budget, and the chunks and lanes that follow.
+
+A GPU's figures are those of XLA's compiler, against which `benchmarks/gpu.py` checks them.
+"""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
-import jax
+import numpy as np
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
+from jaxtrans._core.blocks import Shape
 from jaxtrans._core.hardware import Hardware
+from jaxtrans._core.problem import Model
 from jaxtrans._core.rows import Layout
+from jaxtrans._runtime.options import Options
+from jaxtrans._runtime.room import Room
 
-_budgets: dict[jax.Device, int] = {}
-
-
-def default_budget(hardware: Hardware, device: jax.Device) -> int:
-    """A power of two, from a quarter to a half of what an accelerator has free.
-
-    Programs are compiled for a budget, so it changes only if that much is no longer free.
-    """
-    stats = (device.memory_stats() if device.platform != "cpu" else None) or {}
-    if not hardware.vectorises or "bytes_limit" not in stats:
-        return hardware.memory
-    free = max(stats["bytes_limit"] - stats.get("bytes_in_use", 0), 2**21)
-    share = 2 ** math.floor(math.log2(free / 2))
-    kept = _budgets.get(device, 0)
-    _budgets[device] = kept if share / 2 <= kept <= free * 3 / 4 else share
-    return _budgets[device]
+# XLA's CPU compiler stores the updates of a scatter, which its GPU compiler makes as it goes. So
+# passes that are arranged for a GPU take this many times the scratch if a CPU runs them.
+UNFUSED = 5
+_SQUARES = 12  # matrices of the coefficients' size that a solve holds
+_SMALL_TABLES = 2**16  # bytes of histograms and their transforms, at one θ
+_COUNTING_TABLES = 2**23  # the most bytes that the copies of a fine histogram take
 
 
 class Needs(NamedTuple):
-    """The bytes that a model's programs take."""
+    """The bytes that a model's programs take. A per-row figure is for one device's rows."""
 
-    kept: int  # per row, throughout
-    derivative: int  # per row of a chunk, in a pass that takes second derivatives
-    theta: int  # per row of a chunk, for each θ in flight
-    square: int  # a matrix of the coefficients
-    own: int  # a user's functions, at each θ
+    hardware: Hardware
     number: int
+    kept: int  # per row, throughout a program that takes second derivatives
+    chunk: int  # per row of a chunk, in a pass of such a program
+    solve: int  # for the matrices of the coefficients
+    own: int  # for a user's functions, at each θ
+    is_pairwise: bool
+    is_linear: bool = True  # whether every θ shares one solve
+    ways: int = 1  # how many histograms a criterion fills at once
+    stored: int = 1  # 1 or `UNFUSED`
 
-    def layout(self, hardware: Hardware, budget: int, rows: int, mesh: Mesh | None) -> Layout:
+    def layout(self, budget: int, rows: int, mesh: Mesh | None) -> Layout:
         """Cut at least `rows` rows into chunks that fit the budget."""
-        devices = 1 if mesh is None else mesh.size
+        devices, hardware = 1 if mesh is None else mesh.size, self.hardware
         share = -(-rows // devices)
         if hardware.vectorises:
-            budget = max(budget - self.kept * share - 12 * self.square, budget // 4)
-        longest = max(256, min(hardware.longest_chunk, budget // self.derivative))
+            budget = max(budget - self.kept * share - self.solve, budget // 4)
+        longest = max(256, min(hardware.longest_chunk, budget // self.chunk))
         chunks = devices * -(-share // longest)
         chunk_rows = -(-rows // chunks)
         if chunks > 1:
@@ -52,6 +53,84 @@ class Needs(NamedTuple):
         layout = Layout(chunks, chunk_rows, hardware, budget, mesh=mesh)
         if not hardware.vectorises:
             return layout
-        # Each θ in flight also holds its residuals.
-        each = chunk_rows * self.theta + 2 * share * self.number + self.own
-        return dataclasses.replace(layout, theta_bytes=each)
+        return dataclasses.replace(
+            layout, theta_bytes=self._theta(layout), counting_bytes=self._counting(layout)
+        )
+
+    def _theta(self, layout: Layout) -> int:
+        """One θ in flight holds its residuals, and copies of its histograms in float64."""
+        rows = 2 * self.number * layout.device_rows + self.own + _SMALL_TABLES
+        if not self.is_linear:
+            return rows + self.chunk * layout.chunk_rows + self.solve
+        binning = self.ways * (16 + 2 * self.number) * self.stored - 2 * self.number
+        return rows + binning * layout.chunk_rows
+
+    def _counting(self, layout: Layout) -> int:
+        """The same where the residuals are only counted."""
+        tables = min(4 * layout.chunk_rows, _COUNTING_TABLES) + _SMALL_TABLES
+        return self.ways * (tables + 6 * (self.stored - 1) * layout.chunk_rows)
+
+    def resample(self, layout: Layout) -> int:
+        """What one resample takes while it is in flight."""
+        if self.hardware.vectorises:
+            rows = 4 * self.number * layout.device_rows + self.chunk * layout.chunk_rows // 4
+            each = 2 * max(rows + self.solve // 2, layout.theta_bytes)  # half is for its θ values
+        else:
+            each = self.chunk * layout.chunk_rows + 8 * self.number * layout.capacity
+            each += self.solve + self.own
+        return each + min(layout.memory // 4, 128 * 32 * layout.capacity) * self.is_pairwise
+
+    def resample_lanes(self, layout: Layout) -> int:
+        """How many resamples are vmapped together."""
+        return self.hardware.fits_at_once(layout.memory // self.resample(layout), layout.capacity)
+
+    def sample_lanes(self, layout: Layout, thetas: int) -> int:
+        """How many whole data sets are, each with a grid of that many θ values."""
+        return layout.lanes(
+            self.scratch(layout, min(thetas, layout.theta_batch) * layout.theta_bytes)
+        )
+
+    def scratch(self, layout: Layout, lanes: int = 0, *, derivatives: bool = True) -> int:
+        """The most that a program takes at once, if its lanes together take that many bytes."""
+        kept, chunk = self.kept * layout.device_rows, self.chunk * layout.chunk_rows
+        if not derivatives:
+            kept, chunk = 2 * kept // 3, 2 * chunk // 3
+        return kept + self.solve + max(chunk, lanes)
+
+
+def needs_of(
+    options: Options,
+    model: Model,
+    shape: Shape,
+    room: Room | None,
+    dtype: DTypeLike,
+    *,
+    portable: bool = False,
+) -> Needs:
+    """A `portable` program is part of the caller's, which may be compiled for another device."""
+    hardware, number = options.hardware, np.dtype(dtype).itemsize
+    size = shape.size if room is None else room.coefficients
+    strips, linear = (shape.strips, shape.linear) if room is None else room[:2]
+    unknowns = (options.family.n_parameters + 4) * options.is_joint
+    rest = (_SQUARES * number * size**2, model.scratch, options.is_pairwise(shape))
+    if not hardware.vectorises:
+        # A loop with a traced count holds one strip's scratch at a time.
+        chunk = 48 + 20 * (strips if room is None else 2) + 4 * linear
+        chunk += unknowns * (60 if options.rule.fits_law else 16)
+        return Needs(hardware, number, 0, chunk * number, *rest)
+    has_factors = bool(shape.scaled or shape.surfaces) if room is None else room.factors
+    columns = strips * (1 + has_factors) + linear
+    # A budget that the user gave must hold on any device.
+    is_fused = options.device.platform != "cpu" or (portable and options.memory is None)
+    stored = 1 if is_fused else UNFUSED
+    chunk = 16 + columns + unknowns * (26 if options.rule.fits_law else 2)
+    return Needs(
+        hardware,
+        number,
+        (16 + 3 * columns // 2) * number,
+        chunk * number * (1 + stored) // 2,
+        *rest,
+        is_linear=options.form.is_additive and not options.is_joint,
+        ways=3 if options.rule.measures_dependence else 1,
+        stored=stored,
+    )

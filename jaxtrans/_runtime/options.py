@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
+from jaxtrans._core.blocks import Shape
 from jaxtrans._core.censoring import Censoring
 from jaxtrans._core.criteria import CRITERIA, CriterionOptions, Rule, rule_of
 from jaxtrans._core.hardware import CPU, GPU, Hardware
@@ -23,8 +24,8 @@ from jaxtrans._core.transforms import Family
 from jaxtrans._core.transforms.exported import Transform, family_of, parse_bounds
 from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError, check_choice, suggestion
+from jaxtrans._runtime.budget import default_budget
 from jaxtrans._runtime.context import default_device
-from jaxtrans._runtime.memory import default_budget
 
 MOST_POINTS = MOST_RESAMPLES = 10**6
 
@@ -232,6 +233,10 @@ class Options:
     def device(self) -> jax.Device:
         """Where the work is done that is not divided over a mesh."""
         return default_device() if self.mesh is None else self.mesh.local_devices[0]
+
+    def is_pairwise(self, shape: Shape) -> bool:
+        """Whether some pass compares every pair of rows."""
+        return self.rule.is_pairwise or self.smoothing.is_pairwise(shape)
 
     @property
     def hardware(self) -> Hardware:

@@ -13,14 +13,13 @@ from jaxtrans._core.design import automatic_grid
 from jaxtrans._core.kernels import kernel_of
 from jaxtrans._core.preparation import Plan
 from jaxtrans._core.problem import Model
-from jaxtrans._core.rows import MOST_LANES, Layout
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.smoothers.base import SmootherOptions
 from jaxtrans._core.smoothers.local import Local
 from jaxtrans._core.solver import FEW_PARAMETERS
 from jaxtrans._core.trees import at_hand
 from jaxtrans._errors import InputError
-from jaxtrans._runtime.memory import Needs
+from jaxtrans._runtime.memory import Needs, needs_of
 from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.options import Options, check_bandwidth_count
 from jaxtrans._runtime.room import Room, joint_room
@@ -70,8 +69,8 @@ def scale_shape(terms: Shape, mean: Shape) -> Shape:
     return shape
 
 
-def scale_room(shape: Shape, rows: int) -> Room:
-    return joint_room(shape, rows, _SCALE_GRID, 64)
+def scale_room(shape: Shape, rows: int, roomy: int) -> Room:
+    return joint_room(shape, rows, roomy, _SCALE_GRID, 64)
 
 
 def _check_combination(options: Options, shape: Shape, rows: int) -> None:
@@ -102,11 +101,6 @@ def _check_combination(options: Options, shape: Shape, rows: int) -> None:
     smoothing.check_form(form, shape)
 
 
-def is_pairwise(options: Options, shape: Shape) -> bool:
-    """Whether some pass compares every pair of rows."""
-    return options.rule.is_pairwise or options.smoothing.is_pairwise(shape)
-
-
 def can_share_programs(options: Options) -> bool:
     """Whether the model can be fitted with spare places, and so by other models' programs."""
     is_long = options.family.n_parameters > FEW_PARAMETERS and not options.family.is_nonparametric
@@ -117,7 +111,7 @@ def can_share_programs(options: Options) -> bool:
 
 def work_of(options: Options, shape: Shape, rows: int, model: Model) -> int:
     """Roughly how many rows of a plain additive fit would take as long."""
-    work = rows * (1 + is_pairwise(options, shape) * rows // 30) + model.scratch // 1000
+    work = rows * (1 + options.is_pairwise(shape) * rows // 30) + model.scratch // 1000
     work += shape.size**2 // 8 if shape.size > 768 or not can_share_programs(options) else 0
     work *= 1 if options.form.is_additive else 5
     work *= 3 if options.is_joint else 1
@@ -133,7 +127,9 @@ def plan_of(
     dtype: DTypeLike,
     scale: Blocks | None,
     xp: ModuleType = np,
-) -> Plan:
+    *,
+    portable: bool = False,
+) -> tuple[Plan, Needs]:
     """The plan for `rows` rows padded to `capacity`. `xp` is `jax.numpy` under a trace."""
     smoother, blocks = options.smoother, blocks_of(shape, room, np.dtype(dtype))
     sizes = Sizes(
@@ -150,9 +146,9 @@ def plan_of(
     ).for_model(smoother, sizes)
     family, form = options.family.enclosed(dtype), options.form.enclosed(shape, dtype)
     model = Model(options.rule.for_model(sizes), smoothing, family, form)
-    needs = needs_of(options, shape, room, dtype, model)
-    layout = needs.layout(options.hardware, options.budget, capacity, options.row_mesh)
-    return Plan(model, layout, blocks, shape if room is None else None, scale)
+    needs = needs_of(options, model, shape, room, dtype, portable=portable)
+    layout = needs.layout(options.budget, capacity, options.row_mesh)
+    return Plan(model, layout, blocks, shape if room is None else None, scale), needs
 
 
 def _by_strip(
@@ -167,43 +163,6 @@ def _by_strip(
         for j, h in enumerate(terms)
     ]
     return xp.concatenate([*parts, xp.ones(strips - shape.smooth_columns, dtype)])
-
-
-def needs_of(options, shape, room, dtype, model):
-    number = np.dtype(dtype).itemsize
-    size = shape.size if room is None else room.coefficients
-    if not options.hardware.vectorises:
-        return Needs(0, bytes_per_row(options, shape, room, dtype), 0, 0, model.scratch, number)
-    return Needs(8 * number, 16 * number, 1 * number, size**2 * number, model.scratch, number)
-
-
-def resample_bytes(
-    options: Options, planned: Plan, shape: Shape, room: Room | None, dtype: DTypeLike
-) -> int:
-    """What one resample takes while it is in flight."""
-    layout, itemsize = planned.layout, np.dtype(dtype).itemsize
-    if options.hardware.vectorises:
-        return itemsize * (10 * layout.capacity + 12 * len(planned.blocks.kind) ** 2)
-    each = layout.chunk_rows * bytes_per_row(options, shape, room, dtype) + planned.model.scratch
-    each += itemsize * (8 * layout.capacity + 12 * len(planned.blocks.kind) ** 2)
-    return each + min(layout.memory // 4, 128 * 32 * layout.capacity) * is_pairwise(options, shape)
-
-
-def lanes_for(options: Options, layout: Layout, each: int) -> int:
-    """How many pieces of work of `each` bytes are vmapped together."""
-    lanes = max(1, min(layout.memory // each, MOST_LANES))
-    # A CPU gains nothing from a batch that has left its cache.
-    return lanes if options.hardware.vectorises else min(lanes, max(1, 2**13 // layout.capacity), 8)
-
-
-def bytes_per_row(options: Options, shape: Shape, room: Room | None, dtype: DTypeLike) -> int:
-    """A generous bound on what one row takes during a second-derivative pass."""
-    # A loop with a traced count holds one strip's scratch at a time.
-    strips, linear = (shape.strips, shape.linear) if room is None else (2, room.linear)
-    numbers = 48 + 20 * strips + 4 * linear
-    if options.is_joint:
-        numbers += (options.family.n_parameters + 4) * (60 if options.rule.fits_law else 16)
-    return numbers * np.dtype(dtype).itemsize
 
 
 def _check_bandwidth_count(smoother: SmootherOptions, curves: int, surfaces: int) -> None:

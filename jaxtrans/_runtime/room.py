@@ -9,11 +9,11 @@ import math
 from typing import NamedTuple
 
 from jaxtrans._core.blocks import Shape
+from jaxtrans._core.hardware import CACHED_ROWS
 from jaxtrans._core.rows import COARSE_ROWS
 
 # The classes of rows start here and double, which keeps them clear of 1,000, 2,000 and so on.
-_FEWEST_ROWS = 576
-SMALL_ROWS = 64 * _FEWEST_ROWS  # up to here, spare room costs far less than compiling does
+_FEWEST_ROWS = CACHED_ROWS // 64
 
 _used: dict[str, set[int]] = collections.defaultdict(set)
 
@@ -44,7 +44,7 @@ def _borrowed(kind: str, needed: int, own: int, most: float) -> int:
 
 def rows_class(rows: int, *, borrow: bool, fine: bool = False) -> int:
     """The padded number of rows. Classes are `fine` where no other model would share them."""
-    if fine or rows > SMALL_ROWS:
+    if fine or rows > CACHED_ROWS:
         own = math.ceil(2 ** (math.ceil(8 * math.log2(max(rows, 128))) / 8))
         most = 1.2 * own if fine else max(1.2 * own, min(2.2 * own, COARSE_ROWS / 1.01))
     else:
@@ -53,38 +53,45 @@ def rows_class(rows: int, *, borrow: bool, fine: bool = False) -> int:
     return _borrowed("fine rows" if fine else "rows", rows, own, most) if borrow else own
 
 
-def _columns(needed: int, rows: int, least: int = 16) -> int:
-    if rows <= SMALL_ROWS:
+def _columns(needed: int, rows: int, roomy: int, least: int = 16) -> int:
+    """Up to `roomy` rows, spare room costs far less than compiling does."""
+    if rows <= roomy:
         return size_class(needed, least)
     step = 4 if rows <= 2**18 else 2 if rows <= 2**21 else 1
     return needed + -needed % step
 
 
-def room_for(shape: Shape, rows: int, *, borrow: bool) -> Room:
+def room_for(shape: Shape, rows: int, roomy: int, *, borrow: bool) -> Room:
     """Room for the edits that a formula is likely to see."""
-    strips, linear = _columns(max(shape.strips, 1), rows), _columns(shape.linear, rows)
+    strips, linear = (
+        _columns(max(shape.strips, 1), rows, roomy),
+        _columns(shape.linear, rows, roomy),
+    )
     nodes = size_class(shape.grid, 64)
-    # Six curves and some levels, as far as the solve stays quick.
-    least = min(6 * shape.grid + 40, 512 if rows <= SMALL_ROWS else 384)
+    # Six curves and some levels, as far as the solve stays quick beside the passes.
+    least = min(6 * shape.grid + 40, 384 if rows > roomy else 512 if rows <= CACHED_ROWS else 1024)
     coefficients = _coefficients(shape.size, least)
-    if borrow:
+    if borrow and not CACHED_ROWS < rows <= roomy:
         most = max(coefficients, min(2 * coefficients, 768))
         nodes = _borrowed("nodes", shape.grid, nodes, 2 * nodes)
         coefficients = _borrowed("coefficients", shape.size, coefficients, most)
-    return Room(strips, linear, nodes, coefficients, rows <= SMALL_ROWS or bool(shape.scaled))
+    return Room(strips, linear, nodes, coefficients, rows <= roomy or bool(shape.scaled))
 
 
-def joint_room(shape: Shape, rows: int, nodes: int = 64, least: int = 128) -> Room:
+def joint_room(shape: Shape, rows: int, roomy: int, nodes: int = 64, least: int = 128) -> Room:
     """Newton's method solves for all the coefficients at every step, so few are spare."""
-    strips, linear = _columns(max(shape.strips, 1), rows), _columns(shape.linear, rows)
+    strips, linear = (
+        _columns(max(shape.strips, 1), rows, roomy),
+        _columns(shape.linear, rows, roomy),
+    )
     nodes = size_class(shape.grid, nodes)
     return Room(strips, linear, nodes, _coefficients(shape.size, least), bool(shape.scaled))
 
 
 def snug_room(shape: Shape, rows: int) -> Room:
     """Little spare room, for work that is repeated many times."""
-    strips = _columns(max(shape.strips, 1), rows)
-    linear = _columns(shape.linear, rows, 4) if shape.linear else 0
+    strips = _columns(max(shape.strips, 1), rows, CACHED_ROWS)
+    linear = _columns(shape.linear, rows, CACHED_ROWS, 4) if shape.linear else 0
     nodes, coefficients = size_class(shape.grid, 32), _coefficients(shape.size, 96)
     return Room(strips, linear, nodes, coefficients, bool(shape.scaled))
 
@@ -92,9 +99,15 @@ def snug_room(shape: Shape, rows: int) -> Room:
 def prediction_room(shape: Shape, rows: int) -> Room:
     """Predicting makes no square matrices, so spare nodes and coefficients cost nothing."""
     nodes, coefficients = size_class(shape.grid, 128), size_class(shape.size, 2048)
-    return room_for(shape, rows, borrow=False)._replace(nodes=nodes, coefficients=coefficients)
+    return room_for(shape, rows, CACHED_ROWS, borrow=False)._replace(
+        nodes=nodes, coefficients=coefficients
+    )
 
 
 def _coefficients(needed: int, least: int) -> int:
     # The solve grows as the cube.
-    return size_class(needed, least) if needed <= 768 else -(-needed // 128) * 128
+    return (
+        size_class(needed, least)
+        if needed <= max(768, size_class(least, 1))
+        else -(-needed // 128) * 128
+    )

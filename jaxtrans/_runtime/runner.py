@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxtrans._core.stages import Stage, run_by
 from jaxtrans._runtime import programs
+from jaxtrans._runtime.budget import explaining_memory
 from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.programs import Target
@@ -113,5 +114,5 @@ def to_host(tree: T) -> T:
         array = np.asarray(leaf)
         return array.astype(float) if array.dtype.kind == "f" else array
 
-    with jax.transfer_guard("allow"):
+    with explaining_memory(), jax.transfer_guard("allow"):
         return jax.tree.map(fetch, tree)

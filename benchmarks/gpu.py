@@ -1,0 +1,291 @@
+"""What the programs ask of a GPU, from XLA's own GPU compiler. It needs no card.
+
+`docs/performance.md` says how to install the compiler. Where JAX finds a real card, the part `card`
+also runs the programs on it, and compares their results and their times with the CPU's.
+"""
+
+import argparse
+import functools
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+# Without a driver, JAX must not try to start the CUDA backend.
+if not any(map(os.path.exists, ("/dev/nvidiactl", "/dev/dxg"))):
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")
+os.environ["JAXTRANS_CACHE"] = "off"
+
+import cards
+import jax
+import launches
+import numpy as np
+from common import PAPER_GRID, additive_data, table
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
+
+import jaxtrans as jt
+from jaxtrans._api.calls import Call, call_of
+from jaxtrans._core import preparation, solver
+from jaxtrans._core.jackknife import jackknife
+from jaxtrans._core.outcome import outcome
+from jaxtrans._core.stages import Stage
+from jaxtrans._runtime import memory, programs
+
+MOST_CROWDED = 2  # updates per row
+_FIT = (preparation.prepare, solver.solve, outcome, jackknife)
+
+
+class Program(NamedTuple):
+    """A function of X, y and the options, with three smooth terms unless `columns` says more."""
+
+    function: Callable[..., Any]
+    rows: int
+    dtype: str = "float64"
+    options: dict[str, Any] = {}  # noqa: RUF012
+    limits: tuple[int, int] | None = None  # on the launches and the waits
+    derivatives: bool = False  # whether it takes second derivatives, or a gradient in the rows
+    thetas: int = 0  # in its grid, if all of them are evaluated on all of the rows
+    resamples: int = 0
+    columns: int = 3
+    devices: int = 1
+
+
+def _profile(X: jax.Array, y: jax.Array, **options: Any) -> jax.Array:
+    return jt.profile(PAPER_GRID, X, y, **options)
+
+
+def _gradient(X: jax.Array, y: jax.Array, **options: Any) -> jax.Array:
+    return jax.grad(lambda y: jt.estimate(X, y, **options))(y)
+
+
+def _resampled(count: int, method: str) -> Callable[..., jax.Array]:
+    return lambda X, y, **options: jt.bootstrap(jax.random.key(0), X, y, count, method, **options)
+
+
+def _covariates(X: jax.Array) -> jt.Covariates:
+    """A curve, a surface, two lines and 50 levels."""
+    codes = (50 * (X[:, 5:] + 0.5)).astype(np.int32)
+    return jt.Covariates(X[:, :1], X[:, 1:3], codes, X[:, None, 3:5], levels=(50,))
+
+
+def _mixed(X: jax.Array, y: jax.Array, **options: Any) -> jax.Array:
+    return jt.estimate(_covariates(X), y, **options)
+
+
+PROFILE, ESTIMATE, RESAMPLES = (1000, 20), (2000, 40), (3000, 50)
+_PAIRS = Program(_resampled(199, "pairs"), 10**5, limits=RESAMPLES, resamples=199)
+PROGRAMS = {
+    "profile, 33 θ": Program(_profile, 10**6, limits=PROFILE, thetas=33),
+    "estimate": Program(jt.estimate, 10**7, "float32", limits=ESTIMATE),
+    "199 resamples": _PAIRS,
+    "999 multiplier resamples": Program(_resampled(999, "multiplier"), 10**6, derivatives=True),
+    "gradient of the estimate in y": Program(_gradient, 10**6, derivatives=True),
+    "standard error": Program(jt.standard_error, 10**7, derivatives=True),
+    "MD estimate": Program(jt.estimate, 10**6, options={"criterion": "md"}, limits=ESTIMATE),
+    "estimate with a scale": Program(jt.estimate, 10**6, options={"scale": True}),
+    "estimate with a cap": Program(
+        jt.estimate, 10**6, options={"censoring": jt.Censoring(top=60)}, derivatives=True
+    ),
+    "estimate, rows over 8 cards": Program(jt.estimate, 10**8, limits=ESTIMATE, devices=8),
+    "199 resamples over 8 cards": _PAIRS._replace(options={"shard": "resamples"}, devices=8),
+}
+OTHERS = {
+    "profile, few rows": Program(_profile, 10**4, limits=PROFILE, thetas=33),
+    "profile, ten terms": Program(_profile, 10**7, limits=PROFILE, thetas=33, columns=10),
+    "estimate, few rows": Program(jt.estimate, 10**5, limits=ESTIMATE, thetas=33),
+    "estimate, ten terms": Program(jt.estimate, 10**7, "float32", limits=ESTIMATE, columns=10),
+    "estimate, four kinds of term": Program(_mixed, 10**6, limits=ESTIMATE, columns=6),
+    "199 resamples, few rows": _PAIRS._replace(rows=10**3),
+    "199 MD resamples": _PAIRS._replace(
+        function=_resampled(199, "recentred"), options={"criterion": "md"}
+    ),
+    "standard error in 256 MiB": Program(
+        jt.standard_error, 10**6, options={"memory": 2**28}, derivatives=True
+    ),
+    "199 resamples in 256 MiB": _PAIRS._replace(options={"memory": 2**28}, limits=None),
+}
+
+
+class Measured(NamedTuple):
+    counts: launches.Counts
+    scratch: int
+    seconds: float
+    faults: list[str]
+
+
+def _measured(lower: Callable[[], jax.stages.Lowered], rows: int) -> Measured:
+    start = time.perf_counter()
+    compiled = lower().compile(cards.WITHOUT_TUNING)
+    seconds, text = time.perf_counter() - start, compiled.as_text()
+    counts = launches.count(text)
+    faults = ["crowded"] * (counts.crowded > MOST_CROWDED * rows)
+    faults += ["compare-and-swap"] * (launches.swapped(text) >= rows)
+    return Measured(counts, compiled.memory_analysis().temp_size_in_bytes, seconds, faults)
+
+
+def _on(card: str) -> Sharding:
+    single = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (single or jax.sharding.SingleDeviceSharding)(cards.described(card)[0])
+
+
+def _modelled(program: Program, call: Call) -> int:
+    """The scratch that the memory model expects."""
+    layout, needs = call.plan.layout, call.needs
+    each = layout.counting_bytes if layout.capacity >= 2**17 else layout.theta_bytes
+    lanes = min(program.thetas, layout.lanes(each)) * each
+    resamples = min(-(-program.resamples // program.devices), call.resample_lanes)
+    lanes += resamples * needs.resample(layout)
+    return needs.scratch(layout, lanes, derivatives=program.derivatives)
+
+
+def _row(name: str, rows: int, found: Measured, modelled: int | None) -> list[object]:
+    counts = found.counts
+    return [
+        name,
+        f"{rows:,}",
+        f"{counts.launches:,}",
+        counts.waits,
+        f"{counts.crowded / rows:.2f}",
+        counts.collectives or "",
+        f"{found.scratch / 2**20:,.0f}",
+        "" if modelled is None else f"{modelled / 2**20:,.0f}",
+        f"{found.seconds:.0f}",
+        ", ".join(found.faults),
+    ]
+
+
+def _compiled(card: str, name: str, program: Program) -> list[object]:
+    options, where = program.options | {"batching": "gpu"}, _on(card)
+    if program.devices > 1:
+        mesh = options["mesh"] = Mesh(cards.described(card, program.devices), ("cards",))
+        options["memory"] = 2**32  # described cards cannot be asked
+        where = NamedSharding(mesh, PartitionSpec(*["cards"] * ("shard" not in options)))
+    shapes, calls = [(program.rows, program.columns), (program.rows,)], []
+
+    def traced(X: jax.Array, y: jax.Array) -> Any:
+        calls.append(call_of(_covariates(X) if program.function is _mixed else X, y, None, options))
+        return program.function(X, y, **options)
+
+    with jax.enable_x64(program.dtype == "float64"):
+        X, y = (jax.ShapeDtypeStruct(shape, program.dtype, sharding=where) for shape in shapes)
+        found = _measured(lambda: jax.jit(traced).lower(X, y), program.rows)
+    modelled, budget = _modelled(program, calls[0]), options.get("memory", 2**32)
+    limits = program.limits or (np.inf, np.inf)
+    checks = {
+        "launches": found.counts.launches <= limits[0],
+        "waits": found.counts.waits <= limits[1],
+        "budget": found.scratch <= budget,
+        "model": 1 / 2 <= modelled / found.scratch <= 2,
+    }
+    found.faults.extend(check for check, holds in checks.items() if not holds)
+    return _row(name + ", float32" * (program.dtype == "float32"), program.rows, found, modelled)
+
+
+def _fit_programs(card: str, rows: int = 10**6) -> Iterator[list[object]]:
+    """The programs that a real fit calls, with the arguments that it gives them."""
+    calls, call = {}, programs.call
+
+    def noting(stage: Stage, args: tuple[object, ...], *rest: Any) -> object:
+        calls[stage.function] = args
+        return call(stage, args, *rest)
+
+    programs.call = noting
+    try:
+        jt.fit(*additive_data(rows, 3), batching="gpu")
+    finally:
+        programs.call = call
+    for task in _FIT:
+        leaves, structure = jax.tree.flatten(calls[task])
+        types = [jax.ShapeDtypeStruct(*t, sharding=_on(card)) for t in programs.types_of(leaves)]
+        lower = functools.partial(jax.jit(task).lower, *structure.unflatten(types))
+        yield _row(f"`jt.fit`: {task.__name__}", rows, _measured(lower, rows), None)
+
+
+def counted(card: str, chosen: dict[str, Program], with_fit: bool) -> bool:
+    """Print the table, and return whether every limit holds."""
+    header = ["program", "rows", "launches", "waits", "crowded per row", "collectives"]
+    header += ["scratch, MiB", "by the model", "compilation, s", "over a limit"]
+    faults = []
+
+    def rows() -> Iterator[list[object]]:
+        for name, program in chosen.items():
+            yield _compiled(card, name, program)
+        if with_fit:
+            yield from _fit_programs(card)
+
+    table(f"{card}, JAX {jax.__version__}", header, (faults.append(r[-1]) or r for r in rows()))
+    return not any(faults)
+
+
+def _timed(work: Callable[[], Any]) -> tuple[Any, float, float]:
+    """The result, and the seconds of the first call and of a second."""
+    times = []
+    for _ in range(2):
+        start = time.perf_counter()
+        result = jax.block_until_ready(work())
+        times.append(time.perf_counter() - start)
+    return result, *times
+
+
+def on_card(device: jax.Device, rows: int) -> bool:
+    """Run on a device and on the CPU, and return whether their results agree."""
+    X, y = additive_data(rows, 3)
+    few, key, verdicts = slice(rows // 10), jax.random.key(0), []
+
+    def fit(**options: Any) -> tuple[float, float]:
+        found = jt.fit(X, y, **options)
+        return found.theta, found.se
+
+    def resamples(method: str, **options: Any) -> tuple[float, float]:
+        thetas = np.asarray(jt.bootstrap(key, X[few], y[few], 199, method, **options))
+        return thetas.mean(), thetas.std()
+
+    works: dict[str, Callable[..., tuple[float, float]]] = {
+        "`jt.fit`": fit,
+        "in float32": functools.partial(fit, dtype="float32"),
+        "MD": functools.partial(fit, criterion="md"),
+        "a scale": functools.partial(fit, scale=True),
+        "a cap": functools.partial(fit, censoring=jt.Censoring(top=np.quantile(y, 0.9))),
+        "199 resamples of a tenth of the rows": functools.partial(resamples, "pairs"),
+        "the same by multipliers": functools.partial(resamples, "multiplier"),
+    }
+
+    def row(name: str, work: Callable[..., tuple[float, float]]) -> list[str]:
+        with jax.default_device(jax.devices("cpu")[0]):
+            (theta, se), _, usual = _timed(functools.partial(work, batching="cpu"))
+        with jax.default_device(device):
+            (found, error), first, warm = _timed(functools.partial(work, batching="gpu"))
+        verdicts.append(abs(found - theta) < se / 20 and abs(error / se - 1) < 1 / 20)
+        times = (f"{seconds:.2f}" for seconds in (first, warm, usual))
+        agrees = "yes" if verdicts[-1] else "NO"
+        return [name, f"{found:.6f} ({error:.6f})", f"{theta:.6f} ({se:.6f})", agrees, *times]
+
+    header = ["work", "θ̂ (se)", "the CPU's", "agree", "first call, s", "again, s", "the CPU, s"]
+    table(f"{rows:,} rows on {device.device_kind}", header, (row(*w) for w in works.items()))
+    return all(verdicts)
+
+
+def main() -> bool:
+    parts = ["limits", *cards.CARDS, "others", "card"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"{', '.join(parts)}; limits is a few of H100")
+    parser.add_argument("--rows", type=int, default=10**6, help="for the part `card`")
+    arguments, device = parser.parse_args(), jax.devices()[0]
+    for part in set(arguments.parts) - set(parts):
+        parser.error(f"there is no part {part!r}")
+    chosen = arguments.parts or [*["card"] * (device.platform != "cpu"), *parts[1:-1]]
+    held = [on_card(device, arguments.rows)] if "card" in chosen else []
+    memory.UNFUSED = 1  # from here on, programs are only compiled, and for a GPU
+    for part in chosen:
+        if part == "limits":
+            held.append(counted("H100", dict(list(PROGRAMS.items())[:3]), False))
+        elif part == "others":
+            held.append(counted("H100", OTHERS, False))
+        elif part != "card":
+            held.append(counted(part, PROGRAMS, True))
+    return all(held)
+
+
+if __name__ == "__main__":
+    sys.exit(not main())
