@@ -92,7 +92,8 @@ PROGRAMS = {
 }
 OTHERS = {
     "profile, few rows": Program(_profile, 10**4, limits=PROFILE, thetas=33),
-    "profile, ten terms": Program(_profile, 10**7, limits=PROFILE, thetas=33, columns=10),
+    "profile, ten terms": Program(_profile, 10**6, limits=PROFILE, thetas=33, columns=10),
+    "profile, many rows": Program(_profile, 10**7, limits=PROFILE, thetas=33),
     "estimate, few rows": Program(jt.estimate, 10**5, limits=ESTIMATE, thetas=33),
     "estimate, ten terms": Program(jt.estimate, 10**7, "float32", limits=ESTIMATE, columns=10),
     "estimate, four kinds of term": Program(_mixed, 10**6, limits=ESTIMATE, columns=6),
@@ -132,10 +133,12 @@ def _on(card: str) -> Sharding:
 def _modelled(program: Program, call: Call) -> int:
     """The scratch that the memory model expects."""
     layout, needs = call.plan.layout, call.needs
-    each = layout.counting_bytes if layout.capacity >= 2**17 else layout.theta_bytes
+    each = layout.takes.counting if layout.capacity >= 2**17 else layout.takes.theta
     lanes = min(program.thetas, layout.lanes(each)) * each
-    resamples = min(-(-program.resamples // program.devices), call.resample_lanes)
-    lanes += resamples * needs.resample(layout)
+    if count := -(-program.resamples // program.devices):
+        batch = -(-count // -(-count // call.resample_lanes))
+        thetas = min(layout.among(min(count, call.resample_lanes)).theta_batch, 9)
+        lanes = batch * (layout.takes.resample + thetas * layout.takes.resampled_theta)
     return needs.scratch(layout, lanes, derivatives=program.derivatives)
 
 
@@ -195,9 +198,10 @@ def _fit_programs(card: str, rows: int = 10**6) -> Iterator[list[object]]:
         jt.fit(*additive_data(rows, 3), batching="gpu")
     finally:
         programs.call = call
+    where = _on(card)
     for task in _FIT:
         leaves, structure = jax.tree.flatten(calls[task])
-        types = [jax.ShapeDtypeStruct(*t, sharding=_on(card)) for t in programs.types_of(leaves)]
+        types = [jax.ShapeDtypeStruct(*t, sharding=where) for t in programs.types_of(leaves)]
         lower = functools.partial(jax.jit(task).lower, *structure.unflatten(types))
         yield _row(f"`jt.fit`: {task.__name__}", rows, _measured(lower, rows), None)
 

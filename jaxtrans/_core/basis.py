@@ -68,7 +68,7 @@ def read(blocks: Blocks, basis: Basis, coefficients: Array) -> Array:
         blocks.strips.count,
         lambda j, total: total + read_strip(basis, j, coefficients),
         jnp.broadcast_to(level, basis.linear.shape[-1:]),
-        unroll=True,
+        unroll=basis.hardware.unrolled,
     )
     return total + dot(dense[intercepts:], basis.linear) if len(basis.linear) else total
 
@@ -93,7 +93,7 @@ def project(blocks: Blocks, basis: Basis, values: Array) -> Array:
     levels = (_levels(blocks, basis) * values).sum(1)
     dense = jnp.concatenate([levels, dot(basis.linear, values)])
     table = add_or_drop(jnp.zeros(len(blocks.kind), values.dtype), blocks.dense, dense)
-    return repeat(blocks.strips.count, add, table, unroll=True)
+    return repeat(blocks.strips.count, add, table, unroll=basis.hardware.unrolled)
 
 
 def project_columns(blocks: Blocks, basis: Basis, columns: list[Array]) -> Array:

@@ -120,7 +120,7 @@ class Tabulated(NamedTuple):
     def lanes(self) -> int:
         layout = self.problem.design.layout
         return layout.lanes(
-            layout.counting_bytes if counts_residuals(self.problem) else layout.theta_bytes
+            layout.takes.counting if counts_residuals(self.problem) else layout.takes.theta
         )
 
     def losses(self, thetas: Array) -> Array:

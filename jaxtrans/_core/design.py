@@ -145,7 +145,10 @@ class Placement(NamedTuple):
                 positions, j, jnp.where(jnp.isnan(position), 0, jnp.minimum(position, used - 1))
             )
 
-        position, share = repeat(strips.smooth, place, x.strips, unroll=True), x.factors
+        position, share = (
+            repeat(strips.smooth, place, x.strips, unroll=hardware.unrolled),
+            x.factors,
+        )
         if strips.half is not None:
             position, paired = _pair_up(strips, position)
             share = paired if share is None else share * paired

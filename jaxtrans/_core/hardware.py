@@ -29,6 +29,7 @@ _ROOMY_ROW = 2 * 48 * 8  # bytes: 16 strips, their factors and 16 linear columns
 class Hardware:
     memory: ClassVar[int]  # the default budget in bytes, if the device cannot be asked
     longest_chunk: ClassVar[int]
+    unrolled: ClassVar[int]  # the most terms that are taken in one kernel
     # Whether θ values, terms and resamples are vmapped as widely as the budget allows.
     vectorises: ClassVar[bool]
     # Whether a conditional that skips work saves more than it costs.
@@ -73,6 +74,7 @@ class Hardware:
 class Cpu(Hardware):
     memory: ClassVar[int] = 2**28
     longest_chunk: ClassVar[int] = CACHED_ROWS
+    unrolled: ClassVar[int] = 4
     vectorises: ClassVar[bool] = False
     branches: ClassVar[bool] = True
     calls_stages: ClassVar[bool] = True
@@ -110,6 +112,7 @@ class Cpu(Hardware):
 class Gpu(Hardware):
     memory: ClassVar[int] = 2**32
     longest_chunk: ClassVar[int] = 2**26  # so that 32 bits number the entries of a pass
+    unrolled: ClassVar[int] = 16
     vectorises: ClassVar[bool] = True
     branches: ClassVar[bool] = False
     calls_stages: ClassVar[bool] = False

@@ -18,8 +18,6 @@ from jaxtrans._core.tracing import flat, rolled
 T = TypeVar("T")
 U = TypeVar("U")
 
-_UNROLLED = 4
-
 
 @jax.tree_util.register_static
 class Fixed(int):
@@ -39,11 +37,11 @@ def put(stack: Array, j: Index, value: Array) -> Array:
     return lax.dynamic_update_index_in_dim(stack, value, j, 0, allow_negative_indices=False)
 
 
-def repeat(count: Count, body: Callable[[Index, T], T], state: T, unroll: bool = False) -> T:
-    """`body(j, state)` for j below `count`. With `unroll`, a few fixed steps fuse into one."""
+def repeat(count: Count, body: Callable[[Index, T], T], state: T, unroll: int = 1) -> T:
+    """`body(j, state)` for j below `count`. Up to `unroll` fixed steps fuse into one."""
     if not isinstance(count, Fixed):
         return lax.fori_loop(jnp.zeros((), count.dtype), count, body, state)
-    if count <= (_UNROLLED if unroll else 1):
+    if count <= unroll:
         return functools.reduce(lambda state, j: body(j, state), range(count), state)
     step = jax.checkpoint(flat(body))
     return rolled(lax.scan)(lambda state, j: (step(j, state), None), state, _steps(count))[0]

@@ -1,6 +1,5 @@
 """Bootstrap resamples."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -202,9 +201,7 @@ def replicates(
     mesh: Mesh | AbstractMesh | None,
 ) -> Replicate:
     """Many resamples in one program: `lanes` of them vmapped, on each device of the mesh."""
-    # Each resample in flight has its share of the memory, and half of that for its θ values.
-    layout = problem.design.layout
-    layout = dataclasses.replace(layout, memory=layout.memory // (2 * lanes))
+    layout = problem.design.layout.among(lanes)
     problem = problem._replace(design=problem.design._replace(layout=layout))
 
     def local(

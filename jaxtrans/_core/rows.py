@@ -8,7 +8,7 @@ sums accurate, and lets the rows be sharded. Padding rows have weight zero.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,15 @@ Elementwise = Callable[[Array], Array]
 COARSE_ROWS = 2**17
 
 
+class Footprint(NamedTuple):
+    """The bytes that each piece of work takes while it is in flight, where such work is vmapped."""
+
+    theta: int = 1
+    counting: int = 1  # a θ whose residuals are only counted
+    resample: int = 0  # besides its θ values
+    resampled_theta: int = 1
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -37,8 +46,7 @@ class Layout:
     chunk_rows: int
     hardware: Hardware = CPU
     memory: int = CPU.memory  # the bytes that the passes may take on each device
-    theta_bytes: int = 1  # what each θ in flight takes of those, if θ is vmapped
-    counting_bytes: int = 1  # or if its residuals are only counted
+    takes: Footprint = Footprint()  # noqa: RUF009
     mesh: Mesh | AbstractMesh | None = None
 
     @property
@@ -55,7 +63,15 @@ class Layout:
 
     @property
     def theta_batch(self) -> int:
-        return self.lanes(self.theta_bytes)
+        return self.lanes(self.takes.theta)
+
+    def among(self, resamples: int) -> "Layout":
+        """With the memory that is left to each of so many resamples in flight."""
+        if not self.hardware.vectorises:
+            return self
+        left = max(self.memory // resamples - self.takes.resample, 1)
+        takes = self.takes._replace(theta=self.takes.resampled_theta)
+        return dataclasses.replace(self, memory=left, takes=takes)
 
     def is_roomy(self, dtype: DTypeLike) -> bool:
         """Whether the budget holds the 20 numbers a row that unchunked second derivatives keep."""

@@ -68,7 +68,7 @@ def _sampled_losses(table: Tabulated, thetas: Array) -> Array:
         slopes = full.family.working_log_slope(full.family.member(theta), features, full.anchor)
         return jnp.where(jnp.isfinite(slopes).all(), jax.vmap(loss)(*samples), jnp.inf)
 
-    each = 4 * _SAMPLES * _ROWS * whole.theta_bytes // whole.capacity + 1  # bins weigh more here
+    each = 4 * _SAMPLES * _ROWS * whole.takes.theta // whole.capacity + 1  # bins weigh more here
     return batched_map(losses, thetas, whole.lanes(each))
 
 

@@ -42,7 +42,9 @@ def add_runs(table: Array, index: Array, values: Array) -> Array:
 @jax.custom_jvp
 def interleave(values: list[Array]) -> Array:
     """`jnp.stack(values, -1)`, written so that XLA fuses it with the work that makes the values."""
-    lane, result = jnp.arange(len(values)), values[-1][..., None]
+    result = values[-1][..., None]
+    shape = (*jnp.broadcast_shapes(*(value.shape for value in values)), len(values))
+    lane = lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1)
     for k, value in enumerate(values[:-1]):
         result = jnp.where(lane == k, value[..., None], result)
     return result

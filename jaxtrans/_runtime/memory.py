@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.hardware import Hardware
 from jaxtrans._core.problem import Model
-from jaxtrans._core.rows import Layout
+from jaxtrans._core.rows import Footprint, Layout
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.room import Room
 
@@ -37,6 +37,7 @@ class Needs(NamedTuple):
     is_pairwise: bool
     is_linear: bool = True  # whether every θ shares one solve
     ways: int = 1  # how many histograms a criterion fills at once
+    loops_over_terms: bool = False  # so that fitted values are stored
     stored: int = 1  # 1 or `UNFUSED`
 
     def layout(self, budget: int, rows: int, mesh: Mesh | None) -> Layout:
@@ -53,9 +54,12 @@ class Needs(NamedTuple):
         layout = Layout(chunks, chunk_rows, hardware, budget, mesh=mesh)
         if not hardware.vectorises:
             return layout
-        return dataclasses.replace(
-            layout, theta_bytes=self._theta(layout), counting_bytes=self._counting(layout)
-        )
+        rows = 2 * self.number * layout.device_rows + self.chunk * chunk_rows // 4
+        # With weights of its own, a θ stores each row's four shares of a histogram, twice.
+        theta = self._theta(layout)
+        resampled = max(theta, (8 * self.number + 16) * chunk_rows + _SMALL_TABLES)
+        takes = Footprint(theta, self._counting(layout), rows + self.solve // 2, resampled)
+        return dataclasses.replace(layout, takes=takes)
 
     def _theta(self, layout: Layout) -> int:
         """One θ in flight holds its residuals, and copies of its histograms in float64."""
@@ -68,13 +72,13 @@ class Needs(NamedTuple):
     def _counting(self, layout: Layout) -> int:
         """The same where the residuals are only counted."""
         tables = min(4 * layout.chunk_rows, _COUNTING_TABLES) + _SMALL_TABLES
-        return self.ways * (tables + 6 * (self.stored - 1) * layout.chunk_rows)
+        per_row = 6 * self.ways * (self.stored - 1) + 4 * self.loops_over_terms
+        return self.ways * tables + per_row * layout.chunk_rows
 
     def resample(self, layout: Layout) -> int:
         """What one resample takes while it is in flight."""
         if self.hardware.vectorises:
-            rows = 4 * self.number * layout.device_rows + self.chunk * layout.chunk_rows // 4
-            each = 2 * max(rows + self.solve // 2, layout.theta_bytes)  # half is for its θ values
+            each = layout.takes.resample + layout.takes.resampled_theta
         else:
             each = self.chunk * layout.chunk_rows + 8 * self.number * layout.capacity
             each += self.solve + self.own
@@ -87,7 +91,7 @@ class Needs(NamedTuple):
     def sample_lanes(self, layout: Layout, thetas: int) -> int:
         """How many whole data sets are, each with a grid of that many θ values."""
         return layout.lanes(
-            self.scratch(layout, min(thetas, layout.theta_batch) * layout.theta_bytes)
+            self.scratch(layout, min(thetas, layout.theta_batch) * layout.takes.theta)
         )
 
     def scratch(self, layout: Layout, lanes: int = 0, *, derivatives: bool = True) -> int:
@@ -132,5 +136,6 @@ def needs_of(
         *rest,
         is_linear=options.form.is_additive and not options.is_joint,
         ways=3 if options.rule.measures_dependence else 1,
+        loops_over_terms=room is not None or strips > hardware.unrolled,
         stored=stored,
     )

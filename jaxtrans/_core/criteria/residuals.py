@@ -161,7 +161,10 @@ class Residuals(NamedTuple):
                 return hardware.add_runs(table, at, weights[:, None])
 
             return repeat(
-                division.ways, add, jnp.zeros(division.groups * size, weights.dtype), unroll=True
+                division.ways,
+                add,
+                jnp.zeros(division.groups * size, weights.dtype),
+                unroll=hardware.unrolled,
             )
 
         nearest = None if division is None else (division.position + 0.5).astype(jnp.int32)
