@@ -107,9 +107,13 @@ def screened(problem: Problem, thetas: Array, everywhere: Array | bool) -> Array
     screen = screen._replace(ruled_out=screen.ruled_out & trusted)
     ranks = jnp.arange(max(2, min(table.lanes, 2 * _NEIGHBOURS + 3)))
 
+    # The most promising points go first, as the others are judged against them.
+    rise, index = jnp.nan_to_num(screen.rise, nan=jnp.inf), jnp.arange(len(thetas))
+    is_before = (rise < rise[:, None]) | ((rise == rise[:, None]) & (index < index[:, None]))
+
     def step(losses: Array) -> Array:
         wanted = screen.wanted(losses)
-        is_next = wanted & (jnp.cumsum(wanted) == 1 + ranks[:, None])
+        is_next = wanted & ((wanted & is_before).sum(1) == ranks[:, None])
         found = table.losses(thetas[is_next.argmax(1)])
         return jnp.where(is_next.any(0), found[is_next.argmax(0)], losses)
 

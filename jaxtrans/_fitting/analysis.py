@@ -39,9 +39,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
             "cannot reach its values. Check the function, narrow the bounds, or rescale the "
             "response." + " Your criterion itself may return NaN." * options.rule.sees_columns
         )
-    influence = intervals.influence_of(*engine.sensitivity(theta))
-    low, high = np.asarray(engine.space.low), np.asarray(engine.space.high)
-    influence[:, low == high] = 0
+    sensitivity = engine.start_sensitivity(theta)
     freedom, lone = float(outcome.freedom.sum()), sample.n - engine.sample.n
     if options.family.is_nonparametric:
         # θ means nothing without the knots, so every later use of the rows takes these.
@@ -66,6 +64,17 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
             f"θ̂ and the error law leave out {count(lone, 'row')} that the model fits exactly at "
             "every θ, being alone in a level or a cell."
         )
+    # These read all of the rows on the host, while the device is at work.
+    glimpse = Glimpse.of(engine, outcome)
+    gross = fitted_law.set_aside(outcome)
+    gross = influential.gross_rows(engine, outcome, glimpse) if gross is None else gross
+    tied = list(piles.ties_and_piles(engine, glimpse, gross))
+    predictor = keeping.predictor_of(whole, theta, regression, redundant.estimable)
+    spacings = keeping.spacings(whole)
+
+    influence = intervals.influence_of(*sensitivity())
+    low, high = np.asarray(engine.space.low), np.asarray(engine.space.high)
+    influence[:, low == high] = 0
     estimate = Estimate(
         theta=theta,
         covariance=intervals.sandwich(engine, influence, freedom),
@@ -92,17 +101,14 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         formula=formula,
         notes=notes,
         scale_freedom=scale_freedom,
-        spacings=keeping.spacings(whole),
+        spacings=spacings,
     )
     aside = fitted_law.set_aside(regression)
     if aside is not None:
         estimate = fitted_law.counted(estimate, whole.engine, regression, aside)
-    glimpse = Glimpse.of(engine, outcome)
-    gross = fitted_law.set_aside(outcome)
-    gross = influential.gross_rows(engine, outcome, glimpse) if gross is None else gross
     messages = [
         *redundant.messages,
-        *piles.ties_and_piles(engine, glimpse, gross),
+        *tied,
         *(few_valued if asked else []),
         *diagnostics.small_levels(sample.terms),
         *diagnostics.lookalike_levels(engine),
@@ -129,7 +135,6 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         aside,
         fitted_law.drawn_errors(regression),
     )
-    predictor = keeping.predictor_of(whole, theta, regression, redundant.estimable)
     record = Record(sample.terms, options, estimate, predictor, rows, messages)
     record.reduction, record.informative, record.engine = whole, informative, engine
     if outcome.errors is not None:

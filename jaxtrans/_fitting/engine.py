@@ -43,6 +43,8 @@ T = TypeVar("T")
 Found = TypeVar("Found", Outcome, Scale, Errors)
 # Room for other formulas; little spare room, for repeated work; or none, for reverse mode.
 Sizing = Literal["roomy", "snug", "exact"]
+Task = Callable[..., tuple[Array, Array]]
+Sensitivity = tuple[np.ndarray, np.ndarray]
 
 
 class Conditioning(NamedTuple):
@@ -306,15 +308,24 @@ class Engine:
     def _errors(self, found: Errors) -> Errors:
         return _fetched(found, gross=self.rows, ends=self.rows)
 
-    def sensitivity(
-        self, theta: np.ndarray, task: Callable[..., tuple[Array, Array]] = jackknife
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def sensitivity(self, theta: np.ndarray, task: Task = jackknife) -> Sensitivity:
         """The curvature (k, k) and the rows' pull (rows, k), from one of `_core.jackknife`."""
+        return self.start_sensitivity(theta, task)()
+
+    def start_sensitivity(
+        self, theta: np.ndarray, task: Task = jackknife
+    ) -> Callable[[], Sensitivity]:
+        """Set the device to work, and return the function that waits for it."""
         found = [
             self.run(task, self.problem, self.theta(theta), along) for along in self.directions
         ]
-        curvature = np.stack([to_host(row) for row, _ in found])
-        return curvature, np.stack([self.rows(pull) for _, pull in found], 1)
+
+        def fetch() -> Sensitivity:
+            curvature = np.stack([to_host(row) for row, _ in found])
+            pulls = [self.rows(pull) for _, pull in found]
+            return curvature, np.stack(pulls, 1) if len(pulls) > 1 else pulls[0][:, None]
+
+        return fetch
 
     def influence_on(
         self, theta: np.ndarray, gradients: list[np.ndarray]

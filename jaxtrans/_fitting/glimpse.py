@@ -1,5 +1,6 @@
 """Enough of a fit's rows to judge the shape of its response by."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,14 @@ from jaxtrans._core.outcome import Outcome
 from jaxtrans._fitting.engine import Engine
 
 _SAMPLED = 20_000
+
+
+@functools.lru_cache(8)
+def some_rows(rows: int, count: int) -> np.ndarray:
+    """A random choice of rows, in order, that is the same at every call."""
+    chosen = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
+    chosen.flags.writeable = False
+    return chosen
 
 
 class Glimpse(NamedTuple):
@@ -22,7 +31,7 @@ class Glimpse(NamedTuple):
         sample, rows = engine.sample, np.arange(min(len(engine.sample.y), _SAMPLED))
         if sample.n > _SAMPLED:
             share = round(len(sample.y) * _SAMPLED / sample.n)
-            rows = np.random.default_rng(0).choice(len(sample.y), share, replace=False)
+            rows = some_rows(len(sample.y), share)
         if sample.bounds:
             rows = rows[np.equal(*sample.bounds)[rows]]
         mine = np.array(

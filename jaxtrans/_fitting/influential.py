@@ -1,11 +1,11 @@
 """Finding and naming the rows on which θ̂ rests."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans._core.hardware import CACHED_ROWS
 from jaxtrans._core.outcome import Outcome
 from jaxtrans._errors import count, show
 from jaxtrans._fitting.engine import Engine
@@ -14,6 +14,8 @@ from jaxtrans._fitting.glimpse import Glimpse, robust
 
 _MOST_SUSPECTS, _MOST_NAMED = 10, 30
 _MOST_GROSS = 0.065  # a twentieth of the rows, give or take chance
+_EDGES = 2 * 1.03 ** np.arange(600)  # of the bins in which a tail is counted
+_OUTER = int(_EDGES.searchsorted(4.5))  # the first bin that a gross row can be in
 
 
 def gross_rows(engine: Engine, outcome: Outcome, glimpse: Glimpse) -> np.ndarray:
@@ -35,21 +37,50 @@ def gross_rows(engine: Engine, outcome: Outcome, glimpse: Glimpse) -> np.ndarray
     # Gross values drag the fitted values of a small group along with them.
     ends = np.quantile(glimpse.fitted, [0.01, 0.95])
     residuals, own = np.asarray(outcome.residuals), robust(glimpse.residuals)
-    fixed = compressed(sample.y) - slope * np.clip(np.asarray(outcome.fitted), *ends)
-    views = [(fixed, robust(few - slope * np.clip(glimpse.fitted, *ends))), (residuals, own)]
 
+    def fixed(rows: slice) -> np.ndarray:
+        return compressed(sample.y[rows]) - slope * np.clip(np.asarray(outcome.fitted)[rows], *ends)
+
+    usual = robust(few - slope * np.clip(glimpse.fitted, *ends))
     gross = np.zeros(len(sample.y), bool)
-    for (errors, (centre, scale)), side in itertools.product(views, (1, -1)):
-        edge = centre + side * 2 * scale
-        rows = np.flatnonzero(errors > edge if side > 0 else errors < edge)
-        with np.errstate(over="ignore"):
-            sizes = side * (errors[rows] - centre) / scale
-        rows = rows[sizes >= _beyond_a_gap(sizes, engine)]
+    for side, rows in (
+        *_apart(fixed, *usual, engine),
+        *_apart(residuals.__getitem__, *own, engine),
+    ):
         # A rare group with a large effect is off that line too, but the model fits it.
         far = side * (residuals[rows] - own[0]) > 2 * own[1]
         if 2 * hosts.total(int(far.sum())) > hosts.total(len(rows)):
             gross[rows] = True
     return gross
+
+
+def _apart(
+    errors: Callable[[slice], np.ndarray], centre: float, scale: float, engine: Engine
+) -> Iterator[tuple[int, np.ndarray]]:
+    """For each side, the rows that a gap sets apart. `errors` gives those of some rows."""
+
+    def beyond(least: float) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that are more than so many scales out, a cacheful at a time, and how far."""
+        rows, found = [np.zeros(0, int)], [np.zeros(0)]
+        for start in range(0, len(engine.sample.y), CACHED_ROWS):
+            part = errors(slice(start, start + CACHED_ROWS))
+            (out,) = ((part > centre + least * scale) | (part < centre - least * scale)).nonzero()
+            rows.append(start + out)
+            found.append(part[out])
+        with np.errstate(over="ignore"):
+            return np.concatenate(rows), (np.concatenate(found) - centre) / scale
+
+    # A gap counts only further out, so the rows nearer in matter only if it reaches down to them.
+    outer = beyond(_EDGES[_OUTER - 1] / 1.001)
+    for side in (1, -1):
+        rows, sizes = outer
+        far = side * sizes >= _EDGES[_OUTER]
+        if not engine.hosts.total(int(far.sum())):
+            continue
+        if not engine.hosts.total(int(((side * sizes >= _EDGES[_OUTER - 1]) & ~far).sum())):
+            rows, sizes = beyond(_EDGES[0])
+        rows, sizes = rows[side * sizes > 0], abs(sizes[side * sizes > 0])
+        yield side, rows[sizes >= _beyond_a_gap(sizes, engine)]
 
 
 def _beyond_a_gap(sizes: np.ndarray, engine: Engine) -> float:
@@ -58,14 +89,14 @@ def _beyond_a_gap(sizes: np.ndarray, engine: Engine) -> float:
     In a tail like Student's with ν degrees of freedom, the k-th largest exceeds the next by a
     factor of r with probability r^(−νk).
     """
-    edges = 2 * 1.03 ** np.arange(600)
+    edges = _EDGES
     bins = np.clip(np.searchsorted(edges, sizes, "right") - 1, 0, None)
     counts = engine.hosts.total(np.bincount(bins, minlength=len(edges)))
     filled = np.flatnonzero(counts)
     beyond = np.cumsum(counts[::-1])[::-1][filled]
     gaps = np.log(1.03) * (np.diff(filled, prepend=-1) - 1)
     few = beyond <= np.ceil(_MOST_GROSS * engine.sample.n)
-    possible = few & (edges[filled] > 4.5) & (gaps > 0.1)
+    possible = few & (filled >= _OUTER) & (gaps > 0.1)
     least, taken = np.inf, 0
     # A second group, nearer in, must show its gap by its own rows.
     while (evidence := possible * gaps * (beyond - taken)).max(initial=0) > 2.5:
@@ -115,6 +146,11 @@ def _gross(engine: Engine, estimate: Estimate, rows: np.ndarray) -> str:
     )
 
 
+def _outside(values: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
+    """The flat positions of the values that are larger in size."""
+    return np.flatnonzero((values > limit) | (values < -limit))
+
+
 def influential_rows(
     engine: Engine, estimate: Estimate, outcome: Outcome, influence: np.ndarray, gross: np.ndarray
 ) -> Iterator[str]:
@@ -129,23 +165,29 @@ def influential_rows(
     if estimate.is_fixed:
         return
     most = min(_MOST_SUSPECTS, max(1, n // 20))
-    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        size = np.nan_to_num(abs(influence) / np.sqrt(hosts.total((influence**2).sum(0)))).max(1)
+    with np.errstate(invalid="ignore", over="ignore"):
+        norms = np.sqrt(hosts.total(np.einsum("ij,ij->j", influence, influence)))
 
-    def largest(values: np.ndarray, floor: float) -> list[_Suspect]:
-        rows = np.flatnonzero(values > floor)
-        rows = rows[np.argsort(-values[rows])[:most]]
-        shares = hosts.gather([_Suspect(values[i], size[i], hosts.rank, int(i)) for i in rows])
+    def size(rows: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+            return np.nan_to_num(abs(influence[rows]) / norms).max(1)
+
+    def largest(rows: np.ndarray, values: np.ndarray) -> list[_Suspect]:
+        first = np.argsort(-values)[:most]
+        both = zip(rows[first], values[first], size(rows[first]), strict=True)
+        shares = hosts.gather([_Suspect(v, s, hosts.rank, int(row)) for row, v, s in both])
         return sorted((_Suspect(*row) for share in shares for row in share), reverse=True)[:most]
 
     def rest(suspects: list[_Suspect]) -> float:
         return np.sqrt(max(1 - sum(row.size**2 for row in suspects), 0))
 
-    leading = largest(size, 0.05)
+    rows = np.unique(_outside(influence, 0.05 * norms) // len(norms))
+    leading = largest(rows, size(rows))
     standing_out = [row for row in leading if row.size > rest(leading) * max(0.25, 8 / np.sqrt(n))]
-    spread = 1 if outcome.varying is None else np.asarray(outcome.varying.rows)
-    errors = abs(np.asarray(outcome.residuals)) / (spread * float(outcome.scale))
-    extreme = largest(errors, min(6.0, max(4.0, 0.6 * np.sqrt(n))))
+    errors, unit = np.asarray(outcome.residuals), float(outcome.scale)
+    errors = errors if outcome.varying is None else errors / np.asarray(outcome.varying.rows)
+    rows = _outside(errors, unit * min(6.0, max(4.0, 0.6 * np.sqrt(n))))
+    extreme = largest(rows, abs(errors[rows]) / unit)
     # In a large sample, a long tail of errors has such rows without their mattering.
     least = 0.2 if outcome.varying is None else 0.7
     matters = sum(r.size for r in extreme) > least or sum(r.value**2 for r in extreme) > 0.02 * n

@@ -73,6 +73,8 @@ def invert_curvature(curvature: np.ndarray) -> np.ndarray:
 
 def influence_of(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
+        if len(curvature) == 1:  # NumPy's matrix product is slow for one column
+            return pull * variance.invert_curvature(curvature)
         return variance.influence_of(curvature, pull)
 
 
@@ -86,7 +88,7 @@ def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarra
     sample, hosts = engine.sample, engine.hosts
     with np.errstate(invalid="ignore", over="ignore"):
         if sample.clusters is None:
-            covariance = hosts.total(influence.T @ influence)
+            covariance = hosts.total(np.einsum("ij,ik->jk", influence, influence))
         else:
             count = sample.n_clusters or 0
             sums = hosts.total(

@@ -48,8 +48,9 @@ def _bins(covariate: Covariate) -> tuple[np.ndarray, np.ndarray]:
     ordered = np.sort(covariate.values)
     cuts = ordered[np.arange(1, _BINS) * len(ordered) // _BINS]
     # A value that spans several cuts goes to the bin at its middle.
-    first, last = cuts.searchsorted(covariate.values), cuts.searchsorted(covariate.values, "right")
-    return (first + last + 1) // 2, _RUNS
+    sides = (covariate.values > cuts[:, None], covariate.values >= cuts[:, None])
+    first, last = (side.view(np.int8).sum(0, np.int8) for side in sides)
+    return ((first + last + 1) // 2).astype(int), _RUNS
 
 
 def least_covered(view: View) -> list[Group | None]:

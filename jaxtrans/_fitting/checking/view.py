@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.sample import Sample
-from jaxtrans._fitting.glimpse import from_deciles
+from jaxtrans._fitting.glimpse import from_deciles, some_rows
 from jaxtrans._runtime.hosts import Hosts
 
 MOST_ROWS = 30_000
@@ -53,10 +53,10 @@ class View(NamedTuple):
         errors: np.ndarray,
         used: np.ndarray | None,
     ) -> "View":
-        rows = np.arange(len(errors))
+        rows = np.arange(min(len(errors), MOST_ROWS))
         if sample.n > MOST_ROWS:
-            share = round(len(rows) * MOST_ROWS / sample.n)
-            rows = np.sort(np.random.default_rng(0).choice(len(rows), share, replace=False))
+            share = round(len(errors) * MOST_ROWS / sample.n)
+            rows = some_rows(len(errors), share)
         rows = rows if used is None else rows[used[rows]]
         # A level's own mean has been taken out of its rows, which shrinks those of a small one.
         leverage = np.zeros(len(rows))
@@ -104,9 +104,11 @@ def with_ties(fitted: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
     Each is a response minus its residual, so among equal ones the rounding follows the error.
     """
-    values, place = np.unique(fitted, return_inverse=True)
+    order, tied = np.argsort(fitted), np.empty_like(fitted)
+    values = fitted[order]
     is_new = np.diff(values, prepend=-np.inf) > 1e-6 * np.median(abs(fitted) + abs(errors))
-    return values[is_new][np.cumsum(is_new) - 1][place]
+    tied[order] = values[is_new][np.cumsum(is_new) - 1]
+    return tied
 
 
 def joined(hosts: Hosts, values: np.ndarray) -> np.ndarray:

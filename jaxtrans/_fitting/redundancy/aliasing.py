@@ -75,7 +75,8 @@ def find(terms: Terms, x: Columns, rows: int, options: Options) -> Aliasing | No
     if min(hosts.gather(step)) > 1:
         # A gross value in two columns makes them nearly collinear.
         extremes = [pick(column) for column in x.linear for pick in (np.argmin, np.argmax)]
-        some = np.union1d(np.arange(0, rows, step), np.array(extremes, int))
+        others = np.array([row for row in set(extremes) if row % step], int)
+        some = np.sort(np.concatenate([np.arange(0, rows, step), others]))
         if _analyse(terms, x.take(some), len(some), options).is_plain:
             return None
     found = _analyse(terms, x, rows, options)
