@@ -1,4 +1,4 @@
-# Seconds taken by R's tools for one Box-Cox profile. Usage: Rscript peers.R TASK FILE
+# Seconds taken by R's tools for a Box-Cox transformation. Usage: Rscript peers.R TASK FILE
 arguments <- commandArgs(trailingOnly = TRUE)
 task <- arguments[1]
 values <- matrix(readBin(arguments[2], "double", file.size(arguments[2]) / 8), ncol = 3, byrow = TRUE)
@@ -16,10 +16,7 @@ if (task == "boxcox") {
 } else if (task == "bootstrap") {
   spline_profile(data)
   cat(seconds(for (b in 1:999) spline_profile(data[sample(nrow(data), replace = TRUE), ])))
-} else if (task == "bam") {
+} else if (task == "bcg") {
   suppressMessages(library(mgcv))
-  cat(11 * seconds(for (theta in c(0.25, 0.5, 0.75)) {
-    data$z <- (data$y^theta - 1) / theta
-    bam(z ~ s(x1) + s(x2), data = data, discrete = TRUE)
-  }))
+  cat(seconds(gam(y ~ s(x1) + s(x2), family = bcg(), data = data, method = "REML")))
 }

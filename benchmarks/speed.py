@@ -66,18 +66,30 @@ def r_seconds(task: str, X: np.ndarray, y: np.ndarray) -> float | None:
     return None if done.returncode else float(done.stdout)
 
 
-def pygam_seconds(X: np.ndarray, y: np.ndarray) -> float | None:
-    try:
-        from pygam import LinearGAM, s
-    except ImportError:
-        return None
-    return 33 * seconds(lambda: LinearGAM(s(0) + s(1)).fit(X, 2 * (np.sqrt(y) - 1)).coef_)
-
-
 def peer_row(name: str, taken: float | None, ours: float, what: str) -> list[str]:
     if taken is None:
         return [name, "skipped: not installed", "", ""]
     return [name, f"{taken:.1f}", f"{taken / ours:.1f}× {what}", ""]
+
+
+def _host_part(work: Callable[[], Any], repeats: int) -> list[str]:
+    """The time spent outside compiled programs, if each is waited for so that nothing overlaps."""
+    call, inside, runs = programs.call, [], []
+
+    def waited_for(*arguments: Any) -> Any:
+        start = time.perf_counter()
+        result = jax.block_until_ready(call(*arguments))
+        inside.append(time.perf_counter() - start)
+        return result
+
+    programs.call = waited_for
+    for _ in range(repeats):
+        inside.clear()
+        whole = seconds(work)
+        runs.append((whole - sum(inside), 1 - sum(inside) / whole))
+    programs.call = call
+    taken, share = np.median(runs, 0)
+    return [f"{taken:.3f}", f"{share:.0%} of it"]
 
 
 def million(repeats: int) -> None:
@@ -105,17 +117,25 @@ def million(repeats: int) -> None:
         [name, f"{warm[name]:.3f}", ratios[name], f"{max(first[name] - warm[name], 0):.1f}"]
         for name in works
     ]
-    peers = {
-        "MASS::boxcox on B-splines": r_seconds("boxcox", X, y),
-        "mgcv::bam (3 θ timed, scaled to 33)": r_seconds("bam", X, y),
-        "pygam (1 θ timed, scaled to 33)": pygam_seconds(X, y),
-    }
-    rows += [peer_row(name, taken, warm["PL profile"], "PL") for name, taken in peers.items()]
+    rows.append(["the host's part of the fit", *_host_part(works["jt.fit"], repeats), ""])
+    taken = r_seconds("boxcox", X, y)
+    rows.append(peer_row("MASS::boxcox on B-splines", taken, warm["PL profile"], "PL"))
     table(
         f"n = 10⁶, 33 θ, on {jax.devices()[0].device_kind}",
         ["work", "seconds", "ratio", "compilation, s"],
         rows,
     )
+
+
+def mgcv(repeats: int) -> None:
+    """The closest peer: an additive Box–Cox model, with normal errors. It needs mgcv 1.9-4."""
+    (X,), (y,) = simulate(1, 10**5)
+    first, warm = race({"fit": lambda: jt.fit(X, y).theta}, repeats)
+    rows = [["jt.fit", f"{warm['fit']:.2f}", "", f"{first['fit'] - warm['fit']:.1f}"]]
+    rows.append(
+        peer_row("mgcv::gam(family = bcg())", r_seconds("bcg", X, y), warm["fit"], "jt.fit")
+    )
+    table("One fit, n = 10⁵", ["work", "seconds", "ratio", "compilation, s"], rows)
 
 
 def resamples(repeats: int) -> None:
@@ -260,6 +280,7 @@ if __name__ == "__main__":
             "waiting": waiting.small,
             "process": waiting.large,
             "million": million,
+            "mgcv": mgcv,
             "bootstrap": resamples,
             "multiplier": multiplier,
             "remedies": remedies,

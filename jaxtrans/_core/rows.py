@@ -206,9 +206,9 @@ class Layout:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _extent(layout: Layout, values: Array, used: Array) -> tuple[Array, Array]:
     def both(values: Array, used: Array) -> list[Array]:
-        return [_over_rows(jnp.max)(jnp.where(used, v, -jnp.inf)) for v in (-values, values)]
+        return [jnp.where(used, v, -jnp.inf).max(-1) for v in (-values, values)]
 
-    negated, high = layout.maximum(both, values, used, at_once=True)
+    negated, high = layout.maximum(both, values, used)
     return -negated, high
 
 

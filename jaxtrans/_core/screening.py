@@ -105,7 +105,7 @@ def screened(problem: Problem, thetas: Array, everywhere: Array | bool) -> Array
     screen = Screen.of(_sampled_losses(table, thetas))
     trusted = (problem.weights.size >= _EVEN * layout.capacity) & jnp.logical_not(everywhere)
     screen = screen._replace(ruled_out=screen.ruled_out & trusted)
-    ranks = jnp.arange(max(2, min(table.lanes, 2 * _NEIGHBOURS + 3)))
+    ranks = jnp.arange(min(table.lanes, 2 * _NEIGHBOURS + 3))
 
     # The most promising points go first, as the others are judged against them.
     rise, index = jnp.nan_to_num(screen.rise, nan=jnp.inf), jnp.arange(len(thetas))
@@ -114,7 +114,7 @@ def screened(problem: Problem, thetas: Array, everywhere: Array | bool) -> Array
     def step(losses: Array) -> Array:
         wanted = screen.wanted(losses)
         is_next = wanted & ((wanted & is_before).sum(1) == ranks[:, None])
-        found = table.losses(thetas[is_next.argmax(1)])
+        found = batched_map(table.loss, thetas[is_next.argmax(1)], len(ranks))
         return jnp.where(is_next.any(0), found[is_next.argmax(0)], losses)
 
     unknown = jnp.full(len(thetas), jnp.nan, thetas.dtype)

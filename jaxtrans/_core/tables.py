@@ -39,8 +39,7 @@ def add_runs(table: Array, index: Array, values: Array) -> Array:
     return lax.scatter_add(table, index[:, None], values, numbers, mode="promise_in_bounds")
 
 
-@jax.custom_jvp
-def interleave(values: list[Array]) -> Array:
+def side_by_side(values: list[Array]) -> Array:
     """`jnp.stack(values, -1)`, written so that XLA fuses it with the work that makes the values."""
     result = values[-1][..., None]
     shape = (*jnp.broadcast_shapes(*(value.shape for value in values)), len(values))
@@ -48,6 +47,12 @@ def interleave(values: list[Array]) -> Array:
     for k, value in enumerate(values[:-1]):
         result = jnp.where(lane == k, value[..., None], result)
     return result
+
+
+@jax.custom_jvp
+def interleave(values: list[Array]) -> Array:
+    """The same, with a derivative that is slower in forward mode and far faster in reverse."""
+    return side_by_side(values)
 
 
 @interleave.defjvp

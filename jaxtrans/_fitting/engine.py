@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxtrans._core import preparation, solver
+from jaxtrans._core import preparation, screening, solver
 from jaxtrans._core.ace import ace
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.criteria import Rule
@@ -151,8 +151,10 @@ class Engine:
             if problem.joint is not None:
                 minimum = rehearse(solver.solve, problem, self.search).minimum
                 problem = rehearse(Problem.at, problem, theta, minimum)
-            rehearse(jackknife, problem, theta, theta)
-            rehearse(solver.solve, problem, self.search)
+            # The longest compilations go first, and on many rows the search has the longest.
+            tasks = [(jackknife, theta, theta), (solver.solve, self.search)]
+            for task, *rest in tasks[:: -1 if screening.applies(problem) else 1]:
+                rehearse(task, problem, *rest)
             rehearse(outcome, problem, theta)
         self._prepared = self.run(preparation.prepare, *arguments)
         self.problem = self._prepared.problem

@@ -136,7 +136,10 @@ def loss_at(judge: Judge, point: Point) -> Array:
 @stage
 @flat
 def loss_and_slope(judge: Judge, point: Point, tangent: Point) -> tuple[Array, Array]:
-    return jax.jvp(lambda point: judge.loss(judge.residuals(point)), (point,), (tangent,))
+    def loss(point: Point) -> Array:
+        return judge.loss(judge.residuals(point)._replace(in_forward=True))
+
+    return jax.jvp(loss, (point,), (tangent,))
 
 
 class Expansion(NamedTuple):

@@ -19,6 +19,7 @@ from jaxtrans._core.tables import (
     dot,
     hats,
     interleave,
+    side_by_side,
     split_position,
 )
 from jaxtrans._core.trees import record, static
@@ -31,14 +32,10 @@ def spline_weights(fraction: Array, mass: ArrayLike = 1.0) -> Array:
     return interleave(cubic_shares(fraction, mass))
 
 
-def _cells(position: Array, mass: Array, bins: int) -> tuple[Array, Array]:
+def _cells(position: Array, mass: Array, bins: int, forward: bool = False) -> tuple[Array, Array]:
     """The first of the four bins that each mass is spread over, and their shares."""
     cell, fraction = split_position(clamp(position - 1, 0, bins - 3), bins - 3)
-    return cell, spline_weights(fraction, mass)
-
-
-def _spread_over_bins(hardware: Hardware, position: Array, mass: Array, bins: int) -> Array:
-    return hardware.add_runs(jnp.zeros(bins, mass.dtype), *_cells(position, mass, bins))
+    return cell, (side_by_side if forward else interleave)(cubic_shares(fraction, mass))
 
 
 @record
@@ -102,6 +99,7 @@ class Residuals(NamedTuple):
     log_jacobian: Array  # the mean of log ∂z/∂y
     rough: Rough | None = None  # stands in for `values`, if no derivatives are wanted
     in_reverse: bool = False  # whether a gradient is being taken, and no other derivative first
+    in_forward: bool = False  # whether only a derivative along one direction is
 
     def standardise(self, values: Array) -> Array:
         return (values - self.centre) * (1 / self.scale)
@@ -116,10 +114,12 @@ class Residuals(NamedTuple):
         if self.rough is not None:
             octaves = _Octaves(8)
             counts = self._count(self.rough, octaves, None)[0]
-            return _spread_over_bins(hardware, axis(octaves.centres(counts.dtype)), counts, bins)
+            cells = _cells(axis(octaves.centres(counts.dtype)), counts, bins)
+            return hardware.add_runs(jnp.zeros(bins, counts.dtype), *cells)
 
         def chunk(values: Array, weights: Array) -> Array:
-            return _spread_over_bins(hardware, axis(self.standardise(values)), weights, bins)
+            cells = _cells(axis(self.standardise(values)), weights, bins, self.in_forward)
+            return hardware.add_runs(jnp.zeros(bins, weights.dtype), *cells)
 
         return self.layout.total(chunk, self.values, self.weights)
 
@@ -137,7 +137,7 @@ class Residuals(NamedTuple):
             return dot(counts, spreading.reshape(-1, bins))
 
         def chunk(values: Array, weights: Array, positions: Array) -> Array:
-            cell, shares = _cells(axis(self.standardise(values)), weights, bins)
+            cell, shares = _cells(axis(self.standardise(values)), weights, bins, self.in_forward)
             add_up = accumulate_for_gradient if self.in_reverse else accumulate
             add = functools.partial(_add_way, self.layout.hardware, bins)
             size = 2 * division.groups * bins
