@@ -47,7 +47,8 @@ def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options:
             bounds: Θ as (low, high); the default comes from the family.
             grid: θ values to choose among, with no refinement.
             optimizer, max_steps: any optax optimiser for the refinement, and its limit.
-            memory: the bound on working memory, in bytes.
+            memory: the bound on working memory, in bytes. The default is 256 MiB on a CPU, and
+                from a quarter to a half of what a GPU has free.
             dtype: "float64" or "float32", for the arithmetic.
             batching: "auto", or "cpu" or "gpu" to batch as on that platform.
             mesh, shard: devices over which to divide the "rows" or the "resamples".
