@@ -27,7 +27,7 @@ def default_budget(hardware: Hardware, device: jax.Device) -> int:
     return _budgets[device]
 
 
-class OutOfMemoryError(InputError, jax.errors.JaxRuntimeError):
+class OutOfMemoryError(jax.errors.JaxRuntimeError, InputError):
     """It is JAX's error too, so that code which catches that still does."""
 
 

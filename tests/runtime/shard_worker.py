@@ -8,7 +8,7 @@ import sys
 import jax
 
 role, *place = sys.argv[1:]
-if role == "devices":
+if role in ("devices", "batching"):
     jax.config.update("jax_num_cpu_devices", 4)
 else:
     rank, address = int(place[0]), f"127.0.0.1:{place[1]}"
@@ -23,6 +23,7 @@ else:
 
 import jaxtrans as jt  # noqa: E402
 from tests.designs import GROUPED, awkward, grouped, jit, least_squares, mixed  # noqa: E402
+from tests.runtime.test_batching import MANY, batched_results  # noqa: E402
 
 FORMULA = "y ~ s(x) + w + g"
 mesh, data = jax.make_mesh((jax.device_count(),), ("rows",)), mixed(2000)
@@ -50,6 +51,10 @@ if role == "devices":
             return jt.loss(0.5, jt.Covariates(linear=x), y, **options)
 
         result["closure"] = float(jit(shifted)(*sharded, 2.0))
+elif role == "batching":
+    result = batched_results(mesh=mesh, batching="gpu")
+    fit = jt.fit_formula(FORMULA, mixed(MANY), mesh=mesh, shard="resamples", batching="gpu")
+    result["shared resamples"] = fit.bootstrap(5, seed=0).thetas.tolist()
 elif role == "some":
     # The first process is left out of the mesh.
     mesh = jax.sharding.Mesh(jax.devices()[1:], ("rows",))

@@ -1,0 +1,80 @@
+"""The work as it is arranged for a GPU gives the CPU's numbers, on more rows than a CPU's chunk."""
+
+import collections
+
+import jax
+import numpy as np
+import pytest
+
+import jaxtrans as jt
+from jaxtrans._runtime import programs, room
+from tests.designs import mixed, model_1, unequal
+from tests.runtime.test_reuse import EDITS, new_programs
+from tests.runtime.test_sharding import finish, start
+
+pytestmark = pytest.mark.thorough
+MANY = 40_000
+
+
+def batched_results(**options):
+    def numbers(fit):
+        return [fit.theta, fit.se, *fit.coefficients.se, *fit.residuals[-3:]]
+
+    plain = jt.fit_formula("y ~ s(x) + w + g", mixed(MANY), **options)
+    joint = jt.fit_formula("y ~ s(x) + w + g", unequal(MANY), scale=True, **options)
+    results = {"plain": numbers(plain), "joint": numbers(joint)}
+    return results | {
+        method: plain.bootstrap(5, seed=0, method=method).thetas.tolist()
+        for method in ("pairs", "multiplier")
+    }
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return batched_results(batching="cpu")
+
+
+def assert_same(found, expected):
+    for name, values in found.items():
+        # A joint fit's Newton steps stop sooner than the plain search does.
+        tolerance = 1e-5 if name == "joint" else 1e-6
+        np.testing.assert_allclose(values, expected[name], tolerance, err_msg=name)
+
+
+def test_on_one_device(expected):
+    assert_same(batched_results(batching="gpu"), expected)
+
+
+def test_on_several_devices(expected):
+    found = finish(start("batching"))[0][0]
+    assert_same(found, expected | {"shared resamples": expected["pairs"]})
+
+
+def test_a_screened_search_in_several_chunks_and_in_single_precision():
+    X, y = model_1(150_000, skewed=True)
+    fit = jt.fit(X, y, batching="cpu")
+    with jax.enable_x64(True):
+        assert jt.estimate(X, y, batching="gpu", memory=2**25) == pytest.approx(fit.theta, abs=1e-6)
+    single = jt.estimate(X, y, batching="gpu")
+    assert single.dtype == np.float32
+    assert abs(single - fit.theta) < fit.se / 20
+
+
+def test_edits_compile_nothing_and_another_process_would_load_the_programs(monkeypatch):
+    monkeypatch.setattr(room, "_used", collections.defaultdict(set))
+    rng = np.random.default_rng(1)
+    extra = {"u": rng.normal(size=MANY), "v": rng.gamma(2, size=MANY), "h": np.arange(MANY) % 12}
+    data = mixed(MANY).assign(**extra)
+
+    def use(formula):
+        fit = jt.fit_formula(formula, data, batching="gpu")
+        fit.summary()
+        return fit.theta
+
+    first = use(EDITS[0])
+    with new_programs() as names:
+        assert len(set(map(use, EDITS))) == len(EDITS)
+        assert names == []
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    monkeypatch.setattr(programs, "_compile", None)
+    assert use(EDITS[0]) == first
