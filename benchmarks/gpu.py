@@ -162,7 +162,6 @@ def _compiled(card: str, name: str, program: Program) -> list[object]:
     options, where = program.options | {"batching": "gpu"}, _on(card)
     if program.devices > 1:
         mesh = options["mesh"] = Mesh(cards.described(card, program.devices), ("cards",))
-        options["memory"] = 2**32  # described cards cannot be asked
         where = NamedSharding(mesh, PartitionSpec(*["cards"] * ("shard" not in options)))
     shapes, calls = [(program.rows, program.columns), (program.rows,)], []
 

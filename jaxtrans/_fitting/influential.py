@@ -139,7 +139,14 @@ def _gross(engine: Engine, estimate: Estimate, rows: np.ndarray) -> str:
     if estimate.is_fixed:
         said = f"The fit rests on influential {named_rows(engine, rows)[1]}"
     else:
-        said = _rests(engine, estimate, rows, np.asarray(engine.solve_without(rows).theta))
+        without = np.asarray(engine.solve_without(rows).theta)
+        said = _rests(engine, estimate, rows, without)
+        small = np.minimum(estimate.se, (estimate.high - estimate.low) / 100) / 10
+        if (abs(without - estimate.theta) <= small).all() and not estimate.on_bound.any():
+            said = (
+                f"θ̂ hardly moves without {named_rows(engine, rows)[1]}, but such rows can be "
+                "influential for the error law and the coefficients"
+            )
     return (
         f"{said}. There {engine.sample.terms.response.label} {values}, far from the rest. Check "
         'for errors or missing-value codes, or let criterion="ml" set such rows aside.'

@@ -17,7 +17,10 @@ def default_budget(hardware: Hardware, device: jax.Device) -> int:
 
     Programs are compiled for a budget, so the last one is kept for as long as it roughly fits.
     """
-    stats = device.memory_stats() if hardware.vectorises and device.platform != "cpu" else None
+    stats = None
+    if hardware.vectorises and device.platform != "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a device that is only described
+            stats = device.memory_stats()
     if not stats or "bytes_limit" not in stats:
         return hardware.memory
     free = max(stats["bytes_limit"] - stats.get("bytes_in_use", 0), 2**21)

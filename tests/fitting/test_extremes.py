@@ -67,3 +67,11 @@ def test_a_rare_group_with_a_large_effect_is_not_gross():
     rare = np.arange(2000) % 50 == 0
     data = {"a": X[:, 0], "b": X[:, 1], "rare": rare}
     assert jt.fit(data, (np.sqrt(Y) + 20 * rare) ** 2).warnings == []
+
+
+def test_a_gross_row_that_does_not_move_the_estimate_is_not_said_to():
+    y, weights = Y.copy(), np.ones(2000)
+    y[17], weights[17] = 999, 1e-9
+    message = warnings_of(y, weights=weights)
+    assert "θ̂ hardly moves without row 17" in message
+    assert "rests on" not in message

@@ -19,6 +19,8 @@ class Card:
         self.stats = stats
 
     def memory_stats(self):
+        if self.stats is None:
+            raise jax.errors.JaxRuntimeError("INVALID_ARGUMENT: the device is not addressable")
         return self.stats
 
 
