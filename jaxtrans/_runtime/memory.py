@@ -54,7 +54,7 @@ class Needs(NamedTuple):
         layout = Layout(chunks, chunk_rows, hardware, budget, mesh=mesh)
         if not hardware.vectorises:
             return layout
-        rows = 2 * self.number * layout.device_rows + self.chunk * chunk_rows // 4
+        rows = 2 * self.number * layout.device_rows + self.chunk * chunk_rows // 6
         # With weights of its own, a θ stores each row's four shares of a histogram, twice.
         theta = self._theta(layout)
         resampled = max(theta, (8 * self.number + 16) * chunk_rows + _SMALL_TABLES)
@@ -98,7 +98,7 @@ class Needs(NamedTuple):
         """The most that a program takes at once, if its lanes together take that many bytes."""
         kept, chunk = self.kept * layout.device_rows, self.chunk * layout.chunk_rows
         if not derivatives:
-            kept, chunk = 2 * kept // 3, 2 * chunk // 3
+            kept, chunk = kept // 2, chunk // 2
         return kept + self.solve + max(chunk, lanes)
 
 
@@ -127,12 +127,12 @@ def needs_of(
     # A budget that the user gave must hold on any device.
     is_fused = options.device.platform != "cpu" or (portable and options.memory is None)
     stored = 1 if is_fused else UNFUSED
-    chunk = 16 + columns + unknowns * (26 if options.rule.fits_law else 2)
+    chunk = 28 + columns + unknowns * (28 if options.rule.fits_law else 2)
     return Needs(
         hardware,
         number,
         (16 + 3 * columns // 2) * number,
-        chunk * number * (1 + stored) // 2,
+        chunk * number * min(stored, 2),  # scatters are a small part of such a pass
         *rest,
         is_linear=options.form.is_additive and not options.is_joint,
         ways=3 if options.rule.measures_dependence else 1,

@@ -71,7 +71,7 @@ def test_a_rare_group_with_a_large_effect_is_not_gross():
 
 def test_a_gross_row_that_does_not_move_the_estimate_is_not_said_to():
     y, weights = Y.copy(), np.ones(2000)
-    y[17], weights[17] = 999, 1e-9
+    y[17], weights[17] = 999999, 1e-9
     message = warnings_of(y, weights=weights)
     assert "θ̂ hardly moves without row 17" in message
     assert "rests on" not in message
