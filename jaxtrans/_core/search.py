@@ -39,9 +39,8 @@ class Objective(NamedTuple):
     slope: Slope  # of the loss, or of a differentiable stand-in for it
     is_smooth: bool
     loss: Loss | None = None  # the same, if its gradient is to be taken in reverse mode
-    screened: Loss | None = (
-        None  # `profile` for an even grid, with NaN where it is surely not least
-    )
+    # `profile` for an even grid, with NaN where it is surely not least.
+    screened: Loss | None = None
 
 
 class Solution(NamedTuple):

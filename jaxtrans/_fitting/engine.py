@@ -152,9 +152,10 @@ class Engine:
                 minimum = rehearse(solver.solve, problem, self.search).minimum
                 problem = rehearse(Problem.at, problem, theta, minimum)
             # The longest compilations go first, and on many rows the search has the longest.
-            tasks = [(jackknife, theta, theta), (solver.solve, self.search)]
-            for task, *rest in tasks[:: -1 if screening.applies(problem) else 1]:
-                rehearse(task, problem, *rest)
+            if screening.applies(problem):
+                rehearse(solver.solve, problem, self.search)
+            rehearse(jackknife, problem, theta, theta)
+            rehearse(solver.solve, problem, self.search)
             rehearse(outcome, problem, theta)
         self._prepared = self.run(preparation.prepare, *arguments)
         self.problem = self._prepared.problem
