@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrans._core.hardware import Hardware
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.stages import stage
 from jaxtrans._core.tables import take
@@ -55,10 +56,10 @@ def with_replacement(key: Array, units: Units) -> Array:
 
 
 @stage
-def multiplicities(layout: Layout, draw: Draw, units: Units) -> Array:
+def multiplicities(hardware: Hardware, draw: Draw, units: Units) -> Array:
     """How many times each row is drawn."""
     wanted = (jnp.arange(units.capacity) < units.count).astype(jnp.int32)
-    drawn = layout.hardware.tally(units.capacity, with_replacement(draw.key, units), wanted)
+    drawn = hardware.tally(units.capacity, with_replacement(draw.key, units), wanted)
     return take(drawn, units.of_row)
 
 

@@ -180,7 +180,7 @@ def replicate(
     if method == "residual":
         star = problem.observing(_regenerated(problem.response, centre, units, draw))
     else:
-        star = problem.reweighted(multiplicities(problem.design.layout, draw, units))
+        star = problem.reweighted(multiplicities(problem.design.layout.hardware, draw, units))
     if method != "recentred" and joint_search.applies(star, search):
         return Replicate(*joint_search.resolve(star, search, _TOLERANCE)[:3])
     objective = _recentred(star, centre) if method == "recentred" else objective_of(star)

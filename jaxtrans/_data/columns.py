@@ -94,8 +94,12 @@ class Kind(NamedTuple):
     width: int
     fill: float = 0.0
 
+    def spare(self, rows: int) -> np.ndarray:
+        """The constant column, which is empty if padding it with zeros gives the same."""
+        return np.broadcast_to(self.fill, rows if self.fill else 0)
+
     def stack(self, chunks: int, length: int, dtype: DTypeLike) -> Array:
-        constant = np.broadcast_to(self.fill, chunks * length if self.fill else 0)
+        constant = self.spare(chunks * length)
         columns = [self.columns.get(j, constant) for j in range(self.width)]
         return as_array(split(columns, self.width, chunks, length, dtype))
 

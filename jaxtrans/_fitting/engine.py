@@ -224,9 +224,12 @@ class Engine:
         if self.options.hardware.calls_stages or not kind.width:
             return self._put(np.asarray(kind.stack(*self._chunks, self.dtype)))
         # The spare columns are sent to an accelerator as one.
-        spare = self.place(np.broadcast_to(kind.fill, math.prod(self._chunks) * bool(kind.fill)))
+        spare = None
+        if len(kind.columns) < kind.width:
+            spare = self.place(kind.spare(math.prod(self._chunks)))
         placed = {j: self.place(column) for j, column in kind.columns.items()}
-        return cast(Array, Unstacked([placed.get(j, spare) for j in range(kind.width)]))
+        columns = cast(list[Array], [placed.get(j, spare) for j in range(kind.width)])
+        return cast(Array, Unstacked(columns))
 
     def _data(self) -> Data:
         sample, regressors, columns = self.sample, None, None

@@ -12,9 +12,13 @@ _SAMPLED = 20_000
 
 
 @functools.lru_cache(8)
-def some_rows(rows: int, count: int) -> np.ndarray:
-    """A random choice of rows, in order, that is the same at every call."""
-    chosen = np.sort(np.random.default_rng(0).choice(rows, count, replace=False))
+def some_rows(rows: int, total: int, most: int) -> np.ndarray:
+    """A host's share of about `most` of all hosts' rows: in order, and the same at every call."""
+    if total <= most:
+        chosen = np.arange(rows)
+    else:
+        share = round(rows * most / total)
+        chosen = np.sort(np.random.default_rng(0).choice(rows, share, replace=False))
     chosen.flags.writeable = False
     return chosen
 
@@ -28,10 +32,8 @@ class Glimpse(NamedTuple):
 
     @classmethod
     def of(cls, engine: Engine, outcome: Outcome) -> "Glimpse":
-        sample, rows = engine.sample, np.arange(min(len(engine.sample.y), _SAMPLED))
-        if sample.n > _SAMPLED:
-            share = round(len(sample.y) * _SAMPLED / sample.n)
-            rows = some_rows(len(sample.y), share)
+        sample = engine.sample
+        rows = some_rows(len(sample.y), sample.n, _SAMPLED)
         if sample.bounds:
             rows = rows[np.equal(*sample.bounds)[rows]]
         mine = np.array(

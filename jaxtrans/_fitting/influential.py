@@ -89,9 +89,8 @@ def _beyond_a_gap(sizes: np.ndarray, engine: Engine) -> float:
     In a tail like Student's with ν degrees of freedom, the k-th largest exceeds the next by a
     factor of r with probability r^(−νk).
     """
-    edges = _EDGES
-    bins = np.clip(np.searchsorted(edges, sizes, "right") - 1, 0, None)
-    counts = engine.hosts.total(np.bincount(bins, minlength=len(edges)))
+    bins = np.clip(np.searchsorted(_EDGES, sizes, "right") - 1, 0, None)
+    counts = engine.hosts.total(np.bincount(bins, minlength=len(_EDGES)))
     filled = np.flatnonzero(counts)
     beyond = np.cumsum(counts[::-1])[::-1][filled]
     gaps = np.log(1.03) * (np.diff(filled, prepend=-1) - 1)
@@ -100,7 +99,7 @@ def _beyond_a_gap(sizes: np.ndarray, engine: Engine) -> float:
     least, taken = np.inf, 0
     # A second group, nearer in, must show its gap by its own rows.
     while (evidence := possible * gaps * (beyond - taken)).max(initial=0) > 2.5:
-        least, taken = edges[filled[evidence.argmax()]], beyond[evidence.argmax()]
+        least, taken = _EDGES[filled[evidence.argmax()]], beyond[evidence.argmax()]
     return float(least)
 
 

@@ -93,6 +93,17 @@ def test_spare_room_does_not_change_a_fit(data):
 
 
 @pytest.mark.thorough
+@pytest.mark.usefixtures("no_history")
+def test_another_class_of_rows_reuses_the_kernel_matrices_programs(monkeypatch):
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    jt.fit(*model_1(1000))
+    with new_programs() as names:
+        jt.fit(*model_1(2000))
+    assert "regress" in names
+    assert not {"_matrices", "_pullback"} & set(names)
+
+
+@pytest.mark.thorough
 def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch):
     events, call, fetch = [], programs.call, np.asarray
     array = type(jax.numpy.zeros(1))

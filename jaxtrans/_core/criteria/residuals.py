@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from jaxtrans._core.hardware import Hardware
 from jaxtrans._core.loops import Count, Index, accumulate, accumulate_for_gradient, pick, repeat
@@ -27,9 +27,9 @@ from jaxtrans._core.trees import record, static
 _OCTAVES = 14  # counting reaches 4,096 standard deviations
 
 
-def spline_weights(fraction: Array, mass: ArrayLike = 1.0) -> Array:
+def spline_weights(fraction: Array) -> Array:
     """`cubic_shares`, on a new last axis."""
-    return interleave(cubic_shares(fraction, mass))
+    return interleave(cubic_shares(fraction, 1.0))
 
 
 def _cells(position: Array, mass: Array, bins: int, forward: bool = False) -> tuple[Array, Array]:
@@ -110,16 +110,18 @@ class Residuals(NamedTuple):
         `axis` takes standardised residuals to positions, with bin k at k. Each row is spread over
         four bins by a cubic B-spline, which makes the histogram twice differentiable.
         """
-        hardware = self.layout.hardware
+
+        def spread_over_bins(z: Array, mass: Array) -> Array:
+            cells = _cells(axis(z), mass, bins, self.in_forward)
+            return self.layout.hardware.add_runs(jnp.zeros(bins, mass.dtype), *cells)
+
         if self.rough is not None:
             octaves = _Octaves(8)
             counts = self._count(self.rough, octaves, None)[0]
-            cells = _cells(axis(octaves.centres(counts.dtype)), counts, bins)
-            return hardware.add_runs(jnp.zeros(bins, counts.dtype), *cells)
+            return spread_over_bins(octaves.centres(counts.dtype), counts)
 
         def chunk(values: Array, weights: Array) -> Array:
-            cells = _cells(axis(self.standardise(values)), weights, bins, self.in_forward)
-            return hardware.add_runs(jnp.zeros(bins, weights.dtype), *cells)
+            return spread_over_bins(self.standardise(values), weights)
 
         return self.layout.total(chunk, self.values, self.weights)
 

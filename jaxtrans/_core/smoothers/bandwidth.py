@@ -136,7 +136,7 @@ def _undersmoothed(
 
 
 def _rungs_at_once(design: Design, counts: Counts, row_bytes: int = 0) -> int:
-    matrices = sum(len(own) * term_bytes(own) for own in counts.own)
+    matrices = sum(t.index.shape[0] * term_bytes(t, counts.matrix) for t in design.blocks.tables)
     return design.layout.lanes(matrices + row_bytes * design.layout.chunk_rows)
 
 

@@ -11,8 +11,7 @@ from jax import Array, lax
 from jaxtrans._core.blocks import Strips, Tables
 from jaxtrans._core.design import Axes, Design, nodes_per_axis
 from jaxtrans._core.kernels import Kernel, Named
-from jaxtrans._core.loops import pick, stacked
-from jaxtrans._core.rows import Layout
+from jaxtrans._core.loops import Fixed, pick, stacked
 from jaxtrans._core.stages import cold_stage, warm_stage
 from jaxtrans._core.tables import dot
 from jaxtrans._core.trees import record, static
@@ -142,9 +141,9 @@ def widths_in_use(strips: Strips, axes: Axes, widths: Array) -> Array:
     return jnp.where(has_own, strips.bandwidth / jnp.where(has_own, span, 1), widths)
 
 
-def term_bytes(own: Array) -> int:
+def term_bytes(tables: Tables, like: Array) -> int:
     """What one of a stack of terms takes while its matrices are made."""
-    return _SQUARES * own.dtype.itemsize * own.shape[-1] ** 2
+    return _SQUARES * like.dtype.itemsize * tables.index.shape[1] ** 2
 
 
 class _Terms(NamedTuple):
@@ -155,15 +154,17 @@ class _Terms(NamedTuple):
     axes: Axes
     tables: Tables
     widths: Array
-    layout: Layout
+    lanes: Fixed  # not the layout, or these programs would be compiled for each class of rows
 
     @classmethod
     def of(cls, local: Local, design: Design, widths: Array) -> list["_Terms"]:
         blocks, axes = design.blocks, design.placement.axes
-        return [cls(local, blocks.strips, axes, t, widths, design.layout) for t in blocks.tables]
+        lanes = (Fixed(design.layout.lanes(term_bytes(t, widths))) for t in blocks.tables)
+        both = zip(blocks.tables, lanes, strict=True)
+        return [cls(local, blocks.strips, axes, tables, widths, each) for tables, each in both]
 
     def each(self, function: Callable[[Array], T], own: Array) -> T:
-        return stacked(self.tables.count, len(own), function, self.layout.lanes(term_bytes(own)))
+        return stacked(self.tables.count, len(own), function, self.lanes)
 
     def matrices(self, term: Array, own: Array) -> TermMatrices:
         local, strips, axes, tables, *_ = self

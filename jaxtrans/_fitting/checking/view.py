@@ -53,10 +53,7 @@ class View(NamedTuple):
         errors: np.ndarray,
         used: np.ndarray | None,
     ) -> "View":
-        rows = np.arange(min(len(errors), MOST_ROWS))
-        if sample.n > MOST_ROWS:
-            share = round(len(errors) * MOST_ROWS / sample.n)
-            rows = some_rows(len(errors), share)
+        rows = some_rows(len(errors), sample.n, MOST_ROWS)
         rows = rows if used is None else rows[used[rows]]
         # A level's own mean has been taken out of its rows, which shrinks those of a small one.
         leverage = np.zeros(len(rows))
