@@ -10,19 +10,16 @@ from typing import IO
 import numpy as np
 import openpyxl
 import pandas as pd
+from openpyxl.worksheet.cell_range import CellRange
 from openpyxl.worksheet.worksheet import Worksheet
 
 from jaxtrans._errors import InputError
-from jaxtrans._files import dates, margins
+from jaxtrans._files import dates, margins, uncalculated
 from jaxtrans._files.cells import Cells
 from jaxtrans._files.margins import HEAD_ROWS, TAIL_ROWS, Row
 from jaxtrans._files.reading import Cause, Dialect, Reading, Request, clean_name
 
 _MERGED = Cause("merged cells", "Unmerge the cells, and fill in the value on every row.")
-_UNCOMPUTED = Cause(
-    "formulas with no stored value",
-    "Open the workbook in a spreadsheet program and save it, which stores the formulas' values.",
-)
 
 
 def _texts(values: tuple[object, ...]) -> list[str]:
@@ -72,11 +69,18 @@ def read_workbook(
         if not tail:
             raise InputError(f"{path} has no rows of data. Check the file.")
         frame = pd.DataFrame(values, range(above + 1, above + 1 + len(values)), positions, object)
-        gaps = frame.isna().loc[: tail[-1].number]
-        formulas, merged = _unseen(stream, sheet.title) if gaps.any(axis=None) else (set(), set())
+        body, stored = frame.loc[: tail[-1].number], uncalculated.stored_values(stream)
+        # Reading the workbook again is slow, and most have neither formulas nor merged cells.
+        tags = [b"f"] if uncalculated.may_mislead(stored, body) else []
+        tags = [b"f", b"mergeCell"] if body.isna().any(axis=None) else tags
+        formulas, merged = _unseen(stream, sheet.title) if _has(stream, tags) else (set(), set())
+    for j in positions:
+        results = body[j][[(number, j) in formulas for number in body.index]]
+        for number in uncalculated.placeholders(names[j], results, stored, reading):
+            frame.at[number, j], errors[number, j] = None, uncalculated.PLACEHOLDER
     # A row of nothing but formulas with no value is not an empty one.
     empty -= {number for number, j in formulas if j in positions}
-    kept = [number for number in gaps.index if request.keep_empty or number not in empty]
+    kept = [number for number in body.index if request.keep_empty or number not in empty]
     frame, columns = frame.loc[kept], []
     # Only text can settle the decimal mark of numbers that are stored as text.
     texts = ([v if isinstance(v, str) else "" for v in row] for row in first_rows)
@@ -86,7 +90,8 @@ def read_workbook(
     for j in positions:
         for number in frame.index[frame[j].isna()]:
             at = (number, j)
-            cause = _UNCOMPUTED if at in formulas else _MERGED if at in merged else Cause("empty")
+            cause = _MERGED if at in merged else Cause("empty")
+            cause = uncalculated.ABSENT if at in formulas else cause
             reading.add(names[j], errors.get(at, cause), 1)
         column = cells.convert(names[j], frame[j].reset_index(drop=True))
         is_number = column.dtype.kind in "fiu"
@@ -123,15 +128,19 @@ def _body(
     return values, errors, empty, list(tail)
 
 
-def _unseen(stream: IO[bytes], title: str) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
-    """The row and the column of each formula, and of each cell that is merged into another."""
+def _has(stream: IO[bytes], tags: list[bytes]) -> bool:
+    """Whether the XML of any sheet has one of these elements."""
     with zipfile.ZipFile(stream) as archive:
         parts = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
-        # Reading the workbook again is slow, and most have neither.
-        if not any(re.search(rb"[<:](f[ >/]|mergeCell )", part) for part in parts):
-            return set(), set()
+        return bool(tags) and any(re.search(rb"[<:](%b)[ >/]" % b"|".join(tags), p) for p in parts)
+
+
+def _unseen(stream: IO[bytes], title: str) -> tuple[set[tuple[int, int]], set[tuple[int, int]]]:
+    """The row and the column of each formula, and of each cell that is merged into another."""
     sheet = openpyxl.load_workbook(stream, keep_links=False)[title]
     cells = itertools.chain.from_iterable(sheet.iter_rows())
-    formulas = {(cell.row, cell.column - 1) for cell in cells if cell.data_type == "f"}
+    # An array formula stands in the first cell of the range that it fills.
+    areas = (getattr(c.value, "ref", None) or c.coordinate for c in cells if c.data_type == "f")
+    formulas = {(row, column - 1) for area in areas for row, column in CellRange(area).cells}
     merged = (itertools.islice(area.cells, 1, None) for area in sheet.merged_cells.ranges)
     return formulas, {(row, column - 1) for row, column in itertools.chain(*merged)}

@@ -1,7 +1,11 @@
 import datetime
+import io
+import re
+import zipfile
 
 import openpyxl
 import pytest
+import xlsxwriter
 
 import jaxtrans as jt
 
@@ -71,3 +75,58 @@ def test_dates_may_have_gaps_or_be_typed_as_numbers(book, saved):
         book.active[f"C{k + 4}"] = 20200101 + k
     frame = saved(date_format="%Y%m%d")
     assert frame.x.dt.day.fillna(1).tolist() == frame.g.dt.day.tolist() == list(range(1, 9))
+
+
+def calculated(values, settings=None):
+    """x has formulas with these stored values; `settings` replace those of the calculation."""
+    with xlsxwriter.Workbook(stream := io.BytesIO(), {"in_memory": True}) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["y", "x", "array", "day"])
+        sheet.write_column(1, 0, [1.5, 0, 2.5, 3.5])
+        sheet.write_array_formula("C2:C5", "{=2*A2:A5}")
+        for row, value in enumerate(values, 1):
+            sheet.write_formula(row, 1, f"=2*A{row + 1}", None, value)
+            sheet.write_formula(row, 3, "=TODAY()", book.add_format({"num_format": "yyyy-mm-dd"}))
+        sheet.write(4, 1, 0)
+    with zipfile.ZipFile(stream) as old, zipfile.ZipFile(edited := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            text = old.read(name).decode()
+            new.writestr(name, text if settings is None else re.sub("<calcPr.*?>", settings, text))
+    return edited.getvalue()
+
+
+STALE = [
+    '<calcPr calcId="191029" fullCalcOnLoad="true"/>',
+    '<calcPr calcMode="manual" calcOnSave="0"/>',
+    '<calcPr calcCompleted="0"/>',
+]
+
+
+@pytest.mark.parametrize("settings", [None, "", *STALE])
+def test_zeros_that_stand_for_results_are_missing_and_typed_zeros_are_not(settings, read):
+    frame = read(calculated([0, 0, 0], settings), ["y", "x", "array", "day"])
+    assert (frame.y.tolist(), frame.x.dropna().to_dict()) == ([1.5, 0, 2.5, 3.5], {5: 0})
+    cause = "formulas that were never calculated"
+    causes = frame.attrs["causes"]
+    assert (causes["x"], causes["array"], causes["day"][cause]) == ({cause: 3}, {cause: 4}, 3)
+
+
+def test_results_that_were_calculated_or_given_are_read_in_silence(read):
+    by_excel = ['<calcPr calcId="191029"/>', '<calcPr calcId="191029" calcMode="manual"/>']
+    for values, settings in [([3, 1, 5], None), *(([0, 0, 0], s) for s in by_excel)]:
+        frame = read(calculated(values, settings), "yx")
+        assert (frame.x.tolist(), frame.attrs) == ([*values, 0], {"notes": "", "causes": {}})
+
+
+@pytest.mark.parametrize("settings", [None, *STALE])
+def test_results_that_are_in_doubt_are_read_with_a_note(settings, read):
+    frame = read(calculated([3, 0, 5], settings), "yx")
+    assert frame.x.tolist() == [3, 0, 5, 0]
+    assert ("out of date" if settings else "1 of its 3 formulas") in frame.attrs["notes"]
+    assert read(calculated([3, 0, 5], settings), "y").attrs["notes"] == ""
+
+
+def test_zeros_that_libreoffice_may_have_kept_are_noted(read):
+    settings = '<calcPr iterateCount="100" refMode="A1" iterate="false"/>'
+    assert "3 of its 3 formulas" in read(calculated([0, 0, 0], settings), "yx").attrs["notes"]
+    assert read(calculated([3, 0, 5], settings), "yx").attrs["notes"] == ""
