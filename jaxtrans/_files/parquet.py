@@ -6,14 +6,14 @@ from typing import IO
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.dataset as ds
 import pyarrow.parquet as pq
 
 from jaxtrans._errors import InputError
 from jaxtrans._files import typed
+from jaxtrans._files.folders.parts import DELTA, managed_as
+from jaxtrans._files.folders.plain import read_parts
+from jaxtrans._files.folders.scanning import INT96_UNIT
 from jaxtrans._files.reading import Choose, Dialect, Reading, Request, clean_name
-
-MAGIC = b"PAR1"
 
 
 def read_parquet(
@@ -27,7 +27,7 @@ def read_parquet(
         reading.names = names
         return [stored[j] for j in request.positions(names)]
 
-    table = _folder(path, choose) if stream is None else _file(stream, choose)
+    table = _folder(path, choose, reading) if stream is None else _file(stream, choose)
     columns = []
     for stored, column in zip(table.column_names, table.columns, strict=True):
         name = clean_name(stored)
@@ -49,7 +49,9 @@ def _series(name: str, column: pa.ChunkedArray) -> pd.Series:
 
 
 def _file(stream: IO[bytes], choose: Choose) -> pa.Table:
-    file = pq.ParquetFile(stream)
+    file = pq.ParquetFile(
+        stream, coerce_int96_timestamp_unit=INT96_UNIT, page_checksum_verification=True
+    )
     # pandas stores an index of consecutive numbers as a description.
     indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
     ranges = {str(i["name"]): i for i in indexes if isinstance(i, dict) and i["name"] is not None}
@@ -63,57 +65,9 @@ def _file(stream: IO[bytes], choose: Choose) -> pa.Table:
     return table
 
 
-def _parts(folder: Path) -> list[Path]:
-    """The files that writers count as data, in the order of their numbers."""
+def _folder(path: str, choose: Choose, reading: Reading) -> pa.Table:
+    if managed_as(Path(path)) != DELTA:
+        return read_parts(path, choose, reading)
+    from jaxtrans._files.folders.delta import read_delta
 
-    def is_part(path: Path) -> bool:
-        names = path.relative_to(folder).parts
-        if not path.is_file() or any(n.startswith(("_", ".")) and "=" not in n for n in names):
-            return False
-        with path.open("rb") as stream:
-            return path.suffix.lower() in (".parquet", ".parq", ".pq") or stream.read(4) == MAGIC
-
-    def order(path: Path) -> list[str]:
-        return [
-            part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))
-        ]
-
-    return sorted(filter(is_part, folder.rglob("*")), key=order)
-
-
-def _folder(path: str, choose: Choose) -> pa.Table:
-    """Folders named like year=2020 add that column."""
-    folder = Path(path).resolve()
-    parts = list(map(str, _parts(folder)))
-    if not parts:
-        raise InputError(f"{path} is a folder with no Parquet files in it. Name a file.")
-    how = {"format": "parquet", "partitioning": "hive", "partition_base_dir": str(folder)}
-    schemas = list(map(pq.read_schema, parts))
-    keys = ds.dataset(parts, **how).schema
-    in_parts = list(dict.fromkeys(name for schema in schemas for name in schema.names))
-    fields = []
-    for name in choose([*in_parts, *(name for name in keys.names if name not in in_parts)]):
-        lacking = [p for p, schema in zip(parts, schemas, strict=True) if name not in schema.names]
-        if name not in in_parts:
-            fields.append(keys.field(name))
-        elif lacking:
-            raise InputError(
-                f"{Path(lacking[0]).relative_to(folder)} in {path} has no column {name!r}, which "
-                "other parts have. Add it, or move that file out of the folder."
-            )
-        else:
-            fields.append(_common(path, [schema.field(name) for schema in schemas]))
-    return ds.dataset(parts, schema=pa.schema(fields), **how).to_table()
-
-
-def _common(path: str, fields: list[pa.Field]) -> pa.Field:
-    if any(pa.types.is_dictionary(f.type) for f in fields) and len({f.type for f in fields}) > 1:
-        fields = [f.with_type(getattr(f.type, "value_type", f.type)) for f in fields]
-    try:
-        schemas = [pa.schema([field]) for field in fields]
-        return pa.unify_schemas(schemas, promote_options="permissive").field(0)
-    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
-        types = " and ".join(dict.fromkeys(str(field.type) for field in fields))
-        raise InputError(
-            f"The parts of {path} hold {fields[0].name} as {types}. Write them with one type."
-        ) from error
+    return read_delta(path, choose)
