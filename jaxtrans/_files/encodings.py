@@ -1,12 +1,15 @@
-"""From bytes in any encoding to blocks of whole lines in UTF-8."""
+"""From bytes in any encoding to text: blocks of whole lines, or the fields of a binary file."""
 
 import codecs
+import itertools
 import re
-from collections.abc import Iterator
-from typing import IO
+from collections.abc import Iterable, Iterator
+from typing import IO, TypeVar, cast
+
+import pandas as pd
 
 from jaxtrans._errors import InputError
-from jaxtrans._files.reading import Reading, clean_name
+from jaxtrans._files.reading import Labels, Reading, clean_name
 
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,6 +20,7 @@ _BYTE_ORDER_MARKS = [
 ]
 _PAGES = (1252, 1250, 1251, 1253, 1254, 1257, 1255, 1256, 874, 932, 936, 949, 950)
 _HEAD_BYTES, BLOCK_BYTES = 2**20, 2**21
+_Value = TypeVar("_Value", bound=float | str)
 
 
 def _decode(head: bytes, encoding: str, errors: str = "replace") -> str:
@@ -65,12 +69,66 @@ def encoding_of(
         encoding = _guess(head, hints)
     if re.search("[\0-\x08]", re.split("[\r\n]", _decode(start, encoding))[0].replace("\1", "")):
         raise InputError(
-            f"{path} is not text in a known encoding, nor xlsx, Parquet or Stata. If it is text, "
-            "name its encoding with --encoding."
+            f"{path} is not text in a known encoding, nor xlsx, Parquet, Stata, SPSS or SAS. If it "
+            "is text, name its encoding with --encoding."
         )
     if encoding.startswith("cp") and not given:
-        reading.notes.append(f"Read {path} as {encoding}. If names look wrong, set --encoding.")
+        reading.notes.append(_guessed(path, encoding))
     return encoding
+
+
+def _guessed(path: str, encoding: str) -> str:
+    return f"Read {path} as {encoding}. If names look wrong, set --encoding."
+
+
+class Recoder:
+    """Decodes the text of a binary file anew, after its library has read the bytes as Latin-1."""
+
+    def __init__(self, path: str, given: str | None, hints: list[str], reading: Reading) -> None:
+        self._path, self._hints, self._reading = path, hints, reading
+        self._given = _known(given) if given else None
+        self._encoding, self._seen = self._given or "utf-8", b""
+
+    def names(self, stored: list[str]) -> list[str]:
+        self._look_at(stored)
+        return [_decode(name.encode("latin-1"), self._encoding) for name in stored]
+
+    def table(self, frame: pd.DataFrame, labels: list[Labels]) -> tuple[pd.DataFrame, list[Labels]]:
+        """The columns in use, and the value labels of each."""
+        columns = (frame.iloc[:, k] for k in range(frame.shape[1]))
+        texts = {k: c.dropna().unique() for k, c in enumerate(columns) if c.dtype.kind not in "fiu"}
+        self._look_at(itertools.chain(*texts.values(), *(found.values() for found in labels)))
+        if self._given is None and self._encoding != "utf-8":
+            self._reading.notes.append(_guessed(self._path, self._encoding))
+        labels = list(labels)
+        for k, name in enumerate(frame.columns):
+            try:
+                labels[k] = {self.value(code): self.value(text) for code, text in labels[k].items()}
+                anew = {text: self.value(text) for text in texts.get(k, ())}
+            except UnicodeDecodeError as error:
+                raise InputError(
+                    f"{name} has the text {error.object!r}, which is not {self._encoding}. Name "
+                    f"the encoding of {self._path} with --encoding."
+                ) from error
+            if any(old != new for old, new in anew.items()):
+                frame.isetitem(k, frame.iloc[:, k].map(anew))
+        return frame, labels
+
+    def value(self, value: _Value) -> _Value:
+        if not isinstance(value, str) or not _is_latin1(value):
+            return value
+        raw = value.encode("latin-1")
+        _decode(raw, self._encoding, "strict")  # allows only a last character that was cut short
+        return cast(_Value, raw.decode(self._encoding, "replace"))
+
+    def _look_at(self, texts: Iterable[str]) -> None:
+        unclear = (text for text in texts if not text.isascii() and _is_latin1(text))
+        self._seen += "".join(f"{text}\n" for text in unclear).encode("latin-1")[:_HEAD_BYTES]
+        self._encoding = self._given or _guess(self._seen, self._hints)
+
+
+def _is_latin1(text: str) -> bool:
+    return text.isascii() or max(text) <= "\xff"
 
 
 def _in_utf8(stream: IO[bytes], encoding: str) -> Iterator[bytes]:

@@ -3,6 +3,7 @@
 import contextlib
 import gzip
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -12,6 +13,19 @@ import pandas as pd
 
 from jaxtrans._errors import InputError
 from jaxtrans._files.reading import Dialect, Reading, Request, clean_name
+
+_OPTIONAL = {
+    "openpyxl": "a workbook",
+    "pyreadstat": "an SPSS or a SAS file",
+    "deltalake": "a Delta Lake table",
+}
+# How the files that pyreadstat reads begin.
+_SPSS_AND_SAS = {
+    "sav": rb"\$FL[23]@\(#\)",
+    "por": rb"(?s).{40}ASCII SPSS PORT FILE",
+    "sas7bdat": rb"\x00{12}\xc2\xea\x81\x60",
+    "xport": rb"HEADER RECORD\*{7}LIB",
+}
 
 
 def read_table(path: str, dialect: Dialect, request: Request) -> tuple[pd.DataFrame, Reading]:
@@ -27,13 +41,23 @@ def read_table(path: str, dialect: Dialect, request: Request) -> tuple[pd.DataFr
     except InputError:
         raise
     except ImportError as error:
+        package = (error.name or "").partition(".")[0]
+        what = _OPTIONAL.get(package)
+        if what is None:
+            raise InputError(
+                f"Cannot load the reader of {path}: {error}. Install it again."
+            ) from error
         raise InputError(
-            f"Reading {path} needs an optional reader: pip install openpyxl."
+            f"{path} is {what}, which needs an optional reader: pip install {package}."
         ) from error
     except Exception as error:  # the formats' libraries raise all kinds on a damaged file
         text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__
         reason = text.splitlines()[0].rstrip(".")
-        raise InputError(f"Cannot read {path}: {reason}. Check the name and the format.") from error
+        is_damaged = "checksum" in reason
+        remedy = (
+            "It is damaged, so copy it again" if is_damaged else "Check the name and the format"
+        )
+        raise InputError(f"Cannot read {path}: {reason}. {remedy}.") from error
     if not len(frame):
         raise InputError(f"{path} has no rows of data. Check the file.")
     return frame, reading
@@ -47,7 +71,7 @@ def _seekable(stream: IO[bytes], files: contextlib.ExitStack) -> IO[bytes]:
 
 
 def _start(stream: IO[bytes]) -> bytes:
-    start = stream.read(16)
+    start = stream.read(64)
     stream.seek(0)
     return start
 
@@ -77,7 +101,16 @@ def _frame(
     if start.startswith(b"<stata_dta>") or path.lower().endswith((".dta", ".dta.gz")):
         from jaxtrans._files.stata import read_stata
 
-        return read_stata(stream, dialect, request, reading)
+        return read_stata(path, stream, dialect, request, reading)
+    if start.startswith(b"**COMPRESSED**"):
+        raise InputError(
+            f"{path} was written by PROC CPORT, which only SAS reads. Save it as sas7bdat."
+        )
+    for kind, pattern in _SPSS_AND_SAS.items():
+        if re.match(pattern, start):
+            from jaxtrans._files.spss_sas import read_spss_or_sas
+
+            return read_spss_or_sas(path, kind, stream, dialect, request, reading)
     from jaxtrans._files.delimited import read_delimited
 
     return read_delimited(path, stream, dialect, request, reading)

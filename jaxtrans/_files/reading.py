@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 Choose = Callable[[list[str]], list[str]]  # from all of the names to those that are read
+Labels = dict[float | str, str]  # of a variable's codes
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,49 +1,93 @@
 """Reading some variables of a Stata file, with their labels and dates."""
 
-import collections
-import dataclasses
+import contextlib
 import re
+import warnings
 from typing import IO
 
 import numpy as np
 import pandas as pd
 from pandas.io.stata import StataReader
 
-from jaxtrans._errors import count
 from jaxtrans._files import typed
-from jaxtrans._files.reading import Cause, Dialect, Reading, Request, clean_name
+from jaxtrans._files.encodings import Recoder
+from jaxtrans._files.reading import Dialect, Reading, Request, clean_name
 
 _CELLS_AT_ONCE = 2**21
 _MONTHS = {"m": 1, "q": 3, "h": 6}  # in one period
+_FIRST_IN_UTF8 = 118
 
 
 def read_stata(
-    stream: IO[bytes], dialect: Dialect, request: Request, reading: Reading
+    path: str, stream: IO[bytes], dialect: Dialect, request: Request, reading: Reading
 ) -> pd.DataFrame:
-    with StataReader(stream, convert_dates=False, convert_categoricals=False) as reader:
+    recoder, parts = Recoder(path, dialect.encoding, request.hints, reading), []
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        StataReader(stream, convert_dates=False, convert_categoricals=False) as reader,
+    ):
+        warnings.simplefilter("always", UnicodeWarning)
         stored = list(reader.variable_labels())
-        # pandas applies labels and formats to all variables or to none, and has no public way to
-        # say which belong to one.
-        label_names, formats = list(reader._lbllist), list(reader._fmtlist)
-        reading.names = names = list(map(clean_name, stored))
-        positions, parts = request.positions(names), []
-        for _ in range(0, reader._nobs, rows := max(1, _CELLS_AT_ONCE // len(stored))):
-            parts.append(reader.read(rows).iloc[:, positions].copy())
-        labels = reader.value_labels()
+        version, formats, label_names = _descriptors(stream, len(stored))
+        names = recoder.names(stored) if _took_for_latin1(version, caught) else stored
+        reading.names = names = list(map(clean_name, names))
+        caught.clear()
+        positions = request.positions(names)
+        used, rows = [stored[j] for j in positions], max(1, _CELLS_AT_ONCE // len(stored))
+        with contextlib.suppress(StopIteration):
+            while True:
+                parts.append(reader.read(rows, columns=used).copy())
+                labels = reader.value_labels()
     if not parts:
         return pd.DataFrame()
     frame = pd.concat(parts, ignore_index=True).set_axis([names[j] for j in positions], axis=1)
+    sets = {
+        name.encode(encoding, "replace"): found
+        for encoding in ("latin-1", "utf-8")
+        for name, found in labels.items()
+    }
+    given = [sets.get(label_names[j], {}) for j in positions]
+    if _took_for_latin1(version, caught):
+        frame, given = recoder.table(frame, given)
     for k, j in enumerate(positions):
-        name, column = names[j], frame.iloc[:, k]
-        if column.dtype.kind not in "fiu":
-            column = column.mask(column == "")
-        elif label_names[j] in labels:
-            given = {int(code): text for code, text in labels[label_names[j]].items()}
-            frame.isetitem(k, _labelled(name, column, given, dialect, request, reading))
-            continue
-        column = typed.finish(name, column, dialect, request, reading)
+        column = frame.iloc[:, k]
+        column = column if column.dtype.kind in "fiu" else column.mask(column == "")
+        column = typed.with_labels(names[j], column, given[k], dialect, request, reading)
         frame.isetitem(k, _dated(column, formats[j]) if column.dtype.kind in "fiu" else column)
     return frame.set_axis(frame.index + 1)
+
+
+def _took_for_latin1(version: int, caught: list[warnings.WarningMessage]) -> bool:
+    """An old file that was saved in a new format keeps its code page, of which pandas warns."""
+    return version < _FIRST_IN_UTF8 or any(w.category is UnicodeWarning for w in caught)
+
+
+def _descriptors(stream: IO[bytes], variables: int) -> tuple[int, list[str], list[bytes]]:
+    """The file's format, and each variable's display format and the name of its labels.
+
+    pandas has no public way to give these. Stata's `help dta` describes the layout.
+    """
+    stream.seek(0)
+    head = stream.read(2**10 + 330 * variables)
+    if head.startswith(b"<stata_dta>"):
+        version, head = int(head[28:31]), head[head.index(b"</map>") :]
+        display, name = (49, 33) if version < _FIRST_IN_UTF8 else (57, 129)
+        first = head.index(b"</sortlist><formats>") + len("</sortlist><formats>")
+        second = first + display * variables + len("</formats><value_label_names>")
+    else:
+        version = head[0]
+        display = 49 if version > 113 else 12 if version > 104 else 7
+        name = 33 if version > 108 else 9
+        header = (8 if version == 102 else 10) + (81 if version > 105 else 32)
+        # After any time stamp come the types, the names and the sort order.
+        first = header + 18 * (version > 104) + (1 + name + 2) * variables + 2
+        second = first + display * variables
+
+    def fields(start: int, width: int) -> list[bytes]:
+        starts = range(start, start + width * variables, width)
+        return [head[k : k + width].partition(b"\0")[0] for k in starts]
+
+    return version, [f.decode("latin-1") for f in fields(first, display)], fields(second, name)
 
 
 def _dated(column: pd.Series, display: str) -> pd.Series:
@@ -60,35 +104,3 @@ def _dated(column: pd.Series, display: str) -> pd.Series:
     else:
         dates = np.datetime64(epoch, "D" if unit == "d" else "ms") + periods
     return pd.Series(dates.astype("M8[ms]"), column.index).where(known)
-
-
-def _labelled(
-    name: str,
-    column: pd.Series,
-    labels: dict[int, str],
-    dialect: Dialect,
-    request: Request,
-    reading: Reading,
-) -> pd.Series:
-    """Categories if every value has a label, and otherwise numbers."""
-    column = typed.finish(
-        name, column, dataclasses.replace(dialect, date_format=None), request, reading
-    )
-    for code, text in labels.items():
-        if text in dialect.missing:
-            reading.add(name, Cause(f"the label {text!r}"), (column == code).sum())
-            column = column.mask(column == code)
-    counts = column.value_counts().sort_index()
-    found = {int(code): labels[code] for code in counts.index if code in labels}
-    if len(found) == len(counts):
-        times = collections.Counter(found.values())
-        levels = [text if times[text] == 1 else f"{text} ({code})" for code, text in found.items()]
-        codes = counts.index.get_indexer(column)
-        return pd.Series(pd.Categorical.from_codes(codes, levels), column.index)
-    if found:
-        shown = [f"{c} ({text!r}) in {count(counts[c], 'row')}" for c, text in found.items()][:5]
-        reading.notes.append(
-            f"{name} is read as numbers, but some of its values are labelled codes: "
-            f"{', '.join(shown)}. If one means that the value is missing, pass it to --na."
-        )
-    return column

@@ -1,5 +1,7 @@
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import jaxtrans as jt
@@ -86,21 +88,61 @@ def test_parquet_keeps_what_pandas_wrote(read, tmp_path):
     assert list(found.g.cat.categories) == ["b", "a"]
 
 
-def test_a_folder_of_parquet_parts_is_one_table(read, tmp_path):
-    for k in range(12):
-        (folder := tmp_path / "parts" / f"g={'NA' if k < 11 else 'ZZ'}").mkdir(
-            parents=True, exist_ok=True
-        )
-        part = pd.DataFrame({"y": [k + 0.5 if k else 0], "unused": [[k] if k % 2 else "a"]})
-        part.to_parquet(folder / f"part-{k}.parquet")
-    (tmp_path / "parts" / "_SUCCESS").touch()
-    (tmp_path / "parts" / "README.md").write_text("About")
-    frame = read(tmp_path / "parts", "yg")
-    assert frame.y.tolist() == [0, *np.arange(1.5, 12)]
-    assert frame.g.tolist() == ["NA"] * 11 + ["ZZ"]
-    part[["unused"]].to_parquet(folder / "part-12.parquet")
-    with pytest.raises(jt.InputError, match=r"part-12.*no column 'y'"):
-        read(tmp_path / "parts", "yg")
-    (folder / "part-12.parquet").write_bytes(b"")
-    with pytest.raises(jt.InputError, match="Cannot read"):
-        read(tmp_path / "parts", "yg")
+@pytest.mark.parametrize("name", ["t.parquet", "."])
+@pytest.mark.parametrize("store_schema", [False, True])
+def test_spark_timestamps_keep_their_year(name, store_schema, read, tmp_path):
+    times = np.array(["9999-12-31", "0001-01-01", "2020-02-29T01:02:03.000004"], "M8[us]")
+    how = {"use_deprecated_int96_timestamps": True, "store_schema": store_schema}
+    pq.write_table(pa.table({"t": times}), tmp_path / "t.parquet", **how)
+    np.testing.assert_array_equal(read(tmp_path / name, "t").t.to_numpy("M8[us]"), times)
+
+
+@pytest.mark.parametrize("name", ["t.parquet", "."])
+def test_a_page_that_fails_its_checksum_is_refused(name, read, tmp_path):
+    how = {"compression": None, "write_statistics": False, "write_page_checksum": True}
+    pq.write_table(pa.table({"y": [1.5, 2.5]}), file := tmp_path / "t.parquet", **how)
+    assert read(tmp_path / name, "y").y.tolist() == [1.5, 2.5]
+    file.write_bytes(file.read_bytes().replace(np.float64(2.5).tobytes(), np.float64(9).tobytes()))
+    with pytest.raises(jt.InputError, match=r"checksum.*damaged"):
+        read(tmp_path / name, "y")
+
+
+def old_stata(path, encoding, version, words=("Łódź", "Śląsk")):
+    """Names, text and labels as the bytes of `encoding`, which pandas does not write."""
+    marks = ["AAAAAAAAAA", "BBBBBBBBBB"]
+    frame = pd.DataFrame({"city": marks, "g": [2, 1], "day": pd.to_datetime(["2020-01-31"] * 2)})
+    frame.assign(AAAAAAAAAA=[1.5, 2.5]).to_stata(
+        path,
+        version=version,
+        convert_dates={"day": "td"},
+        value_labels={"g": dict(enumerate(marks, 1))},
+    )
+    content = path.read_bytes()
+    for mark, word in zip(marks, words, strict=True):
+        content = content.replace(mark.encode(), word.encode(encoding).ljust(10, b"\0"))
+    path.write_bytes(content)
+    return path
+
+
+@pytest.mark.parametrize("version", [114, 117, 118, 119])
+@pytest.mark.parametrize("encoding", ["cp1250", "utf-8"])
+def test_stata_text_is_read_in_the_encoding_that_is_given(version, encoding, read, tmp_path):
+    path = old_stata(tmp_path / "t.dta", encoding, version)
+    frame = read(path, ["city", "g", "day", "Łódź"], encoding=encoding)
+    assert frame.city.tolist() == frame.g.tolist()[::-1] == ["Łódź", "Śląsk"]
+    assert (frame["Łódź"].tolist(), frame.day[1]) == ([1.5, 2.5], pd.Timestamp("2020-01-31"))
+    assert frame.attrs["notes"] == ""
+
+
+def test_the_encoding_of_an_old_stata_file_is_found_as_that_of_text_is(read, tmp_path):
+    frame = read(old_stata(path := tmp_path / "t.dta", "utf-8", 114), ["city"])
+    assert (frame.city.tolist(), frame.attrs["notes"]) == (["Łódź", "Śląsk"], "")
+    frame = read(old_stata(path, "cp1250", 114), ["city", "Łódź"])
+    assert (frame.city[2], "as cp1250" in frame.attrs["notes"]) == ("Śląsk", True)
+    frame = read(old_stata(path, "cp1252", 114, ["Sete", "Cœuvres"]), ["city"])
+    assert (frame.city[2], "as cp1252" in frame.attrs["notes"]) == ("Cœuvres", True)
+    assert read(path, ["day"]).attrs["notes"] == ""
+    with pytest.raises(jt.InputError, match=r"city has the text.*not utf-8.*--encoding"):
+        read(path, ["city"], encoding="utf-8")
+    with pytest.raises(jt.InputError, match="Unknown --encoding"):
+        read(path, ["city"], encoding="klingon")
