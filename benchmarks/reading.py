@@ -1,5 +1,7 @@
 """Reading three of a file's twenty columns, against pandas in the same run; and the limits."""
 
+import functools
+import io
 import json
 import subprocess
 import sys
@@ -13,6 +15,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
+import pyreadstat
 from common import peak_bytes, run, table
 
 import jaxtrans as jt
@@ -33,8 +36,8 @@ def million_rows() -> bytes:
     return stream.getvalue().to_pybytes()
 
 
-def ours(path: Path) -> pd.DataFrame:
-    return read_table(str(path), Dialect(), Request(USED, lambda _: USED))[0]
+def ours(path: Path, used: list[str] = USED) -> pd.DataFrame:
+    return read_table(str(path), Dialect(), Request(used, lambda _: used))[0]
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -64,6 +67,38 @@ def speed(repeats: int) -> None:
             mine, peer = np.median([list(map(seconds, works)) for _ in range(repeats)], 0)
             rows.append([name, f"{mine:.2f}", f"{peer:.2f}", f"{mine / peer:.2f}"])
     table(f"10⁶ rows, {len(plain) / 1e6:.0f} MB", ["file", "seconds", "pandas", "ratio"], rows)
+
+
+def formats(repeats: int) -> None:
+    """Stata's files are read through pandas, and those of SPSS and SAS through pyreadstat."""
+    frame = pd.read_csv(io.BytesIO(million_rows()), nrows=200_000)
+    numbers = frame.select_dtypes("number").columns.tolist()
+    kinds = {
+        "Stata": (
+            lambda path: frame.to_stata(path, write_index=False, version=118),
+            lambda path, used: pd.read_stata(path, columns=used),
+            pyreadstat.read_dta,
+        ),
+        "SPSS": (lambda path: pyreadstat.write_sav(frame, path), None, pyreadstat.read_sav),
+        "SAS transport": (
+            lambda path: pyreadstat.write_xport(frame, path, file_format_version=5),
+            lambda path, used: pd.read_sas(path, format="xport", encoding="utf-8")[used],
+            pyreadstat.read_xport,
+        ),
+    }
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for name, (write, by_pandas, by_readstat) in kinds.items():
+            write(path := Path(folder) / "rows")
+            for title, used in {"2 of numbers, 1 of text": USED, "16 of numbers": numbers}.items():
+                works = [
+                    functools.partial(ours, path, used),
+                    functools.partial(by_readstat, path, usecols=used),
+                    *([functools.partial(by_pandas, path, used)] if by_pandas else []),
+                ]
+                mine, *peers = np.median([list(map(seconds, works)) for _ in range(repeats)], 0)
+                rows.append([name, title, *[*(f"{mine / peer:.2f}" for peer in peers), "–"][:2]])
+    table("Time as a multiple of each library's", ["file", "columns", "pyreadstat", "pandas"], rows)
 
 
 def _in_a_process(*job: str) -> list[str]:
@@ -119,4 +154,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["--job"]:
         _measure(*sys.argv[2:])
     else:
-        run(__doc__, {"speed": speed, "memory": memory, "limits": limits}, 3)
+        run(__doc__, {"speed": speed, "formats": formats, "memory": memory, "limits": limits}, 3)
