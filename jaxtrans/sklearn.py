@@ -25,7 +25,8 @@ __all__ = ["TransformationRegressor"]
 class TransformationRegressor(RegressorMixin, BaseEstimator):
     """Λ_θ(y) = m(X) + ε, with one smooth term per column, predicting in y's own units.
 
-    If some column holds words, the columns are taken as `jaxtrans.fit` takes them.
+    If some column holds words, booleans or dates, or has a categorical type, the columns are taken
+    as `jaxtrans.fit` takes them.
 
     Args:
         transform: a family, or "auto" for Box–Cox if y is positive and Yeo–Johnson otherwise.
@@ -69,7 +70,10 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         return super().set_params(**params)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "TransformationRegressor":
-        self._typed = _is_typed(X)
+        limits = given(self.censoring).values() if isinstance(self.censoring, jt.Censoring) else ()
+        reserved = [name for name in limits if isinstance(name, str)]
+        # A missing limit has a meaning, which scikit-learn's check of an array would refuse.
+        self._typed = bool(reserved) or _is_typed(X)
         if self._typed:
             y = validate_data(self, y=y, y_numeric=True)
             frame = self._frame(X, reset=True)
@@ -87,8 +91,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         del options["kind"]
         if isinstance(self._transform, str) and self._transform == "auto":
             options["transform"] = "boxcox" if (y[used] > 0).all() else "yeo_johnson"
-        limits = given(self.censoring).values() if isinstance(self.censoring, jt.Censoring) else ()
-        names = [n for n in frame if n not in [v for v in limits if isinstance(v, str)]]
+        names = [name for name in frame if name not in reserved]
         smooth = [name for name in names if not is_categorical(name, frame[name])]
         if used.sum() < rows_needed(1, [1] * len(smooth)):
             warn(
@@ -125,7 +128,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
 
 
 def _is_typed(X: Any) -> bool:
-    """Whether X is no array of numbers: some column holds words, or dates beside other things."""
+    """Whether X is no array of numbers: some column holds words, categories, booleans or dates."""
     try:
         table = Table.of(X, "X")
         columns = [pd.Series(table.raw(name)).dropna() for name in table.columns]
@@ -136,6 +139,5 @@ def _is_typed(X: Any) -> bool:
         text = pd.Series([cell for cell in column.tolist() if isinstance(cell, str)], dtype=object)
         return bool(pd.to_numeric(text, errors="coerce").isna().any())
 
-    kinds = list(map(kind_of, columns))
-    texts = (c for c, kind in zip(columns, kinds, strict=True) if kind in ("text", "category"))
-    return any(map(has_words, texts)) or ("date" in kinds and len(set(kinds)) > 1)
+    kinds = zip(columns, map(kind_of, columns), strict=True)
+    return any(has_words(column) if kind == "text" else kind != "number" for column, kind in kinds)

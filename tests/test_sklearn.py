@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import polars as pol
+import pyarrow as pa
 import pytest
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -43,3 +45,35 @@ def test_text_columns_and_any_names_are_taken_as_by_fit(convert):
     model, fit = TransformationRegressor().fit(convert(X), data.y), jt.fit(X, data.y.to_numpy())
     assert model.theta_ == fit.theta
     np.testing.assert_allclose(model.predict(convert(X)), fit.predict(X))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda X: X,
+        lambda X: pol.from_pandas(X.astype({"g": str})).cast({"g": pol.Categorical}),
+        pa.Table.from_pandas,
+        lambda X: pa.Table.from_pandas(X).to_pandas(types_mapper=pd.ArrowDtype),
+    ],
+)
+def test_a_category_of_integers_is_categorical(convert):
+    data = mixed(500)
+    X = data[["x", "w"]].assign(g=pd.Categorical(data.g.map({"a": 1, "b": 2, "c": 3})))
+    model, fit = TransformationRegressor().fit(convert(X), data.y), jt.fit(X, data.y)
+    assert list(model.fit_.coefficients.index) == ["g[2]", "g[3]"]
+    np.testing.assert_allclose(model.predict(convert(X)), fit.predict(X))
+
+
+def test_a_boolean_is_categorical_and_may_come_back_as_0_and_1():
+    data = mixed(500)
+    X = data[["x", "w"]].assign(g=data.g == "a")
+    model = TransformationRegressor().fit(X, data.y)
+    assert list(model.fit_.coefficients.index) == ["g[True]"]
+    np.testing.assert_array_equal(model.predict(X.astype(float)), model.predict(X))
+
+
+def test_dates_alone_do_not_depend_on_their_unit():
+    X, y = model_1(500)
+    dates = pd.DataFrame((1e7 * X).astype(int).astype("datetime64[s]"), columns=["a", "b"])
+    model = TransformationRegressor().fit(dates, y)
+    np.testing.assert_allclose(model.predict(dates.astype("datetime64[ns]")), model.predict(dates))

@@ -13,9 +13,10 @@ from jaxtrans._core import censoring
 from jaxtrans._core.design import Covariates
 from jaxtrans._core.trees import at_hand, is_traced
 from jaxtrans._data import censored, table, validation
-from jaxtrans._errors import InputError
+from jaxtrans._errors import InputError, warn
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
+from jaxtrans._runtime.runner import as_array
 
 
 class Rows(NamedTuple):
@@ -43,7 +44,10 @@ def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool
         instruments = _array("instruments", instruments)
         validation.check_length("instruments", len(instruments), rows, name)
         instruments = instruments.reshape(rows, -1)
-    data = Rows(x, y, weights, instruments, _scale(options.scale, x, rows), _limits(options, rows))
+    limits = _limits(options, rows)
+    if limits is not None:
+        y, limits = _as_meant(y, limits, weights)
+    data = Rows(x, y, weights, instruments, _scale(options.scale, x, rows), limits)
     _check_values(data, options, name, transformed)
     return data
 
@@ -68,11 +72,35 @@ def _limits(options: Options, rows: int) -> dict[str, Array] | None:
     for kind, given in censoring.given(options.censoring).items():
         if isinstance(given, str):
             raise InputError(f"Arrays have no column names, so pass {kind}= as values here.")
+        if not isinstance(given, Array) and np.asarray(given).dtype.kind in "OSU":
+            given = censored.numbers(kind, kind, np.ravel(given)).reshape(np.shape(given))
         limits[kind] = values = _array(kind, given)
         if values.ndim:
             validation.check_length(kind, values.size, rows)
             limits[kind] = values.reshape(-1)
     return limits
+
+
+def _as_meant(
+    y: Array, limits: dict[str, Array], weights: Array | None
+) -> tuple[Array, dict[str, Array]]:
+    """Read missing ends and rounded limits as a fit does."""
+    given = {"y": y, **limits}
+    if is_traced((given, weights)):
+        used = True if weights is None else weights != 0
+        epsilons = {k: float(jnp.finfo(jnp.result_type(v, float)).eps) for k, v in given.items()}
+        limits = censoring.matched(y, limits, epsilons, jnp)
+        return censoring.completed(y, limits, lambda mask: jnp.any(mask & used), jnp)
+    present = True if weights is None else np.asarray(weights) != 0
+    known = {kind: np.asarray(values) for kind, values in given.items()}
+    epsilons = {kind: censored.epsilon(np.ravel(values)) for kind, values in known.items()}
+    wide = {kind: known[kind].astype(float) for kind in limits}
+    lower, found = censored.read(known["y"], wide, epsilons, lambda mask: (mask & present).any())
+    # What has not changed keeps its shape and its devices.
+    for kind, values in (found | {"y": lower}).items():
+        if ((values != known[kind]) & ~np.isnan(values)).any():
+            given[kind] = as_array(values)
+    return given.pop("y"), given
 
 
 def cluster_codes(clusters: Any, data: Rows) -> Array | np.ndarray:
@@ -110,7 +138,8 @@ def _array(name: str, values: Any) -> Any:
     """A JAX array as it is, and anything else as a numeric NumPy array."""
     if is_traced(values) or isinstance(values, Array):
         return jnp.asarray(values)
-    array = np.asarray(values)
+    masked = np.ma.isMaskedArray(values) and np.ma.is_masked(values)
+    array = np.ma.filled(values.astype(float), np.nan) if masked else np.asarray(values)
     try:
         return array if array.dtype.kind in "fiub" else array.astype(float)
     except (TypeError, ValueError) as error:
@@ -178,7 +207,10 @@ def _inside(data: Rows, used: Any, options: Options, name: str) -> Any:
     for kind, values in limits.items():
         if np.isnan(values).any():
             raise InputError(f"{kind} has missing values. Give those rows weight 0, or use jt.fit.")
-    censored.check(name, y[used], limits, {kind: kind for kind in limits})
+    labels = {kind: kind for kind in limits}
+    censored.check(name, y[used], limits, labels)
+    for message in censored.conflicts(name, y[used], limits, labels, Hosts()):
+        warn(message)
     bounds = list(censored.intervals(name, y[used], limits))
     censored.check_informative(name, bounds, Hosts())
     result[used] = censored.inside(bounds, options.family)

@@ -24,7 +24,8 @@ from jaxtrans._runtime.options import Options
 def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options: Any) -> Fit:
     """Estimate θ in Λ_θ(y) = m(X) + ε, with ε independent of X and of unknown law.
 
-    Rows with missing values are dropped and counted.
+    Rows with missing values or blank text are dropped and counted, with a warning if the loss seems
+    to depend on y.
 
     Args:
         X: an array or a data frame. Numeric and date columns are smooth terms, and text, boolean
@@ -122,7 +123,9 @@ def _with_scale(terms: Terms, table: Table, options: Options, reserved: list[str
 def fit_sample(sample: Sample, options: Options, formula: str) -> Record:
     options = _in_core_order(options, sample.terms)
     with host_settings():
-        return analyse(sample, options, formula)
+        record = analyse(sample, options, formula)
+    record.warnings[:0] = sample.conflicts
+    return record
 
 
 def _announced(record: Record) -> Fit:

@@ -19,6 +19,15 @@ _ADVICE = {
     ),
     "Write the condition itself, as in I(x > 0).": "ifelse if_else where",
     "An offset has no meaning while θ sets the units. Add the column as a linear term.": "offset",
+    (
+        'Put the time alone on the left, and pass censoring=jt.Censoring(event="status"), where '
+        "status is true or 1 if the event was seen (--event on the command line). For brackets, "
+        'put the lower end on the left and pass jt.Censoring(upper="end"); for left censoring, '
+        "jt.Censoring(bottom=limit). Delayed entry, as in Surv(start, stop, event), is not "
+        "supported."
+    ): "Surv survival.Surv Hist cens",
+    'Pass the groups as clusters="id", outside the formula.': "cluster frailty",
+    'For a spread of its own in each stratum, add C(g) and pass scale="C(g)".': "strata",
 }
 _FUNCTIONS = {name: advice for advice, names in _ADVICE.items() for name in names.split()}
 _OPERATORS = {

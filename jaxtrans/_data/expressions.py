@@ -7,6 +7,7 @@ neither a formula nor a saved model can run code.
 import ast
 import functools
 import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,11 +121,19 @@ class Variable(NamedTuple):
             return tables.is_categorical(name, table.raw(name))
         return _called(tree) in CATEGORY_MARKS
 
-    def categories(self, table: Table) -> pd.Categorical:
+    @property
+    def names_blank(self) -> bool:
+        """Whether it treats blank text as a value, as do I(g == "") and C(g, base="")."""
+        texts = (_text_comparison(node) for node in ast.walk(_wrapping_of(self).inner))
+        return any(map(tables.is_blank, [self.base, *(found[1] for found in texts if found)]))
+
+    def categories(self, table: Table, levels: Sequence[str] = ()) -> pd.Categorical:
+        """Blank text is missing, unless it is named here or is among the `levels` of a fit."""
         tree = _wrapping_of(self).inner
         name = _column_name(tree)
         values = self._numbers(tree, table, own=True) if name is None else table.raw(name)
-        return tables.categories(values)
+        keep_blank = self.names_blank or any(map(tables.is_blank, levels))
+        return tables.categories(values, keep_blank=keep_blank)
 
     def numbers(self, table: Table) -> np.ndarray:
         """For poly(x, k), those of x."""
@@ -137,7 +146,8 @@ class Variable(NamedTuple):
             return _evaluate(tree, table, own)
         with np.errstate(all="ignore"):
             values = np.broadcast_to(_evaluate(tree, table, own), len(table))
-        gaps = (np.asarray(pd.isna(table.raw(name))) for name in self.columns)
+        is_missing = pd.isna if self.names_blank else tables.missing
+        gaps = (np.asarray(is_missing(table.raw(name))) for name in self.columns)
         missing = functools.reduce(operator.or_, gaps, np.zeros(len(table), bool))
         undefined = ~np.isfinite(values) & ~missing
         if undefined.any():
@@ -228,7 +238,7 @@ def _parts(node: Any) -> tuple[Any, list[ast.expr]]:
     return None, []
 
 
-def _text_comparison(node: ast.expr) -> tuple[str, str] | None:
+def _text_comparison(node: ast.AST) -> tuple[str, str] | None:
     """The column and the text of `column == "text"` or `column != "text"`."""
     function, arguments = _parts(node)
     if function not in (operator.eq, operator.ne) or not _is_text(arguments[1]):
@@ -263,12 +273,12 @@ def _evaluate(node: ast.expr, table: Table, own: bool) -> np.ndarray:
         return np.asarray(np.float64(str(node.value + 0)))  # type: ignore[operator]
     name = _column_name(node)
     if name is not None:
-        values = tables.numbers(name, table.raw(name))
+        values = tables.numbers(name, table.raw(name), is_covariate=True)
         return values.astype(tables.precision(table.raw(name))) if own else values
     function, arguments = _parts(node)
     compared = _text_comparison(node)
     if compared:
-        labels = np.asarray(tables.categories(table.raw(compared[0])), object)
+        labels = np.asarray(tables.categories(table.raw(compared[0]), keep_blank=True), object)
         return np.asarray(function(labels, compared[1]), float)
     steps = isinstance(node, ast.Compare) or function is np.floor
     parts = [_evaluate(argument, table, own or steps) for argument in arguments]

@@ -2,14 +2,16 @@
 
 import collections
 import dataclasses
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from jaxtrans._data.table import Table
+from jaxtrans._data.table import Table, blanks, missing
 from jaxtrans._errors import InputError, count
 from jaxtrans._files.reading import Cause
 from jaxtrans._runtime.hosts import Hosts
+
+_BLANK = Cause("blank text", "If blank text is a category of its own, give it a name.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,28 +19,41 @@ class Gaps:
     dropped: int = 0
     given: int = 0
     columns: dict[str, int] = dataclasses.field(default_factory=dict)  # the rows missing in each
-    causes: dict[str, dict[Cause, int]] = dataclasses.field(default_factory=dict)  # in a file
+    causes: dict[str, dict[Cause, int]] = dataclasses.field(default_factory=dict)  # if known
+    selective: list[str] = dataclasses.field(default_factory=list)  # why the loss may bias the fit
 
     @classmethod
     def of(
         cls,
         table: Table,
         absent: list[tuple[str, np.ndarray]],
-        sources: dict[str, list[str]],
+        sources: dict[str, dict[str, Any]],
+        selective: list[str],
         dropped: int,
         given: int,
         hosts: Hosts,
     ) -> "Gaps":
-        """`absent` has a mask for each label, and `sources` the columns that some are made from."""
+        """`absent` has a mask for each label, and `sources` the columns that each is made from."""
         mine: dict[str, int] = {}
+        blank: dict[str, int] = {}
         for label, mask in absent:
             if label not in sources:
                 mine[label] = max(mine.get(label, 0), int(mask.sum()))
             elif mask.any():
-                mine |= {name: int(pd.isna(table.raw(name)).sum()) for name in sources[label]}
-        columns = sum(map(collections.Counter, hosts.gather(mine)), collections.Counter[str]())
+                for name, values in sources[label].items():
+                    cells = values[mask]
+                    mine[name] = max(mine.get(name, 0), int(missing(cells).sum()))
+                    blank[name] = max(blank.get(name, 0), int(blanks(cells).sum()))
+        columns, blank = (
+            sum(map(collections.Counter, hosts.gather(counts)), collections.Counter[str]())
+            for counts in (mine, blank)
+        )
         causes = {name: found for name, found in table.reading.causes.items() if name in columns}
-        return cls(dropped, given, dict(columns), causes)
+        for name, rows in blank.items():
+            others = {Cause("missing"): columns[name] - rows} if columns[name] > rows else {}
+            causes[name] = causes.get(name, others) | {_BLANK: rows}
+        reasons = dict.fromkeys(reason for share in hosts.gather(selective) for reason in share)
+        return cls(dropped, given, dict(columns), causes, list(reasons))
 
     def _because(self, name: str) -> str:
         causes = self.causes.get(name, {})
@@ -62,7 +77,8 @@ class Gaps:
     def _doubts(self) -> list[str]:
         found = (cause.doubt for causes in self.causes.values() for cause in causes)
         most = ["That is most of the rows, so check how those columns were read."]
-        return [*dict.fromkeys(filter(None, found)), *most * (2 * self.dropped > self.given)]
+        doubts = [*dict.fromkeys(filter(None, found)), *self.selective]
+        return doubts + most * (2 * self.dropped > self.given)
 
     @property
     def may_be_a_mistake(self) -> bool:

@@ -50,4 +50,4 @@ def _loose(level: str) -> Any:
             narrow = np.float32(number)
         return float(str(narrow)) if "." in level and float(narrow) == number else level
     except ValueError:
-        return level.lower() if level.lower() in ("true", "false") else level
+        return {"true": 1.0, "false": 0.0}.get(level.lower(), level)

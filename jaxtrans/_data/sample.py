@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._core.censoring import given as arguments
-from jaxtrans._data import censored, validation
+from jaxtrans._data import censored, selection, validation
 from jaxtrans._data.columns import Columns
+from jaxtrans._data.expressions import Variable
 from jaxtrans._data.gaps import Gaps
 from jaxtrans._data.levels import from_base
 from jaxtrans._data.table import Table, categories, numbers, vector
 from jaxtrans._data.terms import Terms, missing
-from jaxtrans._errors import InputError, count
+from jaxtrans._errors import InputError, count, listed
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.plan import MAX_COEFFICIENTS
@@ -49,6 +50,7 @@ class Sample:
     scale: Columns | None = None  # the covariates of log σ
     # If y is censored, the ends of each row's interval; y is then a point inside.
     bounds: list[np.ndarray] = dataclasses.field(default_factory=list)
+    conflicts: list[str] = dataclasses.field(default_factory=list)  # within the censoring
 
     @property
     def parts(self) -> list[Columns]:
@@ -78,8 +80,8 @@ def _beside(name: str, values: Any, table: Table, reference: str) -> tuple[str, 
     """An option that is either a column's name or its values."""
     if isinstance(values, str):
         return values, table.raw(values)
-    listed = isinstance(values, list | tuple) and 0 < len(values) < len(table)
-    if listed and all(isinstance(item, str) and item in table.columns for item in values):
+    is_list = isinstance(values, list | tuple) and 0 < len(values) < len(table)
+    if is_list and all(isinstance(item, str) and item in table.columns for item in values):
         if len(values) == 1:
             return values[0], table.raw(values[0])
         raise InputError(
@@ -100,15 +102,43 @@ def _instruments(given: Any, table: Table, reference: str) -> list[tuple[str, An
 
 def _censoring(
     options: Options, table: Table, reference: str
-) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+) -> tuple[dict[str, Any], dict[str, str]]:
     """Each argument of the censoring as a column, and its label."""
-    values, labels = {}, {}
+    columns, labels = {}, {}
     for kind, given in ({} if options.censoring is None else arguments(options.censoring)).items():
         if not isinstance(given, str) and np.ndim(given) == 0:
             given = np.full(len(table), given)
-        labels[kind], column = _beside(kind, given, table, reference)
-        values[kind] = numbers(labels[kind], column)
-    return values, labels
+        labels[kind], columns[kind] = _beside(kind, given, table, reference)
+    return columns, labels
+
+
+def _response(terms: Terms, table: Table, y: Any) -> tuple[np.ndarray, dict[str, Any]]:
+    """Its numbers, and the columns that they are made from."""
+    response = terms.response
+    if y is not None:
+        return numbers(response.label, y), {response.label: y}
+    columns = {name: table.raw(name) for name in response.columns}
+    if response == Variable.column(response.label):
+        return numbers(response.label, columns[response.label]), columns
+    return response.numbers(table), columns
+
+
+def _selective(
+    absent: list[tuple[str, np.ndarray]],
+    keep: np.ndarray,
+    outcomes: dict[str, np.ndarray],
+    covariates: list[Any],
+) -> list[str]:
+    """A warning if the rows that lack some value differ from the rest in one of the `outcomes`."""
+    for outcome, values in outcomes.items():
+        lacking = (label for label, m in absent if selection.selects(values, m, keep, covariates))
+        if found := list(dict.fromkeys(lacking)):
+            return [
+                f"The rows that lack {listed(found)} differ from the rest in {outcome}, by more "
+                "than their other covariates explain. Dropping rows by their response biases θ̂ "
+                "and the predictions. Fill in those values, or leave out a covariate that has them."
+            ]
+    return []
 
 
 def build(
@@ -117,15 +147,17 @@ def build(
     """Drop the rows that are incomplete or have weight zero, and check what is left."""
     hosts = Hosts(options.row_mesh)
     reference, name = "the data" if terms.inputs is None else "X", terms.response.label
-    sources = {v.label: v.columns for part in terms.parts for v in part.variables}
-    sources |= {name: terms.response.columns} if y is None else {}
     with hosts.together():
         values = [part.evaluate(table) for part in terms.parts]
-        y = terms.response.numbers(table) if y is None else numbers(name, y)
-        limits, labels = _censoring(options, table, reference)
+        clocks = [part.clocks_in(table) for part in terms.parts]
+        variables = (variable for part in terms.parts for variable in part.variables)
+        sources = {v.label: {c: table.raw(c) for c in v.columns} for v in variables}
+        y, sources[name] = _response(terms, table, y)
+        columns, labels = _censoring(options, table, reference)
+        limits = {kind: censored.numbers(kind, labels[kind], c) for kind, c in columns.items()}
         # A bracket may have no lower end.
         validation.check_finite(name, np.maximum(y, 0) if "upper" in limits else y)
-        named = [(name, y), *((labels[kind], column) for kind, column in limits.items())]
+        named = []
         for part, found in zip(terms.parts, values, strict=True):
             named += [(v.label, found[v.code]) for v in part.variables]
         instruments = []
@@ -135,21 +167,42 @@ def build(
             named.append((label, instruments[-1]))
         if clusters is not None:
             label, column = _beside("clusters", clusters, table, reference)
-            clusters = categories(column)
+            clusters, sources[label] = categories(column), {label: column}
             named.append((label, clusters))
         if weights is not None:
             label, column = _beside("weights", weights, table, reference)
+            if isinstance(weights, str) or label != "weights":
+                terms = dataclasses.replace(terms, weights=label)
             weights = numbers(label, column)
             validation.check_weights(label, weights, some=not hosts.several)
             named.append((label, weights))
 
+    wanted = np.True_ if weights is None else weights != 0
+    if limits:
+        epsilons = {kind: censored.epsilon(column) for kind, column in columns.items()}
+        epsilons["y"] = max(map(censored.epsilon, sources[name].values()), default=0.0)
+        y, limits = censored.read(
+            y, limits, epsilons, lambda mask: hosts.total(int((mask & wanted).sum())) > 0
+        )
+    named[:0] = [(name, y), *((labels[kind], column) for kind, column in limits.items())]
     absent = [(label, missing(column)) for label, column in named]
     incomplete = functools.reduce(operator.or_, (mask for _, mask in absent))
     keep = ~incomplete if weights is None else ~incomplete & (weights > 0)
     n, n_missing, given = map(
         int, hosts.total([int(keep.sum()), int(incomplete.sum()), len(table)])
     )
-    gaps = Gaps.of(table, absent, sources, n_missing, given, hosts) if n_missing else Gaps()
+    gaps = Gaps()
+    if n_missing:
+        outcomes = {name: y} | ({labels["event"]: limits["event"]} if "event" in limits else {})
+        lost = [(label, mask & wanted) for label, mask in absent if mask.any()]
+        covariates = {code: column for found in values for code, column in found.items()}
+        selective = _selective(lost, keep, outcomes, list(covariates.values()))
+        if "event" in limits and (np.isnan(limits["event"]) & ~np.isnan(y) & wanted).any():
+            selective.append(
+                f"If a missing {labels['event']} means that the response was censored, or that it "
+                "was seen, fill it in: dropping such rows biases θ̂ and the predictions."
+            )
+        gaps = Gaps.of(table, absent, sources, selective, n_missing, given, hosts)
     gaps.refuse_empty()
 
     rows = np.flatnonzero(keep)
@@ -158,10 +211,11 @@ def build(
         weights, clusters = (None if v is None else v[rows] for v in (weights, clusters))
         y, instruments = y[rows], [column[rows] for column in instruments]
     terms, *scale = (
-        _settled(*each, n, gaps, hosts) for each in zip(terms.parts, values, strict=True)
+        _settled(dataclasses.replace(part, clocks=hosts.gather(own)[0]), found, n, gaps, hosts)
+        for part, own, found in zip(terms.parts, clocks, values, strict=True)
     )
     terms = dataclasses.replace(terms, scale=scale[0] if scale else None)
-    bounds = []
+    bounds, conflicts = [], list(censored.conflicts(name, y, limits, labels, hosts))
     with hosts.together():
         if limits:
             censored.check(name, y, limits, labels)
@@ -196,6 +250,7 @@ def build(
         gaps,
         spread[0] if spread else None,
         bounds,
+        conflicts,
     )
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtrans._data import frames
 from jaxtrans._data.validation import check_length
 from jaxtrans._errors import InputError, count, suggestion
 from jaxtrans._files.reading import Reading
@@ -19,6 +20,28 @@ def label(value: Any) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
+
+
+def is_blank(value: Any) -> bool:
+    """Whether this is text with nothing to see, which is how SPSS, SAS and Stata omit text."""
+    text = value.decode("latin-1") if isinstance(value, bytes) else value
+    return isinstance(text, str) and not text.strip().strip("\u200b\ufeff")
+
+
+def blanks(values: Any) -> np.ndarray:
+    """Which cells of a column are blank text."""
+    if values.dtype.kind not in "OSUT":
+        return np.zeros(len(values), bool)
+    try:
+        codes, distinct = pd.factorize(values)
+    except TypeError:  # cells that cannot be hashed
+        codes, distinct = np.arange(len(values)), values
+    return np.array([*map(is_blank, distinct), False])[codes]
+
+
+def missing(values: Any) -> np.ndarray:
+    """Which cells of a column are null or blank."""
+    return np.asarray(pd.isna(values)) | blanks(values)
 
 
 def precision(values: Any) -> np.dtype:
@@ -46,7 +69,7 @@ class Table:
 
     @classmethod
     def of(cls, data: Any, what: str) -> "Table":
-        """From a pandas or polars frame, a mapping of columns, records, or an array of rows."""
+        """From a data frame of any library, a mapping of columns, records, or an array of rows."""
         columns: dict[str, Any]
         if isinstance(data, Table):
             return data
@@ -60,22 +83,17 @@ class Table:
             if list(data.columns) == list(range(data.shape[1])):
                 data.columns = pd.RangeIndex(data.shape[1])
         if isinstance(data, pd.DataFrame):
-            names = [str(name) for name in data.columns]
-            repeated = {name for name, times in Counter(names).items() if times > 1}
-            columns = {
-                n: _Repeated() if n in repeated else data.iloc[:, j] for j, n in enumerate(names)
-            }
+            columns = _by_name([(str(name), frames.converted(c)) for name, c in data.items()])
             return cls(columns, data.index, not isinstance(data.columns, pd.RangeIndex), True)
-        if hasattr(data, "get_columns"):
-            data = {column.name: column for column in data.get_columns()}
-        if getattr(getattr(data, "dtype", None), "names", None):
-            data = {name: data[name] for name in data.dtype.names}
-        if isinstance(data, Mapping):
-            columns = {str(name): vector(str(name), values) for name, values in data.items()}
-            first = next(iter(columns), "")
-            for name, values in columns.items():
-                check_length(name, len(values), len(columns[first]), first)
-            return cls(columns, pd.RangeIndex(len(columns[first]) if columns else 0))
+        given = data.items() if isinstance(data, Mapping) else frames.named_columns(data)
+        if given is not None:
+            pairs = [(str(name), vector(str(name), values)) for name, values in given]
+            first, rows = (pairs[0][0], len(pairs[0][1])) if pairs else ("", 0)
+            for name, values in pairs:
+                check_length(name, len(values), rows, first)
+            return cls(_by_name(pairs), pd.RangeIndex(rows))
+        if frames.is_column(data) and isinstance(column := frames.converted(data), pd.Series):
+            return cls({"x1": column}, pd.RangeIndex(len(column)), named=False)
         array = _array(what, data)
         array = array[:, None] if array.ndim == 1 else array
         if array.ndim != 2:
@@ -105,11 +123,16 @@ class Table:
         return Table(columns, index, self.named, self.labelled)
 
     def replaced(self, name: str, values: Any) -> "Table":
-        return Table({**self.columns, name: values}, self.index, self.named)
+        return Table({**self.columns, name: values}, self.index, self.named, self.labelled)
 
 
 class _Repeated:
     """Stands for a name that several columns share, which matters only if it is used."""
+
+
+def _by_name(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    times = Counter(name for name, _ in pairs)
+    return {name: _Repeated() if times[name] > 1 else values for name, values in pairs}
 
 
 def _array(name: str, values: Any) -> np.ndarray:
@@ -130,13 +153,10 @@ def vector(name: str, values: Any) -> Any:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     if isinstance(values, pd.Series | pd.Categorical | pd.Index):
-        return pd.Series(values)
-    if type(values).__module__.startswith("polars") and hasattr(values, "dtype"):
-        if str(values.dtype).startswith("Enum"):
-            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
-        if str(values.dtype).startswith("Categorical"):
-            return pd.Series(values.to_list(), dtype="category")
-        values = values.to_numpy()
+        values = pd.Series(values)
+    values = frames.converted(values)
+    if isinstance(values, pd.Series):
+        return values
     array = _array(name, values)
     array = array[:, 0] if array.ndim == 2 and array.shape[1] == 1 else array
     if array.ndim != 1:
@@ -161,7 +181,14 @@ def kind_of(values: Any) -> str:
     )
 
 
-def numbers(name: str, values: Any) -> np.ndarray:
+def timestamps(values: Any) -> pd.Series:
+    """A column of dates in UTC, where those without a time zone are taken to be."""
+    series = pd.Series(values)
+    series = series.dt.to_timestamp() if isinstance(series.dtype, pd.PeriodDtype) else series
+    return pd.to_datetime(series.infer_objects(), utc=True)
+
+
+def numbers(name: str, values: Any, *, is_covariate: bool = False) -> np.ndarray:
     """A column as float64, with NaN for missing. Dates are days since 1970."""
     if values.dtype.kind == "c":
         raise InputError(f"{name} holds complex numbers. Pass real ones.")
@@ -169,19 +196,19 @@ def numbers(name: str, values: Any) -> np.ndarray:
         return values.astype(float, copy=False)
     series, kind = pd.Series(values), kind_of(values)
     if kind == "date":
-        series = series.dt.to_timestamp() if isinstance(series.dtype, pd.PeriodDtype) else series
         series = series.infer_objects()
         if series.dtype.kind != "m":
-            series = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC").as_unit("s")
+            series = timestamps(series) - pd.Timestamp(0, tz="UTC").as_unit("s")
         return (series / _DAY).to_numpy(float, na_value=np.nan)
     if kind in ("text", "category"):
         parsed = pd.to_numeric(series.astype(object), errors="coerce")
-        stray = (parsed.isna() & series.notna()).to_numpy()
+        stray = parsed.isna().to_numpy(copy=True)
+        stray[stray] = ~missing(series[stray])
         if stray.any():
+            other = f" If the column is a set of categories, write C({name}) in a formula."
             raise InputError(
                 f"{name} must be numeric, but it has {_strays(series, stray)}. Correct those "
-                "values, mark them as missing (--na on the command line), or, if the column is a "
-                f"set of categories, write C({name}) in a formula."
+                f"values, or mark them as missing (--na on the command line).{other * is_covariate}"
             )
         series = parsed
     return series.to_numpy(float, na_value=np.nan)
@@ -195,7 +222,7 @@ def _strays(series: pd.Series, stray: np.ndarray) -> str:
     )
 
 
-def categories(values: Any) -> pd.Categorical:
+def categories(values: Any, *, keep_blank: bool = False) -> pd.Categorical:
     """A column as categories whose levels are text, in their own order if they have one."""
     if precision(values) == np.float16:
         values = np.asarray(values).astype(str).astype(float)
@@ -203,6 +230,8 @@ def categories(values: Any) -> pd.Categorical:
         found = pd.Categorical(values)
     except TypeError:
         found = pd.Categorical(pd.Series(values).map(label, na_action="ignore"))
+    if not keep_blank and (blank := blanks(found.categories)).any():
+        found = found.set_categories(found.categories[~blank])
     levels = found.categories
     # Iterating over an index would widen a float32 0.2 to 0.20000000298023224.
     labels = list(
@@ -220,6 +249,7 @@ def is_categorical(name: str, values: Any) -> bool:
         return kind in ("boolean", "category")
     series = pd.Series(values)
     counts = series.value_counts()
+    counts = counts[~blanks(counts.index)]
     # Digits with separators or a currency sign are numbers that failed to be read.
     text = counts.index.astype(str)
     numeric = np.asarray(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrans._data import table as tables
+from jaxtrans._data import times
 from jaxtrans._data.columns import Columns, Manner
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.formula import Formula
@@ -41,6 +42,8 @@ class Terms:
     smooth: list[Smooth] = dataclasses.field(default_factory=list)  # curves, and then surfaces
     uncurved: list[Smooth] = dataclasses.field(default_factory=list)  # levels without a curve
     polynomials: dict[str, Polynomial] = dataclasses.field(default_factory=dict)
+    clocks: dict[str, str] = dataclasses.field(default_factory=dict)  # by column; see `times`
+    weights: str | None = None  # the column that weights= named
 
     @classmethod
     def of_columns(cls, table: Table, response: str, reserved: list[str]) -> "Terms":
@@ -258,9 +261,26 @@ class Terms:
             f"{variable.label}[{level if variable.degree else self.levels[variable.code][level]}]"
         )
 
+    def clocks_in(self, table: Table) -> dict[str, str]:
+        """The clock of each column that holds numbers or dates."""
+        found = {name: times.clock_of(name, table.raw(name)) for name in self.columns}
+        clocks = {name: clock for name, clock in found.items() if clock is not None}
+        for variable in self.variables:
+            own = {name: clocks[name] for name in variable.columns if name in clocks}
+            times.check_alike(variable.label, own)
+        return clocks
+
+    def on_clocks(self, table: Table) -> Table:
+        """New rows, with their dates read as the fit's were. Doing so again changes nothing."""
+        for name, clock in self.clocks.items():
+            values = times.on_clock(name, table.raw(name), clock)
+            table = table if values is table.raw(name) else table.replaced(name, values)
+        return table
+
     def evaluate(self, table: Table) -> dict[str, Any]:
         """Each variable's numbers or categories, by its code."""
         values: dict[str, Any] = {}
+        table = self.on_clocks(table)
         for name in self.single:
             # A row that is taken out of a frame has been widened.
             if table.raw(name).dtype.kind in "fO" and tables.kind_of(table.raw(name)) == "number":
@@ -268,7 +288,7 @@ class Terms:
                 table = table.replaced(name, narrow)
         for variable in self.variables:
             if variable.code in self.levels:
-                values[variable.code] = variable.categories(table)
+                values[variable.code] = variable.categories(table, self.levels[variable.code])
             else:
                 values[variable.code] = variable.numbers(table)
                 check_finite(variable.label, values[variable.code])

@@ -36,8 +36,15 @@ def _from_version_3(document: dict[str, Any]) -> None:
     document["term_tests"] = None
 
 
+def _from_version_4(document: dict[str, Any]) -> None:
+    """Neither the columns' time zones nor the name of the weights was kept."""
+    for terms in filter(None, [document["terms"], document["terms"]["scale"]]):
+        terms |= {"clocks": {}, "weights": None}
+
+
 def upgraded(document: dict[str, Any]) -> dict[str, Any]:
-    for version, migrate in enumerate([_from_version_1, _from_version_2, _from_version_3], 1):
+    steps = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
+    for version, migrate in enumerate(steps, 1):
         if document["version"] <= version:
             migrate(document)
     return document

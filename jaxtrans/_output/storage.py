@@ -67,7 +67,7 @@ def _fingerprint(predictor: Predictor) -> np.ndarray:
 def _raw_column(name: str, values: Any) -> dict[str, Any]:
     kind = tables.kind_of(values)
     if kind in ("text", "category"):
-        found = tables.categories(values)
+        found = tables.categories(values, keep_blank=True)
         return {"name": name, "values": found.codes, "levels": list(found.categories)}
     plain = np.asarray(values, bool) if kind == "boolean" else tables.numbers(name, values)
     return {"name": name, "values": plain, "levels": None}
@@ -76,7 +76,7 @@ def _raw_column(name: str, values: Any) -> dict[str, Any]:
 def _rows(rows: RowResults) -> dict[str, Any]:
     table = rows.sample.table
     return {
-        "sample": fields_of(rows.sample, "terms", "table", "gaps"),
+        "sample": fields_of(rows.sample, "terms", "table", "gaps", "conflicts"),
         "columns": [_raw_column(name, values) for name, values in table.columns.items()],
         "results": fields_of(rows, "sample"),
     }
@@ -168,6 +168,8 @@ def _terms(stored: dict[str, Any]) -> Terms:
         smooth=list(map(smooth, stored["smooth"])),
         uncurved=list(map(smooth, stored["uncurved"])),
         polynomials={code: Polynomial(**fields) for code, fields in stored["polynomials"].items()},
+        clocks=stored["clocks"],
+        weights=stored["weights"],
     )
 
 

@@ -147,6 +147,32 @@ def test_a_version_4_file_opens_whole():
     np.testing.assert_allclose(fit.bootstrap(3, 0).thetas, expected["resamples"], atol=1e-4)
 
 
+def test_a_version_4_file_is_saved_again_in_the_present_format(tmp_path):
+    old = jt.load(ROOT / "tests" / "data" / "version4.jxt")
+    assert (old._record.terms.weights, old._record.terms.clocks) == (None, {})
+    old.save(tmp_path / "model")
+    assert json.loads(zipfile.ZipFile(tmp_path / "model").read("model.json"))["version"] == 5
+    assert jt.load(tmp_path / "model").summary() == old.summary()
+
+
+def test_the_name_of_the_weights_is_saved(scaled_fit, saved, tmp_path):
+    scaled_fit.save(tmp_path / "weighted")
+    assert jt.load(tmp_path / "weighted")._record.terms.weights == "weight"
+    assert jt.load(saved)._record.terms.weights is None
+
+
+def test_a_loaded_model_reads_naive_timestamps_in_the_zone_of_its_fit(tmp_path):
+    def dated(data):
+        return data.assign(x=pd.Timestamp("2023-03-01") + pd.to_timedelta(data.x, "D"))
+
+    data, new = dated(mixed(2000)), dated(NEW)
+    fit = jt.fit_formula("y ~ s(x) + w + g", data.assign(x=data.x.dt.tz_localize("Asia/Tokyo")))
+    expected = fit.predict(new.assign(x=new.x.dt.tz_localize("Asia/Tokyo")))
+    fit.save(tmp_path / "model")
+    for model in (fit, jt.load(tmp_path / "model"), pickle.loads(pickle.dumps(fit))):
+        np.testing.assert_array_equal(model.predict(new), expected)
+
+
 def test_curves_by_level_and_tests_of_terms_need_no_rows(grouped_fit, tmp_path):
     grouped_fit.save(tmp_path / "model")
     loaded = jt.load(tmp_path / "model")
@@ -194,7 +220,7 @@ def test_damaged_and_newer_files_get_a_clear_error(saved, tmp_path):
         with pytest.raises(jt.InputError, match="not a complete jaxtrans model"):
             jt.load(tmp_path / "bad")
     with pytest.raises(jt.InputError, match="newer"):
-        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=5)))
+        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=6)))
     with pytest.raises(jt.InputError, match="Cannot read"):
         jt.load(tmp_path / "absent")
 
