@@ -283,7 +283,8 @@ class Fit:
         frame = pd.DataFrame(record.term_tests or record.tested_terms(), columns=TermTest._fields)
         if unknown := frame["term"][frame["df"] == 0].tolist():
             warn(
-                f"The test is NaN for {listed(unknown)}: the data cannot tell it from other terms."
+                f"The test is NaN for {listed(unknown)}: the data cannot tell it from other terms, "
+                "or cannot measure its error. fit.warnings says which."
             )
         names = [naming.as_written(name, record.estimate.formula) for name in frame.pop("term")]
         return frame.set_axis(pd.Index(names, name="term"))
@@ -357,7 +358,8 @@ class Fit:
 
         It is a Series or, with `intervals`, a frame with the columns `estimate`, `se`, `lower`,
         `upper` and `pvalue`. The errors allow for θ, m and the error law being estimated, and, if
-        no `data` are given, for the rows being a sample.
+        no `data` are given, for the rows being a sample. Each row's own effect is averaged, with
+        the weights of the fit, or with those in `data` if it has the fit's column of weights.
         """
         table = None if data is None else table_for(self._record.terms, data)
         found = marginal_effects(self._record, table, check_level(level) if intervals else None)

@@ -13,6 +13,7 @@ _DAY_OR_MONTH_FIRST = re.compile(
     r"( \d\d?:\d\d(:\d\d)?)?"
 )
 _YEAR_FIRST = re.compile(r"\d{4}([-/])\d\d?\1\d\d?([ T]\d\d:\d\d.*)?")
+_OFFSET = r":.*(?:Z|[-+]\d[\d:]*)$"
 
 
 def pattern_for(name: str, dialect: Dialect, request: Request) -> str | None:
@@ -32,6 +33,7 @@ def parsed(text: pd.Series, pattern: str) -> pd.Series:
     digits = text.str.isdigit().astype(bool)
     text = text.mask(digits & (text.str.len() == width - 1) & (pattern[:2] != "%Y"), "0" + text)
     found = pd.to_datetime(text, format=pattern, errors="coerce", utc=True)
+    found = found if re.search("%[zZ]", pattern) else found.dt.tz_localize(None)
     return found.mask(digits & (text.str.len() != width))
 
 
@@ -68,7 +70,7 @@ def unambiguous(name: str, text: pd.Series) -> pd.Series | None:
     if all(map(_YEAR_FIRST.fullmatch, text[:1000])) and text.str.match(r"\d{4}[-/]").all():
         found = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
         if found.notna().all():
-            return found
+            return found if text.str.contains(_OFFSET).any() else found.dt.tz_localize(None)
     if all(map(_DAY_OR_MONTH_FIRST.fullmatch, text)):
         raise InputError(
             f"{name} has dates such as {text.iloc[0]!r}, in which the day or the month may "

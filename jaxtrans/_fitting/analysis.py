@@ -1,6 +1,7 @@
 """The steps of a fit, from a sample to its record."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from jaxtrans._fitting import diagnostics, fitted_law, influential, intervals, k
 from jaxtrans._fitting.checking import findings as checks
 from jaxtrans._fitting.checking import identification
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.evidence import clusters
+from jaxtrans._fitting.evidence.separation import separation
 from jaxtrans._fitting.glimpse import Glimpse
 from jaxtrans._fitting.record import Record, RowResults, engine_for_theta
 from jaxtrans._fitting.redundancy import singletons
@@ -69,7 +72,9 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     gross = fitted_law.set_aside(outcome)
     gross = influential.gross_rows(engine, outcome, glimpse) if gross is None else gross
     tied = list(piles.ties_and_piles(engine, glimpse, gross))
-    predictor = keeping.predictor_of(whole, theta, regression, redundant.estimable)
+    separated = separation(sample, options.family, redundant.aliased, engine.hosts)
+    estimable = redundant.estimable._replace(unbounded=tuple(separated.relations))
+    predictor = keeping.predictor_of(whole, theta, regression, estimable)
     spacings = keeping.spacings(whole)
 
     influence = intervals.influence_of(*sensitivity())
@@ -98,6 +103,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
             keeping.bandwidths(whole.engine), [[np.nan] * len(a) for a in whole.axes]
         ),
         aliased=redundant.aliased,
+        unbounded=separated.names,
         formula=formula,
         notes=notes,
         scale_freedom=scale_freedom,
@@ -108,6 +114,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         estimate = fitted_law.counted(estimate, whole.engine, regression, aside)
     messages = [
         *redundant.messages,
+        *separated.messages,
         *tied,
         *(few_valued if asked else []),
         *diagnostics.small_levels(sample.terms),
@@ -115,6 +122,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         *diagnostics.resolution(engine),
         *diagnostics.search(engine, estimate, outcome),
         *diagnostics.identification(engine, estimate, outcome),
+        *clusters.uneven(engine.sample, engine.hosts),
         *diagnostics.smoothness(engine, estimate),
         *diagnostics.precision(estimate, outcome),
         *(
@@ -137,6 +145,8 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     )
     record = Record(sample.terms, options, estimate, predictor, rows, messages)
     record.reduction, record.informative, record.engine = whole, informative, engine
+    said = (each.messages(sample.n_clusters or 0) for each in record.clustering if each)
+    record.warnings += dict.fromkeys(itertools.chain(*said))
     if outcome.errors is not None:
         record.law = fitted_law.error_law(engine, estimate, outcome.errors, rescaled)
     if sample.terms.columns and outcome.r_squared < 1 - 1e-10:

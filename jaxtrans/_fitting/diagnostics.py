@@ -171,8 +171,6 @@ def identification(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iter
             "the profile is too flat to identify θ, and the interval is unreliable. Add "
             'covariates, or use criterion="gaussian" to make the errors as normal as possible.'
         )
-    if estimate.n_clusters is not None and estimate.n_clusters < 10:
-        yield f"With only {estimate.n_clusters} clusters, the standard errors are unreliable."
 
 
 def smoothness(engine: Engine, estimate: Estimate) -> Iterator[str]:

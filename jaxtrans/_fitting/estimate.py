@@ -44,6 +44,7 @@ class Estimate:
     n_set_aside: int = 0
     n_censored: int = 0
     is_identified: bool = True  # False if a scale can undo any change of θ
+    unbounded: list[str] = dataclasses.field(default_factory=list)  # coefficients, by censoring
     # Like `bandwidths`: the usual gap between a covariate's values. Empty if it is not known.
     spacings: list[list[float]] = dataclasses.field(default_factory=list)
 

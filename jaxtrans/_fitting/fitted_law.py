@@ -113,16 +113,3 @@ def doubts(engine: Engine, estimate: Estimate) -> Iterator[str]:
             "joint likelihood can bend the error law around rows that it fits too closely, and θ̂ "
             "and its interval are unreliable. Use fewer terms or levels."
         )
-    sample = engine.sample
-    both = zip(sample.terms.categorical, sample.x.categorical, sample.x.levels, strict=True)
-    for variable, codes, size in both if sample.bounds else ():
-        closed = [
-            engine.hosts.total(np.bincount(codes, np.isfinite(b), size)) for b in sample.bounds
-        ]
-        blind = np.flatnonzero(np.minimum(*closed) == 0)
-        if len(blind):
-            names = ", ".join(sample.terms.level_name(variable, int(k)) for k in blind[:10])
-            yield (
-                f"Every row of {names} is censored on the same side, so its effect has no bound "
-                "and its coefficient and predictions are arbitrary. Merge it with another level."
-            )

@@ -29,7 +29,7 @@ def check_level(level: Any, name: str = "level") -> float:
     return float(level)
 
 
-def critical_value(level: float, n_clusters: int | None) -> float:
+def critical_value(level: float, n_clusters: float | None) -> float:
     """Two-sided, from the normal law or, with clusters, from Student's."""
     tail = (1 + check_level(level)) / 2
     # Importing SciPy takes longer than a small fit, so the usual case does without it.
@@ -48,7 +48,9 @@ def chi_square_tail(statistic: float, df: int) -> float:
     return min(sum(terms) + df % 2 * math.erfc(math.sqrt(half)), 1.0)
 
 
-def wald_pvalue(statistic: ArrayLike, restrictions: int, n_clusters: int | None) -> np.ndarray:
+def wald_pvalue(
+    statistic: ArrayLike, restrictions: int, n_clusters: np.ndarray | int | None
+) -> np.ndarray:
     if n_clusters is None and restrictions == 1:
         return np.vectorize(math.erfc, [float])(np.sqrt(np.divide(statistic, 2)))
     from scipy import special

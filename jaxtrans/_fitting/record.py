@@ -20,6 +20,8 @@ from jaxtrans._fitting.effects.term_tests import TermTest, term_tests
 from jaxtrans._fitting.effects.windows import windows
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.evidence.clusters import Clustering
+from jaxtrans._fitting.evidence.separation import closed_ends
 from jaxtrans._fitting.keeping import predictor_of
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
@@ -27,6 +29,8 @@ from jaxtrans._prediction.conditional import Conditional
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.new_rows import regression_at, scale_at
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._prediction.slopes import Steps, steps_of
+from jaxtrans._prediction.support import Region, distances, regions_of
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 
@@ -115,12 +119,45 @@ class Record:
         """Of m, and of any scale."""
         sample, estimate, hosts = self.rows.sample, self.estimate, Hosts(self.options.row_mesh)
         # Only m can have redundant terms, or a level whose one row has no residual.
-        own: list[tuple[list[str], float]] = [(estimate.aliased, estimate.scale), ([], 0.0)]
+        own = [(estimate.aliased, estimate.unbounded, estimate.scale), ([], [], 0.0)]
         parts = zip(self.terms.parts, sample.parts, self.predictors, self._covariances, strict=True)
-        return [
+        found = [
             coefficients(terms, x, hosts, predictor, matrix, *own[j])
             for j, (terms, x, predictor, matrix) in enumerate(parts)
         ]
+        return [
+            part.resting_on(each.reliance, sample.n_clusters or 0) if each else part
+            for part, each in zip(found, self.clustering, strict=True)
+        ]
+
+    @functools.cached_property
+    def clustering(self) -> list[Clustering | None]:
+        """For m and any scale."""
+        sample, hosts = self.rows.sample, Hosts(self.options.row_mesh)
+        parts = zip(self.terms.parts, sample.parts, (self.estimate.aliased, []), strict=False)
+        return [Clustering.of(terms, x, sample, aliased, hosts) for terms, x, aliased in parts]
+
+    @functools.cached_property
+    def support(self) -> list[list[Region]]:
+        """For m and any scale; empty for a model that was saved without this or its rows."""
+        if self.kept is None:
+            return [[] for _ in self.terms.parts]
+        sample, hosts = self.kept.sample, Hosts(self.options.row_mesh)
+        closed = closed_ends(sample, self.options.family)
+        both = zip(self.terms.parts, sample.parts, strict=True)
+        return [regions_of(terms, x, closed, hosts) for terms, x in both]
+
+    @functools.cached_property
+    def steps(self) -> dict[str, Steps]:
+        """Of the marginal effects; empty as `support` is."""
+        hosts = Hosts(self.options.row_mesh)
+        return {} if self.kept is None else steps_of(self.terms, self.kept.sample.table, hosts)
+
+    def is_unsupported(self, table: Table) -> np.ndarray:
+        """Which of some rows lie in a hole of m, or in a group that is wholly censored."""
+        x = self.terms.encode(self.terms.evaluate(table))
+        arbitrary = self.predictor.estimable.is_arbitrary(x, len(table))
+        return np.any([arbitrary, *distances(self.support[0], self.terms, x)], 0)
 
     def _kurtosis(self) -> float:
         errors = self.rows.errors if self.usual is None else self.rows.errors[self.usual]
@@ -129,12 +166,9 @@ class Record:
         return float(rows * fourth / (second**2 or 1))
 
     @functools.cached_property
-    def _regressions(self) -> list[Regression]:
+    def regressions(self) -> list[Regression]:
         """m, and any log σ."""
-        estimate, (mean, *scale) = (
-            self.estimate,
-            zip(self.terms.parts, self.predictors, self._covariances, strict=True),
-        )
+        estimate = self.estimate
         # Satterthwaite's degrees of freedom, for errors that are at least as heavy as normal ones.
         noise = (max(self._kurtosis(), 3) - 1) / (2 * estimate.size)
         variance = (
@@ -142,15 +176,29 @@ class Record:
             / estimate.size
             * self.predictor.form.is_additive
         )
-        found = [Regression(*mean, estimate.aliased, windows(self.reduction), noise, variance)]
-        return found + [
-            Regression(*part, [], [None] * len(part[0].smooth), noise, 0.0) for part in scale
-        ]
+        found = []
+        for j, (terms, clustering) in enumerate(
+            zip(self.terms.parts, self.clustering, strict=True)
+        ):
+            is_mean, unknown = j == 0, clustering.unknown if clustering else []
+            regression = Regression(
+                terms,
+                self.predictors[j],
+                self._covariances[j],
+                aliased=estimate.aliased * is_mean,
+                windows=windows(self.reduction) if is_mean else [None] * len(terms.smooth),
+                noise=noise,
+                variance=variance * is_mean,
+                regions=self.support[j],
+                unknown=unknown + estimate.unbounded * is_mean,
+            )
+            found.append(regression)
+        return found
 
     @functools.cached_property
     def components(self) -> list[list[Component | Curves]]:
         """For m and any scale, one for each of the `smooth_terms`."""
-        return [regression.components() for regression in self._regressions]
+        return [regression.components() for regression in self.regressions]
 
     @functools.cached_property
     def term_tests(self) -> list[TermTest] | None:
@@ -162,11 +210,12 @@ class Record:
         if not self.terms.names:
             return []
         return term_tests(
-            self.on_engine_tables()._regressions[0],
+            self.on_engine_tables().regressions[0],
             sample,
             self.estimate,
             hosts,
             self.options.smoother.degree,
+            self.clustering[0].few if self.clustering[0] else {},
         )
 
     @property
@@ -265,6 +314,7 @@ class Record:
         if table is None:
             centre, spread = self.rows.fitted, self.rows.spread
         else:
-            at = (self.terms, self.predictor, table, quiet)
-            centre, spread = regression_at(*at), scale_at(*at)
+            at, regions = (self.terms, self.predictor, table), [[]] if quiet else self.support
+            centre = regression_at(*at, regions[0], quiet)
+            spread = scale_at(*at, regions[-1], quiet)
         return Conditional(self.predictor, self.law, centre, spread, quiet)

@@ -37,7 +37,8 @@ def _from_version_3(document: dict[str, Any]) -> None:
 
 
 def _from_version_4(document: dict[str, Any]) -> None:
-    """Neither the columns' time zones nor the name of the weights was kept."""
+    """Time zones, the weights' name, where the rows lie and the slopes' steps were not kept."""
+    document["support"] = document["steps"] = None
     for terms in filter(None, [document["terms"], document["terms"]["scale"]]):
         terms |= {"clocks": {}, "weights": None}
 

@@ -45,6 +45,8 @@ from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.estimable import Estimable, Relation, Tie
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._prediction.slopes import Steps
+from jaxtrans._prediction.support import Lattice, Region, Rows
 from jaxtrans._runtime.atomic import replacing
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
@@ -116,6 +118,8 @@ def _document(record: Record, keep_data: bool) -> dict[str, Any]:
         "predictor": _stored_predictor(record.predictor),
         "fingerprint": _fingerprint(record.predictor),
         "law": record.law,
+        "support": record.support,
+        "steps": record.steps,
         "effects": [
             fields_of(coefficients) | {"components": components}
             for coefficients, components in zip(record.coefficients, record.components, strict=True)
@@ -136,6 +140,14 @@ def _check(stored: dict[str, Any]) -> Check:
 
 def _component(stored: dict[str, Any]) -> Component | Curves:
     return Curves(**stored) if "levels" in stored else Component(**stored)
+
+
+def _region(stored: dict[str, Any]) -> Region:
+    parts: dict[str, Any] = {
+        "rows": Rows(**stored["rows"]),
+        "lattice": Lattice(**stored["lattice"]),
+    }
+    return Region(**stored | parts)
 
 
 def _terms(stored: dict[str, Any]) -> Terms:
@@ -200,9 +212,11 @@ def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
     if any(shape[kind] != len(grids[kind]["origin"]) for kind in ("curves", "surfaces")):
         raise ValueError("the grids do not match the terms")
     relations = [Relation(**fields) for fields in estimable["relations"]]
+    unbounded = tuple(Relation(**fields) for fields in estimable.get("unbounded", ()))
+    ties = [Tie(**fields) for fields in estimable["ties"]]
     parts: dict[str, Any] = {
         "anchor": Anchor(**stored["anchor"]),
-        "estimable": Estimable(relations, [Tie(**fields) for fields in estimable["ties"]]),
+        "estimable": Estimable(relations, ties, unbounded),
         "grids": Grids(**grids | {kind: Axes(**grids[kind]) for kind in ("curves", "surfaces")}),
         "shape": Shape(**shape | {k: tuple(v) for k, v in shape.items() if isinstance(v, list)}),
         "scale": stored["scale"] and _predictor(stored["scale"], options),
@@ -248,6 +262,9 @@ def load(
         record.components = [list(map(_component, part.pop("components"))) for part in effects]
         record.coefficients = [Coefficients(**part) for part in effects]
         record.law, expected = ErrorLaw(**document["law"]), document["fingerprint"]
+        if document["support"] is not None:
+            record.support = [list(map(_region, part)) for part in document["support"]]
+            record.steps = {name: Steps(**fields) for name, fields in document["steps"].items()}
         record.check = document["check"] and _check(document["check"])
         record.term_tests = document["term_tests"] and [
             TermTest(**t) for t in document["term_tests"]

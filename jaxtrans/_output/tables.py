@@ -144,7 +144,7 @@ def _with_bases(record: Record, part: int, found: pd.DataFrame) -> Iterator[tupl
         if name in bases and bases[name] not in named:
             named.add(bases[name])
             yield bases[name], ["base", "", "", "", ""]
-        yield name, [*map(text, row), pvalue_text(pvalue)]
+        yield name, [*("" if np.isnan(v) else text(v) for v in row), pvalue_text(pvalue)]
 
 
 def _coefficients(record: Record, part: int, title: str, member: str) -> dict[str, pd.DataFrame]:

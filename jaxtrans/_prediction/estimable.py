@@ -62,6 +62,12 @@ class Tie(NamedTuple):
 class Estimable(NamedTuple):
     relations: list[Relation]
     ties: list[Tie]
+    # Combinations along which censoring leaves the fit without a bound.
+    unbounded: tuple[Relation, ...] = ()
+
+    def is_arbitrary(self, x: Columns, rows: int) -> np.ndarray:
+        each = [abs(r.values(x, rows)) > r.tolerance for r in self.unbounded]
+        return np.any([np.zeros(rows, bool), *each], 0)
 
     def broken(self, x: Columns, rows: int, names: list[str]) -> dict[str, np.ndarray]:
         """By term, the rows that break its pattern. `names` are those of the numeric columns."""

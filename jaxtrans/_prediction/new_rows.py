@@ -13,8 +13,9 @@ from jaxtrans._data.expressions import Variable
 from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.table import Table, vector
 from jaxtrans._data.terms import Terms, missing
-from jaxtrans._errors import InputError, count, warn
+from jaxtrans._errors import InputError, count, show, warn
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._prediction.support import Region
 
 
 def spread_out(data: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,18 +41,18 @@ def table_for(terms: Terms, data: Any) -> Table:
     """New data, with columns matched by name if both sides have names, and else by position."""
     table = Table.of(_as_rows(terms, data), "The new data")
     if terms.inputs is None or (table.named and terms.named):
-        return table
+        return terms.on_clocks(table)
     if len(table.columns) != len(terms.inputs):
         raise InputError(
             f"The new data has {count(len(table.columns), 'column')} but the model was fitted to "
             f"{len(terms.inputs)}. Pass an array of shape (rows, {len(terms.inputs)})."
         )
     columns = dict(zip(terms.inputs, table.columns.values(), strict=True))
-    return Table(columns, table.index, labelled=table.labelled)
+    return terms.on_clocks(Table(columns, table.index, labelled=table.labelled))
 
 
 def regression_at(
-    terms: Terms, predictor: Predictor, table: Table, quiet: bool = False
+    terms: Terms, predictor: Predictor, table: Table, regions: list[Region], quiet: bool = False
 ) -> np.ndarray:
     """m̂ on the working scale, with NaN for a row that is incomplete or cannot be determined."""
     values = terms.evaluate(table)
@@ -67,6 +68,12 @@ def regression_at(
     unknown = functools.reduce(operator.or_, broken.values(), np.zeros(len(table), bool))
     if not quiet:
         _warn_outside(terms, predictor, x, values)
+        _warn_in_holes(terms, predictor, x, regions)
+        if rows := int(predictor.estimable.is_arbitrary(x, len(table)).sum()):
+            warn(
+                f"The result is arbitrary for {count(rows, 'row')}: every fitted row like them is "
+                "censored on the same side, so their effect has no bound."
+            )
         if unknown.any():
             names = ", ".join(name for name, rows in broken.items() if rows.any())
             warn(
@@ -85,12 +92,15 @@ def regression_at(
     return np.where(incomplete | unknown, np.nan, fitted)
 
 
-def scale_at(terms: Terms, predictor: Predictor, table: Table, quiet: bool) -> np.ndarray | None:
+def scale_at(
+    terms: Terms, predictor: Predictor, table: Table, regions: list[Region], quiet: bool
+) -> np.ndarray | None:
     """σ(X), relative to its root mean square in the fit."""
     if terms.scale is None or predictor.scale is None:
         return None
     has_warned = set(terms.scale.variables) <= set(terms.variables)
-    return np.exp(regression_at(terms.scale, predictor.scale, table, quiet or has_warned))
+    has_warned &= set(terms.scale.smooth_names) <= set(terms.smooth_names)
+    return np.exp(regression_at(terms.scale, predictor.scale, table, regions, quiet or has_warned))
 
 
 def _extents(
@@ -137,4 +147,22 @@ def _warn_outside(terms: Terms, predictor: Predictor, x: Columns, found: dict[st
             warn(
                 f"{name} is outside the fitted range, {low:g} to {high:g}, in "
                 f"{count(outside, 'row')}. There its effect is {rule}."
+            )
+
+
+def _warn_in_holes(terms: Terms, predictor: Predictor, x: Columns, regions: list[Region]) -> None:
+    said = set()
+    for region in regions:
+        (_, points), rows = region.rows.among(terms, x), region.rows
+        if not rows.is_shared:
+            # Rows outside the range have had their warning.
+            low, high = predictor.ranges[rows.columns(terms)].T
+            points = points[((points >= low) & (points <= high)).all(1)]
+        lost = points[region.beyond(points) > 0]
+        if len(lost) and (name := rows.describe(terms)) not in said:
+            said.add(name)
+            warn(
+                f"In {count(len(lost), 'row')}, {name} lies where the fit has no "
+                f"{'uncensored ' * region.is_uncensored}rows nearby, such as at {show(lost[0])}. "
+                f"There {terms.smooth[rows.term].term} is a guess, and the result may be far off."
             )

@@ -10,8 +10,61 @@ from jaxtrans._data import table as tables
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import warn
+from jaxtrans._runtime.hosts import Hosts
 
-_MOST_LEVELS = 50
+_MOST_LEVELS, _KNOTS = 50, 200
+
+
+class Steps(NamedTuple):
+    """Between which values a column's slope is taken, at some of its values in the fit."""
+
+    knots: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, hosts: Hosts) -> "Steps":
+        """To the neighbouring values if x is discrete, and never beyond its range.
+
+        A value that many rows share has the step that they would fill if they were spread out. Over
+        a shorter one, the noise of a few rows beside it would count for all of them.
+        """
+        found = _thinned(*np.unique(x, return_counts=True))
+        if hosts.several:
+            values, counts = np.concatenate(hosts.gather(np.array(found).tolist()), 1)
+            values, place = np.unique(values, return_inverse=True)
+            found = _thinned(values, np.bincount(place, counts))
+        (knots, counts), rank = found, np.arange(len(found[0]))
+        reach = counts / hosts.total(len(x)) * np.diff(np.quantile(knots, [0.1, 0.9])) / 2
+        lower = np.minimum(np.searchsorted(knots, knots - reach), rank - 1)
+        upper = np.maximum(np.searchsorted(knots, knots + reach, "right") - 1, rank + 1)
+        lower, upper = (knots[side.clip(0, len(knots) - 1)] for side in (lower, upper))
+        # Where values seldom repeat, an even step is the more accurate. It stays out of a hole.
+        half = np.minimum((upper - lower) / 2, 2 * np.median(upper - lower))
+        is_rare = counts <= max(hosts.total(len(x)) / _KNOTS, 1)
+        lower = np.where(is_rare, np.maximum(knots - half, knots[0]), lower)
+        return cls(knots, lower, np.where(is_rare, np.minimum(knots + half, knots[-1]), upper))
+
+    def around(self, x: np.ndarray) -> list[np.ndarray]:
+        outside = x - x.clip(self.knots[0], self.knots[-1])
+        return [np.interp(x, self.knots, side) + outside for side in (self.lower, self.upper)]
+
+
+def _thinned(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Evenly by rank, keeping both ends and any value that many rows share."""
+    kept = counts > counts.sum() / _KNOTS
+    kept[:: max(1, len(values) // _KNOTS)] = kept[-1:] = True
+    return values[kept], counts[kept]
+
+
+def steps_of(terms: Terms, table: Table, hosts: Hosts) -> dict[str, Steps]:
+    """For each column that is a quantity."""
+    columns = {name: table.raw(name) for name in terms.columns}
+    return {
+        name: Steps.of(tables.numbers(name, raw), hosts)
+        for name, raw in columns.items()
+        if levels_of(terms, name, raw[:1]) is None
+    }
 
 
 class Contrast(NamedTuple):
@@ -23,13 +76,13 @@ class Contrast(NamedTuple):
     step: np.ndarray | float  # by which the change in the mean is divided
 
 
-def contrasts(terms: Terms, table: Table) -> Iterator[Contrast]:
+def contrasts(terms: Terms, table: Table, steps: dict[str, Steps]) -> Iterator[Contrast]:
     """A slope for each column that is a quantity, and otherwise each level against the first."""
     for name in terms.columns:
         raw = table.raw(name)
         levels = levels_of(terms, name, raw)
         if levels is None:
-            upper, lower = _neighbours(tables.numbers(name, raw))
+            lower, upper = _neighbours(tables.numbers(name, raw), steps.get(name))
             above, below = (table.replaced(name, values) for values in (upper, lower))
             yield Contrast(name, above, below, upper - lower)
         elif len(levels) > _MOST_LEVELS:
@@ -56,13 +109,9 @@ def levels_of(terms: Terms, name: str, raw: np.ndarray) -> dict[str, object] | N
     return {level: first.get(level, level) for level in (marked[0] if marked else found.categories)}
 
 
-def _neighbours(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For a central difference within x's range, to the neighbouring values if x is discrete."""
-    values = np.unique(x)
-    if len(values) == 1:
-        step = 1e-3 * (abs(values[0]) or 1)
-        return x + step, x - step
-    rank = np.searchsorted(values, x)
-    reach = max(1, len(values) // 200)
-    upper, lower = (values[np.clip(rank + side, 0, len(values) - 1)] for side in (reach, -reach))
-    return upper, lower
+def _neighbours(x: np.ndarray, steps: Steps | None) -> list[np.ndarray]:
+    """A model that was saved without its steps takes a derivative."""
+    if steps is not None and len(steps.knots) > 1:
+        return steps.around(x)
+    step = 1e-4 * np.where(x == 0, 1, abs(x))
+    return [x - step, x + step]

@@ -1,11 +1,12 @@
 """Tests of terms, simultaneous bands, and the errors of marginal effects."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import jaxtrans as jt
-from tests.designs import from_boxcox, mixed, unequal
+from tests.designs import central, from_boxcox, mixed, unequal
 
 
 def test_terms_are_indexed_as_written_and_told_from_noise():
@@ -109,7 +110,7 @@ def test_a_simultaneous_band_has_no_spikes_beside_tied_rows():
 )
 @pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
 def test_the_influence_on_a_marginal_effect_matches_finite_differences(options, monkeypatch):
-    from jaxtrans._fitting.effects import marginal
+    from jaxtrans._fitting.effects import marginal_errors as marginal
 
     data, found = unequal(2000) if "scale" in options else mixed(2000), []
     sandwich = marginal.intervals.sandwich
@@ -157,3 +158,38 @@ def test_a_hidden_tail_has_no_intervals_for_effects_on_the_mean():
     fit = jt.fit_formula("y ~ w", data, censoring=jt.Censoring(top=28), grid=[0.5])
     with pytest.raises(jt.InputError, match="extrapolation"):
         fit.marginal_effects(intervals=True)
+
+
+def test_an_effect_at_given_rows_is_the_mean_of_their_own_slopes(grouped_fit, tmp_path):
+    rows = pd.DataFrame(
+        {"x": [-0.4, 0.1, 0.3], "w": [-1.0, 0, 2], "g": "a", "hour": 5, "year": 2000}
+    )
+    together = grouped_fit.marginal_effects(rows)
+    singly = np.mean([grouped_fit.marginal_effects(rows[k : k + 1]) for k in range(3)], 0)
+    np.testing.assert_allclose(together, singly)
+    slope = central(lambda t: grouped_fit.predict(rows.assign(w=rows.w + t)).mean(), 0, 1e-4)
+    assert together["w"] == pytest.approx(slope, rel=1e-3)
+    grouped_fit.save(tmp_path / "fit")
+    np.testing.assert_allclose(jt.load(tmp_path / "fit").marginal_effects(rows), together)
+
+
+def test_given_rows_are_weighted_by_the_fits_column_of_weights(scaled_fit):
+    data = unequal(2000)
+    np.testing.assert_allclose(scaled_fit.marginal_effects(data), scaled_fit.marginal_effects())
+    two = data[:2].assign(weight=[0, 1])
+    np.testing.assert_allclose(
+        scaled_fit.marginal_effects(two),
+        scaled_fit.marginal_effects(two[1:].drop(columns="weight")),
+    )
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.4, 1.0])
+def test_the_slope_where_many_rows_share_a_value_follows_the_trend(shared):
+    rng, found = np.random.default_rng(0), []
+    for _ in range(8):
+        x = np.where(rng.random(2000) < 0.6, shared, rng.random(2000))
+        fit = jt.fit_formula(
+            "y ~ s(x)", {"x": x, "y": 20 + 2 * x + rng.normal(size=2000)}, grid=[1]
+        )
+        found.append(fit.marginal_effects({"x": shared})["x"])
+    np.testing.assert_allclose(found, 2, atol=1.5)

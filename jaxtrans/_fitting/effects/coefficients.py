@@ -17,6 +17,7 @@ from jaxtrans._data.columns import Columns
 from jaxtrans._data.terms import Terms
 from jaxtrans._fitting import intervals
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.evidence.clusters import Reliance
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.hosts import Hosts
@@ -29,16 +30,23 @@ class Coefficients:
     names: list[str]
     estimate: np.ndarray
     se: np.ndarray
+    freedom: np.ndarray | None = None  # Student's, if some rest on fewer than all of the clusters
+
+    def resting_on(self, reliance: Reliance, n_clusters: int) -> "Coefficients":
+        return Coefficients(self.names, self.estimate, *reliance.adjusted(self.se, n_clusters))
 
     def frame(self, n_clusters: int | None, level: float = 0.95) -> pd.DataFrame:
-        half = intervals.critical_value(level, n_clusters) * self.se
+        counts = [n_clusters] * len(self.se) if self.freedom is None else list(self.freedom + 1)
+        critical = {count: intervals.critical_value(level, count) for count in set(counts)}
+        half = np.array([critical[count] for count in counts]) * self.se
+        clusters = n_clusters if self.freedom is None else self.freedom + 1
         statistic = np.divide(self.estimate, self.se, out=np.zeros(len(half)), where=self.se != 0)
         columns = {
             "estimate": self.estimate,
             "se": self.se,
             "lower": self.estimate - half,
             "upper": self.estimate + half,
-            "pvalue": intervals.wald_pvalue(statistic**2, 1, n_clusters),
+            "pvalue": intervals.wald_pvalue(statistic**2, 1, clusters),
         }
         return pd.DataFrame(columns, pd.Index(self.names, name="term"))
 
@@ -68,6 +76,7 @@ def coefficients(
     predictor: Predictor,
     covariance: np.ndarray,
     aliased: list[str],
+    unbounded: list[str],
     deviation: float,
 ) -> Coefficients:
     """`deviation` is that of one row's error."""
@@ -91,5 +100,6 @@ def coefficients(
     known = np.array([name not in aliased for name in names], bool)
     se = np.sqrt(np.maximum(np.nan_to_num(variances, nan=np.inf, posinf=np.inf), 0))
     se[len(se) - shape.linear :] /= grids.linear_scale
+    se[np.isin(names, unbounded)] = np.inf
     kept = list(itertools.compress(names, known))
     return Coefficients(kept, np.array(estimates)[known], se[known])

@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtrans._data.columns import Columns
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError, suggestion
 from jaxtrans._fitting import intervals
 from jaxtrans._fitting.effects.windows import Nodes, Window
+from jaxtrans._fitting.evidence.holes import Holes, regions_for
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._prediction.support import Region, distances
 
 _CURVE_POINTS, _SURFACE_POINTS, _DRAWS = 101, 25, 4000
 _NOISIEST = 1 / 4
@@ -26,6 +29,10 @@ class Component(NamedTuple):
     se: np.ndarray
     largest: np.ndarray  # quantiles, at `_LEVELS`, of the largest standardised error over x
     slack: np.ndarray | None = None  # (3, points), as in `_Reading`
+    in_hole: np.ndarray | None = None  # which points have no rows nearby
+
+    def widened(self, variance: np.ndarray) -> "Component":
+        return self._replace(se=np.sqrt(self.se**2 + variance), in_hole=variance > 0)
 
     @classmethod
     def of(
@@ -72,6 +79,7 @@ class Curves(NamedTuple):
     estimate: np.ndarray
     slack: np.ndarray  # (levels, 3, points)
     root: np.ndarray | None  # (levels, points, rank), of the covariance of all the curves
+    unseen: np.ndarray | None = None  # (levels, points): the variance that holes add
 
     def _number(self, level: str) -> int:
         if level not in self.levels:
@@ -83,17 +91,19 @@ class Curves(NamedTuple):
 
     def _combined(self, x: np.ndarray, signs: dict[int, int]) -> Component:
         estimate, slack, root = np.zeros(len(x)), np.zeros((3, len(x))), np.zeros((len(x), 1))
-        points = self.x.shape[1]
+        points, unseen = self.x.shape[1], np.zeros(len(x))
         for k, sign in signs.items():
             read = _hats(np.interp(x, self.x[k], np.arange(points)), points)
             estimate += sign * read @ self.estimate[k]
+            if self.unseen is not None:
+                unseen += np.interp(x, self.x[k], self.unseen[k])
             noise, bias, expected = self.slack[k] @ read.T
             slack = np.stack(
                 [np.maximum(slack[0], noise), slack[1] + sign * bias, slack[2] + expected]
             )
             root = root + (0 if self.root is None else sign * read @ self.root[k])
         found = None if self.root is None else _symmetric_root(root @ root.T)
-        component = Component.of(x[:, None], estimate, found, slack)
+        component = Component.of(x[:, None], estimate, found, slack).widened(unseen)
         return component._replace(se=np.where(np.isnan(estimate), np.nan, component.se))
 
     def curve(self, level: str) -> Component:
@@ -146,6 +156,8 @@ class Regression(NamedTuple):
     windows: list[Window | None]
     noise: float  # one over the degrees of freedom of a variance that rests on all of the rows
     variance: float  # of a mean of all the rows' errors, on the scale of the `values`
+    regions: list[Region]
+    unknown: list[str]  # the coefficients and curves whose error cannot be measured
 
     @property
     def values(self) -> np.ndarray:
@@ -190,6 +202,27 @@ class Regression(NamedTuple):
             slack[2] = self.variance * window.mean_square(read @ window.kernel / unit)
         return _Reading(x, nodes.numbers, read / unit, slack)
 
+    def _holes(self, part: Smooth, reading: _Reading) -> Holes:
+        x, index, read, _ = reading
+        with np.errstate(invalid="ignore"):
+            se = np.sqrt(abs((read @ self.covariance[np.ix_(index, index)] * read).sum(1)))
+        regions = regions_for(self.regions, self.terms, part)
+        return Holes.of(regions, x, read @ self.values[index], se)
+
+    def unseen(self, x: Columns, rows: int) -> np.ndarray:
+        """How far off the holes may leave each of some rows, on the working scale."""
+        total = np.zeros(rows)
+        for region, beyond in zip(
+            self.regions, distances(self.regions, self.terms, x), strict=True
+        ):
+            if beyond.any():
+                smooth, own = self.terms.smooth[region.rows.term], region.rows.columns(self.terms)
+                steepness = self._holes(smooth, self._table(region.rows.term)).steepness
+                factor = x.manners[own.start].factor
+                size = 1 if factor is None or smooth.level else abs(factor) * smooth.unit
+                total[beyond > 0] += steepness * (size * beyond)[beyond > 0]
+        return total / self.predictor.unit
+
     def _single(self, term: int) -> Component:
         smooth, reading, shape = self.terms.smooth[term], self._table(term), self.predictor.shape
         if smooth.by is not None and (slope := self.slope_of(smooth)):
@@ -201,6 +234,7 @@ class Regression(NamedTuple):
         if level is None:
             level = self.predictor.coefficients[shape.starts[-1] + term]
         found = Component.of(x, read @ self.values[index] + level, root, slack)
+        found = found.widened(self._holes(smooth, reading).variance)
         if smooth.name in self.aliased:
             return found._replace(estimate=np.full(len(x), np.nan), se=np.full(len(x), np.nan))
         return found
@@ -237,7 +271,10 @@ class Regression(NamedTuple):
         estimate = np.stack([r.matrix @ self.values[r.numbers] for r in readings])
         estimate[[part.name in self.aliased for part in parts]] = np.nan
         x, slack = np.stack([r.x[:, 0] for r in readings]), np.stack([r.slack for r in readings])
-        return Curves([part.level.name for part in parts if part.level], x, estimate, slack, root)
+        unseen = np.stack([holes.variance for holes in map(self._holes, parts, readings)])
+        unseen[[part.name in self.unknown for part in parts]] = np.inf
+        names = [part.level.name for part in parts if part.level]
+        return Curves(names, x, estimate, slack, root, unseen)
 
     def components(self) -> list[Component | Curves]:
         """One for each of the `smooth_terms`."""

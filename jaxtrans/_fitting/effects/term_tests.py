@@ -19,6 +19,7 @@ from jaxtrans._fitting import intervals
 from jaxtrans._fitting.effects.components import Regression
 from jaxtrans._fitting.effects.windows import Nodes, Window
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.evidence.clusters import level_scarcity
 from jaxtrans._runtime.hosts import Hosts
 
 _MOST_WAVES = 30
@@ -82,6 +83,11 @@ class _Tester(NamedTuple):
     hosts: Hosts
     holds_lines: bool  # whether the smoother reproduces a straight line
     unevenness: float  # by what factor the weights raise the rows' leverage
+    effective: dict[str, float]  # the number of clusters of each coefficient that has few
+
+    @property
+    def _untestable(self) -> set[str]:
+        return {*self.regression.aliased, *self.regression.unknown}
 
     def _wald(self, values: np.ndarray, covariance: np.ndarray) -> tuple[int, float, float]:
         clusters = self.estimate.n_clusters
@@ -174,12 +180,13 @@ class _Tester(NamedTuple):
         if self.sample.weights is not None:
             column = column * self.sample.weights
         _, second, fourth = self.hosts.even_moments(column)
-        scarcity = np.array([fourth / (second**2 or 1)])
+        effective = self.effective.get(self.regression.terms.linear_names[j], np.inf)
+        scarcity = np.array([max(fourth / (second**2 or 1), 1 / effective)])
         return _Directions(np.array([coefficient]), np.ones((1, 1)), scarcity, np.zeros(1))
 
     def smooth(self, smooth: Smooth) -> TermTest:
         regression, terms = self.regression, self.regression.terms
-        parts = [part for part in terms.parts_of(smooth) if part.name not in regression.aliased]
+        parts = [part for part in terms.parts_of(smooth) if part.name not in self._untestable]
         places = [terms.smooth.index(part) for part in parts if part.role == "curve"]
         tables = [(j, window) for j in places if (window := regression.windows[j]) is not None]
         whole = [self._of_table(*table, beyond_line=False) for table in tables]
@@ -191,20 +198,6 @@ class _Tester(NamedTuple):
         bends = [self._of_table(*table, beyond_line=True) for table in tables]
         return TermTest(smooth.term, *self._test(whole), *self._test(bends))
 
-    def _scarcity(self, codes: np.ndarray, levels: int) -> np.ndarray:
-        """One over Kish's number of rows, or of clusters, in each level."""
-        sample, hosts = self.sample, self.hosts
-        weights = np.ones(len(codes)) if sample.weights is None else sample.weights
-        totals = hosts.total(np.bincount(codes, weights, levels))
-        weights = weights / totals[codes]
-        if sample.clusters is not None:
-            # A cluster that is divided among processes counts once in each.
-            cells, place = np.unique(
-                sample.clusters.astype(np.int64) * levels + codes, return_inverse=True
-            )
-            codes, weights = cells % levels, np.bincount(place, weights)
-        return hosts.total(np.bincount(codes, weights**2, levels))
-
     def category(self, number: int) -> TermTest:
         regression, terms, shape = (
             self.regression,
@@ -212,10 +205,11 @@ class _Tester(NamedTuple):
             self.regression.predictor.shape,
         )
         variable, block = terms.categorical[number], shape.block(shape.smooth + number)
-        scarcity = self._scarcity(self.sample.x.categorical[number], shape.levels[number])
+        codes = self.sample.x.categorical[number]
+        scarcity = level_scarcity(self.sample, codes, shape.levels[number], self.hosts)
         values = regression.values[block]
         covariance = self._under_null(values, regression.covariance[block, block], scarcity)
-        aliased = set(regression.aliased)
+        aliased = self._untestable
         order = np.argsort(scarcity, kind="stable").tolist()
         base, *rest = (k for k in order if terms.level_name(variable, k) not in aliased or not k)
         with np.errstate(invalid="ignore"):
@@ -227,7 +221,7 @@ class _Tester(NamedTuple):
         terms, shape = self.regression.terms, self.regression.predictor.shape
         coefficients, aliased = (
             itertools.count(shape.size - shape.linear),
-            set(self.regression.aliased),
+            self._untestable,
         )
         columns = zip(coefficients, terms.linear_names, strict=False)
         for product, width in zip(terms.products, terms.widths, strict=True):
@@ -248,10 +242,16 @@ def _unevenness(sample: Sample, hosts: Hosts) -> float:
 
 
 def term_tests(
-    regression: Regression, sample: Sample, estimate: Estimate, hosts: Hosts, degree: int
+    regression: Regression,
+    sample: Sample,
+    estimate: Estimate,
+    hosts: Hosts,
+    degree: int,
+    effective: dict[str, float],
 ) -> list[TermTest]:
     """In the order of `Terms.names`. `degree` is that of the smoother."""
-    tester = _Tester(regression, sample, estimate, hosts, degree == 1, _unevenness(sample, hosts))
+    unevenness = _unevenness(sample, hosts)
+    tester = _Tester(regression, sample, estimate, hosts, degree == 1, unevenness, effective)
     terms = regression.terms
     categories = map(tester.category, range(len(terms.categorical)))
     found = [*map(tester.smooth, terms.smooth_terms), *categories, *tester.products()]

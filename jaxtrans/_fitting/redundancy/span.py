@@ -23,7 +23,7 @@ def _solve_lower(factor: np.ndarray, right: np.ndarray, *, transposed: bool = Fa
     return solve_triangular(factor, right, int(transposed), lower=True, check_finite=False)
 
 
-def _cholesky(gram: np.ndarray, tolerance: float) -> np.ndarray:
+def cholesky(gram: np.ndarray, tolerance: float) -> np.ndarray:
     """The Cholesky factor, with zeros for each column that is a combination of earlier ones."""
     try:
         factor = np.linalg.cholesky(gram)
@@ -33,11 +33,11 @@ def _cholesky(gram: np.ndarray, tolerance: float) -> np.ndarray:
         pass
     factor, half = np.zeros_like(gram), len(gram) // 2
     if half and np.diag(gram).max() > tolerance:
-        factor[:half, :half] = first = _cholesky(gram[:half, :half], tolerance)
+        factor[:half, :half] = first = cholesky(gram[:half, :half], tolerance)
         kept = np.flatnonzero(np.diag(first))
         below = _solve_lower(first[np.ix_(kept, kept)], gram[kept, half:]).T
         factor[half:, kept] = below
-        factor[half:, half:] = _cholesky(gram[half:, half:] - below @ below.T, tolerance)
+        factor[half:, half:] = cholesky(gram[half:, half:] - below @ below.T, tolerance)
     return factor
 
 
@@ -97,7 +97,7 @@ class Indicators:
     def factored(self, categories: list[int]) -> Factored:
         order = np.array([0, *itertools.chain(*map(self.free, categories))])
         # A pivot is a sum of squares over rows, and that of an indicator is never small.
-        factor = _cholesky(self.gram[np.ix_(order, order)], 1e-5 + 1e-12 * self.gram[0, 0])
+        factor = cholesky(self.gram[np.ix_(order, order)], 1e-5 + 1e-12 * self.gram[0, 0])
         kept = np.diag(factor) > 0
         return Factored(order[kept], order[~kept], factor[np.ix_(kept, kept)])
 

@@ -61,9 +61,9 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
         shown = set(_commonest(raw)[:_MOST_NAMES])
         levels = {level: value for level, value in levels.items() if level in shown}
         points = np.array(list(levels.values()), object)
-    law = record.conditional(_rows(others | {name: points}), quiet=True)
-    y = law.quantiles(np.array([[0.5, 0.05, 0.95]]))
-    y = np.where(np.isfinite(y), y, np.nan)
+    rows = _rows(others | {name: points})
+    y = record.conditional(rows, quiet=True).quantiles(np.array([[0.5, 0.05, 0.95]]))
+    y = np.where(np.isfinite(y) & ~record.is_unsupported(rows)[:, None], y, np.nan)
     ax.set_title(f"{text(response, 16)} by {text(name, 18)}")
     if np.isnan(y).all():
         ax.text(0.5, 0.5, "Not determined here; see at=.", ha="center", transform=ax.transAxes)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrans._fitting.effects.components import Curves
+from jaxtrans._fitting.effects.components import Component, Curves
 from jaxtrans._fitting.record import Record
 from jaxtrans._output.plots.marks import (
     COLOURS,
@@ -47,13 +47,20 @@ def _covariates(record: Record, part: int, term: int, frame: pd.DataFrame) -> li
     return smooth.axes({v.code: v.numbers(record.kept.sample.table) for v in smooth.variables})
 
 
-def _surface(ax: Any, frame: pd.DataFrame, rows: list[np.ndarray] | None, unit: str) -> None:
+def _in_hole(found: Component) -> np.ndarray:
+    return np.zeros(len(found.x), bool) if found.in_hole is None else found.in_hole
+
+
+def _surface(
+    ax: Any, frame: pd.DataFrame, in_hole: np.ndarray, rows: list[np.ndarray] | None, unit: str
+) -> None:
+    """It is left blank where there are no rows."""
     side = math.isqrt(len(frame))
     x, y = (frame.index.get_level_values(a).to_numpy().reshape(side, side) for a in (0, 1))
-    filled = ax.contourf(x, y, frame["estimate"].to_numpy().reshape(side, side), 12, cmap="viridis")
+    values = np.ma.array(frame["estimate"].to_numpy(), mask=in_hole & ~in_hole.all())
+    filled = ax.contourf(x, y, values.reshape(side, side), 12, cmap="viridis")
     plain_ticks(ax.figure.colorbar(filled, ax=ax, label=unit).ax.yaxis)
     if rows is not None:
-        # Away from the rows, the surface is an extrapolation.
         some = some_rows(len(rows[0]))
         ax.plot(rows[0][some], rows[1][some], ",", color="white", scalex=False, scaley=False)
 
@@ -74,19 +81,29 @@ def _limit(ax: Any, shown: np.ndarray) -> None:
         ax.set_ylim(shown.min() - 0.1 * np.ptp(shown), shown.max() + 0.1 * np.ptp(shown))
 
 
-def _curve(ax: Any, frame: pd.DataFrame, colour: str, bands: dict[str, float]) -> Any:
-    x = frame.index.to_numpy()
+def _curve(
+    ax: Any, frame: pd.DataFrame, in_hole: np.ndarray, colour: str, bands: dict[str, float]
+) -> Any:
+    """It is dotted where there are no rows."""
+    x, values = frame.index.to_numpy(), frame["estimate"].to_numpy()
     for prefix, alpha in bands.items():
         ends = frame[prefix + "lower"], frame[prefix + "upper"]
         ax.fill_between(x, *ends, color=colour, alpha=alpha, linewidth=0)
-    return ax.plot(x, frame["estimate"].to_numpy(), "-" if len(x) > 1 else "o", color=colour)[0]
+    if in_hole.any():
+        ax.plot(x, values, ":", color=colour, linewidth=1)
+    return ax.plot(x, np.where(in_hole, np.nan, values), "-" if len(x) > 1 else "o", color=colour)[
+        0
+    ]
 
 
-def _by_level(ax: Any, frame: pd.DataFrame, levels: list[str]) -> None:
+def _by_level(ax: Any, frame: pd.DataFrame, curves: Curves) -> None:
+    levels = curves.levels
     few = len(levels) <= len(COLOURS)
     bands = {"": 0.15 if few else 0.05}
     lines = [
-        _curve(ax, frame.xs(level), COLOURS[k] if few else LINE, bands)
+        _curve(
+            ax, frame.xs(level), _in_hole(curves.curve(level)), COLOURS[k] if few else LINE, bands
+        )
         for k, level in enumerate(levels)
     ]
     if few:
@@ -101,13 +118,13 @@ def _component(record: Record, part: int, term: int, ax: Any) -> None:
     frame, unit = record.component_table(term, part=part), _unit(record, part)
     x, has_rows = _covariates(record, part, term, frame), record.kept is not None
     ax.set_title(text(smooth.term, 36) + " in the scale" * part)
-    if len(x) == 2:
-        _surface(ax, frame, x if has_rows else None, unit)
+    if len(x) == 2 and isinstance(found, Component):
+        _surface(ax, frame, _in_hole(found), x if has_rows else None, unit)
     else:
         if isinstance(found, Curves):
-            _by_level(ax, frame, found.levels)
+            _by_level(ax, frame, found)
         else:
-            _curve(ax, frame, LINE, {"simultaneous_": 0.15, "": 0.3})
+            _curve(ax, frame, _in_hole(found), LINE, {"simultaneous_": 0.15, "": 0.3})
         if has_rows and record.options.form.is_additive and not part and smooth.by is None:
             _partial_residuals(record, ax, frame, x[0])
         else:

@@ -1,0 +1,187 @@
+"""How many clusters an estimate rests on, and how much of its variance their residuals can show.
+
+Let γ_g be cluster g's part of a coefficient's variance under independent errors. The effective
+number of clusters is (Σγ_g)²/Σγ_g² (Carter, Schnepel and Steigerwald 2017). The fit takes up some
+of each cluster's error, so the sandwich sees only a share of that variance (Bell and McCaffrey
+2002): next to none, if one cluster alone is treated or has a coefficient of its own.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrans._data.columns import Columns
+from jaxtrans._data.sample import Sample
+from jaxtrans._data.terms import Terms
+from jaxtrans._errors import listed
+from jaxtrans._fitting.evidence.parametric import Matrix, Parametric, dense, independent
+from jaxtrans._runtime.hosts import Hosts
+
+_FEW = 10  # below this effective number, an interval allows for it
+_WARNED = 7
+_LEAST_VISIBLE = 0.25  # two clusters of one size show half of their variance, and one shows none
+_MOST_GROUPS = 64  # more clusters are merged at random, which hardly changes a small number
+
+
+class Reliance(NamedTuple):
+    """For each of some estimates."""
+
+    effective: np.ndarray
+    visible: np.ndarray
+
+    @property
+    def is_hidden(self) -> np.ndarray:
+        return self.visible < _LEAST_VISIBLE
+
+    def adjusted(self, se: np.ndarray, n_clusters: int) -> tuple[np.ndarray, np.ndarray]:
+        """Standard errors, NaN where none can be had, and Student's degrees of freedom."""
+        few, usual = self.effective < _FEW, 1 - 1 / n_clusters
+        visible = np.clip(self.visible, _LEAST_VISIBLE, usual)
+        se = np.where(few, se * np.sqrt(usual / visible), se)
+        freedom = np.where(few, np.maximum(self.effective * visible, 1), n_clusters - 1)
+        return np.where(self.is_hidden & ~np.isinf(se), np.nan, se), freedom
+
+    def messages(self, names: list[str], n_clusters: int) -> Iterator[str]:
+        if hidden := [name for name, flag in zip(names, self.is_hidden, strict=True) if flag]:
+            yield (
+                f"There is no standard error for {listed(hidden)}: one side of the comparison is "
+                "a single cluster, whose residuals cannot show its own error. That does no harm "
+                "in a control; to test such an effect takes more clusters."
+            )
+        few = ~self.is_hidden & (self.effective < min(_WARNED, n_clusters / 4))
+        if few.any():
+            counts = [f"{names[j]} ({self.effective[j]:.1f})" for j in np.flatnonzero(few)]
+            yield (
+                f"Of the {n_clusters:,} clusters, few count for {listed(counts)}; the effective "
+                "number is in brackets. The intervals are widened for that, and are only rough."
+            )
+
+
+class Products(NamedTuple):
+    """A design's cross-products in each cluster."""
+
+    design: Parametric
+    grams: list[Matrix]
+    inverse: np.ndarray  # of their sum
+
+    @classmethod
+    def of(
+        cls, terms: Terms, x: Columns, sample: Sample, aliased: list[str], hosts: Hosts
+    ) -> "Products":
+        assert sample.clusters is not None and sample.n_clusters is not None
+        design, count = Parametric.of(terms, x, aliased, hosts), sample.n_clusters
+        merged = (np.random.default_rng(0).permutation(count) % _MOST_GROUPS).astype(np.int8)
+        groups = merged[sample.clusters]
+        ends = np.cumsum(np.bincount(groups, minlength=min(count, _MOST_GROUPS)))
+        members = np.split(np.argsort(groups, kind="stable"), ends[:-1])
+        grams = [design.gram(rows, sample.weights) for rows in members]
+        grams = [hosts.total(dense(gram)) for gram in grams] if hosts.several else grams
+        total = dense(sum(grams[1:], grams[0]))
+        kept = np.flatnonzero(independent(total, 1e-10))
+        inverse = np.zeros_like(total)
+        inverse[np.ix_(kept, kept)] = np.linalg.inv(total[np.ix_(kept, kept)])
+        return cls(design, grams, inverse)
+
+    def reliance(self, solved: np.ndarray) -> Reliance:
+        """Of the estimates whose rows' weights are X·solved."""
+        squares, absorbed = np.zeros((2, solved.shape[1]))
+        parts = [(solved * (gram @ solved)).sum(0) for gram in self.grams]
+        total = np.sum(parts, 0)
+        is_known = total > 0
+        total = np.where(is_known, total, 1)
+        for gram, part in zip(self.grams, parts, strict=True):
+            share = part / total
+            large, used = share > 0.5 / _FEW, np.flatnonzero(gram.diagonal())
+            sums = (gram @ solved[:, large])[used]
+            # A cluster with a small share has about that leverage.
+            taken = share**2
+            taken[large] = (sums * (self.inverse[np.ix_(used, used)] @ sums)).sum(0) / total[large]
+            squares, absorbed = squares + share**2, absorbed + taken
+        effective = np.divide(1, squares, out=np.full(len(total), np.inf), where=is_known)
+        return Reliance(effective, 1 - absorbed)
+
+    def of_change(self, upper: Columns, lower: Columns, factors: np.ndarray) -> Reliance:
+        """Of the sum of factors times the change in m between two sets of rows."""
+        design = self.design
+        change = design.matrix(upper, factors).sum(0) - design.matrix(lower, factors).sum(0)
+        is_coefficient = np.array([bool(design.names[j]) for j in design.kept])
+        return self.reliance(self.inverse @ (change * is_coefficient)[:, None])
+
+
+def level_scarcity(sample: Sample, codes: np.ndarray, levels: int, hosts: Hosts) -> np.ndarray:
+    """One over Kish's number of rows, or of clusters, in each level."""
+    weights = np.ones(len(codes)) if sample.weights is None else sample.weights
+    totals = hosts.total(np.bincount(codes, weights, levels))
+    weights = weights / totals[codes]
+    if sample.clusters is not None:
+        # A cluster that is divided among processes counts once in each.
+        cells, place = np.unique(
+            sample.clusters.astype(np.int64) * levels + codes, return_inverse=True
+        )
+        codes, weights = cells % levels, np.bincount(place, weights)
+    return hosts.total(np.bincount(codes, weights**2, levels))
+
+
+def _lone_curves(terms: Terms, x: Columns, sample: Sample, hosts: Hosts) -> list[str]:
+    """The levels' curves and lines that lie nearly all in one cluster."""
+    found = []
+    for smooth in terms.written:
+        if smooth.by in terms.categorical:
+            number = terms.categorical.index(smooth.by)
+            shares = level_scarcity(sample, x.categorical[number], x.levels[number], hosts)
+            parts = zip(terms.parts_of(smooth), shares, strict=True)
+            found += [part.name for part, share in parts if 1 - share < _LEAST_VISIBLE]
+    return found
+
+
+def uneven(sample: Sample, hosts: Hosts) -> Iterator[str]:
+    """A warning if a few clusters hold most of the rows."""
+    if sample.clusters is None or sample.n_clusters is None:
+        return
+    sizes = hosts.total(np.bincount(sample.clusters, sample.weights, sample.n_clusters))
+    effective = 1 / np.square(sizes / sizes.sum()).sum()
+    if sample.n_clusters < _FEW:
+        yield f"With only {sample.n_clusters} clusters, the standard errors are unreliable."
+    elif effective < min(_WARNED, sample.n_clusters / 2):
+        yield (
+            f"The {sample.n_clusters:,} clusters are so uneven that they count as {effective:.1f}, "
+            "so the standard errors of θ̂ and of the curves are unreliable."
+        )
+
+
+class Clustering(NamedTuple):
+    """What the clusters can say of one regression's coefficients and curves."""
+
+    products: Products
+    names: list[str]
+    reliance: Reliance
+    lone: list[str]  # levels' curves
+
+    @classmethod
+    def of(
+        cls, terms: Terms, x: Columns, sample: Sample, aliased: list[str], hosts: Hosts
+    ) -> "Clustering | None":
+        """None without clusters, or without coefficients."""
+        if sample.clusters is None or not (x.categorical or x.linear):
+            return None
+        products = Products.of(terms, x, sample, aliased, hosts)
+        names = [products.design.names[j] for j in products.design.kept]
+        reliance = products.reliance(products.inverse[:, [bool(name) for name in names]])
+        lone = _lone_curves(terms, x, sample, hosts)
+        return cls(products, list(filter(None, names)), reliance, lone)
+
+    @property
+    def unknown(self) -> list[str]:
+        return [*itertools.compress(self.names, self.reliance.is_hidden), *self.lone]
+
+    @property
+    def few(self) -> dict[str, float]:
+        both = zip(self.names, self.reliance.effective, strict=True)
+        return {name: effective for name, effective in both if effective < _FEW}
+
+    def messages(self, n_clusters: int) -> Iterator[str]:
+        yield from self.reliance.messages(self.names, n_clusters)
+        if self.lone:
+            yield f"There is no band or test for {listed(self.lone)}, each within one cluster."
