@@ -136,7 +136,8 @@ def _selective(
             return [
                 f"The rows that lack {listed(found)} differ from the rest in {outcome}, by more "
                 "than their other covariates explain. Dropping rows by their response biases θ̂ "
-                "and the predictions. Fill in those values, or leave out a covariate that has them."
+                "and the predictions, though dropping them by a covariate's own value does not. "
+                "Fill in the missing values, or leave that column out of the model."
             ]
     return []
 

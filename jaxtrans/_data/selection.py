@@ -13,7 +13,7 @@ _MOST_ROWS = 3000  # of each group
 _MOST_COLUMNS = 300
 _BINS = 10
 # A difference must be this many standard errors, which chance gives once in 16,000 tests, and this
-# many standard deviations of the response's ranks.
+# many standard deviations of a score of the response's rank.
 _STANDARD_ERRORS, _LEAST_DIFFERENCE = 4.0, 0.3
 
 
@@ -30,12 +30,15 @@ def selects(
     rows = np.concatenate(groups)
     is_lost = np.arange(len(rows)) < len(groups[0])
     ranks = _ranks(response[rows])
-    columns = np.c_[is_lost, ranks, abs(ranks - ranks.mean())]
+    scores = np.c_[np.log(ranks / (1 + 1 / len(rows) - ranks)), abs(ranks - ranks.mean())]
     controls = np.ones((len(rows), 1))
-    if not _differ(columns, controls):
+    if not _differ(is_lost, scores, controls):
         return False
     bases = [part for values in covariates for part in _basis(values[rows], is_lost)]
-    return _differ(columns, np.c_[controls, *bases[: min(_MOST_COLUMNS, len(rows) // 4)]])
+    controls = np.c_[controls, *bases[: min(_MOST_COLUMNS, len(rows) // 4)]]
+    # Ranks are not additive in the covariates, but are a function of something that is.
+    index = controls @ np.linalg.lstsq(controls, scores[:, 0])[0]
+    return _differ(is_lost, scores, np.c_[controls, *_basis(index.round(9), is_lost)])
 
 
 def _some(rows: np.ndarray) -> np.ndarray:
@@ -61,14 +64,12 @@ def _basis(values: np.ndarray | pd.Categorical, is_lost: np.ndarray) -> Iterator
         yield from (np.maximum(ranks - knot / _BINS, 0) for knot in range(_BINS))
 
 
-def _differ(columns: np.ndarray, controls: np.ndarray) -> bool:
-    """Regress each later column on the first and the `controls`, and test the first's effect."""
+def _differ(is_lost: np.ndarray, scores: np.ndarray, controls: np.ndarray) -> bool:
+    """Regress each of the `scores` on being lost and on the `controls`, and test the former."""
+    columns = np.c_[is_lost, scores]
     coefficients, _, rank, _ = np.linalg.lstsq(controls, columns)
     residuals = columns - controls @ coefficients
-    lost, scores = residuals[:, 0], residuals[:, 1:]
-    information, products = lost @ lost, abs(lost @ scores)
-    spread = np.sqrt((scores**2).sum(0) / max(len(lost) - rank, 1))
-    # The larger of the usual standard error and that which allows for unequal variances.
-    error = np.maximum(spread * np.sqrt(information), np.sqrt(lost**2 @ scores**2))
-    least = np.maximum(_STANDARD_ERRORS * error, _LEAST_DIFFERENCE * spread * information)
-    return bool((products > least + 1e-8).any())
+    lost, errors = residuals[:, 0], residuals[:, 1:]
+    information, spread = lost @ lost, np.sqrt((errors**2).sum(0) / max(len(lost) - rank, 1))
+    least = spread * max(_STANDARD_ERRORS * np.sqrt(information), _LEAST_DIFFERENCE * information)
+    return bool((abs(lost @ errors) > least + 1e-8).any())

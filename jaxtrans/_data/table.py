@@ -230,15 +230,13 @@ def categories(values: Any, *, keep_blank: bool = False) -> pd.Categorical:
         found = pd.Categorical(values)
     except TypeError:
         found = pd.Categorical(pd.Series(values).map(label, na_action="ignore"))
-    if not keep_blank and (blank := blanks(found.categories)).any():
-        found = found.set_categories(found.categories[~blank])
     levels = found.categories
     # Iterating over an index would widen a float32 0.2 to 0.20000000298023224.
-    labels = list(
-        map(label, levels.to_numpy(np.float32) if precision(levels) == np.float32 else levels)
-    )
-    position = {text: k for k, text in enumerate(dict.fromkeys(labels))}
-    codes = np.array([position[text] for text in labels] + [-1])[found.codes]
+    cells = levels.to_numpy(np.float32) if precision(levels) == np.float32 else levels.tolist()
+    labels = [label(cell) if keep_blank or not is_blank(cell) else None for cell in cells]
+    named = dict.fromkeys(text for text in labels if text is not None)
+    position: dict[str | None, int] = {text: k for k, text in enumerate(named)}
+    codes = np.array([position.get(text, -1) for text in labels] + [-1])[found.codes]
     return pd.Categorical.from_codes(codes, pd.Index(list(position), dtype=object))
 
 

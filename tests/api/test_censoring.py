@@ -187,7 +187,9 @@ def test_a_loss_of_rows_that_selects_on_y_is_a_doubt(column, lost):
     assert f"lack {column} differ from the rest in y" in gaps.message
 
 
-@pytest.mark.parametrize("lost", [DATA.index % 7 == 0, DATA.x > 0.27, DATA.g == "b"])
+@pytest.mark.parametrize(
+    "lost", [DATA.index % 7 == 0, DATA.x > 0.27, DATA.g == "b", (DATA.x > 0.2) & (DATA.g == "b")]
+)
 def test_a_loss_at_random_or_by_other_covariates_is_only_counted(lost):
     for column in ("w", "y"):
         gaps = sample(DATA.assign(**{column: DATA[column].mask(lost)}), MODEL).gaps
