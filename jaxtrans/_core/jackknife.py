@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.criteria.base import Expansion, expand
-from jaxtrans._core.joint import influence
+from jaxtrans._core.joint import chord, influence
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import batched_map
@@ -30,7 +30,10 @@ def jackknife(problem: Problem, theta: Array, direction: Array) -> tuple[Array, 
     if problem.joint is not None:
         model, here = problem.joint.model, problem.joint.here
         if problem.model.rule.fits_law:
-            return influence.of_likelihood(model, here, direction)
+            local = influence.of_likelihood(model, here, direction)
+            if chord.applies(problem.joint):
+                return chord.steadied(problem.joint, problem.space, local)
+            return local
         return influence.of_criterion(model, problem.smoothed().judge, here, direction)
     route = in_stages if problem.has_staged_jackknife else in_one_program
     return route(problem.smoothed(), theta, direction)

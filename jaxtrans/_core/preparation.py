@@ -166,12 +166,13 @@ def _joint(
     scale = stray = law = None
     if blocks is not None and data.scale is not None:
         residuals = problem.regress(z).residuals
-        scale = setup.scale_part(design.layout, blocks, data.scale, weights, residuals)
+        scale = setup.scale_part(design.layout, blocks, data.scale, weights, residuals, z)
     ends = None if data.bounds is None else setup.intervals(response, data.bounds)
     if isinstance(rule, JointLikelihood):
         stray = gross.stray_of(response, tame, weights.size)
         law = gross.law_of(response, rule.stiffness, stray, data.bounds, ends)
-    model = Likelihood(mean, scale, response, weights.size, law, ends)
+    optimism = setup.optimism(linear.solved.freedom, weights.size)
+    model = Likelihood(mean, scale, response, weights.size, law, ends, optimism)
     return Joint(
         model, linear.solved.operator, tame.response, plain.default_space, plain.pilot, stray
     )

@@ -102,6 +102,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         notes=notes,
         scale_freedom=scale_freedom,
         spacings=spacings,
+        whole_scale_freedom=0.0 if varying is None else float(varying.freedom.sum()),
     )
     aside = fitted_law.set_aside(regression)
     if aside is not None:

@@ -46,6 +46,7 @@ class Estimate:
     is_identified: bool = True  # False if a scale can undo any change of θ
     # Like `bandwidths`: the usual gap between a covariate's values. Empty if it is not known.
     spacings: list[list[float]] = dataclasses.field(default_factory=list)
+    whole_scale_freedom: float = 0.0  # of all of log σ
 
     @property
     def se(self) -> np.ndarray:

@@ -8,12 +8,14 @@ import numpy as np
 from jaxtrans._core.joint.gross import stray_cdf, stray_density
 from jaxtrans._core.joint.results import Errors
 from jaxtrans._core.outcome import Outcome
+from jaxtrans._data.terms import Terms
 from jaxtrans._errors import count
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.influential import named_rows
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.runner import to_host
 
 _MOST_GROSS, _LEAST_ROWS = 0.08, 8
@@ -48,10 +50,21 @@ def if_gross(engine: Engine, predictor: Predictor, ends: list[np.ndarray]) -> np
     return np.where(ends[0] == ends[1], density, high - low)
 
 
+def law_of(
+    errors: np.ndarray, weights: np.ndarray, terms: Terms, estimate: Estimate, hosts: Hosts
+) -> ErrorLaw:
+    if terms.scale is None:
+        return ErrorLaw.of(errors, weights, estimate.size, estimate.freedom, hosts)
+    # Each bandwidth and each term's variance that the data chose costs a degree of freedom too.
+    freedom = estimate.freedom + len(terms.smooth) + len(terms.scale.groups)
+    law = ErrorLaw.of(errors, weights, estimate.size, freedom, hosts)
+    return law.with_scale(estimate.whole_scale_freedom, estimate.size)
+
+
 def error_law(engine: Engine, estimate: Estimate, errors: Errors, rescaled: float) -> ErrorLaw:
     points, cdf = np.asarray(errors.points), np.asarray(errors.cdf)
     middles, mass = rescaled * (points[1:] + points[:-1]) / 2, np.maximum(np.diff(cdf), 0)
-    law = ErrorLaw.of(middles, mass, estimate.size, estimate.freedom, engine.hosts)
+    law = law_of(middles, mass, engine.sample.terms, estimate, engine.hosts)
     # This law is smooth already.
     law = dataclasses.replace(law, bandwidth=law.bandwidth / 2)
     if errors.ends is None:

@@ -20,6 +20,7 @@ from jaxtrans._fitting.effects.term_tests import TermTest, term_tests
 from jaxtrans._fitting.effects.windows import windows
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._fitting.fitted_law import law_of
 from jaxtrans._fitting.keeping import predictor_of
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
@@ -189,7 +190,7 @@ class Record:
         errors, weights = rows.errors, np.ones(len(rows.residuals)) if given is None else given
         if used is not None:
             errors, weights = errors[used], weights[used]
-        return ErrorLaw.of(errors, weights, estimate.size, estimate.freedom, hosts)
+        return law_of(errors, weights, self.terms, estimate, hosts)
 
     @property
     def usual(self) -> np.ndarray | None:

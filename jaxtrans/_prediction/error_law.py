@@ -37,6 +37,11 @@ class ErrorLaw:
     inflation: float  # new errors exceed residuals, by the fit's own error and by its overfit
     # Censoring can hide the tails: below and above these probabilities the law is extrapolated.
     seen: tuple[float, float] = (0.0, 1.0)
+    # The relative error of σ̂, which widens a new error's law the more, the further out it is.
+    scale_error: float = 0.0
+    tail: float = (
+        0.0  # the share of new errors beyond each extreme of the residuals, if allowed for
+    )
 
     @property
     def hides_mean(self) -> bool:
@@ -64,6 +69,18 @@ class ErrorLaw:
             float(np.sqrt((size + freedom) / (size - freedom))),
         )
 
+    def with_scale(self, freedom: float, size: float) -> "ErrorLaw":
+        """For errors that were divided by a σ̂ with so many degrees of freedom.
+
+        A row's estimate of log σ has the variance (kurtosis − 1)/4. That counts twice, as σ̂ both
+        misses a new row's spread and follows the fitted rows' errors. θ̂ adds a degree of freedom.
+        σ̂ also absorbs the largest errors, so the law gets tails beyond the residuals.
+        """
+        squares = (self.atoms - self.mass @ self.atoms) ** 2
+        kurtosis = self.mass @ (squares / (self.mass @ squares or 1)) ** 2
+        variance = (max(kurtosis, 3) - 1) / 2 * (freedom + 1) / size
+        return dataclasses.replace(self, scale_error=float(min(variance**0.5, 0.5)), tail=1 / size)
+
     @property
     def mass(self) -> np.ndarray:
         return np.diff(_strata())
@@ -82,9 +99,14 @@ class ErrorLaw:
         factor = (
             self.inflation * np.sqrt(variance / (variance + self.bandwidth**2)) if variance else 1
         )
+        # The tails that are allowed for fall like those of Student's law with 4 degrees of freedom.
+        below = np.cumsum(self.mass) - self.mass / 2
+        errors = (self.atoms - mean) * np.maximum(
+            self.tail / np.minimum(below, 1 - below), 1
+        ) ** 0.25
         # Sparse atoms in a tail stand for the stretch between them.
-        widths = np.maximum(self.bandwidth, np.gradient(self.atoms) / 2)
-        return mean + (self.atoms - mean) * factor, widths * factor
+        widths = np.maximum(self.bandwidth, np.gradient(errors) / 2)
+        return mean + errors * factor, np.hypot(widths, self.scale_error * errors) * factor
 
     @functools.cached_property
     def _table(self) -> Any:

@@ -67,6 +67,7 @@ def test_the_loss_is_the_likelihood_of_each_rows_interval(censored_fit):
     between = np.interp(error(high), fine, below) - np.interp(error(low), fine, below)
     between += gross(cauchy.cdf, high) - gross(cauchy.cdf, low)
     expected = -weights @ np.log(np.where(low == high, exact, between))
+    expected += float(joint.model.optimism) * weights @ log_scale**2
     assert 0 < np.mean(low == high) < 1
     found = engine.run(likelihood_at, joint.model, joint.here.x) - joint.model.penalty(joint.here.x)
     assert float(found) == pytest.approx(expected, abs=1e-5)

@@ -89,6 +89,9 @@ class Likelihood(NamedTuple):
     size: Array
     law: Law | None
     ends: Ends | None
+    # Each row's loss gains this times s². Without it, θ̂ would go where σ is most uneven, as m
+    # can there follow the rows with a small σ more closely.
+    optimism: Array
 
     @property
     def layout(self) -> Layout:
@@ -145,6 +148,9 @@ class Likelihood(NamedTuple):
         )
         return Located(errors, jnp.where(is_exact, log_slope, 0))
 
+    def overfit(self, at: Additive) -> Array | float:
+        return 0.0 if at.scale is None else self.optimism * at.scale**2
+
     @property
     def table_size(self) -> int:
         return 0 if self.law is None else (mixture.SPLINES + 7) * (1 + (self.ends is not None))
@@ -156,6 +162,7 @@ class Likelihood(NamedTuple):
         """Of `p.logs`, this uses only the first; the rest come as the law's `table`."""
         errors, log_slope = self.locate(p, at, chunk)
         floor = 0.0 if at.scale is None else _LEAST_VARIANCE / 2 * _shrinkage(at.scale) ** 2
+        floor += self.overfit(at)
         if chunk.gross is None:
             return Rows(errors[0] ** 2 / 2 - log_slope + floor, [], None)
         runs, slope = _runs(errors, chunk.ends), jnp.exp(clamp(log_slope, -40, 40))

@@ -33,7 +33,7 @@ class Start(NamedTuple):
 class Limits(NamedTuple):
     space: Space  # a single point holds θ fixed
     tolerance: float  # on twice the fall in the loss that one more step promises
-    steps: float = float(MOST_STEPS)
+    steps: Array | float = float(MOST_STEPS)
 
 
 class Minimum(NamedTuple):

@@ -17,6 +17,7 @@ from jaxtrans._core.tracing import flat
 # Prior standard deviations of a term of log σ: of a level's effect, and of any other as a whole.
 _LEVEL_PRIOR, _TERM_PRIOR = 0.2, 1.5
 _LAW_INFORMATION = 1.5
+SCALE_INFORMATION = 2.0  # of a normal error about log σ
 
 
 class Part(NamedTuple):
@@ -94,7 +95,7 @@ def mean_part(design: Design, linear: LinearMap, size: Array, fits_law: bool) ->
     return Part(design, *_penalties(*given, information=information, is_scale=False))
 
 
-def shrunk_part(design: Design, counts: Counts, matrices: Matrices, size: Array) -> Part:
-    """For log σ, about which a normal error has an information of 2."""
+def stiff_part(design: Design, counts: Counts, matrices: Matrices, size: Array) -> Part:
+    """For log σ."""
     given = (design.blocks, design.placement.axes.used, counts, matrices, size)
-    return Part(design, *_penalties(*given, information=2.0, is_scale=True))
+    return Part(design, *_penalties(*given, information=SCALE_INFORMATION, is_scale=True))

@@ -6,7 +6,8 @@ from jax import Array
 from jaxtrans._core.blocks import Blocks
 from jaxtrans._core.design import Stacks, Weights, build_design
 from jaxtrans._core.joint.likelihood import Ends
-from jaxtrans._core.joint.roughness import Part, shrunk_part
+from jaxtrans._core.joint.roughness import Part, stiff_part
+from jaxtrans._core.joint.shrinkage import shrunk
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.smoothers import bandwidth
@@ -44,12 +45,25 @@ def _widened(widths: Array) -> Array:
     return _WIDER * widths
 
 
-def scale_part(layout: Layout, blocks: Blocks, x: Stacks, weights: Weights, pilot: Array) -> Part:
-    """The terms of log σ, with bandwidths that follow the size of some `pilot` residuals."""
+@cold_stage
+@flat
+def optimism(freedom: Array, size: Array) -> Array:
+    """What an uneven σ adds to m's degrees of freedom, per row and per unit of var(log σ).
+
+    A curve's go about as the fourth root of its rows' weights 1/σ², whose mean is 1 + var(log σ)/8.
+    """
+    return freedom.sum() / (8 * size)
+
+
+def scale_part(
+    layout: Layout, blocks: Blocks, x: Stacks, weights: Weights, pilot: Array, z: Array
+) -> Part:
+    """The terms of log σ, smoothed and shrunk as the `pilot` residuals of a response z ask."""
     design, _ = build_design(layout, blocks, None, x, weights, adaptive=True, sized=False)
     counts, local = binned_counts(design, weights.values), Local()
     sizes = _sizes(layout, weights.values, pilot)
     smoothing = Backfit(None, local, choice=None, sized=False)
     widths = _widened(bandwidth.quick(smoothing, design, weights, counts, sizes))
     matrices = smooth_matrices(local, design, widths, counts.own)
-    return shrunk_part(design, counts, matrices, weights.size)
+    part = stiff_part(design, counts, matrices, weights.size)
+    return shrunk(part, counts, weights, pilot, z)

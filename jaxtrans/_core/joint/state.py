@@ -92,9 +92,9 @@ def point(theta: Array) -> Space:
 
 
 def standardised(model: Likelihood, p: Parameters, at: Additive, chunk: Chunk) -> Point:
-    """Per row, (z − m)/exp(s) and the logarithm of its derivative in y/unit."""
+    """Per row, (z − m)/exp(s) and the logarithm of its derivative in y/unit, less `overfit`."""
     (errors,), log_slope = model.locate(p, at, chunk._replace(ends=None))
-    return Point(errors / p.precision[0], log_slope - jnp.log(p.precision[0]))
+    return Point(errors / p.precision[0], log_slope - jnp.log(p.precision[0]) - model.overfit(at))
 
 
 def _point(model: Likelihood, x: Array) -> Point:
