@@ -1,5 +1,8 @@
 """Semiparametric transformation models, Λ_θ(Y) = m(X) + ε, in JAX."""
 
+from jaxtrans._runtime import sources as _sources  # noqa: F401 (before any other module is read)
+
+# isort: split
 from jaxtrans._api.comparison import compare
 from jaxtrans._api.fitting import fit, fit_formula
 from jaxtrans._api.loading import load

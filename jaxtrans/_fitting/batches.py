@@ -1,7 +1,7 @@
 """Running resamples in batches, sized to the memory budget."""
 
+import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,10 +15,12 @@ from jaxtrans._core.resampling import Centre, Replicate
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._runtime import plan
 from jaxtrans._runtime.context import host_settings
+from jaxtrans._runtime.environment import CORES
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import auto_mesh, checked_key, whole_number
-from jaxtrans._runtime.programs import CORES, Target
+from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.runner import HostRunner, as_array, to_host
+from jaxtrans._runtime.threads import Pool
 
 T = TypeVar("T")
 
@@ -86,9 +88,10 @@ def _in_batches(
     from tqdm import tqdm
 
     hidden = None if show is None else not show  # None: only on a terminal
+    hidden = sys.stderr is None or hidden
     starts, done = range(0, total, step), []
     bar = tqdm(total=total, unit="resample", delay=0 if show else 2, disable=hidden, leave=False)
-    pool = ThreadPoolExecutor(workers)
+    pool = Pool(workers)
     try:
         for start, batch in zip(starts, pool.map(launch, starts), strict=True):
             done.append(batch)

@@ -9,25 +9,25 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
-import importlib.metadata
 import os
 import pickle
-import platform
 import secrets
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import jaxlib.version
 import numpy as np
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
 from jaxtrans._core.transforms.base import BuiltIn
-from jaxtrans._version import __version__
+from jaxtrans._runtime import environment, sources
+
+try:
+    from jax.experimental import serialize_executable
+except Exception:  # it is experimental, and without it there is only no cache
+    serialize_executable = None  # type: ignore[assignment]
 
 _MOST_BYTES = 2**29
 
@@ -75,18 +75,6 @@ def _is_private(status: os.stat_result) -> bool:
     )
 
 
-@functools.cache
-def _environment(device: jax.Device) -> str:
-    """All that a program depends on besides its arguments: our source, JAX and the processor."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    versions = (__version__, sys.version, jax.__version__, jaxlib.version.__version__)
-    optax = importlib.metadata.version("optax")
-    features = getattr(np._core._multiarray_umath, "__cpu_features__", None)  # type: ignore[attr-defined]
-    machine = (platform.machine(), features, device.device_kind, device.client.platform_version)
-    return repr((digest, versions, optax, machine, device.id, os.environ.get("XLA_FLAGS")))
-
-
 class _Opaque(Exception):
     """A user's function or optimiser, whose text does not say what it computes."""
 
@@ -108,17 +96,18 @@ def _describe(value: object) -> object:
 
 def entry(function: Callable[..., object], key: object, device: jax.Device) -> Path | None:
     """Where this program would be kept, or None if it cannot be."""
-    folder = _private_folder()
-    if folder is None:
+    folder = None if serialize_executable is None else _private_folder()
+    if folder is None or sources.identity() is None:
         return None
     try:
         identity = (
-            _environment(device),
+            sources.identity(),
+            environment.describe(device),
             function.__module__,
             function.__qualname__,
             _describe(key),
         )
-    except (_Opaque, OSError, ImportError):
+    except Exception:  # an opaque key, or a JAX that does not say how it compiles
         return None
     return folder / f"{hashlib.sha256(repr(identity).encode()).hexdigest()}.program"
 
@@ -168,6 +157,8 @@ def write(path: Path | None, stored: Stored, results: PyTreeDef, types: Types) -
         return
     temporary = path.with_suffix(f".{secrets.token_hex(4)}.part")
     with contextlib.suppress(Exception):
+        if not sources.are_unchanged():
+            return
         _prune(path.parent)
         program = serialize_executable.serialize(stored.program)
         content = pickle.dumps((program, stored.kernels, results, types))

@@ -9,6 +9,7 @@ from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 from jaxtrans._core.tracing import core_settings
 from jaxtrans._runtime.budget import explaining_memory
+from jaxtrans._runtime.threads import check_not_forked
 
 T = TypeVar("T")
 
@@ -23,6 +24,7 @@ def without_mesh() -> contextlib.AbstractContextManager[object]:
 @contextlib.contextmanager
 def host_settings() -> Iterator[None]:
     """The settings of a fit, which works in 64 bits and returns NumPy values."""
+    check_not_forked()
     with (
         explaining_memory(),
         core_settings(),

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import ctypes
-import os
 import threading
 from collections.abc import Hashable, Sequence
 from concurrent import futures
@@ -18,9 +17,9 @@ from jax.tree_util import PyTreeDef
 from jaxtrans._core.stages import Stage, run_by
 from jaxtrans._runtime import cache
 from jaxtrans._runtime.cache import Types
+from jaxtrans._runtime.environment import CORES, jax_options
 from jaxtrans._runtime.notice import Notice
-
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from jaxtrans._runtime.threads import Pool, note_started
 
 Settings = dict[str, str | int | bool]
 
@@ -64,7 +63,7 @@ class _Program(NamedTuple):
 
 
 _programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
-_compiler = futures.ThreadPoolExecutor(min(CORES, 8), "jaxtrans-compile")
+_compiler = Pool(min(CORES, 8), "jaxtrans-compile")
 _unknown: set[str] = set()  # options that this version of XLA has refused
 _lock, _notice = threading.RLock(), Notice()
 
@@ -114,8 +113,7 @@ def _program(
         places = tuple(
             x.sharding if isinstance(x, jax.Array) and x.committed else None for x in leaves
         )
-    precision = jax.dtypes.canonicalize_dtype(float)
-    key = (stage, structure, types, tuple(static.items()), target, places, precision)
+    key = (stage, structure, types, tuple(static.items()), target, places, jax_options())
     with _lock:
         program = _programs.get(key)
         if program is None or (program.compiled.done() and program.compiled.exception()):
@@ -151,6 +149,7 @@ def _build(
     static: dict[str, Hashable],
     target: Target,
 ) -> _Program:
+    note_started()
     types, entry = types_of(leaves), None
     options = _settings(stage, types, target)
     if not target.placed:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar, cast
 
 import jax
@@ -16,6 +15,7 @@ from jaxtrans._runtime.budget import explaining_memory
 from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.programs import Target
+from jaxtrans._runtime.threads import Pool
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ class HostRunner:
         values = np.asarray(items)
         if self.frugal:
             first, second = np.array_split(values, 2)
-            with ThreadPoolExecutor(1) as helper:
+            with Pool(1) as helper:
                 later = helper.submit(share, second)
                 results = share(first) + later.result()
         else:

@@ -1,6 +1,9 @@
 import errno
+import importlib.util
+import io
 import json
 import os
+import shutil
 import subprocess
 import sys
 
@@ -10,7 +13,7 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._core.transforms.exported import family_of
-from jaxtrans._runtime import cache, notice, programs
+from jaxtrans._runtime import cache, environment, notice, programs, sources
 from tests.designs import ROOT
 
 posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="POSIX permissions")
@@ -125,6 +128,95 @@ def test_old_entries_make_way_and_other_files_stay(folder, monkeypatch):
     cache._prune.cache_clear()
     afresh(rows=3)
     assert (old.exists(), len(list(folder.iterdir()))) == (False, 2)
+
+
+@pytest.mark.parametrize(
+    ("option", "value", "matters"),
+    [
+        ("jax_disable_most_optimizations", True, True),
+        ("jax_optimization_level", "O1", True),
+        ("jax_default_matmul_precision", "bfloat16", True),
+        ("jax_explain_cache_misses", True, False),
+    ],
+)
+def test_a_program_is_kept_for_the_options_it_was_compiled_under(folder, option, value, matters):
+    usual = jax.config.values[option]
+    jax.config.update(option, value)
+    try:
+        afresh()
+    finally:
+        jax.config.update(option, usual)
+    assert [afresh(), afresh()] == [(4, matters), (4, False)]
+
+
+def test_a_program_in_memory_follows_the_options_too(folder):
+    family, y = family_of(jt.Transform.named("boxcox")), np.ones(17, "f4")
+    target, before = programs.Target("quick", jax.devices()[0]), len(TRACES)
+    for precision in ("bfloat16", "highest", "highest"):
+        with jax.default_matmul_precision(precision):
+            programs.call(programs.Stage(transformed), (family, y), {}, target)
+    assert len(TRACES) == before + 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc/cpuinfo")
+def test_nodes_share_programs_only_if_their_processors_are_alike(folder, monkeypatch):
+    def compiles(model=85, flags="avx2", clock=2400, cores=4):
+        text = f"processor\t: 0\nmodel\t\t: {model}\ncpu MHz\t\t: {clock}\nflags\t\t: {flags}\n\n"
+        monkeypatch.setattr(environment, "open", lambda *_, **__: io.StringIO(text), raising=False)
+        monkeypatch.setattr(environment, "CORES", cores)
+        return afresh()[1]
+
+    monkeypatch.setattr(environment, "_processor", environment._processor.__wrapped__)
+    assert [compiles(), compiles(clock=3100)] == [True, False]
+    assert compiles(model=106) and compiles(flags="avx2 gfni") and compiles(cores=1)
+
+
+def imported(path):
+    spec = importlib.util.spec_from_file_location(path.stem, path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
+
+
+def test_the_cache_is_off_if_jax_cannot_serialise(folder, monkeypatch):
+    monkeypatch.delattr(jax.experimental, "serialize_executable")
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    monkeypatch.setattr(programs, "cache", imported(ROOT / "jaxtrans/_runtime/cache.py"))
+    assert [afresh(), afresh(), folder.exists()] == [(4, True), (4, True), False]
+
+
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    """A source file, and a function that imports its package as a new process would."""
+    (runtime := tmp_path / "package" / "_runtime").mkdir(parents=True)
+    shutil.copy(sources.__file__, runtime)
+    (module := runtime.parent / "module.py").write_text("old = 1")
+    return module, lambda: monkeypatch.setattr(cache, "sources", imported(runtime / "sources.py"))
+
+
+def test_source_that_changes_after_the_import_is_not_taken_for_the_running_code(folder, package):
+    module, start = package
+    start()
+    module.write_text("newer = 2")
+    assert (afresh(), list(folder.iterdir())) == ((4, True), [])
+    start()
+    assert [afresh(), afresh()] == [(4, True), (4, False)]
+    module.write_text("newest = 3")
+    start()
+    assert afresh() == (4, True)
+
+
+@pytest.mark.parametrize("changed", ["source", "optax"])
+def test_nothing_is_stored_once_a_later_import_could_read_other_code(
+    folder, package, changed, monkeypatch
+):
+    module, start = package
+    start()
+    afresh()
+    if changed == "source":
+        module.write_text("newer = 2")
+    else:
+        monkeypatch.setattr("optax.__version__", "99")
+    assert [afresh(), afresh(rows=3), afresh(rows=3)] == [(4, False), (4, True), (4, True)]
 
 
 SCRIPT = """
