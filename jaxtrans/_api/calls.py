@@ -16,6 +16,7 @@ from jaxtrans._api.arrays import Rows
 from jaxtrans._core import censoring, preparation
 from jaxtrans._core.design import Covariates, Stacks
 from jaxtrans._core.draws import Units
+from jaxtrans._core.guards import undefined_if
 from jaxtrans._core.hardware import Hardware
 from jaxtrans._core.preparation import Data, Plan
 from jaxtrans._core.problem import Problem
@@ -25,7 +26,7 @@ from jaxtrans._core.stages import Stage
 from jaxtrans._core.tables import take
 from jaxtrans._core.trees import is_traced, record, static
 from jaxtrans._errors import InputError, count
-from jaxtrans._runtime import plan, programs
+from jaxtrans._runtime import plan, programs, threads
 from jaxtrans._runtime.budget import explaining_memory
 from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
 from jaxtrans._runtime.memory import Needs
@@ -44,6 +45,7 @@ class Call:
     clusters: Array | None
     search: Search
     work: int = static()  # as in `plan.work_of`
+    transformed: bool = static()  # whether y is a response, and not just any values to smooth
     needs: Needs = static()
     mesh: AbstractMesh | None = static()  # the caller's
     resample_mesh: Mesh | AbstractMesh | None = static()
@@ -112,22 +114,37 @@ class Call:
     def rows(self, values: Array) -> Array:
         return self.plan.layout.join(values)[: len(self.data.y)]
 
-    def guard(self, value: Array, bad: float) -> Array:
-        """Replace the result if traced data would have failed the checks."""
-        weights, flags = self.weights, []
+    def guard(self, value: Array, bad: float, *thetas: Array) -> Array:
+        """Replace the result if traced data would have failed the checks.
+
+        Such a result has NaN for its derivatives in the call and in the `thetas`, and so has one
+        that is nowhere finite.
+        """
+        value = jnp.where(self._is_valid(), value, bad)
+        return undefined_if(~jnp.isfinite(value).any(), value, (self, thetas))
+
+    def _is_valid(self) -> Array:
+        y, weights, family = self.data.y, self.weights, self.plan.model.family
+        flags, varies = [jnp.isfinite(weights)], jnp.array(True)
         for x in filter(None, (self.data.x, self.data.scale)):
             flags.append((x.categorical >= 0) & (x.categorical < jnp.array(x.levels, jnp.int32)))
             flags += [jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces)]
+        if self.data.instruments is not None:
+            flags.append(jnp.isfinite(self.data.instruments))
         if self.data.limits is not None:
             given = (~jnp.isnan(values + 0 * weights) for values in self.data.limits.values())
             flags += [jnp.less_equal(*self._bounds()), *given]
+            y = censoring.inside(*self._bounds(), family.domain, jnp)
+        flags.append(jnp.isfinite(y))
+        if self.transformed:
+            flags.append(family.admits(y))
+            least = y.min(where=weights > 0, initial=jnp.inf)
+            varies = ((y > least) & (weights > 0)).any()
         flags += [] if self.clusters is None else [self.clusters >= 0]
         fine = functools.reduce(
             jnp.logical_and, [flag.all(tuple(range(1, flag.ndim))) for flag in flags]
         )
-        good = ((weights == 0) | (fine & (weights > 0))).all()
-        # The factor spoils a gradient too, which would otherwise be an innocent zero.
-        return jnp.where(good, value * jnp.where(good, 1, jnp.nan).astype(value.dtype), bad)
+        return varies & ((weights == 0) | (fine & (weights > 0))).all()
 
 
 def _with_bandwidths(options: Options, x: Covariates) -> Options:
@@ -168,6 +185,7 @@ def call_of(
     clusters: Any = None,
     transformed: bool = True,
 ) -> Call:
+    threads.check_not_forked()
     options = Options.parse(given, also=("weights",))
     data = arrays.rows_of(X, y, weights, options, transformed=transformed)
     x, rows = data.x, len(data.y)
@@ -198,6 +216,7 @@ def call_of(
         labels,
         options.search(dtype, jnp),
         work=plan.work_of(options, shape, rows, planned.model),
+        transformed=transformed,
         needs=needs,
         mesh=mesh,
         resample_mesh=None if options.row_mesh else _following(auto_mesh(options.mesh), mesh),
@@ -224,6 +243,7 @@ def _following(
 
 def run(function: Callable[..., T], call: Call, *args: object, repeats: int = 1) -> T:
     """Run as one program, which does about `repeats` fits' work."""
+    threads.note_started()
     if call.mesh is not None:
         return _on_callers_mesh(function, call, *args)
     # Compiler options belong to the outermost program, so only a direct call may choose them.

@@ -1,7 +1,7 @@
 """The pure functions: arrays in, arrays out, under the caller's jit, vmap and grad.
 
 Values that are at hand are checked. Under a trace they are not, and bad data gives a loss of +∞
-and an estimate of NaN.
+and an estimate of NaN, whose derivatives are NaN too.
 """
 
 from typing import Any
@@ -98,11 +98,11 @@ def smooth(X: Any, z: Any, smoother: Any = None, weights: Any = None, **options:
 
 
 def _loss(call: Call, theta: Array) -> Array:
-    return call.guard(call.problem().loss(theta), jnp.inf)
+    return call.guard(call.problem().loss(theta), jnp.inf, theta)
 
 
 def _profile(call: Call, thetas: Array) -> Array:
-    return call.guard(profile_of(call.problem(), thetas), jnp.inf)
+    return call.guard(profile_of(call.problem(), thetas), jnp.inf, thetas)
 
 
 _stepped_loss = without_derivative(_loss, _STEPS)
@@ -118,7 +118,7 @@ def _estimate(call: Call) -> Array:
 
 def _score(call: Call, theta: Array) -> Score:
     total, *rows = score_pieces(call.problem(), theta)
-    return Score(call.guard(total, jnp.nan), *map(call.rows, rows))
+    return Score(*(call.guard(part, jnp.nan, theta) for part in [total, *map(call.rows, rows)]))
 
 
 def _smooth(call: Call) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NoReturn, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
@@ -45,6 +46,27 @@ def without_derivative(function: Callable[..., T], reason: str) -> Callable[...,
     guarded = jax.custom_jvp(function)
     guarded.defjvp(refuse)
     return guarded
+
+
+@jax.custom_jvp
+def undefined_if(failed: Array, value: Array, inputs: object) -> Array:
+    """`value`. If it has `failed`, its derivatives of every order in all the inputs are NaN.
+
+    Otherwise they would be 0 wherever a `where` stands between an input and the value.
+    """
+    return value
+
+
+@functools.partial(undefined_if.defjvp, symbolic_zeros=True)
+def _undefined_if_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (failed, value, inputs), (_, change, moves) = primals, tangents
+    if isinstance(change, SymbolicZero):
+        change = jnp.zeros_like(value)
+    slope = undefined_if(failed, jnp.where(failed, jnp.nan, 0).astype(value.dtype), inputs)
+    for move in jax.tree.leaves(moves):
+        if not isinstance(move, SymbolicZero) and move.dtype != jax.dtypes.float0:
+            change += slope * jnp.where(failed, move, 0).sum().astype(value.dtype)
+    return undefined_if(*primals), change
 
 
 def in_turns(

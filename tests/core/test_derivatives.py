@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
+from jaxtrans._core.guards import undefined_if
 from tests.designs import central, close, from_boxcox, gaussian, jit, least_squares
 
 N, rng = 150, np.random.default_rng(0)
@@ -193,3 +194,61 @@ def test_absent_rows_and_unmoved_arguments_put_no_nan_in_a_gradient():
 def test_a_derivative_that_cannot_be_had_is_refused(function):
     with pytest.raises(jt.InputError, match=r"no (useful )?derivative"):
         jax.eval_shape(jax.grad(function), POINT["linear"], POINT["y"])
+
+
+def spoilt(name, value, rows=3):
+    values = POINT[name].copy()
+    values[rows] = value
+    return POINT | {name: values}
+
+
+BAD = [
+    spoilt("linear", np.nan),
+    spoilt("y", np.nan),
+    spoilt("y", -1),
+    spoilt("y", 2, slice(None)),
+    spoilt("weights", -1),
+    spoilt("weights", np.inf),
+    spoilt("weights", 0, slice(None)),
+]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda X, y, w, a: jt.estimate(X, y, weights=w, bounds=(-a, 2.0), **PLAIN),
+        pytest.param(
+            lambda X, y, w, a: jt.loss(a, X, y, weights=w, **PLAIN), marks=pytest.mark.thorough
+        ),
+        pytest.param(
+            lambda X, y, w, a: jt.score(a, jt.Covariates(linear=X), y, weights=w).lambda_dot[0],
+            marks=pytest.mark.thorough,
+        ),
+    ],
+    ids=["estimate", "loss", "score"],
+)
+def test_bad_traced_data_give_no_finite_value_or_forward_derivative(function):
+    def value(p):
+        return function(p["linear"], p["y"], p["weights"], p["closed"][0])
+
+    both = jit(lambda p: jax.jvp(value, (p,), (p,)))
+    assert np.isfinite(both(POINT)).all()
+    for point in BAD:
+        found, tangent = both(point)
+        assert not np.isfinite(found) and np.isnan(tangent)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_a_failed_value_has_no_derivative_of_any_order_and_spoils_no_other_lane(outer, inner):
+    def cube(x):
+        failed = x[0] < 0
+        return undefined_if(failed, jnp.where(failed, jnp.inf, x[0] ** 3), (x, jnp.arange(2)))
+
+    lanes = np.array([[2.0, np.nan], [-2.0, 1.0]])
+    values, first, second = jit(
+        jax.vmap(lambda x: (cube(x), inner(cube)(x), outer(inner(cube))(x)))
+    )(lanes)
+    np.testing.assert_array_equal(values, [8, np.inf])
+    np.testing.assert_array_equal(first, [[12, 0], [np.nan] * 2])
+    np.testing.assert_array_equal(second, [[[12, 0], [0, 0]], np.full((2, 2), np.nan)])
