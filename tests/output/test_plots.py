@@ -4,9 +4,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 
 import jaxtrans as jt
-from tests.designs import mixed
+from jaxtrans._output.plots import draw
+from tests.designs import GROUPED, grouped, mixed
 
 NAMES = {"x": r"$\frac{$", "w": "<script>w</script>", "g": "$g$"}
 
@@ -126,10 +128,30 @@ def test_pages_keep_text_as_text_and_need_nothing_else(hostile, tmp_path):
     assert all(source.startswith("data:image/png") for source in report.sources)
 
 
-def test_a_name_outside_the_default_font_borrows_another(recwarn):
+@pytest.fixture(scope="module")
+def japanese():
     # Of the fonts that come with matplotlib, only STIX has this letter.
-    data = mixed(500).rename(columns={"x": "\u306e"})
-    figure = jt.fit_formula("y ~ s(\u306e)", data).plot("components")
+    data = grouped(2000).replace({"g": {"b": "\u306e"}}).rename(columns={"x": "x\u306e"})
+    return jt.fit_formula(GROUPED.replace("(x", "(x\u306e"), data)
+
+
+@pytest.mark.parametrize("kind", ["components", "categories", "prediction"])
+def test_names_outside_the_default_font_borrow_another(japanese, kind, recwarn):
+    figure = japanese.plot(kind)
     figure.canvas.draw()
-    assert len(figure.axes[0].title.get_fontfamily()) == 2
-    assert [w for w in recwarn if "missing from font" in str(w.message)] == []
+    texts = [text for text in figure.findobj(Text) if "\u306e" in text.get_text()]
+    assert {len(text.get_fontfamily()) for text in texts} == {2}
+    assert [w for w in recwarn if "missing from" in str(w.message)] == []
+
+
+def test_a_colour_bar_borrows_a_font_and_so_does_a_font_of_the_users_choice(recwarn):
+    def panel(ax):
+        ax.figure.colorbar(ax.imshow([[0, 1]]), ax=ax, label="\u306e")
+        ax.set_title("Ж", family="cmss10")
+
+    figure, (ax, other) = plt.subplots(2)
+    other.set_title("\u306e", visible=False)
+    draw([panel], ax)
+    figure.canvas.draw()
+    assert [w for w in recwarn if "missing from" in str(w.message)] == []
+    assert len(other.title.get_fontfamily()) == 1

@@ -83,8 +83,7 @@ def draw(chosen: list[Panel], ax: Any = None, *, managed: bool = True) -> Any:
             raise InputError(
                 f"This plot has {len(chosen)} panels, so it cannot go on one ax. Leave ax out."
             )
-        chosen[0](ax)
-        add_fallbacks(ax)
+        _fill(ax, chosen[0])
         return ax.figure
     if not chosen:
         raise InputError("The model has no smooth terms to plot. See fit.coefficients.")
@@ -97,6 +96,12 @@ def draw(chosen: list[Panel], ax: Any = None, *, managed: bool = True) -> Any:
     for position, panel in enumerate(chosen, 1):
         ax = figure.add_subplot(rows, columns, position)
         ax.spines[["top", "right"]].set_visible(False)
-        panel(ax)
-        add_fallbacks(ax)
+        _fill(ax, panel)
     return figure
+
+
+def _fill(ax: Any, panel: Panel) -> None:
+    others = set(ax.figure.axes) - {ax}
+    panel(ax)
+    for drawn in set(ax.figure.axes) - others:  # a colour bar has axes of its own
+        add_fallbacks(drawn)
