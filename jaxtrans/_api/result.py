@@ -21,6 +21,7 @@ from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.intervals import TestResult, check_level
 from jaxtrans._fitting.record import Record
 from jaxtrans._output import pickling, report, storage, summary
+from jaxtrans._output.printing import printable
 from jaxtrans._prediction import conditional
 from jaxtrans._prediction.new_rows import table_for
 from jaxtrans._runtime.options import whole_number
@@ -94,7 +95,8 @@ class Fit:
 
     def __repr__(self) -> str:
         theta, se = show(self._record.estimate.theta), show(self._record.estimate.se)
-        return f"<Fit {self._record.estimate.formula}: theta = {theta}, se = {se}, n = {self.n:,}>"
+        formula = printable(self._record.estimate.formula)
+        return f"<Fit {formula}: theta = {theta}, se = {se}, n = {self.n:,}>"
 
     # Inference on θ
 

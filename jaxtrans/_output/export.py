@@ -5,36 +5,17 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from jaxtrans._output import tex
+from jaxtrans._output.printing import Markup
+
 
 class Document(NamedTuple):
     facts: dict[str, str]
     tables: dict[str, pd.DataFrame]  # of text, by title; a row's name may be indented
     remarks: dict[str, list[str]]
+    conclusions: tuple[str, ...] = ()  # from the first table
 
 
-_LATEX = (
-    {character: "\\" + character for character in "#$%&_{}"}
-    # After a row's end, these would be read as its options; the others would make ligatures.
-    | {character: "{" + character + "}" for character in "[]*-!?"}
-    | {
-        "\\": r"\textbackslash{}",
-        "^": r"\textasciicircum{}",
-        "~": r"\textasciitilde{}",
-        "<": "$<$",
-        ">": "$>$",
-        "|": "$|$",
-        '"': r"\texttt{\char34}",
-        "`": r"\texttt{\char18}",
-        "θ̂": r"$\hat\theta$",
-        "m̂": r"$\hat m$",
-        "θ": r"$\theta$",
-        "σ": r"$\sigma$",
-        "Λ": r"$\Lambda$",
-        "²": "$^2$",
-        "−": "$-$",
-        "–": "--",
-    }
-)
 _MARKDOWN = (
     {character: "\\" + character for character in "\\`*_[]|"}
     | {character: f"&#{ord(character)};" for character in "$~@"}
@@ -42,18 +23,18 @@ _MARKDOWN = (
 )
 
 
-def _escaped(text: str, table: dict[str, str], indent: str) -> str:
-    line = " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", text).split())
-    escaped = re.sub("|".join(map(re.escape, table)), lambda found: table[found[0]], line)
-    return indent * text.startswith("  ") + escaped
+def _line(text: str) -> str:
+    return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", text).split())
 
 
 def _tex(text: str) -> str:
-    return _escaped(text, _LATEX, r"\quad ")
+    return r"\quad " * text.startswith("  ") + tex.escaped(_line(text))
 
 
 def _md(text: str) -> str:
-    return _escaped(text, _MARKDOWN, "&emsp;")
+    special = "|".join(map(re.escape, _MARKDOWN))
+    escaped = re.sub(special, lambda found: _MARKDOWN[found[0]], _line(text))
+    return "&emsp;" * text.startswith("  ") + escaped
 
 
 def _size(table: pd.DataFrame) -> str:
@@ -63,6 +44,18 @@ def _size(table: pd.DataFrame) -> str:
     sizes = {1.0: "normalsize", 1.1: "small", 1.2: "footnotesize", 1.4: "scriptsize"}
     size = next((size for most, size in sizes.items() if crowding <= most), "tiny")
     return rf"\smallskip\{size}" + r"\setlength{\tabcolsep}{3pt}" * (crowding > 1)
+
+
+def _caption(title: str) -> str:
+    """The list of tables is set where no stand-in has been declared."""
+    text = _tex(title)
+    short = "" if text.isascii() else f"[{{{tex.in_ascii(text)}}}]"
+    return rf"\caption{short}{{{text}}}"
+
+
+def _floats(bodies: list[str]) -> str:
+    tables = [[r"\begin{table}[ht]", *tex.declarations(b), b, r"\end{table}"] for b in bodies]
+    return "\n\n".join(map("\n".join, tables)) + "\n"
 
 
 def latex(document: Document) -> str:
@@ -77,7 +70,7 @@ def latex(document: Document) -> str:
 
     blocks, facts = [], [f"{name}: {value}." for name, value in document.facts.items()]
     for position, (title, table) in enumerate(document.tables.items(), 1):
-        lines = [r"\begin{table}[ht]", r"\centering", rf"\caption{{{_tex(title)}}}", _size(table)]
+        lines = [r"\centering", _caption(title), _size(table)]
         lines += [
             rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
             r"\hline",
@@ -93,8 +86,8 @@ def latex(document: Document) -> str:
         lines += sentences(document.remarks.get("Warnings", [])) * (
             position == len(document.tables)
         )
-        blocks.append("\n".join([*lines, r"\end{table}"]))
-    return "\n\n".join(blocks) + "\n"
+        blocks.append("\n".join(lines))
+    return Markup.of(_floats(blocks), _floats(list(map(tex.in_ascii, blocks))))
 
 
 def markdown(document: Document) -> str:
@@ -112,4 +105,5 @@ def markdown(document: Document) -> str:
         blocks.append(
             "\n".join(f"- {title.removesuffix('s')}: {_md(message)}" for message in messages)
         )
-    return "\n\n".join(blocks) + "\n"
+    text = "\n\n".join(blocks) + "\n"
+    return Markup.of(text, text.encode("ascii", "xmlcharrefreplace").decode())

@@ -1,6 +1,7 @@
 """The text summary of a fit."""
 
 import textwrap
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from jaxtrans._errors import count, show
 from jaxtrans._fitting.intervals import wald_test
 from jaxtrans._fitting.record import Record
 from jaxtrans._output import export
+from jaxtrans._output.printing import printable
 from jaxtrans._output.tables import pvalue_text, tables
 
 _POWERS = {
@@ -24,9 +26,16 @@ _POWERS = {
 
 
 class Summary(str):
-    """Text that shows as itself, without quotes, at a prompt or in a notebook."""
+    """Text that shows as itself, without quotes, at a prompt or in a notebook.
+
+    When it is printed, characters that the output's encoding lacks are spelt out.
+    """
 
     _document: export.Document
+
+    def __str__(self) -> str:
+        text = super().__str__()
+        return text if printable(text) == text else _laid_out(self._document, printable)
 
     def __repr__(self) -> str:
         return str(self)
@@ -99,21 +108,32 @@ def summary(record: Record) -> Summary:
         "Warnings": record.warnings,
     }
     document = export.Document(
-        facts(record), tables(record), {k: list(v) for k, v in remarks.items() if v}
+        facts(record),
+        tables(record),
+        {k: list(v) for k, v in remarks.items() if v},
+        tuple(conclusions(record)),
     )
-    blocks = ["\n".join(f"{name + ':':11}{value}" for name, value in document.facts.items())]
+    text = Summary(_laid_out(document, str))
+    text._document = document
+    return text
+
+
+def _laid_out(document: export.Document, spelt: Callable[[str], str]) -> str:
+    """Each text is `spelt` first, so that the columns still line up."""
+    facts = (f"{spelt(name) + ':':11}{spelt(value)}" for name, value in document.facts.items())
+    blocks = ["\n".join(facts)]
     for position, (title, table) in enumerate(document.tables.items()):
         with pd.option_context(
             "display.max_colwidth", None, "display.unicode.east_asian_width", True
         ):
-            blocks.append("\n".join([title, *map(str.rstrip, table.to_string().split("\n"))]))
-        if position == 0 and conclusions(record):
-            blocks.append("\n".join(conclusions(record)))
+            lines = table.map(spelt).rename(index=spelt, columns=spelt).to_string().split("\n")
+        blocks.append("\n".join([spelt(title), *map(str.rstrip, lines)]))
+        if position == 0 and document.conclusions:
+            blocks.append("\n".join(map(spelt, document.conclusions)))
     for title, messages in document.remarks.items():
         items = [
-            textwrap.fill(m, 96, initial_indent="- ", subsequent_indent="  ") for m in messages
+            textwrap.fill(spelt(m), 96, initial_indent="- ", subsequent_indent="  ")
+            for m in messages
         ]
         blocks.append("\n".join([title, *items]))
-    text = Summary("\n\n".join(blocks))
-    text._document = document
-    return text
+    return "\n\n".join(blocks)

@@ -1,3 +1,6 @@
+import contextlib
+import html
+import io
 import pickle
 import re
 
@@ -60,3 +63,38 @@ def test_markdown_keeps_names_as_text(summary):
     for table in (block for block in text.split("\n\n") if block.startswith("|")):
         assert len({len(re.split(r"(?<!\\)\|", row)) for row in table.splitlines()}) == 1
     assert pickle.loads(pickle.dumps(summary)).to_markdown() == text
+
+
+@pytest.fixture(scope="module")
+def polish():
+    data = mixed(2000).replace({"g": {"b": "Śląskie", "c": "≥65 Ж"}}).rename(columns={"w": "wąż"})
+    fit = jt.fit_formula("y ~ s(x) + wąż + g", data)
+    fit.warnings = ["θ̂ is on a bound of Θ."]
+    return fit
+
+
+def printed(value, encoding):
+    with contextlib.redirect_stdout(io.TextIOWrapper(io.BytesIO(), encoding)) as stream:
+        print(value, end="", flush=True)
+    return stream.buffer.getvalue().decode(encoding).replace("\r", "")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_everything_prints_on_a_stream_that_lacks_its_characters(polish, encoding):
+    summary = polish.summary()
+    text = printed(summary, encoding)
+    assert "- theta-hat is on a bound of Theta." in text
+    assert "Nearest conventional power" in text
+    rows = [line for line in text.splitlines() if re.match(r"g\[(\\u015al|>=65 \\u0416)|w\\", line)]
+    assert (len(rows), len(set(map(len, rows)))) == (3, 1)
+    assert r"w\u0105\u017c" in printed(polish, encoding)
+    assert "≥65 Ж" in html.unescape(printed(summary.to_markdown(), encoding))
+    assert r"$\geq$65 \v{Z}" in printed(summary.to_latex(), encoding)
+
+
+def test_symbols_are_spelt_out_only_where_they_could_not_be_written(polish, monkeypatch):
+    monkeypatch.setattr("locale.getpreferredencoding", lambda _: "utf-8")
+    assert printed(polish.summary(), "utf-8") == polish.summary()
+    monkeypatch.setattr("locale.getpreferredencoding", lambda _: "cp1250")
+    assert "theta-hat" in printed(polish.summary(), "utf-8")
+    assert "g[Śląskie]" in printed(polish.summary(), "cp1250")
