@@ -1,14 +1,16 @@
 """The command line."""
 
 import argparse
+import codecs
+import contextlib
 import csv
 import dataclasses
 import json
 import os
 import sys
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TextIO
 
 import numpy as np
 import pandas as pd
@@ -24,6 +26,7 @@ from jaxtrans._errors import check_choice
 from jaxtrans._files.readers import read_table
 from jaxtrans._files.reading import Dialect, Request, clean_name
 from jaxtrans._output import storage, summary
+from jaxtrans._output.printing import spell
 from jaxtrans._runtime.atomic import replacing
 from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
 
@@ -50,6 +53,11 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> Any:
         raise jt.InputError(f"{message}. See {self.prog} --help.")
+
+    def exit(self, status: int = 0, message: str | None = None) -> Any:
+        with _printing():  # which flushes the help or the version
+            pass
+        super().exit(status, message)
 
 
 def _bandwidth(text: str) -> Any:
@@ -151,8 +159,40 @@ def _read(arguments: argparse.Namespace, request: Request, keep: Sequence[str] =
     return table
 
 
+def _discard(stream: TextIO) -> None:
+    """Drop what a stream could not write, or Python would try again when it exits."""
+    with contextlib.suppress(OSError), open(os.devnull, "wb") as null:
+        os.dup2(null.fileno(), stream.fileno())
+
+
+@contextlib.contextmanager
+def _printing() -> Iterator[None]:
+    """Write to standard output. A reader such as `head` may leave before the end."""
+    if sys.stdout is None:
+        raise jt.InputError("Standard output is closed. Send it to a file or a terminal.")
+    try:
+        yield
+        sys.stdout.flush()
+    except OSError as error:
+        _discard(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            raise jt.InputError(
+                f"Cannot write to standard output: {error.strerror or error}. The output is "
+                "incomplete. Check where it goes and the space there."
+            ) from error
+
+
+def _say(message: object) -> None:
+    """A message that cannot be shown is no reason to lose the results."""
+    try:
+        if sys.stderr is not None:
+            print(f"jaxtrans: {message}", file=sys.stderr, flush=True)
+    except OSError:
+        _discard(sys.stderr)
+
+
 def _warn(message: str) -> None:
-    print(f"jaxtrans: warning: {message}", file=sys.stderr)
+    _say(f"warning: {message}")
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
@@ -240,9 +280,10 @@ def _fit(arguments: argparse.Namespace) -> None:
             )
     messages = fit.warnings + (boot.warnings if boot else [])
     if not arguments.json:
-        print(fit.summary())
-        if boot:
-            print("", boot, *boot.warnings, sep="\n")
+        with _printing():
+            print(fit.summary())
+            if boot:
+                print("", boot, *boot.warnings, sep="\n")
         return
     result = {
         "theta": _json_value(fit.theta),
@@ -272,7 +313,8 @@ def _fit(arguments: argparse.Namespace) -> None:
             "se": _json_value(boot.se),
             "confint": _json_value(boot.confint()),
         }
-    print(json.dumps(result, allow_nan=False))
+    with _printing():
+        print(json.dumps(result, allow_nan=False))
 
 
 def _cell(value: Any) -> str:
@@ -298,18 +340,20 @@ def _predict(arguments: argparse.Namespace) -> None:
     if arguments.interval is not None:
         columns["lower"], columns["upper"] = fit.predict_interval(data, arguments.interval).T
     shown = [name for name in names if name not in columns]
-    writer = csv.writer(sys.stdout, lineterminator="\n")
-    writer.writerow(map(_cell, [*shown, *columns]))
     values = [*(_shown(data.raw(name)) for name in shown), *(c.tolist() for c in columns.values())]
-    writer.writerows(map(_cell, row) for row in zip(*values, strict=True))
+    with _printing():
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerow(map(_cell, [*shown, *columns]))
+        writer.writerows(map(_cell, row) for row in zip(*values, strict=True))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line. The exit status is 0, 2 for bad input, or 130 if interrupted."""
+    """Run the command line. The status is 0, 2 for bad input or output, or 130 if interrupted."""
+    codecs.register_error("jaxtrans.spell", spell)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(
-                errors="replace",
+                errors="jaxtrans.spell",
                 encoding=None if stream.isatty() else "utf-8",
             )
     try:
@@ -322,20 +366,15 @@ def main(argv: Sequence[str] | None = None) -> int:
                 str(w.message) for w in caught if w.category is jt.FitWarning
             ):
                 _warn(message)
-        sys.stdout.flush()
     except (jt.InputError, ImportError) as error:
-        print(f"jaxtrans: {error}", file=sys.stderr)
+        _say(error)
         return 2
     except KeyboardInterrupt:
-        print("jaxtrans: interrupted", file=sys.stderr)
+        _say("interrupted")
         return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
 
 
 def entry() -> None:
     """The `jaxtrans` command. It skips Python's teardown of JAX, which is slow and does nothing."""
-    status = main()
-    sys.stderr.flush()
-    os._exit(status)
+    os._exit(main())

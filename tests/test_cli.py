@@ -1,5 +1,7 @@
+import contextlib
 import io
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -154,3 +156,56 @@ def test_a_column_of_lists_matters_only_if_it_is_used(formula, capsys):
     assert fitted(capsys, "lists.parquet", formula)[0]["n"] == 120
     assert main(["fit", str(FILES / "lists.parquet"), "y ~ ."]) == 2
     assert "tags holds values of type list" in capsys.readouterr().err
+
+
+full_disk = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+
+
+@pytest.fixture(params=["summary", "json", "predict", "help"])
+def command(request, file, mixed_fit, tmp_path):
+    mixed_fit.save(model := tmp_path / "model")
+    return {
+        "summary": ["fit", file, FORMULA],
+        "json": ["fit", file, FORMULA, "--json"],
+        "predict": ["predict", str(model), file],
+        "help": ["--help"],
+    }[request.param]
+
+
+@full_disk
+def test_a_full_disk_is_one_line_and_status_2(command, capsys):
+    with open("/dev/full", "w") as full, contextlib.redirect_stdout(full):
+        assert main(command) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "Cannot write to standard output: No space left" in line
+
+
+@pytest.mark.skipif(os.name != "posix", reason="POSIX pipes")
+def test_a_reader_that_has_left_is_no_error_but_a_closed_output_is(file, capsys):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, contextlib.redirect_stdout(pipe):
+        assert main(["fit", file, FORMULA]) == 0
+    assert capsys.readouterr().err == ""
+    with contextlib.redirect_stdout(None):
+        assert main(["fit", file, FORMULA]) == 2
+    assert "Standard output is closed" in capsys.readouterr().err
+
+
+@full_disk
+def test_results_are_printed_even_if_warnings_cannot_be(capsys):
+    with open("/dev/full", "w") as full:
+        for stream in (full, None):
+            with contextlib.redirect_stderr(stream):
+                assert fitted(capsys, "continents.csv", "y ~ x + g")[0]["n"] == 85
+
+
+def test_a_terminal_that_lacks_a_symbol_has_it_spelt_out():
+    class Terminal(io.TextIOWrapper):
+        def isatty(self):
+            return True
+
+    terminal = Terminal(io.BytesIO(), "ascii")
+    with contextlib.redirect_stdout(terminal), pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    assert b"of log sigma" in terminal.buffer.getvalue()
