@@ -5,6 +5,7 @@ import codecs
 import contextlib
 import csv
 import dataclasses
+import io
 import json
 import os
 import sys
@@ -53,11 +54,6 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> Any:
         raise jt.InputError(f"{message}. See {self.prog} --help.")
-
-    def exit(self, status: int = 0, message: str | None = None) -> Any:
-        with _printing():  # which flushes the help or the version
-            pass
-        super().exit(status, message)
 
 
 def _bandwidth(text: str) -> Any:
@@ -140,6 +136,17 @@ def _parser() -> argparse.ArgumentParser:
         add("--sheet", help="of a workbook")
         add("--skip-rows", type=int, metavar="N", help="rows above the header")
     return parser
+
+
+def _parsed(argv: Sequence[str] | None) -> argparse.Namespace:
+    """argparse ignores a failure to print the help or the version, so they are printed here."""
+    try:
+        with contextlib.redirect_stdout(io.StringIO()) as text:
+            return _parser().parse_args(argv)
+    except SystemExit:
+        with _printing():
+            sys.stdout.write(text.getvalue())
+        raise
 
 
 def _read(arguments: argparse.Namespace, request: Request, keep: Sequence[str] = ()) -> Table:
@@ -357,7 +364,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 encoding=None if stream.isatty() else "utf-8",
             )
     try:
-        arguments = _parser().parse_args(argv)
+        arguments = _parsed(argv)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jt.FitWarning)
             (_fit if arguments.command == "fit" else _predict)(arguments)
