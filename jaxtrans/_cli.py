@@ -82,7 +82,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jaxtrans {jt.__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    kinds = "CSV, TSV, xlsx, Stata, Parquet or a folder of it; - for standard input"
+    kinds = "CSV, TSV, xlsx, Stata, SPSS, SAS, Parquet or a folder of it; - for standard input"
 
     fit = commands.add_parser("fit", help="estimate the transformation")
     add = fit.add_argument
@@ -249,7 +249,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         return [name for variable in variables for name in variable.columns] + named
 
     quantities = (*formula.names_in(arguments.formula.partition("~")[0]), arguments.weights or "")
-    quantities += tuple(v for k, v in limits.items() if isinstance(v, str) and k != "event")
+    quantities += tuple(v for v in limits.values() if isinstance(v, str))
     written = formula.names_in(arguments.formula) + formula.names_in(scale or "")
     data = _read(arguments, Request(written + named, used, quantities))
     keys = (

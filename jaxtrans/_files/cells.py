@@ -161,7 +161,10 @@ class Cells:
         Cells that are not text, as in a workbook, stay as they are.
         """
         if column.dtype.kind not in "fiu":
-            codes, distinct = pd.factorize(column)
+            # Before version 3, pandas cuts text at a null character unless some cell is not text.
+            cells = np.append(column, np.array([None])) if column.dtype == object else column
+            codes, distinct = pd.factorize(cells)
+            codes = codes[: len(column)]
             values = self._distinct(name, pd.Series(distinct), np.bincount(codes + 1)[1:])
             if values.dtype != column.dtype or not values.equals(pd.Series(distinct)):
                 column = values.reindex(codes).reset_index(drop=True)

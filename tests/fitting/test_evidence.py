@@ -7,7 +7,7 @@ import pytest
 import jaxtrans as jt
 from jaxtrans._fitting.evidence.separation import separation
 from jaxtrans._runtime.hosts import Hosts
-from tests.designs import from_boxcox, mixed
+from tests.designs import from_boxcox, mixed, stored
 
 N = 2000
 
@@ -218,3 +218,30 @@ def test_one_cluster_that_holds_most_rows_is_warned_of():
     with pytest.warns(jt.FitWarning) as caught:
         jt.fit_formula("y ~ s(x) + w + g", data, clusters="c")
     assert any("so uneven that they count as 1.8" in str(w.message) for w in caught)
+
+
+@pytest.mark.thorough
+def test_with_few_censored_rows_no_one_row_sets_the_standard_error():
+    data, censoring = stored("lung"), jt.Censoring(event="dead")
+    errors = [
+        jt.fit_formula("time ~ age + sex + ph.ecog", data.drop(row), censoring=censoring).se
+        for row in range(30)
+    ]
+    bootstrap = 0.24
+    assert bootstrap / 1.5 < min(errors) <= max(errors) < 1.5 * bootstrap
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+@pytest.mark.parametrize("slope", [0, 0.6])
+def test_a_scale_with_many_terms_keeps_only_what_the_rows_support(slope):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(2300, 7)) + rng.normal(size=(2300, 1))
+    e = np.exp(slope * np.tanh(X[:, 6])) * rng.standard_t(4, 2300)
+    y = np.exp(0.3 * np.sin(X[:, 2:5]).sum(1) + 0.1 * X[:, 0] + 0.15 * e)
+    X[:, :2] = np.exp(X[:, :2])
+    plain, scaled = (jt.fit(X[:300], y[:300], scale=scale) for scale in (None, True))
+    low, high = scaled.predict_interval(X[300:], 0.9).T
+    assert 0.86 < np.mean((low < y[300:]) & (y[300:] < high)) < 0.95
+    cost = np.log(plain.density(X[300:], y[300:]) / scaled.density(X[300:], y[300:])).mean()
+    assert cost < (0 if slope else 0.05)
