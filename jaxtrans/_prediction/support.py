@@ -150,8 +150,11 @@ class Region(NamedTuple):
             reach[sparse] = np.minimum(found, _MOST_REACH * extent.item())
         return cls(rows, lattice, cells, reach, is_uncensored)
 
-    def beyond(self, points: np.ndarray) -> np.ndarray:
-        """How many spreads each point lies out of reach; 0 where it is supported."""
+    def beyond(self, points: np.ndarray, *, strictly: bool = False) -> np.ndarray:
+        """How many spreads each point lies out of reach; 0 where it is supported.
+
+        `strictly` does not overlook a gap for being small.
+        """
         lattice, found = self.lattice, np.zeros(len(points))
         places = lattice.places(points)
         empty = ~np.isin(lattice.numbers(places), self.cells)
@@ -161,7 +164,7 @@ class Region(NamedTuple):
             some, back = np.unique(np.rint(8 * places[empty]) / 8, return_inverse=True, axis=0)
             centres = lattice.centres(self.cells)
             # The rounding above must not open a hole halfway between two values.
-            slack = np.maximum(lattice.spacing / 2 + _CELL / 2, _LEAST_REACH)
+            slack = np.maximum(lattice.spacing / 2 + _CELL / 2, 0 if strictly else _LEAST_REACH)
             least = [
                 (lattice.distances(block, centres, slack) - self.reach).min(1)
                 for block in _blocks(some, len(centres))

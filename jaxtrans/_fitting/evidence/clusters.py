@@ -87,16 +87,17 @@ class Products(NamedTuple):
     def reliance(self, solved: np.ndarray) -> Reliance:
         """Of the estimates whose rows' weights are X·solved."""
         squares, absorbed = np.zeros((2, solved.shape[1]))
-        parts = [(solved * (gram @ solved)).sum(0) for gram in self.grams]
-        total = np.sum(parts, 0)
+        total = (solved * (sum(self.grams[1:], self.grams[0]) @ solved)).sum(0)
         is_known = total > 0
         total = np.where(is_known, total, 1)
-        for gram, part in zip(self.grams, parts, strict=True):
-            share = part / total
-            large, used = share > 0.5 / _FEW, np.flatnonzero(gram.diagonal())
-            sums = (gram @ solved[:, large])[used]
+        for gram in self.grams:
+            used = np.flatnonzero(gram.diagonal())
+            own = solved[used]
+            sums = gram[used][:, used] @ own
+            share = np.einsum("ij,ij->j", own, sums) / total
             # A cluster with a small share has about that leverage.
-            taken = share**2
+            large, taken = share > 0.5 / _FEW, share**2
+            sums = sums[:, large]
             taken[large] = (sums * (self.inverse[np.ix_(used, used)] @ sums)).sum(0) / total[large]
             squares, absorbed = squares + share**2, absorbed + taken
         effective = np.divide(1, squares, out=np.full(len(total), np.inf), where=is_known)

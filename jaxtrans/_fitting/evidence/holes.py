@@ -42,7 +42,9 @@ class Holes(NamedTuple):
     ) -> "Holes":
         if not regions or not np.isfinite(estimate).all():
             return cls(np.zeros(len(x)), 0.0)
-        beyond = np.max([region.beyond(x) for region in regions], 0)
+        # A hole that is large enough to count begins at the last rows.
+        strictly = any(region.beyond(x).any() for region in regions)
+        beyond = np.max([region.beyond(x, strictly=strictly) for region in regions], 0)
         seen, lattice = beyond == 0, regions[0].lattice
         if not seen.any():
             return cls(np.full(len(x), np.inf), 0.0)
