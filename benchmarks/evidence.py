@@ -15,6 +15,7 @@ import pandas as pd
 from common import errors, run, table
 
 import jaxtrans as jt
+from jaxtrans._core.joint import setup
 from jaxtrans._prediction import support
 from jaxtrans._runtime import plan
 
@@ -81,7 +82,7 @@ def holes(samples: int) -> None:
 def clusters(samples: int) -> None:
     def row(treated: int) -> list[Any]:
         rng, found, cluster = np.random.default_rng(treated), [], np.arange(1000) % 40
-        for _ in range(4 * samples):
+        for _ in range(3 * samples):
             x, e = rng.uniform(0, 2, 1000), rng.normal(size=1000) + rng.normal(size=40)[cluster] / 2
             data = {"x": x, "d": 1.0 * (cluster < treated), "y": np.exp(np.sin(2 * x) + 0.4 * e)}
             fit = jt.fit_formula("y ~ s(x) + d", data, clusters=cluster)
@@ -172,9 +173,14 @@ def scale(samples: int) -> None:
         for spec, columns in PUBLIC.items():
             yield row(f"{spec[0]}::{spec[1]}", _folds(*spec, columns))
 
+    def rates() -> Iterator[list[Any]]:
+        for rate, (spec, columns) in itertools.product((0.5, 2), list(PUBLIC.items())[:2]):
+            with mock.patch.object(setup, "OVERFIT_RATE", rate * setup.OVERFIT_RATE):
+                yield row(f"{spec[1]}, `OVERFIT_RATE` × {rate}", _folds(*spec, columns))
+
     header = ["data", "rows", "terms", "90% intervals hold: default", "`scale=True`"]
     header += ["change in loss", "in the worst split"]
-    table("New rows, with and without a scale", header, rows())
+    table("New rows, with and without a scale", header, itertools.chain(rows(), rates()))
 
 
 if __name__ == "__main__":

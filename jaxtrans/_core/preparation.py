@@ -171,7 +171,7 @@ def _joint(
     if isinstance(rule, JointLikelihood):
         stray = gross.stray_of(response, tame, weights.size)
         law = gross.law_of(response, rule.stiffness, stray, data.bounds, ends)
-    optimism = setup.optimism(linear.solved.freedom, weights.size)
+    optimism = setup.optimism(linear.solved.freedom, weights.size, setup.OVERFIT_RATE)
     model = Likelihood(mean, scale, response, weights.size, law, ends, optimism)
     return Joint(
         model, linear.solved.operator, tame.response, plain.default_space, plain.pilot, stray

@@ -62,6 +62,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     asked = sample.terms.inputs is None
     notes = [] if asked else few_valued
     notes += diagnostics.departures(sample.terms)
+    notes += diagnostics.unlike_levels(sample.terms)
     if lone:
         notes.append(
             f"θ̂ and the error law leave out {count(lone, 'row')} that the model fits exactly at "
@@ -96,7 +97,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         size=float(to_host(engine.problem.weights.size)),
         weighted=sample.weights is not None,
         scale=float(outcome.scale) * rescaled,
-        r_squared=regression.r_squared,
+        r_squared=separated.r_squared(sample, regression, engine.hosts),
         freedom=freedom,
         term_freedom=whole.by_term(shares, [0.0] * len(whole.axes)),
         bandwidths=whole.by_term(
@@ -146,7 +147,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     )
     record = Record(sample.terms, options, estimate, predictor, rows, messages)
     record.reduction, record.informative, record.engine = whole, informative, engine
-    said = (each.messages(sample.n_clusters or 0) for each in record.clustering if each)
+    said = (each.messages() for each in record.clustering if each)
     record.warnings += dict.fromkeys(itertools.chain(*said))
     if outcome.errors is not None:
         record.law = fitted_law.error_law(engine, estimate, outcome.errors, rescaled)

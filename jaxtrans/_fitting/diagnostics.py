@@ -79,6 +79,21 @@ def departures(terms: Terms) -> Iterator[str]:
             )
 
 
+def unlike_levels(terms: Terms) -> Iterator[str]:
+    for smooth in terms.written:
+        levels = [part.level for part in terms.parts_of(smooth) if part.level]
+        if smooth.by is None or not levels or smooth.period:
+            continue
+        span = max(level.high for level in levels) - min(level.low for level in levels)
+        if np.ptp([level.centre for level in levels]) > span / 10:
+            x, by = smooth.variables[0].label, smooth.by.short_label
+            yield (
+                f"The levels of {by} differ in {x}, and their coefficients compare each curve's "
+                f"mean over its own rows. To compare them at equal {x}, use fit.difference or "
+                "fit.marginal_effects."
+            )
+
+
 def lookalike_levels(engine: Engine) -> Iterator[str]:
     terms = engine.sample.terms
     for variable in terms.variables:

@@ -33,7 +33,7 @@ def critical_value(level: float, n_clusters: float | None) -> float:
     """Two-sided, from the normal law or, with clusters, from Student's."""
     tail = (1 + check_level(level)) / 2
     # Importing SciPy takes longer than a small fit, so the usual case does without it.
-    if n_clusters is None:
+    if n_clusters is None or n_clusters == math.inf:
         return statistics.NormalDist().inv_cdf(tail) if tail < 1 else math.inf
     from scipy import special
 
@@ -57,7 +57,13 @@ def wald_pvalue(
 
     if n_clusters is None:
         return special.chdtrc(restrictions, statistic)
-    return special.fdtrc(restrictions, n_clusters - 1, np.divide(statistic, restrictions))
+    return np.where(
+        np.isinf(n_clusters),
+        special.chdtrc(restrictions, statistic),
+        special.fdtrc(
+            restrictions, np.minimum(n_clusters - 1, 1e9), np.divide(statistic, restrictions)
+        ),
+    )
 
 
 def hotelling_pvalue(statistic: float, restrictions: int, n_clusters: int | None) -> float:

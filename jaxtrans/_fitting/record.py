@@ -20,7 +20,7 @@ from jaxtrans._fitting.effects.term_tests import TermTest, term_tests
 from jaxtrans._fitting.effects.windows import windows
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
-from jaxtrans._fitting.evidence.clusters import Clustering
+from jaxtrans._fitting.evidence.clusters import Clustering, Units
 from jaxtrans._fitting.evidence.separation import closed_ends
 from jaxtrans._fitting.fitted_law import law_of
 from jaxtrans._fitting.keeping import predictor_of
@@ -127,7 +127,7 @@ class Record:
             for j, (terms, x, predictor, matrix) in enumerate(parts)
         ]
         return [
-            part.resting_on(each.reliance, sample.n_clusters or 0) if each else part
+            part.resting_on(each.reliance, sample.n_clusters) if each else part
             for part, each in zip(found, self.clustering, strict=True)
         ]
 
@@ -135,8 +135,9 @@ class Record:
     def clustering(self) -> list[Clustering | None]:
         """For m and any scale."""
         sample, hosts = self.rows.sample, Hosts(self.options.row_mesh)
-        parts = zip(self.terms.parts, sample.parts, (self.estimate.aliased, []), strict=False)
-        return [Clustering.of(terms, x, sample, aliased, hosts) for terms, x, aliased in parts]
+        units = Units.of(sample, closed_ends(sample, self.options.family), hosts)
+        parts = range(len(sample.parts))
+        return [Clustering.of(j, sample, units, self.estimate.aliased, hosts) for j in parts]
 
     @functools.cached_property
     def support(self) -> list[list[Region]]:

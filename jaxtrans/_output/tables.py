@@ -144,7 +144,10 @@ def _with_bases(record: Record, part: int, found: pd.DataFrame) -> Iterator[tupl
         if name in bases and bases[name] not in named:
             named.add(bases[name])
             yield bases[name], ["base", "", "", "", ""]
-        yield name, [*("" if np.isnan(v) else text(v) for v in row), pvalue_text(pvalue)]
+        if np.isfinite(row[1]):
+            yield name, [*map(text, row), pvalue_text(pvalue)]
+        else:
+            yield name, [text(row[0]), "unknown" if np.isnan(row[1]) else "no bound", "", "", ""]
 
 
 def _coefficients(record: Record, part: int, title: str, member: str) -> dict[str, pd.DataFrame]:

@@ -20,6 +20,7 @@ _CELL = 0.02  # for a curve; a surface's is twice that
 _LEAST_REACH = 0.03
 _NEIGHBOURS = 6  # a cell also reaches as far as it must go to find so many rows
 _MOST_REACH = 1 / 6  # of the whole range, so that an outlier does not vouch for the gap before it
+_SURFACE_REACH = 0.25  # at most, as a row on a surface is seldom between two others
 _FARTHEST = 12.0  # cells are even in asinh, up to this
 _SAMPLED, _PAIRS = 5000, 2**19
 
@@ -147,7 +148,8 @@ class Region(NamedTuple):
             found = np.concatenate(list(map(to_neighbours, _blocks(centres[sparse], len(cells)))))
             ends = np.stack([centres.min(0), centres.max(0)])
             extent = lattice._replace(period=0).distances(ends[:1], ends[1:], np.zeros(1))
-            reach[sparse] = np.minimum(found, _MOST_REACH * extent.item())
+            most = np.inf if len(lattice.origin) == 1 else _SURFACE_REACH
+            reach[sparse] = np.minimum(found, min(_MOST_REACH * extent.item(), most))
         return cls(rows, lattice, cells, reach, is_uncensored)
 
     def beyond(self, points: np.ndarray, *, strictly: bool = False) -> np.ndarray:

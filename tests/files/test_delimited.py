@@ -91,7 +91,7 @@ def test_the_names_in_the_formula_settle_the_code_page(read):
             "a,b\n01/02/2024,1\n03/04/2024,2\n",
             "--date-format",
             {"date_format": "%d/%m/%Y"},
-            pd.Timestamp("2024-02-01", tz="UTC"),
+            pd.Timestamp("2024-02-01"),
         ),
     ],
 )
@@ -248,3 +248,9 @@ def test_a_date_format_wins_over_a_number(read):
 def test_long_identifiers_stay_distinct(read):
     for first in (2**60, 10**22):
         assert read(f"y,id\n1,{first}\n2,{first + 1}\n3,\n", ["y", "id"]).id.nunique() == 2
+
+
+@pytest.mark.parametrize(("offset", "zone"), [("", None), ("Z", "UTC"), ("+09:00", "UTC")])
+def test_times_have_a_zone_only_if_the_text_gives_one(read, offset, zone):
+    found = read(f"a,b\n2024-02-01 06:00{offset},1\n2024-02-02 07:00{offset},2\n", "ab").a
+    assert (found.dt.tz and str(found.dt.tz)) == zone

@@ -82,6 +82,7 @@ def test_an_effect_that_needs_a_curve_where_it_has_no_rows_warns_and_covers(form
     with pytest.warns(jt.FitWarning, match="partly a guess"):
         effect = fit.marginal_effects(intervals=True).loc[name]
     assert effect["lower"] < 0 < effect["upper"]
+    assert ("The levels of g differ in x" in fit.summary()) == (name != "d")
     shared = fit.marginal_effects(data[x > 1.62], intervals=True).loc[name]
     assert shared["se"] < effect["se"] / 5
 
@@ -124,9 +125,11 @@ def test_a_group_that_is_wholly_censored_has_no_finite_error(term, rows, side, n
     data, censoring, hidden = censored(rows, side)
     with pytest.warns(jt.FitWarning) as caught:
         fit = jt.fit_formula(f"y ~ s(x) + w + {term}", data, censoring=censoring)
-    assert any(f"group of {hidden.sum()} rows is censored" in str(w.message) for w in caught)
+    group = "g[a]" if term == "g" else f"a group of {hidden.sum()} rows"
+    assert any(f"Every row of {group} is censored" in str(w.message) for w in caught)
     assert list(fit.coefficients.index[np.isinf(fit.coefficients["se"])]) == names
     assert not fit._record.term_tests[-1].pvalue < 0.01
+    assert fit._record.estimate.r_squared < 0.8 and "no bound" in fit.summary().to_markdown()
     fit.save(tmp_path / "fit")
     for model in (fit, jt.load(tmp_path / "fit")):
         model.predict(data[~hidden].head(), "median")
@@ -135,6 +138,19 @@ def test_a_group_that_is_wholly_censored_has_no_finite_error(term, rows, side, n
     with pytest.warns(jt.FitWarning) as caught:
         fit.marginal_effects()
     assert any("is arbitrary: it needs" in str(w.message) for w in caught)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("events", "said"), [(1, "a single uncensored row"), (3, "is only 3.0")])
+def test_a_group_with_next_to_no_events_has_no_error_or_a_wide_one(events, said):
+    data, censoring, hidden = censored("d", "top")
+    seen = np.flatnonzero(hidden)[:events]
+    data.loc[seen, "y"], data.loc[seen, "limit"] = mixed(N).y[seen], np.inf
+    with pytest.warns(jt.FitWarning, match=said):
+        fit = jt.fit_formula("y ~ s(x) + w + g + trt", data, censoring=censoring)
+    trt, w = (fit.coefficients.loc[name] for name in ("trt", "w"))
+    assert not trt["upper"] - trt["estimate"] < 4 * trt["se"]
+    assert w["upper"] - w["estimate"] == pytest.approx(1.959964 * w["se"])
 
 
 @pytest.mark.thorough
@@ -154,7 +170,7 @@ def test_with_no_exact_rows_only_a_group_on_one_side_is_unbounded(mixed_fit, is_
     above = (sample.y > seen) | (group & is_separated)
     bounds = [np.where(above, seen, 0), np.where(above, np.inf, seen)]
     found = separation(type(sample)(**vars(sample) | {"bounds": bounds}), family, [], Hosts())
-    assert (found.names, found.rows) == ((["g[c]"], group.sum()) if is_separated else ([], 0))
+    assert (found.names, found.group) == ((["g[c]"], "g[c]") if is_separated else ([], ""))
 
 
 def clustered(treated, clusters=40):
@@ -180,6 +196,7 @@ def test_an_effect_or_a_curve_that_rests_on_one_cluster_has_no_error():
     data = clustered(1, 20).assign(k=lambda rows: rows.trt > 0)
     with pytest.warns(jt.FitWarning, match="no (standard error|band)"):
         fit = jt.fit_formula("y ~ s(x, by=k) + w + g", data, clusters="c")
+    assert [text.get_text() for text in fit.plot("categories").axes[1].texts] == ["not determined"]
     assert list(np.isinf(fit.component("x")["se"]).groupby("k").all()) == [False, True]
     with pytest.warns(jt.FitWarning, match=r"effect of k\[True\], which rests on a single"):
         assert list(fit.marginal_effects(intervals=True)["se"].isna()) == [0, 1, 0, 0, 0]
@@ -188,7 +205,7 @@ def test_an_effect_or_a_curve_that_rests_on_one_cluster_has_no_error():
 @pytest.mark.parametrize("clusters", [40, 500])
 def test_the_effective_number_of_clusters_is_its_formula(clusters):
     data = clustered(3, clusters)
-    with pytest.warns(jt.FitWarning, match=r"few count for trt \(3\.\d\)"):
+    with pytest.warns(jt.FitWarning, match=r"number of clusters is only 3\.\d for trt"):
         fit = jt.fit_formula("y ~ x + w + trt", data, clusters="c")
     X = np.column_stack([np.ones(N), data.x, data.w, data.trt])
     row, left = np.linalg.pinv(X)[-1], np.eye(N) - X @ np.linalg.pinv(X)

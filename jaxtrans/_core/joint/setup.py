@@ -18,6 +18,9 @@ from jaxtrans._core.stages import cold_stage, warm_stage
 from jaxtrans._core.tracing import flat
 
 _WIDER = 4.0  # log σ's bandwidths, against those that m would get for the same response
+# A curve's degrees of freedom go about as the fourth root of its rows' weights 1/σ², which makes
+# this 1/8. Twice that predicts better, as `benchmarks/evidence.py scale` shows.
+OVERFIT_RATE = 1 / 4
 
 
 @warm_stage
@@ -47,12 +50,9 @@ def _widened(widths: Array) -> Array:
 
 @cold_stage
 @flat
-def optimism(freedom: Array, size: Array) -> Array:
-    """What an uneven σ adds to m's degrees of freedom, per row and per unit of var(log σ).
-
-    A curve's go about as the fourth root of its rows' weights 1/σ², whose mean is 1 + var(log σ)/8.
-    """
-    return freedom.sum() / (8 * size)
+def optimism(freedom: Array, size: Array, rate: float) -> Array:
+    """What an uneven σ adds to m's degrees of freedom, per row and per unit of var(log σ)."""
+    return rate * freedom.sum() / size
 
 
 def scale_part(

@@ -32,7 +32,7 @@ class Coefficients:
     se: np.ndarray
     freedom: np.ndarray | None = None  # Student's, if some rest on fewer than all of the clusters
 
-    def resting_on(self, reliance: Reliance, n_clusters: int) -> "Coefficients":
+    def resting_on(self, reliance: Reliance, n_clusters: int | None) -> "Coefficients":
         return Coefficients(self.names, self.estimate, *reliance.adjusted(self.se, n_clusters))
 
     def frame(self, n_clusters: int | None, level: float = 0.95) -> pd.DataFrame:

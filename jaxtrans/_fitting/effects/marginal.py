@@ -24,13 +24,16 @@ _GUESSED = (
 )
 _ARBITRARY = (
     "The effect of {} is arbitrary: it needs the mean of a group whose rows are all censored on "
-    "the same side. Merge that group with another."
+    "the same side. Merge that group with another, or pass as data= the rows outside it."
 )
 _UNDETERMINED = (
     "The effect is NaN for {}: the change leads to rows that the data cannot determine, because "
     "terms are collinear or a cell has no rows."
 )
-_ONE_CLUSTER = "There is no standard error for the effect of {}, which rests on a single cluster."
+_ONE_CLUSTER = (
+    "There is no standard error for the effect of {}, which rests on a single cluster or "
+    "uncensored row."
+)
 
 
 def marginal_effects(record: Record, given: Table | None, level: float | None) -> pd.DataFrame:
@@ -76,8 +79,8 @@ def marginal_effects(record: Record, given: Table | None, level: float | None) -
     if level is None:
         return pd.DataFrame({"estimate": pd.Series(effects, dtype=float)})
     _warn_of(list(itertools.compress(names, np.isnan(se) & np.isfinite(values))), _ONE_CLUSTER)
-    clusters = record.estimate.n_clusters
-    return Coefficients(names, values, se, freedom if clusters else None).frame(clusters, level)
+    found = Coefficients(names, values, se, freedom if np.isfinite(freedom).any() else None)
+    return found.frame(record.estimate.n_clusters, level)
 
 
 def _warn_of(names: list[str], message: str) -> None:

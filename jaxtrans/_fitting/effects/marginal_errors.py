@@ -131,5 +131,5 @@ def standard_error(
     se, freedom = np.sqrt(variance[0]), np.array([(estimate.n_clusters or np.inf) - 1])
     if clustering is not None:
         reliance = clustering.products.of_change(moved.x[0][0], moved.x[1][0], moved.factors)
-        se, freedom = reliance.adjusted(se, estimate.n_clusters or 0)
+        se, freedom = reliance.adjusted(se, estimate.n_clusters)
     return float(np.sqrt(se[0] ** 2 + unseen)), float(freedom[0])

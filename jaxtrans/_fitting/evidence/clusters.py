@@ -3,7 +3,8 @@
 Let γ_g be cluster g's part of a coefficient's variance under independent errors. The effective
 number of clusters is (Σγ_g)²/Σγ_g² (Carter, Schnepel and Steigerwald 2017). The fit takes up some
 of each cluster's error, so the sandwich sees only a share of that variance (Bell and McCaffrey
-2002): next to none, if one cluster alone is treated or has a coefficient of its own.
+2002): next to none, if one cluster alone is treated or has a coefficient of its own. Under
+censoring only the uncensored rows count, and without clusters each of those stands for one.
 """
 
 import itertools
@@ -20,9 +21,45 @@ from jaxtrans._fitting.evidence.parametric import Matrix, Parametric, dense, ind
 from jaxtrans._runtime.hosts import Hosts
 
 _FEW = 10  # below this effective number, an interval allows for it
-_WARNED = 7
+_WARNED, _WARNED_ROWS = 7, 4
 _LEAST_VISIBLE = 0.25  # two clusters of one size show half of their variance, and one shows none
 _MOST_GROUPS = 64  # more clusters are merged at random, which hardly changes a small number
+
+
+class Units(NamedTuple):
+    """The independent pieces of evidence: clusters or, without any, uncensored rows."""
+
+    rows: np.ndarray  # those of this process that count
+    of_row: np.ndarray
+    n_clusters: int | None
+    is_censored: bool
+
+    @classmethod
+    def of(cls, sample: Sample, closed: list[np.ndarray], hosts: Hosts) -> "Units | None":
+        """`closed` says which rows have a lower end and which an upper one, if y is censored."""
+        rows, is_censored = np.arange(len(sample.y)), False
+        if closed:
+            seen = closed[0] & closed[1]
+            *censored, uncensored = hosts.total([(~side).sum() for side in closed] + [seen.sum()])
+            # Rows that are censored on both sides bound an effect as well as uncensored ones do.
+            is_censored = max(censored) > 0 and uncensored > max(min(censored), _FEW)
+            rows = rows[seen] if is_censored else rows
+        if sample.clusters is not None:
+            return cls(rows, sample.clusters[rows], sample.n_clusters, is_censored)
+        return cls(rows, np.arange(len(rows)), None, True) if is_censored else None
+
+    def merged(self) -> list[np.ndarray]:
+        """The rows of each of a few groups."""
+        count = self.n_clusters or max(len(self.rows), _MOST_GROUPS)
+        merged = (np.random.default_rng(0).permutation(count) % _MOST_GROUPS).astype(np.int8)
+        groups = merged[self.of_row]
+        ends = np.cumsum(np.bincount(groups, minlength=min(count, _MOST_GROUPS)))
+        return np.split(self.rows[np.argsort(groups, kind="stable")], ends[:-1])
+
+    def name(self, plural: bool = False) -> str:
+        if self.n_clusters is None:
+            return "uncensored row" + "s" * plural
+        return "cluster" + "s" * plural + " with uncensored rows" * self.is_censored
 
 
 class Reliance(NamedTuple):
@@ -35,27 +72,28 @@ class Reliance(NamedTuple):
     def is_hidden(self) -> np.ndarray:
         return self.visible < _LEAST_VISIBLE
 
-    def adjusted(self, se: np.ndarray, n_clusters: int) -> tuple[np.ndarray, np.ndarray]:
+    def adjusted(self, se: np.ndarray, n_clusters: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Standard errors, NaN where none can be had, and Student's degrees of freedom."""
-        few, usual = self.effective < _FEW, 1 - 1 / n_clusters
+        count = n_clusters or np.inf
+        few, usual = self.effective < _FEW, 1 - 1 / count
         visible = np.clip(self.visible, _LEAST_VISIBLE, usual)
         se = np.where(few, se * np.sqrt(usual / visible), se)
-        freedom = np.where(few, np.maximum(self.effective * visible, 1), n_clusters - 1)
+        freedom = np.where(few, np.maximum(self.effective * visible, 1), count - 1)
         return np.where(self.is_hidden & ~np.isinf(se), np.nan, se), freedom
 
-    def messages(self, names: list[str], n_clusters: int) -> Iterator[str]:
-        if hidden := [name for name, flag in zip(names, self.is_hidden, strict=True) if flag]:
+    def messages(self, names: list[str], units: Units) -> Iterator[str]:
+        if hidden := list(itertools.compress(names, self.is_hidden)):
             yield (
                 f"There is no standard error for {listed(hidden)}: one side of the comparison is "
-                "a single cluster, whose residuals cannot show its own error. That does no harm "
-                "in a control; to test such an effect takes more clusters."
+                f"a single {units.name()}, which cannot show its own error. That does no harm in "
+                "a control; to test such an effect takes more of them, or merged levels."
             )
-        few = ~self.is_hidden & (self.effective < min(_WARNED, n_clusters / 4))
-        if few.any():
-            counts = [f"{names[j]} ({self.effective[j]:.1f})" for j in np.flatnonzero(few)]
+        least = _WARNED_ROWS if units.n_clusters is None else min(_WARNED, units.n_clusters / 4)
+        if len(few := np.flatnonzero(~self.is_hidden & (self.effective < least))):
+            counts = [f"{self.effective[j]:.1f} for {names[j]}" for j in few]
             yield (
-                f"Of the {n_clusters:,} clusters, few count for {listed(counts)}; the effective "
-                "number is in brackets. The intervals are widened for that, and are only rough."
+                f"The effective number of {units.name(plural=True)} is only {listed(counts)}. The "
+                "intervals are widened for that, and are only rough."
             )
 
 
@@ -68,15 +106,9 @@ class Products(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Terms, x: Columns, sample: Sample, aliased: list[str], hosts: Hosts
+        cls, design: Parametric, units: Units, weights: np.ndarray | None, hosts: Hosts
     ) -> "Products":
-        assert sample.clusters is not None and sample.n_clusters is not None
-        design, count = Parametric.of(terms, x, aliased, hosts), sample.n_clusters
-        merged = (np.random.default_rng(0).permutation(count) % _MOST_GROUPS).astype(np.int8)
-        groups = merged[sample.clusters]
-        ends = np.cumsum(np.bincount(groups, minlength=min(count, _MOST_GROUPS)))
-        members = np.split(np.argsort(groups, kind="stable"), ends[:-1])
-        grams = [design.gram(rows, sample.weights) for rows in members]
+        grams = [design.gram(rows, weights) for rows in units.merged()]
         grams = [hosts.total(dense(gram)) for gram in grams] if hosts.several else grams
         total = dense(sum(grams[1:], grams[0]))
         kept = np.flatnonzero(independent(total, 1e-10))
@@ -155,6 +187,7 @@ def uneven(sample: Sample, hosts: Hosts) -> Iterator[str]:
 class Clustering(NamedTuple):
     """What the clusters can say of one regression's coefficients and curves."""
 
+    units: Units
     products: Products
     names: list[str]
     reliance: Reliance
@@ -162,16 +195,18 @@ class Clustering(NamedTuple):
 
     @classmethod
     def of(
-        cls, terms: Terms, x: Columns, sample: Sample, aliased: list[str], hosts: Hosts
+        cls, part: int, sample: Sample, units: Units | None, aliased: list[str], hosts: Hosts
     ) -> "Clustering | None":
-        """None without clusters, or without coefficients."""
-        if sample.clusters is None or not (x.categorical or x.linear):
+        """For m or the scale; None if it has no coefficients."""
+        terms, x = sample.terms.parts[part], sample.parts[part]
+        if units is None or not (x.categorical or x.linear):
             return None
-        products = Products.of(terms, x, sample, aliased, hosts)
+        design = Parametric.of(terms, x, [] if part else aliased, hosts)
+        products = Products.of(design, units, sample.weights, hosts)
         names = [products.design.names[j] for j in products.design.kept]
         reliance = products.reliance(products.inverse[:, [bool(name) for name in names]])
-        lone = _lone_curves(terms, x, sample, hosts)
-        return cls(products, list(filter(None, names)), reliance, lone)
+        lone = _lone_curves(terms, x, sample, hosts) if units.n_clusters else []
+        return cls(units, products, list(filter(None, names)), reliance, lone)
 
     @property
     def unknown(self) -> list[str]:
@@ -182,7 +217,7 @@ class Clustering(NamedTuple):
         both = zip(self.names, self.reliance.effective, strict=True)
         return {name: effective for name, effective in both if effective < _FEW}
 
-    def messages(self, n_clusters: int) -> Iterator[str]:
-        yield from self.reliance.messages(self.names, n_clusters)
+    def messages(self) -> Iterator[str]:
+        yield from self.reliance.messages(self.names, self.units)
         if self.lone:
             yield f"There is no band or test for {listed(self.lone)}, each within one cluster."

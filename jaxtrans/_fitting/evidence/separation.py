@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans._core.outcome import Outcome
 from jaxtrans._core.transforms import Family
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import count, listed
 from jaxtrans._fitting.evidence.parametric import Parametric, dense, independent
-from jaxtrans._prediction.estimable import Relation
+from jaxtrans._prediction.estimable import Estimable, Relation
 from jaxtrans._runtime.hosts import Hosts
 
 _ZERO = 1e-6
@@ -26,16 +27,29 @@ _CONSTRAINTS = 1000  # that a round adds
 class Separation(NamedTuple):
     names: list[str]  # of the coefficients
     relations: list[Relation]  # zero in every row that the fit can predict
-    rows: int
+    group: str  # the rows concerned, in words
+
+    def r_squared(self, sample: Sample, outcome: Outcome, hosts: Hosts) -> float:
+        """Without the rows whose fitted values are arbitrary."""
+        if not self.relations:
+            return outcome.r_squared
+        weights = ~Estimable([], [], tuple(self.relations)).is_arbitrary(sample.x, len(sample.y))
+        weights, fitted = (
+            weights * (1.0 if sample.weights is None else sample.weights),
+            outcome.fitted,
+        )
+        total, first, second = hosts.total([weights @ np.power(fitted, k) for k in range(3)])
+        explained = max(second / total - (first / total) ** 2, 0) if total else 0
+        return float(explained / (explained + outcome.scale**2))
 
     @property
     def messages(self) -> Iterator[str]:
         if self.relations:
             yield (
-                f"Every row of a group of {count(self.rows, 'row')} is censored on the same side, "
-                f"so the effect of {listed(self.names) or 'a smooth term'} has no bound. The "
-                "estimates and that group's predictions are arbitrary, and the standard errors "
-                "infinite. Merge the group with another, or leave out the term."
+                f"Every row of {self.group} is censored on the same side, so its effect has no "
+                f"bound. Its predictions are arbitrary, and so is {listed(self.names) or 'a curve'}"
+                ", with an infinite standard error. Merge the group with another or leave out the "
+                "term; if it is a base level, another base restores the other contrasts."
             )
 
 
@@ -69,7 +83,7 @@ def _positive_somewhere(matrix: np.ndarray, hosts: Hosts) -> np.ndarray:
 
 
 def separation(sample: Sample, family: Family, aliased: list[str], hosts: Hosts) -> Separation:
-    nothing, closed = Separation([], [], 0), closed_ends(sample, family)
+    nothing, closed = Separation([], [], ""), closed_ends(sample, family)
     if not closed or not hosts.total(np.not_equal(*closed).sum()):
         return nothing
     design = Parametric.of(sample.terms, sample.x, aliased, hosts)
@@ -96,4 +110,14 @@ def separation(sample: Sample, family: Family, aliased: list[str], hosts: Hosts)
     moved = design.kept[abs(directions).max(1, initial=0) > 10 * _ZERO]
     names = [design.names[j] for j in moved if design.names[j]]
     relations = [design.relation(listed(names), v, 100 * _ZERO) for v in directions.T]
-    return Separation(names, relations, rows)
+    return Separation(names, relations, _in_words(sample, one_ended[~rest], rows, hosts))
+
+
+def _in_words(sample: Sample, rows: np.ndarray, total: int, hosts: Hosts) -> str:
+    """By their levels, if they are just those."""
+    terms, x = sample.terms, sample.x
+    for variable, codes, size in zip(terms.categorical, x.categorical, x.levels, strict=True):
+        own, every = (hosts.total(np.bincount(some, None, size)) for some in (codes[rows], codes))
+        if every[own > 0].sum() == total:
+            return listed([terms.level_name(variable, int(k)) for k in np.flatnonzero(own)])
+    return f"a group of {count(total, 'row')}"

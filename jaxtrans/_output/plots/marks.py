@@ -112,6 +112,14 @@ def _roundest(low: float, high: float) -> float:
 def interval_marks(ax: Any, names: list[str], values: np.ndarray) -> None:
     """A row for each name, from the top, with its estimate and the ends of its interval."""
     places = -np.arange(len(names))
+    # An estimate without an interval would look like the most precise of all.
+    is_known = ~np.isnan(values[:, 0]) & np.isfinite(values[:, 1:]).any(1)
+    for place in places[~is_known]:
+        where = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
+        ax.text(0.5, place, "not determined", color=POINTS, fontsize="x-small", **where)
+    values = np.where(is_known[:, None], values, np.nan)
+    if not is_known.any():
+        ax.set_xticks([])
     ax.hlines(places, values[:, 1], values[:, 2], color=LINE)
     ax.plot(values[:, 0], places, "o", color=LINE, markersize=4)
     size = "small" if len(names) < 14 else "xx-small"

@@ -67,6 +67,8 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
     ax.set_title(f"{text(response, 16)} by {text(name, 18)}")
     if np.isnan(y).all():
         ax.text(0.5, 0.5, "Not determined here; see at=.", ha="center", transform=ax.transAxes)
+        ax.set(xticks=[], yticks=[])
+        return
     if levels is not None:
         interval_marks(ax, list(levels), y)
         ax.set_xlabel(text(response))

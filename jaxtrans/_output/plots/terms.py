@@ -62,7 +62,7 @@ def _surface(
     plain_ticks(ax.figure.colorbar(filled, ax=ax, label=unit).ax.yaxis)
     if rows is not None:
         some = some_rows(len(rows[0]))
-        ax.plot(rows[0][some], rows[1][some], ",", color="white", scalex=False, scaley=False)
+        ax.plot(rows[0][some], rows[1][some], ",", color="black", scalex=False, scaley=False)
 
 
 def _partial_residuals(record: Record, ax: Any, frame: pd.DataFrame, x: np.ndarray) -> None:
