@@ -80,6 +80,7 @@ def test_nested_vmaps_over_keys_and_data_sets_are_loops_and_keep_to_the_memory()
         np.testing.assert_allclose(found[sample, key], one(keys[key], *samples[sample]), atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_the_standard_error_maps_over_data_sets_has_a_gradient_and_is_nan_for_bad_data():
     X, y = model_1(200)
     along, bad = y * np.random.default_rng(0).normal(size=200), np.r_[-1, y[1:]]

@@ -76,6 +76,7 @@ def assert_tangents(function, names):
 DATA = ["smooth", "linear", "y", "weights"]
 
 
+@pytest.mark.thorough
 def test_the_default_estimate_in_reverse_mode():
     assert_gradient(lambda p: jt.estimate(*data(p), weights=p["weights"]), DATA)
 

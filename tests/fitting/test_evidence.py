@@ -128,7 +128,8 @@ def test_a_group_that_is_wholly_censored_has_no_finite_error(term, rows, side, n
     group = "g[a]" if term == "g" else f"a group of {hidden.sum()} rows"
     assert any(f"Every row of {group} is censored" in str(w.message) for w in caught)
     assert list(fit.coefficients.index[np.isinf(fit.coefficients["se"])]) == names
-    assert not fit._record.term_tests[-1].pvalue < 0.01
+    tests = {test.term: test.pvalue for test in fit._record.term_tests}
+    assert not tests[term.replace("*", ":")] < 0.01
     assert fit._record.estimate.r_squared < 0.8 and "no bound" in fit.summary().to_markdown()
     fit.save(tmp_path / "fit")
     for model in (fit, jt.load(tmp_path / "fit")):
@@ -151,6 +152,15 @@ def test_a_group_with_next_to_no_events_has_no_error_or_a_wide_one(events, said)
     trt, w = (fit.coefficients.loc[name] for name in ("trt", "w"))
     assert not trt["upper"] - trt["estimate"] < 4 * trt["se"]
     assert w["upper"] - w["estimate"] == pytest.approx(1.959964 * w["se"])
+
+
+@pytest.mark.thorough
+def test_under_censoring_only_clusters_with_events_count():
+    data, censoring, _ = censored("d and index % 40 > 0", "top")
+    with pytest.warns(jt.FitWarning, match="trt: .* a single cluster with uncensored rows"):
+        jt.fit_formula(
+            "y ~ s(x) + w + g + trt", data, censoring=censoring, clusters=data.index % 40
+        )
 
 
 @pytest.mark.thorough

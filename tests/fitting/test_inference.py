@@ -27,7 +27,7 @@ def test_influence_is_the_change_from_leaving_a_row_out(criterion):
 @pytest.mark.parametrize(
     ("criterion", "methods"),
     [
-        ("pl", ["curvature", "theorem_4.1"]),
+        pytest.param("pl", ["curvature", "theorem_4.1"], marks=pytest.mark.thorough),
         pytest.param("md", ["theorem_4.2"], marks=pytest.mark.thorough),
     ],
 )
@@ -96,7 +96,7 @@ def test_coefficients_and_bands_cover_the_truth_at_the_reference_response(mixed_
     ("criterion", "method"),
     [
         ("pl", None),
-        ("pl", "recentred"),
+        pytest.param("pl", "recentred", marks=pytest.mark.thorough),
         ("pl", "residual"),
         pytest.param("md", None, marks=pytest.mark.thorough),
     ],

@@ -72,6 +72,7 @@ def test_a_pickle_keeps_a_users_family_the_row_labels_and_the_options():
     assert pickle.loads(pickle.dumps(own))(2.0, 3.0) == 9
 
 
+@pytest.mark.thorough
 def test_kept_rows_allow_resampling_again(plain_fit, tmp_path):
     plain_fit.save(tmp_path / "model", keep_data=True)
     loaded = jt.load(tmp_path / "model")
@@ -145,6 +146,23 @@ def test_a_version_4_file_opens_whole():
     for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], 1e-8, err_msg=key)
     np.testing.assert_allclose(fit.bootstrap(3, 0).thetas, expected["resamples"], atol=1e-4)
+
+
+def test_a_version_5_file_opens_whole():
+    fit = jt.load(ROOT / "tests" / "data" / "version5.jxt")
+    expected = json.loads((ROOT / "tests" / "data" / "version5.json").read_text())
+    new = pd.DataFrame(expected["new"])
+    found = {
+        "interval": fit.predict_interval(new, 0.999),
+        "upper": fit.coefficients["upper"],
+        "band": fit.component("x")["se"][::10],
+    }
+    for key, values in found.items():
+        np.testing.assert_allclose(values, expected[key], 1e-8, err_msg=key)
+    with pytest.warns(jt.FitWarning, match="effect of g.* is arbitrary"):
+        np.testing.assert_allclose(fit.marginal_effects(new)[:2], expected["effects"], 1e-8)
+    with pytest.warns(jt.FitWarning, match="no uncensored rows nearby"):
+        fit.predict(new.assign(x=0), "median")
 
 
 def test_a_version_4_file_is_saved_again_in_the_present_format(tmp_path):

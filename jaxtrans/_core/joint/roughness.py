@@ -75,7 +75,9 @@ def _penalties(
     mass, shares = masses(blocks, counts.matrix)
     centring = jnp.where(same, shares[:, None] * shares, 0)
     penalty = information * _roughness(blocks, counts, matrices) + centring + _seams(blocks, used)
-    least = 1e-10 if own.dtype == jnp.float64 else 1e-5
+    tiny = 1e-10 if own.dtype == jnp.float64 else 1e-5
+    # Were a wholly censored level any freer, rounding would swamp the errors of the other levels.
+    least = jnp.where(kind == LEVEL, max(tiny, 1e-6), tiny).astype(own.dtype)
     ridge = jnp.where(kind == SPARE, 1, least * jnp.where(mass > 0, mass, 1 / size))
     if is_scale:
         spread = jnp.where(kind == SMOOTH, shares, own) + 1e-3

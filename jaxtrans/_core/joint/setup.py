@@ -19,8 +19,8 @@ from jaxtrans._core.tracing import flat
 
 _WIDER = 4.0  # log σ's bandwidths, against those that m would get for the same response
 # A curve's degrees of freedom go about as the fourth root of its rows' weights 1/σ², which makes
-# this 1/8. Twice that predicts better, as `benchmarks/evidence.py scale` shows.
-OVERFIT_RATE = 1 / 4
+# this 1/8. With few rows to a degree of freedom, twice that predicts better.
+OVERFIT_RATE, _FEW_ROWS = 1 / 8, 10
 
 
 @warm_stage
@@ -52,7 +52,8 @@ def _widened(widths: Array) -> Array:
 @flat
 def optimism(freedom: Array, size: Array, rate: float) -> Array:
     """What an uneven σ adds to m's degrees of freedom, per row and per unit of var(log σ)."""
-    return rate * freedom.sum() / size
+    share = freedom.sum() / size
+    return rate * share * (1 + jnp.minimum(_FEW_ROWS * share, 1))
 
 
 def scale_part(

@@ -2,7 +2,7 @@
 
 A term's coefficients c get a normal prior, whose variance is estimated as a random effect's is:
 τ² = |c|²/edf, where |c|² is the term's mean square over the rows. A change of θ acts on the errors'
-spread like a multiple of m. That one direction is left free, or the prior would choose θ.
+spread like a multiple of m. That direction is left free, or the prior would choose θ.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ class _Moments(NamedTuple):
 
 
 class _Evidence(NamedTuple):
-    """A quadratic likelihood for the coefficients, without the free direction."""
+    """A quadratic likelihood for the coefficients, without the free directions."""
 
     information: Array
     score: Array
@@ -55,8 +55,15 @@ def _moments(design: Design, weights: Weights, residuals: Array, z: Array) -> _M
     return _Moments(next(sums), next(sums), mean(sizes**2), kurtosis)
 
 
-def _over(values: Array, square: Array) -> Array:
-    return values / (square + jnp.finfo(square.dtype).eps ** 2)
+def _profiled(matrix: Array, vector: Array, free: Array) -> tuple[Array, Array]:
+    """A quadratic form and its linear term, once they are minimised along each row of `free`."""
+    info = jnp.finfo(matrix.dtype)
+    least = info.eps**0.5 * (dot(free, matrix) * free).sum(1) + info.tiny**0.4
+    for direction, floor in zip(free, least, strict=True):
+        pull = dot(matrix, direction)
+        along = pull / (dot(pull, direction) + floor)
+        matrix, vector = matrix - pull[:, None] * along, vector - along * dot(direction, vector)
+    return matrix, vector
 
 
 @hot_stage
@@ -64,15 +71,15 @@ def _over(values: Array, square: Array) -> Array:
 def _evidence(part: Part, counts: Counts, size: Array, found: _Moments) -> tuple[_Evidence, Array]:
     """With the variances to start from."""
     blocks, information = part.design.blocks, SCALE_INFORMATION * counts.matrix
-    free = dot(inverse(information + part.penalty), found.by_fit)
-    pull, score = dot(information, free), SCALE_INFORMATION * found.by_size
-    along = _over(pull, dot(pull, free))
+    undone = inverse(information + part.penalty)
+    drift = dot(undone, found.by_fit)
+    # A criterion leaves out the roughness penalty, so that penalty's pull on θ must not change.
+    free = jnp.stack([drift, dot(undone, dot(part.penalty, drift))])
     mass, _ = masses(blocks, counts.matrix)
     is_term = (blocks.kind != SPARE) & (jnp.arange(len(mass), dtype=jnp.int32) != blocks.dense[0])
     same = ((blocks.term[:, None] == blocks.term) & is_term & is_term[:, None]).astype(mass.dtype)
     evidence = _Evidence(
-        information - pull[:, None] * along,
-        score - along * dot(free, score),
+        *_profiled(information, SCALE_INFORMATION * found.by_size, free),
         (found.variance + 1e-3) / size,
         jnp.where(is_term, mass + 1e-3 * dot(same, mass), 0),
         same,
@@ -101,8 +108,7 @@ def _with_prior(
     # The likelihood overrates its evidence by this factor if the errors have heavy tails.
     dispersion = jnp.maximum(kurtosis - 1, 2) / 2
     prior = dispersion * found.metric / (size * variances)
-    pull = prior * found.free
-    return penalty + jnp.diag(prior) - pull[:, None] * _over(pull, dot(pull, found.free))
+    return penalty + _profiled(jnp.diag(prior), prior, found.free)[0]
 
 
 def shrunk(part: Part, counts: Counts, weights: Weights, residuals: Array, z: Array) -> Part:

@@ -42,7 +42,7 @@ class Units(NamedTuple):
             seen = closed[0] & closed[1]
             *censored, uncensored = hosts.total([(~side).sum() for side in closed] + [seen.sum()])
             # Rows that are censored on both sides bound an effect as well as uncensored ones do.
-            is_censored = max(censored) > 0 and uncensored > max(min(censored), _FEW)
+            is_censored = bool(max(censored) > 0 and uncensored > max(min(censored), _FEW))
             rows = rows[seen] if is_censored else rows
         if sample.clusters is not None:
             return cls(rows, sample.clusters[rows], sample.n_clusters, is_censored)

@@ -47,8 +47,8 @@ class Separation(NamedTuple):
         if self.relations:
             yield (
                 f"Every row of {self.group} is censored on the same side, so its effect has no "
-                f"bound. Its predictions are arbitrary, and so is {listed(self.names) or 'a curve'}"
-                ", with an infinite standard error. Merge the group with another or leave out the "
+                "bound. Its predictions are arbitrary, and no finite error can be given for "
+                f"{listed(self.names) or 'a curve'}. Merge the group with another or leave out the "
                 "term; if it is a base level, another base restores the other contrasts."
             )
 
