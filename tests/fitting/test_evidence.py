@@ -164,6 +164,17 @@ def test_under_censoring_only_clusters_with_events_count():
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:Every row of")
+def test_a_wholly_censored_level_leaves_no_rounding_error_in_the_others():
+    data, censoring, _ = censored("g == 'c'", "top")
+    one, other = (
+        jt.fit_formula("y ~ s(x) + w + g", rows, censoring=censoring).coefficients["se"]["g[b]"]
+        for rows in (data, data[::-1])
+    )
+    assert one == pytest.approx(other, rel=1e-3)
+
+
+@pytest.mark.thorough
 def test_a_stretch_of_a_curve_that_is_wholly_censored_is_a_hole():
     data, censoring, _ = censored("x > 0.2", "top")
     fit = jt.fit_formula("y ~ s(x) + w + g", data, censoring=censoring)
