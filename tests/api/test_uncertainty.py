@@ -23,7 +23,8 @@ def double_precision():
 def test_they_equal_the_fits_with_weights_clusters_absent_rows_and_a_lone_level():
     data = mixed(500).assign(weight=np.arange(500) % 7, cluster=(499 - np.arange(500)) // 9 * 3)
     data.loc[data.cluster == 30, "weight"], data.loc[1, "g"] = 0, "lone"
-    fit = jt.fit_formula("y ~ s(x) + w + g", data, weights="weight", clusters="cluster")
+    with pytest.warns(jt.FitWarning, match=r"no standard error for g\[lone\]"):
+        fit = jt.fit_formula("y ~ s(x) + w + g", data, weights="weight", clusters="cluster")
     x = jt.Covariates(data.x, data.w, np.unique(data.g, return_inverse=True)[1], levels=(4,))
 
     @jit

@@ -20,7 +20,7 @@ from jaxtrans._errors import listed
 from jaxtrans._fitting.evidence.parametric import Matrix, Parametric, dense, independent
 from jaxtrans._runtime.hosts import Hosts
 
-_FEW = 10  # below this effective number, an interval allows for it
+_FEW = 10  # below this effective number and half of the clusters, an interval allows for it
 _WARNED, _WARNED_ROWS = 7, 4
 _LEAST_VISIBLE = 0.25  # two clusters of one size show half of their variance, and one shows none
 _MOST_GROUPS = 64  # more clusters are merged at random, which hardly changes a small number
@@ -75,7 +75,7 @@ class Reliance(NamedTuple):
     def adjusted(self, se: np.ndarray, n_clusters: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Standard errors, NaN where none can be had, and Student's degrees of freedom."""
         count = n_clusters or np.inf
-        few, usual = self.effective < _FEW, 1 - 1 / count
+        few, usual = self.effective < min(_FEW, count / 2), 1 - 1 / count
         visible = np.clip(self.visible, _LEAST_VISIBLE, usual)
         se = np.where(few, se * np.sqrt(usual / visible), se)
         freedom = np.where(few, np.maximum(self.effective * visible, 1), count - 1)
@@ -215,7 +215,8 @@ class Clustering(NamedTuple):
     @property
     def few(self) -> dict[str, float]:
         both = zip(self.names, self.reliance.effective, strict=True)
-        return {name: effective for name, effective in both if effective < _FEW}
+        least = min(_FEW, (self.units.n_clusters or np.inf) / 2)
+        return {name: effective for name, effective in both if effective < least}
 
     def messages(self) -> Iterator[str]:
         yield from self.reliance.messages(self.names, self.units)
