@@ -138,7 +138,7 @@ def test_badly_scaled_terms_give_the_fit_of_well_scaled_ones(terms, origin, high
 
 def test_levels_with_one_row_change_nothing_but_their_own_coefficients():
     data = design(1)
-    data["state"] = data.state.where(data.index >= 160, 100 + data.index)
+    data["state"] = data.state.where(data.index >= 160, 100 + data.index.to_numpy())
     fit, rest = (jt.fit_formula("y ~ z + g + C(state)", rows) for rows in (data, data[160:]))
     assert (fit.theta, fit.se, fit.n) == pytest.approx((rest.theta, rest.se, 400))
     np.testing.assert_allclose(fit.influence, np.r_[np.zeros(160), rest.influence], atol=1e-9)
