@@ -166,8 +166,11 @@ def _cluster_products(
 def _sandwich(model: Likelihood, at: Tangent, meat: expansion.Matrix | Array) -> list[Array]:
     p, (_, precision, logs, mean, scale) = model.split(at.x), model.places
     meat = meat.in_logs(model, p).whole() if isinstance(meat, expansion.Matrix) else meat
-    # Each row bears its share of the term that makes the law's weights sum to one.
+    # Each row bears its share of the term that makes the law's weights sum to one, and of the
+    # scale's prior. The scores do not sum to zero without them.
     by_weight = dot(at.undone[:, logs], jnp.exp(p.logs))[:, None]
+    if model.scale is not None:
+        by_weight += dot(at.undone[:, scale], dot(model.scale.penalty, p.scale))[:, None]
     moves = jnp.concatenate([-by_weight, at.drift, -at.undone[:, len(p.theta) :]], 1)
     maps = [(moves[mean] - p.mean[:, None] * moves[precision] / p.precision) / p.precision]
     maps += [moves[scale]] * (model.scale is not None)
