@@ -9,6 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from jaxtrans._runtime.hosts import some_rows
+
 _MOST_ROWS = 3000  # of each group
 _MOST_COLUMNS = 300
 _BINS = 10
@@ -42,9 +44,7 @@ def selects(
 
 
 def _some(rows: np.ndarray) -> np.ndarray:
-    if len(rows) <= _MOST_ROWS:
-        return rows
-    return np.random.default_rng(0).choice(rows, _MOST_ROWS, replace=False)
+    return rows[some_rows(len(rows), len(rows), _MOST_ROWS)]
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:

@@ -1,26 +1,14 @@
 """Enough of a fit's rows to judge the shape of its response by."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtrans._core.outcome import Outcome
 from jaxtrans._fitting.engine import Engine
+from jaxtrans._runtime.hosts import some_rows
 
 _SAMPLED = 20_000
-
-
-@functools.lru_cache(8)
-def some_rows(rows: int, total: int, most: int) -> np.ndarray:
-    """A host's share of about `most` of all hosts' rows: in order, and the same at every call."""
-    if total <= most:
-        chosen = np.arange(rows)
-    else:
-        share = round(rows * most / total)
-        chosen = np.sort(np.random.default_rng(0).choice(rows, share, replace=False))
-    chosen.flags.writeable = False
-    return chosen
 
 
 class Glimpse(NamedTuple):

@@ -57,13 +57,8 @@ def wald_pvalue(
 
     if n_clusters is None:
         return special.chdtrc(restrictions, statistic)
-    return np.where(
-        np.isinf(n_clusters),
-        special.chdtrc(restrictions, statistic),
-        special.fdtrc(
-            restrictions, np.minimum(n_clusters - 1, 1e9), np.divide(statistic, restrictions)
-        ),
-    )
+    freedom = np.minimum(n_clusters - 1, 1e9)  # SciPy's F law takes no infinite number
+    return special.fdtrc(restrictions, freedom, np.divide(statistic, restrictions))
 
 
 def hotelling_pvalue(statistic: float, restrictions: int, n_clusters: int | None) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.terms import Terms
-from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.hosts import Hosts, some_rows
 
 # Lengths are in spreads: the distance from a covariate's 5% quantile to its 95% quantile.
 _CELL = 0.02  # for a curve; a surface's is twice that
@@ -35,8 +35,7 @@ class Lattice(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, period: float, hosts: Hosts) -> "Lattice":
-        if len(points) > _SAMPLED:
-            points = np.random.default_rng(0).choice(points, _SAMPLED)
+        points = points[some_rows(len(points), int(hosts.total(len(points))), _SAMPLED)]
         points = np.array(list(itertools.chain(*hosts.gather(points.tolist()))))
         low, middle, high = np.quantile(points, [0.05, 0.5, 0.95], 0)
         whole = np.ptp(points, 0)

@@ -1,6 +1,7 @@
 """Agreement between the processes that share a fit. With one process, it costs nothing."""
 
 import contextlib
+import functools
 import json
 from collections.abc import Iterator
 from typing import NamedTuple, TypeVar
@@ -14,6 +15,18 @@ from jaxtrans._errors import InputError
 from jaxtrans._runtime.context import host_settings
 
 T = TypeVar("T")
+
+
+@functools.lru_cache(8)
+def some_rows(rows: int, total: int, most: int) -> np.ndarray:
+    """A host's share of about `most` of all hosts' rows: in order, and the same at every call."""
+    if total <= most:
+        chosen = np.arange(rows)
+    else:
+        share = round(rows * most / total)
+        chosen = np.sort(np.random.default_rng(0).choice(rows, share, replace=False))
+    chosen.flags.writeable = False
+    return chosen
 
 
 class Hosts(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxtrans._data.expressions import Variable
 from jaxtrans._data.sample import Sample
-from jaxtrans._fitting.glimpse import from_deciles, some_rows
-from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._fitting.glimpse import from_deciles
+from jaxtrans._runtime.hosts import Hosts, some_rows
 
 MOST_ROWS = 30_000
 

@@ -13,10 +13,10 @@ from jaxtrans._core.outcome import affine_tangent
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.table import Table
 from jaxtrans._fitting import intervals
-from jaxtrans._fitting.glimpse import some_rows
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.slopes import Contrast
 from jaxtrans._prediction.support import distances
+from jaxtrans._runtime.hosts import some_rows
 from jaxtrans._runtime.runner import to_host
 
 _MOST_ROWS = 20_000  # at which the derivatives are taken

@@ -72,10 +72,13 @@ class Reliance(NamedTuple):
     def is_hidden(self) -> np.ndarray:
         return self.visible < _LEAST_VISIBLE
 
+    def is_few(self, n_clusters: int | None) -> np.ndarray:
+        return self.effective < min(_FEW, (n_clusters or np.inf) / 2)
+
     def adjusted(self, se: np.ndarray, n_clusters: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Standard errors, NaN where none can be had, and Student's degrees of freedom."""
         count = n_clusters or np.inf
-        few, usual = self.effective < min(_FEW, count / 2), 1 - 1 / count
+        few, usual = self.is_few(n_clusters), 1 - 1 / count
         visible = np.clip(self.visible, _LEAST_VISIBLE, usual)
         se = np.where(few, se * np.sqrt(usual / visible), se)
         freedom = np.where(few, np.maximum(self.effective * visible, 1), count - 1)
@@ -215,8 +218,7 @@ class Clustering(NamedTuple):
     @property
     def few(self) -> dict[str, float]:
         both = zip(self.names, self.reliance.effective, strict=True)
-        least = min(_FEW, (self.units.n_clusters or np.inf) / 2)
-        return {name: effective for name, effective in both if effective < least}
+        return dict(itertools.compress(both, self.reliance.is_few(self.units.n_clusters)))
 
     def messages(self) -> Iterator[str]:
         yield from self.reliance.messages(self.names, self.units)
