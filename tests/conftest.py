@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
+from jaxtrans._runtime import programs
 from tests.designs import GROUPED, bent, grouped, mixed, model_1, unequal
 
 # The cache is on, as it is for users, in a new folder that the workers of one run share.
@@ -12,6 +13,23 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxtrans-tests-")
     os.environ["JAXTRANS_CACHE"] = _cache.name
 os.environ["MPLBACKEND"] = "Agg"
+# Whatever `environment` has asked of XLA, a large fit is optimised as it is for users.
+programs._MODES["fast"] |= {
+    "xla_backend_optimization_level": 3,
+    "xla_cpu_use_fusion_emitters": True,
+}
+
+
+# These go first, so that the workers finish together.
+SLOWEST = ["test_remedies.py", "test_sharding.py", "test_sklearn.py", "test_combinations.py"]
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.name not in SLOWEST)
 
 
 @pytest.fixture(scope="session")

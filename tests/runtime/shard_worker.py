@@ -33,7 +33,7 @@ if role == "devices":
     )
     result = {"theta": rows.theta, "se": rows.se, "influence": rows.influence[-5:].tolist()}
     result["thetas"] = [fit.bootstrap(6, seed=0).thetas.tolist() for fit in (rows, resamples)]
-    one = jt.fit_formula(FORMULA, data)
+    one = jt.fit_formula(FORMULA, data, criterion="gaussian")
     with jax.default_device(jax.devices()[2]):
         moved = jt.fit_formula(FORMULA, data, criterion="gaussian")
     result["devices"] = [fit._record.engine.problem.widths.device.id for fit in (one, moved)]
