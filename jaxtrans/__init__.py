@@ -1,4 +1,25 @@
-"""Semiparametric transformation models, Λ_θ(Y) = m(X) + ε, in JAX."""
+"""Semiparametric transformation models, Λ_θ(Y) = m(X) + ε, in JAX.
+
+`fit_formula` and `fit` estimate θ and return a `Fit`, which has the inference, the checks, the
+predictions and the plots. `compare` ranks several models, and `load` opens a saved one.
+
+`loss`, `profile`, `estimate`, `score`, `smooth`, `standard_error`, `influence` and `bootstrap` are
+pure functions of arrays, which work under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+The examples in all docstrings use these imports and these rows, for which θ is 0:
+
+    >>> import jax
+    >>> import jax.numpy as jnp
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> import jaxtrans as jt
+    >>> rng = np.random.default_rng(0)
+    >>> X, union = rng.uniform(size=(2000, 2)), rng.choice(["no", "yes"], 2000)
+    >>> m = np.sin(3 * X[:, 0]) + X[:, 1] + 0.1 * (union == "yes")
+    >>> y = np.exp(m + 0.2 * rng.normal(size=2000))
+    >>> data = pd.DataFrame({"wage": y, "age": X[:, 0], "skill": X[:, 1], "union": union})
+    >>> fit = jt.fit_formula("wage ~ s(age) + skill + union", data)
+"""
 
 from jaxtrans._runtime import sources as _sources  # noqa: F401 (before any other module is read)
 

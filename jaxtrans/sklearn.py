@@ -30,7 +30,13 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
 
     Args:
         transform: a family, or "auto" for Box–Cox if y is positive and Yeo–Johnson otherwise.
-        criterion, smoother, structure, bandwidth, bounds, grid, scale: as for `jaxtrans.fit`.
+        criterion: what θ̂ minimises. This and the next six are as for `jaxtrans.fit`.
+        smoother: how m is estimated.
+        structure: how the terms combine.
+        bandwidth: short for the smoother's own.
+        bounds: the range Θ that is searched.
+        grid: values of θ to choose among.
+        scale: True, or the terms of log σ.
         censoring: a `jaxtrans.Censoring`. A column of X that it names is no covariate, so it
             follows its rows through a split; an array does not.
         kind: what `predict` returns, "mean" or "median".
@@ -38,6 +44,11 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
     Attributes:
         theta_: the estimate of θ.
         fit_: the `jaxtrans.Fit`, for standard errors, intervals and plots.
+
+    Examples:
+        >>> from jaxtrans.sklearn import TransformationRegressor
+        >>> TransformationRegressor().fit(X, y).score(X, y) > 0.7
+        True
     """
 
     def __init__(
@@ -60,16 +71,28 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         self.scale, self.censoring = scale, censoring
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments by name. None is an estimator, so `deep` changes nothing."""
         names = self._get_param_names()
         return {
             name: getattr(self, "_transform" if name == "transform" else name) for name in names
         }
 
     def set_params(self, **params: Any) -> "TransformationRegressor":
+        """Change some of the constructor's arguments, by name, and return the estimator."""
         self._transform = params.pop("transform", self._transform)
         return super().set_params(**params)
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "TransformationRegressor":
+        """Estimate θ and m.
+
+        Args:
+            X: (rows, columns), an array or a data frame.
+            y: the response.
+            sample_weight: sampling weights.
+
+        Returns:
+            The estimator itself.
+        """
         limits = given(self.censoring).values() if isinstance(self.censoring, jt.Censoring) else ()
         reserved = [name for name in limits if isinstance(name, str)]
         # A missing limit has a meaning, which scikit-learn's check of an array would refuse.
@@ -110,6 +133,14 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """Predict y in its own units.
+
+        Args:
+            X: rows with the columns of the fit.
+
+        Returns:
+            Each row's mean or median, as `kind` says.
+        """
         check_is_fitted(self)
         if getattr(self, "_typed", False):
             return self.fit_.predict(self._frame(X, reset=False), self.kind)

@@ -34,17 +34,30 @@ def compare(
 ) -> pd.DataFrame:
     """Rank every family × criterion × scale by cross-validated log-likelihood on y's own scale.
 
-    Call it as `compare(X, y)` or `compare(formula, data)`. Every model is scored on the same folds,
-    which keep clusters whole, and with its own estimate of the error density.
+    Every model is scored on the same folds, and with its own estimate of the error density.
 
     Args:
-        criteria: by default "pl", "md" and "gaussian"; with censoring or a spline, "ml".
+        X: the covariates, as for `fit`; or a formula.
+        y: the response; or, after a formula, the data.
+        transforms: the families to try, each a value of `fit`'s `transform`.
+        criteria: the criteria to try: by default "pl", "md" and "gaussian", or "ml" with censoring
+            or a spline.
         scales: values of `scale=`, such as [False, True]. The result then has a column for them.
+        folds: the number of folds.
+        seed: decides which rows fall in which fold.
+        weights: sampling weights, or the name of their column.
+        clusters: a label per row, or the name of their column. A cluster stays within one fold.
+        **options: the other options of `fit`, which all of the models share, apart from `mesh`.
 
     Returns:
         One row per model, best first: `theta` and `se` on all rows; `loglik`, the mean held-out log
         density; `difference` from the best and its `difference_se`; and a `note` with the fit's
         warnings. A model that cannot be fitted has `loglik` −∞ and the reason as its note.
+
+    Examples:
+        >>> table = jt.compare(X, y, transforms=["boxcox"], criteria=["pl", "md"], folds=2)
+        >>> sorted(table["criterion"])
+        ['md', 'pl']
     """
     if {"transform", "criterion"} & options.keys() or (scales is not None and "scale" in options):
         raise InputError(

@@ -33,29 +33,51 @@ def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options:
         y: the response.
         weights: sampling weights. A common factor changes nothing, and 0 is an absent row.
         clusters: a label per row; rows that share one may be dependent.
-        **options:
-            transform: "boxcox", "yeo_johnson", "arcsinh", "zellner_revankar",
-                "zellner_revankar_linear", "bickel_doksum", "shifted_boxcox", "sinh_arcsinh", a
-                `Transform`, or "spline" for an unknown Λ.
-            criterion: "pl", "md", "ml", "gaussian", "iv", or a `PL`, `MD`, `ML` or `IV`. The
-                default is "pl", or "ml" with censoring or a spline.
-            scale: True for Λ_θ(y) = m(X) + σ(X)·ε with log σ additive in the same terms, or its
-                own terms, such as "s(age) + region".
-            censoring: a `Censoring`, for caps, floors, durations, brackets or rounding.
-            smoother: a `Backfitting` or a `MarginalIntegration`.
-            bandwidth: short for the smoother's own `bandwidth`.
-            structure: "additive", "multiplicative", or a `Structure`.
-            bounds: Θ as (low, high); the default comes from the family.
-            grid: θ values to choose among, with no refinement.
-            optimizer, max_steps: any optax optimiser for the refinement, and its limit.
-            memory: the bound on working memory, in bytes. The default is 256 MiB on a CPU, and
-                from a quarter to a half of what a GPU has free.
-            dtype: "float64" or "float32", for the arithmetic.
-            batching: "auto", or "cpu" or "gpu" to batch as on that platform.
-            mesh, shard: devices over which to divide the "rows" or the "resamples".
+        **options: any of the following.
+
+    Keyword Args:
+        transform (str | Transform): the family Λ_θ. It is "boxcox" by default, or "yeo_johnson",
+            "arcsinh", "zellner_revankar", "zellner_revankar_linear", "bickel_doksum",
+            "shifted_boxcox", "sinh_arcsinh", your own `Transform`, or "spline" for an unknown Λ.
+        criterion (str | PL | MD | ML | IV | Criterion): what θ̂ minimises. The names are "pl",
+            "md", "ml", "gaussian" and "iv". The default is "pl", or "ml" with censoring or a
+            spline.
+        scale (bool | str): True fits Λ_θ(y) = m(X) + σ(X)·ε, with log σ additive in the same terms
+            as m. Text such as "s(age) + region" gives log σ its own terms.
+        censoring (Censoring): caps, floors, durations, brackets or rounding of the response.
+        smoother (Backfitting | MarginalIntegration): how m is estimated; by default, by
+            backfitting.
+        bandwidth (float | list | str): short for the smoother's own `bandwidth`.
+        structure (str | Structure): how the terms combine: "additive", which is the default,
+            "multiplicative", or your own `Structure`.
+        bounds (tuple): the range Θ that is searched, as (low, high). The default is the family's.
+        grid (list): values of θ to choose among, with no refinement. A single value fixes θ.
+        optimizer (optax.GradientTransformation): refines the best points of the grid, in place of
+            the built-in search.
+        max_steps (int): the most steps of that refinement: 200, or 2,000 with an `optimizer`.
+        memory (int): the bound on working memory, in bytes. The default is 256 MiB on a CPU, and
+            from a quarter to a half of what a GPU has free.
+        dtype (str): "float64", which is the default, or "float32", for the arithmetic.
+        batching (str): "auto" follows the device; "cpu" and "gpu" arrange the work as on that one.
+        mesh (jax.sharding.Mesh): devices over which to divide the work.
+        shard (str): what the mesh divides: the "rows", which is the default, or the "resamples".
+
+    Returns:
+        The fitted model.
 
     Raises:
         InputError: if the data or the options cannot be used.
+
+    Warns:
+        FitWarning: for each reason to doubt the result. They are kept in `Fit.warnings`.
+
+    Examples:
+        `help(jaxtrans)` defines the rows.
+
+        >>> found = jt.fit(X, y)
+        >>> lower, upper = found.confint()
+        >>> bool(lower < 0 < upper)
+        True
     """
     parsed = _parse(options, (X, y, weights))
     sample, formula = array_sample(X, y, weights, clusters, parsed)
@@ -65,12 +87,26 @@ def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options:
 def fit_formula(
     formula: str, data: Any, *, weights: Any = None, clusters: Any = None, **options: Any
 ) -> Fit:
-    """`fit`, with the model written as a formula such as "wage ~ s(education) + region".
+    """Estimate θ in Λ_θ(y) = m(X) + ε, with the model written as a formula.
 
-    `s(x)` is a smooth term, with the options `by=g`, `period=24` and `bandwidth=2`, and `s(x1, x2)`
-    a smooth surface. Other terms are linear or categorical, as in R, with `log(x)`, `I(x^2)`,
-    `poly(x, 3)`, `C(g, base="west")`, `a:b` and `a*b`. Names with spaces go between backticks.
-    `weights` and `clusters` may be column names.
+    Args:
+        formula: such as "wage ~ s(education) + region". `s(x)` is a smooth term, with the options
+            `by=g`, `period=24` and `bandwidth=2`, and `s(x1, x2)` is a smooth surface. Other terms
+            are linear or categorical, as in R, with `log(x)`, `I(x^2)`, `poly(x, 3)`,
+            `C(g, base="west")`, `a:b` and `a*b`. Names with spaces go between backticks.
+        data: a data frame of pandas, polars or Arrow, or a dict of columns.
+        weights: sampling weights, or the name of their column.
+        clusters: a label per row, or the name of their column.
+        **options: those of `fit`: `transform`, `criterion`, `scale`, `censoring`, `smoother`,
+            `bandwidth`, `structure`, `bounds`, `grid`, `optimizer`, `max_steps`, `memory`, `dtype`,
+            `batching`, `mesh` and `shard`.
+
+    Returns:
+        The fitted model.
+
+    Examples:
+        >>> jt.fit_formula("wage ~ s(age) + skill + union", data, criterion="md").n
+        2000
     """
     parsed = _parse(options, (weights,))
     sample, formula = formula_sample(formula, data, weights, clusters, parsed)

@@ -17,11 +17,28 @@ def load(
     criterion: Any = None,
     smoother: Any = None,
 ) -> Fit:
-    """Read a model written by `Fit.save`. No code from the file is ever run.
+    """Read a model written by `Fit.save`, in this release or an earlier one.
 
-    A model fitted with your own `transform` or `structure` needs the same one passed again. One
-    with your own `criterion`, or a kernel of your own in it or in the `smoother`, predicts without
-    them, and needs them for resampling and whatever else goes back to the rows.
+    No code from the file is ever run, so functions of your own must be passed again.
+
+    Args:
+        path: the file.
+        transform: your own family, if the model was fitted with one.
+        structure: your own structure, if the model was fitted with one.
+        criterion: the criterion, if it or its kernel was a function of your own. The model predicts
+            without it, but needs it for resampling and whatever else goes back to the rows.
+        smoother: the smoother, if its kernel was a function of your own; needed likewise.
+
+    Returns:
+        The model, with its rows only if it was saved with `keep_data=True`.
+
+    Raises:
+        InputError: if the file is damaged, or a function is missing or is not the one of the fit.
+
+    Examples:
+        >>> fit.save("wages.jxt")
+        >>> jt.load("wages.jxt").theta == fit.theta
+        True
     """
     functions = choices.functions_in({"criterion": criterion, "smoother": smoother})
     record = storage.load(path, transform, structure, functions)

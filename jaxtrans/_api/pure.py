@@ -31,12 +31,25 @@ _STEPS = (
 def loss(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
     """The criterion at θ, to be minimised. For PL it is minus the mean log-likelihood.
 
+    Like the other pure functions, it computes in the dtype of its inputs, which is float32 unless
+    JAX's 64-bit mode is on. Values that are at hand are checked. Under a trace they cannot be, and
+    bad data gives a loss of +∞.
+
     Args:
         theta: a number, or a vector for a family with several parameters.
         X: (n, d) with one smooth term per column, a `Covariates`, or None for no covariates.
         y: (n,) responses.
         weights: (n,) sampling weights.
-        **options: as for `fit`.
+        **options: those of `fit`, such as `transform`, `criterion`, `smoother` and `censoring`.
+            Here `scale` is True, an array of smooth terms or a `Covariates`, and `smoother` may be
+            your own `Smoother`.
+
+    Returns:
+        A scalar, which is differentiable in θ, the data and every continuous option.
+
+    Examples:
+        >>> bool(jt.loss(0.0, X, y) < jt.loss(1.0, X, y))
+        True
     """
     call = call_of(X, y, weights, options)
     return run(
@@ -46,7 +59,22 @@ def loss(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> 
 
 @core_settings()
 def profile(thetas: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
-    """`loss` at each of `thetas`, with the θ-free work done once."""
+    """The `loss` at each of several θ, with the work that does not depend on θ done once.
+
+    Args:
+        thetas: (points,), or (points, parameters).
+        X: the covariates, as for `loss`.
+        y: (n,) responses.
+        weights: (n,) sampling weights.
+        **options: as for `loss`.
+
+    Returns:
+        The (points,) losses, with +∞ where Λ_θ overflows or does not increase.
+
+    Examples:
+        >>> int(jt.profile(jnp.array([-1.0, 0.0, 1.0]), X, y).argmin())
+        1
+    """
     call = call_of(X, y, weights, options)
     rows = theta_rows("thetas", thetas, call.plan.model.family)
     function = _profile if call.plan.model.rule.is_smooth else _stepped_profile
@@ -55,7 +83,26 @@ def profile(thetas: Any, X: Any, y: Any, *, weights: Any = None, **options: Any)
 
 @core_settings()
 def estimate(X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
-    """θ̂. For a smooth criterion it is differentiable in the data and in every continuous option."""
+    """θ̂, the minimum of the `loss` over Θ.
+
+    For a smooth criterion it is differentiable in the data and in every continuous option.
+
+    Args:
+        X: the covariates, as for `loss`.
+        y: (n,) responses.
+        weights: (n,) sampling weights.
+        **options: as for `loss`. The search follows `bounds`, `grid`, `optimizer` and `max_steps`.
+
+    Returns:
+        A scalar, or a vector for a family with several parameters. Under a trace, bad data gives
+        NaN.
+
+    Examples:
+        How θ̂ responds to each y:
+
+        >>> jax.grad(lambda y: jt.estimate(X, y))(jnp.asarray(y)).shape
+        (2000,)
+    """
     return checked(run(_estimate, for_search(call_of(X, y, weights, options))))
 
 
@@ -78,7 +125,24 @@ def checked(theta: Array) -> Array:
 
 @core_settings()
 def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> Score:
-    """PL's score, equation (11), and its pieces for each row, on the scale of Λ_θ."""
+    """PL's score, equation (11) of the paper, and its pieces for each row, on the scale of Λ_θ.
+
+    Args:
+        theta: a number, or a vector for a family with several parameters.
+        X: the covariates, as for `loss`.
+        y: (n,) responses.
+        weights: (n,) sampling weights.
+        **options: as for `loss`, but the criterion must be PL and there can be no scale.
+
+    Returns:
+        A named tuple. `score` is −∂loss/∂θ, the weighted mean of the rows' `contributions`
+        [f′·(Λ̇ − ṁ) + ḟ]/f + Λ̇′/Λ′, where a dot is a derivative in θ. The pieces for each row are
+        `residuals`, `lambda_dot`, `m_dot`, `f`, `f_prime` and `f_dot`.
+
+    Examples:
+        >>> bool(jt.score(0.5, X, y).score < 0)  # the likelihood falls as θ leaves 0
+        True
+    """
     call = call_of(X, y, weights, options)
     if not call.plan.model.rule.estimates_density or call.plan.scale is not None:
         raise InputError(
@@ -89,7 +153,22 @@ def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) ->
 
 @core_settings()
 def smooth(X: Any, z: Any, smoother: Any = None, weights: Any = None, **options: Any) -> Array:
-    """The fitted values of the additive regression of z on X; rows of weight 0 are predicted."""
+    """The additive regression of z on X, with no transformation.
+
+    Args:
+        X: the covariates, as for `loss`.
+        z: (n,) responses, of any sign.
+        smoother: a `Backfitting`, which is the default, a `MarginalIntegration` or a `Smoother`.
+        weights: (n,) sampling weights. Rows of weight 0 are left out of the fit, and predicted.
+        **options: `bandwidth`, `memory`, `batching` and `mesh`, as for `fit`.
+
+    Returns:
+        The (n,) fitted values.
+
+    Examples:
+        >>> bool(np.corrcoef(jt.smooth(X, np.log(y)), m)[0, 1] > 0.98)
+        True
+    """
     for name in options.keys() - {"bandwidth", "memory", "batching", "mesh"}:
         raise InputError(f"smooth has no option {name!r}; it takes bandwidth, memory and mesh.")
     return run(

@@ -31,7 +31,14 @@ class Bootstrap(bootstrap.Resamples):
     __doc__ = bootstrap.Resamples.__doc__
 
     def plot(self, ax: Any = None) -> Any:
-        """A histogram of the resamples with the interval; returns the matplotlib figure."""
+        """Draw a histogram of the resamples, with the interval.
+
+        Args:
+            ax: matplotlib axes to draw on; by default, those of a new figure.
+
+        Returns:
+            The matplotlib figure.
+        """
         from jaxtrans._output.plots import bootstrap_panels, draw
 
         return draw(bootstrap_panels(self), ax)
@@ -42,6 +49,7 @@ class Fit:
 
     Values are NumPy float64. θ and its relatives are floats for a one-parameter family, and arrays
     otherwise. Per-row results cover the rows used, whose positions in the input are `rows`.
+    `help(jaxtrans)` defines the `fit` and the `data` of the examples.
     """
 
     def __init__(self, record: Record) -> None:
@@ -49,6 +57,7 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
+        """The reasons to doubt the fit, and a note on any rows that were dropped."""
         return self._record.warnings
 
     @warnings.setter
@@ -59,6 +68,7 @@ class Fit:
 
     @property
     def theta(self) -> Any:
+        """θ̂, the estimate of the transformation's parameter."""
         return plain(self._record.estimate.theta)
 
     @property
@@ -78,6 +88,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the search for θ̂ met its tolerance within `max_steps`."""
         return self._record.estimate.converged
 
     @property
@@ -87,10 +98,19 @@ class Fit:
 
     @property
     def profile(self) -> Profile:
+        """The criterion over a grid of θ, as a named tuple of the arrays `theta` and `loss`."""
         return self._record.with_profile().profile
 
     def summary(self) -> summary.Summary:
-        """Text, which also has the methods `to_latex()` and `to_markdown()`."""
+        """Describe θ̂, the terms, the check's verdict and the warnings.
+
+        Returns:
+            Text, which also has the methods `to_latex()` and `to_markdown()`.
+
+        Examples:
+            >>> "union[yes]" in fit.summary()
+            True
+        """
         return summary.summary(self._record)
 
     def __repr__(self) -> str:
@@ -101,15 +121,39 @@ class Fit:
     # Inference on θ
 
     def covariance(self, method: str = "jackknife") -> np.ndarray:
-        """The (k, k) covariance of θ̂: "jackknife", "curvature", "theorem_4.1" or "theorem_4.2"."""
+        """The covariance matrix of θ̂.
+
+        Args:
+            method: "jackknife" is the one behind `se`. "curvature" is the inverse Hessian of the
+                profile, and "theorem_4.1" and "theorem_4.2" are the paper's formulas for PL and MD.
+                Those three assume more, and can be too small.
+
+        Returns:
+            An array of shape (parameters, parameters).
+
+        Examples:
+            >>> fit.covariance().shape
+            (1, 1)
+        """
         if method == "jackknife":
             return self._record.estimate.covariance.copy()
         return intervals.covariance(self._record.engine, self._record.estimate, method)
 
     def confint(self, level: float = 0.95, method: str = "jackknife") -> np.ndarray:
-        """(lower, upper) within Θ, or one such row per parameter.
+        """A confidence interval for θ, cut to the range Θ that was searched.
 
-        `method` is any of `covariance`'s, or "profile" for the likelihood-ratio interval.
+        Args:
+            level: its coverage.
+            method: any of `covariance`'s for θ̂ ± z·se, with Student's t if there are clusters; or
+                "profile" for the likelihood-ratio interval.
+
+        Returns:
+            The array (lower, upper), or one such row per parameter.
+
+        Examples:
+            >>> lower, upper = fit.confint(0.9)
+            >>> bool(lower < fit.theta < upper)
+            True
         """
         check_choice("method", method, (*intervals.METHODS, "profile"))
         if method == "profile":
@@ -120,7 +164,18 @@ class Fit:
         ).squeeze()
 
     def test_theta(self, value: Any) -> TestResult:
-        """The Wald test of θ = value, which agrees with `confint`."""
+        """The Wald test of θ = value, which agrees with `confint`.
+
+        Args:
+            value: a number, or one for each parameter.
+
+        Returns:
+            A named tuple of the χ² `statistic` and the `pvalue`.
+
+        Examples:
+            >>> fit.test_theta(1).pvalue < 0.001  # y needs a transformation
+            True
+        """
         return intervals.wald_test(self._record.estimate, value)
 
     def bootstrap(
@@ -143,6 +198,13 @@ class Fit:
                 refits nothing.
             batch_size: resamples in flight at once; the default follows `memory`.
             progress: whether to show a bar; by default, for long runs on a terminal.
+
+        Returns:
+            The resamples' `thetas`, with their `se`, `confint()` and `plot()`.
+
+        Examples:
+            >>> fit.bootstrap(39, seed=0).thetas.shape
+            (39,)
         """
         how = Batching(seed, batch_size, progress)
         return Bootstrap(**vars(bootstrap.bootstrap(self._record, n_resamples, method, how)))
@@ -150,7 +212,23 @@ class Fit:
     def test_independence(
         self, n_resamples: int = 199, seed: int | None = None, *, progress: bool | None = None
     ) -> TestResult:
-        """Test whether any θ in Θ makes the errors independent of the covariates."""
+        """Test whether any θ in Θ makes the errors independent of the covariates.
+
+        The least MD criterion over Θ is compared with its law under the residual bootstrap. The
+        test is not available with clusters.
+
+        Args:
+            n_resamples: how many. The least possible p-value is 1/(n_resamples + 1).
+            seed: the same seed gives the same resamples.
+            progress: whether to show a bar; by default, for long runs on a terminal.
+
+        Returns:
+            A named tuple of the `statistic` and the `pvalue`.
+
+        Examples:
+            >>> fit.test_independence(19, seed=0).pvalue >= 1 / 20
+            True
+        """
         engine, how = self._record.engine, Batching(seed, None, progress)
         return bootstrap.independence_test(engine, self._record.estimate, n_resamples, how)
 
@@ -159,22 +237,39 @@ class Fit:
     def check(self) -> pd.DataFrame:
         """Test whether the errors' spread or shape follows a covariate, or two covariates interact.
 
-        There is a row for each test, with its `effect`, its `pvalue` and a `remedy` to try. The
-        effect is, for "spread", the ratio of the widest group's errors to the narrowest's; for
-        "shape", the range of their skewness (q₉₀ + q₁₀ − 2·q₅₀)/(q₉₀ − q₁₀); and for "interaction",
-        its root mean square in standard deviations of the errors. A fit to more than 30,000 rows is
-        checked on a random 30,000.
+        A fit to more than 30,000 rows is checked on a random 30,000.
+
+        Returns:
+            A row for each test, with its `effect`, its `pvalue` and a `remedy` to try. The effect
+            is, for "spread", the ratio of the widest group's errors to the narrowest's; for
+            "shape", the range of their skewness (q₉₀ + q₁₀ − 2·q₅₀)/(q₉₀ − q₁₀); and for
+            "interaction", its root mean square in standard deviations of the errors.
+
+        Examples:
+            >>> sorted(set(fit.check()["check"]))
+            ['interaction', 'shape', 'spread']
         """
         return (self._record.check or self._record.checked()).frame()
 
     def test_family(self) -> TestResult:
-        """Test the family against a spline; for a spline, Box–Cox or else Yeo–Johnson."""
+        """Test whether the family holds the true transformation, against a spline.
+
+        If the fit is itself a spline, the family tested is Box–Cox, or Yeo–Johnson unless y > 0.
+
+        Returns:
+            A named tuple of the score `statistic` and the `pvalue`.
+
+        Examples:
+            >>> fit.test_family()._fields
+            ('statistic', 'pvalue')
+        """
         return families.test_family(self._record)
 
     # The rows
 
     @property
     def rows(self) -> np.ndarray:
+        """The positions in the input, counted from 0, of the rows that were used."""
         return self._record.rows.sample.rows.copy()
 
     @property
@@ -238,11 +333,22 @@ class Fit:
     def component(
         self, term: str | int, level: float = 0.95, *, scale: bool = False
     ) -> pd.DataFrame:
-        """A smooth term on a grid, scaled like `coefficients`, with pointwise and joint bands.
+        """A smooth term on a grid, scaled like `coefficients`, with its confidence bands.
 
-        For `s(x, by=g)` the index is the level and then x, and each curve includes its level's
-        effect. For a numeric `by` it is the coefficient at each x. With `scale`, it is a term of
-        log σ.
+        Args:
+            term: the term as it is written, the name of its covariate, or its number from 0.
+            level: the coverage of the bands.
+            scale: whether the term is one of log σ, and not of m.
+
+        Returns:
+            A frame by the covariate's values, with the `estimate` and its `se`, the pointwise band
+            `lower` and `upper`, and `simultaneous_lower` and `simultaneous_upper`. For `s(x, by=g)`
+            the index is the level and then x, and each curve includes its level's effect. For a
+            numeric `by`, the estimate is the coefficient at each x.
+
+        Examples:
+            >>> list(fit.component("age").columns[:4])
+            ['estimate', 'se', 'lower', 'upper']
         """
         part = self._scale_part() if scale else 0
         found, group = naming.smooth_term(self._record.terms.parts[part], term)
@@ -252,7 +358,23 @@ class Fit:
     def difference(
         self, term: str | int, first: Any, second: Any, level: float = 0.95, *, scale: bool = False
     ) -> pd.DataFrame:
-        """The curve of `s(x, by=g)` in the level `first` minus that in `second`, with its bands."""
+        """The curve of `s(x, by=g)` in one level of g, minus that in another.
+
+        Args:
+            term: as for `component`.
+            first: the level whose curve is taken.
+            second: the level whose curve is subtracted.
+            level: the coverage of the bands.
+            scale: whether the term is one of log σ, and not of m.
+
+        Returns:
+            A frame by x, with the columns of `component`.
+
+        Examples:
+            >>> curves = jt.fit_formula("wage ~ s(age, by=union) + skill", data)
+            >>> bool(curves.difference("age", "yes", "no")["estimate"].mean() > 0)
+            True
+        """
         part, record = self._scale_part() if scale else 0, self._record
         found, _ = naming.smooth_term(record.terms.parts[part], term, by_level=True)
         smooth, curves = (
@@ -276,10 +398,17 @@ class Fit:
     def test_terms(self) -> pd.DataFrame:
         """Test whether each term matters, and whether each curve is more than a straight line.
 
-        The index is the term as written. `df`, `statistic` and `pvalue` are for no effect, and the
-        same with `nonlinear_` before them for a line, a line in each level, or a plane. The second
-        test is NaN where it has no meaning: for a line, a category, a cycle, or a local
-        constant smoother. The tests allow for θ being estimated, and for weights and clusters.
+        The tests allow for θ being estimated, and for weights and clusters.
+
+        Returns:
+            A frame by the terms as they are written. `df`, `statistic` and `pvalue` are for no
+            effect, and the same with `nonlinear_` before them for a line, a line in each level, or
+            a plane. The second test is NaN where it has no meaning: for a line, a category, a
+            cycle, or a local constant smoother.
+
+        Examples:
+            >>> bool(fit.test_terms().loc["s(age)", "nonlinear_pvalue"] < 0.001)
+            True
         """
         record = self._record
         frame = pd.DataFrame(record.term_tests or record.tested_terms(), columns=TermTest._fields)
@@ -292,7 +421,19 @@ class Fit:
         return frame.set_axis(pd.Index(names, name="term"))
 
     def ace(self) -> pd.DataFrame:
-        """ACE's nonparametric Λ for the additive model, beside Λ_θ̂ on one scale, by y."""
+        """Estimate Λ without a family, by alternating conditional expectations.
+
+        ACE maximises R², which is not the same as making the errors independent, so it can bend
+        away from a correct Λ where the noise is large. It needs an additive model and an uncensored
+        y.
+
+        Returns:
+            A frame by y, with that estimate as `ace` and Λ_θ̂(y) as `fitted`, on one scale.
+
+        Examples:
+            >>> list(fit.ace().columns)
+            ['ace', 'fitted']
+        """
         if not self._record.options.form.is_additive or not self._record.predictor.shape.components:
             raise InputError("ACE estimates Λ for an additive model with at least one covariate.")
         if self._record.rows.sample.bounds:
@@ -312,10 +453,20 @@ class Fit:
         return self._record.conditional(table)
 
     def predict(self, new: Any = None, kind: str = "mean") -> np.ndarray:
-        """The "mean" or "median" of y in its own units; or m̂ ("transformed") or σ̂ ("scale").
+        """Predict the response, or the regression behind it.
 
-        `new` has the columns that the model was fitted to: a table, a list of records, or one row
-        as a Series or a dict. None stands for the rows of the fit.
+        Args:
+            new: rows with the columns that the model was fitted to: a table, a list of records, or
+                one row as a Series or a dict. None stands for the rows of the fit.
+            kind: the "mean" or the "median" of y in its own units; or, on the scale of Λ_θ̂,
+                "transformed" for m̂(X) and "scale" for the errors' standard deviation.
+
+        Returns:
+            An array with a value for each row.
+
+        Examples:
+            >>> fit.predict({"age": 0.5, "skill": 0.5, "union": "no"}, "median").round(1)
+            array([4.5])
         """
         check_choice("kind", kind, ("mean", "median", "transformed", "scale"))
         if kind == "median":
@@ -327,26 +478,88 @@ class Fit:
         return law.mean() if kind == "mean" else self._record.predictor.transformed(law.centre)
 
     def predict_quantile(self, new: Any, q: Any) -> np.ndarray:
-        """Quantiles of y: shape (rows,) for one probability, and (rows, len(q)) for several."""
+        """Predict quantiles of y given the covariates.
+
+        Args:
+            new: rows, as for `predict`.
+            q: a probability, or a list of them.
+
+        Returns:
+            An array of shape (rows,) for one probability, and (rows, len(q)) for several.
+
+        Examples:
+            >>> fit.predict_quantile(data.head(), [0.25, 0.5, 0.75]).shape
+            (5, 3)
+        """
         probabilities = np.array([check_level(p, "q") for p in np.ravel(q).tolist()])
         y = self._conditional(new).quantiles(probabilities[None])
         return y if np.ndim(q) else y[:, 0]
 
     def predict_interval(self, new: Any = None, level: float = 0.9) -> np.ndarray:
-        """An equal-tailed interval for a new y: shape (rows, 2)."""
+        """An equal-tailed interval for a new y, in its own units.
+
+        Args:
+            new: rows, as for `predict`.
+            level: the share of new responses that it should hold.
+
+        Returns:
+            An array of shape (rows, 2), with the lower and the upper ends.
+
+        Examples:
+            >>> lower, upper = fit.predict_interval(data, 0.9).T
+            >>> f"{np.mean((lower < y) & (y < upper)):.1f}"
+            '0.9'
+        """
         tail = (1 - check_level(level)) / 2
         return self.predict_quantile(new, [tail, 1 - tail])
 
     def cdf(self, new: Any, y: Any) -> np.ndarray:
-        """P(Y ≤ y | X), for one y per row, one y for all rows, or many y for one row."""
+        """The conditional distribution function, P(Y ≤ y | X).
+
+        Args:
+            new: rows, as for `predict`.
+            y: one value for each row, one for all rows, or many values if there is one row.
+
+        Returns:
+            An array with a probability for each row, or for each y.
+
+        Examples:
+            >>> fit.cdf(data.head(1), [0.1, 100]).round(2)
+            array([0., 1.])
+        """
         return self._conditional(new, y).cdf(y)
 
     def density(self, new: Any, y: Any) -> np.ndarray:
-        """The density of Y at y given X, in y's own units; y is as for `cdf`."""
+        """The conditional density of Y given X, in y's own units.
+
+        Args:
+            new: rows, as for `predict`.
+            y: one value for each row, one for all rows, or many values if there is one row.
+
+        Returns:
+            An array with a density for each row, or for each y.
+
+        Examples:
+            >>> fit.density(data.head(), y[:5]).shape
+            (5,)
+        """
         return self._conditional(new, y).density(y)
 
     def sample(self, new: Any = None, n_draws: int = 1, seed: int | None = None) -> np.ndarray:
-        """Draws of y: shape (rows, n_draws)."""
+        """Draw responses from the fitted model.
+
+        Args:
+            new: rows, as for `predict`.
+            n_draws: how many for each row.
+            seed: the same seed gives the same draws.
+
+        Returns:
+            An array of shape (rows, n_draws).
+
+        Examples:
+            >>> fit.sample(data.head(), 100, seed=0).shape
+            (5, 100)
+        """
         law = self._conditional(new)
         uniform = np.random.default_rng(seed).random(
             (len(law.centre), whole_number("n_draws", n_draws, 1))
@@ -358,10 +571,20 @@ class Fit:
     ) -> Any:
         """The average effect of each column on the mean of y: a slope, or a contrast of levels.
 
-        It is a Series or, with `intervals`, a frame with the columns `estimate`, `se`, `lower`,
-        `upper` and `pvalue`. The errors allow for θ, m and the error law being estimated, and, if
-        no `data` are given, for the rows being a sample. Each row's own effect is averaged, with
-        the weights of the fit, or with those in `data` if it has the fit's column of weights.
+        Args:
+            data: the rows whose own effects are averaged; by default, those of the fit, with its
+                weights. Other rows are weighted if they have the fit's column of weights.
+            intervals: whether to give standard errors. They allow for θ, m and the error law being
+                estimated and, if no `data` are given, for the rows being a sample.
+            level: the coverage of the intervals.
+
+        Returns:
+            A Series in y's units or, with `intervals`, a frame with the columns `estimate`, `se`,
+            `lower`, `upper` and `pvalue`.
+
+        Examples:
+            >>> sorted(fit.marginal_effects(intervals=True).index)
+            ['age', 'skill', 'union[yes]']
         """
         table = None if data is None else table_for(self._record.terms, data)
         found = marginal_effects(self._record, table, check_level(level) if intervals else None)
@@ -372,26 +595,53 @@ class Fit:
     def plot(
         self, kind: str = "overview", ax: Any = None, *, along: str | None = None, at: Any = None
     ) -> Any:
-        """Draw the fit and return the matplotlib figure.
+        """Draw the fit. This needs matplotlib.
 
-        `kind` is "overview", "profile", "transformation", "components", "categories", "scale",
-        "prediction", "density", "qq", "residuals" or "influence". Those of a single panel can be
-        drawn on `ax`. A "prediction" is the median of y and a 90% interval against each column, or
-        the one named by `along`, with the others at typical values or at those of the dict `at`.
+        Args:
+            kind: "overview", "profile", "transformation", "components", "categories", "scale",
+                "prediction", "density", "qq", "residuals" or "influence". A "prediction" is the
+                median of y and a 90% interval against each column, with the others at typical
+                values.
+            ax: matplotlib axes to draw on, for a plot of a single panel.
+            along: for a "prediction", the only column to draw it against.
+            at: for a "prediction", a dict of values for the other columns.
+
+        Returns:
+            The matplotlib figure.
+
+        Examples:
+            >>> fit.plot("prediction", along="age", at={"union": "yes"}).savefig("age.png")
         """
         from jaxtrans._output.plots import draw, panels
 
         return draw(panels(self._record, kind, along, at), ax)
 
     def report(self, path: str | os.PathLike[str], bootstrap: Any = None) -> None:
-        """Write one self-contained HTML page, with a bootstrap result if one is given."""
+        """Write the summary and the plots as one self-contained HTML page.
+
+        Args:
+            path: the file to write.
+            bootstrap: a result of `Fit.bootstrap`, to be shown as well.
+
+        Examples:
+            >>> fit.report("wages.html")
+        """
         report.write_report(self._record, path, bootstrap)
 
     def _repr_html_(self) -> str:
         return report.summary_html(self._record)
 
     def save(self, path: str | os.PathLike[str], keep_data: bool = False) -> None:
-        """Write the model for `jaxtrans.load`. Resampling and per-row results need `keep_data`."""
+        """Write the model for `jaxtrans.load`. A failure leaves any earlier file as it was.
+
+        Args:
+            path: the file to write.
+            keep_data: whether to store the rows too. Resampling and per-row results need them, but
+                the summary and prediction do not.
+
+        Examples:
+            >>> fit.save("wages.jxt", keep_data=True)
+        """
         storage.save(self._record, path, keep_data)
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -37,7 +37,19 @@ def influence(
 ) -> Array:
     """Per row, approximately θ̂ minus θ̂ without that row, as in `Fit.influence`.
 
-    It is (n,), or (n, parameters), and zero for a row of weight 0. `clusters` do not change it.
+    Args:
+        X: the covariates, as for `loss`.
+        y: (n,) responses.
+        weights: (n,) sampling weights.
+        clusters: accepted as in `standard_error`; they do not change a row's influence.
+        **options: as for `estimate`.
+
+    Returns:
+        An array of shape (n,), or (n, parameters). It is zero for a row of weight 0.
+
+    Examples:
+        >>> jt.influence(X, y).shape
+        (2000,)
     """
     call = _for_jackknife(call_of(X, y, weights, options, clusters=clusters))
     return _checked(run(_bounded(_influence), call))
@@ -50,7 +62,18 @@ def standard_error(
     """The standard error of θ̂ by the infinitesimal jackknife, as in `Fit.se`.
 
     Args:
+        X: the covariates, as for `loss`.
+        y: (n,) responses.
+        weights: (n,) sampling weights.
         clusters: a label per row, which may be a traced number.
+        **options: as for `estimate`.
+
+    Returns:
+        A scalar, or a vector for a family with several parameters. It is differentiable.
+
+    Examples:
+        >>> bool(0 < jt.standard_error(X, y) < 0.1)
+        True
     """
     call = _for_jackknife(call_of(X, y, weights, options, clusters=clusters))
     return _checked(run(_bounded(_standard_error), call))
@@ -68,13 +91,24 @@ def bootstrap(
     clusters: Any = None,
     **options: Any,
 ) -> Array:
-    """θ̂ of each resample: (n_resamples,), or (n_resamples, parameters). A failed one is NaN.
+    """Re-estimate θ on resamples of the rows, or of the clusters if there are any.
 
     Args:
         key: a JAX key. `Fit.bootstrap` with it as the seed draws the same resamples.
+        X: the covariates, as for `loss`.
+        y: (n,) responses.
         n_resamples: how many; it cannot be traced.
-        method: as for `Fit.bootstrap`.
+        method: "pairs", "recentred", "residual" or "multiplier", as for `Fit.bootstrap`.
+        weights: (n,) sampling weights.
         clusters: a label per row, which may be a traced number.
+        **options: as for `estimate`.
+
+    Returns:
+        θ̂ of each resample: (n_resamples,), or (n_resamples, parameters). A failed one is NaN.
+
+    Examples:
+        >>> jt.bootstrap(jax.random.key(0), X, y, 20).shape
+        (20,)
     """
     seed = seed_of(checked_key("key", key))
     count = whole_number("n_resamples", n_resamples, 1, MOST_RESAMPLES)

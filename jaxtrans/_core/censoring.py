@@ -27,6 +27,10 @@ class Censoring:
             exact rows of data with brackets, as in lifelines, the brackets hold.
         upper: it lies between y and this, which may be infinite or equal to y.
         rounded: it lies within half of this width of y. Use 0 for an exact value.
+
+    Examples:
+        >>> capped = jt.Censoring(top=6)
+        >>> durations = jt.Censoring(event="died")
     """
 
     top: Any = None

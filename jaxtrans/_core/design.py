@@ -36,6 +36,9 @@ class Covariates:
             column; or ("linear", j) to let that column's coefficient vary.
         periods: for each smooth column, None or the length of its cycle.
         bandwidths: for each smooth column, None or a bandwidth of its own.
+
+    Examples:
+        >>> x = jt.Covariates(smooth=X[:, 0], categorical=(union == "yes").astype(int), levels=(2,))
     """
 
     smooth: Any = None

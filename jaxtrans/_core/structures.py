@@ -30,6 +30,9 @@ class Structure:
             last, all linear terms taken together.
         means: one entry per component: a number fixes its mean, and None leaves the mean to be
             estimated. Fix those that G does not identify, such as all but one factor of a product.
+
+    Examples:
+        >>> structure = jt.Structure(lambda m1, m2: m1 + jnp.exp(m2), means=[0, None])
     """
 
     function: Callable[..., Array] | None
@@ -49,12 +52,26 @@ class Structure:
 
     @classmethod
     def additive(cls, link: Callable[[Array], Array] | None = None) -> "Structure":
-        """H(c + Σ m_j), where each m_j has mean 0 and H is `link`, a monotone JAX function."""
+        """The structure H(c + Σ m_j), where each m_j has mean 0.
+
+        Args:
+            link: H, a monotone JAX function; by default the identity.
+
+        Returns:
+            The structure, for `structure=`.
+        """
         return cls(link, None, "additive")
 
     @classmethod
     def multiplicative(cls, link: Callable[[Array], Array] | None = None) -> "Structure":
-        """H(c·∏ m_j), where each m_j has mean 1 and H is `link`, a monotone JAX function."""
+        """The structure H(c·∏ m_j), where each m_j has mean 1.
+
+        Args:
+            link: H, a monotone JAX function; by default the identity.
+
+        Returns:
+            The structure, for `structure=`.
+        """
         return cls(link, None, "multiplicative")
 
 

@@ -23,6 +23,7 @@ class Resamples:
         thetas: θ̂ of each resample that succeeded, in order.
         n_failed: how many resamples gave no estimate.
         method: "pairs", "recentred", "residual" or "multiplier".
+        warnings: the reasons to doubt these resamples.
     """
 
     thetas: np.ndarray
@@ -38,6 +39,7 @@ class Resamples:
 
     @property
     def se(self) -> Any:
+        """The standard deviation of θ̂ over the resamples."""
         return plain(np.sqrt(np.diag(self._covariance)))
 
     @property
@@ -45,7 +47,16 @@ class Resamples:
         return np.atleast_2d(np.cov(self.thetas, rowvar=False))
 
     def confint(self, level: float = 0.95, method: str = "normal") -> np.ndarray:
-        """(lower, upper), or one such row per parameter: "normal", "percentile" or "basic"."""
+        """A confidence interval for θ, cut to the range Θ that was searched.
+
+        Args:
+            level: its coverage.
+            method: "normal" for θ̂ ± z·se; "percentile" for the resamples' quantiles q; or "basic"
+                for 2·θ̂ − q.
+
+        Returns:
+            The array (lower, upper), or one such row per parameter.
+        """
         check_choice("interval method", method, ("normal", "percentile", "basic"))
         estimate, tail = self._estimate, (1 - intervals.check_level(level)) / 2
         ends = np.quantile(self.thetas, [tail, 1 - tail], axis=0, method="weibull").T.reshape(-1, 2)

@@ -25,6 +25,9 @@ class IV(CriterionOptions):
     Args:
         instruments: an (n, k) array or, with a formula, column names. The default is the square
             and the cube of a pilot fit, which detect the non-additivity that a wrong θ causes.
+
+    Examples:
+        >>> criterion = jt.IV(instruments=X[:, :1] * X[:, 1:])
     """
 
     instruments: Any = None

@@ -52,6 +52,9 @@ class MD(CriterionOptions):
             thresholds of the residuals. It is linear in n and differentiable, but cannot see
             dependence that shows only jointly. "empirical" is the paper's equation (10), exactly:
             a step function of θ that costs n².
+
+    Examples:
+        >>> criterion = jt.MD(measure="empirical")
     """
 
     measure: str = "marginal"

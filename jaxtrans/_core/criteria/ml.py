@@ -19,6 +19,9 @@ class ML(CriterionOptions):
 
     Args:
         stiffness: a factor on the penalty that keeps the error law smooth.
+
+    Examples:
+        >>> criterion = jt.ML(stiffness=4)
     """
 
     stiffness: Any = 1.0

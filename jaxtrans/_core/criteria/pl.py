@@ -94,6 +94,9 @@ class PL(CriterionOptions):
         bandwidth_factor: c in g = c·sd(ε̂)·n^(−1/5), with each row included in its own density.
             The default, None, narrows g as the residuals depart from normality and widens it in
             the tails, which keeps θ̂ precise for normal errors and nearly unbiased for others.
+
+    Examples:
+        >>> criterion = jt.PL(kernel="quartic", bandwidth_factor=2.5)
     """
 
     kernel: Choice = "gaussian"

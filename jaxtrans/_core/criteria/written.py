@@ -34,7 +34,12 @@ class Criterion(CriterionOptions):
             the weighted mean of log Λ′_θ(y) on their scale. That scale is Box and Cox's, on which
             the mean is zero, so no θ gains by shrinking y.
 
-    `log(weights @ residuals**2) / 2 - log_jacobian` is the Gaussian criterion, up to a constant.
+    Examples:
+        The Gaussian criterion, up to a constant:
+
+        >>> def gaussian(residuals, X, weights, log_jacobian):
+        ...     return jnp.log(weights @ residuals**2) / 2 - log_jacobian
+        >>> criterion = jt.Criterion(gaussian)
     """
 
     function: Callable[[Array, Array, Array, Array], Array]

@@ -27,6 +27,9 @@ class Backfitting(SmootherOptions):
             None for a quick automatic choice; "cv" for cross-validation; or "joint" to choose it
             together with θ.
         grid_size: nodes per covariate, if the default is not wanted.
+
+    Examples:
+        >>> smoother = jt.Backfitting(degree=0, bandwidth=[0.2, 0.3])
     """
 
 

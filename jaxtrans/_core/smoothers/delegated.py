@@ -31,6 +31,14 @@ class Smoother:
         function: `function(X, z, weights)`, written with `jax.numpy`, gives the (n,) fitted values
             of z. X and `weights` are as for `Criterion`. z is Λ_θ(y) after a shift and a change of
             scale, so the regression should have an intercept.
+
+    Examples:
+        Weighted least squares:
+
+        >>> def lines(X, z, weights):
+        ...     B = jnp.column_stack([jnp.ones(len(z)), X])
+        ...     return B @ jnp.linalg.solve(B.T * weights @ B, B.T @ (weights * z))
+        >>> smoother = jt.Smoother(lines)
     """
 
     function: Callable[[Array, Array, Array], Array]

@@ -35,7 +35,16 @@ class MarginalIntegration(SmootherOptions):
     Component j is the kernel regression of z on X_j with row weights w_i·f̂₋ⱼ(X_i,₋ⱼ)/f̂(X_i). That
     is a full-dimensional smoother integrated over the other covariates' empirical distribution
     (Linton and Nielsen 1995), with its weights rescaled to sum to one. It fits additive and
-    multiplicative models. The arguments are those of `Backfitting`.
+    multiplicative models.
+
+    Args:
+        degree: 1 for local linear, 0 for local constant.
+        kernel: a name or a function, as for `Backfitting`.
+        bandwidth: numbers, None, "cv" or "joint", as for `Backfitting`.
+        grid_size: nodes per covariate, if the default is not wanted.
+
+    Examples:
+        >>> smoother = jt.MarginalIntegration(bandwidth="cv")
     """
 
 

@@ -81,6 +81,16 @@ class Transform:
 
     The Jacobian comes from autodiff and the inverse from bisection. The built-in families, which
     `Transform.named` returns, have both in closed form.
+
+    Attributes:
+        name: what summaries call the family.
+        domain: the open interval of responses that it admits.
+        n_parameters: the length of θ.
+
+    Examples:
+        >>> shifted_log = jt.Transform(lambda theta, y: jnp.log(y + theta), bounds=(0, 50))
+        >>> float(shifted_log(0.5, 0.5))  # Λ_θ(y)
+        0.0
     """
 
     def __init__(
@@ -104,7 +114,19 @@ class Transform:
 
     @staticmethod
     def named(name: str) -> "Transform":
-        """The built-in family of that name."""
+        """A built-in family.
+
+        Args:
+            name: any name that `fit` takes as its `transform`.
+
+        Returns:
+            The family.
+
+        Examples:
+            >>> boxcox = jt.Transform.named("boxcox")
+            >>> round(float(boxcox(0.5, 9.0)), 3)
+            4.0
+        """
         check_choice("transform", name, [*FAMILIES, Spline.name])
         return _named(FAMILIES.get(name, Spline()))
 
@@ -123,17 +145,40 @@ class Transform:
 
     @core_settings()
     def log_jacobian(self, theta: ArrayLike, y: ArrayLike) -> Array:
-        """log ∂Λ_θ(y)/∂y."""
+        """The logarithm of the transformation's slope.
+
+        Args:
+            theta: a number, or a vector for a family with several parameters.
+            y: responses, of any shape.
+
+        Returns:
+            log ∂Λ_θ(y)/∂y, in the shape of y.
+        """
         return self._family.log_slope(*_floats(theta, y))
 
     @core_settings()
     def inverse(self, theta: ArrayLike, z: ArrayLike) -> Array:
-        """The y with Λ_θ(y) = z. Beyond the range of Λ_θ it is the nearer end of the domain."""
+        """Take values on the scale of Λ_θ back to the response's units.
+
+        Args:
+            theta: a number, or a vector for a family with several parameters.
+            z: transformed values, of any shape.
+
+        Returns:
+            The y with Λ_θ(y) = z. Beyond the range of Λ_θ it is the nearer end of the domain.
+        """
         return self._family.inverse(*_floats(theta, z))
 
     @core_settings()
     def default_bounds(self, y: ArrayLike) -> tuple[Array, Array]:
-        """The Θ that is searched for this response, as (low, high)."""
+        """The range Θ that is searched unless `bounds` are given.
+
+        Args:
+            y: the responses, on whose size some families' ranges depend.
+
+        Returns:
+            The pair (low, high).
+        """
         rows = _floats(y)[0].reshape(1, -1)
         weights = jnp.full_like(rows, 1 / rows.size)
         low, high = self._family.bounds(self._family.anchor(Layout(1, rows.size), rows, weights))
