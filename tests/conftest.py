@@ -8,10 +8,11 @@ import jaxtrans as jt
 from jaxtrans._runtime import programs
 from tests.designs import GROUPED, bent, grouped, mixed, model_1, unequal
 
-# The cache is on, as it is for users, in a new folder that the workers of one run share.
+# The cache is on, as it is for users. The workers share a new folder, unless one is named for
+# several runs to share.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxtrans-tests-")
-    os.environ["JAXTRANS_CACHE"] = _cache.name
+    os.environ["JAXTRANS_CACHE"] = os.environ.get("JAXTRANS_TEST_CACHE", _cache.name)
 os.environ["MPLBACKEND"] = "Agg"
 # Whatever `environment` has asked of XLA, a large fit is optimised as it is for users.
 programs._MODES["fast"] |= {
