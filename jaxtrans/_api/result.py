@@ -534,10 +534,10 @@ class Fit:
 
         Args:
             new: rows, as for `predict`.
-            y: one value for each row, one for all rows, or many values if there is one row.
+            y: values, as for `cdf`.
 
         Returns:
-            An array with a density for each row, or for each y.
+            The derivative of `cdf` in y, in the same shape.
 
         Examples:
             >>> fit.density(data.head(), y[:5]).shape
