@@ -19,6 +19,7 @@ from jaxtrans._core.trees import constant, record
 
 # What a coefficient belongs to. LOOSE is one of several intercepts, which need not be identified.
 SMOOTH, LEVEL, DENSE, LOOSE, SPARE = range(5)
+PANEL = 8  # dense columns that a pass takes at once
 
 
 @constant
@@ -116,28 +117,17 @@ class Tables:
     count: Count
 
 
-class Visits(NamedTuple):
-    """The slots that a pass visits: strips and, numbered after those, the dense columns.
-
-    The intercepts come last. If they are ones, then the entries of any term that has no factor sum
-    to them in every row, and they need no visit.
-    """
-
-    order: Array
-    every: Count
-    needed: Count
-
-
 class Blocks(NamedTuple):
     """A model's terms, as arrays."""
 
     strips: Strips
     tables: tuple[Tables, ...]
     dense: Array  # the coefficients of the intercepts and the linear columns
-    slots: Visits
-    pairs: Visits  # of each strip with itself and with every later slot
+    pairs: Array  # (pairs, 2) each strip with itself and with every later one
+    pair_count: Count
+    panels: Count  # of dense columns; 0 if they are all ones and some term is `whole`
     size: Count  # of the coefficients in use
-    whole: Array  # the term that stands for the intercepts in the visits; −2 if none does
+    whole: Array  # the term that stands for the intercepts in the passes; −2 if none does
     # For each coefficient:
     kind: Array
     term: Array  # every intercept and linear column is a term of its own

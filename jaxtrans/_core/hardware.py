@@ -16,13 +16,14 @@ from jax.typing import DTypeLike
 
 from jaxtrans._core import atomics
 from jaxtrans._core.tables import add_at, add_runs, take
-from jaxtrans._core.tracing import rolled
+from jaxtrans._core.tracing import flat, rolled
 from jaxtrans._core.trees import constant
 
 T = TypeVar("T")
 
 CACHED_ROWS = 36_864  # a chunk that a CPU's cache holds, and that float32 can add up in order
 MOST_LANES = 256
+_WIDEST_SCATTER = 32  # XLA's CPU compiler makes a wider one a slow loop over the rows
 _ROOMY_ROW = 2 * 48 * 8  # bytes: 16 strips, their factors and 16 linear columns, raw and placed
 
 
@@ -61,7 +62,7 @@ class Hardware:
         """A few steps of elementwise work."""
         raise NotImplementedError
 
-    def apart(self, function: Callable[[], Array], anything: Array) -> Array:
+    def apart(self, function: Callable[[], T], anything: Array) -> T:
         """`function()`, which looks rows up in a table, beside arithmetic that does not."""
         raise NotImplementedError
 
@@ -86,7 +87,10 @@ class Cpu(Hardware):
         return max(1, min(most, 2**13 // rows, 8))  # a batch that has left the cache gains nothing
 
     def add_runs(self, table: Array, index: Array, values: Array) -> Array:
-        return add_runs(table, index, values)
+        for first in range(0, values.shape[1], _WIDEST_SCATTER):
+            at = index + first if first else index
+            table = add_runs(table, at, values[:, first : first + _WIDEST_SCATTER])
+        return table
 
     def tally(self, size: int, index: Array, values: Array) -> Array:
         return add_at(jnp.zeros((size, *values.shape[index.ndim :]), values.dtype), index, values)
@@ -97,12 +101,13 @@ class Cpu(Hardware):
     def short_loop(self, count: int, step: Callable[[Array, T], T], state: T) -> T:
         return rolled(lax.fori_loop)(0, count, step, state)
 
-    def apart(self, function: Callable[[], Array], anything: Array) -> Array:
+    def apart(self, function: Callable[[], T], anything: Array) -> T:
         # XLA's CPU backend does not vectorise a loop that holds a look-up, so an `exp` fused with
         # one costs four times as much. A conditional that is true for all data keeps them apart.
-        shape = jax.eval_shape(function)
+        traced = rolled(jax.jit(flat(function)))
+        shapes = jax.eval_shape(traced)
         always = jnp.nan_to_num(anything.ravel()[0]) < jnp.inf
-        return lax.cond(always, function, lambda: jnp.zeros(shape.shape, shape.dtype))
+        return rolled(lax.cond)(always, traced, lambda: jax.tree.map(jnp.zeros_like, shapes))
 
     def counts_at_once(self, dtype: DTypeLike) -> bool:
         return dtype == jnp.float64  # long float32 sums lose digits
@@ -140,7 +145,7 @@ class Gpu(Hardware):
             state = step(jnp.int32(number), state)
         return state
 
-    def apart(self, function: Callable[[], Array], anything: Array) -> Array:
+    def apart(self, function: Callable[[], T], anything: Array) -> T:
         return function()
 
 

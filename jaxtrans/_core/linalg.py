@@ -134,6 +134,6 @@ def solve_definite(matrix: Array, right: Array) -> Array:
         return solve(solve(right), transpose_a=True)
 
     # Elimination by blocks loses too many digits for single precision.
-    is_small = len(matrix) <= _SMALL and matrix.dtype == jnp.float64
+    is_small = len(matrix) <= _SMALL // 2 and matrix.dtype == jnp.float64
     on_cpu = _eliminated if is_small else sequential_vmap(factorised)
     return rolled(lax.platform_dependent)(matrix, right, cpu=on_cpu, default=factorised)

@@ -10,6 +10,7 @@ from jaxtrans._core import basis as passes
 from jaxtrans._core.basis import Basis
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.design import Design
+from jaxtrans._core.products import GramSums, gram
 from jaxtrans._core.rows import Elementwise
 from jaxtrans._core.smoothers.base import LinearMap
 from jaxtrans._core.smoothers.binned import Counts, binned_response
@@ -79,17 +80,17 @@ class Scoring(NamedTuple):
         kept = jnp.where((first >= 0) & (first < shape.intercepts), coefficients, 0)
         moving = coefficients - kept
 
-        def chunk(basis: Basis, weights: Array, z: Array) -> tuple[passes.Sums, Array, Array]:
+        def chunk(basis: Basis, weights: Array, z: Array) -> tuple[GramSums, Array, Array]:
             fitted, design = self.mean.linearise(basis, coefficients)
             return (
-                passes.count(blocks, design, weights),
+                gram(blocks, design, weights),
                 passes.project(blocks, design, weights * (z - fitted)),
                 dot(weights, (z - fitted) ** 2),
             )
 
         layout = self.design.layout
         parts, response, error = layout.total(chunk, self.design.basis, self.weights, self.z)
-        counts = passes.gram(blocks, None, parts)
+        counts = parts.matrix(blocks, None)
         matrices = smooth_matrices(
             self.local, self.design, self.widths, Counts.of(blocks, counts).own
         )

@@ -12,7 +12,7 @@ from jaxtrans._core.criteria.base import Context, Rule, loss_at
 from jaxtrans._core.criteria.ml import JointLikelihood
 from jaxtrans._core.design import Design, Stacks, Survey, Weights, build_design, weigh
 from jaxtrans._core.joint import gross, setup, starts
-from jaxtrans._core.joint.likelihood import Likelihood
+from jaxtrans._core.joint.likelihood import Law, Likelihood
 from jaxtrans._core.joint.roughness import mean_part
 from jaxtrans._core.joint.state import Joint
 from jaxtrans._core.problem import Model, Problem
@@ -170,7 +170,8 @@ def _joint(
     ends = None if data.bounds is None else setup.intervals(response, data.bounds)
     if isinstance(rule, JointLikelihood):
         stray = gross.stray_of(response, tame, weights.size)
-        law = gross.law_of(response, rule.stiffness, stray, data.bounds, ends)
+        stiffness = setup.stiffness(rule.stiffness, linear.solved.freedom, weights.size)
+        law = Law(stiffness, gross.likelihoods(response, stray, data.bounds, ends))
     optimism = setup.optimism(linear.solved.freedom, weights.size, setup.OVERFIT_RATE)
     model = Likelihood(mean, scale, response, weights.size, law, ends, optimism)
     return Joint(

@@ -1,9 +1,21 @@
 """Small tables: placing rows among their entries, reading them and adding to them."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+
+
+class Run(NamedTuple):
+    """For each row, factors on some neighbouring entries of a table."""
+
+    start: Array
+    factors: list[Array]
+
+    def times(self, values: Array) -> "Run":
+        return Run(self.start, [values * factor for factor in self.factors])
 
 
 def dot(left: Array, right: Array) -> Array:

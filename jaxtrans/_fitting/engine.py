@@ -114,7 +114,7 @@ class Engine:
         # Hosts must agree on the classes, whatever each has fitted before.
         borrow = sizing != "snug" and options.mesh is None
         rows = max(hosts.gather(-(-len(sample.y) // hosts.local_devices)))
-        fine = sizing == "exact"
+        fine = sizing == "exact" or (options.is_joint and rows > room.FEW_JOINT_ROWS)
         rows = devices * room.rows_class(rows, borrow=borrow, fine=fine)
         tables_for = rows if sizing == "exact" else sample.n
         self.shape = shape = plan.shape_of(

@@ -13,13 +13,13 @@ from jaxtrans._core.blocks import (
     DENSE,
     LEVEL,
     LOOSE,
+    PANEL,
     SMOOTH,
     SPARE,
     Blocks,
     Shape,
     Strips,
     Tables,
-    Visits,
 )
 from jaxtrans._core.loops import Count, Fixed
 from jaxtrans._runtime.room import Room
@@ -47,15 +47,17 @@ def blocks_of(shape: Shape, room: Room | None, dtype: DTypeLike = np.float64) ->
     kinds = [SMOOTH] * shape.smooth + [LEVEL] * len(shape.levels)
     kinds += [LOOSE if shape.intercepts > 1 else DENSE] * shape.intercepts + [DENSE] * shape.linear
     size, dense = room.coefficients, range(shape.starts[-1], shape.size)
-    slots, pairs = _visits(shape, room, count)
+    pairs = list(itertools.combinations_with_replacement(range(shape.strips), 2))
+    whole = _whole_term(shape)
     return Blocks(
         strips=_strips(shape, room, count, dtype),
         tables=tables,
         dense=_padded(dense, shape.intercepts + room.linear, size),
-        slots=slots,
-        pairs=pairs,
+        pairs=_padded(itertools.chain(*pairs), room.strips * (room.strips + 1)).reshape(-1, 2),
+        pair_count=count(len(pairs)),
+        panels=count(0 if whole >= 0 else -(-len(dense) // PANEL)),
         size=count(shape.size),
-        whole=as_array(np.int32(_whole_term(shape))),
+        whole=as_array(np.int32(whole)),
         kind=_padded(np.repeat(kinds, sizes), size, SPARE),
         term=_padded(np.repeat(range(len(sizes)), sizes), size, -1),
         twin=_padded(range(size), size),
@@ -92,7 +94,8 @@ def _padded(values: Iterable[int], length: int, fill: int = 0) -> Array:
 
 
 def _whole_term(shape: Shape) -> int:
-    return next((term for term in range(len(shape.sizes)) if term not in shape.scaled), -2)
+    terms = () if shape.linear else range(len(shape.sizes))
+    return next((term for term in terms if term not in shape.scaled), -2)
 
 
 def _strips(shape: Shape, room: Room, count: Counter, dtype: DTypeLike) -> Strips:
@@ -124,20 +127,3 @@ def _tables(
         index[place, : shape.sizes[term]] = shape.starts[term] + np.arange(shape.sizes[term])
         strips[place] = shape.owners.index(term) + np.arange(rank)
     return as_array(index), as_array(strips)
-
-
-def _visits(shape: Shape, room: Room, count: Counter) -> tuple[Visits, Visits]:
-    strips, first_linear = range(shape.strips), shape.strips + shape.intercepts
-    intercepts = range(shape.strips, first_linear)
-    others = [*strips, *range(first_linear, first_linear + shape.linear)]
-    slots, dense_room = [*others, *intercepts], shape.intercepts + room.linear
-    needed = [(j, k) for j in strips for k in others[j:]]
-    pairs = [*needed, *itertools.product(strips, intercepts)]
-    pair_room = room.strips * (room.strips + 1) // 2 + room.strips * dense_room
-    pair_order = _padded(itertools.chain(*pairs), 2 * pair_room).reshape(-1, 2)
-    slot_order = _padded(slots, room.strips + dense_room)
-    implied = _whole_term(shape) >= 0
-    return (
-        Visits(slot_order, count(len(slots)), count(len(others if implied else slots))),
-        Visits(pair_order, count(len(pairs)), count(len(needed if implied else pairs))),
-    )

@@ -14,6 +14,8 @@ from jaxtrans._core.rows import COARSE_ROWS
 
 # The classes of rows start here and double, which keeps them clear of 1,000, 2,000 and so on.
 _FEWEST_ROWS = CACHED_ROWS // 64
+# A joint fit passes over its rows at every step, so beyond these its classes are fine ones.
+FEW_JOINT_ROWS = 4 * _FEWEST_ROWS
 
 _used: dict[str, set[int]] = collections.defaultdict(set)
 

@@ -30,7 +30,7 @@ def test_the_mixture_is_a_spline_density_with_its_own_integral():
 
     def both(logs, errors):
         table = mixture.table_of(logs, with_totals=True)
-        return mixture.density(errors).read(table), mixture.cumulative(errors).read(table)
+        return [mixture.read(f(errors), table) for f in (mixture.density, mixture.cumulative)]
 
     density, cumulative = jit(both)(logs, errors)
     literal = literal_density(np.exp(logs[1:]))

@@ -1,7 +1,8 @@
 """The likelihood's value, gradient and Hessian.
 
-Autodiff gives each row's derivatives in its η and s, in the few parameters that all rows share, and
-in its entries of the law's table. The passes of the additive smoother add those up.
+A row's loss depends on the parameters through u: its errors, and the logarithm of its Jacobian over
+the share of gross errors. With g and D its gradient and Hessian in u, and J the Jacobian of u, the
+Hessian is Σ w·(Jᵀ·D·J + g·∇²u). Autodiff gives J and ∇²u, and the passes over the basis add up.
 """
 
 import functools
@@ -13,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core import basis as passes
+from jaxtrans._core import products
 from jaxtrans._core.hardware import Hardware
-from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
-from jaxtrans._core.joint.mixture import Run
+from jaxtrans._core.joint.likelihood import WIDEST, Additive, Chunk, Likelihood, Parameters
+from jaxtrans._core.joint.row_derivatives import row_derivatives
 from jaxtrans._core.smoothers.binned import binned_counts, counts_between
 from jaxtrans._core.stages import busy_stage, hot_stage
-from jaxtrans._core.tables import dot, interleave
+from jaxtrans._core.tables import Run, dot, interleave
 from jaxtrans._core.tracing import flat
 
 
@@ -36,7 +37,7 @@ class RowSums(NamedTuple):
     """
 
     head: Array
-    by_part: list[Array]  # for each part: (its coefficients, the head)
+    border: Array  # (the parts' coefficients, the head)
     weights: list[Array]  # per row, for each part's own block and then for that between them
 
 
@@ -53,9 +54,10 @@ def table_products(hardware: Hardware, runs: list[Run], weights: Array, size: in
     half = jnp.zeros(size * size, weights.dtype)
     for first, second in itertools.combinations_with_replacement(runs, 2):
         across = interleave(second.factors) * (weights * (0.5 if first is second else 1))[:, None]
-        for j, factor in enumerate(first.factors):
-            at = (first.start + j) * size + second.start
-            half = hardware.add_runs(half, at, factor[:, None] * across)
+        down = jnp.arange(len(first.factors), dtype=jnp.int32)
+        at = (first.start[:, None] + down) * size + second.start[:, None]
+        both = interleave(first.factors)[:, :, None] * across[:, None]
+        half = hardware.add_runs(half, at.ravel(), both.reshape(at.size, -1))
     return half.reshape(size, size) + half.reshape(size, size).T
 
 
@@ -63,73 +65,94 @@ def bordered(dense: Array, mixed: Array, table: Array) -> Array:
     return jnp.block([[dense, mixed], [mixed.T, table]])
 
 
-def by_part(
-    model: Likelihood, chunk: Chunk, part: int, dense: list[Array], runs: list[Run]
-) -> Array:
+def by_part(model: Likelihood, chunk: Chunk, part: int, dense: Array, runs: list[Run]) -> Array:
     """Bᵀ times some dense columns, and times the runs' factors."""
-    blocks, basis = model.parts[part].design.blocks, chunk.bases[part]
-    found = [passes.project_columns(blocks, basis, dense)]
+    placed, size = (model.parts[part].design.blocks, chunk.bases[part]), model.table_size
+    found = [products.with_columns(*placed, dense)]
     if runs:
-        found.append(passes.project_runs(blocks, basis, runs, model.table_size))
+        found.append(products.with_runs(*placed, runs, size).matrix(*placed, size))
     return jnp.concatenate(found, 1)
+
+
+def _inner(first: list[Array], second: list[Array]) -> Array:
+    return functools.reduce(jnp.add, map(jnp.multiply, first, second))
+
+
+def _by_columns(hardware: Hardware, runs: list[Run], size: int) -> Array:
+    """`by_table` for runs whose factors are (columns, rows): (columns, size)."""
+    columns = len(runs[0].factors[0])
+    table = jnp.zeros(size * columns, runs[0].factors[0].dtype)
+    for start, factors in runs:
+        by_row = jnp.stack([factor.T for factor in factors], 1)
+        table = hardware.add_runs(table, start * columns, by_row.reshape(len(start), -1))
+    return table.reshape(size, columns).T
 
 
 def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
     """The first row and column hold the value and the gradient."""
-    table, weights, size = model.table(p), chunk.weights, model.table_size
-    hardware = model.layout.hardware
-    shared = [p.theta, p.precision, p.logs[:1]][: 2 + (model.law is not None)]
-    arguments = [*shared, *jax.tree.leaves(model.read(p, chunk))]
+    weights, size, hardware = chunk.weights, model.table_size, model.layout.hardware
+    at, k = model.read(p, chunk), len(p.theta)
+    shared = jnp.concatenate([p.theta, p.precision, p.logs[:1]])
 
-    def loss(arguments: list[Array]) -> tuple[Array, list[Run]]:
-        moved = p._replace(**dict(zip(p._fields, arguments[: len(shared)], strict=False)))
-        rows = model.rows(moved, Additive(*arguments[len(shared) :]), chunk, table)
-        return (weights * rows.losses).sum(), [run.times(weights) for run in rows.by_table]
+    def located(shared: Array, at: Additive) -> list[Array]:
+        moved = p._replace(theta=shared[:k], precision=shared[k : k + 1])
+        errors, log_slope = model.locate(moved, at, chunk)
+        return [*errors, log_slope - shared[k + 1 :].sum()]
 
-    derivatives = jax.value_and_grad(loss, has_aux=True)
-    (value, runs), gradient = derivatives(arguments)
+    row = hardware.apart(lambda: row_derivatives(model, p, located(shared, at), chunk), shared)
+    pulls = [weights * slope for slope in row.gradient]
 
-    def along(j: int, tangent: Array) -> tuple[list[Run], list[Array]]:
-        """One argument at a time, so that autodiff skips whatever does not depend on it."""
+    def pulled(shared: Array) -> tuple[list[Array], Array]:
+        u, pull_back = jax.vjp(lambda shared: located(shared, at), shared)
+        return u, pull_back(pulls)[0]
 
-        def moved(value: Array) -> tuple:
-            return derivatives([*arguments[:j], value, *arguments[j + 1 :]])
+    identity = jnp.eye(len(shared), dtype=shared.dtype)
+    each = jax.vmap(lambda along: jax.jvp(pulled, (shared,), (along,)), out_axes=(None, 0))
+    (_, gradient), (jacobian, bend) = hardware.apart(lambda: each(identity), shared)
+    ones, losses = jnp.ones_like(weights), row.losses
+    steps = [jax.jvp(lambda v: located(shared, at._replace(mean=v)), (at.mean,), (ones,))[1]]
+    if at.scale is not None:
+        steps += [jax.jvp(lambda v: located(shared, at._replace(scale=v)), (at.scale,), (ones,))[1]]
 
-        (_, moves), bends = jax.jvp(moved, (arguments[j],), (tangent,))[1]
-        return [run._replace(factors=m.factors) for run, m in zip(runs, moves, strict=True)], bends
+    def curved(step: list[Array]) -> list[Array]:
+        return [weights * _inner(line, step) for line in row.hessian]
 
-    def column(runs: list[Run], by_argument: list[Array]) -> tuple[Array, list[Array]]:
-        """Its entries in the head, and for each part its rows."""
-        head = by_argument[: len(shared)] + ([by_table(hardware, runs, size)] if runs else [])
-        return jnp.concatenate(head), by_argument[len(shared) :]
+    def with_part(part: int, step: list[Array]) -> Array:
+        """Per row, the second derivative in a part and along a step in u."""
+        first = _inner(curved(steps[part]), step)
+        if not part:
+            return first
+        # An error is proportional to exp(−s).
+        second = jnp.where(abs(at.scale) <= WIDEST, _inner(pulls[:-1], step[:-1]), 0)
+        return first - second
 
-    columns = [column(runs, gradient)]
-    for j, argument in enumerate(shared):
-        if len(argument) == 1:
-            columns.append(column(*along(j, jnp.ones(1, argument.dtype))))
-            continue
-        identity = jnp.eye(len(argument), dtype=argument.dtype)
-        heads, rows = jax.vmap(lambda tangent, j=j: column(*along(j, tangent)))(identity)
-        columns += [(head, [part[i] for part in rows]) for i, head in enumerate(heads)]
-    heads = jnp.stack([head for head, _ in columns])
-    top = jnp.concatenate([jnp.append(value, heads[0, : len(columns) - 1])[:, None], heads], 1)
-    if runs:
-        # A row's likelihood is linear in the table, so this block is an outer product.
-        unweighted = model.rows(p, Additive(*arguments[len(shared) :]), chunk, table).by_table
-        dense, mixed = top[:, : len(columns)], top[:, len(columns) :]
-        top = bordered(dense, mixed, table_products(hardware, unweighted, weights, size))
-    sums, own = [], []
-    for part in range(len(model.parts)):
-        moves, bends = along(len(shared) + part, jnp.ones_like(weights))
-        sums.append(by_part(model, chunk, part, [rows[part] for _, rows in columns], moves))
-        own.append(bends[len(shared) :])
-    return RowSums(top, sums, [own[j][j] for j in range(len(own))] + [b[0] for b in own[1:]])
+    slopes = [_inner(pulls, step) for step in steps]
+    own = [with_part(part, step) for part, step in enumerate(steps)]
+    if at.scale is not None:
+        cost = jax.vmap(jax.value_and_grad(model.scale_cost))
+        (value, slope), (_, curvature) = jax.jvp(cost, (at.scale,), (ones,))
+        losses, slopes[1] = losses + value, slopes[1] + weights * slope
+        own = [own[0], own[1] + weights * curvature, with_part(1, steps[0])]
+
+    gradient -= (jnp.arange(len(shared)) > k) * weights.sum()
+    bend += sum(dot(a, b.T) for a, b in zip(curved(jacobian), jacobian, strict=True))
+    head = bordered(dot(weights, losses)[None, None], gradient[None], bend)
+    if row.table:
+        first = by_table(hardware, [run.times(-weights) for run in row.table], size)
+        rest = _by_columns(hardware, row.table_along(jacobian, weights), size)
+        squares = table_products(hardware, row.table, weights, size)
+        head = bordered(head, jnp.concatenate([first[None], rest]), squares)
+    sums = []
+    for part, step in enumerate(steps):
+        dense = jnp.concatenate([slopes[part][None], with_part(part, jacobian)])
+        sums.append(by_part(model, chunk, part, dense, row.table_along(step, weights)))
+    return RowSums(head, jnp.concatenate(sums), own)
 
 
 def over_rows(model: Likelihood, function: Callable[..., RowSums], *rows: object) -> RowSums:
     """Add up `function(chunk, *rows)`, keeping its per-row weights."""
 
-    def one(*chunk: object) -> tuple[tuple[Array, list[Array]], list[Array]]:
+    def one(*chunk: object) -> tuple[tuple[Array, Array], list[Array]]:
         head, sums, weights = function(*chunk)
         return (head, sums), weights
 
@@ -174,13 +197,11 @@ def chain_of(model: Likelihood, p: Parameters, dense: int) -> Array:
     return jnp.concatenate([kept, jnp.pad(table, ((0, 0), (dense, 0)))])
 
 
-@busy_stage
-@flat
 def counted(model: Likelihood, sums: RowSums) -> Matrix:
     designs = [part.design for part in model.parts]
     own = [binned_counts(d, w).matrix for d, w in zip(designs, sums.weights, strict=False)]
     between = counts_between(designs[0], designs[1], sums.weights[2]) if designs[1:] else None
-    return Matrix(sums.head, jnp.concatenate(sums.by_part), own, between)
+    return Matrix(sums.head, sums.border, own, between)
 
 
 @hot_stage

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.joint.likelihood import Ends, Law
+from jaxtrans._core.joint.likelihood import Ends
 from jaxtrans._core.joint.starts import Tamed
 from jaxtrans._core.response import Response
 from jaxtrans._core.stages import warm_stage
@@ -61,13 +61,8 @@ def stray_density(family: Family, stray: Stray, anchor: Anchor, y: Array) -> Arr
 
 @warm_stage
 @flat
-def law_of(
-    response: Response,
-    stiffness: Array | float,
-    stray: Stray,
-    bounds: Array | None,
-    ends: Ends | None,
-) -> Law:
+def likelihoods(response: Response, stray: Stray, bounds: Array | None, ends: Ends | None) -> Array:
+    """Each row's, if it is a gross error."""
     law = (response.family, stray, response.anchor)
     likelihood = stray_density(*law, response.y) * response.anchor.unit
     if bounds is not None and ends is not None:
@@ -76,4 +71,4 @@ def law_of(
         low, high = jnp.moveaxis(jnp.where(ends.is_open, sides, stray_cdf(*law, usable)), 1, 0)
         likelihood = jnp.where(ends.is_exact, likelihood, high - low)
     least = jnp.finfo(likelihood.dtype).tiny ** 0.2
-    return Law(jnp.asarray(stiffness, likelihood.dtype), likelihood + least)
+    return likelihood + least

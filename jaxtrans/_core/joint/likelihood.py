@@ -15,17 +15,16 @@ from jax import Array
 from jaxtrans._core import basis as passes
 from jaxtrans._core.basis import Basis
 from jaxtrans._core.joint import mixture
-from jaxtrans._core.joint.mixture import Run
 from jaxtrans._core.joint.roughness import Part
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import Layout
-from jaxtrans._core.tables import clamp, dot
+from jaxtrans._core.tables import Run, clamp, dot
 
 T = TypeVar("T")
 
 # Rows that the model fits exactly would otherwise take σ to zero.
 _LEAST_VARIANCE = 1e-6
-_WIDEST = 15  # log σ
+WIDEST = 15  # log σ
 
 
 class Ends(NamedTuple):
@@ -37,7 +36,7 @@ class Ends(NamedTuple):
 
 
 class Law(NamedTuple):
-    stiffness: Array
+    stiffness: mixture.Stiffness
     gross: Array  # per row, its likelihood if it is a gross error
 
 
@@ -131,7 +130,7 @@ class Likelihood(NamedTuple):
 
     def locate(self, p: Parameters, at: Additive, chunk: Chunk) -> Located:
         family, anchor = self.response.family, self.response.anchor
-        log_scale = 0 if at.scale is None else clamp(at.scale, -_WIDEST, _WIDEST)
+        log_scale = 0 if at.scale is None else clamp(at.scale, -WIDEST, WIDEST)
 
         def error(feature: Array) -> Array:
             raw = p.precision[0] * self.response.transform(p.theta, feature) - at.mean
@@ -151,6 +150,10 @@ class Likelihood(NamedTuple):
     def overfit(self, at: Additive) -> Array | float:
         return 0.0 if at.scale is None else self.optimism * at.scale**2
 
+    def scale_cost(self, log_scale: Array) -> Array:
+        """What each row's loss gains apart from its likelihood."""
+        return _LEAST_VARIANCE / 2 * _shrinkage(log_scale) ** 2 + self.optimism * log_scale**2
+
     @property
     def table_size(self) -> int:
         return 0 if self.law is None else (mixture.SPLINES + 7) * (1 + (self.ends is not None))
@@ -161,12 +164,11 @@ class Likelihood(NamedTuple):
     def rows(self, p: Parameters, at: Additive, chunk: Chunk, table: Array) -> Rows:
         """Of `p.logs`, this uses only the first; the rest come as the law's `table`."""
         errors, log_slope = self.locate(p, at, chunk)
-        floor = 0.0 if at.scale is None else _LEAST_VARIANCE / 2 * _shrinkage(at.scale) ** 2
-        floor += self.overfit(at)
+        floor = 0.0 if at.scale is None else self.scale_cost(at.scale)
         if chunk.gross is None:
             return Rows(errors[0] ** 2 / 2 - log_slope + floor, [], None)
-        runs, slope = _runs(errors, chunk.ends), jnp.exp(clamp(log_slope, -40, 40))
-        mass = sum(run.read(table, self.layout.hardware) for run in runs)
+        runs, slope = runs_at(errors, chunk.ends), slope_of(log_slope)
+        mass = sum(mixture.read(run, table, self.layout.hardware) for run in runs)
         gross = jnp.exp(p.logs[0]) * chunk.gross
         likelihood = jnp.where(mass > 0, mass, 0) * slope + gross
         inverse = 1 / likelihood
@@ -218,10 +220,14 @@ class Likelihood(NamedTuple):
 
 
 def _shrinkage(log_scale: Array) -> Array:
-    return jnp.exp(-clamp(log_scale, -_WIDEST, _WIDEST))
+    return jnp.exp(-clamp(log_scale, -WIDEST, WIDEST))
 
 
-def _runs(errors: tuple[Array, ...], ends: Ends | None) -> list[Run]:
+def slope_of(log_slope: Array) -> Array:
+    return jnp.exp(clamp(log_slope, -40, 40))
+
+
+def runs_at(errors: tuple[Array, ...], ends: Ends | None) -> list[Run]:
     """What reads each row's density, or the probability of its interval, from the law's table."""
     exact = mixture.density(errors[0])
     if ends is None:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxtrans._core.hardware import CPU, Hardware
-from jaxtrans._core.tables import clamp, cubic_shares, dot, split_position
+from jaxtrans._core.tables import Run, clamp, cubic_shares, dot, split_position
 
 SPLINES = 92
 REACH = 25.0  # in standard deviations
@@ -26,19 +26,10 @@ _ANCHORING = 0.3
 _TOLL_ROWS = 2000  # at which the toll has halved, or, with a scale, has gone
 
 
-class Run(NamedTuple):
-    """For each row, factors on some neighbouring entries of a table."""
-
-    start: Array
-    factors: list[Array]
-
-    def times(self, values: Array) -> "Run":
-        return Run(self.start, [values * factor for factor in self.factors])
-
-    def read(self, table: Array, hardware: Hardware = CPU) -> Array:
-        take = hardware.take
-        first, *rest = (take(table, self.start + j) * v for j, v in enumerate(self.factors))
-        return sum(rest, first)
+def read(run: Run, table: Array, hardware: Hardware = CPU) -> Array:
+    """Each row's sum of its run's factors times the table's entries."""
+    first, *rest = (hardware.take(table, run.start + j) * v for j, v in enumerate(run.factors))
+    return sum(rest, first)
 
 
 def table_of(logs: Array, with_totals: bool) -> Array:
@@ -89,7 +80,28 @@ def start(dtype: DTypeLike) -> Array:
     return jnp.pad(_usual(dtype), (1, 0), constant_values=math.log(0.01))
 
 
-def penalty(logs: Array, stiffness: Array, size: Array, *, censored: bool, scaled: bool) -> Array:
+class Stiffness(NamedTuple):
+    """The factors on the law's roughness."""
+
+    given: Array  # by the user
+    least: Array  # on the part that does not level off
+
+    @classmethod
+    def of(cls, given: Array | float, freedom: Array, size: Array) -> "Stiffness":
+        """The law shows no detail finer than the error in m̂, whose variance is v = freedom/n.
+
+        Otherwise m and the law would together fit bumps to noise, with a local maximum for each
+        pattern of bumps. That error damps frequencies above ω = √(2/v), and a penalty λ on third
+        differences, h apart, those above λ·(ω·h)⁶ = n·h/√(2π). With few rows the toll does this.
+        """
+        spacing, cubed = _KNEE * _STEP, freedom**3 / (size + _TOLL_ROWS) ** 2
+        least = cubed / (8 * math.sqrt(2 * math.pi) * spacing**5 * _THIRD)
+        return cls(jnp.asarray(given, size.dtype), least)
+
+
+def penalty(
+    logs: Array, stiffness: Stiffness, size: Array, *, censored: bool, scaled: bool
+) -> Array:
     """All of the mean loss that is not a sum over the rows.
 
     Adding the weights makes them sum to one at the minimum. The law is held at mean 0 and at a
@@ -107,14 +119,16 @@ def penalty(logs: Array, stiffness: Array, size: Array, *, censored: bool, scale
     mean = dot(shares, place)
     spread = jnp.log(dot(shares, square) / dot(jnp.exp(usual), square)) / 2
     # Growing more slowly than √n, the penalty steadies the empty tails and leaves θ̂ consistent.
-    steady = (1 + size / 20_000) ** 0.45 * rough / 2
+    steady = jnp.maximum((1 + size / 20_000) ** 0.45, stiffness.least) * rough / 2
     # With few rows, m and the law would together fit bumps to noise. So leaving a smooth law costs
     # a few rows' worth more, which a law that is truly skewed pays once.
     toll = _TOLL / (1 + size / _TOLL_ROWS)
     if scaled:
         # θ is then so weakly identified that a stiffer law biases it.
         toll = toll * jnp.maximum(1 - (size / _TOLL_ROWS) ** 2, 0) ** 2 + 1e-9
-    prior = stiffness * (steady + toll * jnp.log1p(100 * rough / toll)) - _GROSS_ROWS * logs[0]
+    prior = (
+        stiffness.given * (steady + toll * jnp.log1p(100 * rough / toll)) - _GROSS_ROWS * logs[0]
+    )
     anchored = (_ANCHORING + 30 / size) * (mean**2 + spread**2) / 2
     return jnp.exp(logs).sum() - 1 + prior / size + anchored
 
@@ -124,4 +138,4 @@ def distribution(logs: Array, points: int = 2048) -> tuple[Array, Array]:
     end = math.asinh(REACH / _KNEE)
     errors = _KNEE * jnp.sinh(jnp.linspace(-end, end, points, dtype=logs.dtype))
     table = table_of(logs, with_totals=True)
-    return errors, cumulative(errors).read(table) / table[-1]
+    return errors, read(cumulative(errors), table) / table[-1]

@@ -19,7 +19,7 @@ from jaxtrans._core.tracing import flat
 from jaxtrans._core.variance import invert_curvature
 
 MOST_STEPS = 200
-_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-5, 1e-3, 1e7
+_LEAST_DAMPING, _FIRST_DAMPING, _SLIGHT_DAMPING, _MOST_DAMPING = 1e-5, 1e-3, 1e-2, 1e7
 _SHORTER, _SHORTEST = 0.35, 0.1  # shares of a step that failed
 _RISE, _NEGLIGIBLE = 2.0, -11.0  # the most that a log weight rises in a step, above this level
 _LONGEST = 0.12  # step in θ, as a share of its range
@@ -45,7 +45,7 @@ class Minimum(NamedTuple):
     steps: Array
 
 
-class _Progress(NamedTuple):
+class _Descent(NamedTuple):
     trial: Array
     best: Array
     at_best: Quadratic
@@ -60,11 +60,11 @@ class _Progress(NamedTuple):
 
 @cold_stage
 @flat
-def _begin(start: Start, space: Space) -> _Progress:
+def _begin(start: Start, space: Space) -> _Descent:
     x, zero, no = start.x, jnp.zeros((), start.x.dtype), jnp.array(False)
     unknown = Quadratic(zero + jnp.inf, jnp.zeros_like(x), jnp.eye(len(x), dtype=x.dtype))
     drift = jnp.zeros((len(x), len(space.low)), x.dtype)
-    return _Progress(x, x, unknown, drift, zero, start.damping, zero + 1, zero, no, no)
+    return _Descent(x, x, unknown, drift, zero, start.damping, zero + 1, zero, no, no)
 
 
 def _theta_step(theta: Array, gradient: Array, curvature: Array, space: Space) -> Array:
@@ -88,38 +88,52 @@ def _theta_step(theta: Array, gradient: Array, curvature: Array, space: Space) -
     return jnp.clip(theta + step, low, high)
 
 
-@hot_stage
-@flat
-def _advance(now: _Progress, found: Quadratic, masses: list[Array], limits: Limits) -> _Progress:
-    k, eps = len(limits.space.low), jnp.finfo(now.trial.dtype).eps
-    fall = now.at_best.value - found.value
-    noise = 30 * eps * (1 + abs(found.value))
-    good = (fall >= -noise) & jnp.isfinite(found.value + found.hessian.sum())
-    x, at = jax.tree.map(functools.partial(jnp.where, good), (now.trial, found), now[1:3])
-    # The damping follows how much of the promised fall came about (Levenberg and Marquardt).
-    gain = (fall + noise) / (now.promised + noise)
+def _next_damping(now: _Descent, gain: Array, good: Array) -> tuple[Array, Array]:
+    """The damping and the reach. They follow the `gain`: the share of the promised fall that came
+    about (Levenberg and Marquardt).
+    """
     factor = jnp.where(gain > 0.9, 0.03, jnp.where(gain > 0.5, 0.25, jnp.where(gain > 0.2, 1, 3)))
     eased = now.damping * jnp.where(now.steps > 0, factor, 1)
     # An empty tail's logs have far to go, and any damping stalls them: a shorter step comes first.
     shorter = _SHORTER * now.reach
     shorten = ~good & (now.damping <= _FIRST_DAMPING) & (shorter > _SHORTEST)
-    reach = jnp.where(shorten, shorter, 1)
     raised = jnp.where(shorten, now.damping, jnp.maximum(8 * now.damping, _FIRST_DAMPING))
-    damping = jnp.where(good, eased * (eased > _LEAST_DAMPING), raised)
+    return jnp.where(good, eased * (eased > _LEAST_DAMPING), raised), jnp.where(shorten, shorter, 1)
+
+
+def _damped_solve(
+    matrix: Array, right: Array, metric: Array, damping: Array
+) -> tuple[Array, Array]:
+    """The least damping from this one up that makes the matrix definite, and the solution."""
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        damping, *_ = state
+        solved = solve_definite(matrix + jnp.diag(damping * metric), right)
+        return jnp.maximum(6 * damping, _LEAST_DAMPING), damping, solved
+
+    def is_wanted(state: tuple[Array, Array, Array]) -> Array:
+        damping, _, solved = state
+        return jnp.isnan(solved).any() & (damping < _MOST_DAMPING)
+
+    _, damping, solved = lax.while_loop(is_wanted, attempt, (damping, damping, right * jnp.nan))
+    return damping, solved
+
+
+@hot_stage
+@flat
+def _advance(now: _Descent, found: Quadratic, masses: list[Array], limits: Limits) -> _Descent:
+    k, eps = len(limits.space.low), jnp.finfo(found.value.dtype).eps
+    fall = now.at_best.value - found.value
+    noise = 30 * eps * (1 + abs(found.value))
+    good = (fall >= -noise) & jnp.isfinite(found.value + found.hessian.sum())
+    x, at = jax.tree.map(
+        functools.partial(jnp.where, good), (now.trial, found), (now.best, now.at_best)
+    )
+    damping, reach = _next_damping(now, (fall + noise) / (now.promised + noise), good)
     logs = jnp.full(len(x) - k - 1 - sum(map(len, masses)), 0.01, x.dtype)
     metric = jnp.concatenate([x[k : k + 1] ** -2, logs, *masses])
     right = jnp.concatenate([at.gradient[k:, None], at.hessian[k:, :k]], 1)
-
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        damping = state[0]
-        solved = solve_definite(at.hessian[k:, k:] + jnp.diag(damping * metric), right)
-        return jnp.maximum(6 * damping, _LEAST_DAMPING), damping, solved
-
-    _, damping, solved = lax.while_loop(
-        lambda state: jnp.isnan(state[2]).any() & (state[0] < _MOST_DAMPING),
-        attempt,
-        (damping, damping, right * jnp.nan),
-    )
+    damping, solved = _damped_solve(at.hessian[k:, k:], right, metric, damping)
     drift = jnp.concatenate([jnp.eye(k, dtype=x.dtype), -solved[:, 1:]])
     slope, curvature = dot(at.gradient, drift), dot(at.hessian[:k], drift)
     curvature += damping * jnp.diag(abs(jnp.diag(curvature)))
@@ -128,21 +142,21 @@ def _advance(now: _Progress, found: Quadratic, masses: list[Array], limits: Limi
     decrement = -dot(at.gradient, step)
     # The loss is exponential in the law's logs, so a quadratic foresees no steep rise in one.
     place = slice(k + 1, k + 1 + len(logs))
-    room = _RISE + jnp.maximum(_NEGLIGIBLE - x[place], 0)
-    share = reach / (step[place] / room).max(initial=1)
+    most = _RISE + jnp.maximum(_NEGLIGIBLE - x[place], 0)
+    share = reach / (step[place] / most).max(initial=1)
     theta, step = jnp.where(share < 1, x[:k] + share * step[:k], theta), share * step
     promised = share * decrement - dot(step, dot(at.hessian, step)) / 2
-    converged = good & (abs(decrement) < jnp.maximum(limits.tolerance, 80 * eps)) & (damping < 0.01)
+    is_exact = good & (damping < _SLIGHT_DAMPING)
+    converged = is_exact & (abs(decrement) < jnp.maximum(limits.tolerance, 80 * eps))
     failed = ~jnp.isfinite(at.value + decrement) | (now.steps + 1 >= limits.steps)
     trial = jnp.where(failed & ~converged, x, (x + step).at[:k].set(theta))
-    return _Progress(
-        trial, x, at, drift, promised, damping, reach, now.steps + 1, converged, converged | failed
-    )
+    ending = (now.steps + 1, converged, converged | failed)
+    return _Descent(trial, x, at, drift, promised, damping, reach, *ending)
 
 
 @cold_stage
 @flat
-def _conclude(now: _Progress) -> Minimum:
+def _conclude(now: _Descent) -> Minimum:
     value = now.at_best.value - jnp.where(now.converged, now.promised, 0)
     steps = now.steps.astype(jnp.int32)
     return Minimum(now.trial, value, now.at_best.hessian, now.drift, now.converged, steps)
@@ -153,7 +167,7 @@ def descend(model: Likelihood, start: Start, limits: Limits) -> Minimum:
     model, start, limits = stages.constant((model, start, limits))
     masses = [part.mass for part in model.parts]
 
-    def step(now: _Progress) -> _Progress:
+    def step(now: _Descent) -> _Descent:
         return _advance(now, quadratic(model, now.trial), masses, limits)
 
     return _conclude(stages.until(lambda now: now.stop, step, _begin(start, limits.space)))

@@ -9,11 +9,10 @@ from jax import Array
 
 from jaxtrans._core.joint import expansion, mixture
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
-from jaxtrans._core.joint.mixture import Run
 from jaxtrans._core.joint.state import Tangent
 from jaxtrans._core.smoothers.binned import Clusters, cross_tabulate
 from jaxtrans._core.stages import cold_stage, stage, warm_stage
-from jaxtrans._core.tables import dot
+from jaxtrans._core.tables import Run, dot
 from jaxtrans._core.tracing import flat
 
 
@@ -127,11 +126,11 @@ def _row_products(model: Likelihood, x: Array, influence: list[Array]) -> expans
             own = expansion.table_products(hardware, runs, jnp.ones_like(chunk.weights), size)
             head = expansion.bordered(head, border, own)
         sums = [
-            expansion.by_part(model, chunk, j, list(dense * v), _times(runs, v))
+            expansion.by_part(model, chunk, j, dense * v, _times(runs, v))
             for j, v in enumerate(parts)
         ]
         weights = [v * v for v in parts] + [parts[0] * v for v in parts[1:]]
-        return expansion.RowSums(head, sums, weights)
+        return expansion.RowSums(head, jnp.concatenate(sums), weights)
 
     return expansion.over_rows(model, one, influence)
 

@@ -6,6 +6,7 @@ from jax import Array
 from jaxtrans._core.blocks import Blocks
 from jaxtrans._core.design import Stacks, Weights, build_design
 from jaxtrans._core.joint.likelihood import Ends
+from jaxtrans._core.joint.mixture import Stiffness
 from jaxtrans._core.joint.roughness import Part, stiff_part
 from jaxtrans._core.joint.shrinkage import shrunk
 from jaxtrans._core.response import Response
@@ -54,6 +55,12 @@ def optimism(freedom: Array, size: Array, rate: float) -> Array:
     """What an uneven σ adds to m's degrees of freedom, per row and per unit of var(log σ)."""
     share = freedom.sum() / size
     return rate * share * (1 + jnp.minimum(_FEW_ROWS * share, 1))
+
+
+@cold_stage
+@flat
+def stiffness(given: Array | float, freedom: Array, size: Array) -> Stiffness:
+    return Stiffness.of(given, freedom.sum(), size)
 
 
 def scale_part(

@@ -10,7 +10,7 @@ from jaxtrans._core import stages
 from jaxtrans._core.criteria.base import Point
 from jaxtrans._core.joint import newton, starts
 from jaxtrans._core.joint.expansion import quadratic
-from jaxtrans._core.joint.gross import Stray, law_of
+from jaxtrans._core.joint.gross import Stray, likelihoods
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.newton import Limits, Minimum, Start
 from jaxtrans._core.response import Response
@@ -63,7 +63,9 @@ class Joint(NamedTuple):
         """With other weights or, if no row is censored, other responses."""
         model, law = self.model._replace(response=response), self.model.law
         if law is not None and self.stray is not None and model.ends is None:
-            model = model._replace(law=law_of(response, law.stiffness, self.stray, None, None))
+            model = model._replace(
+                law=law._replace(gross=likelihoods(response, self.stray, None, None))
+            )
         return self._replace(model=model, tangent=None)
 
     @property

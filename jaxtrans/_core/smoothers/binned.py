@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core import basis as passes
-from jaxtrans._core.basis import Basis, Sums
+from jaxtrans._core import products
+from jaxtrans._core.basis import Basis
 from jaxtrans._core.blocks import Blocks, entries
 from jaxtrans._core.design import Design
+from jaxtrans._core.products import GramSums, RunSums
 from jaxtrans._core.rows import Layout
-from jaxtrans._core.stages import busy_stage, stage, warm_stage
-from jaxtrans._core.tables import dot, take_or_zero
+from jaxtrans._core.stages import busy_stage, hot_stage
+from jaxtrans._core.tables import Run, dot, hats, take_or_zero
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.trees import record, static
 
@@ -30,28 +32,28 @@ class Counts(NamedTuple):
         return cls(matrix, tuple(take_or_zero(matrix.ravel(), at) for at in own))
 
 
-def _assemble(design: Design, sums: Sums) -> Counts:
-    return Counts.of(design.blocks, passes.gram(design.blocks, design.basis, sums))
+def _assemble(design: Design, sums: GramSums) -> Counts:
+    return Counts.of(design.blocks, sums.matrix(design.blocks, design.basis))
 
 
-@stage
+@busy_stage
 @flat
 def binned_counts(design: Design, weights: Array) -> Counts:
-    def chunk(basis: Basis, weights: Array) -> Sums:
-        return passes.count(design.blocks, basis, weights)
+    def chunk(basis: Basis, weights: Array) -> GramSums:
+        return products.gram(design.blocks, basis, weights)
 
     return _assemble(design, design.layout.total(chunk, design.basis, weights))
 
 
-@warm_stage
+@hot_stage
 @flat
 def counts_pullback(design: Design, weights: Array, cotangent: Counts) -> Array:
     """The gradient in the weights of `cotangent`·`binned_counts`."""
     blocks = design.blocks
-    _, pull_back = jax.vjp(lambda sums: _assemble(design, sums), passes.empty_sums(blocks, weights))
+    _, pull_back = jax.vjp(lambda sums: _assemble(design, sums), GramSums.empty(blocks, weights))
     (sums,) = pull_back(cotangent)
     return design.layout.each(
-        lambda basis, w: passes.count_transposed(blocks, basis, w, sums), design.basis, weights
+        lambda basis, w: products.gram_transposed(blocks, basis, w, sums), design.basis, weights
     )
 
 
@@ -67,23 +69,26 @@ def binned_response(design: Design, weights: Array, z: Array, tilt: Array | None
 def cross_tabulate(design: Design, weights: Array, position: Array, nodes: int) -> Array:
     """Bᵀ·W·H, where H places the rows among the nodes of another grid."""
 
-    def chunk(basis: Basis, weights: Array, position: Array) -> Array:
-        return passes.cross(design.blocks, basis, weights, position, nodes)
+    def chunk(basis: Basis, weights: Array, position: Array) -> RunSums:
+        cell, *sides = hats(position)
+        return products.with_runs(design.blocks, basis, [Run(cell, sides).times(weights)], nodes)
 
-    table = design.layout.total(chunk, design.basis, weights, position)
-    return passes.unfold(design.blocks, design.basis, table, nodes)
+    sums = design.layout.total(chunk, design.basis, weights, position)
+    return sums.matrix(design.blocks, design.basis, nodes)
 
 
-@stage
+@busy_stage
 @flat
 def counts_between(first: Design, second: Design, weights: Array) -> Array:
     """B₁ᵀ·W·B₂."""
 
-    def chunk(one: Basis, other: Basis, weights: Array) -> Array:
-        return passes.between((first.blocks, one), (second.blocks, other), weights)
+    def chunk(one: Basis, other: Basis, weights: Array) -> tuple[RunSums, Array]:
+        return products.between((first.blocks, one), (second.blocks, other), weights)
 
-    table = first.layout.total(chunk, first.basis, second.basis, weights)
-    return passes.unfold_between((first.blocks, first.basis), (second.blocks, second.basis), table)
+    sums = first.layout.total(chunk, first.basis, second.basis, weights)
+    return products.between_matrix(
+        (first.blocks, first.basis), (second.blocks, second.basis), *sums
+    )
 
 
 @record
