@@ -1,6 +1,5 @@
 """The file of a saved model: a zip archive of one JSON document and plain arrays."""
 
-import dataclasses
 import functools
 import io
 import json
@@ -27,13 +26,12 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, np.ndarray):
         arrays.append(value)
         return {"$array": len(arrays) - 1}
-    if dataclasses.is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    value = value._asdict() if hasattr(value, "_asdict") else value
     if isinstance(value, dict):
         return {key: _encode(item, arrays) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if type(value) in (list, tuple):
         return [_encode(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        raise TypeError(f"{type(value).__name__} is not in the schema of a saved model.")
     return value.item() if isinstance(value, np.generic) else value
 
 

@@ -19,9 +19,9 @@ _GAP = {"$function": None}
 Functions = dict[str, dict[str, Callable[..., object]]]
 
 
-def fields_of(record: Any, *omitted: str) -> dict[str, Any]:
-    names = [field.name for field in dataclasses.fields(record) if field.init]
-    return {name: getattr(record, name) for name in names if name not in omitted}
+def fields_of(settings: Any) -> dict[str, Any]:
+    """The arguments of a public class of options, whose names can never change."""
+    return {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings) if f.init}
 
 
 def functions_in(chosen: dict[str, object]) -> Functions:

@@ -1,8 +1,4 @@
-"""Saved models: a record as one document, and back. See docs/saved-models.md.
-
-The document mirrors the fields of the records named here. Renaming or adding a field changes the
-format, and needs a new version with a migration from the old one.
-"""
+"""Saved models: a record as one document, and back. See `schema`, and docs/saved-models.md."""
 
 import dataclasses
 import io
@@ -14,39 +10,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrans._core.blocks import Shape
 from jaxtrans._core.criteria import IV
-from jaxtrans._core.design import Axes
 from jaxtrans._core.structures import Structure
-from jaxtrans._core.transforms import Anchor
 from jaxtrans._core.transforms.base import BuiltIn
 from jaxtrans._core.transforms.exported import Transform, exported
-from jaxtrans._core.transforms.spline import Knots, Spline
+from jaxtrans._core.transforms.spline import Spline
 from jaxtrans._data import table as tables
 from jaxtrans._data.columns import Columns, Manner
-from jaxtrans._data.expressions import Variable
-from jaxtrans._data.polynomials import Polynomial
-from jaxtrans._data.sample import Sample
-from jaxtrans._data.smooths import Level, Smooth
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
-from jaxtrans._fitting.checking.coverage import Group
-from jaxtrans._fitting.checking.findings import Check, Finding
-from jaxtrans._fitting.effects.coefficients import Coefficients
-from jaxtrans._fitting.effects.components import Component, Curves
-from jaxtrans._fitting.effects.term_tests import TermTest
-from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.record import Record, RowResults
-from jaxtrans._output import archive, choices, migrations
+from jaxtrans._output import archive, choices, migrations, schema
 from jaxtrans._output.archive import FORMAT, VERSION, Source
-from jaxtrans._output.choices import Functions, fields_of
-from jaxtrans._prediction.error_law import ErrorLaw
-from jaxtrans._prediction.estimable import Estimable, Relation, Tie
-from jaxtrans._prediction.grids import Grids
+from jaxtrans._output.choices import Functions
 from jaxtrans._prediction.predictor import Predictor
-from jaxtrans._prediction.slopes import Steps
-from jaxtrans._prediction.support import Lattice, Region, Rows
 from jaxtrans._runtime.atomic import replacing
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
@@ -78,9 +56,9 @@ def _raw_column(name: str, values: Any) -> dict[str, Any]:
 def _rows(rows: RowResults) -> dict[str, Any]:
     table = rows.sample.table
     return {
-        "sample": fields_of(rows.sample, "terms", "table", "gaps", "conflicts"),
+        "sample": schema.SAMPLE.write(rows.sample),
         "columns": [_raw_column(name, values) for name, values in table.columns.items()],
-        "results": fields_of(rows, "sample"),
+        "results": schema.ROW_RESULTS.write(rows),
     }
 
 
@@ -109,20 +87,20 @@ def _document(record: Record, keep_data: bool) -> dict[str, Any]:
         **choices.stored(options),
         "search": {"bounds": options.bounds, "grid": options.grid, "max_steps": options.max_steps},
         "dtype": np.dtype(options.dtype or np.float64).name,
-        "terms": record.terms,
-        "knots": getattr(family, "knots", None),
-        "estimate": record.with_profile(),
-        "check": record.check,
-        "term_tests": record.term_tests,
+        "terms": schema.TERMS.write(record.terms),
+        "knots": schema.KNOTS.write(getattr(family, "knots", None)),
+        "estimate": schema.ESTIMATE.write(record.with_profile()),
+        "check": schema.CHECK.write(record.check),
+        "term_tests": schema.TERM_TESTS.write(record.term_tests),
         "warnings": record.warnings,
         "predictor": _stored_predictor(record.predictor),
         "fingerprint": _fingerprint(record.predictor),
-        "law": record.law,
-        "support": record.support,
-        "steps": record.steps,
+        "law": schema.LAW.write(record.law),
+        "support": schema.SUPPORT.write(record.support),
+        "steps": schema.STEPS.write(record.steps),
         "effects": [
-            fields_of(coefficients) | {"components": components}
-            for coefficients, components in zip(record.coefficients, record.components, strict=True)
+            schema.COEFFICIENTS.write(table) | {"components": schema.COMPONENTS.write(components)}
+            for table, components in zip(record.coefficients, record.components, strict=True)
         ],
         "rows": _rows(record.rows) if keep_data else None,
     }
@@ -130,59 +108,7 @@ def _document(record: Record, keep_data: bool) -> dict[str, Any]:
 
 def _stored_predictor(predictor: Predictor) -> dict[str, Any]:
     scale = predictor.scale and _stored_predictor(predictor.scale)
-    return fields_of(predictor, "family", "form") | {"scale": scale}
-
-
-def _check(stored: dict[str, Any]) -> Check:
-    group = stored["group"] and Group(**stored["group"])
-    return Check([Finding(**fields) for fields in stored["findings"]], group)
-
-
-def _component(stored: dict[str, Any]) -> Component | Curves:
-    return Curves(**stored) if "levels" in stored else Component(**stored)
-
-
-def _region(stored: dict[str, Any]) -> Region:
-    parts: dict[str, Any] = {
-        "rows": Rows(**stored["rows"]),
-        "lattice": Lattice(**stored["lattice"]),
-    }
-    return Region(**stored | parts)
-
-
-def _terms(stored: dict[str, Any]) -> Terms:
-    def variable(fields: dict[str, str]) -> Variable:
-        result = Variable(**fields)
-        result.tree()  # refuses anything outside the allowed functions
-        return result
-
-    def smooth(fields: dict[str, Any]) -> Smooth:
-        parts: dict[str, Any] = {
-            "variables": tuple(map(variable, fields["variables"])),
-            "by": fields.get("by") and variable(fields["by"]),
-            "bandwidths": tuple(fields.get("bandwidths", ())),
-            "level": fields.get("level") and Level(**fields["level"]),
-        }
-        return Smooth(**fields | parts)
-
-    return Terms(
-        response=variable(stored["response"]),
-        written=list(map(smooth, stored["written"])),
-        categorical=list(map(variable, stored["categorical"])),
-        products=[tuple(map(variable, term)) for term in stored["products"]],
-        levels=stored["levels"],
-        inputs=stored["inputs"],
-        named=stored["named"],
-        contrasts=stored["contrasts"],
-        single=stored["single"],
-        scale=stored["scale"] and _terms(stored["scale"]),
-        implied=stored["implied"],
-        smooth=list(map(smooth, stored["smooth"])),
-        uncurved=list(map(smooth, stored["uncurved"])),
-        polynomials={code: Polynomial(**fields) for code, fields in stored["polynomials"].items()},
-        clocks=stored["clocks"],
-        weights=stored["weights"],
-    )
+    return schema.PREDICTOR.write(predictor) | {"scale": scale}
 
 
 def _options(
@@ -198,7 +124,7 @@ def _options(
         given[name] = given[name] or document[name]
     chosen = choices.restored(document, functions) | {"dtype": document["dtype"]}
     if document["knots"] is not None:
-        given["transform"] = exported(Spline(Knots(**document["knots"])))
+        given["transform"] = exported(Spline(schema.KNOTS.read(document["knots"])))
     chosen["scale"] = document["terms"]["scale"] is not None
     options = Options.parse(given | chosen | document["search"])
     if document["rows"] and document["rows"]["sample"]["instruments"]:
@@ -208,23 +134,13 @@ def _options(
 
 
 def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
-    grids, shape, estimable = stored["grids"], stored["shape"], stored["estimable"]
-    if any(shape[kind] != len(grids[kind]["origin"]) for kind in ("curves", "surfaces")):
-        raise ValueError("the grids do not match the terms")
-    relations = [Relation(**fields) for fields in estimable["relations"]]
-    unbounded = tuple(Relation(**fields) for fields in estimable.get("unbounded", ()))
-    ties = [Tie(**fields) for fields in estimable["ties"]]
-    parts: dict[str, Any] = {
-        "anchor": Anchor(**stored["anchor"]),
-        "estimable": Estimable(relations, ties, unbounded),
-        "grids": Grids(**grids | {kind: Axes(**grids[kind]) for kind in ("curves", "surfaces")}),
-        "shape": Shape(**shape | {k: tuple(v) for k, v in shape.items() if isinstance(v, list)}),
-        "scale": stored["scale"] and _predictor(stored["scale"], options),
-    }
-    predictor = Predictor(**stored | parts, family=options.family, form=options.form)
-    if predictor.coefficients.shape != (predictor.shape.size,):
-        raise ValueError("the coefficients do not match the terms")
-    return predictor
+    scale = stored["scale"] and _predictor(stored["scale"], options)
+    found = schema.PREDICTOR.read(stored, family=options.family, form=options.form, scale=scale)
+    shape, grids = found.shape, found.grids
+    sizes = (len(grids.curves.origin), len(grids.surfaces.origin), found.coefficients.shape)
+    if sizes != (shape.curves, shape.surfaces, (shape.size,)):
+        raise ValueError("the grids or the coefficients do not match the terms")
+    return found
 
 
 def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
@@ -236,11 +152,8 @@ def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
         stored["name"]: column(stored["values"], stored["levels"]) for stored in rows["columns"]
     }
     table = Table(columns, pd.Index(sample["rows"]))
-    for part in ("x", "scale"):
-        if x := sample.get(part):
-            manners = [Manner(**fields) for fields in x["manners"]]
-            sample[part] = Columns(**x | {"levels": tuple(x["levels"]), "manners": manners})
-    return RowResults(Sample(terms, table, **sample), **rows["results"])
+    kept = schema.SAMPLE.read(sample, terms=terms, table=table)
+    return schema.ROW_RESULTS.read(rows["results"], sample=kept)
 
 
 def load(
@@ -251,24 +164,22 @@ def load(
 ) -> Record:
     try:
         document = migrations.upgraded(archive.read(path))
-        terms = _terms(document["terms"])
+        terms = schema.TERMS.read(document["terms"])
         options = _options(document, transform, structure, functions or {})
         if options.transform.n_parameters != len(document["estimate"]["theta"]):
             raise _mismatch(path)
         predictor, rows = _predictor(document["predictor"], options), document["rows"]
         kept = None if rows is None else _row_results(rows, terms)
-        estimate, effects = Estimate(**document["estimate"]), document["effects"]
+        estimate, effects = schema.ESTIMATE.read(document["estimate"]), document["effects"]
         record = Record(terms, options, estimate, predictor, kept, document["warnings"])
-        record.components = [list(map(_component, part.pop("components"))) for part in effects]
-        record.coefficients = [Coefficients(**part) for part in effects]
-        record.law, expected = ErrorLaw(**document["law"]), document["fingerprint"]
+        record.components = [schema.COMPONENTS.read(part["components"]) for part in effects]
+        record.coefficients = list(map(schema.COEFFICIENTS.read, effects))
+        record.law, expected = schema.LAW.read(document["law"]), document["fingerprint"]
         if document["support"] is not None:
-            record.support = [list(map(_region, part)) for part in document["support"]]
-            record.steps = {name: Steps(**fields) for name, fields in document["steps"].items()}
-        record.check = document["check"] and _check(document["check"])
-        record.term_tests = document["term_tests"] and [
-            TermTest(**t) for t in document["term_tests"]
-        ]
+            record.support = schema.SUPPORT.read(document["support"])
+            record.steps = schema.STEPS.read(document["steps"])
+        record.check = schema.CHECK.read(document["check"])
+        record.term_tests = schema.TERM_TESTS.read(document["term_tests"])
     except InputError:
         raise
     except OSError as error:

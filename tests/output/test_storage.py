@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import io
 import json
 import pickle
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
+from jaxtrans._output import archive
 from tests.designs import ROOT, mixed, model_1
 
 NEW = mixed(20, seed=3).query("abs(x) < 0.45 and abs(w) < 2")
@@ -163,6 +165,47 @@ def test_a_version_5_file_opens_whole():
         np.testing.assert_allclose(fit.marginal_effects(new)[:2], expected["effects"], 1e-8)
     with pytest.warns(jt.FitWarning, match="no uncensored rows nearby"):
         fit.predict(new.assign(x=0), "median")
+
+
+def document_of(path):
+    return archive.read(path) | {"written_by": None}
+
+
+def test_a_file_of_the_present_version_is_saved_again_as_it_was(tmp_path):
+    path = ROOT / "tests" / "data" / "version5.jxt"
+    original = document_of(path)
+    assert original["version"] == archive.VERSION
+    jt.load(path).save(tmp_path / "model", keep_data=original["rows"] is not None)
+    np.testing.assert_equal(document_of(tmp_path / "model"), original)
+
+
+def attributes(value):
+    """All that a value holds, whatever the schema names."""
+    if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
+        names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
+        unsaved = {"table", "gaps", "conflicts", "family", "form"}
+        return {name: attributes(getattr(value, name)) for name in set(names) - unsaved}
+    if isinstance(value, dict):
+        return {key: attributes(item) for key, item in value.items()}
+    return list(map(attributes, value)) if isinstance(value, list | tuple) else value
+
+
+@pytest.mark.parametrize("name", ["grouped_fit", "scaled_fit"])
+def test_the_schema_leaves_out_no_attribute(name, request, tmp_path):
+    fit = request.getfixturevalue(name)
+    fit.save(tmp_path / "model", keep_data=True)
+    loaded = jt.load(tmp_path / "model")._record
+    parts = (
+        "terms estimate predictor kept law support steps check term_tests coefficients components"
+    )
+    for part in parts.split():
+        both = (attributes(getattr(record, part)) for record in (loaded, fit._record))
+        np.testing.assert_equal(*both, err_msg=part)
+
+
+def test_a_key_from_a_later_release_of_the_same_version_is_ignored(mixed_fit, saved, tmp_path):
+    later = rewritten(saved, tmp_path / "later", lambda d: d["estimate"].update(novelty=1))
+    assert jt.load(later).summary() == mixed_fit.summary()
 
 
 def test_a_version_4_file_is_saved_again_in_the_present_format(tmp_path):
