@@ -26,14 +26,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 import jaxtrans as jt
 from jaxtrans._api.calls import Call, call_of
-from jaxtrans._core import preparation, solver
-from jaxtrans._core.jackknife import jackknife
-from jaxtrans._core.outcome import outcome
+from jaxtrans._core import preparation
+from jaxtrans._core.backfitted import Backfitted
 from jaxtrans._core.stages import Stage
 from jaxtrans._runtime import memory, programs
 
 MOST_CROWDED = 2  # updates per row
-_FIT = (preparation.prepare, solver.solve, outcome, jackknife)
+_FIT = (preparation.prepare, Backfitted.solve, Backfitted.outcome, Backfitted.jackknife)
 
 
 class Program(NamedTuple):

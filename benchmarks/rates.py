@@ -11,7 +11,7 @@ from common import PAPER_BOUNDS, boxcox_inverse, errors, run, table
 
 import jaxtrans as jt
 from jaxtrans._api.calls import call_of
-from jaxtrans._core import basis, solver
+from jaxtrans._core import basis
 
 SIZES = (500, 8000)
 _INTEGRATION = {"smoother": jt.MarginalIntegration()}
@@ -37,7 +37,7 @@ def _fit(options: dict[str, Any], X: Any, y: Any) -> tuple[Any, Any]:
     """θ̂ and the components at the rows, without the standard errors that jt.fit would add."""
     call = call_of(X, y, None, options)
     problem = call.problem()
-    theta = solver.estimate(problem, call.search)[0]
+    theta = problem.estimate(call.search)[0]
     chunk = jax.tree.map(lambda rows: rows[0], problem.design.basis)
     return theta, jnp.stack(
         basis.components(call.plan.shape, chunk, problem.evaluate(theta).regression.coefficients)

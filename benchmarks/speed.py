@@ -23,10 +23,9 @@ import waiting
 from common import PAPER_GRID, additive_data, peak_bytes, run, simulate, table
 
 import jaxtrans as jt
-from jaxtrans._core import coarse
 from jaxtrans._core.criteria import pl
 from jaxtrans._core.design import automatic_grid
-from jaxtrans._core.rows import COARSE_ROWS
+from jaxtrans._core.rows import LARGE_ROWS
 from jaxtrans._runtime import programs
 
 HERE = Path(__file__).parent
@@ -256,7 +255,7 @@ def binning(_: int) -> None:
     data = [tuple(part[0] for part in simulate(1, n, law)) for n, law in designs]
     fits = [jt.fit(X, y) for X, y in data]
     pl._BINS_PER_BANDWIDTH *= 4
-    coarse.COARSE_ROWS = 10**9
+    plan.LARGE_ROWS = 10**9
     jax.clear_caches()
     programs._programs.clear()
     rows = []
@@ -266,7 +265,7 @@ def binning(_: int) -> None:
             [n, law, f"{abs(jt.estimate(X, y, smoother=smoother) - fit.theta) / fit.se:.3f}"]
         )
     pl._BINS_PER_BANDWIDTH //= 4
-    coarse.COARSE_ROWS = COARSE_ROWS
+    plan.LARGE_ROWS = LARGE_ROWS
     jax.clear_caches()
     programs._programs.clear()
     table("Distance from a finely binned θ̂", ["n", "errors", "standard errors"], rows)

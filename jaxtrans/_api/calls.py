@@ -14,12 +14,14 @@ from jax.sharding import AbstractMesh, Mesh
 from jaxtrans._api import arrays, curves
 from jaxtrans._api.arrays import Rows
 from jaxtrans._core import censoring, preparation
+from jaxtrans._core.criteria.base import Reads
 from jaxtrans._core.design import Covariates, Stacks
 from jaxtrans._core.draws import Units
 from jaxtrans._core.guards import undefined_if
 from jaxtrans._core.hardware import Hardware
 from jaxtrans._core.preparation import Data, Plan
 from jaxtrans._core.problem import Problem
+from jaxtrans._core.response import Observed
 from jaxtrans._core.search import Search
 from jaxtrans._core.space import LINE_POINTS
 from jaxtrans._core.stages import Stage
@@ -91,9 +93,9 @@ class Call:
             bounds = jnp.stack(self._bounds(), 1)
             y = censoring.inside(*self._bounds(), model.family.domain, jnp)
         y, instruments = self._present((y, self.data.instruments))
-        rows = Data(stacks, y, weights, instruments, scale=scale, bounds=bounds)
+        rows = Data(stacks, Observed(y, weights, bounds, instruments), scale=scale)
         data = jax.tree.map(self.plan.layout.split, rows)
-        if model.rule.sees_columns or not model.smoothing.is_linear:
+        if model.rule.reads is Reads.COLUMNS or not model.smoothing.is_linear:
             smooth, coded = jnp.split(stacks.strips, [stacks.strips.shape[1] - len(x.levels)], 1)
             return data._replace(columns=jnp.concatenate([smooth, stacks.linear, coded], 1))
         return data

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxtrans._api.calls import Call, call_of, run
-from jaxtrans._core import preparation, solver
+from jaxtrans._core import preparation
+from jaxtrans._core.criteria.base import Assumes
 from jaxtrans._core.guards import without_derivative
-from jaxtrans._core.profile import profile as profile_of
 from jaxtrans._core.score import Score, score_pieces
 from jaxtrans._core.tracing import core_settings
 from jaxtrans._core.trees import is_traced
@@ -144,7 +144,7 @@ def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) ->
         True
     """
     call = call_of(X, y, weights, options)
-    if not call.plan.model.rule.estimates_density or call.plan.scale is not None:
+    if call.plan.model.rule.assumes is not Assumes.KERNEL_DENSITY or call.plan.scale is not None:
         raise InputError(
             "score is defined for PL without a scale. Otherwise use jax.grad(jt.loss)."
         )
@@ -181,7 +181,7 @@ def _loss(call: Call, theta: Array) -> Array:
 
 
 def _profile(call: Call, thetas: Array) -> Array:
-    return call.guard(profile_of(call.problem(), thetas), jnp.inf, thetas)
+    return call.guard(call.problem().profile(thetas), jnp.inf, thetas)
 
 
 _stepped_loss = without_derivative(_loss, _STEPS)
@@ -190,9 +190,7 @@ _stepped_profile = without_derivative(_profile, _STEPS)
 
 def _estimate(call: Call) -> Array:
     problem = call.problem()
-    return call.guard(
-        problem.model.family.member(solver.estimate(problem, call.search)[0]), jnp.nan
-    )
+    return call.guard(problem.model.family.member(problem.estimate(call.search)[0]), jnp.nan)
 
 
 def _score(call: Call, theta: Array) -> Score:

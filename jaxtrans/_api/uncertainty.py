@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxtrans._api.calls import Call, call_of, run
 from jaxtrans._api.pure import checked, for_search
-from jaxtrans._core import corners, resampling, solver
+from jaxtrans._core import corners, resampling
+from jaxtrans._core.criteria.base import Smoothness
 from jaxtrans._core.draws import Draw, Units, seed_of
 from jaxtrans._core.guards import in_turns, without_derivative
 from jaxtrans._core.jackknife import row_influence
-from jaxtrans._core.outcome import freedom_at
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.resampling import Centre, choose_method
 from jaxtrans._core.search import Search
@@ -182,10 +182,10 @@ class _Jackknife(NamedTuple):
 
 
 def _jackknife(call: Call, problem: Problem, units: Units) -> _Jackknife:
-    theta, minimum = solver.estimate(problem, call.search)
-    problem = problem.at(theta, minimum)
+    theta, known = problem.estimate(call.search)
+    problem = problem.at(theta, known)
     clusters = None if call.clusters is None else units.count.astype(theta.dtype)
-    factor = small_sample_factor(problem.weights.rows, freedom_at(problem, theta), clusters)
+    factor = small_sample_factor(problem.weights.rows, problem.freedom(theta), clusters)
     return _Jackknife(theta, row_influence(problem, theta), factor)
 
 
@@ -203,7 +203,7 @@ def _uncertainty(call: Call, *, by_row: bool) -> _Found:
     units, has_corners = call.units(problem), None
     found = _jackknife(call, problem, units)
     errors = _errors(call, units, found)
-    if problem.model.rule.may_have_corners:
+    if problem.model.rule.smoothness is Smoothness.CORNERS:
         has_corners = corners.has_corners(*jax.lax.stop_gradient((problem, found.theta, errors)))
     values = jnp.stack(list(map(call.rows, found.influence))) if by_row else errors
     return _Found(
@@ -247,14 +247,14 @@ def _bootstrap(call: Call, how: _Run, seed: Array) -> Array:
 
 
 def _centre(call: Call, problem: Problem, units: Units, method: str) -> tuple[Problem, Centre]:
-    """A joint problem comes back with its minimum, from which each resample starts."""
-    if method == "pairs" and problem.joint is None:
+    """The problem comes back `at` θ̂, where each resample may start."""
+    if method == "pairs" and not problem.starts_warm:
         return problem, Centre(problem.space.low)  # it has no use for θ̂
     if method == "multiplier":
         theta, moves, factor = _jackknife(call, problem, units)
         layout = problem.design.layout
         return problem, resampling.multiplier_centre(layout, theta, units, moves, factor)
-    found = solver.solve(problem, call.search)
-    problem = problem.at(found.theta, found.minimum)
-    freedom = freedom_at(problem, found.theta)
+    found = problem.solve(call.search)
+    problem = problem.at(found.theta, found.known)
+    freedom = problem.freedom(found.theta)
     return problem, resampling.centre_of(problem, found.theta, units, freedom, method=method)

@@ -11,24 +11,20 @@ from jax import Array, lax
 
 from jaxtrans._core import basis as passes
 from jaxtrans._core.basis import Basis
-from jaxtrans._core.criteria.base import Point
+from jaxtrans._core.criteria.base import Point, Reads
 from jaxtrans._core.criteria.residuals import Residuals, Rough, spread
 from jaxtrans._core.loops import pick
 from jaxtrans._core.problem import Problem
-from jaxtrans._core.rows import COARSE_ROWS, batched_map
+from jaxtrans._core.rows import batched_map
 from jaxtrans._core.smoothers.binned import at_rows, cross_tabulate
 from jaxtrans._core.tables import clamp, dot, hats
 
 _RESPONSE_NODES = 512
 
 
-def applies(problem: Problem) -> bool:
-    return problem.design.layout.capacity >= COARSE_ROWS and problem.is_linear
-
-
 def counts_residuals(problem: Problem) -> bool:
     """Whether no residual is kept. Their moments follow from the table if its counts are plain."""
-    return problem.model.rule.bins_residuals and problem.linear.tilt is None
+    return problem.model.rule.reads is Reads.HISTOGRAMS and problem.linear.tilt is None
 
 
 class Summary(NamedTuple):

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core import stages
-from jaxtrans._core.jackknife import jackknife
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.space import Space
 from jaxtrans._core.stages import cold_stage
@@ -22,7 +21,7 @@ def has_corners(problem: Problem, theta: Array, se: Array) -> Array:
     points, direction = _across(problem.space, theta, se)
 
     def derivatives(at: Array) -> tuple[Array, Array]:
-        curvature, _ = jackknife(problem.at(at), at, direction)
+        curvature, _ = problem.at(at).jackknife(at, direction)
         return problem.loss_and_slope(at, direction)[1], curvature
 
     return _differ(*stages.over(derivatives, points), direction)

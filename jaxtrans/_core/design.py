@@ -1,6 +1,7 @@
 """From covariates to grids and a basis: the part of the design that ignores y and the weights."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -190,6 +191,11 @@ class Design(NamedTuple):
         """For the models that are compiled for their own terms."""
         assert self.shape is not None
         return self.shape
+
+    def thinned(self, thin: Callable[[Array], Array], rows: int) -> "Design":
+        return self._replace(
+            layout=self.layout.of_sample(rows), basis=jax.tree.map(thin, self.basis)
+        )
 
 
 def automatic_grid(rows: int, axes: int) -> int:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core import stages
+from jaxtrans._core.backfitted import Backfitted
 from jaxtrans._core.blocks import Blocks, Shape
 from jaxtrans._core.criteria.base import Context, Rule, loss_at
 from jaxtrans._core.criteria.ml import JointLikelihood
@@ -15,9 +16,9 @@ from jaxtrans._core.joint import gross, setup, starts
 from jaxtrans._core.joint.likelihood import Law, Likelihood
 from jaxtrans._core.joint.roughness import mean_part
 from jaxtrans._core.joint.state import Joint
+from jaxtrans._core.joint_problem import JointProblem
 from jaxtrans._core.problem import Model, Problem
-from jaxtrans._core.profile import profile
-from jaxtrans._core.response import Response, working
+from jaxtrans._core.response import Observed, Response, working
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.search import Search, grid_of
 from jaxtrans._core.smoothers import bandwidth
@@ -50,13 +51,10 @@ class Data(NamedTuple):
     """The rows, split by a layout."""
 
     x: Stacks
-    y: Array
-    weights: Array
-    instruments: Array | None = None
+    observed: Observed[Array]
     regressors: Array | None = None  # the linear columns in a better conditioned basis
     columns: Array | None = None  # (n, columns), not split: the covariates for a user's function
     scale: Stacks | None = None  # the covariates of log σ
-    bounds: Array | None = None  # (chunks, 2, rows): the interval that the response lies in
 
     def stacked(self) -> "Data":
         def is_apart(part: object) -> bool:
@@ -70,7 +68,7 @@ class Data(NamedTuple):
 
 
 def _design(plan: Plan, data: Data) -> tuple[Weights, Design, Survey, Counts]:
-    smoothing, weights = plan.model.smoothing, weigh(plan.layout, data.weights)
+    smoothing, weights = plan.model.smoothing, weigh(plan.layout, data.observed.weights)
     x = data.x if data.regressors is None else data.x._replace(linear=data.regressors)
     how = {"adaptive": smoothing.local.automatic, "sized": smoothing.sized}
     design, survey = build_design(plan.layout, plan.blocks, plan.shape, x, weights, **how)
@@ -86,15 +84,19 @@ class Start(NamedTuple):
 
 @warm_stage
 @flat
-def _start(family: Family, layout: Layout, y: Array, weights: Weights, search: Search) -> Start:
+def _start(
+    family: Family, layout: Layout, observed: Observed[Array], weights: Weights, search: Search
+) -> Start:
+    y = observed.y
     family = family.placed(layout, y, weights.values)
     anchor = family.anchor(layout, y, weights.values)
     y = jnp.where(weights.present, y, anchor.centre)
+    observed = observed._replace(y=y, weights=weights.values)
     grid, default = search.grid, space_of(family, anchor)
     space = space_of(family, anchor, search.bounds if grid is None else (grid.min(0), grid.max(0)))
     # It is just off the middle, where a user's formula may have a removable singularity.
     pilot = default.theta(jnp.full_like(default.low, 0.5003))
-    return Start(Response.of(family, layout, anchor, y, weights.values), space, default, pilot)
+    return Start(Response.of(family, layout, anchor, observed), space, default, pilot)
 
 
 def _pilot_response(response: Response, pilot: Array) -> Array:
@@ -120,29 +122,32 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     smoothing = plan.model.smoothing.seeing(data.columns)
     model = plan.model._replace(smoothing=smoothing)
     weights, design, survey, counts = _design(plan, data)
-    response, space, default, pilot = _start(model.family, plan.layout, data.y, weights, search)
+    response, space, default, pilot = _start(
+        model.family, plan.layout, data.observed, weights, search
+    )
     z = _pilot_response(response, pilot)
 
-    def with_bandwidths(widths: Array) -> Problem:
+    def with_bandwidths(widths: Array) -> Backfitted:
         linear = smoothing.linear_map(design, widths, weights, counts)
-        given = (data.x, survey, data.instruments, data.columns)
+        given = (data.x, survey, data.columns)
         context = Context(design, *given, weights, smoothing, linear, z, response)
         state = model.rule.prepare(context)
-        return Problem(model, design, weights, response, space, widths, linear, state)
+        return Backfitted(model, design, weights, response, space, widths, linear, state)
 
     problem = with_bandwidths(bandwidth.quick(smoothing, design, weights, counts, z))
     if plan.scale is not None or model.rule.fits_law:
         # Gross errors would widen the bandwidths.
         tame = starts.tamed(design, problem.linear.solved.operator, response)
         z = _pilot_response(tame.response, pilot)
-        problem = with_bandwidths(bandwidth.chosen(smoothing, design, weights, counts, z))
+        if smoothing.given is None:
+            problem = with_bandwidths(bandwidth.chosen(smoothing, design, weights, counts, z))
         joint = _joint(Prepared(problem, default, pilot), plan.scale, data, tame, z)
-        return Prepared(problem._replace(joint=joint), default, pilot)
+        return Prepared(JointProblem(**vars(problem), joint=joint), default, pilot)
     if smoothing.choice is None:
         return Prepared(problem, default, pilot)
 
     thetas = grid_of(space, search)
-    first = working(response, _least(thetas, profile(problem, thetas))).z
+    first = working(response, _least(thetas, problem.profile(thetas))).z
     widths = bandwidth.cross_validated(smoothing.local, design, weights, counts, first)
     if smoothing.choice == "joint":
         rungs = _multiples(widths)
@@ -167,11 +172,11 @@ def _joint(
     if blocks is not None and data.scale is not None:
         residuals = problem.regress(z).residuals
         scale = setup.scale_part(design.layout, blocks, data.scale, weights, residuals, z)
-    ends = None if data.bounds is None else setup.intervals(response, data.bounds)
+    ends = None if response.observed.bounds is None else setup.intervals(response)
     if isinstance(rule, JointLikelihood):
         stray = gross.stray_of(response, tame, weights.size)
         stiffness = setup.stiffness(rule.stiffness, linear.solved.freedom, weights.size)
-        law = Law(stiffness, gross.likelihoods(response, stray, data.bounds, ends))
+        law = Law(stiffness, gross.likelihoods(response, stray, ends))
     optimism = setup.optimism(linear.solved.freedom, weights.size, setup.OVERFIT_RATE)
     model = Likelihood(mean, scale, response, weights.size, law, ends, optimism)
     return Joint(
@@ -200,7 +205,7 @@ def _left_out_profile(problem: Problem, thetas: Array) -> Array:
     leverage = leverages(problem.design, problem.linear, problem.weights.values)
 
     def loss(theta: Array) -> Array:
-        point = problem.evaluate(theta).point
+        point = problem.point(theta)
         return loss_at(
             problem.judge, point._replace(residuals=_left_out(point.residuals, leverage))
         )
@@ -211,11 +216,11 @@ def _left_out_profile(problem: Problem, thetas: Array) -> Array:
 def with_rule(prepared: Prepared, rule: Rule, data: Data) -> Problem:
     """The same regression under another criterion."""
     problem, response, data = prepared.problem, prepared.problem.response, data.stacked()
-    given = (data.x, None, data.instruments, data.columns)
+    given = (data.x, None, data.columns)
     fitted = (problem.weights, problem.model.smoothing, problem.linear)
     z = _pilot_response(response, prepared.pilot)
     state = rule.prepare(Context(problem.design, *given, *fitted, z, response))
-    return problem._replace(model=problem.model._replace(rule=rule), state=state)
+    return problem.replace(model=problem.model._replace(rule=rule), state=state)
 
 
 @stage
@@ -223,7 +228,7 @@ def smooth(plan: Plan, data: Data) -> Array:
     """The fitted values of the additive regression of y itself."""
     smoothing = plan.model.smoothing.seeing(data.columns)
     weights, design, _, counts = _design(plan, data)
-    z = jnp.where(weights.present, data.y, 0)
+    z = jnp.where(weights.present, data.observed.y, 0)
     level = plan.layout.mean(z, weights.values) if smoothing.is_linear else 0
     z = z - level
     widths = bandwidth.chosen(smoothing, design, weights, counts, z)

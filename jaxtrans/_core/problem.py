@@ -1,27 +1,29 @@
-"""A model bound to its data: from θ to residuals and the loss."""
+"""A model bound to its data, and the interface of "the regression at θ"."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
-from jax import Array
+from jax import Array, lax
 
 from jaxtrans._core import stages
 from jaxtrans._core.closures import Closure
-from jaxtrans._core.criteria.base import Judge, Point, Rule, expand, loss_and_slope, loss_at
+from jaxtrans._core.criteria.base import Judge, Point, Rule, expand, loss_and_slope
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.design import Design, Weights
-from jaxtrans._core.joint import newton
-from jaxtrans._core.joint import state as joint_state
-from jaxtrans._core.joint.newton import Minimum
-from jaxtrans._core.joint.state import Joint
-from jaxtrans._core.nonadditive import Mean, Scoring, product_of_margins
-from jaxtrans._core.response import Response, Working, working, working_and_tangent
+from jaxtrans._core.outcome import Outcome
+from jaxtrans._core.response import Response
+from jaxtrans._core.sandwich import Clusters
+from jaxtrans._core.search import FEW_PARAMETERS, Objective, Search, Solution, is_staged, minimise
+from jaxtrans._core.secant import Tolerance
 from jaxtrans._core.smoothers.base import LinearMap, Smoothing
-from jaxtrans._core.smoothers.binned import Regression, binned_counts
+from jaxtrans._core.smoothers.binned import Regression
 from jaxtrans._core.space import Space
 from jaxtrans._core.stages import stage
+from jaxtrans._core.stationary import stationary
 from jaxtrans._core.structures import Form
 from jaxtrans._core.transforms import Family
+from jaxtrans._core.trees import record
 from jaxtrans._errors import InputError
 
 
@@ -32,6 +34,11 @@ class Model(NamedTuple):
     smoothing: Smoothing
     family: Family
     form: Form
+
+    @property
+    def backfits_additively(self) -> bool:
+        """Whether its derivatives have stages of their own."""
+        return self.form.is_additive and self.smoothing.backfits
 
     @property
     def _own_functions(self) -> dict[str, Closure]:
@@ -54,19 +61,14 @@ class Model(NamedTuple):
                 )
 
 
-class Evaluation(NamedTuple):
-    """The regression at one θ, on the working scale; or its derivative in θ."""
+@record
+class Problem:
+    """All of a fit's work that does not depend on θ. In its methods, θ is a vector.
 
-    working: Working
-    regression: Regression
-
-    @property
-    def point(self) -> Point:
-        return Point(self.regression.residuals, self.working.log_jacobian)
-
-
-class Problem(NamedTuple):
-    """All of a fit's work that does not depend on θ. In its methods, θ is a vector."""
+    A subclass is one way to regress Λ_θ(y) on the covariates: `Backfitted` by least squares, or
+    `JointProblem` by likelihood. Whatever uses a problem needs only the methods here. Unless they
+    say otherwise they only call stages, so the host can run them.
+    """
 
     model: Model
     design: Design
@@ -76,17 +78,17 @@ class Problem(NamedTuple):
     widths: Array
     linear: LinearMap
     state: object  # the criterion's θ-free work
-    joint: Joint | None = None  # if there is a scale, or the error law is fitted
+
+    # Whether it iterates at each θ, so that `at` has work to do and later searches start there.
+    starts_warm: ClassVar[bool] = False
+
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
 
     @property
-    def fitting(self) -> Joint:
-        assert self.joint is not None
-        return self.joint
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether the fitted values are one linear map of z."""
-        return self.model.form.is_additive and self.model.smoothing.is_linear and self.joint is None
+    def designs(self) -> list[Design]:
+        """That of m, and of any scale."""
+        return [self.design]
 
     @property
     def judge(self) -> Judge:
@@ -96,115 +98,151 @@ class Problem(NamedTuple):
     def regress(self, z: Array) -> Regression:
         return self.model.smoothing.regress(self.design, self.linear, self.weights.values, z)
 
-    def evaluate(self, theta: Array) -> Evaluation:
-        """The regression by least squares."""
-        if not self.model.form.is_additive:
-            return _nonadditive(self, theta)
-        found = working(self.response, theta)
-        return Evaluation(found, self.regress(found.z))
+    # The criterion
 
-    def differentiate(self, theta: Array, direction: Array) -> tuple[Evaluation, Evaluation]:
-        """`evaluate`, and its derivative along a direction."""
-        if not self.is_linear:
-            return _evaluation_and_tangent(self, theta, direction)
-        at, along = working_and_tangent(self.response, theta, direction)
-        return Evaluation(at, self.regress(at.z)), Evaluation(along, self.regress(along.z))
+    def point(self, theta: Array) -> Point:
+        """The residuals that a criterion judges."""
+        raise NotImplementedError
 
-    def _parameters(self, theta: Array, found: Minimum) -> Array:
-        return newton.implicit(self.fitting.model, found, joint_state.point(theta))
-
-    def loss(self, theta: Array, found: Minimum | None = None) -> Array:
-        """A joint problem's minimum at θ may be given, if it is known."""
-        if self.joint is None:
-            return loss_at(self.judge, self.evaluate(theta).point)
-        found = found or self.joint.settle(theta)
-        model, x = self.joint.model, self._parameters(theta, found)
-        if self.model.rule.fits_law:
-            return joint_state.if_usable(joint_state.likelihood_at(model, x), found)
-        return joint_state.if_usable(loss_at(self.judge, joint_state.point_at(model, x)), found)
-
-    def joint_slope(self, found: Minimum, direction: Array) -> tuple[Array, Array]:
-        model = self.fitting.model
-        if self.model.rule.fits_law:
-            return joint_state.likelihood_slope(model, found, direction)
-        points = joint_state.point_and_tangent(model, found.x, found.drift, direction)
-        return self._judged(*points)
-
-    def _judged(self, at: Point, along: Point) -> tuple[Array, Array]:
-        if stages.is_frugal() and self.has_staged_jackknife:
-            return expand(self.judge, at, along)[:2]
-        return loss_and_slope(self.judge, at, along)
-
-    def at(self, theta: Array, found: Minimum | None = None) -> "Problem":
-        """Ready for the jackknife and the outcome at θ."""
-        if self.joint is None:
-            return self
-        return self._replace(joint=self.joint.at(theta, found or self.joint.settle(theta)))
+    def loss(self, theta: Array, known: object = None) -> Array:
+        """`known` is that of a `Solution` at this θ, if there is one."""
+        raise NotImplementedError
 
     def loss_and_slope(self, theta: Array, direction: Array) -> tuple[Array, Array]:
-        if self.joint is not None:
-            return self.joint_slope(self.joint.settle(theta), direction)
-        return self._judged(*(found.point for found in self.differentiate(theta, direction)))
+        raise NotImplementedError
 
-    @property
-    def has_staged_jackknife(self) -> bool:
-        return self.model.form.is_additive and self.model.smoothing.backfits
+    def profile(self, thetas: Array) -> Array:
+        """The loss at each row of `thetas`."""
+        return stages.over(self.loss, thetas, self.design.layout.theta_batch)
 
-    def reweighted(self, factors: Array) -> "Problem":
-        """The same grids, bandwidths and effective size, with the weights times `factors`."""
-        response = _reweighted(self.response, factors)
-        weights = self.weights._replace(values=response.weights)
-        if self.joint is not None:
-            return self._replace(weights=weights).observing(response)
-        counts = binned_counts(self.design, weights.values)
-        linear = self.model.smoothing.linear_map(self.design, self.widths, weights, counts)
-        return self._replace(weights=weights, response=response, linear=linear)
-
-    def observing(self, response: Response) -> "Problem":
-        joint = None if self.joint is None else self.joint.observing(response)
-        return self._replace(response=response, joint=joint)
-
-    def smoothed(self) -> "Problem":
-        """The problem with a criterion that can be differentiated."""
-        return self._replace(model=self.model._replace(rule=self.model.rule.smoothed()))
-
-    # The rest do arithmetic of their own, so they are for use inside a stage.
+    def judged(self, at: Point, along: Point) -> tuple[Array, Array]:
+        """The loss of some residuals, and its slope along their derivative."""
+        if stages.is_frugal() and self.model.backfits_additively:
+            found = expand(self.judge, at, along)
+            return found.loss, found.slope
+        return loss_and_slope(self.judge, at, along)
 
     def residuals(self, theta: Array) -> Residuals:
-        if self.joint is None:
-            return self.judge.residuals(self.evaluate(theta).point)
-        x = self._parameters(theta, self.joint.settle(theta))
-        return self.judge.residuals(joint_state.point_at(self.joint.model, x))
+        """For use inside a stage, like `moments`."""
+        return self.judge.residuals(self.point(theta))
 
     def moments(self, theta: Array) -> tuple[Array, Array]:
         return self.model.rule.moments(self.state, self.residuals(theta))
 
-    def scoring(self, theta: Array, z: Array) -> Scoring:
-        mean = Mean(self.model.form, self.design.exact_shape, *self.response.affine(theta))
-        local, counts = self.model.smoothing.local, self.linear.counts.matrix
-        return Scoring(mean, local, self.design, self.widths, counts, self.weights.values, z)
+    # The search
+
+    @property
+    def objective(self) -> Objective:
+        smoothed, is_long = self.smoothed(), self.model.family.n_parameters > FEW_PARAMETERS
+        in_reverse = smoothed.loss if is_long else None
+        return Objective(
+            self.profile, smoothed.loss_and_slope, self.model.rule.is_smooth, in_reverse
+        )
+
+    def searches_in_stages(self, search: Search) -> bool:
+        """Whether a `rough` search only calls stages; if not, it must be inside one."""
+        return is_staged(self.space, search, self.model.rule.is_smooth)
+
+    def solve(self, search: Search, *, rough: bool = False) -> Solution:
+        """θ̂. A `rough` search serves for a resample."""
+        if rough:
+            return minimise(self.objective, self.space, search, None)
+        staged = is_staged(self.space, search, self.model.rule.is_smooth)
+        return (_solve if staged else _solve_in_one_program)(self, search)
+
+    def whole_profile(self, search: Search) -> tuple[Array, Array]:
+        """A grid and the loss on it, where the search left some or all of that undone."""
+        raise NotImplementedError
+
+    def estimate(self, search: Search) -> tuple[Array, object]:
+        """θ̂, differentiable in all that the problem was built from; and what is known there."""
+        found = type(self).solve(*lax.stop_gradient((self, search)))
+        is_smooth = search.grid is None and self.model.rule.is_smooth
+        return stationary(is_smooth, self, found.theta, found.known), found.known
+
+    # Variants of the problem
+
+    def at(self, theta: Array, known: object = None) -> Self:
+        """Ready for the results at θ."""
+        return self
+
+    def reweighted(self, factors: Array) -> Self:
+        """The same grids, bandwidths and effective size, with the weights times `factors`."""
+        response = _reweighted(self.response, factors)
+        weights = self.weights._replace(values=response.weights)
+        return self.replace(weights=weights).observing(response)
+
+    def observing(self, response: Response) -> Self:
+        return self.replace(response=response)
+
+    def smoothed(self) -> Self:
+        """With a criterion that can be differentiated."""
+        return self.replace(model=self.model._replace(rule=self.model.rule.smoothed()))
+
+    def thinned(self, thin: Callable[[Array], Array], rows: int) -> Self:
+        """With only the rows that `thin` takes, and the same `linear`; for use inside a stage."""
+        response = self.response.thinned(thin, rows)
+        weights = response.weights
+        return self.replace(
+            design=self.design.thinned(thin, rows),
+            weights=Weights(weights, weights > 0, 1 / (weights**2).sum(), self.weights.rows),
+            response=response,
+            state=self.model.rule.thinned(self.state, thin),
+        )
+
+    # Results, for a problem that is `at` θ
+
+    def outcome(self, theta: Array) -> Outcome:
+        raise NotImplementedError
+
+    def decomposed(self, theta: Array) -> tuple[Array, Array, Array]:
+        """m, σ and ε such that z = m + σ·ε; for use inside a stage, like `freedom`."""
+        raise NotImplementedError
+
+    def freedom(self, theta: Array) -> Array:
+        """The degrees of freedom of m and of any scale."""
+        raise NotImplementedError
+
+    def jackknife(self, theta: Array, direction: Array) -> tuple[Array, Array]:
+        """The infinitesimal jackknife along one direction of θ: that row of the curvature, and the
+        rows' pull. Without row i, θ̂ would be about θ̂ − curvature⁻¹·pull_i.
+
+        The grids, the bandwidths, the penalties and the effective sample size stay fixed.
+        """
+        raise NotImplementedError
+
+    def covariances(
+        self,
+        theta: Array,
+        directions: list[Array],
+        influence: list[Array],
+        clusters: Clusters | None,
+    ) -> list[Array]:
+        """The sandwich covariance of m's coefficients on the working scale, and of any scale's.
+
+        A row moves them at a fixed θ, and by its `influence` on θ̂ along each of the `directions`.
+        """
+        raise NotImplementedError
+
+    def influence_on(
+        self, theta: Array, directions: list[Array], gradients: list[Array]
+    ) -> tuple[Array, Array]:
+        """For Σ gradient·coefficients over m and any scale: the rows' influence at a fixed θ, and
+        its derivative along each of the `directions`.
+        """
+        raise NotImplementedError
+
+
+def _solve(problem: Problem, search: Search) -> Solution:
+    # The last step leaves an error far below the tolerance, and with many rows a step is dear.
+    tolerance = Tolerance(4e-6, 1e-7) if problem.design.layout.is_large else Tolerance(1e-7)
+    return minimise(problem.objective, problem.space, search, tolerance)
+
+
+_solve_in_one_program = stage(_solve)
 
 
 @stage
 def _reweighted(response: Response, factors: Array) -> Response:
     weights = response.weights * factors.astype(response.weights.dtype)
     return response.reweighted(weights / response.layout.sum(lambda w: w, weights))
-
-
-@stage
-def _nonadditive(problem: Problem, theta: Array) -> Evaluation:
-    found, design = working(problem.response, theta), problem.design
-    scoring = problem.scoring(theta, found.z)
-    backfits = problem.model.smoothing.backfits
-    fit = scoring.solve() if backfits else product_of_margins(scoring, problem.linear)
-    residuals = design.layout.each(
-        lambda basis, z: z - scoring.mean.fitted(basis, fit), design.basis, found.z
-    )
-    return Evaluation(found, Regression(fit[:0], fit, residuals))
-
-
-@stage
-def _evaluation_and_tangent(
-    problem: Problem, theta: Array, direction: Array
-) -> tuple[Evaluation, Evaluation]:
-    return jax.jvp(problem.evaluate, (theta,), (direction,))

@@ -9,20 +9,15 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from jaxtrans._core.criteria import Rule
 from jaxtrans._core.draws import Draw, Units, by_word, multiplicities, signed_sum, with_replacement
-from jaxtrans._core.joint import search as joint_search
-from jaxtrans._core.outcome import outcome
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.response import Response
 from jaxtrans._core.rows import Layout, batched_map
-from jaxtrans._core.search import Objective, Search, is_staged, minimise
-from jaxtrans._core.solver import objective_of
-from jaxtrans._core.space import LINE_POINTS, Space
+from jaxtrans._core.search import Objective, Search, minimise
+from jaxtrans._core.space import Space
 from jaxtrans._core.stages import stage
 from jaxtrans._core.tables import dot, take
 from jaxtrans._errors import InputError, check_choice
 
-# Resamples are judged by their spread, so a coarser search than the fit's serves.
-_LINE_POINTS, _TOLERANCE = 9, 1e-4
 _REDRAWS = 4
 
 
@@ -50,11 +45,23 @@ def choose_method(method: str | None, rule: Rule, *, clustered: bool, censored: 
     return method
 
 
+class ErrorPool(NamedTuple):
+    """What the residual bootstrap makes responses from."""
+
+    fitted: Array
+    spread: Array
+    errors: Array  # of each unit
+
+
 class Centre(NamedTuple):
-    """What the original sample contributes to every resample."""
+    """What the original sample contributes to every resample. A method has only its own part."""
 
     theta: Array
-    offset: tuple[Array, ...] = ()
+    influence: Array | None = None  # of each unit, `by_word`
+    score: Array | None = None
+    moments: Array | None = None
+    smoothed_moments: Array | None = None
+    pool: ErrorPool | None = None
 
 
 class Replicate(NamedTuple):
@@ -66,7 +73,7 @@ class Replicate(NamedTuple):
 def centre_of(
     problem: Problem, theta: Array, units: Units, freedom: Array, *, method: str
 ) -> Centre:
-    """For the methods that refit. A joint problem must be `at` θ."""
+    """For the methods that refit. The problem must be `at` θ."""
     if method == "pairs":
         return Centre(theta)
     return _centre(problem, theta, units, freedom, method=method)
@@ -78,12 +85,13 @@ def multiplier_centre(
 ) -> Centre:
     """From the rows' influence on each parameter, and the standard error's small-sample factor."""
     totals = jnp.stack([units.totals(layout, rows) for rows in influence])
-    return Centre(theta, (by_word(totals * jnp.sqrt(factor)),))
+    return Centre(theta, influence=by_word(totals * jnp.sqrt(factor)))
 
 
 @stage
 def _perturbed(space: Space, centre: Centre, draw: Draw) -> Replicate:
-    moved = centre.theta + signed_sum(draw, *centre.offset)
+    assert centre.influence is not None
+    moved = centre.theta + signed_sum(draw, centre.influence)
     loss = jnp.zeros((), moved.dtype)
     return Replicate(jnp.clip(moved, space.low, space.high), loss, jnp.isfinite(moved).all())
 
@@ -91,26 +99,19 @@ def _perturbed(space: Space, centre: Centre, draw: Draw) -> Replicate:
 @stage
 def _centre(problem: Problem, theta: Array, units: Units, freedom: Array, *, method: str) -> Centre:
     if method == "recentred" and not problem.model.rule.has_moments:
-        return Centre(theta, (jax.jacfwd(problem.loss)(theta),))
+        return Centre(theta, score=jax.jacfwd(problem.loss)(theta))
     if method == "recentred":
-        return Centre(theta, (problem.moments(theta)[0], problem.smoothed().moments(theta)[0]))
-    present, spread = problem.weights.present.astype(theta.dtype), jnp.ones((), theta.dtype)
-    if problem.joint is None:
-        found = problem.evaluate(theta)
-        residuals = found.regression.residuals
-        fitted = found.working.z - residuals
-    else:
-        joint = outcome(problem, theta)
-        spread = spread if joint.varying is None else joint.varying.rows
-        fitted, residuals = joint.fitted, joint.residuals / spread
+        exact, smoothed = (each.moments(theta)[0] for each in (problem, problem.smoothed()))
+        return Centre(theta, moments=exact, smoothed_moments=smoothed)
+    present = problem.weights.present.astype(theta.dtype)
+    fitted, spread, residuals = problem.decomposed(theta)
     layout, n = problem.design.layout, units.count.astype(present.dtype)
     # Residuals are smaller than errors by the degrees of freedom of the fit.
     inflation = jnp.sqrt(n / jnp.maximum(n - freedom, n / 4))
     # Gross errors, which a fitted law sets aside, must not move the rest.
     centre = 0 if problem.model.rule.fits_law else layout.mean(residuals, present / n)
     errors = (residuals - centre) * inflation
-    pool = units.totals(layout, errors * present)
-    return Centre(theta, (fitted, spread, pool))
+    return Centre(theta, pool=ErrorPool(fitted, spread, units.totals(layout, errors * present)))
 
 
 @stage
@@ -120,7 +121,8 @@ def _regenerated(response: Response, centre: Centre, units: Units, draw: Draw) -
     An error that takes a row outside the range of Λ_θ̂ is drawn again, and after a few such draws
     the row keeps its response.
     """
-    fitted, spread, pool = centre.offset
+    assert centre.pool is not None
+    fitted, spread, pool = centre.pool
     family, anchor, key = response.family, response.anchor, draw.key
 
     def attempt(number: Array, y: Array) -> Array:
@@ -136,25 +138,25 @@ def _regenerated(response: Response, centre: Centre, units: Units, draw: Draw) -
         lambda state: (state[0] + 1, attempt(*state)),
         (jnp.int32(0), start),
     )
-    y = jnp.where(jnp.isnan(y), response.y, y)
-    return Response.of(family, response.layout, anchor, y, response.weights)
+    return response.with_y(jnp.where(jnp.isnan(y), response.y, y))
 
 
 def _recentred(problem: Problem, centre: Centre) -> Objective:
     """The resample's criterion, shifted so that θ̂ solves it exactly on average."""
 
-    def distance(problem: Problem, offset: Array, theta: Array) -> Array:
+    def distance(problem: Problem, offset: Array | None, theta: Array) -> Array:
+        assert offset is not None
         moments, measure = problem.moments(theta)
         value = (measure * (moments - offset) ** 2).sum()
         return jnp.where(jnp.isfinite(value + problem.response.log_jacobian(theta)), value, jnp.inf)
 
     def loss(theta: Array) -> Array:
-        if not problem.model.rule.has_moments:
-            return problem.loss(theta) - dot(centre.offset[0], theta - centre.theta)
-        return distance(problem, centre.offset[0], theta)
+        if centre.score is not None:
+            return problem.loss(theta) - dot(centre.score, theta - centre.theta)
+        return distance(problem, centre.moments, theta)
 
     def smooth(theta: Array) -> Array:
-        return distance(problem.smoothed(), centre.offset[1], theta)
+        return distance(problem.smoothed(), centre.smoothed_moments, theta)
 
     is_smooth = problem.model.rule.is_smooth
     sloping = smooth if problem.model.rule.has_moments and not is_smooth else loss
@@ -167,8 +169,7 @@ def _recentred(problem: Problem, centre: Centre) -> Objective:
 
 def runs_in_stages(problem: Problem, search: Search, method: str) -> bool:
     """Whether `replicate` only calls stages; if not, it must be inside one."""
-    staged = is_staged(problem.space, search, problem.model.rule.is_smooth)
-    return method != "recentred" and (staged or joint_search.applies(problem, search))
+    return method != "recentred" and problem.searches_in_stages(search)
 
 
 def replicate(
@@ -181,11 +182,10 @@ def replicate(
         star = problem.observing(_regenerated(problem.response, centre, units, draw))
     else:
         star = problem.reweighted(multiplicities(problem.design.layout.hardware, draw, units))
-    if method != "recentred" and joint_search.applies(star, search):
-        return Replicate(*joint_search.resolve(star, search, _TOLERANCE)[:3])
-    objective = _recentred(star, centre) if method == "recentred" else objective_of(star)
-    points = _LINE_POINTS if objective.is_smooth else LINE_POINTS
-    found = minimise(objective, problem.space, search, line_points=points, tolerance=_TOLERANCE)
+    if method == "recentred":
+        found = minimise(_recentred(star, centre), problem.space, search, None)
+    else:
+        found = star.solve(search, rough=True)
     return Replicate(found.theta, found.loss, found.converged)
 
 
@@ -202,7 +202,7 @@ def replicates(
 ) -> Replicate:
     """Many resamples in one program: `lanes` of them vmapped, on each device of the mesh."""
     layout = problem.design.layout.among(lanes)
-    problem = problem._replace(design=problem.design._replace(layout=layout))
+    problem = problem.replace(design=problem.design._replace(layout=layout))
 
     def local(
         numbers: Array, seed: Array, shared: tuple[Problem, Search, Centre, Units]

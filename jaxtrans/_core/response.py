@@ -1,7 +1,8 @@
 """The response, and the stages that take it to the working scale at any θ, given as a vector."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ from jaxtrans._core.stages import is_frugal, stage
 from jaxtrans._core.tracing import flat
 from jaxtrans._core.transforms import Anchor, Family
 
+T = TypeVar("T")
+
 
 class Working(NamedTuple):
     """The response at one θ, or its derivative in θ."""
@@ -20,24 +23,61 @@ class Working(NamedTuple):
     log_jacobian: Array  # the mean of log ∂z/∂y; NaN where Λ_θ is not increasing on the data
 
 
+class Observed(NamedTuple, Generic[T]):
+    """All that is observed in each row besides the covariates.
+
+    It is padded, placed, thinned and cut into chunks as a whole, so a new field needs only to be
+    read from the user and put to use. The host holds a field of several columns as a list of them.
+    """
+
+    y: T
+    weights: T
+    bounds: T | None = None  # (chunks, 2, rows): the interval that the response lies in
+    instruments: T | None = None
+
+
 class Response(NamedTuple):
     family: Family
     layout: Layout
     anchor: Anchor
-    y: Array
-    weights: Array
+    observed: Observed[Array]  # with weights that sum to one
     feature: Array
     feature_mean: Array
 
     @classmethod
     def of(
-        cls, family: Family, layout: Layout, anchor: Anchor, y: Array, weights: Array
+        cls, family: Family, layout: Layout, anchor: Anchor, observed: Observed[Array]
     ) -> "Response":
-        feature = family.feature(y, anchor)
-        return cls(family, layout, anchor, y, weights, feature, layout.mean(feature, weights))
+        feature = family.feature(observed.y, anchor)
+        return cls(
+            family, layout, anchor, observed, feature, layout.mean(feature, observed.weights)
+        )
+
+    @property
+    def y(self) -> Array:
+        return self.observed.y
+
+    @property
+    def weights(self) -> Array:
+        return self.observed.weights
+
+    def with_y(self, y: Array) -> "Response":
+        return self.of(self.family, self.layout, self.anchor, self.observed._replace(y=y))
 
     def reweighted(self, weights: Array) -> "Response":
-        return self._replace(weights=weights, feature_mean=self.layout.mean(self.feature, weights))
+        observed = self.observed._replace(weights=weights)
+        return self._replace(
+            observed=observed, feature_mean=self.layout.mean(self.feature, weights)
+        )
+
+    def thinned(self, thin: Callable[[Array], Array], rows: int) -> "Response":
+        few = jax.tree.map(thin, self.observed)
+        few = few._replace(weights=few.weights / few.weights.sum())
+        return self.of(self.family, self.layout.of_sample(rows), self.anchor, few)
+
+    def pull(self, by_weight: Array) -> Array:
+        """What leaving out each row adds to something with this gradient in the scaled weights."""
+        return self.weights * (self.layout.mean(by_weight, self.weights) - by_weight)
 
     def transform(self, theta: Array, feature: Array) -> Array:
         return self.family.working(self.family.member(theta), feature, self.anchor)
@@ -89,6 +129,12 @@ def working_and_tangent(
     response: Response, theta: Array, direction: Array
 ) -> tuple[Working, Working]:
     return jax.jvp(functools.partial(_working, response), (theta,), (direction,))
+
+
+@stage
+def affine_tangent(response: Response, theta: Array, direction: Array) -> tuple[Array, Array]:
+    """The derivatives of the level and the slope that take z to Λ."""
+    return jax.jvp(response.affine, (theta,), (direction,))[1]
 
 
 def working(response: Response, theta: Array) -> Working:

@@ -25,7 +25,7 @@ U = TypeVar("U")
 Elementwise = Callable[[Array], Array]
 
 # From here on, a search takes shortcuts: the rounding of single rows averages out to about 1e-6.
-COARSE_ROWS = 2**17
+LARGE_ROWS = 120_000
 
 
 class Footprint(NamedTuple):
@@ -48,6 +48,7 @@ class Layout:
     memory: int = CPU.memory  # the bytes that the passes may take on each device
     takes: Footprint = Footprint()  # noqa: RUF009
     mesh: Mesh | AbstractMesh | None = None
+    is_large: bool = False  # by the number of rows without the padding, which must change no result
 
     @property
     def capacity(self) -> int:
@@ -95,12 +96,13 @@ class Layout:
         """Undo `split`, keeping the padding."""
         return jnp.moveaxis(rows, -1, 1).reshape(self.capacity, *rows.shape[1:-1])
 
-    def scattered(self, count: int) -> Array:
+    def scattered(self, count: int, present: Array) -> Array:
         """One row from each of equal stretches, at offsets that no period in the data can match."""
         number = jnp.arange(count, dtype=jnp.uint32)
         jitter = ((number * jnp.uint32(2654435769)) >> 16).astype(jnp.float32) / 2**16
-        rows = ((number.astype(jnp.float32) + jitter) * (self.capacity / count)).astype(jnp.int32)
-        return jnp.minimum(rows, self.capacity - 1)
+        last = jnp.where(present.ravel(), jnp.arange(self.capacity, dtype=jnp.int32), 0).max()
+        rows = (number.astype(jnp.float32) + jitter) * ((last + 1).astype(jnp.float32) / count)
+        return jnp.minimum(rows.astype(jnp.int32), last)
 
     def taken(self, values: Array, rows: Array) -> Array:
         """Some rows of a per-row array, laid out by `of_sample`."""
@@ -108,7 +110,7 @@ class Layout:
         return jnp.moveaxis(values[chunk, ..., place], 0, -1)[None]
 
     def of_sample(self, rows: int) -> "Layout":
-        return dataclasses.replace(self, chunks=1, chunk_rows=rows)
+        return dataclasses.replace(self, chunks=1, chunk_rows=rows, is_large=False)
 
     def pairwise(self, function: Callable[[U], T], rows: U, bytes_per_pair: int) -> T:
         """Map a function that looks at every row over joined rows, a block of them at a time."""

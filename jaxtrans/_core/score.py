@@ -1,12 +1,12 @@
 """PL's score, equation (11), and its pieces."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.criteria.pl import ProfileLikelihood, sharpen
+from jaxtrans._core.criteria.pl import Blur, ProfileLikelihood, sharpen
 from jaxtrans._core.criteria.residuals import Residuals, spline_weights
 from jaxtrans._core.problem import Problem
 from jaxtrans._core.tables import dot, split_position, take
@@ -32,7 +32,7 @@ def _log_density(problem: Problem, residuals: Residuals, at: Array) -> Array:
     """log f̂ of the working-scale residuals, at one point per row."""
     criterion = problem.model.rule
     assert isinstance(criterion, ProfileLikelihood)
-    density = criterion.density(residuals)
+    density = criterion.density(cast(Blur, problem.state), residuals)
 
     def chunk(at: Array) -> Array:
         position = density.axis(residuals.standardise(at)) - 1
@@ -45,7 +45,7 @@ def _log_density(problem: Problem, residuals: Residuals, at: Array) -> Array:
 
 def score_pieces(problem: Problem, theta: Array) -> Score:
     family, layout = problem.model.family, problem.design.layout
-    e = problem.response.affine(theta)[1] * problem.evaluate(theta).regression.residuals
+    e = problem.response.affine(theta)[1] * problem.point(theta).residuals
 
     def log_f(theta: Array, e: Array) -> Array:
         slope = problem.response.affine(theta)[1]
@@ -55,7 +55,7 @@ def score_pieces(problem: Problem, theta: Array) -> Score:
         member = family.member(theta)
         return (
             family.value(member, problem.response.y),
-            problem.response.affine(theta)[1] * problem.evaluate(theta).regression.residuals,
+            problem.response.affine(theta)[1] * problem.point(theta).residuals,
             log_f(theta, e),
             family.log_slope(member, problem.response.y),
         )

@@ -4,6 +4,7 @@ Several small samples each give a whole profile, and their spread says how far t
 They only choose the points: every loss that comes back is that of all the rows.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -32,8 +33,7 @@ _BORNE_OUT = 1 / 4  # the share of a rise in the samples' loss that all of the r
 
 def applies(problem: Problem) -> bool:
     """Over a mesh the rest of the profile could not wait, as one process alone may ask for it."""
-    whole = problem.design.layout.mesh is None
-    return coarse.applies(problem) and whole and coarse.counts_residuals(problem)
+    return problem.design.layout.mesh is None and coarse.counts_residuals(problem)
 
 
 def _sampled_losses(table: Tabulated, thetas: Array) -> Array:
@@ -42,18 +42,11 @@ def _sampled_losses(table: Tabulated, thetas: Array) -> Array:
     layout, full = whole.of_sample(_ROWS), problem.response
 
     def sample(rows: Array) -> tuple[Design, Response, Judge]:
-        def thin(values: Array) -> Array:
-            return whole.taken(values, rows)
+        few = problem.thinned(functools.partial(whole.taken, rows=rows), _ROWS)
+        return few.design, few.response, few.judge
 
-        weights = thin(full.weights)
-        weights, rule = weights / weights.sum(), problem.model.rule
-        return (
-            problem.design._replace(layout=layout, basis=jax.tree.map(thin, problem.design.basis)),
-            Response.of(full.family, layout, full.anchor, thin(full.y), weights),
-            Judge(rule, rule.thinned(problem.state, thin), layout, weights, 1 / (weights**2).sum()),
-        )
-
-    samples = jax.vmap(sample)(whole.scattered(_SAMPLES * _ROWS).reshape(_ROWS, _SAMPLES).T)
+    chosen = whole.scattered(_SAMPLES * _ROWS, problem.weights.present)
+    samples = jax.vmap(sample)(chosen.reshape(_ROWS, _SAMPLES).T)
 
     def losses(theta: Array) -> Array:
         fit, centre, scale = table.summary(theta)
@@ -101,9 +94,9 @@ class Screen(NamedTuple):
 def screened(problem: Problem, thetas: Array, everywhere: Array | bool) -> Array:
     """The loss on an even grid, with NaN where it is surely not least, unless `everywhere`."""
     problem, thetas = lax.stop_gradient((problem, thetas))
-    table, layout = Tabulated.of(problem), problem.design.layout
+    table = Tabulated.of(problem)
     screen = Screen.of(_sampled_losses(table, thetas))
-    trusted = (problem.weights.size >= _EVEN * layout.capacity) & jnp.logical_not(everywhere)
+    trusted = (problem.weights.size >= _EVEN * problem.weights.rows) & jnp.logical_not(everywhere)
     screen = screen._replace(ruled_out=screen.ruled_out & trusted)
     ranks = jnp.arange(min(table.lanes, 2 * _NEIGHBOURS + 3))
 

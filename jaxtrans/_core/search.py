@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.joint.newton import Minimum
 from jaxtrans._core.rows import batched_map
-from jaxtrans._core.secant import Progress, Slope, Tolerance, descend
+from jaxtrans._core.secant import Progress, Slope, Tolerance, begin, descend
 from jaxtrans._core.space import LINE_POINTS, Space
 from jaxtrans._core.stages import cold_stage, stage
 from jaxtrans._core.tables import dot
@@ -22,6 +21,9 @@ if TYPE_CHECKING:
 Loss = Callable[[Array], Array]
 
 _STARTS = 4
+FEW_PARAMETERS = 4  # beyond these, gradients in θ are taken in reverse mode
+# Resamples are judged by their spread, so a coarser search than the fit's serves.
+ROUGH_POINTS, ROUGH = 9, Tolerance(1e-4)
 
 
 @record
@@ -50,7 +52,7 @@ class Solution(NamedTuple):
     steps: Array
     thetas: Array  # the grid
     losses: Array  # NaN where the search had no need of one
-    minimum: Minimum | None = None  # of a joint problem, at θ̂
+    known: object = None  # what a regression that iterates has found at θ̂
 
 
 def grid_of(space: Space, search: Search, line_points: int = LINE_POINTS) -> Array:
@@ -70,32 +72,30 @@ def is_staged(space: Space, search: Search, is_smooth: bool) -> bool:
 
 
 def minimise(
-    objective: Objective,
-    space: Space,
-    search: Search,
-    *,
-    line_points: int = LINE_POINTS,
-    tolerance: float = 1e-7,
-    product: float = 0.0,
+    objective: Objective, space: Space, search: Search, wanted: Tolerance | None
 ) -> Solution:
-    """θ̂. `tolerance` and `product` are those of a `Tolerance`."""
-    tolerance = max(tolerance, 30 * float(jnp.finfo(space.low.dtype).eps))
+    """θ̂. With no tolerance, the search is a rough one."""
+    line_points = ROUGH_POINTS if wanted is None and objective.is_smooth else LINE_POINTS
+    tolerance = (wanted or ROUGH).within(space)
     thetas = grid_of(space, search, line_points)
     along_line = search.grid is None and is_staged(space, search, objective.is_smooth)
-    losses = ((along_line and objective.screened) or objective.profile)(thetas)
+    losses = ((wanted and along_line and objective.screened) or objective.profile)(thetas)
     found: Progress | _Found
     if search.grid is not None:
         return Solution(*_best_of(thetas, losses), thetas, losses)
     if along_line:
-        found = descend(
-            objective.slope, space, losses, Tolerance(tolerance, product), search.max_steps
+        start, slope = (begin(space, losses), None), objective.slope
+        found, _ = descend(
+            lambda *at: (slope(*at[:-1]), None), space, start, tolerance, search.max_steps
         )
     elif len(space.low) > 1 or search.optimizer is not None:
         loss = _in_unit_cube(objective, space)
-        found = _from_several_starts(loss, space.lattice(line_points), losses, search, tolerance)
+        found = _from_several_starts(
+            loss, space.lattice(line_points), losses, search, tolerance.step
+        )
     else:
         found = _zoom(lambda u: objective.profile(space.theta(u)), losses)
-    theta, converged, steps = _conclude(space, found, losses, tolerance)
+    theta, converged, steps = conclude(space, found, losses, True, tolerance.step)
     return Solution(theta, found.loss, converged, steps, thetas, losses)
 
 
@@ -107,12 +107,14 @@ def _best_of(thetas: Array, losses: Array) -> tuple[Array, Array, Array, Array]:
 
 @cold_stage
 @flat
-def _conclude(
-    space: Space, found: "Progress | _Found", losses: Array, tolerance: float
+def conclude(
+    space: Space, found: "Progress | _Found", losses: Array, inner: Array | bool, tolerance: float
 ) -> tuple[Array, Array, Array]:
+    """θ̂, whether it converged along with any `inner` search, and the number of steps."""
     u, steps = found.reached() if isinstance(found, Progress) else (found.u, found.steps)
     usable = jnp.isfinite(losses).any()
-    return jnp.where(usable, space.settled(u, tolerance), jnp.nan), found.converged & usable, steps
+    theta = jnp.where(usable, space.settled(u, tolerance), jnp.nan)
+    return theta, found.converged & usable & inner, steps
 
 
 def _in_unit_cube(objective: Objective, space: Space) -> Loss:

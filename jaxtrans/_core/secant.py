@@ -1,7 +1,7 @@
 """The search for one parameter: secant steps on the score, from the best point of a grid."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtrans._core.stages import cold_stage
 from jaxtrans._core.tables import interleave
 from jaxtrans._core.tracing import flat
 
+T = TypeVar("T")
 # From θ and a direction to the loss and its derivative along that direction.
 Slope = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -39,6 +40,10 @@ class Tolerance(NamedTuple):
     step: float
     # A secant step leaves an error of about its length times the one before it.
     product: float = 0.0
+
+    def within(self, space: Space) -> "Tolerance":
+        """No finer than the precision of Θ allows."""
+        return self._replace(step=max(self.step, 30 * float(jnp.finfo(space.low.dtype).eps)))
 
 
 class Progress(NamedTuple):
@@ -133,10 +138,8 @@ def _advance(
     target = jnp.where(good & (target >= below) & (target <= above), target, halfway)
     # Landing on the far end of the bracket would repeat a point that is already known.
     target = jnp.where(target == jnp.where(rising, below, above), halfway, target)
-    point, score, bend = (
-        jnp.where(good, new, old)
-        for new, old in zip((u, gradient, curvature), state[3:6], strict=True)
-    )
+    point, score = jnp.where(good, u, state.point), jnp.where(good, gradient, state.gradient)
+    bend = jnp.where(good, curvature, state.curvature)
     moved = _Secant(target, below, above, point, score, bend, state.cell, state.steps + 1)
     is_secant = good & (curvature > 0) & (target == u + step) & (u != state.point)
     foreseen = is_secant & (abs(step * (u - state.point)) < tolerance.product)
@@ -145,19 +148,19 @@ def _advance(
     return _progress(space, moved, value, settled & jnp.isfinite(value), stop)
 
 
-def advance(
-    space: Space, now: Progress, slope: tuple[Array, Array], tolerance: Tolerance, max_steps: int
-) -> Progress:
-    """One step, given the loss and its slope at `now.theta`."""
-    return _advance(space, now.state, *slope, (tolerance, float(max_steps)))
-
-
 def descend(
-    slope: Slope, space: Space, losses: Array, tolerance: Tolerance, max_steps: int
-) -> Progress:
-    """Refine the best of `losses`, which are those of an even grid."""
+    slope: Callable[[Array, Array, T], tuple[tuple[Array, Array], T]],
+    space: Space,
+    start: tuple[Progress, T],
+    tolerance: Tolerance,
+    max_steps: int,
+) -> tuple[Progress, T]:
+    """Secant steps. `slope` is a `Slope` that also hands on whatever it has learnt."""
+    limits = (tolerance, float(max_steps))
 
-    def step(now: Progress) -> Progress:
-        return advance(space, now, slope(now.theta, now.direction), tolerance, max_steps)
+    def step(state: tuple[Progress, T]) -> tuple[Progress, T]:
+        now, known = state
+        found, known = slope(now.theta, now.direction, known)
+        return _advance(space, now.state, *found, limits), known
 
-    return stages.until(lambda now: now.stop, step, begin(space, losses))
+    return stages.until(lambda state: state[0].stop, step, start)

@@ -105,6 +105,11 @@ def is_hosted() -> bool:
     return _runner.get() is not None
 
 
+def is_known_zero(value: Array) -> bool:
+    """Whether the host can see that a number is zero, and so skip some stages."""
+    return is_hosted() and isinstance(value, Array) and not value
+
+
 def constant(tree: T) -> T:
     """`lax.stop_gradient`, for the functions that join stages."""
     return tree if is_hosted() else lax.stop_gradient(tree)

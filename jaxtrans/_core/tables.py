@@ -73,7 +73,7 @@ def _interleave_jvp(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -
     return interleave(*primals), jnp.stack(tangents[0], -1)
 
 
-def clamp(values: Array, low: float, high: float) -> Array:
+def clamp(values: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """`jnp.clip`, without the divisions that its derivative spends on ties."""
     return jnp.where(values < low, low, jnp.where(values > high, high, values))
 

@@ -26,11 +26,14 @@ def invert_curvature(curvature: Values) -> Values:
 
 def influence_of(curvature: Values, pull: Values) -> Values:
     """Per row, about θ̂ minus θ̂ without that row: (rows, parameters)."""
-    return cast(Values, cast(Array, pull) @ cast(Array, invert_curvature(curvature)))
+    rows, inverse = cast(Array, pull), cast(Array, invert_curvature(curvature))
+    # NumPy's matrix product is slow for one column.
+    return cast(Values, rows * inverse[0] if len(inverse) == 1 else rows @ inverse)
 
 
-def small_sample_factor(rows: Values, freedom: Values | float, clusters: Values | None) -> Values:
+def small_sample_factor(rows: Values, freedom: Values, clusters: Values | None) -> Values:
     """Leaving a row out moves a fit by 1/(1 − leverage) times its derivative, as in HC3."""
-    n, count = cast(Array, rows), cast(Array, clusters)
-    factor = (n / n.__array_namespace__().maximum(n - cast(Array, freedom), n / 2)) ** 2
+    n, used, count = cast(Array, rows), cast(Array, freedom), cast(Array, clusters)
+    is_most = used > n / 2
+    factor = (n / (n - is_most * n / 2 - (1 - is_most) * used)) ** 2
     return cast(Values, factor if clusters is None else factor * count / (count - 1))

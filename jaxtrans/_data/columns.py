@@ -63,9 +63,14 @@ class Columns(NamedTuple):
         return np.reshape(ends + list(map(hosts.ends, self.linear * linear)), (-1, 2))
 
     def take(self, rows: np.ndarray) -> "Columns":
-        smooth, surfaces, linear, codes = ([c[rows] for c in kind] for kind in self[:4])
+        kinds = (*self.numeric, self.categorical)
+        smooth, surfaces, linear, codes = ([c[rows] for c in kind] for kind in kinds)
         manners = [manner.take(rows) for manner in self.manners]
         return Columns(smooth, surfaces, linear, codes, self.levels, manners)
+
+    @property
+    def numeric(self) -> list[list[np.ndarray]]:
+        return [self.smooth, self.surfaces, self.linear]
 
     def kinds(self, rows: slice, room: Room | None) -> list["Kind"]:
         """Some rows of the strips, of the linear columns and of any factors."""

@@ -5,10 +5,12 @@ import functools
 import operator
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from jaxtrans._core.censoring import given as arguments
+from jaxtrans._core.response import Observed
 from jaxtrans._data import censored, selection, validation
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.expressions import Variable
@@ -51,6 +53,21 @@ class Sample:
     # If y is censored, the ends of each row's interval; y is then a point inside.
     bounds: list[np.ndarray] = dataclasses.field(default_factory=list)
     conflicts: list[str] = dataclasses.field(default_factory=list)  # within the censoring
+
+    @property
+    def observed(self) -> Observed[Any]:
+        return Observed._make(getattr(self, name) for name in Observed._fields)
+
+    def take(self, rows: np.ndarray) -> "Sample":
+        """Some of the rows, with the same terms, levels and counts."""
+        per_row = self.observed._asdict() | {"clusters": self.clusters, "rows": self.rows}
+        return dataclasses.replace(
+            self,
+            table=self.table.take(list(self.table.columns), rows),
+            x=self.x.take(rows),
+            scale=None if self.scale is None else self.scale.take(rows),
+            **jax.tree.map(lambda column: column[rows], per_row),
+        )
 
     @property
     def parts(self) -> list[Columns]:

@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 
+from jaxtrans._core.criteria.base import Reads
 from jaxtrans._core.transforms.exported import exported
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError, count
@@ -20,10 +21,12 @@ from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.findings import findings
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._fitting.redundancy.surfaces import split_surfaces
+from jaxtrans._runtime import progress
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.runner import as_array, to_host
 
 
+@progress.shown("preparing the terms")
 def analyse(sample: Sample, options: Options, formula: str) -> Record:
     """Estimate θ with its standard error, and collect the warnings."""
     sample, options = split_surfaces(sample, options)
@@ -32,15 +35,19 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     engine = engine_for_theta(whole, informative).prepare(for_fit=True)
     diagnostics.check_increasing(engine)
 
+    progress.now("searching for theta")
     solution = engine.solve()
+    progress.now("finding the standard errors")
     theta = np.asarray(solution.theta)
-    outcome = engine.settle(theta, solution.minimum).outcome(theta)
+    outcome = engine.settle(theta, solution.known).outcome(theta)
     if not np.isfinite([*theta, outcome.scale]).all():
         raise InputError(
             f"No θ in the search gives a finite criterion: {options.transform.name} overflows, is "
             f"undefined or is not increasing on {sample.terms.response.label}, or the structure "
             "cannot reach its values. Check the function, narrow the bounds, or rescale the "
-            "response." + " Your criterion itself may return NaN." * options.rule.sees_columns
+            "response."
+            + " Your criterion itself may return NaN."
+            * (options.rule.reads is Reads.COLUMNS)
         )
     sensitivity = engine.start_sensitivity(theta)
     freedom, lone = float(outcome.freedom.sum()), sample.n - engine.sample.n
@@ -114,6 +121,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     aside = fitted_law.set_aside(regression)
     if aside is not None:
         estimate = fitted_law.counted(estimate, whole.engine, regression, aside)
+    progress.now("checking the fit")
     messages = [
         *redundant.messages,
         *separated.messages,

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxtrans._core.criteria import MD, rule_of
+from jaxtrans._core.criteria.base import Assumes
 from jaxtrans._core.resampling import Replicate, choose_method
+from jaxtrans._core.variance import small_sample_factor
 from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting import batches, intervals
 from jaxtrans._fitting.engine import Engine
@@ -102,9 +104,7 @@ def bootstrap(
     engine = batches.engine_for(engine, method, resamples)
     if method == "multiplier":
         influence, used = record.rows.influence, record.informative
-        factor = intervals.small_sample_factor(
-            engine.sample.n, estimate.freedom, estimate.n_clusters
-        )
+        factor = small_sample_factor(engine.sample.n, estimate.freedom, estimate.n_clusters)
         rows = influence if used is None else influence[used]
         centre = batches.perturbing(engine, estimate.theta, rows, factor)
     else:
@@ -149,16 +149,17 @@ def independence_test(
     if engine.options.is_joint:
         options, rule = engine.options, engine.options.rule
         options = (
-            options if rule.measures_dependence else dataclasses.replace(options, criterion=MD())
+            options
+            if rule.assumes is Assumes.INDEPENDENCE
+            else dataclasses.replace(options, criterion=MD())
         )
         engine = Engine(engine.sample, options, conditioning=engine.conditioning).prepare()
     engine = batches.engine_for(engine, "residual", resamples)
     problem = engine.problem
-    if not engine.options.rule.measures_dependence:
+    if engine.options.rule.assumes is not Assumes.INDEPENDENCE:
         problem = engine.with_rule(rule_of(MD()))
     least = engine.solve(problem)
-    if engine.options.is_joint:
-        problem = engine.settle(least.theta, least.minimum).problem
+    problem = engine.at(problem, least.theta, least.known)
     centre = batches.refitting(
         engine, problem, np.asarray(least.theta), estimate.freedom, "residual"
     )

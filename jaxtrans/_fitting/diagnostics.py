@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxtrans._core import corners
+from jaxtrans._core.criteria.base import Smoothness
 from jaxtrans._core.outcome import Outcome
 from jaxtrans._core.transforms.base import BuiltIn
 from jaxtrans._data.smooths import CURVE_ROWS
@@ -189,7 +190,7 @@ def identification(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iter
 
 
 def smoothness(engine: Engine, estimate: Estimate) -> Iterator[str]:
-    if engine.options.rule.may_have_corners and not estimate.is_fixed:
+    if engine.options.rule.smoothness is Smoothness.CORNERS and not estimate.is_fixed:
         at = map(engine.theta, (estimate.theta, estimate.se))
         if to_host(engine.run(corners.has_corners, engine.problem, *at)):
             yield corners.WARNING

@@ -10,20 +10,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxtrans._core import preparation, screening, solver
+from jaxtrans._core import preparation
 from jaxtrans._core.ace import ace
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.criteria import Rule
+from jaxtrans._core.criteria.base import Reads
 from jaxtrans._core.design import Stacks, automatic_grid
 from jaxtrans._core.hardware import CACHED_ROWS
-from jaxtrans._core.jackknife import jackknife
-from jaxtrans._core.joint import search as joint_search
-from jaxtrans._core.joint.newton import Minimum
-from jaxtrans._core.joint.results import Errors, Scale
-from jaxtrans._core.outcome import Outcome, influence_on, outcome
+from jaxtrans._core.outcome import Errors, Outcome, Scale
 from jaxtrans._core.preparation import Data, Unstacked
 from jaxtrans._core.problem import Model, Problem
-from jaxtrans._core.response import working_and_tangent
+from jaxtrans._core.response import Observed, working_and_tangent
 from jaxtrans._core.search import Solution
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.trees import is_traced
@@ -31,7 +28,7 @@ from jaxtrans._data.columns import Columns, Kind, split
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError
 from jaxtrans._prediction.grids import Grids
-from jaxtrans._runtime import plan, room
+from jaxtrans._runtime import plan, progress, room
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.numbering import Pin, blocks_of, pinned
@@ -147,16 +144,15 @@ class Engine:
         arguments = (self.plan, self._data(), self.search)
         if for_fit and not self.runner.target.placed:
             rehearse, theta = self.runner.rehearse, self.directions[0]
-            problem = rehearse(preparation.prepare, *arguments).problem
-            if problem.joint is not None:
-                minimum = rehearse(solver.solve, problem, self.search).minimum
-                problem = rehearse(Problem.at, problem, theta, minimum)
+            problem = fresh = rehearse(preparation.prepare, *arguments).problem
+            kind = type(problem)
             # The longest compilations go first, and on many rows the search has the longest.
-            if screening.applies(problem):
-                rehearse(solver.solve, problem, self.search)
-            rehearse(jackknife, problem, theta, theta)
-            rehearse(solver.solve, problem, self.search)
-            rehearse(outcome, problem, theta)
+            if problem.starts_warm or self.layout.is_large:
+                known = rehearse(kind.solve, problem, self.search).known
+                problem = rehearse(kind.at, problem, theta, known) if known else problem
+            rehearse(kind.jackknife, problem, theta, theta)
+            rehearse(kind.solve, fresh, self.search)
+            rehearse(kind.outcome, problem, theta)
         self._prepared = self.run(preparation.prepare, *arguments)
         self.problem = self._prepared.problem
         self.space, self.default_space = to_host((self.problem.space, self._prepared.default_space))
@@ -202,10 +198,10 @@ class Engine:
     def _shifts_of(self, x: Columns) -> list[list[float]]:
         """float32 keeps the digits of a covariate far from zero only if it is centred first."""
         if self.dtype != np.float32:
-            return [[0.0] * len(kind) for kind in x[:3]]
+            return [[0.0] * len(kind) for kind in x.numeric]
         typical = None
         if len(self.sample.y):
-            typical = [[float(np.median(c[:1001])) for c in kind] for kind in x[:3]]
+            typical = [[float(np.median(c[:1001])) for c in kind] for kind in x.numeric]
             typical[0] = [
                 0.0 if m.period else v for v, m in zip(typical[0], x.manners, strict=False)
             ]
@@ -213,7 +209,7 @@ class Engine:
 
     def _stacks(self, x: Columns, spare: room.Room | None) -> Stacks:
         if self.dtype == np.float32:
-            kinds = zip(x[:3], self._shifts_of(x), strict=True)
+            kinds = zip(x.numeric, self._shifts_of(x), strict=True)
             moved = [
                 [(c - s).astype(np.float32) for c, s in zip(*kind, strict=True)] for kind in kinds
             ]
@@ -235,22 +231,27 @@ class Engine:
         sample, regressors, columns = self.sample, None, None
         if self.conditioning.regressors is not None:
             regressors = self._stacks(self._regressors, self.room).linear
-        weights, given, instruments = np.broadcast_to(1.0, len(sample.y)), sample.weights, None
+        observed, given = sample.observed, sample.weights
+        weights = np.broadcast_to(1.0, len(sample.y))
         if given is not None:
             weights = given / max(self.hosts.gather(given.max(initial=0)))
-        if sample.instruments:
-            width = len(sample.instruments)
-            instruments = self._put(split(sample.instruments, width, *self._chunks, self.dtype))
+        placed: Observed[Array] = Observed._make(
+            map(self._observed, observed._replace(weights=weights))
+        )
         x = self._stacks(sample.x, self.room)
-        if self.plan.model.rule.sees_columns:
-            plain = np.array([column for kind in sample.x[:4] for column in kind], self.dtype)
+        if self.plan.model.rule.reads is Reads.COLUMNS:
+            plain = np.array(
+                [column for kind in (*sample.x.numeric, sample.x.categorical) for column in kind],
+                self.dtype,
+            )
             columns = self._put(plain.reshape(-1, len(sample.y)).T)
         scale = None if sample.scale is None else self._stacks(sample.scale, self._scale_room)
-        bounds = (
-            self._put(split(sample.bounds, 2, *self._chunks, self.dtype)) if sample.bounds else None
-        )
-        rows = (x, self.place(sample.y), self.place(weights))
-        return Data(*rows, instruments, regressors, columns, scale, bounds)
+        return Data(x, placed, regressors, columns, scale)
+
+    def _observed(self, values: np.ndarray | list[np.ndarray] | None) -> Array | None:
+        if isinstance(values, np.ndarray):
+            return self.place(values)
+        return self._put(split(values, len(values), *self._chunks, self.dtype)) if values else None
 
     # Results
 
@@ -258,9 +259,9 @@ class Engine:
         return Grids.of(to_host(self.problem.design.placement), self.shape, self._shifts)
 
     def scale_grids(self) -> Grids:
-        part, x = self.problem.fitting.model.parts[1], self.sample.scale
+        design, x = self.problem.designs[1], self.sample.scale
         assert x is not None
-        return Grids.of(to_host(part.design.placement), self.scale_shape, self._shifts_of(x))
+        return Grids.of(to_host(design.placement), self.scale_shape, self._shifts_of(x))
 
     def coefficients(self, values: Array, shape: Shape | None = None) -> np.ndarray:
         """A vector or a matrix indexed by coefficients, without the spare ones."""
@@ -270,33 +271,39 @@ class Engine:
         return np.asarray(theta, self.dtype).reshape(-1)
 
     def loss(self, theta: ArrayLike) -> float:
-        return float(to_host(self.run(Problem.loss, self.problem, self.theta(theta))))
+        return float(to_host(self.run(type(self.problem).loss, self.problem, self.theta(theta))))
 
     def solve(self, problem: Problem | None = None) -> Solution:
-        found = self.run(solver.solve, problem or self.problem, self.search)
-        return to_host(found._replace(minimum=None))._replace(minimum=found.minimum)
+        found = self.run(type(self.problem).solve, problem or self.problem, self.search)
+        return to_host(found._replace(known=None))._replace(known=found.known)
 
-    def settle(self, theta: ArrayLike, found: Minimum | None = None) -> "Engine":
-        """Make a joint fit ready for its results at θ̂, where its minimum may be known."""
-        if self.options.is_joint:
-            self.problem = self.run(Problem.at, self.problem, self.theta(theta), found)
+    def at(self, problem: Problem, theta: ArrayLike, known: object = None) -> Problem:
+        """As `Problem.at`. One program for nothing would copy all the rows."""
+        if not problem.starts_warm:
+            return problem
+        return self.run(type(problem).at, problem, self.theta(theta), known)
+
+    def settle(self, theta: ArrayLike, known: object = None) -> "Engine":
+        """Make ready for the results at θ̂."""
+        self.problem = self.at(self.problem, theta, known)
         return self
 
+    @progress.shown("tracing the profile")
     def profile(self) -> tuple[np.ndarray, np.ndarray]:
         """The loss on a whole grid, where the search did not need it."""
-        grid, losses = to_host(self.run(solver.whole_profile, self.problem, self.search))
+        grid, losses = to_host(
+            self.run(type(self.problem).whole_profile, self.problem, self.search)
+        )
         return np.asarray(grid), np.asarray(losses)
 
     def solve_without(self, rows: np.ndarray) -> Solution:
         kept = np.ones(len(self.sample.y), np.int32)
         kept[rows] = 0
-        problem = self.run(Problem.reweighted, self.problem, self.place(kept, np.int32))
-        if joint_search.applies(problem, self.search):
-            return to_host(self.run(joint_search.resolve, problem, self.search))
-        return self.solve(problem)
+        factors = self.place(kept, np.int32)
+        return self.solve(self.run(type(self.problem).reweighted, self.problem, factors))
 
     def outcome(self, theta: np.ndarray) -> Outcome:
-        found = self.run(outcome, self.problem, self.theta(theta))
+        found = self.run(type(self.problem).outcome, self.problem, self.theta(theta))
         return _fetched(
             found,
             fitted=self.rows,
@@ -314,14 +321,15 @@ class Engine:
     def _errors(self, found: Errors) -> Errors:
         return _fetched(found, gross=self.rows, ends=self.rows)
 
-    def sensitivity(self, theta: np.ndarray, task: Task = jackknife) -> Sensitivity:
-        """The curvature (k, k) and the rows' pull (rows, k), from one of `_core.jackknife`."""
+    def sensitivity(self, theta: np.ndarray, task: Task | None = None) -> Sensitivity:
+        """The curvature (k, k) and the rows' pull (rows, k), by the jackknife or a task like it."""
         return self.start_sensitivity(theta, task)()
 
     def start_sensitivity(
-        self, theta: np.ndarray, task: Task = jackknife
+        self, theta: np.ndarray, task: Task | None = None
     ) -> Callable[[], Sensitivity]:
         """Set the device to work, and return the function that waits for it."""
+        task = task or type(self.problem).jackknife
         found = [
             self.run(task, self.problem, self.theta(theta), along) for along in self.directions
         ]
@@ -336,11 +344,15 @@ class Engine:
     def influence_on(
         self, theta: np.ndarray, gradients: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """As `outcome.influence_on`."""
+        """As `Problem.influence_on`."""
         parts = zip(gradients, (self.plan.blocks, self.plan.scale), strict=False)
         padded = [np.pad(g, (0, len(b.kind) - len(g))).astype(self.dtype) for g, b in parts if b]
         rows, along = self.run(
-            influence_on, self.problem, self.theta(theta), self.directions, padded
+            type(self.problem).influence_on,
+            self.problem,
+            self.theta(theta),
+            self.directions,
+            padded,
         )
         return self.rows(rows), np.asarray(to_host(along))
 

@@ -1,6 +1,7 @@
 """A parametric family beside the spline: the test of one against the other, and their curves."""
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ from jax import Array
 
 from jaxtrans._core.criteria import ML
 from jaxtrans._core.joint.state import profile_derivatives
+from jaxtrans._core.joint_problem import JointProblem
 from jaxtrans._core.stages import stage
 from jaxtrans._core.transforms import FAMILIES, Family
 from jaxtrans._core.transforms.exported import exported
@@ -18,6 +20,7 @@ from jaxtrans._errors import InputError, warn
 from jaxtrans._fitting import intervals
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.record import Record
+from jaxtrans._runtime import progress
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.runner import to_host
 
@@ -121,6 +124,7 @@ def _statistic(score: np.ndarray, sandwich: np.ndarray, information: np.ndarray)
     return float(((score @ root @ axes) ** 2 / np.maximum(ratios, 1)).sum())
 
 
+@progress.shown("testing the family")
 def test_family(record: Record) -> intervals.TestResult:
     """The score test for a few smooth bends of the spline, at the family's best member."""
     family, estimate, clusters = (
@@ -140,7 +144,7 @@ def test_family(record: Record) -> intervals.TestResult:
     for _ in range(_STEPS):
         found = engine.run(_as_spline, engine.problem.response.family, family, engine.theta(theta))
         powers, jacobian = np.asarray(to_host(found[0])), np.asarray(to_host(found[1]))[:, free]
-        joint = engine.settle(powers).problem.fitting
+        joint = cast(JointProblem, engine.settle(powers).problem).joint
         slope, curvature = map(
             np.asarray, to_host(engine.run(profile_derivatives, joint.model, joint.here))
         )

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from jaxtrans._core.joint.gross import stray_cdf, stray_density
-from jaxtrans._core.joint.results import Errors
-from jaxtrans._core.outcome import Outcome
+from jaxtrans._core.joint_problem import JointProblem
+from jaxtrans._core.outcome import Errors, Outcome
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import count
 from jaxtrans._fitting.engine import Engine
@@ -32,7 +33,8 @@ def drawn_errors(outcome: Outcome) -> np.ndarray | None:
     """For a censored row, a draw from the fitted law within its interval; others keep theirs."""
     if outcome.errors is None or outcome.errors.ends is None:
         return None
-    points, cdf, ends = map(np.asarray, (*outcome.errors[:2], outcome.errors.ends))
+    errors = outcome.errors
+    points, cdf, ends = map(np.asarray, (errors.points, errors.cdf, errors.ends))
     low, high = np.interp(ends, points, cdf).T
     shares = low + (high - low) * np.random.default_rng(_SEED).random(len(ends))
     return np.clip(np.interp(shares, np.maximum.accumulate(cdf), points), *ends.T)
@@ -40,7 +42,7 @@ def drawn_errors(outcome: Outcome) -> np.ndarray | None:
 
 def if_gross(engine: Engine, predictor: Predictor, ends: list[np.ndarray]) -> np.ndarray:
     """The likelihood of some intervals, or of exact values, under the law of gross errors."""
-    stray, usual = to_host(engine.problem.fitting.stray), predictor.anchor.centre
+    stray, usual = to_host(cast(JointProblem, engine.problem).joint.stray), predictor.anchor.centre
     admitted = [np.asarray(predictor.family.admits(end)) for end in ends]
     y = [np.where(inside, end, usual) for inside, end in zip(admitted, ends, strict=True)]
     low, high = (

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrans._core import jackknife, variance
+from jaxtrans._core.criteria.base import Assumes
 from jaxtrans._errors import InputError, check_choice
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
@@ -69,21 +70,8 @@ def hotelling_pvalue(statistic: float, restrictions: int, n_clusters: int | None
     return float(wald_pvalue(shrunk, restrictions, n_clusters - restrictions + 1))
 
 
-def invert_curvature(curvature: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return variance.invert_curvature(curvature)
-
-
-def influence_of(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        if len(curvature) == 1:  # NumPy's matrix product is slow for one column
-            return pull * variance.invert_curvature(curvature)
-        return variance.influence_of(curvature, pull)
-
-
-def small_sample_factor(n: int, freedom: float, n_clusters: int | None) -> float:
-    clusters = None if n_clusters is None else np.array(n_clusters)
-    return float(variance.small_sample_factor(np.array(n), freedom, clusters))
+invert_curvature = np.errstate(all="ignore")(variance.invert_curvature)
+influence_of = np.errstate(all="ignore")(variance.influence_of)
 
 
 def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarray:
@@ -99,7 +87,7 @@ def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarra
             )
             covariance = sums @ sums.T
     covariance = np.where(np.isfinite(covariance), covariance, np.inf)
-    return covariance * small_sample_factor(sample.n, freedom, sample.n_clusters)
+    return covariance * variance.small_sample_factor(sample.n, freedom, sample.n_clusters)
 
 
 def _need_likelihood(engine: Engine, method: str) -> None:
@@ -124,7 +112,7 @@ def covariance(engine: Engine, estimate: Estimate, method: str) -> np.ndarray:
             f'{method} is for errors of constant spread. With a scale, use "jackknife".'
         )
     if method == "theorem_4.1":
-        if not rule.estimates_density:
+        if rule.assumes is not Assumes.KERNEL_DENSITY:
             raise InputError('Theorem 4.1 is about PL. Use "jackknife" or, for MD, "theorem_4.2".')
         pull = engine.rows(engine.run(jackknife.likelihood_scores, engine.problem, theta))
         found = engine.sensitivity(theta)[0], pull

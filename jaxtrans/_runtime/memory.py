@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxtrans._core.blocks import Shape
+from jaxtrans._core.criteria.base import Assumes
 from jaxtrans._core.hardware import Hardware
 from jaxtrans._core.problem import Model
 from jaxtrans._core.rows import Footprint, Layout
@@ -114,7 +115,7 @@ def needs_of(
     """A `portable` program is part of the caller's, which may be compiled for another device."""
     hardware, number = options.hardware, np.dtype(dtype).itemsize
     size = shape.size if room is None else room.coefficients
-    strips, linear = (shape.strips, shape.linear) if room is None else room[:2]
+    strips, linear = (shape.strips, shape.linear) if room is None else (room.strips, room.linear)
     unknowns = (options.family.n_parameters + 4) * options.is_joint
     rest = (_SQUARES * number * size**2, model.scratch, options.is_pairwise(shape))
     if not hardware.vectorises:
@@ -135,7 +136,7 @@ def needs_of(
         chunk * number * min(stored, 2),  # scatters are a small part of such a pass
         *rest,
         is_linear=options.form.is_additive and not options.is_joint,
-        ways=3 if options.rule.measures_dependence else 1,
+        ways=3 if options.rule.assumes is Assumes.INDEPENDENCE else 1,
         loops_over_terms=room is not None or strips > hardware.unrolled,
         stored=stored,
     )

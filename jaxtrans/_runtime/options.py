@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.censoring import Censoring
 from jaxtrans._core.criteria import CRITERIA, CriterionOptions, Rule, rule_of
+from jaxtrans._core.criteria.base import Assumes, Reads
 from jaxtrans._core.hardware import CPU, GPU, Hardware
 from jaxtrans._core.search import Search
 from jaxtrans._core.smoothers import SMOOTHERS, smoothing_of
@@ -110,7 +111,7 @@ class Options:
                 f'The criterion "{rule.name}" has no place for the penalty that a spline needs. '
                 'Leave out criterion=, or use "ml".'
             )
-        if self.scale is not None and not rule.takes_scale:
+        if self.scale is not None and rule.assumes is Assumes.MEAN_ZERO:
             raise InputError(
                 f'The criterion "{rule.name}" uses only the mean of the errors, which a scale does '
                 'not change. Leave out scale=, or use "pl", "md" or "ml".'
@@ -236,7 +237,7 @@ class Options:
 
     def is_pairwise(self, shape: Shape) -> bool:
         """Whether some pass compares every pair of rows."""
-        return self.rule.is_pairwise or self.smoothing.is_pairwise(shape)
+        return self.rule.reads is Reads.PAIRS or self.smoothing.is_pairwise(shape)
 
     @property
     def hardware(self) -> Hardware:

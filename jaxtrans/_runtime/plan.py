@@ -9,14 +9,16 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxtrans._core.blocks import Blocks, Shape
+from jaxtrans._core.criteria.base import Reads
 from jaxtrans._core.design import automatic_grid
 from jaxtrans._core.kernels import kernel_of
 from jaxtrans._core.preparation import Plan
 from jaxtrans._core.problem import Model
+from jaxtrans._core.rows import LARGE_ROWS
+from jaxtrans._core.search import FEW_PARAMETERS
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.smoothers.base import SmootherOptions
 from jaxtrans._core.smoothers.local import Local
-from jaxtrans._core.solver import FEW_PARAMETERS
 from jaxtrans._core.trees import at_hand
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.memory import Needs, needs_of
@@ -104,7 +106,7 @@ def _check_combination(options: Options, shape: Shape, rows: int) -> None:
 def can_share_programs(options: Options) -> bool:
     """Whether the model can be fitted with spare places, and so by other models' programs."""
     is_long = options.family.n_parameters > FEW_PARAMETERS and not options.family.is_nonparametric
-    if options.rule.is_pairwise or is_long:
+    if options.rule.reads is Reads.PAIRS or is_long:
         return False
     return options.form.is_additive and options.smoothing.backfits
 
@@ -148,6 +150,7 @@ def plan_of(
     model = Model(options.rule.for_model(sizes), smoothing, family, form)
     needs = needs_of(options, model, shape, room, dtype, portable=portable)
     layout = needs.layout(options.budget, capacity, options.row_mesh)
+    layout = dataclasses.replace(layout, is_large=rows >= LARGE_ROWS)
     return Plan(model, layout, blocks, shape if room is None else None, scale), needs
 
 

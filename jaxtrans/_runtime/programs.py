@@ -18,7 +18,7 @@ from jaxtrans._core.stages import Stage, run_by
 from jaxtrans._runtime import cache
 from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.environment import CORES, jax_options
-from jaxtrans._runtime.notice import Notice
+from jaxtrans._runtime.progress import Notice
 from jaxtrans._runtime.threads import Pool, note_started
 
 Settings = dict[str, str | int | bool]

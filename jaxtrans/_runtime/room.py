@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jaxtrans._core.blocks import Shape
 from jaxtrans._core.hardware import CACHED_ROWS
-from jaxtrans._core.rows import COARSE_ROWS
+from jaxtrans._core.rows import LARGE_ROWS
 
 # The classes of rows start here and double, which keeps them clear of 1,000, 2,000 and so on.
 _FEWEST_ROWS = CACHED_ROWS // 64
@@ -46,13 +46,16 @@ def _borrowed(kind: str, needed: int, own: int, most: float) -> int:
 
 def rows_class(rows: int, *, borrow: bool, fine: bool = False) -> int:
     """The padded number of rows. Classes are `fine` where no other model would share them."""
+    is_large = rows >= LARGE_ROWS
     if fine or rows > CACHED_ROWS:
         own = math.ceil(2 ** (math.ceil(8 * math.log2(max(rows, 128))) / 8))
-        most = 1.2 * own if fine else max(1.2 * own, min(2.2 * own, COARSE_ROWS / 1.01))
+        most = own * (1.2 if fine or is_large else 2.2)
     else:
         own = _FEWEST_ROWS << ((max(rows, 1) - 1) // _FEWEST_ROWS).bit_length()
-        most = min(4 * own, COARSE_ROWS / 1.01)
-    return _borrowed("fine rows" if fine else "rows", rows, own, most) if borrow else own
+        most = 4 * own
+    # Large problems have other programs, so their classes are of no use to the rest.
+    kind = "large " * is_large + "fine " * fine + "rows"
+    return _borrowed(kind, rows, own, most) if borrow else own
 
 
 def _columns(needed: int, rows: int, roomy: int, least: int = 16) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrans._core.stages import Stage, run_by
-from jaxtrans._runtime import programs
+from jaxtrans._runtime import programs, progress
 from jaxtrans._runtime.budget import explaining_memory
 from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.context import host_settings
@@ -69,6 +69,7 @@ class HostRunner:
     def until(self, done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         while not done(state):
             state = step(state)
+            progress.step()
         return state
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.rows import COARSE_ROWS
+from jaxtrans._core.rows import LARGE_ROWS
 from tests import literal
 from tests.designs import central, close, jit, model_1, stored
 
@@ -117,7 +117,7 @@ def test_the_score_and_its_pieces_are_equation_11():
 )
 @pytest.mark.thorough
 def test_the_rough_profile_of_a_large_sample_is_the_loss(criterion, tolerance):
-    X, y = model_1(COARSE_ROWS + 5, skewed=True)
+    X, y = model_1(LARGE_ROWS + 5, skewed=True)
     x = jt.Covariates(smooth=X[:, 1], linear=X[:, 0] ** 2, categorical=X[:, 0] > 0, levels=(2,))
     thetas = [-1.0, 0.0, 0.5, 2.0]
     loss = jit(lambda theta, x, y: jt.loss(theta, x, y, criterion=criterion))

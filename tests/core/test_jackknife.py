@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core import jackknife
-from jaxtrans._core.problem import Problem
+from jaxtrans._core import adjoint
+from jaxtrans._core.backfitted import Backfitted
 from tests.designs import mixed
 
 DATA = mixed(500).assign(u=np.arange(500) % 17, weight=1 + np.arange(500) % 3)
@@ -22,10 +22,10 @@ def test_the_staged_jackknife_is_the_change_in_the_score(formula, options):
     engine, theta, step = fit._record.engine, np.array([fit.theta]), 1e-5
 
     def score(factors, theta=theta):
-        moved = engine.run(Problem.reweighted, engine.problem, engine.place(factors))
-        return float(engine.run(Problem.loss_and_slope, moved, theta, np.ones(1))[1])
+        moved = engine.run(Backfitted.reweighted, engine.problem, engine.place(factors))
+        return float(engine.run(Backfitted.loss_and_slope, moved, theta, np.ones(1))[1])
 
-    curvature, pull = engine.sensitivity(theta, jackknife.in_stages)
+    curvature, pull = engine.sensitivity(theta, adjoint.in_stages)
     ones = np.ones(500)
     bend = (score(ones, theta + step) - score(ones, theta - step)) / (2 * step)
     assert curvature.item() == pytest.approx(bend, rel=1e-4)
@@ -37,6 +37,6 @@ def test_the_staged_jackknife_is_the_change_in_the_score(formula, options):
 def test_it_equals_autodiff_through_the_whole_fit():
     fit = jt.fit_formula("y ~ s(x) + w + g", DATA, weights="weight")
     engine, theta = fit._record.engine, np.array([fit.theta])
-    whole = engine.resized("exact").sensitivity(theta, jackknife.in_one_program)
+    whole = engine.resized("exact").sensitivity(theta, adjoint.in_one_program)
     for staged, expected in zip(engine.sensitivity(theta), whole, strict=True):
         np.testing.assert_allclose(staged, expected, 1e-7, 1e-12)

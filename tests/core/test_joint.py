@@ -9,8 +9,8 @@ from scipy import integrate, interpolate, stats
 import jaxtrans as jt
 from jaxtrans._core.joint import expansion, mixture
 from jaxtrans._core.joint.state import likelihood_at
+from jaxtrans._core.joint_problem import JointProblem
 from jaxtrans._core.linalg import solve_definite
-from jaxtrans._core.problem import Problem
 from jaxtrans._core.transforms.spline import PIECES
 from jaxtrans._runtime.runner import to_host
 from tests.designs import central, jit
@@ -43,7 +43,7 @@ def test_the_mixture_is_a_spline_density_with_its_own_integral():
 def test_the_loss_is_the_likelihood_of_each_rows_interval(censored_fit):
     record = censored_fit._record
     engine, sample, rows = record.engine, record.rows.sample, record.rows
-    joint, theta = engine.problem.fitting, censored_fit.theta
+    joint, theta = engine.problem.joint, censored_fit.theta
     p, stray = to_host((joint.model.split(joint.here.x), joint.stray))
     unit, weights = float(record.predictor.anchor.unit), sample.weights / sample.weights.sum()
     log_scale = (
@@ -76,8 +76,8 @@ def test_the_loss_is_the_likelihood_of_each_rows_interval(censored_fit):
 @pytest.mark.parametrize("name", ["censored_fit", "scaled_fit", "spline_fit"])
 def test_the_gradient_and_the_hessian_match_finite_differences(name, request):
     engine = request.getfixturevalue(name)._record.engine
-    model, rng = engine.problem.fitting.model, np.random.default_rng(0)
-    best = np.asarray(engine.problem.fitting.here.x)
+    model, rng = engine.problem.joint.model, np.random.default_rng(0)
+    best = np.asarray(engine.problem.joint.here.x)
     x = best + 0.01 * rng.normal(size=len(best))
 
     def at(x):
@@ -96,7 +96,7 @@ def test_the_gradient_and_the_hessian_match_finite_differences(name, request):
 
 def reweighted(fit, factors):
     engine = fit._record.engine
-    problem = engine.run(Problem.reweighted, engine.problem, engine.place(factors))
+    problem = engine.run(JointProblem.reweighted, engine.problem, engine.place(factors))
     return problem, engine.solve(problem)
 
 
@@ -117,7 +117,7 @@ def test_the_coefficients_errors_are_those_of_their_derivatives_in_the_weights(n
     clusters = record.rows.sample.clusters
 
     def slopes(factors):
-        model, x = engine.problem.fitting.model, reweighted(fit, factors)[1].minimum.x
+        model, x = engine.problem.joint.model, reweighted(fit, factors)[1].known.x
         p = model.split(np.asarray(x))
         return np.array(
             [p.mean[engine.shape.size - 1] / p.precision[0], p.scale[engine.scale_shape.size - 1]]

@@ -10,9 +10,6 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._api.calls import call_of
-from jaxtrans._core import solver
-from jaxtrans._core.jackknife import jackknife
-from jaxtrans._core.outcome import outcome
 from tests.designs import jit, model_1
 
 N = 40_000
@@ -26,9 +23,9 @@ def prepared(X, y, **options):
 
 def fit(X, y, **options):
     problem, search = prepared(X, y, **options)
-    found = solver.solve(problem, search)
-    theta, problem = found.theta, problem.at(found.theta, found.minimum)
-    return outcome(problem, theta), jackknife(problem, theta, theta)
+    found = problem.solve(search)
+    theta, problem = found.theta, problem.at(found.theta, found.known)
+    return problem.outcome(theta), problem.jackknife(theta, theta)
 
 
 def resamples(X, y, **options):

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.joint import sketch
-from jaxtrans._runtime import runner
+from jaxtrans._runtime import plan
 from tests.designs import bent, from_boxcox, mixed, model_1, unequal
 
 FORMULA = "y ~ s(x) + w + g"
@@ -253,8 +252,7 @@ def test_a_search_that_starts_on_a_sample_of_the_rows_ends_at_the_same_estimate(
     data = unequal(20_000).sort_values("y") if "scale" in options else skewed(8)
     expected = jt.fit_formula(FORMULA, data, **options)
     exact = expected.profile.loss
-    monkeypatch.setattr(sketch, "COARSE_ROWS", 1000)
-    monkeypatch.setattr(runner, "_rehearsed", runner._rehearsed.__wrapped__)
+    monkeypatch.setattr(plan, "LARGE_ROWS", 1000)
     found = jt.fit_formula(FORMULA, data, **options)
     assert not np.array_equal(found.profile.loss, exact)
     assert (found.theta, found.se) == pytest.approx((expected.theta, expected.se), abs=1e-3)

@@ -13,7 +13,7 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._core.transforms.exported import family_of
-from jaxtrans._runtime import cache, environment, notice, programs, sources
+from jaxtrans._runtime import cache, environment, programs, progress, sources
 from tests.designs import ROOT
 
 posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="POSIX permissions")
@@ -256,8 +256,8 @@ def test_a_long_compilation_is_announced_once_and_only_to_a_person(terminal, mon
     monkeypatch.setenv("JAXTRANS_CACHE", "off")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     for patience, notices in [(600, 0), (0, terminal)]:
-        monkeypatch.setattr(notice, "_PATIENCE", patience)
-        monkeypatch.setattr(notice, "_PAUSE", 600)
-        monkeypatch.setattr(programs, "_notice", notice.Notice())
+        monkeypatch.setattr(progress, "_PATIENCE", patience)
+        monkeypatch.setattr(progress, "_PAUSE", 600)
+        monkeypatch.setattr(programs, "_notice", progress.Notice())
         afresh(), afresh()
         assert capsys.readouterr().err.count("compiling") == notices

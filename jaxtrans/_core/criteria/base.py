@@ -1,5 +1,6 @@
 """What a criterion must provide, and the stages that evaluate and differentiate any of them."""
 
+import enum
 from collections.abc import Callable
 from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -21,6 +22,34 @@ from jaxtrans._core.trees import record, setting
 State = TypeVar("State")
 
 
+class Assumes(enum.Enum):
+    """What a criterion takes the errors to have."""
+
+    KERNEL_DENSITY = "any law, which it estimates, as in the score (11)"
+    MIXTURE = "any law, which it fits together with m"
+    NORMALITY = "the normal law"
+    INDEPENDENCE = "no dependence on the covariates, which its least value tests"
+    MEAN_ZERO = "mean zero given the instruments, which a scale does not change"
+    UNKNOWN = "whatever its author meant"
+
+
+class Reads(enum.Enum):
+    """How a criterion goes through the residuals."""
+
+    HISTOGRAMS = "only through their histograms"
+    SUMS = "by other sums over the rows"
+    PAIRS = "by comparing every pair of rows"
+    COLUMNS = "all at once, beside the covariates as one plain array"
+
+
+class Smoothness(enum.Enum):
+    """Of a criterion in θ."""
+
+    SMOOTH = "its slope is continuous"
+    CORNERS = "its slope is not known to be continuous"
+    STEPS = "it has no useful slope"
+
+
 @setting
 class CriterionOptions:
     """The options that users give to a criterion."""
@@ -32,8 +61,7 @@ class Context(NamedTuple):
     design: Design
     x: Stacks
     survey: Survey | None  # of the strips, if it is at hand
-    instruments: Array | None
-    columns: Array | None  # (n, columns), for a criterion that `sees_columns`
+    columns: Array | None  # (n, columns), for a criterion that reads them
     weights: Weights
     smoothing: Smoothing
     linear: LinearMap
@@ -48,18 +76,32 @@ class Rule(Generic[State]):
     name: ClassVar[str]
     title: ClassVar[str]
     settings: ClassVar[type[CriterionOptions]]
-    is_likelihood: ClassVar[bool] = False
-    is_smooth: ClassVar[bool] = True
-    may_have_corners: ClassVar[bool] = False  # whether its slope is not known to be continuous
-    sees_columns: ClassVar[bool] = False  # whether it takes the covariates as one plain array
-    is_pairwise: ClassVar[bool] = False  # whether it compares every pair of rows
-    bins_residuals: ClassVar[bool] = False  # whether it reads them only through their histogram
-    estimates_density: ClassVar[bool] = False  # whether it has the score (11)
-    measures_dependence: ClassVar[bool] = False  # whether its least value tests independence
-    fits_law: ClassVar[bool] = False  # whether m and the error law are fitted with it
-    takes_scale: ClassVar[bool] = True  # whether it can judge errors that were divided by a σ(X)
-    can_thin: ClassVar[bool] = True  # whether `thinned` gives its state for a sample of the rows
-    needs_signal: ClassVar[bool] = True  # whether θ is identified only if some covariate matters
+    assumes: ClassVar[Assumes] = Assumes.UNKNOWN
+    reads: ClassVar[Reads] = Reads.SUMS
+    smoothness: ClassVar[Smoothness] = Smoothness.SMOOTH
+
+    @property
+    def is_likelihood(self) -> bool:
+        return self.assumes in (Assumes.KERNEL_DENSITY, Assumes.MIXTURE, Assumes.NORMALITY)
+
+    @property
+    def fits_law(self) -> bool:
+        """Whether m and the error law are fitted with it."""
+        return self.assumes is Assumes.MIXTURE
+
+    @property
+    def needs_signal(self) -> bool:
+        """Whether θ is identified only if some covariate matters."""
+        return self.assumes not in (Assumes.NORMALITY, Assumes.UNKNOWN)
+
+    @property
+    def can_thin(self) -> bool:
+        """Whether `thinned` gives its state for a sample of the rows."""
+        return self.reads in (Reads.HISTOGRAMS, Reads.SUMS)
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.smoothness is not Smoothness.STEPS
 
     @classmethod
     def of(cls, settings: CriterionOptions) -> "Rule":

@@ -6,7 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.criteria.base import CriterionOptions, Rule
+from jaxtrans._core.criteria.base import Assumes, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.trees import record, setting
 
@@ -21,8 +21,7 @@ class GaussianLikelihood(Rule[None]):
     name: ClassVar[str] = "gaussian"
     title: ClassVar[str] = "Gaussian likelihood"
     settings: ClassVar[type[CriterionOptions]] = Gaussian
-    is_likelihood: ClassVar[bool] = True
-    needs_signal: ClassVar[bool] = False
+    assumes: ClassVar[Assumes] = Assumes.NORMALITY
 
     def loss(self, state: None, residuals: Residuals) -> Array:
         return (

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
+from jaxtrans._core.criteria.base import Assumes, Context, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.sizes import Sizes
 from jaxtrans._core.stages import stage
@@ -47,7 +47,7 @@ class Instrumental(Rule[Instruments]):
     name: ClassVar[str] = "iv"
     title: ClassVar[str] = "instrumental variables"
     settings: ClassVar[type[CriterionOptions]] = IV
-    takes_scale: ClassVar[bool] = False
+    assumes: ClassVar[Assumes] = Assumes.MEAN_ZERO
 
     @classmethod
     def of(cls, settings: CriterionOptions) -> Rule:
@@ -90,7 +90,7 @@ def _instruments(context: Context) -> Instruments:
         return z * lax.rsqrt(layout.mean(z * z, weights) + jnp.finfo(z.dtype).tiny ** 0.5)
 
     noise = unexplained(context.pilot)
-    columns = context.instruments
+    columns = context.response.observed.instruments
     if columns is None:
         index = standardised(context.pilot - noise)
         columns = jnp.stack([index**2, index**3], 1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core.blocks import Shape, Strips
-from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
+from jaxtrans._core.criteria.base import Assumes, Context, CriterionOptions, Reads, Rule, Smoothness
 from jaxtrans._core.criteria.residuals import Division, Residuals
 from jaxtrans._core.design import Stacks, Survey, survey
 from jaxtrans._core.loops import Fixed, Index, pick, put, repeat
@@ -78,8 +78,8 @@ class MarginalDistance(Rule[Groups]):
     name: ClassVar[str] = "md"
     title: ClassVar[str] = "distance from independence (MD)"
     settings: ClassVar[type[CriterionOptions]] = MD
-    bins_residuals: ClassVar[bool] = True
-    measures_dependence: ClassVar[bool] = True
+    assumes: ClassVar[Assumes] = Assumes.INDEPENDENCE
+    reads: ClassVar[Reads] = Reads.HISTOGRAMS
 
     @classmethod
     def of(cls, settings: CriterionOptions) -> Rule:
@@ -121,10 +121,9 @@ class EmpiricalDistance(Rule[Points]):
 
     name: ClassVar[str] = MarginalDistance.name
     title: ClassVar[str] = MarginalDistance.title
-    is_smooth: ClassVar[bool] = False
-    is_pairwise: ClassVar[bool] = True
-    can_thin: ClassVar[bool] = False
-    measures_dependence: ClassVar[bool] = True
+    assumes: ClassVar[Assumes] = Assumes.INDEPENDENCE
+    reads: ClassVar[Reads] = Reads.PAIRS
+    smoothness: ClassVar[Smoothness] = Smoothness.STEPS
 
     def for_model(self, sizes: Sizes) -> Self:
         _need_covariates(sizes.shape)

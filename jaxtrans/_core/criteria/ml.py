@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxtrans._core.criteria.base import CriterionOptions, Rule
+from jaxtrans._core.criteria.base import Assumes, CriterionOptions, Rule
 from jaxtrans._core.smoothers.base import positive_numbers
 from jaxtrans._core.trees import is_traced, record, setting
 from jaxtrans._errors import InputError
@@ -44,8 +44,7 @@ class JointLikelihood(Rule[None]):
     name: ClassVar[str] = "ml"
     title: ClassVar[str] = "joint likelihood (ML)"
     settings: ClassVar[type[CriterionOptions]] = ML
-    is_likelihood: ClassVar[bool] = True
-    fits_law: ClassVar[bool] = True
+    assumes: ClassVar[Assumes] = Assumes.MIXTURE
 
     @classmethod
     def of(cls, settings: CriterionOptions) -> Rule:

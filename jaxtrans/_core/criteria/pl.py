@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
+from jaxtrans._core.criteria.base import Assumes, Context, CriterionOptions, Reads, Rule
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.kernels import Choice, Kernel, Named, checked_order, kernel_of
 from jaxtrans._core.rows import Elementwise
@@ -37,6 +37,13 @@ class Density(NamedTuple):
     mass: Array
     log_density: Array  # at each bin
     information: Array | None = None  # Fisher's, about a shift
+
+
+class Blur(NamedTuple):
+    """What the density needs to know of the regression."""
+
+    rows: Array  # without the padding
+    variance: Array | None  # see `_blur`
 
 
 @cold_stage
@@ -118,7 +125,7 @@ class PL(CriterionOptions):
 
 
 @record
-class ProfileLikelihood(Rule[Array | None]):
+class ProfileLikelihood(Rule[Blur]):
     bandwidth_factor: Array | float | None = None
     kernel: Kernel = _GAUSSIAN
     least_factor: float = static(default=0.5)
@@ -128,9 +135,8 @@ class ProfileLikelihood(Rule[Array | None]):
     name: ClassVar[str] = "pl"
     title: ClassVar[str] = "profile likelihood (PL)"
     settings: ClassVar[type[CriterionOptions]] = PL
-    is_likelihood: ClassVar[bool] = True
-    bins_residuals: ClassVar[bool] = True
-    estimates_density: ClassVar[bool] = True
+    assumes: ClassVar[Assumes] = Assumes.KERNEL_DENSITY
+    reads: ClassVar[Reads] = Reads.HISTOGRAMS
 
     @classmethod
     def of(cls, settings: CriterionOptions) -> Rule:
@@ -144,33 +150,33 @@ class ProfileLikelihood(Rule[Array | None]):
         kernel = kernel_of(self.choice, sizes.dtype)
         return dataclasses.replace(self, kernel=kernel, is_scaled=sizes.scaled, choice=None)
 
-    def prepare(self, context: Context) -> Array | None:
-        return (
-            _blur(context.linear.solved.freedom, context.weights.size) if self.is_scaled else None
-        )
+    def prepare(self, context: Context) -> Blur:
+        rows, size = context.weights.rows, context.weights.size
+        return Blur(rows, _blur(context.linear.solved.freedom, size) if self.is_scaled else None)
 
-    def loss(self, state: Array | None, residuals: Residuals) -> Array:
-        density = self.density(residuals)
+    def loss(self, state: Blur, residuals: Residuals) -> Array:
+        density = self.density(state, residuals)
         # Sharpening is symmetric, and applied to the mass it does not repeat the logarithm.
         entropy = jnp.log(residuals.scale) - dot(sharpen(density.mass), density.log_density)
-        if state is not None and density.information is not None:
-            entropy -= state * density.information / 2
+        if state.variance is not None and density.information is not None:
+            entropy -= state.variance * density.information / 2
         return entropy - residuals.log_jacobian
 
-    def density(self, residuals: Residuals) -> Density:
+    def density(self, state: Blur, residuals: Residuals) -> Density:
         # No row of average weight lies more than √n standard deviations out, so bins that reach
         # that far resolve the bandwidth whatever the outliers.
         if self.bandwidth_factor is None:
-            return self._adaptive(residuals, residuals.layout.capacity)
-        return self._fixed(residuals, residuals.layout.capacity)
+            return self._adaptive(residuals, state.rows)
+        return self._fixed(residuals, state.rows)
 
-    def _fixed(self, residuals: Residuals, rows: int) -> Density:
+    def _fixed(self, residuals: Residuals, rows: Array) -> Density:
         kernel, n = self.kernel, residuals.size
         # A compact kernel has corners, which take more bins to resolve.
         per_bandwidth = 24 if kernel.may_have_corners else 6
         reach = math.ceil(kernel.reach * per_bandwidth) + 4
-        half = min(rows**0.7 / self.least_factor * per_bandwidth, _MOST_BINS / 2 - reach)
-        bins = _fft_size(2 * half + 2 * reach)
+        each = per_bandwidth / self.least_factor
+        most = min(each * residuals.layout.capacity**0.7, _MOST_BINS / 2 - reach)
+        bins, half = _fft_size(2 * most + 2 * reach), jnp.minimum(each * rows**0.7, most)
         factor = jnp.asarray(self.bandwidth_factor, n.dtype)
         width = factor * n**-0.2 * jnp.sqrt(n / (n - 1)) / per_bandwidth
 
@@ -183,10 +189,12 @@ class ProfileLikelihood(Rule[Array | None]):
         smoothed = self._convolve(jnp.fft.rfft(mass), bins, jnp.array(narrowed, mass.dtype))
         return Density(axis, mass, jnp.log(smoothed) - jnp.log(width))
 
-    def _adaptive(self, residuals: Residuals, rows: int) -> Density:
+    def _adaptive(self, residuals: Residuals, rows: Array) -> Density:
         unit = _FACTOR / _BINS_PER_BANDWIDTH
-        half = math.sqrt(_KNEE * math.sqrt(rows)) / (unit * rows**_RATE)
-        bins = _fft_size(2 * half + 6 * _BINS_PER_BANDWIDTH)
+        each, power = math.sqrt(_KNEE) / unit, 1 / 4 - _RATE
+        most = each * residuals.layout.capacity**power
+        bins = _fft_size(2 * most + 6 * _BINS_PER_BANDWIDTH)
+        half = jnp.minimum(each * rows**power, most)
         width = unit * residuals.size**_RATE
 
         def axis(z: Array) -> Array:

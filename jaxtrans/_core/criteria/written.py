@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.closures import Closure, Example
-from jaxtrans._core.criteria.base import Context, CriterionOptions, Rule
+from jaxtrans._core.criteria.base import Context, CriterionOptions, Reads, Rule, Smoothness
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.roles import Role
 from jaxtrans._core.sizes import Sizes
@@ -61,10 +61,8 @@ class Written(Rule[View]):
     name: ClassVar[str] = "custom"
     title: ClassVar[str] = "your own"
     settings: ClassVar[type[CriterionOptions]] = Criterion
-    may_have_corners: ClassVar[bool] = True
-    sees_columns: ClassVar[bool] = True
-    can_thin: ClassVar[bool] = False
-    needs_signal: ClassVar[bool] = False
+    reads: ClassVar[Reads] = Reads.COLUMNS
+    smoothness: ClassVar[Smoothness] = Smoothness.CORNERS
 
     @classmethod
     def of(cls, settings: CriterionOptions) -> Rule:
@@ -77,7 +75,7 @@ class Written(Rule[View]):
         return type(self)(None, _ROLE.trace(self.source, (), *_examples(sizes)))
 
     @property
-    def is_smooth(self) -> bool:  # type: ignore[override]
+    def is_smooth(self) -> bool:
         return self.function is None or bool(self.function.responds_to(0))
 
     @property

@@ -9,7 +9,7 @@ van der Vaart (2000), "On profile likelihood".
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.hardware import CACHED_ROWS
+from jaxtrans._core import stages
 from jaxtrans._core.joint import newton, starts
 from jaxtrans._core.joint.likelihood import Likelihood
 from jaxtrans._core.joint.newton import Limits
@@ -25,27 +25,28 @@ _STEPS = 60.0
 
 def applies(joint: Joint) -> bool:
     model = joint.model
-    return model.response.family.n_parameters == 1 and model.layout.capacity <= CACHED_ROWS
+    return model.response.family.n_parameters == 1 and not model.layout.is_large
 
 
 @cold_stage
 @flat
 def _sides(
     at: Tangent, size: Array, space: Space, default: Space, curvature: Array
-) -> tuple[list[Array], Array, Array]:
+) -> tuple[Array, Array, Array]:
     """The two θ, the share that the differences get, and the steps that they may take."""
     theta, widest = at.x[:1], _WIDEST * default.stretch(at.x[:1])
     wanted = 2 * (size * abs(curvature) + 4 / widest**2) ** -0.5
     step = jnp.minimum(wanted, jnp.minimum(theta - space.low, space.high - theta))
     share = jnp.clip(2 - size / _FEW_ROWS, 0, 1) * jnp.clip(4 * step[0] / wanted[0] - 1, 0, 1)
     step = jnp.where(share > 0, step, 0)
-    return [theta - step, theta + step], share, jnp.where(share > 0, _STEPS, 1).astype(size.dtype)
+    thetas = jnp.stack([theta - step, theta + step])
+    return thetas, share, jnp.where(share > 0, _STEPS, 1).astype(size.dtype)
 
 
 @warm_stage
 @flat
 def _blended(
-    model: Likelihood, at: Tangent, sides: list[Array], share: Array, local: tuple[Array, Array]
+    model: Likelihood, at: Tangent, sides: Array, share: Array, local: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     weights, (low, high) = model.response.weights, sides
 
@@ -74,10 +75,12 @@ def steadied(joint: Joint, space: Space, local: tuple[Array, Array]) -> tuple[Ar
     model, known = joint.model, joint.known
     assert known is not None
     thetas, share, steps = _sides(joint.here, model.size, space, joint.default_space, local[0])
+    if stages.is_known_zero(share):
+        return local
 
     def least_at(theta: Array) -> Array:
         limits = Limits(point(theta), joint.tolerance, steps)
         found = newton.descend(model, starts.warm(known, theta), limits)
         return newton.implicit(model, found, point(theta))
 
-    return _blended(model, joint.here, list(map(least_at, thetas)), share, local)
+    return _blended(model, joint.here, stages.over(least_at, thetas), share, local)

@@ -61,9 +61,9 @@ def stray_density(family: Family, stray: Stray, anchor: Anchor, y: Array) -> Arr
 
 @warm_stage
 @flat
-def likelihoods(response: Response, stray: Stray, bounds: Array | None, ends: Ends | None) -> Array:
+def likelihoods(response: Response, stray: Stray, ends: Ends | None) -> Array:
     """Each row's, if it is a gross error."""
-    law = (response.family, stray, response.anchor)
+    law, bounds = (response.family, stray, response.anchor), response.observed.bounds
     likelihood = stray_density(*law, response.y) * response.anchor.unit
     if bounds is not None and ends is not None:
         usable = jnp.where(ends.is_open | ends.is_exact[:, None], response.y[:, None], bounds)

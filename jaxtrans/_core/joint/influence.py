@@ -1,6 +1,6 @@
 """The infinitesimal jackknife of a joint fit, with its penalties held fixed.
 
-As in `jaxtrans._core.jackknife`, each function gives a row of the curvature and the rows' pull.
+As in `Problem.jackknife`, each function gives a row of the curvature and the rows' pull.
 """
 
 import jax
@@ -15,12 +15,6 @@ from jaxtrans._core.tables import dot
 from jaxtrans._core.tracing import flat
 
 
-def _pull(model: Likelihood, mixed: Array) -> Array:
-    # The weights are scaled to sum to one.
-    weights = model.response.weights
-    return weights * (model.layout.mean(mixed, weights) - mixed)
-
-
 def _losses_along(model: Likelihood, x: Array, step: Array) -> Array:
     return jax.jvp(lambda x: model.each(model.losses, x), (x,), (step,))[1]
 
@@ -30,20 +24,22 @@ def _losses_along(model: Likelihood, x: Array, step: Array) -> Array:
 def of_likelihood(model: Likelihood, at: Tangent, direction: Array) -> tuple[Array, Array]:
     """θ̂ minimises the same loss as the other parameters, so its score is each row's own."""
     step = dot(at.drift, direction)
-    return dot(dot(step, at.hessian), at.drift), _pull(model, _losses_along(model, at.x, step))
+    return dot(dot(step, at.hessian), at.drift), model.response.pull(
+        _losses_along(model, at.x, step)
+    )
 
 
 @stage
 @flat
 def of_coefficients(model: Likelihood, at: Tangent, gradients: list[Array]) -> tuple[Array, Array]:
-    """As `outcome.influence_on`, where m's coefficients are divided by the precision."""
+    """As `Problem.influence_on`, where m's coefficients are divided by the precision."""
 
     def combination(x: Array) -> Array:
         p = model.split(x)
         return sum(map(dot, gradients, (p.mean / p.precision, p.scale)), jnp.zeros((), x.dtype))
 
     gradient = jax.grad(combination)(at.x)
-    rows = _pull(model, _losses_along(model, at.x, dot(at.undone, gradient)))
+    rows = model.response.pull(_losses_along(model, at.x, dot(at.undone, gradient)))
     return rows, dot(gradient, at.drift)
 
 
@@ -85,4 +81,4 @@ def _constrained(
     primals = (at.x, gradient.log_jacobian, multipliers)
     tangents = (step, found.bend.log_jacobian, dot(at.undone, change))
     mixed = found.mixed + jax.jvp(by_weight, primals, tangents)[1]
-    return dot(change, at.drift), _pull(model, jnp.asarray(mixed))
+    return dot(change, at.drift), model.response.pull(jnp.asarray(mixed))

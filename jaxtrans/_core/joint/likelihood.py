@@ -6,7 +6,7 @@ and s are additive. Its law is the mixture or, for the criteria that only need m
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,10 @@ from jax import Array
 
 from jaxtrans._core import basis as passes
 from jaxtrans._core.basis import Basis
+from jaxtrans._core.design import Design
 from jaxtrans._core.joint import mixture
 from jaxtrans._core.joint.roughness import Part
-from jaxtrans._core.response import Response
+from jaxtrans._core.response import Observed, Response
 from jaxtrans._core.rows import Layout
 from jaxtrans._core.tables import Run, clamp, dot
 
@@ -40,21 +41,34 @@ class Law(NamedTuple):
     gross: Array  # per row, its likelihood if it is a gross error
 
 
-class Parameters(NamedTuple):
-    theta: Array
-    precision: Array  # of length 1
-    logs: Array  # of the mixture's weights; empty for the normal law
-    mean: Array
-    scale: Array  # empty if σ is constant
+class Unknowns(NamedTuple, Generic[T]):
+    """The parameters, or where each lies in the one vector that holds them."""
+
+    theta: T
+    precision: T  # of length 1
+    logs: T  # of the mixture's weights; empty for the normal law
+    mean: T
+    scale: T  # empty if σ is constant
+
+    @property
+    def parts(self) -> list[T]:
+        return [self.mean, self.scale]
+
+
+Parameters = Unknowns[Array]
 
 
 class Chunk(NamedTuple):
     mean: Basis
     scale: Basis | None
-    weights: Array
+    observed: Observed[Array]
     feature: Array
     ends: Ends | None
     gross: Array | None
+
+    @property
+    def weights(self) -> Array:
+        return self.observed.weights
 
     @property
     def bases(self) -> list[Basis]:
@@ -101,8 +115,11 @@ class Likelihood(NamedTuple):
         return [self.mean] if self.scale is None else [self.mean, self.scale]
 
     @property
-    def places(self) -> list[slice]:
-        """Where each of the `Parameters` lies in the one vector that holds them."""
+    def designs(self) -> list[Design]:
+        return [part.design for part in self.parts]
+
+    @property
+    def places(self) -> Unknowns[slice]:
         sizes = [
             self.response.family.n_parameters,
             1,
@@ -110,15 +127,16 @@ class Likelihood(NamedTuple):
             len(self.mean.mass),
             0 if self.scale is None else len(self.scale.mass),
         ]
-        return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate([0, *sizes]))]
+        ends = itertools.pairwise(itertools.accumulate([0, *sizes]))
+        return Unknowns(*(slice(*pair) for pair in ends))
 
     def split(self, x: Array) -> Parameters:
-        return Parameters(*(x[place] for place in self.places))
+        return Unknowns(*(x[place] for place in self.places))
 
     @property
     def chunks(self) -> Chunk:
         scale = None if self.scale is None else self.scale.design.basis
-        rows = (self.response.weights, self.response.feature, self.ends)
+        rows = (self.response.observed, self.response.feature, self.ends)
         gross = None if self.law is None else self.law.gross
         return Chunk(self.mean.design.basis, scale, *rows, gross)
 
@@ -189,12 +207,15 @@ class Likelihood(NamedTuple):
 
     def penalty(self, x: Array) -> Array:
         p = self.split(x)
-        both = zip(self.parts, (p.mean, p.scale), strict=False)
+        both = zip(self.parts, p.parts, strict=False)
         return self.shared_penalty(p) + sum(dot(c, dot(part.penalty, c)) for part, c in both) / 2
 
-    def each(self, function: Callable[[Parameters, Additive, Chunk], T], x: Array) -> T:
+    def each(self, function: Callable[..., T], x: Array, *rows: object) -> T:
+        """`function(parameters, additive, chunk, *rows)` for every chunk."""
         p = self.split(x)
-        return self.layout.each(lambda chunk: function(p, self.read(p, chunk), chunk), self.chunks)
+        return self.layout.each(
+            lambda chunk, *rows: function(p, self.read(p, chunk), chunk, *rows), self.chunks, *rows
+        )
 
     def gradient_of(self, function: Callable[..., Array], x: Array, *rows: object) -> Array:
         """The gradient in x of Σ `function(parameters, additive, chunk, *rows)` over the rows.
@@ -209,7 +230,7 @@ class Likelihood(NamedTuple):
             )
             tables = zip(self.parts, chunk.bases, by_row, strict=False)
             sums = [passes.project(part.design.blocks, basis, v) for part, basis, v in tables]
-            return jnp.concatenate([*by_p[:3], *sums])
+            return jnp.concatenate([by_p.theta, by_p.precision, by_p.logs, *sums])
 
         return self.layout.total(one, self.chunks, *rows)
 

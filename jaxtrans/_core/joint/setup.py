@@ -26,9 +26,10 @@ OVERFIT_RATE, _FEW_ROWS = 1 / 8, 10
 
 @warm_stage
 @flat
-def intervals(response: Response, bounds: Array) -> Ends:
-    """`bounds` is (chunks, 2, rows). An end outside the family's domain is open."""
-    y, family = response.y[:, None], response.family
+def intervals(response: Response) -> Ends:
+    """An end outside the family's domain is open."""
+    y, family, bounds = response.y[:, None], response.family, response.observed.bounds
+    assert bounds is not None
     bounds = jnp.where(response.weights[:, None] > 0, bounds, y)
     is_open = ~family.admits(bounds)
     # The difference of the distribution function over a narrower one would be lost to rounding.

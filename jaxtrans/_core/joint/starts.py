@@ -49,9 +49,7 @@ def _clipped(response: Response, now: _Taming, residuals: Array) -> _Taming:
 @warm_stage
 @flat
 def _expanded(response: Response, found: _Taming) -> Tamed:
-    y, weights = response.expanded(found.values), response.weights
-    tame = Response.of(response.family, response.layout, response.anchor, y, weights)
-    return Tamed(tame, found.deviation)
+    return Tamed(response.with_y(response.expanded(found.values)), found.deviation)
 
 
 def tamed(design: Design, operator: Array, response: Response) -> Tamed:

@@ -1,5 +1,6 @@
 """What a joint fit adds to a problem, and the regression that it gives at one θ."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,6 @@ from jaxtrans._core.joint.gross import Stray, likelihoods
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.newton import Limits, Minimum, Start
 from jaxtrans._core.response import Response
-from jaxtrans._core.rows import COARSE_ROWS
 from jaxtrans._core.space import Space
 from jaxtrans._core.stages import cold_stage, hot_stage, stage
 from jaxtrans._core.tables import dot
@@ -53,25 +53,37 @@ class Joint(NamedTuple):
         assert self.tangent is not None
         return self.tangent
 
-    def at(self, theta: Array, found: Minimum) -> "Joint":
-        x = newton.implicit(self.model, found, point(theta))
+    def at(self, theta: Array, x: Array, found: Minimum) -> "Joint":
         # Under a trace the Hessian is made again, so that it has derivatives.
         hessian = found.hessian if stages.is_hosted() else quadratic(self.model, x).hessian
         return self._replace(known=found, tangent=_tangent(x, hessian, theta))
+
+    def thinned(self, thin: Callable[[Array], Array], rows: int, size: Array) -> "Joint":
+        """As `Problem.thinned`; `size` is the effective number of those rows."""
+        model = self.model
+        mean, *scale = (p._replace(design=p.design.thinned(thin, rows)) for p in model.parts)
+        model = model._replace(
+            mean=mean,
+            scale=scale[0] if scale else None,
+            response=model.response.thinned(thin, rows),
+            size=size,
+            law=model.law and model.law._replace(gross=thin(model.law.gross)),
+            ends=jax.tree.map(thin, model.ends),
+        )
+        tame = self.tame.thinned(thin, rows)
+        return self._replace(model=model, tame=tame, known=None, tangent=None)
 
     def observing(self, response: Response) -> "Joint":
         """With other weights or, if no row is censored, other responses."""
         model, law = self.model._replace(response=response), self.model.law
         if law is not None and self.stray is not None and model.ends is None:
-            model = model._replace(
-                law=law._replace(gross=likelihoods(response, self.stray, None, None))
-            )
+            model = model._replace(law=law._replace(gross=likelihoods(response, self.stray, None)))
         return self._replace(model=model, tangent=None)
 
     @property
     def tolerance(self) -> float:
         # The last step is taken, and leaves an error of about the square of its length.
-        return 1e-7 if self.model.layout.capacity >= COARSE_ROWS else 1e-12
+        return 1e-7 if self.model.layout.is_large else 1e-12
 
     def cold(self, theta: Array) -> Start:
         plain = starts.least_squares(self.model.mean.design, self.operator, self.tame, theta)

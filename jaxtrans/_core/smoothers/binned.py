@@ -1,11 +1,9 @@
 """The stages that take rows to sums on the nodes, and coefficients back to the rows."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxtrans._core import basis as passes
 from jaxtrans._core import products
@@ -13,11 +11,9 @@ from jaxtrans._core.basis import Basis
 from jaxtrans._core.blocks import Blocks, entries
 from jaxtrans._core.design import Design
 from jaxtrans._core.products import GramSums, RunSums
-from jaxtrans._core.rows import Layout
 from jaxtrans._core.stages import busy_stage, hot_stage
 from jaxtrans._core.tables import Run, dot, hats, take_or_zero
 from jaxtrans._core.tracing import flat
-from jaxtrans._core.trees import record, static
 
 
 class Counts(NamedTuple):
@@ -89,32 +85,6 @@ def counts_between(first: Design, second: Design, weights: Array) -> Array:
     return products.between_matrix(
         (first.blocks, first.basis), (second.blocks, second.basis), *sums
     )
-
-
-@record
-class Clusters:
-    of_row: Array
-    number: Array
-    room: int = static()  # at least `number`
-
-    def block(self, layout: Layout, coefficients: int) -> int:
-        """How many clusters' totals the memory holds at once."""
-        return max(1, min(self.room, layout.memory // (64 * coefficients)))
-
-    def products(self, totals: Callable[[Array, Array], Array], block: int, like: Array) -> Array:
-        """Σ t·tᵀ over the clusters, a block of them at a time; t is a vector like `like`.
-
-        `totals(index, inside)` gives a column t for each cluster of a block, from each row's place
-        in the block and whether it is in it.
-        """
-
-        def add_block(number: Array, total: Array) -> Array:
-            index = self.of_row - number * block
-            sums = totals(jnp.clip(index, 0, block - 1), (index >= 0) & (index < block))
-            return total + dot(sums, sums.T)
-
-        empty = jnp.zeros((len(like),) * 2, like.dtype)
-        return lax.fori_loop(jnp.int32(0), -(-self.number // block), add_block, empty)
 
 
 def at_rows(design: Design, coefficients: Array) -> Array:

@@ -115,8 +115,9 @@ class Spline(BuiltIn, has_data=True):
     def placed(self, layout: Layout, y: Array, weights: Array) -> "Spline":
         """The inner edges lie halfway between even steps and quantiles."""
         if self.knots is not None:
-            edges, origin, width = (jnp.asarray(v, y.dtype) for v in self.knots[:3])
-            return Spline(Knots(edges, origin, width, self.knots.is_positive), self.stiffness)
+            *numbers, is_positive = self.knots
+            edges, origin, width = (jnp.asarray(v, y.dtype) for v in numbers)
+            return Spline(Knots(edges, origin, width, is_positive), self.stiffness)
         low, high = layout.extent(y, weights)
         unit, is_positive, present = typical_size(layout, y, weights), low > 0, weights > 0
         rough = Knots(low, 0 * unit, unit, is_positive)

@@ -11,8 +11,8 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from jaxtrans._core.outcome import coefficient_covariance
-from jaxtrans._core.smoothers.binned import Clusters
+from jaxtrans._core.sandwich import Clusters
+from jaxtrans._core.variance import small_sample_factor
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.terms import Terms
 from jaxtrans._fitting import intervals
@@ -62,8 +62,8 @@ def covariance(
         clusters = Clusters(of_row, as_array(np.int32(count)), size_class(count, 256))
     theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
     arguments = (engine.problem, theta, engine.directions, moves, clusters)
-    mean, *scale = engine.run(coefficient_covariance, *arguments)
-    factor = intervals.small_sample_factor(rows, estimate.freedom, estimate.n_clusters)
+    mean, *scale = engine.run(type(engine.problem).covariances, *arguments)
+    factor = small_sample_factor(rows, estimate.freedom, estimate.n_clusters)
     found = [whole.restored(whole.restored(engine.coefficients(mean)).T) * predictor.unit**2]
     found += [engine.coefficients(part, engine.scale_shape) for part in scale]
     return [part * factor for part in found]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._core.outcome import affine_tangent
+from jaxtrans._core.response import affine_tangent
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.table import Table
 from jaxtrans._fitting import intervals

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans._core.variance import small_sample_factor
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.terms import product_name
@@ -112,7 +113,7 @@ class _Tester(NamedTuple):
         estimate = self.estimate
         # The coefficients' allowance for leverage is generous; a test needs an unbiased variance.
         factor = 1 / max(1 - self.unevenness * estimate.freedom / estimate.n, 0.5)
-        factor /= intervals.small_sample_factor(estimate.n, estimate.freedom, None)
+        factor /= small_sample_factor(estimate.n, estimate.freedom, None)
         # Hotelling's law already allows for what is spread over a good share of the clusters.
         clusters = estimate.n_clusters or np.inf
         scarcity = np.clip(scarcity - min(1 + 4 * len(values) / clusters, 3) / clusters, 0, 1)

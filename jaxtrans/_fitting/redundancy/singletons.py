@@ -62,19 +62,7 @@ def without_singletons(sample: Sample, kept: np.ndarray, hosts: Hosts) -> Sample
                 "Apart from rows that are alone in their level, clusters has one value, and "
                 "clustered errors need several. Merge those levels, or cluster more finely."
             )
-    return dataclasses.replace(
-        sample,
-        table=sample.table.take(list(sample.table.columns), rows),
-        x=x.take(rows)._replace(
-            categorical=[t[0] for t in tables], levels=tuple(t[1] for t in tables)
-        ),
-        y=sample.y[rows],
-        weights=None if sample.weights is None else sample.weights[rows],
-        clusters=clusters,
-        instruments=[column[rows] for column in sample.instruments],
-        scale=None if sample.scale is None else sample.scale.take(rows),
-        bounds=[ends[rows] for ends in sample.bounds],
-        rows=sample.rows[rows],
-        n=int(hosts.total(len(rows))),
-        n_clusters=n_clusters,
-    )
+    rest = sample.take(rows)
+    x = rest.x._replace(categorical=[t[0] for t in tables], levels=tuple(t[1] for t in tables))
+    n = int(hosts.total(len(rows)))
+    return dataclasses.replace(rest, x=x, clusters=clusters, n=n, n_clusters=n_clusters)
