@@ -17,7 +17,7 @@ from common import errors, run, table
 import jaxtrans as jt
 from jaxtrans._core.joint import setup
 from jaxtrans._prediction import support
-from jaxtrans._runtime import plan
+from jaxtrans._runtime.sizing import plan
 
 plan.QUICK_ROWS = 0  # thousands of fits repay a full compilation
 

@@ -26,10 +26,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 import jaxtrans as jt
 from jaxtrans._api.calls import Call, call_of
-from jaxtrans._core import preparation
-from jaxtrans._core.backfitted import Backfitted
-from jaxtrans._core.stages import Stage
-from jaxtrans._runtime import memory, programs
+from jaxtrans._core.estimation import preparation
+from jaxtrans._core.estimation.backfitted import Backfitted
+from jaxtrans._jax.stages import Stage
+from jaxtrans._runtime import programs
+from jaxtrans._runtime.sizing import memory
 
 MOST_CROWDED = 2  # updates per row
 _FIT = (preparation.prepare, Backfitted.solve, Backfitted.outcome, Backfitted.jackknife)

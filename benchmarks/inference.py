@@ -11,7 +11,7 @@ import pandas as pd
 from common import LAWS, boxcox_inverse, errors, run, simulate, table
 
 import jaxtrans as jt
-from jaxtrans._runtime import plan
+from jaxtrans._runtime.sizing import plan
 
 # Thousands of small fits repay the slower, optimising compilation.
 plan.QUICK_ROWS = 0

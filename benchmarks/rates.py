@@ -11,7 +11,7 @@ from common import PAPER_BOUNDS, boxcox_inverse, errors, run, table
 
 import jaxtrans as jt
 from jaxtrans._api.calls import call_of
-from jaxtrans._core import basis
+from jaxtrans._core.design import basis
 
 SIZES = (500, 8000)
 _INTEGRATION = {"smoother": jt.MarginalIntegration()}

@@ -10,7 +10,7 @@ import numpy as np
 from common import boxcox_inverse, errors, run, table
 
 import jaxtrans as jt
-from jaxtrans._runtime import plan
+from jaxtrans._runtime.sizing import plan
 
 plan.QUICK_ROWS = 0  # thousands of fits repay a full compilation
 

@@ -24,9 +24,10 @@ from common import PAPER_GRID, additive_data, peak_bytes, run, simulate, table
 
 import jaxtrans as jt
 from jaxtrans._core.criteria import pl
-from jaxtrans._core.design import automatic_grid
-from jaxtrans._core.rows import LARGE_ROWS
+from jaxtrans._core.design.placement import automatic_grid
+from jaxtrans._jax.rows import LARGE_ROWS
 from jaxtrans._runtime import programs
+from jaxtrans._runtime.sizing import plan
 
 HERE = Path(__file__).parent
 os.environ["JAXTRANS_CACHE"] = "off"  # the parts that measure the cache give it a folder

@@ -9,7 +9,7 @@ from common import LAWS, boxcox_inverse, errors, run, table
 from scipy.special import ndtr
 
 import jaxtrans as jt
-from jaxtrans._runtime import plan
+from jaxtrans._runtime.sizing import plan
 
 plan.QUICK_ROWS = 0  # thousands of fits repay a full compilation
 

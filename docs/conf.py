@@ -12,6 +12,9 @@ from latex2mathml.converter import convert
 
 import jaxtrans
 import jaxtrans.sklearn
+from jaxtrans._api.result import Bootstrap
+
+jaxtrans.Bootstrap = Bootstrap  # users get one from `Fit.bootstrap`, and never name it
 
 README = Path(__file__).parent.parent / "README.md"
 # A one-letter symbol with a subscript, as in Λ_θ or d_sk, or a power, as in y^θ or n^(−1/5).
@@ -71,6 +74,9 @@ def reference() -> str:
         "Functions": [f"autofunction:: {name}" for name in functions],
         # Users never call the constructor, so the empty brackets hide its argument.
         "The fitted model": [f"autoclass:: jaxtrans.Fit(){members}"],
+        "The result of a bootstrap": [
+            f"autoclass:: jaxtrans.Bootstrap(){members}\n   :inherited-members:"
+        ],
         "Options of a model": [f"autoclass:: {name}{members}" for name in options],
         "Errors and warnings": [f"autoexception:: {name}" for name in errors],
         "scikit-learn": [
@@ -82,6 +88,10 @@ def reference() -> str:
         f"\n## {title}\n\n```{{eval-rst}}\n" + "".join(f".. {e}\n\n" for e in entries) + "```\n"
         for title, entries in sections.items()
     )
+
+
+def hide_private_arguments(app, what, name, value, options, signature, result):
+    return signature and re.sub(r", _\w+=[^,)]+", "", signature), result
 
 
 def complete_page(app, name, source):
@@ -118,6 +128,7 @@ def write_formula(writer, node):
 
 
 def setup(app):
+    app.connect("autodoc-process-signature", hide_private_arguments)
     app.connect("source-read", complete_page)
     app.connect("doctree-read", set_scripts)
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))

@@ -18,18 +18,19 @@ import pandas as pd
 
 import jaxtrans as jt
 from jaxtrans._core.criteria import CRITERIA
-from jaxtrans._core.resampling import METHODS
+from jaxtrans._core.inference.resampling import METHODS
 from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._core.transforms import FAMILIES
-from jaxtrans._data import formula
+from jaxtrans._data.language import formula
 from jaxtrans._data.table import Table
 from jaxtrans._errors import check_choice
 from jaxtrans._files.readers import read_table
 from jaxtrans._files.reading import Dialect, Request, clean_name
-from jaxtrans._output import storage, summary
+from jaxtrans._output import summary
 from jaxtrans._output.printing import spell
-from jaxtrans._runtime.atomic import replacing
+from jaxtrans._output.saving import storage
 from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
+from jaxtrans._runtime.replacing import replacing
 
 _EXAMPLES = """examples:
   jaxtrans fit wages.csv "wage ~ s(education) + s(experience) + region"
@@ -47,7 +48,7 @@ _CENSORING = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         layout = argparse.RawDescriptionHelpFormatter
         super().__init__(**options, epilog=_EXAMPLES, formatter_class=layout, allow_abbrev=False)
@@ -77,7 +78,7 @@ def _delimiter(text: str) -> str:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
+    parser = _CommandParser(
         prog="jaxtrans", description="Find the transformation that makes a regression additive."
     )
     parser.add_argument("--version", action="version", version=f"jaxtrans {jt.__version__}")

@@ -13,8 +13,8 @@ from sklearn.utils.validation import (
 )
 
 import jaxtrans as jt
-from jaxtrans._core.censoring import given
-from jaxtrans._data.formula import quoted
+from jaxtrans._core.transforms.censoring import given
+from jaxtrans._data.language.formula import quoted
 from jaxtrans._data.sample import rows_needed
 from jaxtrans._data.table import Table, is_categorical, kind_of
 from jaxtrans._errors import warn

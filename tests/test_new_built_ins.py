@@ -11,11 +11,11 @@ import jaxtrans as jt
 from jaxtrans._cli import main
 from jaxtrans._core.criteria import CRITERIA, CriterionOptions, Rule
 from jaxtrans._core.smoothers import SMOOTHERS
-from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
-from jaxtrans._core.stages import stage
+from jaxtrans._core.smoothers.smoothing import LinearMap, SmootherOptions, Smoothing
 from jaxtrans._core.transforms import FAMILIES
-from jaxtrans._core.transforms.base import BuiltIn
-from jaxtrans._core.trees import record, setting
+from jaxtrans._core.transforms.family import BuiltIn
+from jaxtrans._jax.stages import stage
+from jaxtrans._jax.trees import record, setting
 from tests.designs import mixed
 
 

@@ -1,4 +1,5 @@
 import ast
+import collections
 import re
 import subprocess
 import sys
@@ -16,17 +17,25 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+PACKAGE = ROOT / "jaxtrans"
+
+
 def test_the_core_imports_only_jax_and_optax():
-    names = {name for path in (ROOT / "jaxtrans" / "_core").rglob("*.py") for name in imports(path)}
+    paths = [path for part in ("_core", "_jax") for path in (PACKAGE / part).rglob("*.py")]
+    names = {name for path in paths for name in imports(path)}
     outside = {name for name in names if name.split(".")[0] not in sys.stdlib_module_names}
     assert {"jax", "optax"} <= outside
-    assert not [
-        n for n in outside if not re.match(r"jax(?!\._src)(\.|$)|optax|jaxtrans\._(core|errors)", n)
-    ]
+    allowed = r"jax(?!\._src)(\.|$)|optax|jaxtrans\._(core|jax|errors)"
+    assert not [name for name in outside if not re.match(allowed, name)]
 
 
-STEPS = ["_cli", "sklearn", "_api", "_output", "_fitting", "_prediction", "_data", "_runtime"]
-STEPS += ["_files", "_core", "_errors", "_version"]
+# A module may import only from its own floor's folder and from lower floors.
+FLOORS = """
+    __main__ | _cli sklearn | __init__ | _api | _output | _fitting | _prediction | _data
+    | _runtime _files | _core.inference | _core.estimation | _core.joint
+    | _core.criteria _core.search _core.results | _core.smoothers _core.transforms | _core.design
+    | _core | _jax | _errors _version
+"""
 
 
 def import_graph():
@@ -43,14 +52,37 @@ def import_graph():
 
 
 def test_imports_point_only_down_the_steps_of_a_fit():
-    def rank(module):
-        # The package's own `__init__` stands between the front ends and the rest.
-        step = (module + ".").split(".")[1]
-        return {"__main__": -1, "": 1.5}.get(step) or STEPS.index(step)
+    floor = {name: k for k, names in enumerate(FLOORS.split("|")) for name in names.split()}
+
+    def folder(module):
+        parts = module.split(".")[1:] or ["__init__"]
+        return ".".join(parts[: 1 + (parts[0] == "_core")])
 
     graph = import_graph()
     assert "jaxtrans._output.plots" in graph["jaxtrans._api.result"]
-    assert [(a, b) for a, used in graph.items() for b in used if rank(b) < rank(a)] == []
+    links = {(folder(a), folder(b)) for a, used in graph.items() for b in used}
+    assert [(a, b) for a, b in links if a != b and floor[b] <= floor[a]] == []
+
+
+def test_only_the_preparation_and_the_error_law_know_which_regression_there_is():
+    kinds = {f"jaxtrans._core.estimation.{name}" for name in ("backfitted", "joint_problem")}
+    knowing = {a.removeprefix("jaxtrans.") for a, used in import_graph().items() if used & kinds}
+    own = {f"_core.estimation.{name}" for name in ("adjoint", "joint_search", "sketch")}
+    of_ml = {"_fitting.fitted_law", "_fitting.inference.family_test"}
+    assert knowing - own - of_ml == {"_core.estimation.preparation"}
+
+
+def test_no_folder_has_more_than_14_files():
+    sizes = collections.Counter(path.parent for path in PACKAGE.rglob("*.py"))
+    assert [folder for folder, size in sizes.items() if size > 14] == []
+
+
+def test_no_module_or_class_shares_its_name():
+    paths = [path for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
+    trees = (ast.parse(path.read_text("utf-8")) for path in paths)
+    classes = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    names = collections.Counter(name.strip("_") for name in [*(p.stem for p in paths), *classes])
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_importing_loads_nothing_heavy_and_changes_no_setting():

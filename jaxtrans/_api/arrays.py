@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxtrans._api import curves
-from jaxtrans._core import censoring
-from jaxtrans._core.design import Covariates
-from jaxtrans._core.trees import at_hand, is_traced
+from jaxtrans._core.design.placement import Covariates
+from jaxtrans._core.transforms import censoring
 from jaxtrans._data import censored, table, validation
 from jaxtrans._errors import InputError, warn
+from jaxtrans._jax.trees import at_hand, is_traced
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.runner import as_array
 
 
-class Rows(NamedTuple):
+class GivenArrays(NamedTuple):
     """The data as the user gave them."""
 
     x: Covariates
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
     limits: dict[str, Array] | None = None  # by the argument of `Censoring`
 
 
-def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool) -> Rows:
+def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool) -> GivenArrays:
     name = "y" if transformed else "z"
     y = _array(name, y)
     if y.ndim != 1 or len(y) < 3:
@@ -47,7 +47,7 @@ def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool
     limits = _limits(options, rows)
     if limits is not None:
         y, limits = _as_meant(y, limits, weights)
-    data = Rows(x, y, weights, instruments, _scale(options.scale, x, rows), limits)
+    data = GivenArrays(x, y, weights, instruments, _scale(options.scale, x, rows), limits)
     _check_values(data, options, name, transformed)
     return data
 
@@ -103,7 +103,7 @@ def _as_meant(
     return given.pop("y"), given
 
 
-def cluster_codes(clusters: Any, data: Rows) -> Array | np.ndarray:
+def cluster_codes(clusters: Any, data: GivenArrays) -> Array | np.ndarray:
     """The rank of each row's label, as a fit numbers them."""
     rows = len(data.y)
     if is_traced(clusters):
@@ -123,7 +123,7 @@ def cluster_codes(clusters: Any, data: Rows) -> Array | np.ndarray:
     return found
 
 
-def ranges_of(data: Rows) -> np.ndarray | None:
+def ranges_of(data: GivenArrays) -> np.ndarray | None:
     """The range of each curve, if it is at hand."""
     known = at_hand((data.x.smooth, data.weights))
     if known is None:
@@ -165,7 +165,7 @@ def _covariates(X: Any, rows: int) -> Covariates:
     return Covariates(**parts, levels=tuple(int(level) for level in x.levels), **options)
 
 
-def _check_values(data: Rows, options: Options, name: str, transformed: bool) -> None:
+def _check_values(data: GivenArrays, options: Options, name: str, transformed: bool) -> None:
     if is_traced(data.weights):
         return
     used: Any = slice(None)
@@ -196,7 +196,7 @@ def _check_values(data: Rows, options: Options, name: str, transformed: bool) ->
         validation.check_varies(name, y.min(), y.max())
 
 
-def _inside(data: Rows, used: Any, options: Options, name: str) -> Any:
+def _inside(data: GivenArrays, used: Any, options: Options, name: str) -> Any:
     """Check the censoring and give a point of each interval, if they are at hand."""
     if is_traced((data.y, data.limits)) or data.limits is None:
         return None

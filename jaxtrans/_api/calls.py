@@ -12,28 +12,30 @@ from jax import Array
 from jax.sharding import AbstractMesh, Mesh
 
 from jaxtrans._api import arrays, curves
-from jaxtrans._api.arrays import Rows
-from jaxtrans._core import censoring, preparation
-from jaxtrans._core.criteria.base import Reads
-from jaxtrans._core.design import Covariates, Stacks
-from jaxtrans._core.draws import Units
-from jaxtrans._core.guards import undefined_if
-from jaxtrans._core.hardware import Hardware
-from jaxtrans._core.preparation import Data, Plan
-from jaxtrans._core.problem import Problem
-from jaxtrans._core.response import Observed
-from jaxtrans._core.search import Search
-from jaxtrans._core.space import LINE_POINTS
-from jaxtrans._core.stages import Stage
-from jaxtrans._core.tables import take
-from jaxtrans._core.trees import is_traced, record, static
+from jaxtrans._api.arrays import GivenArrays
+from jaxtrans._core.criteria.rule import Reads
+from jaxtrans._core.design.placement import Covariates, Stacks
+from jaxtrans._core.estimation import preparation
+from jaxtrans._core.estimation.preparation import Data, Plan
+from jaxtrans._core.estimation.problem import Problem
+from jaxtrans._core.inference.draws import Units
+from jaxtrans._core.search.minimise import Search
+from jaxtrans._core.search.space import LINE_POINTS
+from jaxtrans._core.transforms import censoring
+from jaxtrans._core.transforms.response import Observed
 from jaxtrans._errors import InputError, count
-from jaxtrans._runtime import plan, programs, threads
-from jaxtrans._runtime.budget import explaining_memory
+from jaxtrans._jax.guards import undefined_if
+from jaxtrans._jax.hardware import Hardware
+from jaxtrans._jax.indexing import take
+from jaxtrans._jax.stages import Stage
+from jaxtrans._jax.trees import is_traced, record, static
+from jaxtrans._runtime import programs, threads
 from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
-from jaxtrans._runtime.memory import Needs
-from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.options import Options, auto_mesh
+from jaxtrans._runtime.sizing import plan
+from jaxtrans._runtime.sizing.budget import explaining_memory
+from jaxtrans._runtime.sizing.memory import Needs
+from jaxtrans._runtime.sizing.numbering import blocks_of
 
 T = TypeVar("T")
 
@@ -43,7 +45,7 @@ class Call:
     """One call's arguments, with the rows not yet split."""
 
     plan: Plan
-    data: Rows
+    data: GivenArrays
     clusters: Array | None
     search: Search
     work: int = static()  # as in `plan.work_of`
@@ -69,8 +71,8 @@ class Call:
         # Codes index tables unchecked, and those of absent rows can be anything.
         codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1)
         smooth, surfaces, linear = self._present((x.smooth, x.surfaces, x.linear))
-        strips = [curves.covariates_of(x, smooth), surfaces.reshape(len(codes), -1), codes]
-        stack = jnp.concatenate([part.astype(linear.dtype) for part in strips], 1)
+        sparse = [curves.covariates_of(x, smooth), surfaces.reshape(len(codes), -1), codes]
+        stack = jnp.concatenate([part.astype(linear.dtype) for part in sparse], 1)
         return Stacks(stack, linear, curves.factors_of(x, linear, codes, self.weights > 0)), codes
 
     def _present(self, rows: T) -> T:
@@ -96,7 +98,7 @@ class Call:
         rows = Data(stacks, Observed(y, weights, bounds, instruments), scale=scale)
         data = jax.tree.map(self.plan.layout.split, rows)
         if model.rule.reads is Reads.COLUMNS or not model.smoothing.is_linear:
-            smooth, coded = jnp.split(stacks.strips, [stacks.strips.shape[1] - len(x.levels)], 1)
+            smooth, coded = jnp.split(stacks.sparse, [stacks.sparse.shape[1] - len(x.levels)], 1)
             return data._replace(columns=jnp.concatenate([smooth, stacks.linear, coded], 1))
         return data
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrans._api import fitting
-from jaxtrans._core.censoring import Censoring
+from jaxtrans._api import fit_functions
+from jaxtrans._core.transforms.censoring import Censoring
 from jaxtrans._data import sample as samples
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError
@@ -75,7 +75,7 @@ def compare(
     lenients = [Options.parse(lenient | {"scale": scale}) for scale in chosen]
     if not candidates or lenients[0].row_mesh is not None:
         raise InputError("compare needs at least one transform and one criterion, and no mesh.")
-    read = fitting.formula_sample if isinstance(X, str) else fitting.array_sample
+    read = fit_functions.formula_sample if isinstance(X, str) else fit_functions.array_sample
     found, (formula, *_) = zip(*(read(X, y, weights, clusters, o) for o in lenients), strict=True)
     common = functools.reduce(np.intersect1d, [each.rows for each in found])
     shared = [
@@ -191,4 +191,4 @@ def _part(sample: Sample, rows: np.ndarray, options: Options) -> Sample:
 
 
 def _fit_rows(sample: Sample, rows: np.ndarray, options: Options, formula: str) -> Record:
-    return fitting.fit_sample(_part(sample, rows, options), options, formula)
+    return fit_functions.fit_sample(_part(sample, rows, options), options, formula)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.design import Covariates
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.design.placement import Covariates
 from jaxtrans._errors import InputError
 
 
@@ -84,7 +84,7 @@ def covariates_of(x: Covariates, smooth: Array) -> Array:
 
 
 def factors_of(x: Covariates, linear: Array, codes: Array, present: Array) -> Array | None:
-    """The factors of every strip: (rows, strips)."""
+    """The factors of every sparse column: (rows, sparse columns)."""
 
     def factor(curve: Curve) -> Array:
         if curve.by is None:

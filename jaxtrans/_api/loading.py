@@ -4,9 +4,9 @@ import os
 from typing import Any
 
 from jaxtrans._api.result import Fit
-from jaxtrans._core.structures import Structure
+from jaxtrans._core.smoothers.structures import Structure
 from jaxtrans._core.transforms.exported import Transform
-from jaxtrans._output import choices, storage
+from jaxtrans._output.saving import choices, storage
 
 
 def load(

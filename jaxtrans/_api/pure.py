@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxtrans._api.calls import Call, call_of, run
-from jaxtrans._core import preparation
-from jaxtrans._core.criteria.base import Assumes
-from jaxtrans._core.guards import without_derivative
-from jaxtrans._core.score import Score, score_pieces
-from jaxtrans._core.tracing import core_settings
-from jaxtrans._core.trees import is_traced
+from jaxtrans._core.criteria.rule import Assumes
+from jaxtrans._core.estimation import preparation
+from jaxtrans._core.estimation.score import Score, score_pieces
 from jaxtrans._errors import InputError, count
+from jaxtrans._jax.guards import without_derivative
+from jaxtrans._jax.tracing import core_settings
+from jaxtrans._jax.trees import is_traced
 from jaxtrans._runtime.options import theta_rows
 
 _STEPS = (

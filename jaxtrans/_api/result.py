@@ -12,16 +12,17 @@ from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data.sample import check_order
 from jaxtrans._data.table import label
 from jaxtrans._errors import InputError, check_choice, listed, show, warn
-from jaxtrans._fitting import bootstrap, families, intervals
-from jaxtrans._fitting.batches import Batching
 from jaxtrans._fitting.effects.components import Curves
 from jaxtrans._fitting.effects.marginal import marginal_effects
 from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.estimate import Profile, plain
-from jaxtrans._fitting.intervals import TestResult, check_level
+from jaxtrans._fitting.inference import bootstrap, family_test, intervals
+from jaxtrans._fitting.inference.batches import Batching
+from jaxtrans._fitting.inference.intervals import TestResult, check_level
 from jaxtrans._fitting.record import Record
-from jaxtrans._output import pickling, report, storage, summary
+from jaxtrans._output import report, summary
 from jaxtrans._output.printing import printable
+from jaxtrans._output.saving import pickling, storage
 from jaxtrans._prediction import conditional
 from jaxtrans._prediction.new_rows import table_for
 from jaxtrans._runtime.options import whole_number
@@ -93,7 +94,7 @@ class Fit:
 
     @property
     def transform(self) -> Transform:
-        """The family: `fit.transform(fit.theta, y)` is Λ_θ̂(y)."""
+        """The family, so that `fit.transform(fit.theta, y)` is Λ_θ̂(y)."""
         return self._record.options.transform
 
     @property
@@ -263,7 +264,7 @@ class Fit:
             >>> fit.test_family()._fields
             ('statistic', 'pvalue')
         """
-        return families.test_family(self._record)
+        return family_test.test_family(self._record)
 
     # The rows
 
@@ -302,7 +303,7 @@ class Fit:
 
     @property
     def reference(self) -> float:
-        """The typical response y₀ at which effects are stated: for y > 0, the geometric mean."""
+        """The typical response y₀ at which effects are stated; for y > 0, the geometric mean."""
         return float(self._record.predictor.anchor.centre)
 
     @property

@@ -11,18 +11,18 @@ from jax import Array
 
 from jaxtrans._api.calls import Call, call_of, run
 from jaxtrans._api.pure import checked, for_search
-from jaxtrans._core import corners, resampling
-from jaxtrans._core.criteria.base import Smoothness
-from jaxtrans._core.draws import Draw, Units, seed_of
-from jaxtrans._core.guards import in_turns, without_derivative
-from jaxtrans._core.jackknife import row_influence
-from jaxtrans._core.problem import Problem
-from jaxtrans._core.resampling import Centre, choose_method
-from jaxtrans._core.search import Search
-from jaxtrans._core.tracing import core_settings
-from jaxtrans._core.trees import constant, is_traced
-from jaxtrans._core.variance import small_sample_factor
+from jaxtrans._core.criteria.rule import Smoothness
+from jaxtrans._core.estimation.problem import Problem
+from jaxtrans._core.inference import corners, resampling
+from jaxtrans._core.inference.draws import Draw, Units, seed_of
+from jaxtrans._core.inference.jackknife import row_influence
+from jaxtrans._core.inference.resampling import Centre, choose_method
+from jaxtrans._core.results.variance import small_sample_factor
+from jaxtrans._core.search.minimise import Search
 from jaxtrans._errors import InputError, warn
+from jaxtrans._jax.guards import in_turns, without_derivative
+from jaxtrans._jax.tracing import core_settings
+from jaxtrans._jax.trees import constant, is_traced
 from jaxtrans._runtime.options import MOST_RESAMPLES, checked_key, whole_number
 
 _REFITS = (
@@ -123,7 +123,9 @@ def bootstrap(
     if method == "multiplier":
         _for_jackknife(call)
     repeats = 1 + count // (100 if method == "multiplier" else 4)
-    thetas = run(_bounded(_bootstrap, method), call, _Run(method, count), seed, repeats=repeats)
+    thetas = run(
+        _bounded(_bootstrap, method), call, _Resampling(method, count), seed, repeats=repeats
+    )
     failed = 0 if is_traced(thetas) else int(np.isnan(thetas).reshape(count, -1).any(1).sum())
     if failed == count:
         raise InputError(
@@ -143,13 +145,13 @@ def _for_jackknife(call: Call) -> Call:
     return call
 
 
-class _Found(NamedTuple):
+class _Uncertainty(NamedTuple):
     theta: Array
     values: Array
     has_corners: Array | None
 
 
-def _checked(found: _Found) -> Array:
+def _checked(found: _Uncertainty) -> Array:
     theta, values, has_corners = found
     checked(theta)
     if not is_traced(has_corners) and has_corners:
@@ -198,7 +200,7 @@ def _errors(call: Call, units: Units, found: _Jackknife) -> Array:
     return jnp.sqrt(found.factor * jnp.stack(squares))
 
 
-def _uncertainty(call: Call, *, by_row: bool) -> _Found:
+def _uncertainty(call: Call, *, by_row: bool) -> _Uncertainty:
     problem = call.problem()
     units, has_corners = call.units(problem), None
     found = _jackknife(call, problem, units)
@@ -206,26 +208,26 @@ def _uncertainty(call: Call, *, by_row: bool) -> _Found:
     if problem.model.rule.smoothness is Smoothness.CORNERS:
         has_corners = corners.has_corners(*jax.lax.stop_gradient((problem, found.theta, errors)))
     values = jnp.stack(list(map(call.rows, found.influence))) if by_row else errors
-    return _Found(
+    return _Uncertainty(
         found.theta, call.guard(problem.model.family.member(values).T, jnp.nan), has_corners
     )
 
 
-def _influence(call: Call) -> _Found:
+def _influence(call: Call) -> _Uncertainty:
     return _uncertainty(call, by_row=True)
 
 
-def _standard_error(call: Call) -> _Found:
+def _standard_error(call: Call) -> _Uncertainty:
     return _uncertainty(call, by_row=False)
 
 
 @constant
-class _Run:
+class _Resampling:
     method: str
     count: int
 
 
-def _bootstrap(call: Call, how: _Run, seed: Array) -> Array:
+def _bootstrap(call: Call, how: _Resampling, seed: Array) -> Array:
     problem, mesh = call.problem(), call.resample_mesh
     units = call.units(problem)
     devices = 1 if mesh is None else mesh.size

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrans._core import censoring
-from jaxtrans._core.transforms import Family
+from jaxtrans._core.transforms import Family, censoring
 from jaxtrans._data import table as tables
 from jaxtrans._errors import InputError, count, listed
 from jaxtrans._runtime.hosts import Hosts

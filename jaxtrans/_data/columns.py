@@ -6,14 +6,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.design import Stacks
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.design.placement import Stacks
 from jaxtrans._runtime.hosts import Hosts
-from jaxtrans._runtime.room import Room
 from jaxtrans._runtime.runner import as_array
+from jaxtrans._runtime.sizing.size_classes import SizeClass
 
 
-class Manner(NamedTuple):
+class Modifier(NamedTuple):
     """How a smooth column enters the model."""
 
     factor: np.ndarray | None = None  # on its curve, in each row
@@ -27,7 +27,7 @@ class Manner(NamedTuple):
         """The values in the rows that the curve applies to."""
         return values if self.factor is None else values[self.factor != 0]
 
-    def take(self, rows: np.ndarray) -> "Manner":
+    def take(self, rows: np.ndarray) -> "Modifier":
         return self if self.factor is None else self._replace(factor=self.factor[rows])
 
 
@@ -39,57 +39,57 @@ class Columns(NamedTuple):
     linear: list[np.ndarray]
     categorical: list[np.ndarray]
     levels: tuple[int, ...]
-    manners: list[Manner]  # of the smooth columns, and then of the surfaces'
+    modifiers: list[Modifier]  # of the smooth columns, and then of the surfaces'
 
     @property
     def terms(self) -> Shape:
         """The terms of each kind, with their tables not yet sized."""
         counts = (len(self.smooth), len(self.surfaces) // 2, self.levels, len(self.linear))
         return Shape(*counts, 0, 0).having(
-            scaled=[manner.factor is not None for manner in self.manners],
-            periods=[manner.period for manner in self.manners],
-            bandwidths=[manner.bandwidth for manner in self.manners],
+            scaled=[modifier.factor is not None for modifier in self.modifiers],
+            periods=[modifier.period for modifier in self.modifiers],
+            bandwidths=[modifier.bandwidth for modifier in self.modifiers],
         )
 
     @property
     def lines(self) -> list[np.ndarray]:
         """The straight line within each smooth column's term."""
-        return list(map(Manner.times, self.manners, self.smooth + self.surfaces))
+        return list(map(Modifier.times, self.modifiers, self.smooth + self.surfaces))
 
     def ranges(self, hosts: Hosts, linear: bool = True) -> np.ndarray:
         """The ends of each smooth, surface and linear column over all hosts: (columns, 2)."""
-        both = zip(self.smooth + self.surfaces, self.manners, strict=True)
+        both = zip(self.smooth + self.surfaces, self.modifiers, strict=True)
         ends = [(0.0, m.period) if m.period else hosts.ends(m.among(c)) for c, m in both]
         return np.reshape(ends + list(map(hosts.ends, self.linear * linear)), (-1, 2))
 
     def take(self, rows: np.ndarray) -> "Columns":
         kinds = (*self.numeric, self.categorical)
         smooth, surfaces, linear, codes = ([c[rows] for c in kind] for kind in kinds)
-        manners = [manner.take(rows) for manner in self.manners]
-        return Columns(smooth, surfaces, linear, codes, self.levels, manners)
+        modifiers = [modifier.take(rows) for modifier in self.modifiers]
+        return Columns(smooth, surfaces, linear, codes, self.levels, modifiers)
 
     @property
     def numeric(self) -> list[list[np.ndarray]]:
         return [self.smooth, self.surfaces, self.linear]
 
-    def kinds(self, rows: slice, room: Room | None) -> list["Kind"]:
-        """Some rows of the strips, of the linear columns and of any factors."""
-        strips = [column[rows] for column in self.smooth + self.surfaces]
-        strips += [np.maximum(codes[rows], 0) for codes in self.categorical]
+    def kinds(self, rows: slice, size_class: SizeClass | None) -> list["Kind"]:
+        """Some rows of the sparse columns, of the linear columns and of any factors."""
+        sparse = [column[rows] for column in self.smooth + self.surfaces]
+        sparse += [np.maximum(codes[rows], 0) for codes in self.categorical]
         linear, scaled = [column[rows] for column in self.linear], self.terms.scaled
-        room = room or Room(len(strips), len(linear), 0, 0, bool(scaled))
+        size_class = size_class or SizeClass(len(sparse), len(linear), 0, 0, bool(scaled))
         kinds = [
-            Kind(dict(enumerate(strips)), room.strips),
-            Kind(dict(enumerate(linear)), room.linear),
+            Kind(dict(enumerate(sparse)), size_class.sparse),
+            Kind(dict(enumerate(linear)), size_class.linear),
         ]
-        factors = {j: m.factor[rows] for j, m in enumerate(self.manners) if m.factor is not None}
-        return [*kinds, Kind(factors, room.strips, 1.0)] if room.factors else kinds
+        factors = {j: m.factor[rows] for j, m in enumerate(self.modifiers) if m.factor is not None}
+        return [*kinds, Kind(factors, size_class.sparse, 1.0)] if size_class.factors else kinds
 
     def stacks(
-        self, rows: slice, room: Room | None, chunks: int, length: int, dtype: DTypeLike
+        self, rows: slice, size_class: SizeClass | None, chunks: int, length: int, dtype: DTypeLike
     ) -> Stacks:
         """Some rows in the core's layout."""
-        return Stacks(*(kind.stack(chunks, length, dtype) for kind in self.kinds(rows, room)))
+        return Stacks(*(kind.stack(chunks, length, dtype) for kind in self.kinds(rows, size_class)))
 
 
 class Kind(NamedTuple):

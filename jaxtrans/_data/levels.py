@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrans._data.expressions import Variable
+from jaxtrans._data.language.expressions import Variable
 from jaxtrans._errors import InputError, suggestion
 
 

@@ -9,19 +9,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxtrans._core.censoring import given as arguments
-from jaxtrans._core.response import Observed
+from jaxtrans._core.transforms.censoring import given as arguments
+from jaxtrans._core.transforms.response import Observed
 from jaxtrans._data import censored, selection, validation
 from jaxtrans._data.columns import Columns
-from jaxtrans._data.expressions import Variable
 from jaxtrans._data.gaps import Gaps
+from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.levels import from_base
 from jaxtrans._data.table import Table, categories, numbers, vector
 from jaxtrans._data.terms import Terms, missing
 from jaxtrans._errors import InputError, count, listed
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
-from jaxtrans._runtime.plan import MAX_COEFFICIENTS
+from jaxtrans._runtime.sizing.plan import MAX_COEFFICIENTS
 
 _MAX_LINEAR_BYTES = 8 * 2**30
 _SEVERAL = {

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxtrans._data.expressions import Variable
+from jaxtrans._data.language.expressions import Variable
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.hosts import Hosts
 

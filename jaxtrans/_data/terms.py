@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxtrans._data import table as tables
 from jaxtrans._data import times
-from jaxtrans._data.columns import Columns, Manner
-from jaxtrans._data.expressions import Variable
-from jaxtrans._data.formula import Formula
+from jaxtrans._data.columns import Columns, Modifier
+from jaxtrans._data.language.expressions import Variable
+from jaxtrans._data.language.formula import Formula
+from jaxtrans._data.language.polynomials import Polynomial
 from jaxtrans._data.levels import codes_in
-from jaxtrans._data.polynomials import Polynomial
 from jaxtrans._data.smooths import Smooth, parts_of
 from jaxtrans._data.table import Table
 from jaxtrans._data.validation import check_finite
@@ -327,7 +327,7 @@ class Terms:
             [values[variable.code] for variable in self.categorical],
             tuple(len(self.levels[variable.code]) for variable in self.categorical),
             [
-                Manner(smooth.factor(values), smooth.period, bandwidth)
+                Modifier(smooth.factor(values), smooth.period, bandwidth)
                 for smooth in self.smooth
                 for bandwidth in smooth.bandwidths or [0.0] * len(smooth.variables)
             ],

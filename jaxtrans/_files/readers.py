@@ -111,6 +111,6 @@ def _frame(
             from jaxtrans._files.spss_sas import read_spss_or_sas
 
             return read_spss_or_sas(path, kind, stream, dialect, request, reading)
-    from jaxtrans._files.delimited import read_delimited
+    from jaxtrans._files.text.delimited import read_delimited
 
     return read_delimited(path, stream, dialect, request, reading)

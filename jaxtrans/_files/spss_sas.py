@@ -12,8 +12,8 @@ import pyreadstat
 
 from jaxtrans._errors import InputError
 from jaxtrans._files import typed
-from jaxtrans._files.encodings import BLOCK_BYTES, Recoder
 from jaxtrans._files.reading import Cause, Dialect, Labels, Reading, Request, clean_name
+from jaxtrans._files.text.encodings import BLOCK_BYTES, Recoder
 
 _DAY = 86400
 # The display formats that make a number a date, its origin, and the seconds in its unit.

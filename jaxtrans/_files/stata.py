@@ -10,8 +10,8 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from jaxtrans._files import typed
-from jaxtrans._files.encodings import Recoder
 from jaxtrans._files.reading import Dialect, Reading, Request, clean_name
+from jaxtrans._files.text.encodings import Recoder
 
 _CELLS_AT_ONCE = 2**21
 _MONTHS = {"m": 1, "q": 3, "h": 6}  # in one period

@@ -5,22 +5,24 @@ import itertools
 
 import numpy as np
 
-from jaxtrans._core.criteria.base import Reads
+from jaxtrans._core.criteria.rule import Reads
 from jaxtrans._core.transforms.exported import exported
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError, count
-from jaxtrans._fitting import diagnostics, fitted_law, influential, intervals, keeping, piles
+from jaxtrans._fitting import fitted_law, keeping
 from jaxtrans._fitting.checking import findings as checks
 from jaxtrans._fitting.checking import identification
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.evidence import clusters
 from jaxtrans._fitting.evidence.separation import separation
-from jaxtrans._fitting.glimpse import Glimpse
+from jaxtrans._fitting.inference import intervals
 from jaxtrans._fitting.record import Record, RowResults, engine_for_theta
 from jaxtrans._fitting.redundancy import singletons
-from jaxtrans._fitting.redundancy.findings import findings
+from jaxtrans._fitting.redundancy.explanations import findings
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._fitting.redundancy.surfaces import split_surfaces
+from jaxtrans._fitting.warnings import diagnostics, influential, piles
+from jaxtrans._fitting.warnings.subsample import Subsample
 from jaxtrans._runtime import progress
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.runner import as_array, to_host
@@ -76,10 +78,10 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
             "every θ, being alone in a level or a cell."
         )
     # These read all of the rows on the host, while the device is at work.
-    glimpse = Glimpse.of(engine, outcome)
+    subsample = Subsample.of(engine, outcome)
     gross = fitted_law.set_aside(outcome)
-    gross = influential.gross_rows(engine, outcome, glimpse) if gross is None else gross
-    tied = list(piles.ties_and_piles(engine, glimpse, gross))
+    gross = influential.gross_rows(engine, outcome, subsample) if gross is None else gross
+    tied = list(piles.ties_and_piles(engine, subsample, gross))
     separated = separation(sample, options.family, redundant.aliased, engine.hosts)
     estimable = redundant.estimable._replace(unbounded=tuple(separated.relations))
     predictor = keeping.predictor_of(whole, theta, regression, estimable)

@@ -10,36 +10,37 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
-from jaxtrans._core import preparation
-from jaxtrans._core.ace import ace
-from jaxtrans._core.blocks import Shape
 from jaxtrans._core.criteria import Rule
-from jaxtrans._core.criteria.base import Reads
-from jaxtrans._core.design import Stacks, automatic_grid
-from jaxtrans._core.hardware import CACHED_ROWS
-from jaxtrans._core.outcome import Errors, Outcome, Scale
-from jaxtrans._core.preparation import Data, Unstacked
-from jaxtrans._core.problem import Model, Problem
-from jaxtrans._core.response import Observed, working_and_tangent
-from jaxtrans._core.search import Solution
-from jaxtrans._core.sizes import Sizes
-from jaxtrans._core.trees import is_traced
+from jaxtrans._core.criteria.rule import Reads
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.design.placement import Stacks, automatic_grid
+from jaxtrans._core.design.sizes import Sizes
+from jaxtrans._core.estimation import preparation
+from jaxtrans._core.estimation.ace import ace
+from jaxtrans._core.estimation.preparation import Data, Unstacked
+from jaxtrans._core.estimation.problem import Model, Problem
+from jaxtrans._core.results.outcome import Errors, Outcome, Scale
+from jaxtrans._core.search.minimise import Solution
+from jaxtrans._core.transforms.response import Observed, working_and_tangent
 from jaxtrans._data.columns import Columns, Kind, split
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError
+from jaxtrans._jax.hardware import CACHED_ROWS
+from jaxtrans._jax.trees import is_traced
 from jaxtrans._prediction.grids import Grids
-from jaxtrans._runtime import plan, progress, room
+from jaxtrans._runtime import progress
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
-from jaxtrans._runtime.numbering import Pin, blocks_of, pinned
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.runner import HostRunner, to_host
+from jaxtrans._runtime.sizing import plan, size_classes
+from jaxtrans._runtime.sizing.numbering import Constraint, blocks_of, constrained
 
 T = TypeVar("T")
 Found = TypeVar("Found", Outcome, Scale, Errors)
 # Room for other formulas; little spare room, for repeated work; or none, for reverse mode.
-Sizing = Literal["roomy", "snug", "exact"]
+Sizing = Literal["shared", "tight", "exact"]
 Task = Callable[..., tuple[Array, Array]]
 Sensitivity = tuple[np.ndarray, np.ndarray]
 
@@ -48,7 +49,7 @@ class Conditioning(NamedTuple):
     """What keeps the system of a model with overlapping terms regular."""
 
     regressors: list[np.ndarray] | None = None  # in place of the linear columns, with their span
-    pins: tuple[Pin, ...] = ()
+    constraints: tuple[Constraint, ...] = ()
 
 
 def _check_model(model: Model) -> None:
@@ -79,7 +80,7 @@ class Engine:
         self,
         sample: Sample,
         options: Options,
-        sizing: Sizing = "roomy",
+        sizing: Sizing = "shared",
         conditioning: Conditioning | None = None,
     ) -> None:
         self.sample, self.options = sample, options
@@ -109,32 +110,34 @@ class Engine:
         sample, options, hosts = self.sample, self.options, self.hosts
         devices = 1 if hosts.mesh is None else hosts.mesh.size
         # Hosts must agree on the classes, whatever each has fitted before.
-        borrow = sizing != "snug" and options.mesh is None
+        borrow = sizing != "tight" and options.mesh is None
         rows = max(hosts.gather(-(-len(sample.y) // hosts.local_devices)))
-        fine = sizing == "exact" or (options.is_joint and rows > room.FEW_JOINT_ROWS)
-        rows = devices * room.rows_class(rows, borrow=borrow, fine=fine)
+        fine = sizing == "exact" or (options.is_joint and rows > size_classes.FEW_JOINT_ROWS)
+        rows = devices * size_classes.rows_class(rows, borrow=borrow, fine=fine)
         tables_for = rows if sizing == "exact" else sample.n
         self.shape = shape = plan.shape_of(
             options, sample.x.terms, sample.n, tables_for, self.ranges()
         )
-        self.room: room.Room | None = None
-        self.roomy_rows = roomy = options.hardware.roomy_rows(options.budget)
+        self.size_class: size_classes.SizeClass | None = None
+        self.padded_rows = padded_rows = options.hardware.padded_rows(options.budget)
         if options.is_joint and sizing != "exact":
-            self.room = room.joint_room(shape, rows, roomy)
-        elif sizing == "roomy":
-            self.room = room.room_for(shape, rows, roomy, borrow=borrow)
-        elif sizing == "snug":
-            self.room = room.snug_room(shape, rows)
+            self.size_class = size_classes.joint_class(shape, rows, padded_rows)
+        elif sizing == "shared":
+            self.size_class = size_classes.class_for(shape, rows, padded_rows, borrow=borrow)
+        elif sizing == "tight":
+            self.size_class = size_classes.tight_class(shape, rows)
         scale = None
         if sample.scale is not None:
             self.scale_shape = plan.scale_shape(sample.scale.terms, shape)
-            self._scale_room = self.room and plan.scale_room(self.scale_shape, rows, roomy)
-            scale = blocks_of(self.scale_shape, self._scale_room, self.dtype)
+            self._scale_class = self.size_class and plan.scale_class(
+                self.scale_shape, rows, padded_rows
+            )
+            scale = blocks_of(self.scale_shape, self._scale_class, self.dtype)
         self.plan, self.needs = plan.plan_of(
-            options, shape, self.room, sample.n, rows, self.dtype, scale
+            options, shape, self.size_class, sample.n, rows, self.dtype, scale
         )
-        if self.conditioning.pins:
-            blocks = pinned(self.plan.blocks, shape, self.conditioning.pins)
+        if self.conditioning.constraints:
+            blocks = constrained(self.plan.blocks, shape, self.conditioning.constraints)
             self.plan = self.plan._replace(blocks=blocks)
         self.layout = self.plan.layout
         self._chunks = (self.layout.chunks // devices * hosts.local_devices, self.layout.chunk_rows)
@@ -160,7 +163,7 @@ class Engine:
 
     def resized(self, sizing: Sizing) -> "Engine":
         """The same sample and device with less spare room, prepared."""
-        if self.room is None or self.options.is_joint:
+        if self.size_class is None or self.options.is_joint:
             return self
         if sizing not in self._resized:
             with jax.default_device(self.runner.target.device):
@@ -203,11 +206,11 @@ class Engine:
         if len(self.sample.y):
             typical = [[float(np.median(c[:1001])) for c in kind] for kind in x.numeric]
             typical[0] = [
-                0.0 if m.period else v for v, m in zip(typical[0], x.manners, strict=False)
+                0.0 if m.period else v for v, m in zip(typical[0], x.modifiers, strict=False)
             ]
         return next(share for share in self.hosts.gather(typical) if share is not None)
 
-    def _stacks(self, x: Columns, spare: room.Room | None) -> Stacks:
+    def _stacks(self, x: Columns, spare: size_classes.SizeClass | None) -> Stacks:
         if self.dtype == np.float32:
             kinds = zip(x.numeric, self._shifts_of(x), strict=True)
             moved = [
@@ -230,23 +233,21 @@ class Engine:
     def _data(self) -> Data:
         sample, regressors, columns = self.sample, None, None
         if self.conditioning.regressors is not None:
-            regressors = self._stacks(self._regressors, self.room).linear
+            regressors = self._stacks(self._regressors, self.size_class).linear
         observed, given = sample.observed, sample.weights
         weights = np.broadcast_to(1.0, len(sample.y))
         if given is not None:
             weights = given / max(self.hosts.gather(given.max(initial=0)))
-        placed: Observed[Array] = Observed._make(
-            map(self._observed, observed._replace(weights=weights))
-        )
-        x = self._stacks(sample.x, self.room)
+        placed = map(self._observed, observed._replace(weights=weights))
+        x = self._stacks(sample.x, self.size_class)
         if self.plan.model.rule.reads is Reads.COLUMNS:
             plain = np.array(
                 [column for kind in (*sample.x.numeric, sample.x.categorical) for column in kind],
                 self.dtype,
             )
             columns = self._put(plain.reshape(-1, len(sample.y)).T)
-        scale = None if sample.scale is None else self._stacks(sample.scale, self._scale_room)
-        return Data(x, placed, regressors, columns, scale)
+        scale = None if sample.scale is None else self._stacks(sample.scale, self._scale_class)
+        return Data(x, Observed._make(placed), regressors, columns, scale)
 
     def _observed(self, values: np.ndarray | list[np.ndarray] | None) -> Array | None:
         if isinstance(values, np.ndarray):
@@ -362,16 +363,16 @@ class Engine:
         return (self.rows(self.run(working_and_tangent, *at, d)[1].z) for d in self.directions)
 
     def with_rule(self, rule: Rule) -> Problem:
-        sharded, roomy = self.hosts.mesh is not None, self.room is not None
-        rule = rule.for_model(Sizes(self.shape, self.sample.n, self.dtype, sharded, roomy))
+        sharded, padded_rows = self.hosts.mesh is not None, self.size_class is not None
+        rule = rule.for_model(Sizes(self.shape, self.sample.n, self.dtype, sharded, padded_rows))
         return self.run(preparation.with_rule, self._prepared, rule, self._data())
 
     def ace(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         curve = Shape(1, 0, (), 0, automatic_grid(self.sample.n, 1), 2)
-        # In the fit's own room, y is binned by the programs that binned the covariates.
-        spare = self.room
+        # In the fit's own size class, y is binned by the programs that binned the covariates.
+        spare = self.size_class
         if spare is None or spare.nodes < curve.grid:
-            spare = room.room_for(curve, self.layout.capacity, CACHED_ROWS, borrow=False)
+            spare = size_classes.class_for(curve, self.layout.capacity, CACHED_ROWS, borrow=False)
         found = self.run(ace, self.problem, self.theta(theta), blocks_of(curve, spare, self.dtype))
         y, values, used = map(np.asarray, to_host(found))
         return y[: int(used)], values[: int(used)]

@@ -6,14 +6,14 @@ from typing import cast
 
 import numpy as np
 
-from jaxtrans._core.joint.gross import stray_cdf, stray_density
-from jaxtrans._core.joint_problem import JointProblem
-from jaxtrans._core.outcome import Errors, Outcome
+from jaxtrans._core.estimation.joint_problem import JointProblem
+from jaxtrans._core.joint.gross import gross_cdf, gross_density
+from jaxtrans._core.results.outcome import Errors, Outcome
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import count
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
-from jaxtrans._fitting.influential import named_rows
+from jaxtrans._fitting.warnings.influential import named_rows
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.hosts import Hosts
@@ -42,13 +42,16 @@ def drawn_errors(outcome: Outcome) -> np.ndarray | None:
 
 def if_gross(engine: Engine, predictor: Predictor, ends: list[np.ndarray]) -> np.ndarray:
     """The likelihood of some intervals, or of exact values, under the law of gross errors."""
-    stray, usual = to_host(cast(JointProblem, engine.problem).joint.stray), predictor.anchor.centre
+    gross_law, usual = (
+        to_host(cast(JointProblem, engine.problem).joint.gross_law),
+        predictor.anchor.centre,
+    )
     admitted = [np.asarray(predictor.family.admits(end)) for end in ends]
     y = [np.where(inside, end, usual) for inside, end in zip(admitted, ends, strict=True)]
     low, high = (
-        np.where(admitted[k], predictor.elementwise(stray_cdf, stray, y[k]), k) for k in (0, 1)
+        np.where(admitted[k], predictor.elementwise(gross_cdf, gross_law, y[k]), k) for k in (0, 1)
     )
-    density = predictor.elementwise(stray_density, stray, y[0]) * admitted[0]
+    density = predictor.elementwise(gross_density, gross_law, y[0]) * admitted[0]
     return np.where(ends[0] == ends[1], density, high - low)
 
 

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.outcome import Outcome
-from jaxtrans._data.columns import Manner
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.results.outcome import Outcome
+from jaxtrans._data.columns import Modifier
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.estimable import Estimable
@@ -48,7 +48,7 @@ def spacings(whole: Reduction) -> list[list[float]]:
         gaps = np.diff(np.unique(np.concatenate(hosts.gather(few.tolist()))))
         return float(np.median(gaps)) if len(gaps) else 0.0
 
-    columns = list(map(Manner.among, x.manners, x.smooth + x.surfaces))
+    columns = list(map(Modifier.among, x.modifiers, x.smooth + x.surfaces))
     return [[gap(columns[j]) for j in own] for own in whole.axes]
 
 

@@ -10,19 +10,19 @@ from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
-from jaxtrans._fitting import intervals
 from jaxtrans._fitting.checking import coverage, findings
 from jaxtrans._fitting.checking.scores import Theta
 from jaxtrans._fitting.checking.view import View
 from jaxtrans._fitting.effects.coefficients import Coefficients, coefficients, covariance
-from jaxtrans._fitting.effects.components import Component, Curves, Regression
+from jaxtrans._fitting.effects.components import AdditivePart, Component, Curves
 from jaxtrans._fitting.effects.term_tests import TermTest, term_tests
 from jaxtrans._fitting.effects.windows import windows
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
-from jaxtrans._fitting.evidence.clusters import Clustering, Units
+from jaxtrans._fitting.evidence.clusters import Clustering, EvidenceUnits
 from jaxtrans._fitting.evidence.separation import closed_ends
 from jaxtrans._fitting.fitted_law import law_of
+from jaxtrans._fitting.inference import intervals
 from jaxtrans._fitting.keeping import predictor_of
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
@@ -135,7 +135,7 @@ class Record:
     def clustering(self) -> list[Clustering | None]:
         """For m and any scale."""
         sample, hosts = self.rows.sample, Hosts(self.options.row_mesh)
-        units = Units.of(sample, closed_ends(sample, self.options.family), hosts)
+        units = EvidenceUnits.of(sample, closed_ends(sample, self.options.family), hosts)
         parts = range(len(sample.parts))
         return [Clustering.of(j, sample, units, self.estimate.aliased, hosts) for j in parts]
 
@@ -168,7 +168,7 @@ class Record:
         return float(rows * fourth / (second**2 or 1))
 
     @functools.cached_property
-    def regressions(self) -> list[Regression]:
+    def regressions(self) -> list[AdditivePart]:
         """m, and any log σ."""
         estimate = self.estimate
         # Satterthwaite's degrees of freedom, for errors that are at least as heavy as normal ones.
@@ -183,7 +183,7 @@ class Record:
             zip(self.terms.parts, self.clustering, strict=True)
         ):
             is_mean, unknown = j == 0, clustering.unknown if clustering else []
-            regression = Regression(
+            regression = AdditivePart(
                 terms,
                 self.predictors[j],
                 self._covariances[j],

@@ -6,11 +6,11 @@ import io
 import os
 from typing import Any
 
-from jaxtrans._fitting.bootstrap import Resamples
+from jaxtrans._fitting.inference.bootstrap import Resamples
 from jaxtrans._fitting.record import Record
 from jaxtrans._output import summary
 from jaxtrans._output.tables import tables
-from jaxtrans._runtime.atomic import replacing
+from jaxtrans._runtime.replacing import replacing
 from jaxtrans._version import __version__
 
 _STYLE = """

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._errors import count, show
-from jaxtrans._fitting.intervals import wald_test
+from jaxtrans._fitting.inference.intervals import wald_test
 from jaxtrans._fitting.record import Record
 from jaxtrans._output import export
 from jaxtrans._output.printing import printable

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.design import Axes, Placement
-from jaxtrans._runtime.room import Room
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.design.placement import Axes, Placement
 from jaxtrans._runtime.runner import as_array
+from jaxtrans._runtime.sizing.size_classes import SizeClass
 
 
 class Grids(NamedTuple):
@@ -22,8 +22,8 @@ class Grids(NamedTuple):
     def of(cls, placement: Placement, shape: Shape, shifts: list[list[float]]) -> "Grids":
         """`shifts` were subtracted from the smooth, surface and linear columns beforehand."""
 
-        def axes(strips: slice, stack: tuple[int, ...], capacity: int, shift: list[float]) -> Axes:
-            origin, nodes, used = (part[strips] for part in placement.axes)
+        def axes(sparse: slice, stack: tuple[int, ...], capacity: int, shift: list[float]) -> Axes:
+            origin, nodes, used = (part[sparse] for part in placement.axes)
             nodes = nodes[:, :capacity].reshape(*stack, capacity)
             return Axes(
                 (origin + np.array(shift)).reshape(stack),
@@ -44,19 +44,19 @@ class Grids(NamedTuple):
             np.asarray(placement.linear_scale)[linear],
         )
 
-    def placement(self, room: Room) -> Placement:
+    def placement(self, size_class: SizeClass) -> Placement:
         origin, used, nodes = (
-            np.zeros(room.strips),
-            np.zeros(room.strips),
-            np.full((room.strips, room.nodes), np.inf),
+            np.zeros(size_class.sparse),
+            np.zeros(size_class.sparse),
+            np.full((size_class.sparse, size_class.nodes), np.inf),
         )
-        strip = 0
+        column = 0
         for axes in (self.curves, self.surfaces):
             for index in np.ndindex(axes.origin.shape):
-                origin[strip], used[strip] = axes.origin[index], axes.used
-                nodes[strip, : axes.nodes.shape[-1]] = axes.nodes[index]
-                strip += 1
-        spare = (0, room.linear - len(self.linear_centre))
+                origin[column], used[column] = axes.origin[index], axes.used
+                nodes[column, : axes.nodes.shape[-1]] = axes.nodes[index]
+                column += 1
+        spare = (0, size_class.linear - len(self.linear_centre))
         linear = (
             np.pad(self.linear_centre, spare),
             np.pad(self.linear_scale, spare, constant_values=1),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._data.columns import Columns
-from jaxtrans._data.expressions import Variable
+from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.table import Table, vector
 from jaxtrans._data.terms import Terms, missing
@@ -118,9 +118,9 @@ def _extents(
 
     ranges = iter(predictor.ranges)
     names = (named(smooth, variable) for smooth in terms.smooth for variable in smooth.variables)
-    for name, column, manner in zip(names, x.smooth + x.surfaces, x.manners, strict=True):
+    for name, column, modifier in zip(names, x.smooth + x.surfaces, x.modifiers, strict=True):
         low, high = next(ranges)
-        yield name, manner.among(column), low, high, False
+        yield name, modifier.among(column), low, high, False
     products = slice(len(x.linear) - len(terms.lines))
     for name, column, factors in zip(
         terms.linear_names[products], x.linear, terms.linear, strict=False

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrans._core import basis as passes
-from jaxtrans._core.blocks import Blocks, Shape
-from jaxtrans._core.design import Placement, Stacks
-from jaxtrans._core.nonadditive import Mean
-from jaxtrans._core.structures import Form
+from jaxtrans._core.design import basis as passes
+from jaxtrans._core.design.blocks import Blocks, Shape
+from jaxtrans._core.design.placement import Placement, Stacks
+from jaxtrans._core.smoothers.nonadditive import Mean
+from jaxtrans._core.smoothers.structures import Form
 from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._data.columns import Columns, split
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime.context import default_device
-from jaxtrans._runtime.numbering import blocks_of
 from jaxtrans._runtime.programs import Target
-from jaxtrans._runtime.room import Room, prediction_room
 from jaxtrans._runtime.runner import HostRunner, as_array, to_host
+from jaxtrans._runtime.sizing.numbering import blocks_of
+from jaxtrans._runtime.sizing.size_classes import SizeClass, prediction_class
 
 
 def _block(rows: int) -> int:
@@ -65,27 +65,34 @@ class Predictor:
             np.clip(c, *ends) for c, ends in zip(x.smooth + x.surfaces, self.ranges, strict=False)
         ]
         x = x._replace(smooth=held[: len(x.smooth)], surfaces=held[len(x.smooth) :])
-        room = prediction_room(self.shape, length)
-        coefficients = np.pad(self.coefficients, (0, room.coefficients - self.shape.size))
+        size_class = prediction_class(self.shape, length)
+        coefficients = np.pad(self.coefficients, (0, size_class.coefficients - self.shape.size))
         mean = None
         if not self.form.is_additive:
             mean = Mean(self.form, self.shape, as_array(self.level), as_array(self.slope))
-            room = Room(max(self.shape.strips, 1), self.shape.linear, room.nodes, self.shape.size)
+            size_class = SizeClass(
+                max(self.shape.sparse, 1), self.shape.linear, size_class.nodes, self.shape.size
+            )
             coefficients = self.coefficients
-        model = _Regression(
-            blocks_of(self.shape, room), self.grids.placement(room), mean, as_array(coefficients)
+        model = _Evaluator(
+            blocks_of(self.shape, size_class),
+            self.grids.placement(size_class),
+            mean,
+            as_array(coefficients),
         )
         for start in range(0, rows, length):
             part = slice(start, start + length)
             padded = [split([column[part]], 1, 1, length, np.float64)[0, 0] for column in columns]
-            yield _run(length, task, model, x.stacks(part, room, 1, length, np.float64), *padded)
+            yield _run(
+                length, task, model, x.stacks(part, size_class, 1, length, np.float64), *padded
+            )
 
     def regression(self, x: Columns, rows: int) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *self._by_block(_Regression.fitted, x, rows)])[:rows]
+        return np.concatenate([np.zeros(0), *self._by_block(_Evaluator.fitted, x, rows)])[:rows]
 
     def gradient(self, x: Columns, factors: np.ndarray) -> np.ndarray:
         """Of `factors`·`regression` in the coefficients."""
-        parts = self._by_block(_Regression.gradient, x, len(factors), factors)
+        parts = self._by_block(_Evaluator.gradient, x, len(factors), factors)
         return np.sum(list(parts), 0)[: self.shape.size]
 
     def working(self, y: np.ndarray) -> np.ndarray:
@@ -125,7 +132,7 @@ class Predictor:
         return self.theta[0] if len(self.theta) == 1 else self.theta
 
 
-class _Regression(NamedTuple):
+class _Evaluator(NamedTuple):
     """Its methods take one chunk of covariates."""
 
     blocks: Blocks
@@ -134,7 +141,7 @@ class _Regression(NamedTuple):
     coefficients: Array
 
     def _basis(self, x: Stacks) -> passes.Basis:
-        return self.placement.basis(self.blocks.strips, jax.tree.map(lambda stack: stack[0], x))
+        return self.placement.basis(self.blocks.sparse, jax.tree.map(lambda stack: stack[0], x))
 
     def fitted(self, x: Stacks) -> Array:
         if self.mean is None:

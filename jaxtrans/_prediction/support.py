@@ -77,7 +77,7 @@ def _blocks(places: np.ndarray, cells: int) -> list[np.ndarray]:
     return np.array_split(places, 1 + len(places) * cells // _PAIRS)
 
 
-class Rows(NamedTuple):
+class Scope(NamedTuple):
     """Those that one of the `Terms.smooth` applies to, or one group of them."""
 
     term: int
@@ -109,7 +109,7 @@ class Rows(NamedTuple):
         """Which of some rows these are, and their covariates: (rows, 1 or 2)."""
         smooth, own = terms.smooth[self.term], self.columns(terms)
         columns = (x.smooth + x.surfaces)[own]
-        factor, chosen = x.manners[own.start].factor, np.asarray(np.isfinite(columns).all(0))
+        factor, chosen = x.modifiers[own.start].factor, np.asarray(np.isfinite(columns).all(0))
         if self.level is not None and smooth.by is not None:
             chosen &= x.categorical[terms.categorical.index(smooth.by)] == self.level
         elif factor is not None:
@@ -120,7 +120,7 @@ class Rows(NamedTuple):
 class Region(NamedTuple):
     """The cells that hold some rows, and how far each reaches."""
 
-    rows: Rows
+    rows: Scope
     lattice: Lattice
     cells: np.ndarray
     reach: np.ndarray
@@ -128,7 +128,7 @@ class Region(NamedTuple):
 
     @classmethod
     def of(
-        cls, rows: Rows, lattice: Lattice, points: np.ndarray, is_uncensored: bool, hosts: Hosts
+        cls, rows: Scope, lattice: Lattice, points: np.ndarray, is_uncensored: bool, hosts: Hosts
     ) -> "Region":
         counts = np.bincount(lattice.numbers(lattice.places(points)))
         mine = [np.flatnonzero(counts).tolist(), counts[counts > 0].tolist()]
@@ -174,17 +174,17 @@ class Region(NamedTuple):
         return found
 
 
-def _groups(terms: Terms, x: Columns, hosts: Hosts) -> Iterator[Rows]:
+def _groups(terms: Terms, x: Columns, hosts: Hosts) -> Iterator[Scope]:
     for term, smooth in enumerate(terms.smooth):
-        factor = x.manners[term].factor if smooth.origin else None
+        factor = x.modifiers[term].factor if smooth.origin else None
         if factor is not None and not hosts.total((~np.isin(factor, hosts.ends(factor))).sum()):
-            yield from (Rows(term, sign=sign) for sign in (-1, 1))
+            yield from (Scope(term, sign=sign) for sign in (-1, 1))
         else:
-            yield Rows(term)
+            yield Scope(term)
     for part in terms.uncurved:
         others = [j for j, smooth in enumerate(terms.smooth) if smooth.term == part.term]
         if part.level and part.role == "reference" and others:
-            yield Rows(others[0], part.level.number)
+            yield Scope(others[0], part.level.number)
 
 
 def regions_of(terms: Terms, x: Columns, closed: list[np.ndarray], hosts: Hosts) -> list[Region]:

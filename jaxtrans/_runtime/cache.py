@@ -21,7 +21,7 @@ import numpy as np
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
-from jaxtrans._core.transforms.base import BuiltIn
+from jaxtrans._core.transforms.family import BuiltIn
 from jaxtrans._runtime import environment, sources
 
 try:
@@ -40,7 +40,7 @@ class Stored(NamedTuple):
     kernels: int
 
 
-class Found(NamedTuple):
+class CacheEntry(NamedTuple):
     """What is known of a program before it is loaded, which takes far longer than reading it."""
 
     results: PyTreeDef  # how its flat results are put together
@@ -116,7 +116,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def read(path: Path | None, device: jax.Device) -> Found | None:
+def read(path: Path | None, device: jax.Device) -> CacheEntry | None:
     if path is None or path in _unloadable or not os.path.isfile(path):
         return None
     try:
@@ -143,7 +143,7 @@ def read(path: Path | None, device: jax.Device) -> Found | None:
             raise Unloadable from error
         return Stored(program, kernels)
 
-    return Found(results, types, load)
+    return CacheEntry(results, types, load)
 
 
 @functools.cache

@@ -7,8 +7,8 @@ from typing import TypeVar
 import jax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
-from jaxtrans._core.tracing import core_settings
-from jaxtrans._runtime.budget import explaining_memory
+from jaxtrans._jax.tracing import core_settings
+from jaxtrans._runtime.sizing.budget import explaining_memory
 from jaxtrans._runtime.threads import check_not_forked
 
 T = TypeVar("T")

@@ -11,22 +11,22 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.censoring import Censoring
 from jaxtrans._core.criteria import CRITERIA, CriterionOptions, Rule, rule_of
-from jaxtrans._core.criteria.base import Assumes, Reads
-from jaxtrans._core.hardware import CPU, GPU, Hardware
-from jaxtrans._core.search import Search
+from jaxtrans._core.criteria.rule import Assumes, Reads
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.search.minimise import Search
 from jaxtrans._core.smoothers import SMOOTHERS, smoothing_of
-from jaxtrans._core.smoothers.base import SmootherOptions, Smoothing
 from jaxtrans._core.smoothers.delegated import Delegation, Smoother
-from jaxtrans._core.structures import Form, form_of
+from jaxtrans._core.smoothers.smoothing import SmootherOptions, Smoothing
+from jaxtrans._core.smoothers.structures import Form, form_of
 from jaxtrans._core.transforms import Family
+from jaxtrans._core.transforms.censoring import Censoring
 from jaxtrans._core.transforms.exported import Transform, family_of, parse_bounds
-from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError, check_choice, suggestion
-from jaxtrans._runtime.budget import default_budget
+from jaxtrans._jax.hardware import CPU, GPU, Hardware
+from jaxtrans._jax.trees import is_traced
 from jaxtrans._runtime.context import default_device
+from jaxtrans._runtime.sizing.budget import default_budget
 
 MOST_POINTS = MOST_RESAMPLES = 10**6
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.stages import Lowered
 from jax.tree_util import PyTreeDef
 
-from jaxtrans._core.stages import Stage, run_by
+from jaxtrans._jax.stages import Stage, run_by
 from jaxtrans._runtime import cache
 from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.environment import CORES, jax_options
@@ -130,11 +130,11 @@ def _settings(stage: Stage, types: Types, target: Target) -> Settings:
     if target.device.platform != "cpu":
         return {}
     single = any(dtype == np.float32 for _, dtype in types)
-    # A warm stage's sums are too rough in single precision unless it is compiled in full.
-    warm = "light" if target.mode == "fast" and not single else target.mode
-    busy = "light" if target.mode == "quick" else target.mode
-    modes = {"cold": "quick", "hot": "light", "warm": warm, "busy": busy, None: target.mode}
-    mode = modes[stage.heat]
+    few, many = stage.optimisation
+    # A pass's sums are too rough in single precision unless it is compiled in full.
+    many = 2 if single and (few, many) == (0, 1) else many
+    level = {"quick": few, "light": min(many, 1), "fast": many}[target.mode]
+    mode = list(_MODES)[level]
     fused = target.mode == "fast" and mode != "quick" and not single
     # Whole programs already compile side by side.
     return (

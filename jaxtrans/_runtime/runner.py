@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtrans._core.stages import Stage, run_by
+from jaxtrans._jax.stages import Stage, run_by
 from jaxtrans._runtime import programs, progress
-from jaxtrans._runtime.budget import explaining_memory
 from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.programs import Target
+from jaxtrans._runtime.sizing.budget import explaining_memory
 from jaxtrans._runtime.threads import Pool
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ class HostRunner:
     whole: bool = False
 
     @property
-    def frugal(self) -> bool:
+    def saves_compiling(self) -> bool:
         return self.target.mode == "quick"
 
     def run(self, task: Callable[..., T], *args: object, **static: Hashable) -> T:
@@ -57,7 +57,7 @@ class HostRunner:
 
         # XLA runs a small program on one core, so a second thread takes half of the items.
         values = np.asarray(items)
-        if self.frugal:
+        if self.saves_compiling:
             first, second = np.array_split(values, 2)
             with Pool(1) as helper:
                 later = helper.submit(share, second)

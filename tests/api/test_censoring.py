@@ -8,8 +8,8 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._api.arrays import rows_of
-from jaxtrans._api.fitting import formula_sample
-from jaxtrans._core.censoring import ends_of
+from jaxtrans._api.fit_functions import formula_sample
+from jaxtrans._core.transforms.censoring import ends_of
 from jaxtrans._runtime.options import Options
 from tests.designs import mixed
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._api.fitting import array_sample, formula_sample
+from jaxtrans._api.fit_functions import array_sample, formula_sample
 from jaxtrans._data.table import Table
 from jaxtrans._runtime.options import Options
 from tests.designs import mixed

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._api.fitting import formula_sample
-from jaxtrans._data.formula import parse
+from jaxtrans._api.fit_functions import formula_sample
+from jaxtrans._data.language.formula import parse
 from jaxtrans._data.table import Table
 from jaxtrans._runtime.options import Options
 

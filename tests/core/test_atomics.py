@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrans._core import atomics
+from jaxtrans._jax import atomics
 
 SIZE = 50
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.rows import LARGE_ROWS
+from jaxtrans._jax.rows import LARGE_ROWS
 from tests import literal
 from tests.designs import central, close, jit, model_1, stored
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.guards import undefined_if
+from jaxtrans._jax.guards import undefined_if
 from tests.designs import central, close, from_boxcox, gaussian, jit, least_squares
 
 N, rng = 150, np.random.default_rng(0)

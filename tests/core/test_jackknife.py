@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core import adjoint
-from jaxtrans._core.backfitted import Backfitted
+from jaxtrans._core.estimation import adjoint
+from jaxtrans._core.estimation.backfitted import Backfitted
 from tests.designs import mixed
 
 DATA = mixed(500).assign(u=np.arange(500) % 17, weight=1 + np.arange(500) % 3)

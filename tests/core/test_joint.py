@@ -7,11 +7,11 @@ import pytest
 from scipy import integrate, interpolate, stats
 
 import jaxtrans as jt
+from jaxtrans._core.estimation.joint_problem import JointProblem
 from jaxtrans._core.joint import expansion, mixture
 from jaxtrans._core.joint.state import likelihood_at
-from jaxtrans._core.joint_problem import JointProblem
-from jaxtrans._core.linalg import solve_definite
 from jaxtrans._core.transforms.spline import PIECES
+from jaxtrans._jax.linalg import solve_definite
 from jaxtrans._runtime.runner import to_host
 from tests.designs import central, jit
 
@@ -44,7 +44,7 @@ def test_the_loss_is_the_likelihood_of_each_rows_interval(censored_fit):
     record = censored_fit._record
     engine, sample, rows = record.engine, record.rows.sample, record.rows
     joint, theta = engine.problem.joint, censored_fit.theta
-    p, stray = to_host((joint.model.split(joint.here.x), joint.stray))
+    p, gross_law = to_host((joint.model.split(joint.here.x), joint.gross_law))
     unit, weights = float(record.predictor.anchor.unit), sample.weights / sample.weights.sum()
     log_scale = (
         np.log(rows.spread)
@@ -53,10 +53,13 @@ def test_the_loss_is_the_likelihood_of_each_rows_interval(censored_fit):
     density = literal_density(np.exp(p.logs[1:]))
     fine = 1.5 * np.sinh(np.linspace(-4, 4, 400_001))
     below = integrate.cumulative_trapezoid(density(fine), fine, initial=0)
-    cauchy, factor = stats.cauchy(stray.centres, stray.widths), p.precision / np.exp(log_scale)
+    cauchy, factor = (
+        stats.cauchy(gross_law.centres, gross_law.widths),
+        p.precision / np.exp(log_scale),
+    )
 
     def gross(function, y):
-        return np.exp(p.logs[0]) * function(np.log(y / unit)[:, None]) @ stray.shares
+        return np.exp(p.logs[0]) * function(np.log(y / unit)[:, None]) @ gross_law.shares
 
     def error(y):
         return (((y / unit) ** theta - 1) / theta - rows.fitted) * factor

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.screening import Screen
+from jaxtrans._core.estimation.screening import Screen
 from tests.designs import model_1
 
 N = 132_000

@@ -4,8 +4,8 @@ import numpy as np
 import optax
 import pytest
 
-from jaxtrans._core.search import Objective, Search, minimise
-from jaxtrans._core.space import Space
+from jaxtrans._core.search.minimise import Objective, Search, minimise
+from jaxtrans._core.search.space import Space
 
 
 def solve(loss, low, high, smooth=True, **search):

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.linalg import inverse
+from jaxtrans._jax.linalg import inverse
 from tests import literal
 from tests.designs import stored
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.rows import Layout
 from jaxtrans._core.transforms.exported import family_of
+from jaxtrans._jax.rows import Layout
 from tests.designs import central
 
 POSITIVE, SIGNED = np.array([0.3, 0.9, 2.0, 7.0]), np.array([-4.0, -0.4, 0.2, 1.5, 9.0])

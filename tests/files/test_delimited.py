@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._files import encodings, records
+from jaxtrans._files.text import encodings, records
 from tests.designs import FILES
 
 CLEAN = pd.DataFrame(

@@ -8,7 +8,7 @@ import jaxtrans as jt
 from jaxtrans._fitting.checking import view
 from jaxtrans._fitting.checking.coverage import Group
 from jaxtrans._fitting.checking.findings import Check, Finding
-from jaxtrans._fitting.intervals import chi_square_tail
+from jaxtrans._fitting.inference.intervals import chi_square_tail
 from tests.designs import from_boxcox, mixed
 
 FORMULA = "y ~ s(x) + w + g + s(v)"

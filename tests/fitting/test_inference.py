@@ -3,10 +3,10 @@ import pytest
 from scipy import stats
 
 import jaxtrans as jt
-from jaxtrans._api.fitting import array_sample
-from jaxtrans._core.resampling import Replicate
-from jaxtrans._fitting import batches
+from jaxtrans._api.fit_functions import array_sample
+from jaxtrans._core.inference.resampling import Replicate
 from jaxtrans._fitting.engine import Engine
+from jaxtrans._fitting.inference import batches
 from jaxtrans._runtime.options import Options
 from tests.designs import from_boxcox, mixed, model_1, regression
 
@@ -127,7 +127,7 @@ def test_a_seed_fixes_the_resamples_whatever_the_batch(plain_fit, capsys):
 def test_the_batch_follows_the_memory_budget_and_not_the_number_of_resamples():
     choices = [Options.parse({"batching": "gpu", "memory": memory}) for memory in (2**23, 2**26)]
     sample, _ = array_sample(X, Y, None, None, choices[0])
-    lanes = [batches.batch_sizes(Engine(sample, o, "snug"), 10**6, None)[0] for o in choices]
+    lanes = [batches.batch_sizes(Engine(sample, o, "tight"), 10**6, None)[0] for o in choices]
     assert 1 < lanes[0] < lanes[1] < 100
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._runtime import plan
+from jaxtrans._runtime.sizing import plan
 from tests.designs import bent, from_boxcox, mixed, model_1, unequal
 
 FORMULA = "y ~ s(x) + w + g"

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._output import archive
+from jaxtrans._output.saving import archive
 from tests.designs import ROOT, mixed, model_1
 
 NEW = mixed(20, seed=3).query("abs(x) < 0.45 and abs(w) < 2")

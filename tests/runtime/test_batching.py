@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._runtime import programs, room
+from jaxtrans._runtime import programs
+from jaxtrans._runtime.sizing import size_classes
 from tests.designs import mixed, model_1, unequal
 from tests.runtime.test_reuse import EDITS, new_programs
 from tests.runtime.test_sharding import finish, start
@@ -61,7 +62,7 @@ def test_a_screened_search_in_several_chunks_and_in_single_precision():
 
 
 def test_edits_compile_nothing_and_another_process_would_load_the_programs(monkeypatch):
-    monkeypatch.setattr(room, "_used", collections.defaultdict(set))
+    monkeypatch.setattr(size_classes, "_used", collections.defaultdict(set))
     rng = np.random.default_rng(1)
     extra = {"u": rng.normal(size=MANY), "v": rng.gamma(2, size=MANY), "h": np.arange(MANY) % 12}
     data = mixed(MANY).assign(**extra)

@@ -4,9 +4,9 @@ import jax
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.hardware import CPU, GPU
+from jaxtrans._jax.hardware import CPU, GPU
 from jaxtrans._runtime import programs
-from jaxtrans._runtime.budget import default_budget, explaining_memory
+from jaxtrans._runtime.sizing.budget import default_budget, explaining_memory
 from tests.designs import model_1
 
 GIB = 2**30

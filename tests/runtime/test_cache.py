@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 
 import jax
 import numpy as np
@@ -261,3 +262,27 @@ def test_a_long_compilation_is_announced_once_and_only_to_a_person(terminal, mon
         monkeypatch.setattr(programs, "_notice", progress.Notice())
         afresh(), afresh()
         assert capsys.readouterr().err.count("compiling") == notices
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_long_fit_shows_its_progress_to_a_person_and_then_clears_it(
+    terminal, monkeypatch, capsys
+):
+    shown, step = [], progress.step
+
+    def slow_step():
+        """The search waits until its step has been shown."""
+        step()
+        for _ in range(2000 * terminal):
+            shown.append(capsys.readouterr().err)
+            if "step 1" in "".join(shown):
+                break
+            time.sleep(0.005)
+
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    for name, value in {"_PATIENCE": 0, "_REFRESH": 0.005, "step": slow_step}.items():
+        monkeypatch.setattr(progress, name, value)
+    jt.fit(*model_1(500))
+    text = "".join(shown) + capsys.readouterr().err
+    assert ("searching for theta, step 1" in text) == bool(text) == terminal
+    assert text.endswith(" \r") == terminal

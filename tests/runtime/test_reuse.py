@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._fitting import batches
-from jaxtrans._runtime import programs, room
+from jaxtrans._fitting.inference import batches
+from jaxtrans._jax.rows import Layout
+from jaxtrans._runtime import programs
+from jaxtrans._runtime.sizing import size_classes
 from tests.designs import mixed, model_1
 
 EDITS = [
@@ -53,7 +55,7 @@ def new_programs():
 
 @pytest.fixture
 def no_history(monkeypatch):
-    monkeypatch.setattr(room, "_used", collections.defaultdict(set))
+    monkeypatch.setattr(size_classes, "_used", collections.defaultdict(set))
 
 
 def use(formula, data, criterion):
@@ -85,11 +87,45 @@ def test_edits_and_subsets_compile_nothing(data, criterion):
 def test_spare_room_does_not_change_a_fit(data):
     own = jt.fit_formula(EDITS[2], data[:500])
     jt.fit_formula(EDITS[2], data[:2000])
-    room._used["rows"].remove(own._record.engine.layout.capacity)
+    size_classes._used["rows"].remove(own._record.engine.layout.capacity)
     borrowed = jt.fit_formula(EDITS[2], data[:500])
     assert borrowed._record.engine.layout.capacity == 4 * own._record.engine.layout.capacity
     assert (borrowed.theta, borrowed.se) == pytest.approx((own.theta, own.se), abs=1e-9)
     np.testing.assert_allclose(borrowed.coefficients, own.coefficients, 1e-7, 1e-12)
+
+
+@pytest.mark.usefixtures("no_history")
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_spare_rows_do_not_move_the_bins_of_a_far_row_with_a_small_weight(data):
+    data = data[:500].assign(y=data.y.mask(data.index == 0, 5000.0))
+    weights, losses = np.where(data.index == 0, 1e-2, 1), []
+    for capacity in (576, 2304):
+        size_classes._used["rows"] = {capacity}
+        fit = jt.fit_formula(EDITS[0], data, weights=weights)
+        assert fit._record.engine.layout.capacity == capacity
+        losses.append(fit.profile.loss)
+    np.testing.assert_allclose(*losses, rtol=0, atol=1e-10)
+
+
+@pytest.mark.thorough
+@pytest.mark.usefixtures("no_history")
+def test_a_borrowed_class_does_not_switch_the_algorithm():
+    X, y = model_1(105_000, skewed=True)
+    own = jt.fit(X, y)
+    size_classes._used["rows"] = {2**17}
+    borrowed = jt.fit(X, y)
+    assert borrowed._record.engine.layout.capacity >= 2**17 > own._record.engine.layout.capacity
+    assert (borrowed.theta, borrowed.se) == pytest.approx((own.theta, own.se), abs=1e-10)
+    np.testing.assert_allclose(borrowed.profile.loss, own.profile.loss, rtol=0, atol=1e-10)
+
+
+def test_the_rows_that_a_large_search_samples_do_not_depend_on_the_padding():
+    def chosen(layout):
+        present = (np.arange(layout.capacity) < 1000).reshape(layout.chunks, -1)
+        return np.asarray(jax.jit(lambda present: layout.scattered(100, present))(present))
+
+    np.testing.assert_array_equal(chosen(Layout(1, 1000)), chosen(Layout(3, 512)))
+    assert (chosen(Layout(1, 1000)) // 10).tolist() == list(range(100))
 
 
 @pytest.mark.thorough

@@ -1,11 +1,11 @@
 """Criteria for θ, one to a module."""
 
-from jaxtrans._core.criteria.base import CriterionOptions, Rule
 from jaxtrans._core.criteria.gaussian import GaussianLikelihood
 from jaxtrans._core.criteria.iv import IV, Instrumental
 from jaxtrans._core.criteria.md import MD, MarginalDistance
 from jaxtrans._core.criteria.ml import ML, JointLikelihood
 from jaxtrans._core.criteria.pl import PL, ProfileLikelihood
+from jaxtrans._core.criteria.rule import CriterionOptions, Rule
 from jaxtrans._core.criteria.written import Criterion, Written
 
 __all__ = ["CRITERIA", "IV", "MD", "ML", "PL", "Criterion", "CriterionOptions", "Rule", "rule_of"]

@@ -6,9 +6,9 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.criteria.base import Assumes, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
-from jaxtrans._core.trees import record, setting
+from jaxtrans._core.criteria.rule import Assumes, CriterionOptions, Rule
+from jaxtrans._jax.trees import record, setting
 
 
 @setting

@@ -5,13 +5,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.criteria.base import Assumes, Context, CriterionOptions, Rule
 from jaxtrans._core.criteria.residuals import Residuals
-from jaxtrans._core.sizes import Sizes
-from jaxtrans._core.stages import stage
-from jaxtrans._core.tables import dot
-from jaxtrans._core.trees import record, setting, static
+from jaxtrans._core.criteria.rule import Assumes, Context, CriterionOptions, Rule
+from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._errors import InputError
+from jaxtrans._jax.indexing import dot
+from jaxtrans._jax.stages import stage
+from jaxtrans._jax.trees import record, setting, static
 
 
 @setting

@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.blocks import Shape, Strips
-from jaxtrans._core.criteria.base import Assumes, Context, CriterionOptions, Reads, Rule, Smoothness
 from jaxtrans._core.criteria.residuals import Division, Residuals
-from jaxtrans._core.design import Stacks, Survey, survey
-from jaxtrans._core.loops import Fixed, Index, pick, put, repeat
-from jaxtrans._core.nodes import Distribution, locate
-from jaxtrans._core.rows import Layout
-from jaxtrans._core.sizes import Sizes
-from jaxtrans._core.stages import stage
-from jaxtrans._core.tables import dot, split_position, take
-from jaxtrans._core.tracing import flat
-from jaxtrans._core.trees import record, setting, static
+from jaxtrans._core.criteria.rule import Assumes, Context, CriterionOptions, Reads, Rule, Smoothness
+from jaxtrans._core.design.blocks import Shape, SparseColumns
+from jaxtrans._core.design.nodes import Distribution, locate
+from jaxtrans._core.design.placement import Stacks, Survey, survey
+from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._errors import InputError, check_choice
+from jaxtrans._jax.indexing import dot, split_position, take
+from jaxtrans._jax.loops import Fixed, Index, pick, put, repeat
+from jaxtrans._jax.rows import Layout
+from jaxtrans._jax.stages import stage
+from jaxtrans._jax.tracing import flat
+from jaxtrans._jax.trees import record, setting, static
 
 _GROUPS = 15  # per covariate; odd, so that no cut falls on the centre of a symmetric design
 _THRESHOLDS = 15
@@ -45,7 +45,7 @@ class Points(NamedTuple):
 
 @setting
 class MD(CriterionOptions):
-    """∫ [F̂_{X,ε}(x, e) − F̂_X(x)·F̂_ε(e)]² dμ(x, e).
+    """The minimum distance from independence, ∫ [F̂_{X,ε}(x, e) − F̂_X(x)·F̂_ε(e)]² dμ(x, e).
 
     Args:
         measure: "marginal" takes each covariate in turn at 14 quantiles against 15 smoothed
@@ -89,16 +89,18 @@ class MarginalDistance(Rule[Groups]):
     def for_model(self, sizes: Sizes) -> Self:
         _need_covariates(shape := sizes.shape)
         groups = _GROUPS * (shape.smooth_columns + shape.linear) + sum(shape.levels)
-        room = max(_FEWEST_GROUPS, 1 << (groups - 1).bit_length())
-        return dataclasses.replace(self, groups=room if sizes.roomy else groups)
+        capacity = max(_FEWEST_GROUPS, 1 << (groups - 1).bit_length())
+        return dataclasses.replace(self, groups=capacity if sizes.is_padded else groups)
 
     def prepare(self, context: Context) -> Groups:
-        layout, strips, x = context.design.layout, context.design.blocks.strips, context.x
+        layout, sparse, x = context.design.layout, context.design.blocks.sparse, context.x
         present, smooth = context.weights.present, context.survey
         if smooth is None or smooth.laws is None:
-            smooth = survey(layout, x.strips, present, strips.smooth, quantiles=True)
-        linear = survey(layout, x.linear, present, strips.linear, quantiles=True)
-        return _groups(layout, strips, x, smooth, linear, context.weights.rows, room=self.groups)
+            smooth = survey(layout, x.sparse, present, sparse.smooth, quantiles=True)
+        linear = survey(layout, x.linear, present, sparse.linear, quantiles=True)
+        return _groups(
+            layout, sparse, x, smooth, linear, context.weights.rows, capacity=self.groups
+        )
 
     def thinned(self, state: Groups, thin: Callable[[Array], Array]) -> Groups:
         division = dataclasses.replace(state.division, position=thin(state.division.position))
@@ -155,7 +157,7 @@ class _SmoothedEmpirical(Rule[Points]):
 
 @stage
 def _points(layout: Layout, x: Stacks) -> Points:
-    return Points(layout.join(jnp.concatenate([x.strips, x.linear], 1)).T)
+    return Points(layout.join(jnp.concatenate([x.sparse, x.linear], 1)).T)
 
 
 def _empirical(points: Points, residuals: Residuals, width: Array | None) -> tuple[Array, Array]:
@@ -178,20 +180,20 @@ def _empirical(points: Points, residuals: Residuals, width: Array | None) -> tup
 @flat
 def _groups(
     layout: Layout,
-    strips: Strips,
+    sparse: SparseColumns,
     x: Stacks,
     smooth: Survey,
     linear: Survey,
     rows: Array,
     *,
-    room: int,
+    capacity: int,
 ) -> Groups:
-    # The covariates are the strips in use and then the linear columns.
-    spare, ways = len(strips.start), strips.count + strips.linear
+    # The covariates are the sparse columns in use and then the linear columns.
+    spare, ways = len(sparse.start), sparse.count + sparse.linear
     ways = Fixed(ways) if isinstance(ways, int) else ways
     way = jnp.arange(spare + x.linear.shape[1], dtype=jnp.int32)
-    source = jnp.minimum(jnp.where(way < strips.count, way, way - strips.count + spare), way[-1])
-    levels = jnp.pad(strips.levels, (0, len(way) - spare))
+    source = jnp.minimum(jnp.where(way < sparse.count, way, way - sparse.count + spare), way[-1])
+    levels = jnp.pad(sparse.levels, (0, len(way) - spare))
     sizes = jnp.where(way < ways, jnp.where(levels > 0, levels, _GROUPS), 0)
     ends = jnp.cumsum(sizes, dtype=jnp.int32)
 
@@ -204,7 +206,7 @@ def _groups(
     origin = jnp.concatenate([smooth.origin, linear.origin])
 
     def chunk(x: Stacks) -> Array:
-        columns = jnp.concatenate([x.strips, x.linear])
+        columns = jnp.concatenate([x.sparse, x.linear])
 
         def place(j: Index, positions: Array) -> Array:
             at = pick(source, j)
@@ -219,15 +221,15 @@ def _groups(
 
         return repeat(ways, place, jnp.zeros_like(columns))
 
-    number = jnp.arange(room, dtype=jnp.int32)
+    number = jnp.arange(capacity, dtype=jnp.int32)
     owner = jnp.minimum((number[:, None] >= ends).sum(1), way[-1])
     ordered = take(levels, owner) == 0
     # The last quantile group completes the sample, where the moment is zero.
     counted = take(sizes, owner) - ordered
     inside = number < take(ends, owner) - ordered
     measure = 1 / (jnp.maximum(counted, 1) * ways * _THRESHOLDS).astype(rows.dtype)
-    division = Division(layout.each(chunk, x), ways, room)
-    return Groups(division, ordered, owner >= strips.count, jnp.where(inside, measure, 0))
+    division = Division(layout.each(chunk, x), ways, capacity)
+    return Groups(division, ordered, owner >= sparse.count, jnp.where(inside, measure, 0))
 
 
 def _axis(z: Array) -> Array:

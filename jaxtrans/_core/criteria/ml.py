@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxtrans._core.criteria.base import Assumes, CriterionOptions, Rule
-from jaxtrans._core.smoothers.base import positive_numbers
-from jaxtrans._core.trees import is_traced, record, setting
+from jaxtrans._core.criteria.rule import Assumes, CriterionOptions, Rule
+from jaxtrans._core.smoothers.smoothing import positive_numbers
 from jaxtrans._errors import InputError
+from jaxtrans._jax.trees import is_traced, record, setting
 
 
 @setting

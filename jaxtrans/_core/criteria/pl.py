@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.criteria.base import Assumes, Context, CriterionOptions, Reads, Rule
 from jaxtrans._core.criteria.residuals import Residuals
-from jaxtrans._core.kernels import Choice, Kernel, Named, checked_order, kernel_of
-from jaxtrans._core.rows import Elementwise
-from jaxtrans._core.sizes import Sizes
-from jaxtrans._core.smoothers.base import positive_numbers
-from jaxtrans._core.stages import cold_stage
-from jaxtrans._core.tables import clamp, dot
-from jaxtrans._core.trees import is_traced, record, setting, static
+from jaxtrans._core.criteria.rule import Assumes, Context, CriterionOptions, Reads, Rule
+from jaxtrans._core.design.kernels import Choice, Kernel, Named, checked_order, kernel_of
+from jaxtrans._core.design.sizes import Sizes
+from jaxtrans._core.smoothers.smoothing import positive_numbers
 from jaxtrans._errors import InputError
+from jaxtrans._jax.indexing import clamp, dot
+from jaxtrans._jax.rows import Elementwise
+from jaxtrans._jax.stages import small_stage
+from jaxtrans._jax.trees import is_traced, record, setting, static
 
 # The default density, in standard deviations of the residuals.
 _FACTOR, _RATE = 1.3, -0.25  # the bandwidth for normal residuals is _FACTOR·n^_RATE
@@ -46,7 +46,7 @@ class Blur(NamedTuple):
     variance: Array | None  # see `_blur`
 
 
-@cold_stage
+@small_stage
 def _blur(freedom: Array, size: Array) -> Array:
     """The variance that the errors in m̂ and σ̂ add to a standardised residual.
 

@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxtrans._core.hardware import Hardware
-from jaxtrans._core.loops import Count, Index, accumulate, accumulate_for_gradient, pick, repeat
-from jaxtrans._core.rows import Elementwise, Layout
-from jaxtrans._core.tables import (
+from jaxtrans._jax.hardware import Hardware
+from jaxtrans._jax.indexing import (
     add_runs,
     clamp,
     cubic_shares,
@@ -22,7 +20,9 @@ from jaxtrans._core.tables import (
     side_by_side,
     split_position,
 )
-from jaxtrans._core.trees import record, static
+from jaxtrans._jax.loops import Count, Index, accumulate, accumulate_for_gradient, pick, repeat
+from jaxtrans._jax.rows import Elementwise, Layout
+from jaxtrans._jax.trees import record, static
 
 _OCTAVES = 14  # counting reaches 4,096 standard deviations
 

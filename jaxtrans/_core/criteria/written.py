@@ -6,14 +6,14 @@ from typing import ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.closures import Closure, Example
-from jaxtrans._core.criteria.base import Context, CriterionOptions, Reads, Rule, Smoothness
 from jaxtrans._core.criteria.residuals import Residuals
-from jaxtrans._core.roles import Role
-from jaxtrans._core.sizes import Sizes
-from jaxtrans._core.transforms.base import typical_size
-from jaxtrans._core.trees import record, setting, static
+from jaxtrans._core.criteria.rule import Context, CriterionOptions, Reads, Rule, Smoothness
+from jaxtrans._core.design.sizes import Sizes
+from jaxtrans._core.transforms.family import typical_size
 from jaxtrans._errors import InputError
+from jaxtrans._jax.closures import Closure, Example
+from jaxtrans._jax.roles import Role
+from jaxtrans._jax.trees import record, setting, static
 
 _ROLE = Role("criterion", ("residuals", "X", "weights", "log_jacobian"), "one number")
 
@@ -48,13 +48,13 @@ class Criterion(CriterionOptions):
         _ROLE.check(self.function, 0, *_examples(Sizes.trial()))
 
 
-class View(NamedTuple):
+class PlainRows(NamedTuple):
     columns: Array
     y: Array
 
 
 @record
-class Written(Rule[View]):
+class Written(Rule[PlainRows]):
     source: Callable[..., Array] | None = static(default=None)  # until it has been traced
     function: Closure | None = None
 
@@ -90,11 +90,11 @@ class Written(Rule[View]):
                 "use jt.estimate with jt.bootstrap."
             )
 
-    def prepare(self, context: Context) -> View:
+    def prepare(self, context: Context) -> PlainRows:
         assert context.columns is not None
-        return View(context.columns, context.response.y)
+        return PlainRows(context.columns, context.response.y)
 
-    def loss(self, state: View, residuals: Residuals) -> Array:
+    def loss(self, state: PlainRows, residuals: Residuals) -> Array:
         assert self.function is not None
         layout, weights, rows = residuals.layout, residuals.weights, len(state.columns)
         # The size of y follows the weights, as it would in a fit to a resample.

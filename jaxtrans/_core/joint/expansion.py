@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.bordered import (
+from jaxtrans._core.joint.likelihood import WIDEST, Additive, Chunk, Likelihood, Parameters
+from jaxtrans._core.joint.row_derivatives import row_derivatives
+from jaxtrans._core.results.bordered import (
     Blockwise,
     RowSums,
     bordered,
@@ -21,12 +23,10 @@ from jaxtrans._core.bordered import (
     over_rows,
     table_products,
 )
-from jaxtrans._core.hardware import Hardware
-from jaxtrans._core.joint.likelihood import WIDEST, Additive, Chunk, Likelihood, Parameters
-from jaxtrans._core.joint.row_derivatives import row_derivatives
-from jaxtrans._core.stages import busy_stage, hot_stage
-from jaxtrans._core.tables import Run, dot
-from jaxtrans._core.tracing import flat
+from jaxtrans._jax.hardware import Hardware
+from jaxtrans._jax.indexing import Run, dot
+from jaxtrans._jax.stages import inner_stage, light_stage
+from jaxtrans._jax.tracing import flat
 
 
 class Quadratic(NamedTuple):
@@ -111,7 +111,7 @@ def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
     return RowSums(head, jnp.concatenate(sums), own)
 
 
-@busy_stage
+@inner_stage
 @flat
 def _row_sums(model: Likelihood, x: Array) -> RowSums:
     chunk_sums = functools.partial(_chunk_sums, model, model.split(x))
@@ -125,7 +125,7 @@ def chain_of(model: Likelihood, p: Parameters, dense: int) -> Array:
     return jnp.concatenate([kept, jnp.pad(table, ((0, 0), (dense, 0)))])
 
 
-@hot_stage
+@light_stage
 @flat
 def _penalised(model: Likelihood, x: Array, matrix: Blockwise) -> Quadratic:
     p, logs = model.split(x), model.places.logs

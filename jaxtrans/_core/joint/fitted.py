@@ -4,26 +4,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core import sandwich
 from jaxtrans._core.joint import expansion, mixture
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.state import Tangent
-from jaxtrans._core.outcome import Errors, Outcome, Scale
-from jaxtrans._core.sandwich import Clusters, Meat, RowScores
-from jaxtrans._core.stages import cold_stage, stage, warm_stage
-from jaxtrans._core.tables import dot
-from jaxtrans._core.tracing import flat
+from jaxtrans._core.results import sandwich
+from jaxtrans._core.results.outcome import Errors, Outcome, Scale
+from jaxtrans._core.results.sandwich import Clusters, Meat, RowScores
+from jaxtrans._jax.indexing import dot
+from jaxtrans._jax.stages import row_stage, small_stage, stage
+from jaxtrans._jax.tracing import flat
 
 
-@cold_stage
+@small_stage
 @flat
 def freedom_of(model: Likelihood, at: Tangent) -> list[Array]:
     """For each part, each coefficient's share of the degrees of freedom."""
     parts = zip(model.parts, model.places.parts, strict=False)
-    return [1 - (at.undone[place, place] * part.penalty).sum(1) for part, place in parts]
+    return [1 - (at.inverted[place, place] * part.penalty).sum(1) for part, place in parts]
 
 
-@warm_stage
+@row_stage
 @flat
 def outcome(model: Likelihood, x: Array, freedom: list[Array]) -> Outcome:
     p, response, weights = model.split(x), model.response, model.response.weights
@@ -76,19 +76,19 @@ def _scores(model: Likelihood, x: Array, influence: list[Array]) -> RowScores:
     return model.each(scores, x, influence)
 
 
-@cold_stage
+@small_stage
 @flat
 def _covariances(model: Likelihood, at: Tangent, meat: Meat) -> list[Array]:
     p, (_, precision, logs, mean, scale) = model.split(at.x), model.places
     # Each row bears its share of the term that makes the law's weights sum to one, and of the
     # scale's prior. The scores do not sum to zero without them.
-    by_weight = dot(at.undone[:, logs], jnp.exp(p.logs))[:, None]
+    by_weight = dot(at.inverted[:, logs], jnp.exp(p.logs))[:, None]
     if model.scale is not None:
-        by_weight += dot(at.undone[:, scale], dot(model.scale.penalty, p.scale))[:, None]
-    head = jnp.concatenate([-by_weight, at.drift, -at.undone[:, precision.start : logs.stop]], 1)
+        by_weight += dot(at.inverted[:, scale], dot(model.scale.penalty, p.scale))[:, None]
+    head = jnp.concatenate([-by_weight, at.drift, -at.inverted[:, precision.start : logs.stop]], 1)
     if model.law is not None:
         head = dot(head, expansion.chain_of(model, p, logs.start + 2).T)
-    moves = jnp.concatenate([head, -at.undone[:, logs.stop :]], 1)
+    moves = jnp.concatenate([head, -at.inverted[:, logs.stop :]], 1)
     maps = [(moves[mean] - p.mean[:, None] * moves[precision] / p.precision) / p.precision]
     maps += [moves[scale]] * (model.scale is not None)
     return [sandwich.around(each, meat) for each in maps]

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core import basis as passes
-from jaxtrans._core.basis import Basis
-from jaxtrans._core.design import Design
+from jaxtrans._core.design import basis as passes
+from jaxtrans._core.design.basis import Basis
+from jaxtrans._core.design.placement import Design
 from jaxtrans._core.joint import mixture
 from jaxtrans._core.joint.roughness import Part
-from jaxtrans._core.response import Observed, Response
-from jaxtrans._core.rows import Layout
-from jaxtrans._core.tables import Run, clamp, dot
+from jaxtrans._core.transforms.response import Observed, Response
+from jaxtrans._jax.indexing import Run, clamp, dot
+from jaxtrans._jax.rows import Layout
 
 T = TypeVar("T")
 
@@ -89,7 +89,7 @@ class Located(NamedTuple):
     log_slope: Array  # log(unit·∂e/∂y); 0 for an interval
 
 
-class Rows(NamedTuple):
+class RowLosses(NamedTuple):
     losses: Array  # minus each row's log-likelihood, in y/unit
     by_table: list[Run]  # their gradients in the law's table
     gross: Array | None  # the probability that each row is a gross error
@@ -179,19 +179,19 @@ class Likelihood(NamedTuple):
     def table(self, p: Parameters) -> Array:
         return p.logs if self.law is None else mixture.table_of(p.logs, self.ends is not None)
 
-    def rows(self, p: Parameters, at: Additive, chunk: Chunk, table: Array) -> Rows:
+    def rows(self, p: Parameters, at: Additive, chunk: Chunk, table: Array) -> RowLosses:
         """Of `p.logs`, this uses only the first; the rest come as the law's `table`."""
         errors, log_slope = self.locate(p, at, chunk)
         floor = 0.0 if at.scale is None else self.scale_cost(at.scale)
         if chunk.gross is None:
-            return Rows(errors[0] ** 2 / 2 - log_slope + floor, [], None)
+            return RowLosses(errors[0] ** 2 / 2 - log_slope + floor, [], None)
         runs, slope = runs_at(errors, chunk.ends), slope_of(log_slope)
         mass = sum(mixture.read(run, table, self.layout.hardware) for run in runs)
         gross = jnp.exp(p.logs[0]) * chunk.gross
         likelihood = jnp.where(mass > 0, mass, 0) * slope + gross
         inverse = 1 / likelihood
         by_table = [run.times(-slope * inverse) for run in runs]
-        return Rows(floor - jnp.log(likelihood), by_table, gross * inverse)
+        return RowLosses(floor - jnp.log(likelihood), by_table, gross * inverse)
 
     def losses(self, p: Parameters, at: Additive, chunk: Chunk) -> Array:
         return self.rows(p, at, chunk, self.table(p)).losses

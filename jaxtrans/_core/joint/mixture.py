@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxtrans._core.hardware import CPU, Hardware
-from jaxtrans._core.tables import Run, clamp, cubic_shares, dot, split_position
+from jaxtrans._jax.hardware import CPU, Hardware
+from jaxtrans._jax.indexing import Run, clamp, cubic_shares, dot, split_position
 
 SPLINES = 92
 REACH = 25.0  # in standard deviations

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core import stages
-from jaxtrans._core.guards import sparse_jvp
 from jaxtrans._core.joint.expansion import Quadratic, quadratic
 from jaxtrans._core.joint.likelihood import Likelihood
-from jaxtrans._core.linalg import inverse, solve_definite
-from jaxtrans._core.space import Space
-from jaxtrans._core.stages import cold_stage, hot_stage
-from jaxtrans._core.tables import dot
-from jaxtrans._core.tracing import flat
-from jaxtrans._core.variance import invert_curvature
+from jaxtrans._core.results.variance import invert_curvature
+from jaxtrans._core.search.space import Space
+from jaxtrans._jax import stages
+from jaxtrans._jax.guards import sparse_jvp
+from jaxtrans._jax.indexing import dot
+from jaxtrans._jax.linalg import inverse, solve_definite
+from jaxtrans._jax.stages import light_stage, small_stage
+from jaxtrans._jax.tracing import flat
 
 MOST_STEPS = 200
 _LEAST_DAMPING, _FIRST_DAMPING, _SLIGHT_DAMPING, _MOST_DAMPING = 1e-5, 1e-3, 1e-2, 1e7
@@ -58,7 +58,7 @@ class _Descent(NamedTuple):
     stop: Array
 
 
-@cold_stage
+@small_stage
 @flat
 def _begin(start: Start, space: Space) -> _Descent:
     x, zero, no = start.x, jnp.zeros((), start.x.dtype), jnp.array(False)
@@ -119,7 +119,7 @@ def _damped_solve(
     return damping, solved
 
 
-@hot_stage
+@light_stage
 @flat
 def _advance(now: _Descent, found: Quadratic, masses: list[Array], limits: Limits) -> _Descent:
     k, eps = len(limits.space.low), jnp.finfo(found.value.dtype).eps
@@ -154,7 +154,7 @@ def _advance(now: _Descent, found: Quadratic, masses: list[Array], limits: Limit
     return _Descent(trial, x, at, drift, promised, damping, reach, *ending)
 
 
-@cold_stage
+@small_stage
 @flat
 def _conclude(now: _Descent) -> Minimum:
     value = now.at_best.value - jnp.where(now.converged, now.promised, 0)

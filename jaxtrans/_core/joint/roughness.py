@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import LEVEL, SMOOTH, SPARE, Blocks, entries, masses
-from jaxtrans._core.design import Design
-from jaxtrans._core.smoothers.base import LinearMap
+from jaxtrans._core.design.blocks import LEVEL, SMOOTH, SPARE, Blocks, entries, masses
+from jaxtrans._core.design.placement import Design
 from jaxtrans._core.smoothers.binned import Counts
+from jaxtrans._core.smoothers.smoothing import LinearMap
 from jaxtrans._core.smoothers.system import Matrices, overlap_penalty
-from jaxtrans._core.stages import cold_stage
-from jaxtrans._core.tables import add_or_drop, dot
-from jaxtrans._core.tracing import flat
+from jaxtrans._jax.indexing import add_or_drop, dot
+from jaxtrans._jax.stages import small_stage
+from jaxtrans._jax.tracing import flat
 
 # Prior standard deviations of a term of log σ: of a level's effect, and of any other as a whole.
 _LEVEL_PRIOR, _TERM_PRIOR = 0.2, 1.5
@@ -51,14 +51,14 @@ def _roughness(blocks: Blocks, counts: Counts, matrices: Matrices) -> Array:
 
 def _seams(blocks: Blocks, used: Array) -> Array:
     """The form that holds the two ends of each cycle together."""
-    index = jnp.arange(len(blocks.kind), dtype=jnp.int32) - blocks.strips.start[:, None]
+    index = jnp.arange(len(blocks.kind), dtype=jnp.int32) - blocks.sparse.start[:, None]
     first, last = (index == 0).astype(used.dtype), index == used[:, None].astype(jnp.int32) - 1
-    gaps = jnp.where(blocks.strips.period[:, None] > 0, jnp.where(last, -1, first), 0)
+    gaps = jnp.where(blocks.sparse.period[:, None] > 0, jnp.where(last, -1, first), 0)
     # Any stiffer, and its rounding error would hide the last of Newton's steps.
     return (100 if used.dtype == jnp.float64 else 1) * dot(gaps.T, gaps)
 
 
-@cold_stage
+@small_stage
 @flat
 def _penalties(
     blocks: Blocks,

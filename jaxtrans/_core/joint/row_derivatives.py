@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxtrans._core.joint import mixture
 from jaxtrans._core.joint.likelihood import Chunk, Likelihood, Parameters, runs_at, slope_of
-from jaxtrans._core.tables import Run
+from jaxtrans._jax.indexing import Run
 
 
 class RowDerivatives(NamedTuple):

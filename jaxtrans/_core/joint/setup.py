@@ -3,20 +3,20 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import Blocks
-from jaxtrans._core.design import Stacks, Weights, build_design
+from jaxtrans._core.design.blocks import Blocks
+from jaxtrans._core.design.placement import Stacks, Weights, build_design
 from jaxtrans._core.joint.likelihood import Ends
 from jaxtrans._core.joint.mixture import Stiffness
 from jaxtrans._core.joint.roughness import Part, stiff_part
 from jaxtrans._core.joint.shrinkage import shrunk
-from jaxtrans._core.response import Response
-from jaxtrans._core.rows import Layout
 from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.backfitting import Backfit
 from jaxtrans._core.smoothers.binned import binned_counts
 from jaxtrans._core.smoothers.local import Local, smooth_matrices
-from jaxtrans._core.stages import cold_stage, warm_stage
-from jaxtrans._core.tracing import flat
+from jaxtrans._core.transforms.response import Response
+from jaxtrans._jax.rows import Layout
+from jaxtrans._jax.stages import row_stage, small_stage
+from jaxtrans._jax.tracing import flat
 
 _WIDER = 4.0  # log σ's bandwidths, against those that m would get for the same response
 # A curve's degrees of freedom go about as the fourth root of its rows' weights 1/σ², which makes
@@ -24,7 +24,7 @@ _WIDER = 4.0  # log σ's bandwidths, against those that m would get for the same
 OVERFIT_RATE, _FEW_ROWS = 1 / 8, 10
 
 
-@warm_stage
+@row_stage
 @flat
 def intervals(response: Response) -> Ends:
     """An end outside the family's domain is open."""
@@ -38,19 +38,19 @@ def intervals(response: Response) -> Ends:
     return Ends(features, is_open, bounds[:, 1] - bounds[:, 0] <= narrow)
 
 
-@warm_stage
+@row_stage
 @flat
 def _sizes(layout: Layout, weights: Array, residuals: Array) -> Array:
     return abs(residuals) / layout.mean(abs(residuals), weights) - 1
 
 
-@cold_stage
+@small_stage
 @flat
 def _widened(widths: Array) -> Array:
     return _WIDER * widths
 
 
-@cold_stage
+@small_stage
 @flat
 def optimism(freedom: Array, size: Array, rate: float) -> Array:
     """What an uneven σ adds to m's degrees of freedom, per row and per unit of var(log σ)."""
@@ -58,7 +58,7 @@ def optimism(freedom: Array, size: Array, rate: float) -> Array:
     return rate * share * (1 + jnp.minimum(_FEW_ROWS * share, 1))
 
 
-@cold_stage
+@small_stage
 @flat
 def stiffness(given: Array | float, freedom: Array, size: Array) -> Stiffness:
     return Stiffness.of(given, freedom.sum(), size)

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core import stages
-from jaxtrans._core.blocks import SPARE, masses
-from jaxtrans._core.design import Design, Weights
+from jaxtrans._core.design.blocks import SPARE, masses
+from jaxtrans._core.design.placement import Design, Weights
 from jaxtrans._core.joint.roughness import SCALE_INFORMATION, Part
-from jaxtrans._core.linalg import inverse
 from jaxtrans._core.smoothers.binned import Counts, binned_response
-from jaxtrans._core.stages import cold_stage, hot_stage, warm_stage
-from jaxtrans._core.tables import dot
-from jaxtrans._core.tracing import flat
+from jaxtrans._jax import stages
+from jaxtrans._jax.indexing import dot
+from jaxtrans._jax.linalg import inverse
+from jaxtrans._jax.stages import light_stage, row_stage, small_stage
+from jaxtrans._jax.tracing import flat
 
 _ROUNDS = 6
 
@@ -43,7 +43,7 @@ class _Evidence(NamedTuple):
     free: Array
 
 
-@warm_stage
+@row_stage
 @flat
 def _moments(design: Design, weights: Weights, residuals: Array, z: Array) -> _Moments:
     def mean(values: Array) -> Array:
@@ -66,15 +66,15 @@ def _profiled(matrix: Array, vector: Array, free: Array) -> tuple[Array, Array]:
     return matrix, vector
 
 
-@hot_stage
+@light_stage
 @flat
 def _evidence(part: Part, counts: Counts, size: Array, found: _Moments) -> tuple[_Evidence, Array]:
     """With the variances to start from."""
     blocks, information = part.design.blocks, SCALE_INFORMATION * counts.matrix
-    undone = inverse(information + part.penalty)
-    drift = dot(undone, found.by_fit)
+    inverted = inverse(information + part.penalty)
+    drift = dot(inverted, found.by_fit)
     # A criterion leaves out the roughness penalty, so that penalty's pull on θ must not change.
-    free = jnp.stack([drift, dot(undone, dot(part.penalty, drift))])
+    free = jnp.stack([drift, dot(inverted, dot(part.penalty, drift))])
     mass, _ = masses(blocks, counts.matrix)
     is_term = (blocks.kind != SPARE) & (jnp.arange(len(mass), dtype=jnp.int32) != blocks.dense[0])
     same = ((blocks.term[:, None] == blocks.term) & is_term & is_term[:, None]).astype(mass.dtype)
@@ -88,19 +88,19 @@ def _evidence(part: Part, counts: Counts, size: Array, found: _Moments) -> tuple
     return evidence, jnp.full_like(mass, 10) * evidence.noise
 
 
-@hot_stage
+@light_stage
 @flat
 def _updated(part: Part, found: _Evidence, variances: Array) -> Array:
     prior = SCALE_INFORMATION * found.noise * found.metric / variances
-    undone = inverse(found.information + part.penalty + jnp.diag(prior))
-    squares = found.metric * dot(undone, found.score) ** 2
-    freedom = jnp.where(found.metric > 0, (undone * found.information).sum(1), 0)
+    inverted = inverse(found.information + part.penalty + jnp.diag(prior))
+    squares = found.metric * dot(inverted, found.score) ** 2
+    freedom = jnp.where(found.metric > 0, (inverted * found.information).sum(1), 0)
     # Each variance has one more degree of freedom at that of all the terms, so none becomes zero.
     pooled = (squares.sum() + found.noise) / (freedom.sum() + 1)
     return (dot(found.same, squares) + pooled) / (dot(found.same, freedom) + 1)
 
 
-@cold_stage
+@small_stage
 @flat
 def _with_prior(
     penalty: Array, found: _Evidence, kurtosis: Array, size: Array, variances: Array

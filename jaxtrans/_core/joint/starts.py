@@ -5,68 +5,70 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core import stages
-from jaxtrans._core.design import Design
+from jaxtrans._core.design.placement import Design
 from jaxtrans._core.joint import mixture
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.newton import Minimum, Start
-from jaxtrans._core.response import Response, working
+from jaxtrans._core.search.space import Space
 from jaxtrans._core.smoothers.binned import Regression, regress
-from jaxtrans._core.space import Space
-from jaxtrans._core.stages import cold_stage, warm_stage
-from jaxtrans._core.tables import dot
-from jaxtrans._core.tracing import flat
+from jaxtrans._core.transforms.response import Response, working
+from jaxtrans._jax import stages
+from jaxtrans._jax.indexing import dot
+from jaxtrans._jax.stages import row_stage, small_stage
+from jaxtrans._jax.tracing import flat
 
 _ROUNDS, _CLIP = 4, 3.0
 _NEAR = 0.05  # as a share of Θ
 
 
-class _Taming(NamedTuple):
+class _Clipping(NamedTuple):
     values: Array
     deviation: Array
 
 
-class Tamed(NamedTuple):
+class Winsorised(NamedTuple):
     response: Response
     deviation: Array  # of the errors, on the scale of `Response.compressed`
 
 
-@warm_stage
+@row_stage
 @flat
-def _untamed(response: Response) -> _Taming:
-    return _Taming(response.compressed(response.y), jnp.ones((), response.y.dtype))
+def _unclipped(response: Response) -> _Clipping:
+    return _Clipping(response.compressed(response.y), jnp.ones((), response.y.dtype))
 
 
-@warm_stage
+@row_stage
 @flat
-def _clipped(response: Response, now: _Taming, residuals: Array) -> _Taming:
+def _clipped(response: Response, now: _Clipping, residuals: Array) -> _Clipping:
     fitted, tiny = now.values - residuals, jnp.finfo(residuals.dtype).eps
     deviation = 1.25 * response.layout.mean(abs(residuals), response.weights) + tiny
     gaps = response.compressed(response.y) - fitted
-    return _Taming(fitted + jnp.clip(gaps, -_CLIP * deviation, _CLIP * deviation), deviation)
+    return _Clipping(fitted + jnp.clip(gaps, -_CLIP * deviation, _CLIP * deviation), deviation)
 
 
-@warm_stage
+@row_stage
 @flat
-def _expanded(response: Response, found: _Taming) -> Tamed:
-    return Tamed(response.with_y(response.expanded(found.values)), found.deviation)
+def _expanded(response: Response, found: _Clipping) -> Winsorised:
+    return Winsorised(response.with_y(response.expanded(found.values)), found.deviation)
 
 
-def tamed(design: Design, operator: Array, response: Response) -> Tamed:
+def winsorise(design: Design, operator: Array, response: Response) -> Winsorised:
     """The response with outliers pulled in, by Huber's regression on a scale that is free of θ."""
 
-    def step(now: _Taming) -> _Taming:
+    def step(now: _Clipping) -> _Clipping:
         found = regress(design, operator, None, response.weights, now.values)
         return _clipped(response, now, found.residuals)
 
-    return _expanded(response, stages.times(_ROUNDS, step, _untamed(response)))
+    return _expanded(response, stages.times(_ROUNDS, step, _unclipped(response)))
 
 
-def least_squares(design: Design, operator: Array, tame: Response, theta: Array) -> Regression:
-    return regress(design, operator, None, tame.weights, working(tame, theta).z)
+def least_squares(
+    design: Design, operator: Array, winsorised: Response, theta: Array
+) -> Regression:
+    return regress(design, operator, None, winsorised.weights, working(winsorised, theta).z)
 
 
-@warm_stage
+@row_stage
 @flat
 def cold(model: Likelihood, theta: Array, plain: Regression) -> Start:
     """From the least squares fit at θ, with a constant scale and nearly normal errors."""
@@ -78,7 +80,7 @@ def cold(model: Likelihood, theta: Array, plain: Regression) -> Start:
     return Start(x, jnp.array(0.0 if model.law is None else 0.1, x.dtype))
 
 
-@cold_stage
+@small_stage
 @flat
 def warm(known: Minimum, theta: Array) -> Start:
     k = len(theta)
@@ -88,7 +90,7 @@ def warm(known: Minimum, theta: Array) -> Start:
     return Start((known.x + step).at[:k].set(theta), jnp.zeros((), theta.dtype))
 
 
-@warm_stage
+@row_stage
 @flat
 def better(model: Likelihood, cold: Start, warm: Start, known: Minimum, space: Space) -> Start:
     """The warm start, if θ is near that of the known minimum and the errors are still of size 1."""

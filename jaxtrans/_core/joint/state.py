@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core import stages
-from jaxtrans._core.criteria.base import Point
+from jaxtrans._core.criteria.rule import Point
 from jaxtrans._core.joint import newton, starts
 from jaxtrans._core.joint.expansion import quadratic
-from jaxtrans._core.joint.gross import Stray, likelihoods
+from jaxtrans._core.joint.gross import GrossLaw, likelihoods
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.newton import Limits, Minimum, Start
-from jaxtrans._core.response import Response
-from jaxtrans._core.space import Space
-from jaxtrans._core.stages import cold_stage, hot_stage, stage
-from jaxtrans._core.tables import dot
-from jaxtrans._core.tracing import flat
+from jaxtrans._core.search.space import Space
+from jaxtrans._core.transforms.response import Response
+from jaxtrans._jax import stages
+from jaxtrans._jax.indexing import dot
+from jaxtrans._jax.stages import light_stage, small_stage, stage
+from jaxtrans._jax.tracing import flat
 
 
 class Tangent(NamedTuple):
@@ -26,25 +26,25 @@ class Tangent(NamedTuple):
 
     x: Array
     hessian: Array
-    undone: Array  # the Hessian's inverse at a fixed θ
+    inverted: Array  # the Hessian's inverse at a fixed θ
     drift: Array
 
 
-@hot_stage
+@light_stage
 @flat
 def _tangent(x: Array, hessian: Array, theta: Array) -> Tangent:
-    undone = newton.free_inverse(hessian, jnp.ones(len(theta), bool))
-    drift = jnp.eye(len(x), len(theta), dtype=x.dtype) - dot(undone, hessian[:, : len(theta)])
-    return Tangent(x, hessian, undone, drift)
+    inverted = newton.free_inverse(hessian, jnp.ones(len(theta), bool))
+    drift = jnp.eye(len(x), len(theta), dtype=x.dtype) - dot(inverted, hessian[:, : len(theta)])
+    return Tangent(x, hessian, inverted, drift)
 
 
 class Joint(NamedTuple):
     model: Likelihood
     operator: Array  # of the plain regression, from which a search starts
-    tame: Response
+    winsorised: Response
     default_space: Space
     pilot: Array
-    stray: Stray | None
+    gross_law: GrossLaw | None
     known: Minimum | None = None  # at some θ
     tangent: Tangent | None = None  # at the same θ
 
@@ -70,14 +70,16 @@ class Joint(NamedTuple):
             law=model.law and model.law._replace(gross=thin(model.law.gross)),
             ends=jax.tree.map(thin, model.ends),
         )
-        tame = self.tame.thinned(thin, rows)
-        return self._replace(model=model, tame=tame, known=None, tangent=None)
+        winsorised = self.winsorised.thinned(thin, rows)
+        return self._replace(model=model, winsorised=winsorised, known=None, tangent=None)
 
     def observing(self, response: Response) -> "Joint":
         """With other weights or, if no row is censored, other responses."""
         model, law = self.model._replace(response=response), self.model.law
-        if law is not None and self.stray is not None and model.ends is None:
-            model = model._replace(law=law._replace(gross=likelihoods(response, self.stray, None)))
+        if law is not None and self.gross_law is not None and model.ends is None:
+            model = model._replace(
+                law=law._replace(gross=likelihoods(response, self.gross_law, None))
+            )
         return self._replace(model=model, tangent=None)
 
     @property
@@ -86,7 +88,7 @@ class Joint(NamedTuple):
         return 1e-7 if self.model.layout.is_large else 1e-12
 
     def cold(self, theta: Array) -> Start:
-        plain = starts.least_squares(self.model.mean.design, self.operator, self.tame, theta)
+        plain = starts.least_squares(self.model.mean.design, self.operator, self.winsorised, theta)
         return starts.cold(self.model, theta, plain)
 
     def start(self, theta: Array) -> Start:
@@ -132,7 +134,7 @@ def point_at(model: Likelihood, x: Array) -> Point:
     return _point(model, x)
 
 
-@cold_stage
+@small_stage
 @flat
 def if_usable(loss: Array, found: Minimum) -> Array:
     return jnp.where(jnp.isfinite(loss + found.value), loss, jnp.inf)

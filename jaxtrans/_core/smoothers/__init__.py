@@ -1,9 +1,9 @@
 """Regression smoothers, one to a module, and the parts that they share."""
 
 from jaxtrans._core.smoothers.backfitting import Backfit
-from jaxtrans._core.smoothers.base import SmootherOptions, Smoothing
 from jaxtrans._core.smoothers.delegated import Delegated, Delegation
 from jaxtrans._core.smoothers.marginal_integration import Integration
+from jaxtrans._core.smoothers.smoothing import SmootherOptions, Smoothing
 
 SMOOTHERS: dict[str, type[Smoothing]] = {kind.name: kind for kind in (Backfit, Integration)}
 

@@ -4,12 +4,12 @@ from typing import ClassVar
 
 from jax import Array
 
-from jaxtrans._core.design import Design, Weights
-from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
+from jaxtrans._core.design.placement import Design, Weights
 from jaxtrans._core.smoothers.binned import Counts, counts_pullback
 from jaxtrans._core.smoothers.local import Local, matrices_pullback, smooth_matrices
+from jaxtrans._core.smoothers.smoothing import LinearMap, SmootherOptions, Smoothing
 from jaxtrans._core.smoothers.system import solve_pullback, solve_terms
-from jaxtrans._core.trees import record, setting
+from jaxtrans._jax.trees import record, setting
 
 
 @setting

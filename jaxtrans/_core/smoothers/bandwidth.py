@@ -1,4 +1,6 @@
-"""Given, automatic and cross-validated bandwidths: one for each strip, as a share of its axis."""
+"""Given, automatic and cross-validated bandwidths: one for each sparse column's axis, as a
+share of it.
+"""
 
 from typing import NamedTuple
 
@@ -6,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core import stages
-from jaxtrans._core.basis import Basis, read_strip
-from jaxtrans._core.blocks import Strips, Tables
-from jaxtrans._core.design import Axes, Design, Weights
-from jaxtrans._core.loops import pick, stacked
+from jaxtrans._core.design.basis import Basis, read_column
+from jaxtrans._core.design.blocks import SparseColumns, Tables
+from jaxtrans._core.design.placement import Axes, Design, Weights
 from jaxtrans._core.smoothers.backfitting import backfit
-from jaxtrans._core.smoothers.base import Smoothing
 from jaxtrans._core.smoothers.binned import Counts, Regression, regress
 from jaxtrans._core.smoothers.local import Local, smooth_matrices, term_bytes
-from jaxtrans._core.stages import cold_stage, stage, warm_stage
-from jaxtrans._core.tables import dot, take_or_zero
-from jaxtrans._core.tracing import flat
+from jaxtrans._core.smoothers.smoothing import Smoothing
+from jaxtrans._jax import stages
+from jaxtrans._jax.indexing import dot, take_or_zero
+from jaxtrans._jax.loops import pick, stacked
+from jaxtrans._jax.stages import row_stage, small_stage, stage
+from jaxtrans._jax.tracing import flat
 
 _RULE = 0.45  # kernel spread on the unit axis at n = 1
 _PENALTY = 3  # per degree of freedom; Mallows's 2 narrows too often on noise
@@ -36,28 +38,33 @@ def _given(bandwidths: Array, axes: Axes) -> Array:
 
 
 def _rows_of(size: Array, support: Array | None) -> Array:
-    """How many rows each strip applies to."""
+    """How many rows each sparse column applies to."""
     return size if support is None else jnp.maximum(size * support, 1)
 
 
-def rule_of_thumb(local: Local, strips: Strips, size: Array, support: Array | None) -> Array:
+def rule_of_thumb(local: Local, sparse: SparseColumns, size: Array, support: Array | None) -> Array:
     """The widest automatic bandwidths: those for data that show no curvature."""
     # The curves of a category's levels count as one term between them.
-    terms = jnp.asarray(strips.smooth_terms, size.dtype)
+    terms = jnp.asarray(sparse.smooth_terms, size.dtype)
     terms = terms if support is None else terms - (1 - support).sum()
     rows = _rows_of(size, support) / jnp.maximum(terms, 1)
-    rates = jnp.full(len(strips.start), 1 / 5, size.dtype)
-    rates = rates if strips.half is None else jnp.where(strips.half > 0, 1 / 6, rates)
+    rates = jnp.full(len(sparse.start), 1 / 5, size.dtype)
+    rates = rates if sparse.half is None else jnp.where(sparse.half > 0, 1 / 6, rates)
     return _RULE / local.kernel.spread * rows**-rates
 
 
-@cold_stage
+@small_stage
 @flat
 def _candidates(
-    local: Local, strips: Strips, size: Array, support: Array | None, *, ladder: tuple[float, ...]
+    local: Local,
+    sparse: SparseColumns,
+    size: Array,
+    support: Array | None,
+    *,
+    ladder: tuple[float, ...],
 ) -> tuple[Array, Array]:
     """The pilot's bandwidths, and those at each rung of a ladder."""
-    widest = rule_of_thumb(local, strips, size, support)
+    widest = rule_of_thumb(local, sparse, size, support)
     return _PILOT * widest, jnp.exp(jnp.array(ladder, size.dtype))[:, None] * widest
 
 
@@ -74,7 +81,7 @@ class _Pilot(NamedTuple):
         return (estimate * self.partial[:, None]).sum(-1), (estimate * self.own).sum(-1)
 
 
-@warm_stage
+@row_stage
 @flat
 def _summarise_pilot(
     design: Design, weights: Weights, counts: Counts, freedom: Array, z: Array, found: Regression
@@ -104,13 +111,13 @@ def _pilot(
 
 def _averaged(tables: tuple[Tables, ...], scores: list[Array], rungs: Array) -> Array:
     """Each term's geometric mean of the rungs, with weights exp(−score)."""
-    by_strip = jnp.zeros_like(rungs)
+    by_column = jnp.zeros_like(rungs)
     for group, score in zip(tables, scores, strict=True):
-        by_strip = by_strip.at[:, group.strips].set(score[..., None], mode="drop")
-    return jnp.exp((jax.nn.softmax(-by_strip, axis=0) * jnp.log(rungs)).sum(0))
+        by_column = by_column.at[:, group.sparse].set(score[..., None], mode="drop")
+    return jnp.exp((jax.nn.softmax(-by_column, axis=0) * jnp.log(rungs)).sum(0))
 
 
-@cold_stage
+@small_stage
 @flat
 def _penalised_error(pilot: _Pilot, estimate: Array) -> Array:
     fit, freedom = pilot.refit(estimate)
@@ -120,7 +127,7 @@ def _penalised_error(pilot: _Pilot, estimate: Array) -> Array:
     return (change / jnp.where(pilot.noise > 0, pilot.noise, 1) + _PENALTY * freedom).sum(1) / 2
 
 
-@cold_stage
+@small_stage
 @flat
 def _undersmoothed(
     tables: tuple[Tables, ...],
@@ -151,7 +158,7 @@ def quick(
     if smoothing.given is not None:
         return _given(smoothing.given, design.placement.axes)
     local, blocks, rows = smoothing.local, design.blocks, (weights.size, design.support)
-    first, rungs = _candidates(local, blocks.strips, *rows, ladder=_QUICK_LADDER)
+    first, rungs = _candidates(local, blocks.sparse, *rows, ladder=_QUICK_LADDER)
     if not blocks.tables:
         return first
     pilots, _ = _pilot(local, design, weights, counts, first, z)
@@ -178,12 +185,12 @@ def _left_out_error(
     )
 
     def chunk(basis: Basis, weights: Array, residuals: Array) -> Array:
-        squared = basis.squared(design.blocks.strips)
+        squared = basis.squared(design.blocks.sparse)
 
         def error(term: Array) -> Array:
-            strips, start = pick(tables.strips, term), pick(tables.index, term)[0]
+            sparse, start = pick(tables.sparse, term), pick(tables.index, term)[0]
             change, own = (
-                sum(read_strip(rows, j, pick(stack, term), start) for j in strips)
+                sum(read_column(rows, j, pick(stack, term), start) for j in sparse)
                 for rows, stack in ((basis, changes), (squared, leverages))
             )
             return dot(((residuals - change) / jnp.maximum(1 - weights * own, 0.1)) ** 2, weights)
@@ -193,7 +200,7 @@ def _left_out_error(
     return design.layout.total(chunk, design.basis, weights, residuals)
 
 
-@cold_stage
+@small_stage
 @flat
 def _least_error(
     tables: tuple[Tables, ...], errors: list[Array], rungs: Array, size: Array
@@ -212,7 +219,7 @@ def cross_validated(
     others stay fixed, and the backfitting is then repeated with the new bandwidths.
     """
     tables, rows = design.blocks.tables, (weights.size, design.support)
-    first, rungs = _candidates(local, design.blocks.strips, *rows, ladder=_CV_LADDER)
+    first, rungs = _candidates(local, design.blocks.sparse, *rows, ladder=_CV_LADDER)
 
     def sweep(widths: Array) -> Array:
         pilots, residuals = _pilot(local, design, weights, counts, widths, z)

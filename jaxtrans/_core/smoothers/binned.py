@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxtrans._core import basis as passes
-from jaxtrans._core import products
-from jaxtrans._core.basis import Basis
-from jaxtrans._core.blocks import Blocks, entries
-from jaxtrans._core.design import Design
-from jaxtrans._core.products import GramSums, RunSums
-from jaxtrans._core.stages import busy_stage, hot_stage
-from jaxtrans._core.tables import Run, dot, hats, take_or_zero
-from jaxtrans._core.tracing import flat
+from jaxtrans._core.design import basis as passes
+from jaxtrans._core.design import products
+from jaxtrans._core.design.basis import Basis
+from jaxtrans._core.design.blocks import Blocks, entries
+from jaxtrans._core.design.placement import Design
+from jaxtrans._core.design.products import GramSums, RunSums
+from jaxtrans._jax.indexing import Run, dot, hats, take_or_zero
+from jaxtrans._jax.stages import inner_stage, light_stage
+from jaxtrans._jax.tracing import flat
 
 
 class Counts(NamedTuple):
@@ -32,7 +32,7 @@ def _assemble(design: Design, sums: GramSums) -> Counts:
     return Counts.of(design.blocks, sums.matrix(design.blocks, design.basis))
 
 
-@busy_stage
+@inner_stage
 @flat
 def binned_counts(design: Design, weights: Array) -> Counts:
     def chunk(basis: Basis, weights: Array) -> GramSums:
@@ -41,7 +41,7 @@ def binned_counts(design: Design, weights: Array) -> Counts:
     return _assemble(design, design.layout.total(chunk, design.basis, weights))
 
 
-@hot_stage
+@light_stage
 @flat
 def counts_pullback(design: Design, weights: Array, cotangent: Counts) -> Array:
     """The gradient in the weights of `cotangent`·`binned_counts`."""
@@ -73,7 +73,7 @@ def cross_tabulate(design: Design, weights: Array, position: Array, nodes: int) 
     return sums.matrix(design.blocks, design.basis, nodes)
 
 
-@busy_stage
+@inner_stage
 @flat
 def counts_between(first: Design, second: Design, weights: Array) -> Array:
     """B₁ᵀ·W·B₂."""
@@ -100,7 +100,7 @@ class Regression(NamedTuple):
     residuals: Array
 
 
-@busy_stage
+@inner_stage
 @flat
 def regress(
     design: Design, operator: Array, tilt: Array | None, weights: Array, z: Array

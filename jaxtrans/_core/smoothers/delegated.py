@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.closures import Closure
-from jaxtrans._core.design import Design, Weights
-from jaxtrans._core.roles import Role
-from jaxtrans._core.rows import batched_map
-from jaxtrans._core.sizes import Sizes
-from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
+from jaxtrans._core.design.placement import Design, Weights
+from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._core.smoothers.binned import Counts, Regression
-from jaxtrans._core.tables import dot
-from jaxtrans._core.trees import record, setting
+from jaxtrans._core.smoothers.smoothing import LinearMap, SmootherOptions, Smoothing
 from jaxtrans._errors import InputError
+from jaxtrans._jax.closures import Closure
+from jaxtrans._jax.indexing import dot
+from jaxtrans._jax.roles import Role
+from jaxtrans._jax.rows import batched_map
+from jaxtrans._jax.trees import record, setting
 
 _ROLE = Role("smoother", ("X", "z", "weights"), "one fitted value for each row")
 _PROBES = 16

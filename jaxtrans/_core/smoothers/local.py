@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.blocks import Strips, Tables
-from jaxtrans._core.design import Axes, Design, nodes_per_axis
-from jaxtrans._core.kernels import Kernel, Named
-from jaxtrans._core.loops import Fixed, pick, stacked
-from jaxtrans._core.stages import cold_stage, warm_stage
-from jaxtrans._core.tables import dot
-from jaxtrans._core.trees import record, static
+from jaxtrans._core.design.blocks import SparseColumns, Tables
+from jaxtrans._core.design.kernels import Kernel, Named
+from jaxtrans._core.design.placement import Axes, Design, nodes_per_axis
+from jaxtrans._jax.indexing import dot
+from jaxtrans._jax.loops import Fixed, pick, stacked
+from jaxtrans._jax.stages import row_stage, small_stage
+from jaxtrans._jax.trees import record, static
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ class Local:
     automatic: bool = static(default=True)
 
 
-class Window(NamedTuple):
+class KernelWindow(NamedTuple):
     """A kernel on a term's nodes, indexed [evaluation node, data node]."""
 
     kernel: Array  # each column integrates to one
@@ -49,7 +49,7 @@ class TermMatrices(NamedTuple):
 
 def _axis_window(
     kernel: Kernel, tail: Array, nodes: Array, count: Array, cells: Array, is_cyclic: Array
-) -> Window:
+) -> KernelWindow:
     index = jnp.arange(len(nodes), dtype=nodes.dtype)
     used = (index < count).astype(nodes.dtype)
     quadrature = jnp.where((index == 0) | (index == count - 1), 0.5, used)
@@ -79,13 +79,13 @@ def _axis_window(
     faint = tail / (1 + (distance / (2.6 * kernel.spread * cells)) ** 2) ** 2
     weights = (kernel.shape(apart / cells) + faint) * used
     weights = weights / jnp.where(used > 0, dot(quadrature, weights), 1)
-    return Window(weights, regressor[None], quadrature)
+    return KernelWindow(weights, regressor[None], quadrature)
 
 
-def _product(first: Window, second: Window) -> Window:
+def _product(first: KernelWindow, second: KernelWindow) -> KernelWindow:
     ones = jnp.ones_like(first.kernel)
     offsets = [jnp.kron(first.offsets[0], ones), jnp.kron(ones, second.offsets[0])]
-    return Window(
+    return KernelWindow(
         jnp.kron(first.kernel, second.kernel),
         jnp.stack(offsets),
         jnp.kron(first.quadrature, second.quadrature),
@@ -102,7 +102,7 @@ def _solve_small(matrix: Array, right: Array) -> Array:
     return jnp.stack([d * right[0] - b * right[1], a * right[1] - c * right[0]]) / scale
 
 
-def term_matrices(view: Window, counts: Array, degree: int, signed: bool) -> TermMatrices:
+def term_matrices(view: KernelWindow, counts: Array, degree: int, signed: bool) -> TermMatrices:
     """Local constant or local linear regression, given the term's own block of Bᵀ·W·B.
 
     The kernel weights are interpolated between nodes but the regressor x is not, so a local linear
@@ -135,10 +135,10 @@ def term_matrices(view: Window, counts: Array, degree: int, signed: bool) -> Ter
     return TermMatrices(estimate, dot(spread, estimate) + tilted)
 
 
-def widths_in_use(strips: Strips, axes: Axes, widths: Array) -> Array:
-    """Each strip's bandwidth as a share of its axis: the term's own if it has one."""
-    has_own, span = strips.bandwidth > 0, (axes.nodes[:, 1] - axes.nodes[:, 0]) * (axes.used - 1)
-    return jnp.where(has_own, strips.bandwidth / jnp.where(has_own, span, 1), widths)
+def widths_in_use(sparse: SparseColumns, axes: Axes, widths: Array) -> Array:
+    """Each sparse column's bandwidth as a share of its axis: the term's own if it has one."""
+    has_own, span = sparse.bandwidth > 0, (axes.nodes[:, 1] - axes.nodes[:, 0]) * (axes.used - 1)
+    return jnp.where(has_own, sparse.bandwidth / jnp.where(has_own, span, 1), widths)
 
 
 def term_bytes(tables: Tables, like: Array) -> int:
@@ -146,52 +146,52 @@ def term_bytes(tables: Tables, like: Array) -> int:
     return _SQUARES * like.dtype.itemsize * tables.index.shape[1] ** 2
 
 
-class _Terms(NamedTuple):
+class _SmoothStack(NamedTuple):
     """Some smooth terms, and all that their matrices depend on but the counts."""
 
     local: Local
-    strips: Strips
+    sparse: SparseColumns
     axes: Axes
     tables: Tables
     widths: Array
     lanes: Fixed  # not the layout, or these programs would be compiled for each class of rows
 
     @classmethod
-    def of(cls, local: Local, design: Design, widths: Array) -> list["_Terms"]:
+    def of(cls, local: Local, design: Design, widths: Array) -> list["_SmoothStack"]:
         blocks, axes = design.blocks, design.placement.axes
         lanes = (Fixed(design.layout.lanes(term_bytes(t, widths))) for t in blocks.tables)
         both = zip(blocks.tables, lanes, strict=True)
-        return [cls(local, blocks.strips, axes, tables, widths, each) for tables, each in both]
+        return [cls(local, blocks.sparse, axes, tables, widths, each) for tables, each in both]
 
     def each(self, function: Callable[[Array], T], own: Array) -> T:
         return stacked(self.tables.count, len(own), function, self.lanes)
 
     def matrices(self, term: Array, own: Array) -> TermMatrices:
-        local, strips, axes, tables, *_ = self
+        local, sparse, axes, tables, *_ = self
         kernel, side = local.kernel, nodes_per_axis(tables)
-        widths = widths_in_use(strips, axes, self.widths)
+        widths = widths_in_use(sparse, axes, self.widths)
         # With a given bandwidth the tail only fills empty windows; otherwise it steadies thin ones.
         faint = 1e-7 if own.dtype == jnp.float64 else 1e-4
-        tails = jnp.where(strips.bandwidth > 0, faint, 1e-3 if local.automatic else faint)
+        tails = jnp.where(sparse.bandwidth > 0, faint, 1e-3 if local.automatic else faint)
 
-        def along(strip: Array) -> Window:
-            nodes, used = pick(axes.nodes, strip)[:side], pick(axes.used, strip)
-            tail, cells = pick(tails, strip).astype(own.dtype), pick(widths, strip) * (used - 1)
-            return _axis_window(kernel, tail, nodes, used, cells, pick(strips.period, strip) > 0)
+        def along(column: Array) -> KernelWindow:
+            nodes, used = pick(axes.nodes, column)[:side], pick(axes.used, column)
+            tail, cells = pick(tails, column).astype(own.dtype), pick(widths, column) * (used - 1)
+            return _axis_window(kernel, tail, nodes, used, cells, pick(sparse.period, column) > 0)
 
-        view = functools.reduce(_product, map(along, pick(tables.strips, term)))
+        view = functools.reduce(_product, map(along, pick(tables.sparse, term)))
         # A resample can leave a level's curve no rows, and then any finite matrices will do.
         own = lax.cond(own.sum() > 0, lambda: own, lambda: jnp.diag(view.quadrature))
         return term_matrices(view, own, local.degree, kernel.order > 2)
 
 
-@warm_stage
-def _matrices(terms: _Terms, own: Array) -> TermMatrices:
+@row_stage
+def _matrices(terms: _SmoothStack, own: Array) -> TermMatrices:
     return terms.each(lambda term: terms.matrices(term, pick(own, term)), own)
 
 
-@cold_stage
-def _pullback(terms: _Terms, own: Array, cotangent: TermMatrices) -> Array:
+@small_stage
+def _pullback(terms: _SmoothStack, own: Array, cotangent: TermMatrices) -> Array:
     def one(term: Array) -> Array:
         _, pull_back = jax.vjp(functools.partial(terms.matrices, term), pick(own, term))
         return pull_back(TermMatrices(*(pick(stack, term) for stack in cotangent)))[0]
@@ -203,7 +203,7 @@ def smooth_matrices(
     local: Local, design: Design, widths: Array, own: tuple[Array, ...]
 ) -> tuple[TermMatrices, ...]:
     """The matrices of every smooth term, stacked like its block of the counts in `own`."""
-    return tuple(map(_matrices, _Terms.of(local, design, widths), own))
+    return tuple(map(_matrices, _SmoothStack.of(local, design, widths), own))
 
 
 def matrices_pullback(
@@ -214,4 +214,4 @@ def matrices_pullback(
     cotangent: tuple[TermMatrices, ...],
 ) -> tuple[Array, ...]:
     """The gradient in `own` of `cotangent`·`smooth_matrices`."""
-    return tuple(map(_pullback, _Terms.of(local, design, widths), own, cotangent))
+    return tuple(map(_pullback, _SmoothStack.of(local, design, widths), own, cotangent))

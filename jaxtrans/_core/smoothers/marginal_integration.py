@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.design import Design, Weights
-from jaxtrans._core.kernels import Kernel
-from jaxtrans._core.rows import Layout
-from jaxtrans._core.smoothers.base import LinearMap, SmootherOptions, Smoothing
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.design.kernels import Kernel
+from jaxtrans._core.design.placement import Design, Weights
 from jaxtrans._core.smoothers.binned import Counts, binned_counts
 from jaxtrans._core.smoothers.local import Local, smooth_matrices, widths_in_use
+from jaxtrans._core.smoothers.smoothing import LinearMap, SmootherOptions, Smoothing
+from jaxtrans._core.smoothers.structures import Form
 from jaxtrans._core.smoothers.system import solve_terms
-from jaxtrans._core.stages import stage
-from jaxtrans._core.structures import Form
-from jaxtrans._core.tables import split_position, take
-from jaxtrans._core.trees import record, setting
 from jaxtrans._errors import InputError
+from jaxtrans._jax.indexing import split_position, take
+from jaxtrans._jax.rows import Layout
+from jaxtrans._jax.stages import stage
+from jaxtrans._jax.trees import record, setting
 
 _MAX_CELLS = 2**21
 _MAX_UNBINNED_ROWS = 50_000
@@ -99,11 +99,11 @@ class Integration(Smoothing):
 def _tilted(
     local: Local, design: Design, widths: Array, weights: Weights, counts: Counts
 ) -> tuple[Array | None, Counts]:
-    """Each strip's factors on the weights, and the counts with every curve's rows under its own."""
+    """Each term's factors on the weights, and the counts with every curve's rows under its own."""
     shape = design.exact_shape
     if shape.curves < 2:
         return None, counts
-    widths = widths_in_use(design.blocks.strips, design.placement.axes, widths)
+    widths = widths_in_use(design.blocks.sparse, design.placement.axes, widths)
     ratios = _density_ratios(local, design, widths[: shape.curves], weights)
 
     def own_rows(j: Array, tilted: Array) -> Array:

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.blocks import DENSE, LEVEL, LOOSE, SMOOTH, Blocks, entries, masses
-from jaxtrans._core.linalg import inverse
+from jaxtrans._core.design.blocks import DENSE, LEVEL, LOOSE, SMOOTH, Blocks, entries, masses
 from jaxtrans._core.smoothers.local import TermMatrices
-from jaxtrans._core.stages import cold_stage, hot_stage
-from jaxtrans._core.tables import add_or_drop, dot
-from jaxtrans._core.tracing import flat
+from jaxtrans._jax.indexing import add_or_drop, dot
+from jaxtrans._jax.linalg import inverse
+from jaxtrans._jax.stages import light_stage, small_stage
+from jaxtrans._jax.tracing import flat
 
 _PENALTY = 0.01  # any size gives the same solution; this one is that of the counts
 
@@ -81,7 +81,7 @@ def _equations(
     return estimate, smoothed, jnp.where(apart, 0, between) + overlap_penalty(blocks, shares, same)
 
 
-@hot_stage
+@light_stage
 @flat
 def solve_terms(
     blocks: Blocks,
@@ -100,11 +100,11 @@ def solve_terms(
     """
     estimate, smoothed, between = _equations(blocks, counts, smooth, centring, coupled, literal)
     system = jnp.eye(len(counts), dtype=counts.dtype) + dot(between, smoothed)
-    undone = inverse(system, blocks.size)
-    return Solved.of(dot(estimate, undone), undone, counts)
+    inverted = inverse(system, blocks.size)
+    return Solved.of(dot(estimate, inverted), inverted, counts)
 
 
-@cold_stage
+@small_stage
 @flat
 def solve_pullback(
     blocks: Blocks,

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.transforms.base import Anchor, BuiltIn
+from jaxtrans._core.transforms.family import Anchor, BuiltIn
 
 # Taylor coefficients in x² of asinh(x)/x and of sinh(x)/x.
 _ASINH = [(-1) ** k * math.comb(2 * k, k) / (4**k * (2 * k + 1)) for k in range(8)]

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.rows import Layout
-from jaxtrans._core.transforms.base import Anchor, BuiltIn, Values
 from jaxtrans._core.transforms.boxcox import power, power_inverse
+from jaxtrans._core.transforms.family import Anchor, BuiltIn, Values
+from jaxtrans._jax.rows import Layout
 
 
 class BickelDoksum(BuiltIn):

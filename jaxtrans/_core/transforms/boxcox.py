@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.transforms.base import Anchor, Bounded, BuiltIn
+from jaxtrans._core.transforms.family import Anchor, Bounded, BuiltIn
 
 
 def power(theta: Array, log: Array) -> Array:

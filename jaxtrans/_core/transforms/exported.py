@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxtrans._core.closures import Example
-from jaxtrans._core.roles import Role
-from jaxtrans._core.rows import Layout
-from jaxtrans._core.tracing import core_settings, rolled
 from jaxtrans._core.transforms import FAMILIES
-from jaxtrans._core.transforms.base import Anchor, Family
+from jaxtrans._core.transforms.family import Anchor, Family
 from jaxtrans._core.transforms.spline import Spline
-from jaxtrans._core.trees import is_traced
 from jaxtrans._errors import InputError, check_choice
+from jaxtrans._jax.closures import Example
+from jaxtrans._jax.roles import Role
+from jaxtrans._jax.rows import Layout
+from jaxtrans._jax.tracing import core_settings, rolled
+from jaxtrans._jax.trees import is_traced
 
 Bounds = tuple[tuple[float, ...], tuple[float, ...]]
 _ROLE = Role("transformation", ("theta", "y"), "one value for each value of y")

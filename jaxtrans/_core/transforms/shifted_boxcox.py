@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.transforms.base import Anchor, Bounded, BuiltIn, End
 from jaxtrans._core.transforms.boxcox import power, power_inverse
+from jaxtrans._core.transforms.family import Anchor, Bounded, BuiltIn, End
 
 
 class ShiftedBoxCox(BuiltIn):

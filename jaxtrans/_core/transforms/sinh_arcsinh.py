@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.transforms.base import Anchor, BuiltIn, End
+from jaxtrans._core.transforms.family import Anchor, BuiltIn, End
 
 
 class SinhArcsinh(BuiltIn):

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrans._core.hardware import CPU
-from jaxtrans._core.nodes import count_below, distribution
-from jaxtrans._core.rows import Layout
-from jaxtrans._core.tables import take
-from jaxtrans._core.transforms.base import Anchor, BuiltIn, Family, Values, typical_size
+from jaxtrans._core.design.nodes import count_below, distribution
 from jaxtrans._core.transforms.boxcox import power, power_inverse
-from jaxtrans._core.trees import is_traced
+from jaxtrans._core.transforms.family import Anchor, BuiltIn, Family, Values, typical_size
 from jaxtrans._errors import InputError
+from jaxtrans._jax.hardware import CPU
+from jaxtrans._jax.indexing import take
+from jaxtrans._jax.rows import Layout
+from jaxtrans._jax.trees import is_traced
 
 PIECES = 16
 _OUTER = 0.015  # the share of the rows in each end piece

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrans._core.transforms.base import Anchor, BuiltIn, invert
+from jaxtrans._core.transforms.family import Anchor, BuiltIn, invert
 
 
 class ZellnerRevankar(BuiltIn):

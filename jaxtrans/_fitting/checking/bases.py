@@ -61,7 +61,7 @@ def mean_columns(view: View, sample: Sample) -> list[np.ndarray]:
     for column in sample.x.linear[:_MOST_LINEAR]:
         values = view.column(column)
         columns.append((values - values.mean()) / (np.ptp(values) or 1))
-    for column, (factor, period, _) in zip(sample.x.smooth, sample.x.manners, strict=False):
+    for column, (factor, period, _) in zip(sample.x.smooth, sample.x.modifiers, strict=False):
         if factor is not None or period:
             functions = functions_of(Covariate(None, view.column(column)), 6)
             columns.append(functions if factor is None else functions * view.column(factor))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxtrans._data.formula import quoted
+from jaxtrans._data.language.formula import quoted
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.checking import coverage

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxtrans._fitting.checking.bases import LEAST_ROWS, Span, crossed, functions_of
 from jaxtrans._fitting.checking.view import Covariate, View
-from jaxtrans._fitting.intervals import chi_square_tail
+from jaxtrans._fitting.inference.intervals import chi_square_tail
 
 
 class Test(NamedTuple):

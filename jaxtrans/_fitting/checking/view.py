@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._data.expressions import Variable
+from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.sample import Sample
-from jaxtrans._fitting.glimpse import from_deciles
+from jaxtrans._fitting.warnings.subsample import from_deciles
 from jaxtrans._runtime.hosts import Hosts, some_rows
 
 MOST_ROWS = 30_000

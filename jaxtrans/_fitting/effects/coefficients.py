@@ -11,18 +11,18 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from jaxtrans._core.sandwich import Clusters
-from jaxtrans._core.variance import small_sample_factor
+from jaxtrans._core.results.sandwich import Clusters
+from jaxtrans._core.results.variance import small_sample_factor
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.terms import Terms
-from jaxtrans._fitting import intervals
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.evidence.clusters import Reliance
+from jaxtrans._fitting.inference import intervals
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.hosts import Hosts
-from jaxtrans._runtime.room import size_class
 from jaxtrans._runtime.runner import as_array
+from jaxtrans._runtime.sizing.size_classes import rounded_up
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,7 @@ def covariance(
     clusters = None
     if sample.clusters is not None:
         count, of_row = sample.n_clusters or 0, engine.place(sample.clusters, np.int32)
-        clusters = Clusters(of_row, as_array(np.int32(count)), size_class(count, 256))
+        clusters = Clusters(of_row, as_array(np.int32(count)), rounded_up(count, 256))
     theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
     arguments = (engine.problem, theta, engine.directions, moves, clusters)
     mean, *scale = engine.run(type(engine.problem).covariances, *arguments)

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._data.columns import Columns
-from jaxtrans._data.expressions import Variable
+from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError, suggestion
-from jaxtrans._fitting import intervals
 from jaxtrans._fitting.effects.windows import Nodes, Window
 from jaxtrans._fitting.evidence.holes import Holes, regions_for
+from jaxtrans._fitting.inference import intervals
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._prediction.support import Region, distances
 
@@ -28,7 +28,7 @@ class Component(NamedTuple):
     estimate: np.ndarray
     se: np.ndarray
     largest: np.ndarray  # quantiles, at `_LEVELS`, of the largest standardised error over x
-    slack: np.ndarray | None = None  # (3, points), as in `_Reading`
+    slack: np.ndarray | None = None  # (3, points), as in `_LinearValues`
     in_hole: np.ndarray | None = None  # which points have no rows nearby
 
     def widened(self, variance: np.ndarray) -> "Component":
@@ -130,7 +130,7 @@ def _hats(position: np.ndarray, nodes: int) -> np.ndarray:
     return np.maximum(1 - abs(position[:, None] - np.arange(nodes)), 0)
 
 
-class _Reading(NamedTuple):
+class _LinearValues(NamedTuple):
     """Values at some points, as a linear map of some of the coefficients."""
 
     x: np.ndarray
@@ -141,12 +141,12 @@ class _Reading(NamedTuple):
     # errors of a common spread would give.
     slack: np.ndarray
 
-    def plus(self, coefficient: int, factors: np.ndarray | float) -> "_Reading":
+    def plus(self, coefficient: int, factors: np.ndarray | float) -> "_LinearValues":
         matrix = np.column_stack([self.matrix, np.broadcast_to(factors, len(self.x))])
         return self._replace(numbers=np.append(self.numbers, coefficient), matrix=matrix)
 
 
-class Regression(NamedTuple):
+class AdditivePart(NamedTuple):
     """m or log σ, with all that its components are made from."""
 
     terms: Terms
@@ -178,7 +178,7 @@ class Regression(NamedTuple):
             return self.linear_column([(smooth.by, None)])
         return self.linear_column([(smooth.variables[0], None), (smooth.by, smooth.level.number)])
 
-    def _table(self, term: int, at_nodes: bool = False) -> _Reading:
+    def _table(self, term: int, at_nodes: bool = False) -> _LinearValues:
         """At the nodes, between which it is straight, or at points spread like them."""
         nodes, window = Nodes.of(self.predictor, term), self.windows[term]
         rank, used = nodes.axes.shape
@@ -200,9 +200,9 @@ class Regression(NamedTuple):
             )
             slack[1] = read @ (window.kernel @ (window.counts @ table) - table) / unit
             slack[2] = self.variance * window.mean_square(read @ window.kernel / unit)
-        return _Reading(x, nodes.numbers, read / unit, slack)
+        return _LinearValues(x, nodes.numbers, read / unit, slack)
 
-    def _holes(self, part: Smooth, reading: _Reading) -> Holes:
+    def _holes(self, part: Smooth, reading: _LinearValues) -> Holes:
         x, index, read, _ = reading
         with np.errstate(invalid="ignore"):
             se = np.sqrt(abs((read @ self.covariance[np.ix_(index, index)] * read).sum(1)))
@@ -218,7 +218,7 @@ class Regression(NamedTuple):
             if beyond.any():
                 smooth, own = self.terms.smooth[region.rows.term], region.rows.columns(self.terms)
                 steepness = self._holes(smooth, self._table(region.rows.term)).steepness
-                factor = x.manners[own.start].factor
+                factor = x.modifiers[own.start].factor
                 size = 1 if factor is None or smooth.level else abs(factor) * smooth.unit
                 total[beyond > 0] += steepness * (size * beyond)[beyond > 0]
         return total / self.predictor.unit
@@ -239,7 +239,7 @@ class Regression(NamedTuple):
             return found._replace(estimate=np.full(len(x), np.nan), se=np.full(len(x), np.nan))
         return found
 
-    def _of_level(self, part: Smooth) -> _Reading:
+    def _of_level(self, part: Smooth) -> _LinearValues:
         assert part.by is not None and part.level is not None
         shape, level = self.predictor.shape, part.level
         if part.role == "curve":
@@ -251,7 +251,7 @@ class Regression(NamedTuple):
             slack = np.outer(
                 [min(2 * self.noise * rows / level.rows, _NOISIEST), 0, 0], np.ones(len(x))
             )
-            reading = _Reading(x[:, None], np.zeros(0, int), np.zeros((len(x), 0)), slack)
+            reading = _LinearValues(x[:, None], np.zeros(0, int), np.zeros((len(x), 0)), slack)
             if part.role == "line" and (slope := self.slope_of(part)):
                 reading = reading.plus(slope[0], (x - level.centre) / slope[1])
         start = shape.starts[shape.smooth + self.terms.categorical.index(part.by)]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._core.response import affine_tangent
+from jaxtrans._core.transforms.response import affine_tangent
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.table import Table
-from jaxtrans._fitting import intervals
+from jaxtrans._fitting.inference import intervals
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.slopes import Contrast
 from jaxtrans._prediction.support import distances

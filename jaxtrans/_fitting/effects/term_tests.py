@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._core.variance import small_sample_factor
+from jaxtrans._core.results.variance import small_sample_factor
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.terms import product_name
-from jaxtrans._fitting import intervals
-from jaxtrans._fitting.effects.components import Regression
+from jaxtrans._fitting.effects.components import AdditivePart
 from jaxtrans._fitting.effects.windows import Nodes, Window
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.evidence.clusters import level_scarcity
+from jaxtrans._fitting.inference import intervals
 from jaxtrans._runtime.hosts import Hosts
 
 _MOST_WAVES = 30
@@ -78,7 +78,7 @@ def _waves(mass: np.ndarray, count: int, is_cyclic: bool) -> np.ndarray:
 
 
 class _Tester(NamedTuple):
-    regression: Regression
+    regression: AdditivePart
     sample: Sample
     estimate: Estimate
     hosts: Hosts
@@ -243,7 +243,7 @@ def _unevenness(sample: Sample, hosts: Hosts) -> float:
 
 
 def term_tests(
-    regression: Regression,
+    regression: AdditivePart,
     sample: Sample,
     estimate: Estimate,
     hosts: Hosts,

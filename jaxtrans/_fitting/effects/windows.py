@@ -73,6 +73,6 @@ def windows(whole: Reduction) -> list[Window | None]:
     for term in range(shape.smooth):
         group, place = (0, term) if term < shape.curves else (-1, term - shape.curves)
         counts, kernel = (np.asarray(stack[group][place], float) for stack in stacks)
-        factor = engine.sample.x.manners[term].factor if term < shape.curves else None
+        factor = engine.sample.x.modifiers[term].factor if term < shape.curves else None
         found.append(Window(counts, kernel, _peakedness(factor, engine.hosts)))
     return whole.by_term(found, [None] * len(whole.axes))

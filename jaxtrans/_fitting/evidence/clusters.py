@@ -26,7 +26,7 @@ _LEAST_VISIBLE = 0.25  # two clusters of one size show half of their variance, a
 _MOST_GROUPS = 64  # more clusters are merged at random, which hardly changes a small number
 
 
-class Units(NamedTuple):
+class EvidenceUnits(NamedTuple):
     """The independent pieces of evidence: clusters or, without any, uncensored rows."""
 
     rows: np.ndarray  # those of this process that count
@@ -35,7 +35,7 @@ class Units(NamedTuple):
     is_censored: bool
 
     @classmethod
-    def of(cls, sample: Sample, closed: list[np.ndarray], hosts: Hosts) -> "Units | None":
+    def of(cls, sample: Sample, closed: list[np.ndarray], hosts: Hosts) -> "EvidenceUnits | None":
         """`closed` says which rows have a lower end and which an upper one, if y is censored."""
         rows, is_censored = np.arange(len(sample.y)), False
         if closed:
@@ -84,7 +84,7 @@ class Reliance(NamedTuple):
         freedom = np.where(few, np.maximum(self.effective * visible, 1), count - 1)
         return np.where(self.is_hidden & ~np.isinf(se), np.nan, se), freedom
 
-    def messages(self, names: list[str], units: Units) -> Iterator[str]:
+    def messages(self, names: list[str], units: EvidenceUnits) -> Iterator[str]:
         if hidden := list(itertools.compress(names, self.is_hidden)):
             yield (
                 f"There is no standard error for {listed(hidden)}: one side of the comparison is "
@@ -109,7 +109,7 @@ class Products(NamedTuple):
 
     @classmethod
     def of(
-        cls, design: Parametric, units: Units, weights: np.ndarray | None, hosts: Hosts
+        cls, design: Parametric, units: EvidenceUnits, weights: np.ndarray | None, hosts: Hosts
     ) -> "Products":
         grams = [design.gram(rows, weights) for rows in units.merged()]
         grams = [hosts.total(dense(gram)) for gram in grams] if hosts.several else grams
@@ -190,7 +190,7 @@ def uneven(sample: Sample, hosts: Hosts) -> Iterator[str]:
 class Clustering(NamedTuple):
     """What the clusters can say of one regression's coefficients and curves."""
 
-    units: Units
+    units: EvidenceUnits
     products: Products
     names: list[str]
     reliance: Reliance
@@ -198,7 +198,12 @@ class Clustering(NamedTuple):
 
     @classmethod
     def of(
-        cls, part: int, sample: Sample, units: Units | None, aliased: list[str], hosts: Hosts
+        cls,
+        part: int,
+        sample: Sample,
+        units: EvidenceUnits | None,
+        aliased: list[str],
+        hosts: Hosts,
     ) -> "Clustering | None":
         """For m or the scale; None if it has no coefficients."""
         terms, x = sample.terms.parts[part], sample.parts[part]

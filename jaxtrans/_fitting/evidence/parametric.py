@@ -37,8 +37,8 @@ class Parametric(NamedTuple):
         for variable, levels in zip(terms.categorical, x.levels, strict=True):
             names += ["", *(terms.level_name(variable, k) for k in range(1, levels))]
             is_used += [k > 0 for k in range(levels)]
-        names += [""] * len(x.manners) + terms.linear_names
-        is_used += [not manner.period for manner in x.manners] + [True] * len(x.linear)
+        names += [""] * len(x.modifiers) + terms.linear_names
+        is_used += [not modifier.period for modifier in x.modifiers] + [True] * len(x.linear)
         lows, highs = np.reshape(list(map(hosts.ends, x.lines + x.linear)), (-1, 2)).T
         sizes = np.r_[np.ones(1 + sum(x.levels)), np.where(highs > lows, highs - lows, 1)]
         kept = np.flatnonzero(np.array(is_used) & ~np.isin(names, aliased))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._core.outcome import Outcome
+from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._core.transforms import Family
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import count, listed

@@ -95,7 +95,7 @@ def _analyse(terms: Terms, x: Columns, rows: int, options: Options) -> Aliasing:
     smooth, ties = _untied(axes, every_tie)
 
     linear = list(range(len(numeric), len(numeric) + len(x.linear)))
-    probes = [x.manners[own[0]].times(_probe([plain[j] for j in own], hosts)) for own in axes]
+    probes = [x.modifiers[own[0]].times(_probe([plain[j] for j in own], hosts)) for own in axes]
     every = [*numeric, *x.linear, *probes]
     columns = Partialled.of(every, indicators, basis)
     precision = np.pad(_precision(terms, x, hosts), (0, len(probes)))

@@ -6,18 +6,18 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxtrans._core.blocks import Shape
-from jaxtrans._core.design import Axes
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.design.placement import Axes
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.sample import Sample
 from jaxtrans._fitting.engine import Conditioning, Engine
 from jaxtrans._fitting.redundancy import aliasing
 from jaxtrans._prediction.estimable import Relation
 from jaxtrans._prediction.grids import Grids
-from jaxtrans._runtime import plan
-from jaxtrans._runtime.numbering import Pin
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.runner import as_array
+from jaxtrans._runtime.sizing import plan
+from jaxtrans._runtime.sizing.numbering import Constraint
 
 T = TypeVar("T")
 
@@ -55,7 +55,7 @@ class Reduction:
             [x.linear[j] for j in self.linear],
             [x.categorical[k] for k in self.categories],
             tuple(x.levels[k] for k in self.categories),
-            [x.manners[j] for j in axes],
+            [x.modifiers[j] for j in axes],
         )
         terms = dataclasses.replace(
             terms,
@@ -64,13 +64,15 @@ class Reduction:
         )
         return dataclasses.replace(self.sample, terms=terms, x=columns)
 
-    def _pins(self, found: aliasing.Aliasing) -> tuple[Pin, ...]:
+    def _pins(self, found: aliasing.Aliasing) -> tuple[Constraint, ...]:
         """One constraint for each way in which the kept terms can still offset one another."""
-        options, pins = self.options, []
+        options, constraints = self.options, []
         for place, number in enumerate(self.categories if options.form.kind != "general" else ()):
             block, base = found.indicators.blocks[number], found.indicators.bases[number]
             for level in np.intersect1d(found.indicators.free(number), found.basis.dependent):
-                pins.append(Pin(len(self.smooth) + place, level - block.start, base - block.start))
+                constraints.append(
+                    Constraint(len(self.smooth) + place, level - block.start, base - block.start)
+                )
         # Only a local linear fit holds a straight line exactly, and only in a sum can it cancel.
         if options.smoother.degree == 1 and options.form.kind == "additive":
             for place, term in enumerate(self.smooth):
@@ -79,10 +81,10 @@ class Reduction:
                     others = abs(np.delete(left.combination * found.columns.spreads, j))
                     alone = (others <= 1e-6 * found.columns.spreads[j]).all()
                     # Marginal integration does not let smooth terms see one another.
-                    holds_line = left.is_rounding and not self.sample.x.manners[j].period
+                    holds_line = left.is_rounding and not self.sample.x.modifiers[j].period
                     if holds_line and (options.smoothing.backfits or alone):
-                        pins.append(Pin(place, axis))
-        return tuple(pins)
+                        constraints.append(Constraint(place, axis))
+        return tuple(constraints)
 
     @functools.cached_property
     def _mixes(self) -> dict[int, tuple[np.ndarray, np.ndarray]]:

@@ -10,7 +10,7 @@ except ImportError as error:
 
 from jaxtrans._errors import InputError, check_choice
 from jaxtrans._fitting.record import Record
-from jaxtrans._output.plots import errors, terms, theta
+from jaxtrans._output.plots import error_panels, term_panels, theta
 from jaxtrans._output.plots.fonts import add_fallbacks
 from jaxtrans._output.plots.marks import Panel
 from jaxtrans._output.plots.predictions import prediction_panels
@@ -21,15 +21,15 @@ __all__ = ["absent", "bootstrap_panels", "draw", "panels"]
 _SINGLE = {
     "profile": theta.profile,
     "transformation": theta.transformation,
-    "density": errors.density,
-    "qq": errors.qq,
+    "density": error_panels.density,
+    "qq": error_panels.qq,
     "influence": theta.influence,
 }
 _SEVERAL = {
-    "components": terms.component_panels,
-    "categories": terms.category_panels,
-    "scale": terms.scale_panels,
-    "residuals": errors.residual_panels,
+    "components": term_panels.component_panels,
+    "categories": term_panels.category_panels,
+    "scale": term_panels.scale_panels,
+    "residuals": error_panels.residual_panels,
 }
 
 
@@ -65,12 +65,14 @@ def _overview(record: Record) -> list[Panel]:
         _SINGLE[k] for k in ("profile", "transformation", "density") if k not in absent(record)
     ]
     last = (
-        [errors.qq] if record.kept is None else [errors.against_fitted, errors.qq, theta.influence]
+        [error_panels.qq]
+        if record.kept is None
+        else [error_panels.against_fitted, error_panels.qq, theta.influence]
     )
     chosen: list[Panel] = [
         *(functools.partial(panel, record) for panel in first),
-        *terms.component_panels(record)[:6],
-        *terms.scale_panels(record)[:3],
+        *term_panels.component_panels(record)[:6],
+        *term_panels.scale_panels(record)[:3],
         *(functools.partial(panel, record) for panel in last),
     ]
     return chosen[: max(6, len(chosen) - len(chosen) % 3)]  # whole rows of three

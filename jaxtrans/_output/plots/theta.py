@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtrans._fitting import families
-from jaxtrans._fitting.bootstrap import Resamples
+from jaxtrans._fitting.inference import family_test
+from jaxtrans._fitting.inference.bootstrap import Resamples
 from jaxtrans._fitting.record import Record
 from jaxtrans._output.plots.marks import (
     LEGEND,
@@ -73,7 +73,7 @@ def transformation(record: Record, ax: Any) -> None:
     label, is_spline = text(record.options.transform.name), predictor.family.is_nonparametric
     ax.plot(y, predictor.transformed(predictor.working(y)), color=LINE, label=label)
     if is_spline:
-        found = families.curves(record, y)
+        found = family_test.curves(record, y)
         band = {"color": LINE, "alpha": 0.25, "linewidth": 0, "label": "95% band"}
         ax.fill_between(y, found["lower"], found["upper"], **band)
         ax.plot(y, found.iloc[:, -1], "--", color=SECOND, label=found.columns[-1])

@@ -1,0 +1,200 @@
+"""`fit` and `fit_formula`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrans._api.result import Fit
+from jaxtrans._core.transforms import censoring
+from jaxtrans._data import sample as samples
+from jaxtrans._data.language import formula as formulas
+from jaxtrans._data.sample import Sample
+from jaxtrans._data.table import Table, vector
+from jaxtrans._data.terms import Terms
+from jaxtrans._errors import InputError, warn
+from jaxtrans._fitting.analysis import analyse
+from jaxtrans._fitting.record import Record
+from jaxtrans._runtime.context import host_settings
+from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.options import Options
+
+
+def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options: Any) -> Fit:
+    """Estimate θ in Λ_θ(y) = m(X) + ε, with ε independent of X and of unknown law.
+
+    Rows with missing values or blank text are dropped and counted, with a warning if those rows
+    differ from the rest in y.
+
+    Args:
+        X: an array or a data frame. Numeric and date columns are smooth terms, and text, boolean
+            and categorical columns are categorical terms.
+        y: the response.
+        weights: sampling weights. A common factor changes nothing, and 0 is an absent row.
+        clusters: a label per row; rows that share one may be dependent.
+        **options: any of the following.
+
+    Keyword Args:
+        transform (str | Transform): the family Λ_θ. It is "boxcox" by default, or "yeo_johnson",
+            "arcsinh", "zellner_revankar", "zellner_revankar_linear", "bickel_doksum",
+            "shifted_boxcox", "sinh_arcsinh", your own `Transform`, or "spline" for an unknown Λ.
+        criterion (str | PL | MD | ML | IV | Criterion): what θ̂ minimises. The names are "pl",
+            "md", "ml", "gaussian" and "iv". The default is "pl", or "ml" with censoring or a
+            spline.
+        scale (bool | str): True fits Λ_θ(y) = m(X) + σ(X)·ε, with log σ additive in the same terms
+            as m. Text such as "s(age) + region" gives log σ its own terms.
+        censoring (Censoring): caps, floors, durations, brackets or rounding of the response.
+        smoother (Backfitting | MarginalIntegration): how m is estimated; by default, by
+            backfitting.
+        bandwidth (float | list | str): short for the smoother's own `bandwidth`.
+        structure (str | Structure): how the terms combine: "additive", which is the default,
+            "multiplicative", or your own `Structure`.
+        bounds (tuple): the range Θ that is searched, as (low, high). The default is the family's.
+        grid (list): values of θ to choose among, with no refinement. A single value fixes θ.
+        optimizer (optax.GradientTransformation): refines the best points of the grid, in place of
+            the built-in search.
+        max_steps (int): the most steps of that refinement: 200, or 2,000 with an `optimizer`.
+        memory (int): the bound on working memory, in bytes. The default is 256 MiB on a CPU, and
+            from a quarter to a half of what a GPU has free.
+        dtype (str): "float64", which is the default, or "float32", for the arithmetic.
+        batching (str): "auto" follows the device; "cpu" and "gpu" arrange the work as on that one.
+        mesh (jax.sharding.Mesh): devices over which to divide the work.
+        shard (str): what the mesh divides: the "rows", which is the default, or the "resamples".
+
+    Returns:
+        The fitted model.
+
+    Raises:
+        InputError: if the data or the options cannot be used.
+
+    Warns:
+        FitWarning: for each reason to doubt the result. They are kept in `Fit.warnings`.
+
+    Examples:
+        `help(jaxtrans)` defines the rows.
+
+        >>> found = jt.fit(X, y)
+        >>> lower, upper = found.confint()
+        >>> bool(lower < 0 < upper)
+        True
+    """
+    parsed = _parse(options, (X, y, weights))
+    sample, formula = array_sample(X, y, weights, clusters, parsed)
+    return _announced(fit_sample(sample, parsed, formula))
+
+
+def fit_formula(
+    formula: str, data: Any, *, weights: Any = None, clusters: Any = None, **options: Any
+) -> Fit:
+    """Estimate θ in Λ_θ(y) = m(X) + ε, with the model written as a formula.
+
+    Args:
+        formula: such as "wage ~ s(education) + region". `s(x)` is a smooth term, with the options
+            `by=g`, `period=24` and `bandwidth=2`, and `s(x1, x2)` is a smooth surface. Other terms
+            are linear or categorical, as in R, with `log(x)`, `I(x^2)`, `poly(x, 3)`,
+            `C(g, base="west")`, `a:b` and `a*b`. Names with spaces go between backticks.
+        data: a data frame of pandas, polars or Arrow, or a dict of columns.
+        weights: sampling weights, or the name of their column.
+        clusters: a label per row, or the name of their column.
+        **options: those of `fit`: `transform`, `criterion`, `scale`, `censoring`, `smoother`,
+            `bandwidth`, `structure`, `bounds`, `grid`, `optimizer`, `max_steps`, `memory`, `dtype`,
+            `batching`, `mesh` and `shard`.
+
+    Returns:
+        The fitted model.
+
+    Examples:
+        >>> jt.fit_formula("wage ~ s(age) + skill + union", data, criterion="md").n
+        2000
+    """
+    parsed = _parse(options, (weights,))
+    sample, formula = formula_sample(formula, data, weights, clusters, parsed)
+    return _announced(fit_sample(sample, parsed, formula))
+
+
+def array_sample(
+    X: Any, y: Any, weights: Any, clusters: Any, options: Options
+) -> tuple[Sample, str]:
+    """The sample, and the formula that describes its model."""
+    with Hosts(options.row_mesh).together():
+        name = getattr(y, "name", None)
+        name = name if isinstance(name, str) and name else "y"
+        table = Table.of(np.zeros((len(vector(name, y)), 0)) if X is None else X, "X")
+        response = samples.aligned(name, y, table, "X")
+        reserved = _reserved(options, weights, clusters)
+        terms = _with_scale(Terms.of_columns(table, name, reserved), table, options, reserved)
+    sample = samples.build(terms, table, response, weights, clusters, options)
+    return sample, f"{name} ~ {' + '.join(terms.names) or 1}"
+
+
+def formula_sample(
+    formula: str, data: Any, weights: Any, clusters: Any, options: Options
+) -> tuple[Sample, str]:
+    with Hosts(options.row_mesh).together():
+        table = Table.of(data, "data")
+        reserved = _reserved(options, weights, clusters)
+        terms = Terms.of_formula(formulas.parse(formula, list(table.columns), reserved), table)
+        terms = _with_scale(terms, table, options, reserved)
+    return samples.build(terms, table, None, weights, clusters, options), " ".join(formula.split())
+
+
+def _with_scale(terms: Terms, table: Table, options: Options, reserved: list[str]) -> Terms:
+    # log σ is smoother than m, so it does not take over any bandwidths.
+    written = [smooth.without_bandwidth() for smooth in terms.written]
+    scale = dataclasses.replace(terms, written=written) if options.scale is True else None
+    if isinstance(options.scale, str):
+        parsed = formulas.parse_scale(options.scale, terms.response, list(table.columns), reserved)
+        scale = Terms.of_formula(parsed, table)
+    elif options.scale is not None and scale is None:
+        raise InputError(
+            'In a fit, scale is True or terms such as "s(age) + region". The columns of an array '
+            "are x1, x2 and so on."
+        )
+    if scale is not None and not scale.variables:
+        raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
+    return dataclasses.replace(terms, scale=scale)
+
+
+def fit_sample(sample: Sample, options: Options, formula: str) -> Record:
+    options = _in_core_order(options, sample.terms)
+    with host_settings():
+        record = analyse(sample, options, formula)
+    record.warnings[:0] = sample.conflicts
+    return record
+
+
+def _announced(record: Record) -> Fit:
+    """Warn of every doubt. Dropped rows are always on record, but seldom a reason for one."""
+    gaps = record.rows.sample.gaps
+    for message in [gaps.message] * gaps.may_be_a_mistake + record.warnings:
+        warn(message)
+    record.warnings[:0] = [gaps.message] * bool(gaps.dropped)
+    return Fit(record)
+
+
+def _parse(options: dict[str, Any], data: Any) -> Options:
+    if any(isinstance(item, jax.core.Tracer) for item in data):
+        raise InputError(
+            "fit cannot run under jit, vmap or grad. Use jt.estimate or jt.loss there."
+        )
+    return Options.parse(options, also=("weights", "clusters"))
+
+
+def _reserved(options: Options, *given: Any) -> list[str]:
+    """The columns that options name, which are not covariates unless a formula says so."""
+    instruments = options.instruments
+    names = [
+        *given,
+        *(() if options.censoring is None else censoring.given(options.censoring).values()),
+        *(instruments[:100] if isinstance(instruments, list | tuple) else [instruments]),
+    ]
+    return [name for name in names if isinstance(name, str)]
+
+
+def _in_core_order(options: Options, terms: Terms) -> Options:
+    """Bandwidths are given for the terms of the formula, in its order."""
+    names = [smooth.term for smooth in terms.written]
+    owners = [names.index(smooth.term) for smooth in terms.smooth]
+    own = [s.bandwidths[0] if len(s.bandwidths) == 1 else s.bandwidths for s in terms.smooth]
+    return options.for_tables(owners, len(names), own)

@@ -1,0 +1,241 @@
+"""From data to a `Problem`: the work that does not depend on θ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._core.criteria.ml import JointLikelihood
+from jaxtrans._core.criteria.rule import Context, Rule, loss_at
+from jaxtrans._core.design.blocks import Blocks, Shape
+from jaxtrans._core.design.placement import Design, Stacks, Survey, Weights, build_design, weigh
+from jaxtrans._core.estimation.backfitted import Backfitted
+from jaxtrans._core.estimation.joint_problem import JointProblem
+from jaxtrans._core.estimation.problem import Model, Problem
+from jaxtrans._core.joint import gross, setup, starts
+from jaxtrans._core.joint.likelihood import Law, Likelihood
+from jaxtrans._core.joint.roughness import mean_part
+from jaxtrans._core.joint.state import Joint
+from jaxtrans._core.search.minimise import Search, grid_of
+from jaxtrans._core.search.space import Space, space_of
+from jaxtrans._core.smoothers import bandwidth
+from jaxtrans._core.smoothers.binned import Counts, binned_counts
+from jaxtrans._core.smoothers.smoothing import leverages
+from jaxtrans._core.transforms import Family
+from jaxtrans._core.transforms.family import BuiltIn
+from jaxtrans._core.transforms.response import Observed, Response, working
+from jaxtrans._jax import stages
+from jaxtrans._jax.rows import Layout
+from jaxtrans._jax.stages import row_stage, stage
+from jaxtrans._jax.tracing import flat
+
+
+class Plan(NamedTuple):
+    """A model, and the sizes of its arrays."""
+
+    model: Model
+    layout: Layout
+    blocks: Blocks
+    shape: Shape | None  # None if the blocks have spare places
+    scale: Blocks | None = None  # the terms of log σ
+
+
+class Unstacked(NamedTuple):
+    """In place of one of the stacks of `Data`: its columns, each (chunks, rows)."""
+
+    columns: list[Array]
+
+
+class Data(NamedTuple):
+    """The rows, split by a layout."""
+
+    x: Stacks
+    observed: Observed[Array]
+    regressors: Array | None = None  # the linear columns in a better conditioned basis
+    columns: Array | None = None  # (n, columns), not split: the covariates for a user's function
+    scale: Stacks | None = None  # the covariates of log σ
+
+    def stacked(self) -> "Data":
+        def is_apart(part: object) -> bool:
+            return isinstance(part, Unstacked)
+
+        return jax.tree.map(
+            lambda part: jnp.stack(part.columns, 1) if is_apart(part) else part,
+            self,
+            is_leaf=is_apart,
+        )
+
+
+def _design(plan: Plan, data: Data) -> tuple[Weights, Design, Survey, Counts]:
+    smoothing, weights = plan.model.smoothing, weigh(plan.layout, data.observed.weights)
+    x = data.x if data.regressors is None else data.x._replace(linear=data.regressors)
+    how = {"adaptive": smoothing.local.automatic, "sized": smoothing.sized}
+    design, survey = build_design(plan.layout, plan.blocks, plan.shape, x, weights, **how)
+    return weights, design, survey, binned_counts(design, weights.values)
+
+
+class _Origin(NamedTuple):
+    response: Response
+    space: Space
+    default_space: Space  # the family's own
+    pilot: Array  # a fixed member of the family: for Box–Cox, the logarithm
+
+
+@row_stage
+@flat
+def _start(
+    family: Family, layout: Layout, observed: Observed[Array], weights: Weights, search: Search
+) -> _Origin:
+    y = observed.y
+    family = family.placed(layout, y, weights.values)
+    anchor = family.anchor(layout, y, weights.values)
+    y = jnp.where(weights.present, y, anchor.centre)
+    observed = observed._replace(y=y, weights=weights.values)
+    grid, default = search.grid, space_of(family, anchor)
+    space = space_of(family, anchor, search.bounds if grid is None else (grid.min(0), grid.max(0)))
+    # It is just off the middle, where a user's formula may have a removable singularity.
+    pilot = default.theta(jnp.full_like(default.low, 0.5003))
+    return _Origin(Response.of(family, layout, anchor, observed), space, default, pilot)
+
+
+def _pilot_response(response: Response, pilot: Array) -> Array:
+    z = working(response, pilot).z
+    return z if isinstance(response.family, BuiltIn) else _if_usable(response, z)
+
+
+@stage
+def _if_usable(response: Response, z: Array) -> Array:
+    """The middle of a user's bounds may be no transformation at all, such as a dead network."""
+    other = response.compressed(response.y) - response.compressed(response.anchor.centre)
+    return jnp.where(jnp.isfinite(response.layout.mean(z * z, response.weights)), z, other)
+
+
+class Prepared(NamedTuple):
+    problem: Problem
+    default_space: Space
+    pilot: Array
+
+
+def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
+    data = data.stacked()
+    smoothing = plan.model.smoothing.seeing(data.columns)
+    model = plan.model._replace(smoothing=smoothing)
+    weights, design, survey, counts = _design(plan, data)
+    response, space, default, pilot = _start(
+        model.family, plan.layout, data.observed, weights, search
+    )
+    z = _pilot_response(response, pilot)
+
+    def with_bandwidths(widths: Array) -> Backfitted:
+        linear = smoothing.linear_map(design, widths, weights, counts)
+        given = (data.x, survey, data.columns)
+        context = Context(design, *given, weights, smoothing, linear, z, response)
+        state = model.rule.prepare(context)
+        return Backfitted(model, design, weights, response, space, widths, linear, state)
+
+    problem = with_bandwidths(bandwidth.quick(smoothing, design, weights, counts, z))
+    if plan.scale is not None or model.rule.fits_law:
+        # Gross errors would widen the bandwidths.
+        winsorised = starts.winsorise(design, problem.linear.solved.operator, response)
+        z = _pilot_response(winsorised.response, pilot)
+        if smoothing.given is None:
+            problem = with_bandwidths(bandwidth.chosen(smoothing, design, weights, counts, z))
+        joint = _joint(Prepared(problem, default, pilot), plan.scale, data, winsorised, z)
+        return Prepared(JointProblem(**vars(problem), joint=joint), default, pilot)
+    if smoothing.choice is None:
+        return Prepared(problem, default, pilot)
+
+    thetas = grid_of(space, search)
+    first = working(response, _least(thetas, problem.profile(thetas))).z
+    widths = bandwidth.cross_validated(smoothing.local, design, weights, counts, first)
+    if smoothing.choice == "joint":
+        rungs = _multiples(widths)
+        losses = stages.over(lambda h: _left_out_profile(with_bandwidths(h), thetas), rungs)
+        widths = _least(rungs, losses)
+    return Prepared(with_bandwidths(widths), default, pilot)
+
+
+def _joint(
+    plain: Prepared, blocks: Blocks | None, data: Data, winsorised: starts.Winsorised, z: Array
+) -> Joint:
+    """`z` is the winsorised response at the pilot θ."""
+    problem, rule = plain.problem, plain.problem.model.rule
+    design, linear, response, weights = (
+        problem.design,
+        problem.linear,
+        problem.response,
+        problem.weights,
+    )
+    mean = mean_part(design, linear, weights.size, rule.fits_law)
+    scale = gross_law = law = None
+    if blocks is not None and data.scale is not None:
+        residuals = problem.regress(z).residuals
+        scale = setup.scale_part(design.layout, blocks, data.scale, weights, residuals, z)
+    ends = None if response.observed.bounds is None else setup.intervals(response)
+    if isinstance(rule, JointLikelihood):
+        gross_law = gross.gross_law_of(response, winsorised, weights.size)
+        stiffness = setup.stiffness(rule.stiffness, linear.solved.freedom, weights.size)
+        law = Law(stiffness, gross.likelihoods(response, gross_law, ends))
+    optimism = setup.optimism(linear.solved.freedom, weights.size, setup.OVERFIT_RATE)
+    model = Likelihood(mean, scale, response, weights.size, law, ends, optimism)
+    return Joint(
+        model,
+        linear.solved.operator,
+        winsorised.response,
+        plain.default_space,
+        plain.pilot,
+        gross_law,
+    )
+
+
+@stage
+def _least(candidates: Array, losses: Array) -> Array:
+    """The candidate with the least of its losses."""
+    return candidates[lax.stop_gradient(losses).reshape(len(candidates), -1).min(1).argmin()]
+
+
+@stage
+def _multiples(widths: Array) -> Array:
+    return 2 ** jnp.linspace(-1, 1, 5, dtype=widths.dtype)[:, None] * widths
+
+
+@stage
+def _left_out(residuals: Array, leverage: Array) -> Array:
+    return residuals / jnp.maximum(1 - leverage, 0.1)
+
+
+def _left_out_profile(problem: Problem, thetas: Array) -> Array:
+    """The loss of leave-one-out residuals, which a narrow bandwidth cannot make look small."""
+    leverage = leverages(problem.design, problem.linear, problem.weights.values)
+
+    def loss(theta: Array) -> Array:
+        point = problem.point(theta)
+        return loss_at(
+            problem.criterion, point._replace(residuals=_left_out(point.residuals, leverage))
+        )
+
+    return stages.over(loss, thetas, problem.design.layout.theta_batch)
+
+
+def with_rule(prepared: Prepared, rule: Rule, data: Data) -> Problem:
+    """The same regression under another criterion."""
+    problem, response, data = prepared.problem, prepared.problem.response, data.stacked()
+    given = (data.x, None, data.columns)
+    fitted = (problem.weights, problem.model.smoothing, problem.linear)
+    z = _pilot_response(response, prepared.pilot)
+    state = rule.prepare(Context(problem.design, *given, *fitted, z, response))
+    return problem.replace(model=problem.model._replace(rule=rule), state=state)
+
+
+@stage
+def smooth(plan: Plan, data: Data) -> Array:
+    """The fitted values of the additive regression of y itself."""
+    smoothing = plan.model.smoothing.seeing(data.columns)
+    weights, design, _, counts = _design(plan, data)
+    z = jnp.where(weights.present, data.observed.y, 0)
+    level = plan.layout.mean(z, weights.values) if smoothing.is_linear else 0
+    z = z - level
+    widths = bandwidth.chosen(smoothing, design, weights, counts, z)
+    linear = smoothing.linear_map(design, widths, weights, counts)
+    return level + z - smoothing.regress(design, linear, weights.values, z).residuals

@@ -1,0 +1,1 @@
+"""The rows' influence on θ̂, and resamples."""

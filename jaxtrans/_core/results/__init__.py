@@ -1,0 +1,1 @@
+"""What either regression gives at θ̂, and the sandwich covariance."""

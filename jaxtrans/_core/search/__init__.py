@@ -1,0 +1,1 @@
+"""The parameter set Θ, and the minimum of a loss over it."""

@@ -1,0 +1,44 @@
+"""Enough of a fit's rows to judge the shape of its response by."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrans._core.results.outcome import Outcome
+from jaxtrans._fitting.engine import Engine
+from jaxtrans._runtime.hosts import some_rows
+
+_SAMPLED = 20_000
+
+
+class Subsample(NamedTuple):
+    """The same rows on every host, in the order of y: all that are exact, or a sample."""
+
+    y: np.ndarray
+    fitted: np.ndarray
+    residuals: np.ndarray
+
+    @classmethod
+    def of(cls, engine: Engine, outcome: Outcome) -> "Subsample":
+        sample = engine.sample
+        rows = some_rows(len(sample.y), sample.n, _SAMPLED)
+        if sample.bounds:
+            rows = rows[np.equal(*sample.bounds)[rows]]
+        mine = np.array(
+            [np.asarray(v)[rows] for v in (sample.y, outcome.fitted, outcome.residuals)]
+        )
+        if engine.hosts.several:
+            mine = np.concatenate(
+                [np.reshape(s, (3, -1)) for s in engine.hosts.gather(mine.tolist())], 1
+            )
+        return cls(*mine[:, np.argsort(mine[0])])
+
+
+def robust(values: np.ndarray) -> tuple[float, float]:
+    """A centre and a standard deviation that a few gross values cannot move."""
+    return from_deciles(*np.quantile(values, [0.1, 0.5, 0.9]))
+
+
+def from_deciles(low: float, middle: float, high: float) -> tuple[float, float]:
+    """The same from the 10%, 50% and 90% points."""
+    return float(middle), float(max(high - low, 1e-300) / 2.563)

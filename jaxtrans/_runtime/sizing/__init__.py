@@ -1,0 +1,1 @@
+"""Sizing a problem before any work: its size classes, tables, chunks and memory."""
