@@ -15,7 +15,7 @@ import pytest
 import jaxtrans as jt
 from jaxtrans._core.transforms.exported import family_of
 from jaxtrans._runtime import cache, environment, programs, progress, sources
-from tests.designs import ROOT
+from tests.designs import ROOT, model_1
 
 posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="POSIX permissions")
 TRACES = []
