@@ -128,6 +128,22 @@ def clean(samples: int) -> None:
     table("Clean data: bias (sd) and coverage", header, map(row, (*LAWS, "lognormal")))
 
 
+def crowded(samples: int) -> None:
+    """Many coefficients to a row, where m and the error law could together fit bumps to noise."""
+
+    def cell(law: str) -> str:
+        fits = []
+        for rng, X, m, e in draws(samples, law, "crowded", 3000):
+            group = np.arange(len(m)) % 150
+            y = boxcox_inverse(m + rng.uniform(0, 2, 150)[group] + 1.5 * e)
+            data = {"y": y, "a": X[:, 0], "b": X[:, 1], "group": group}
+            fit = jt.fit_formula("y ~ s(a) + s(b) + C(group)", data, criterion="ml")
+            fits.append((fit.theta, fit.se))
+        return scored(fits)
+
+    table("ML, 3,000 rows in 150 groups: bias (sd) and coverage", LAWS, [list(map(cell, LAWS))])
+
+
 def check(samples: int) -> None:
     def warns(fit: jt.Fit) -> bool:
         return any("fit.check()" in message for message in fit.warnings)
@@ -174,5 +190,5 @@ def spline(samples: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = (damaged, spread, logarithm, clean, check, spline)
+    parts = (damaged, spread, logarithm, clean, crowded, check, spline)
     run(__doc__, {part.__name__: part for part in parts}, 200)

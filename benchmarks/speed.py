@@ -279,6 +279,7 @@ if __name__ == "__main__":
         parts = {
             "waiting": waiting.small,
             "process": waiting.large,
+            "many-terms": waiting.many_terms,
             "million": million,
             "mgcv": mgcv,
             "bootstrap": resamples,

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
+from jaxtrans._api import calls
 from jaxtrans._runtime import programs
 from tests.designs import GROUPED, bent, grouped, mixed, model_1, unequal
 
@@ -19,6 +20,7 @@ programs._MODES["fast"] |= {
     "xla_backend_optimization_level": 3,
     "xla_cpu_use_fusion_emitters": True,
 }
+calls.QUICK_WORK *= 20  # a test calls each of its pure functions only once or twice
 
 
 # These go first, so that the workers finish together.

@@ -12,7 +12,7 @@ import pytest
 import jaxtrans as jt
 from jaxtrans._cli import main
 from jaxtrans.sklearn import TransformationRegressor
-from tests.designs import ROOT, gaussian, mixed
+from tests.designs import ROOT, from_boxcox, gaussian, mixed
 
 FORMULA = "y ~ s(x) + w + g"
 DATA = mixed(1200).assign(weight=1 + np.arange(1200) % 2, cluster=np.arange(1200) % 60)
@@ -41,7 +41,13 @@ def cells():
 
 
 def fitted(options, **more):
-    return jt.fit_formula(FORMULA, DATA, **options | more)
+    """Whatever the options, the fit must find the true median, and θ if it has one."""
+    fit = jt.fit_formula(FORMULA, DATA, **options | more)
+    errors = fit.predict(kind="median") / from_boxcox(DATA.m) - 1
+    assert np.sqrt(np.mean(errors**2)) < 0.04  # a response's own error is 0.19
+    if np.ndim(fit.theta) == 0:
+        assert abs(fit.theta - 0.5) < 3 * fit.se
+    return fit
 
 
 def refit(**more):
@@ -52,10 +58,13 @@ def of_fit(function):
     return lambda options, *_: function(fitted(options))
 
 
-def traced(options, **more):
-    """Tracing is enough here: other tests check the pure functions' values."""
+def pure(options, *_):
     X, y = DATA[["x", "w"]].to_numpy(), DATA.y.to_numpy()
-    return jax.eval_shape(lambda y: jt.estimate(X, y, **options | more), y).size
+    fit = jt.fit(X, y, **options)
+    with jax.enable_x64(True):
+        loss = jt.loss(fit.theta, X, y, mesh=MESH, **options)
+    assert loss == pytest.approx(fit._record.estimate.loss, abs=1e-6)
+    return loss
 
 
 def weighted(options, *_):
@@ -132,9 +141,9 @@ USES = {
     "saving and pickling": [saved],
     "the command line": [commanded],
     "scikit-learn": [learned],
-    "the pure functions, also with `mesh=`": [lambda options, *_: traced(options, mesh=MESH)],
-    "`scale=`": [lambda options, *_: traced(options, scale=True)],
-    "`censoring=`": [lambda options, *_: traced(options, censoring=jt.Censoring(top=TOP))],
+    "the pure functions, also with `mesh=`": [pure],
+    "`scale=`": [refit(scale=True)],
+    "`censoring=`": [refit(censoring=jt.Censoring(top=TOP))],
     "PL, MD, the Gaussian and your own criterion": [
         refit(criterion=c) for c in ("pl", "md", "gaussian", jt.Criterion(gaussian))
     ],

@@ -39,6 +39,8 @@ from jaxtrans._runtime.sizing.numbering import blocks_of
 
 T = TypeVar("T")
 
+QUICK_WORK = plan.QUICK_ROWS // 10  # below this, optimising takes far longer than a few calls do
+
 
 @record
 class Call:
@@ -253,8 +255,7 @@ def run(function: Callable[..., T], call: Call, *args: object, repeats: int = 1)
     # Compiler options belong to the outermost program, so only a direct call may choose them.
     if _is_in_a_program((call, args)):
         return jax.jit(function)(call, *args)
-    # For little work, compiling takes far longer than running.
-    mode = "quick" if repeats * call.work < plan.QUICK_ROWS // 10 else "fast"
+    mode = "quick" if repeats * call.work < QUICK_WORK else "fast"
     target = programs.Target(mode, default_device(), placed=True)
     # A failed allocation shows only when its result is waited for.
     with explaining_memory():

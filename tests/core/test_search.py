@@ -5,6 +5,7 @@ import optax
 import pytest
 
 from jaxtrans._core.search.minimise import Objective, Search, minimise
+from jaxtrans._core.search.secant import Tolerance
 from jaxtrans._core.search.space import Space
 
 
@@ -15,7 +16,9 @@ def solve(loss, low, high, smooth=True, **search):
         return jax.jvp(loss, (theta,), (direction,))
 
     return jax.jit(
-        lambda: minimise(Objective(jax.vmap(loss), slope, smooth), space, Search(**search))
+        lambda: minimise(
+            Objective(jax.vmap(loss), slope, smooth), space, Search(**search), Tolerance(1e-7)
+        )
     )()
 
 
@@ -31,7 +34,7 @@ def test_stopping_on_the_product_of_two_steps_saves_one_and_loses_little():
 
     objective = Objective(jax.vmap(loss), lambda t, d: jax.jvp(loss, (t,), (d,)), True)
     space = Space(jnp.array([-2.0]), jnp.array([2.0]), None)
-    full, early = (minimise(objective, space, Search(), product=p) for p in (0.0, 1e-7))
+    full, early = (minimise(objective, space, Search(), Tolerance(1e-7, p)) for p in (0.0, 1e-7))
     assert early.steps < full.steps
     assert early.theta[0] == pytest.approx(0.7137, abs=4e-7)
 

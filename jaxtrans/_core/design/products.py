@@ -60,7 +60,7 @@ def _add_panel(
     number: Index, table: Array, weights: Array, fixed: tuple[Blocks, Basis, Array]
 ) -> Array:
     blocks, basis, panels = fixed
-    panel, column = divmod(number, blocks.sparse.count)
+    panel, column = divmod(number, blocks.sparse.count * 1)  # see `indexing.take` on shard_map
     start, factors = column_run(basis, column, weights)
     run = Run(start + panel * len(blocks.kind), factors)
     return add_run(basis.hardware, table, run, pick(panels, panel))
