@@ -23,6 +23,8 @@ _STEP = math.asinh(REACH / _KNEE) / ((SPLINES + 3) / 2)
 # Each of these is in units of the log-likelihood of one row.
 _THIRD, _SECOND, _FAR_SECOND, _GROSS_ROWS, _TOLL = 12.0, 0.02, 20.0, 0.1, 4.5
 _ANCHORING = 0.3
+# Growing more slowly than √n, the penalty steadies the empty tails and leaves θ̂ consistent.
+_GROWTH_ROWS, _GROWTH = 20_000, 0.45
 _TOLL_ROWS = 2000  # at which the toll has halved, or, with a scale, has gone
 
 
@@ -118,8 +120,7 @@ def penalty(
     place, square = (central, central**2) if censored else (_FAR * tempered, axis**2)
     mean = dot(shares, place)
     spread = jnp.log(dot(shares, square) / dot(jnp.exp(usual), square)) / 2
-    # Growing more slowly than √n, the penalty steadies the empty tails and leaves θ̂ consistent.
-    steady = jnp.maximum((1 + size / 20_000) ** 0.45, stiffness.least) * rough / 2
+    steady = jnp.maximum((1 + size / _GROWTH_ROWS) ** _GROWTH, stiffness.least) * rough / 2
     # With few rows, m and the law would together fit bumps to noise. So leaving a smooth law costs
     # a few rows' worth more, which a law that is truly skewed pays once.
     toll = _TOLL / (1 + size / _TOLL_ROWS)

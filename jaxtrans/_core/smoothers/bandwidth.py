@@ -23,7 +23,7 @@ from jaxtrans._jax.tracing import flat
 
 _RULE = 0.45  # kernel spread on the unit axis at n = 1
 _PENALTY = 3  # per degree of freedom; Mallows's 2 narrows too often on noise
-_UNDERSMOOTH = 0.8
+_UNDERSMOOTH, _UNDERSMOOTH_RATE = 0.8, -0.08
 _PILOT = 0.4  # narrow enough to see the curvature that the rule of thumb would hide
 _SWEEPS = 3
 # Logarithms of the factors on the rule of thumb that are tried.
@@ -138,7 +138,9 @@ def _undersmoothed(
 ) -> Array:
     # θ̂ is root-n consistent only if the bias of m̂ is o(n^(−1/2)), which needs h = o(n^(−1/4)).
     return (
-        _UNDERSMOOTH * (_rows_of(size, support) / 100) ** -0.08 * _averaged(tables, scores, rungs)
+        _UNDERSMOOTH
+        * (_rows_of(size, support) / 100) ** _UNDERSMOOTH_RATE
+        * _averaged(tables, scores, rungs)
     )
 
 
