@@ -1,3 +1,4 @@
+import math
 import os
 import tempfile
 
@@ -6,6 +7,7 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._api import calls
+from jaxtrans._jax.rows import LARGE_ROWS
 from jaxtrans._runtime import programs
 from tests.designs import GROUPED, bent, grouped, mixed, model_1, unequal
 
@@ -15,16 +17,29 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="jaxtrans-tests-")
     os.environ["JAXTRANS_CACHE"] = os.environ.get("JAXTRANS_TEST_CACHE", _cache.name)
 os.environ["MPLBACKEND"] = "Agg"
-# Whatever `environment` has asked of XLA, a large fit is optimised as it is for users.
-programs._MODES["fast"] |= {
-    "xla_backend_optimization_level": 3,
-    "xla_cpu_use_fusion_emitters": True,
-}
+_settings = programs._settings
+
+
+def settings(stage, types, target):
+    """Whatever `environment` has asked of XLA, a large sample's programs are optimised as they are
+    for users. Others that users would get in full run too briefly here to repay it.
+    """
+    found = _settings(stage, types, target)
+    if not found or "xla_backend_optimization_level" in found:
+        return found
+    matrices = (shape for shape, _ in types if len(shape) == 2 and shape[0] != shape[1])
+    if max(map(math.prod, matrices), default=0) >= LARGE_ROWS:
+        return found | {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
+    return found | {"xla_backend_optimization_level": 1}
+
+
+programs._settings = settings
 calls.QUICK_WORK *= 20  # a test calls each of its pure functions only once or twice
 
 
 # These go first, so that the workers finish together.
 SLOWEST = ["test_remedies.py", "test_sharding.py", "test_sklearn.py", "test_combinations.py"]
+SLOWEST += ["test_batching.py", "test_joint_pure.py", "test_package.py", "test_lowering.py"]
 
 
 def pytest_configure(config):
