@@ -146,7 +146,7 @@ class Fit:
         Args:
             level: its coverage.
             method: any of `covariance`'s for θ̂ ± z·se, with Student's t if there are clusters; or
-                "profile" for the likelihood-ratio interval.
+                "profile" for the likelihood-ratio interval, which cannot allow for clusters.
 
         Returns:
             The array (lower, upper), or one such row per parameter.

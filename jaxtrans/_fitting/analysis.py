@@ -139,8 +139,8 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         *diagnostics.precision(estimate, outcome),
         *(
             influential.influential_rows(engine, estimate, outcome, influence, gross)
-            if aside is None
-            else fitted_law.doubts(engine, estimate)
+            if outcome.errors is None
+            else fitted_law.doubts(estimate, outcome.errors)
         ),
     ]
     if informative is not None:

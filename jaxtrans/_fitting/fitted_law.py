@@ -21,6 +21,7 @@ from jaxtrans._runtime.runner import to_host
 
 _MOST_GROSS, _LEAST_ROWS = 0.08, 8
 _SEED = int.from_bytes(b"censored")  # a small one would repeat the stream of users' simulations
+_LOWEST_PEAK, _DIP = 0.2, 0.1  # shares: of the highest density, and of a peak's
 _NEGLIGIBLE = 0.002  # a share of the error law
 
 
@@ -118,7 +119,25 @@ def counted(estimate: Estimate, engine: Engine, outcome: Outcome, aside: np.ndar
     )
 
 
-def doubts(engine: Engine, estimate: Estimate) -> Iterator[str]:
+def _modes(errors: Errors) -> int:
+    """The peaks of the density that are not far out, with a clear dip between any two."""
+    density = np.diff(errors.cdf) / np.diff(errors.points)
+    modes, is_rising, extreme = 0, True, 0.0
+    for value in np.maximum(density, _LOWEST_PEAK * density.max()).tolist():
+        if value > extreme if is_rising else value < extreme:
+            extreme = value
+        elif min(value, extreme) < (1 - _DIP) * max(value, extreme):
+            modes, is_rising, extreme = modes + is_rising, not is_rising, value
+    return modes
+
+
+def doubts(estimate: Estimate, errors: Errors) -> Iterator[str]:
+    if (modes := _modes(errors)) > 2:
+        yield (
+            f"The fitted error density has {modes} peaks. Unless the errors truly have them, it "
+            "has followed noise or heaps of round values of y, and the standard errors are "
+            "unreliable. Compare with criterion=jt.ML(stiffness=4)."
+        )
     if estimate.n_set_aside > max(_MOST_GROSS * estimate.n, 3):
         yield (
             f"{estimate.n_set_aside / estimate.n:.0%} of the rows were set aside as gross errors, "

@@ -61,7 +61,7 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
         if record.terms.scale.smooth:
             smooth = {"edf": [f"{freedom:.1f}" for freedom in record.estimate.scale_freedom]}
             result["Smooth terms of log σ"] = pd.DataFrame(smooth, record.terms.scale.smooth_names)
-        result |= _coefficients(record, 1, "Coefficients of log σ", "scale_coefficients")
+        result |= _coefficients(record, 1, "Coefficients of log σ, shrunk", "scale_coefficients")
     return result
 
 

@@ -14,6 +14,7 @@ from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.runner import as_array
 
 _MEAN_NODES, _MEAN_ROWS = 2048, 16_384
+_MOST_HIDDEN, _MOST_MOVE = 0.01, 0.05  # shares: of the error law, and of the mean of |y|
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,10 +130,25 @@ class Conditional:
         log_slope = self.predictor.log_slope(np.where(is_free, y, self.predictor.anchor.centre))
         return y, is_free * np.exp(-log_slope)
 
+    @property
+    def hides_mean(self) -> bool:
+        """Whether censoring hides much of the error law, or a tail that moves a typical mean."""
+        law, rows = self.law, self.centre[np.isfinite(self.centre)]
+        hidden = 1 - (law.seen[1] - law.seen[0])
+        if not 0 < hidden <= _MOST_HIDDEN or not len(rows):
+            return hidden > _MOST_HIDDEN
+        seen = np.clip(law.atoms, *np.interp(law.seen, np.cumsum(law.mass), law.atoms))
+        centre = np.median(rows, keepdims=True)
+        whole, cut = (
+            self._limited(centre, self.predictor.inverse(centre[:, None] + errors))[0]
+            for errors in (law.atoms, seen)
+        )
+        return not abs(whole - cut) @ law.mass <= _MOST_MOVE * abs(cut) @ law.mass
+
     def mean(self) -> np.ndarray:
         """Duan's smearing estimate: the average of Λ⁻¹(m̂ + σ̂·e) over the errors e."""
         known, result = np.isfinite(self.centre + self._spread), np.full(len(self.centre), np.nan)
-        if self.law.hides_mean:
+        if self.hides_mean:
             self._warn_unseen("The mean rests on")
         if self.spread is None:
             result[known] = self._by_centre(self.centre[known])

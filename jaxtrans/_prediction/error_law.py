@@ -43,10 +43,6 @@ class ErrorLaw:
         0.0  # the share of new errors beyond each extreme of the residuals, if allowed for
     )
 
-    @property
-    def hides_mean(self) -> bool:
-        return self.seen[1] - self.seen[0] < 0.99
-
     @classmethod
     def of(
         cls, residuals: np.ndarray, weights: np.ndarray, size: float, freedom: float, hosts: Hosts

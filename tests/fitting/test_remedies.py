@@ -1,5 +1,6 @@
 """A scale, the joint likelihood, censoring and a spline recover what the data were made from."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
+from jaxtrans._core.joint.mixture import Stiffness
 from jaxtrans._runtime.sizing import plan
 from tests.designs import bent, from_boxcox, mixed, model_1, unequal
 
@@ -44,6 +46,15 @@ def test_intervals_hold_new_true_responses_at_every_spread(name, request):
     held = ((new.y > low) & (new.y < high)).groupby(pd.qcut(new.sigma, 5), observed=True).mean()
     assert held.between(0.86, 0.94).all()
     assert mean.mean() == pytest.approx(new.y.mean(), rel=0.02)
+
+
+def test_the_grid_points_that_a_scale_skips_are_worse_and_are_found_when_wanted():
+    fit = jt.fit_formula(FORMULA, unequal(2000), scale="s(x) + w + g")
+    taken = fit._record.estimate.losses
+    whole, skipped = fit.profile.loss, np.isnan(taken)
+    assert skipped.any()
+    np.testing.assert_allclose(whole[~skipped], taken[~skipped], atol=1e-10)
+    assert whole[skipped].min() > whole[~skipped].min()
 
 
 def test_with_a_scale_the_density_the_cdf_the_quantiles_and_the_mean_agree(scaled_fit):
@@ -103,6 +114,33 @@ def test_an_empty_tail_of_the_error_law_does_not_stall_the_search():
     fits = [jt.fit_formula(FORMULA, skewed(seed), criterion="ml") for seed in range(12)]
     assert all(fit.converged for fit in fits)
     assert max(fit._record.estimate.steps for fit in fits) < 35
+
+
+def test_many_peaks_in_the_error_law_are_pointed_out_and_two_are_not():
+    def fitted(centres):
+        data, rng = mixed(2000), np.random.default_rng(11)
+        errors = rng.choice(centres, len(data)) + 0.25 * rng.normal(size=len(data))
+        return jt.fit_formula(FORMULA, data.assign(y=from_boxcox(data.m + errors)), criterion="ml")
+
+    assert fitted([-1, 1]).warnings == []
+    with pytest.warns(jt.FitWarning, match="density has 3 peaks"):
+        fitted([-1.2, 0, 1.2])
+
+
+def test_a_small_hidden_tail_warns_only_if_it_moves_the_mean(plain_fit):
+    rows = plain_fit._record.conditional(None)
+    law = dataclasses.replace(rows.law, seen=(0.0, 0.992))
+    far = np.where(np.cumsum(law.mass) > 0.995, 60 * law.atoms.max(), law.atoms)
+    assert not dataclasses.replace(rows, law=law).hides_mean
+    with pytest.warns(jt.FitWarning, match="hides the highest 0.8%.*The mean rests"):
+        dataclasses.replace(rows, law=dataclasses.replace(law, atoms=far)).mean()
+
+
+def test_the_law_is_stiffer_only_with_many_coefficients():
+    def least(freedom, rows):
+        return Stiffness.of(1.0, np.float32(freedom), np.float32(rows)).least
+
+    assert max(least(20, 100), least(35, 2000), least(200, 10**6)) < 1 < 10 < least(200, 5000)
 
 
 def spoil(kind, y, rng):

@@ -15,7 +15,7 @@ LEAST_PRECISE = 0.072  # a standard error, as a share of the family's Θ
 WARNING = (
     "With this scale, θ is not identified: a change of θ can be undone by changes of m, σ and the "
     "error law, as happens near the logarithm, with few covariates or with few rows. θ̂ and its "
-    "standard error are unreliable, and the interval is all of Θ. Predictions are not affected. "
+    "standard error are unreliable, and the interval is all of Θ. Predictions suffer far less. "
     "Give the scale fewer terms, or fix a convenient θ with grid=[value]."
 )
 NOTE = (

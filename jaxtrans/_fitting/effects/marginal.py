@@ -104,7 +104,7 @@ def _check_possible(record: Record) -> None:
             "Marginal effects cover one process's rows, and their intervals need all of the rows. "
             "Leave out intervals=, or see fit.coefficients."
         )
-    if record.law.hides_mean:
+    if record.conditional(None).hides_mean:
         raise InputError(
             "Censoring hides a tail of the error law, so the mean of y is an extrapolation whose "
             "error the data cannot measure. Leave out intervals=, or see fit.coefficients."

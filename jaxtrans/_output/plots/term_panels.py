@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -176,10 +177,14 @@ def category_panels(record: Record) -> list[Panel]:
 
 
 def _scale_effects(record: Record, ax: Any) -> None:
-    found = record.coefficient_table(1).tail(_MOST_NAMES)
+    every = record.coefficient_table(1)
+    found = every.tail(MOST_LEVELS)
+    # A long name is cut at its end, so the column gives way to its level.
+    names = [re.sub(r"^([^[]{6})[^[]{2,}\[", r"\1…[", n) if len(n) > 22 else n for n in found.index]
+    title = f": {len(found)} of {len(every):,}" * (len(found) < len(every))
     ax.axvline(0, color=POINTS, linewidth=0.8)
-    interval_marks(ax, list(found.index), _intervals(found))
-    ax.set(title="Coefficients of the scale", xlabel=_unit(record, 1))
+    interval_marks(ax, names, _intervals(found))
+    ax.set(title="Coefficients of the scale" + title, xlabel=_unit(record, 1))
 
 
 def scale_panels(record: Record) -> list[Panel]:
