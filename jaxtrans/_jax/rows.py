@@ -100,6 +100,8 @@ class Layout:
         """One row from each of equal stretches, at offsets that no period in the data can match."""
         number = jnp.arange(count, dtype=jnp.uint32)
         jitter = ((number * jnp.uint32(2654435769)) >> 16).astype(jnp.float32) / 2**16
+        # Without weights the mask is a constant, which the compiler would take seconds to fold.
+        present = lax.optimization_barrier(present)
         last = jnp.where(present.ravel(), jnp.arange(self.capacity, dtype=jnp.int32), 0).max()
         rows = (number.astype(jnp.float32) + jitter) * ((last + 1).astype(jnp.float32) / count)
         return jnp.minimum(rows.astype(jnp.int32), last)
