@@ -16,7 +16,7 @@ from remedies import draws
 
 import jaxtrans as jt
 from jaxtrans._core.criteria import pl
-from jaxtrans._core.joint import mixture, roughness, setup
+from jaxtrans._core.joint import mixture, setup
 from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._runtime import programs
 from jaxtrans._runtime.sizing import plan
@@ -82,8 +82,7 @@ def _fits(laws: list[str], samples: int, spread: float, **options: Any) -> np.nd
 
 def law(samples: int) -> None:
     laws = ["gamma", "bimodal"]
-    constants: list[Constant] = [(mixture, "_THIRD"), (mixture, "_TOLL")]
-    constants += [(roughness, "_LAW_INFORMATION")]
+    constants: list[Constant] = [(mixture, n) for n in ("_THIRD", "_TOLL", "_SECOND")]
     rows = _rows(constants, lambda: _fits(laws, samples, 0.0, criterion="ml"))
     _table("ML, 1,000 rows", laws, rows)
 

@@ -17,6 +17,7 @@ import jax
 from jax import Array, lax
 
 from jaxtrans._jax.rows import batched_map
+from jaxtrans._jax.tracing import flat
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -66,11 +67,13 @@ def run_by(runner: Runner | None) -> Iterator[None]:
 
 
 def stage(function: Callable[P, T], optimisation: Optimisation = _USUAL) -> Callable[P, T]:
-    """Make a function a stage. Its keyword-only arguments are part of the program."""
-    inlined = jax.jit(
-        function, static_argnames=inspect.getfullargspec(inspect.unwrap(function)).kwonlyargs
-    )
-    described = Stage(function, optimisation)
+    """Make a function a stage. Its keyword-only arguments are part of the program.
+
+    It is traced `flat`, so one that has loops of fixed length, or joins many stages, is `rolled`.
+    """
+    static_names = inspect.getfullargspec(inspect.unwrap(function)).kwonlyargs
+    described = Stage(flat(function), optimisation)
+    inlined = jax.jit(described.function, static_argnames=static_names)
 
     @functools.wraps(function)
     def call(*args: P.args, **static: P.kwargs) -> T:

@@ -11,6 +11,7 @@ from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._errors import InputError
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import stage
+from jaxtrans._jax.tracing import rolled
 from jaxtrans._jax.trees import record, setting, static
 
 
@@ -78,6 +79,7 @@ class Instrumental(Rule[Instruments]):
 
 
 @stage
+@rolled
 def _instruments(context: Context) -> Instruments:
     design, weights, layout = context.design, context.weights.values, context.design.layout
 

@@ -19,7 +19,6 @@ from jaxtrans._jax.indexing import dot, split_position, take
 from jaxtrans._jax.loops import Fixed, Index, pick, put, repeat
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import stage
-from jaxtrans._jax.tracing import flat
 from jaxtrans._jax.trees import record, setting, static
 
 _GROUPS = 15  # per covariate; odd, so that no cut falls on the centre of a symmetric design
@@ -177,7 +176,6 @@ def _empirical(points: Points, residuals: Residuals, width: Array | None) -> tup
 
 
 @stage
-@flat
 def _groups(
     layout: Layout,
     sparse: SparseColumns,

@@ -16,7 +16,6 @@ from jaxtrans._core.transforms.response import Response
 from jaxtrans._jax.closures import Closure
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import stage
-from jaxtrans._jax.tracing import flat
 from jaxtrans._jax.trees import record, setting
 
 State = TypeVar("State")
@@ -170,13 +169,11 @@ class BoundCriterion(NamedTuple):
 
 
 @stage
-@flat
 def loss_at(criterion: BoundCriterion, point: Point) -> Array:
     return criterion.loss(criterion.residuals(point))
 
 
 @stage
-@flat
 def loss_and_slope(criterion: BoundCriterion, point: Point, tangent: Point) -> tuple[Array, Array]:
     def loss(point: Point) -> Array:
         return criterion.loss(criterion.residuals(point)._replace(in_forward=True))
@@ -195,7 +192,6 @@ class Expansion(NamedTuple):
 
 
 @stage
-@flat
 def expand(criterion: BoundCriterion, point: Point, tangent: Point) -> Expansion:
     def loss(point: Point, weights: Array) -> Array:
         moved = criterion._replace(weights=weights)

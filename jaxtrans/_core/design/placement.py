@@ -15,7 +15,6 @@ from jaxtrans._jax.hardware import CPU, Hardware
 from jaxtrans._jax.loops import Count, Index, pick, put, repeat, stacked
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import row_stage
-from jaxtrans._jax.tracing import flat
 from jaxtrans._jax.trees import record, static
 
 # For curves and for surfaces: there are scale·n^rate nodes to an axis, up to a limit.
@@ -68,7 +67,6 @@ class Weights(NamedTuple):
 
 
 @row_stage
-@flat
 def weigh(layout: Layout, raw: Array) -> Weights:
     # Dividing by the largest first keeps the squares in range.
     largest = layout.maximum(jnp.max, raw, at_once=True)
@@ -95,7 +93,6 @@ class Survey(NamedTuple):
 
 
 @row_stage
-@flat
 def survey(layout: Layout, x: Array, present: Array, count: Count, *, quantiles: bool) -> Survey:
     """The ends of columns (chunks, k, rows) and, if asked, the laws of the first `count`.
 
@@ -116,7 +113,6 @@ def survey(layout: Layout, x: Array, present: Array, count: Count, *, quantiles:
 
 
 @row_stage
-@flat
 def _reached(layout: Layout, factors: Array, weights: Weights) -> tuple[Array, Array]:
     """The rows that each sparse column applies to, or all if there are none, and their share."""
     present = weights.present[:, None]
@@ -234,7 +230,6 @@ def _standardise(layout: Layout, x: Array, weights: Weights) -> tuple[Array, Arr
 
 
 @row_stage
-@flat
 def _place(
     layout: Layout,
     sparse: SparseColumns,

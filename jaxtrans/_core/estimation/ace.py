@@ -15,6 +15,7 @@ from jaxtrans._core.smoothers.local import Local, smooth_matrices
 from jaxtrans._core.transforms.response import Response
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import stage
+from jaxtrans._jax.tracing import rolled
 
 _SQUARINGS = 12
 
@@ -51,6 +52,7 @@ def _as_covariate(
 
 
 @stage
+@rolled
 def _alternate(
     design: Design,
     response: Response,

@@ -15,13 +15,14 @@ from jaxtrans._core.smoothers.backfitting import backfit_pullback
 from jaxtrans._core.smoothers.binned import regress
 from jaxtrans._core.transforms.response import Response
 from jaxtrans._jax.stages import row_stage, stage
-from jaxtrans._jax.tracing import flat
+from jaxtrans._jax.tracing import rolled
 
 if TYPE_CHECKING:
     from jaxtrans._core.estimation.backfitted import Backfitted
 
 
 @stage
+@rolled
 def in_one_program(problem: Problem, theta: Array, direction: Array) -> tuple[Array, Array]:
     """For any model whose blocks have no spare places."""
 
@@ -63,7 +64,6 @@ def _ones_like(rows: Array) -> Array:
 
 
 @row_stage
-@flat
 def _through_response(
     response: Response,
     theta: Array,

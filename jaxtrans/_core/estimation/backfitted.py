@@ -22,7 +22,7 @@ from jaxtrans._core.transforms.response import Response, Working, working, worki
 from jaxtrans._jax.guards import sparse_jvp
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import row_stage, small_stage, stage
-from jaxtrans._jax.tracing import flat
+from jaxtrans._jax.tracing import rolled
 from jaxtrans._jax.trees import record
 
 
@@ -166,6 +166,7 @@ class Backfitted(Problem):
 
 
 @stage
+@rolled
 def _nonadditive(problem: Backfitted, theta: Array) -> Evaluation:
     found, design = working(problem.response, theta), problem.design
     scoring = problem.scoring(theta, found.z)
@@ -178,6 +179,7 @@ def _nonadditive(problem: Backfitted, theta: Array) -> Evaluation:
 
 
 @stage
+@rolled
 def _evaluation_and_tangent(
     problem: Backfitted, theta: Array, direction: Array
 ) -> tuple[Evaluation, Evaluation]:
@@ -185,6 +187,7 @@ def _evaluation_and_tangent(
 
 
 @stage
+@rolled
 def _linearised_in_one_program(problem: Backfitted, theta: Array, found: Evaluation) -> _Linearised:
     design, linear, fit = problem.design, problem.linear, found.regression.coefficients
     if problem.model.form.is_additive:
@@ -209,7 +212,6 @@ def _linearised_in_one_program(problem: Backfitted, theta: Array, found: Evaluat
 
 
 @row_stage
-@flat
 def _describe(
     response: Response, theta: Array, z: Array, residuals: Array
 ) -> tuple[Array, Array, Array, Array, Array]:
@@ -220,6 +222,7 @@ def _describe(
 
 
 @stage
+@rolled
 def _coarse_stage(problem: Problem, thetas: Array) -> Array:
     return _coarse(problem, thetas)
 
@@ -233,7 +236,6 @@ _coarse.defjvp(functools.partial(sparse_jvp, Problem.profile), symbolic_zeros=Tr
 
 
 @stage
-@flat
 def _along(
     linear: _Linearised, weights: Array, residuals: Array, drift: list[Array], gradient: Array
 ) -> tuple[Array, Array]:
@@ -242,12 +244,10 @@ def _along(
 
 
 @row_stage
-@flat
 def _scores(weights: Array, residuals: Array, influence: list[Array]) -> RowScores:
     return RowScores(jnp.stack(influence, 1), [], [weights * residuals])
 
 
 @small_stage
-@flat
 def _covariance(operator: Array, drift: list[Array], meat: Meat) -> Array:
     return sandwich.around(jnp.concatenate([jnp.stack(drift, 1), operator], 1), meat)

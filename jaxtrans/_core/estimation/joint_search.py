@@ -18,7 +18,6 @@ from jaxtrans._core.search.space import Space
 from jaxtrans._jax import stages
 from jaxtrans._jax.loops import pick
 from jaxtrans._jax.stages import row_stage, small_stage
-from jaxtrans._jax.tracing import flat
 
 if TYPE_CHECKING:
     from jaxtrans._core.estimation.joint_problem import JointProblem
@@ -43,13 +42,11 @@ def resumed(problem: "JointProblem", search: Search, *, rough: bool) -> Solution
 
 
 @small_stage
-@flat
 def _theta_of(found: Minimum, space: Space) -> Array:
     return found.x[: len(space.low)]
 
 
 @small_stage
-@flat
 def _first_theta(pilot: Array, space: Space) -> Array:
     """The family's usual member, unless the bounds keep it out."""
     margin = 0.02 * (space.high - space.low)
@@ -58,13 +55,11 @@ def _first_theta(pilot: Array, space: Space) -> Array:
 
 
 @small_stage
-@flat
 def _no_grid(theta: Array) -> tuple[Array, Array]:
     return jnp.zeros((0, len(theta)), theta.dtype), theta[:0]
 
 
 @row_stage
-@flat
 def _solution(model: Likelihood, found: Minimum, space: Space) -> Solution:
     theta = jnp.where(jnp.isfinite(found.value), found.x[: len(space.low)], jnp.nan)
     loss = in_own_units(model, found.value)
@@ -90,7 +85,6 @@ def maximised(problem: "JointProblem", search: Search) -> Solution:
 
 
 @small_stage
-@flat
 def _latest(found: Minimum, known: Minimum) -> Minimum:
     return jax.tree.map(lambda *pair: jnp.where(found.converged, *pair), found, known)
 
@@ -156,14 +150,12 @@ class _Exploration(NamedTuple):
 
 
 @small_stage
-@flat
 def _unexplored(thetas: Array) -> _Exploration:
     unknown, middle = jnp.full(len(thetas), jnp.nan, thetas.dtype), len(thetas) // 2
     return _Exploration(unknown, unknown, jnp.int32(middle), thetas[middle], jnp.array(False))
 
 
 @small_stage
-@flat
 def _explored(
     now: _Exploration, thetas: Array, size: Array, loss: Array, likelihood: Array
 ) -> _Exploration:
@@ -211,7 +203,6 @@ def profiled(problem: "JointProblem", search: Search) -> Solution:
 
 
 @small_stage
-@flat
 def _lifted(losses: Array, own: Array, wanted: Array) -> Array:
     return losses + (wanted - own)
 

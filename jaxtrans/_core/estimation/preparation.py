@@ -15,7 +15,7 @@ from jaxtrans._core.estimation.joint_problem import JointProblem
 from jaxtrans._core.estimation.problem import Model, Problem
 from jaxtrans._core.joint import gross, setup, starts
 from jaxtrans._core.joint.likelihood import Law, Likelihood
-from jaxtrans._core.joint.roughness import mean_part
+from jaxtrans._core.joint.roughness import part_of
 from jaxtrans._core.joint.state import Joint
 from jaxtrans._core.search.minimise import Search, grid_of
 from jaxtrans._core.search.space import Space, space_of
@@ -28,7 +28,7 @@ from jaxtrans._core.transforms.response import Observed, Response, working
 from jaxtrans._jax import stages
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import row_stage, stage
-from jaxtrans._jax.tracing import flat
+from jaxtrans._jax.tracing import rolled
 
 
 class Plan(NamedTuple):
@@ -83,7 +83,6 @@ class _Origin(NamedTuple):
 
 
 @row_stage
-@flat
 def _start(
     family: Family, layout: Layout, observed: Observed[Array], weights: Weights, search: Search
 ) -> _Origin:
@@ -167,7 +166,7 @@ def _joint(
         problem.response,
         problem.weights,
     )
-    mean = mean_part(design, linear, weights.size, rule.fits_law)
+    mean = part_of(design, linear.counts, linear.matrices, weights.size, is_scale=False)
     scale = gross_law = law = None
     if blocks is not None and data.scale is not None:
         residuals = problem.regress(z).residuals
@@ -229,6 +228,7 @@ def with_rule(prepared: Prepared, rule: Rule, data: Data) -> Problem:
 
 
 @stage
+@rolled
 def smooth(plan: Plan, data: Data) -> Array:
     """The fitted values of the additive regression of y itself."""
     smoothing = plan.model.smoothing.seeing(data.columns)

@@ -31,6 +31,7 @@ from jaxtrans._errors import InputError
 from jaxtrans._jax import stages
 from jaxtrans._jax.closures import Closure
 from jaxtrans._jax.stages import stage
+from jaxtrans._jax.tracing import rolled
 from jaxtrans._jax.trees import record
 
 
@@ -248,7 +249,7 @@ def _solve(problem: Problem, search: Search) -> Solution:
     return minimise(problem.objective, problem.space, search, tolerance)
 
 
-_solve_in_one_program = stage(_solve)
+_solve_in_one_program = stage(rolled(_solve))
 
 
 @stage

@@ -21,6 +21,7 @@ from jaxtrans._core.smoothers.binned import at_rows
 from jaxtrans._core.transforms.response import Response
 from jaxtrans._jax.rows import batched_map
 from jaxtrans._jax.stages import stage
+from jaxtrans._jax.tracing import rolled
 
 _SAMPLES, _ROWS = 8, 2048
 _CLEAR = 6.0  # Student's t, which chance exceeds once in 3,700 times on 7 degrees of freedom
@@ -91,6 +92,7 @@ class Screen(NamedTuple):
 
 
 @stage
+@rolled
 def screened(problem: Problem, thetas: Array, everywhere: Array | bool) -> Array:
     """The loss on an even grid, with NaN where it is surely not least, unless `everywhere`."""
     problem, thetas = lax.stop_gradient((problem, thetas))

@@ -12,7 +12,6 @@ from jaxtrans._core.joint.newton import Minimum, Start
 from jaxtrans._core.joint.state import Joint
 from jaxtrans._core.smoothers.binned import binned_counts
 from jaxtrans._jax.stages import row_stage, small_stage
-from jaxtrans._jax.tracing import flat
 
 if TYPE_CHECKING:
     from jaxtrans._core.estimation.joint_problem import JointProblem
@@ -41,7 +40,6 @@ def sketch_of(problem: "JointProblem") -> "JointProblem":
 
 
 @small_stage
-@flat
 def _corrected(found: Minimum, theta: Array, before: Array, after: Array, *, first: int) -> Start:
     change = found.x[len(theta)] * (after - before)
     return Start(found.x.at[first : first + len(change)].add(change), jnp.zeros_like(change[0]))

@@ -14,6 +14,7 @@ from jaxtrans._core.estimation.score import score_pieces
 from jaxtrans._core.results.variance import influence_of
 from jaxtrans._jax.rows import batched_map
 from jaxtrans._jax.stages import stage
+from jaxtrans._jax.tracing import rolled
 
 
 def row_influence(problem: Problem, theta: Array) -> list[Array]:
@@ -27,6 +28,7 @@ def row_influence(problem: Problem, theta: Array) -> list[Array]:
 
 
 @stage
+@rolled
 def likelihood_scores(problem: Problem, theta: Array) -> Array:
     """Theorem 4.1's pull: each row's term of the score (11), as if m and f were known."""
     pieces = score_pieces(problem, theta)
@@ -35,6 +37,7 @@ def likelihood_scores(problem: Problem, theta: Array) -> Array:
 
 
 @stage
+@rolled
 def linearised_moments(problem: Problem, theta: Array, direction: Array) -> tuple[Array, Array]:
     """Theorem 4.2: with Γ = ∂G/∂θ, the curvature ∫ΓΓᵀdμ and each row's share of ∫Γ·G dμ."""
     problem = problem.smoothed()

@@ -24,6 +24,7 @@ from jaxtrans._errors import InputError, check_choice
 from jaxtrans._jax.indexing import dot, take
 from jaxtrans._jax.rows import Layout, batched_map
 from jaxtrans._jax.stages import stage
+from jaxtrans._jax.tracing import rolled
 
 _REDRAWS = 4
 
@@ -104,6 +105,7 @@ def _perturbed(space: Space, centre: Centre, draw: Draw) -> Replicate:
 
 
 @stage
+@rolled
 def _centre(problem: Problem, theta: Array, units: Units, freedom: Array, *, method: str) -> Centre:
     if method == "recentred" and not problem.model.rule.has_moments:
         return Centre(theta, score=jax.jacfwd(problem.loss)(theta))
@@ -122,6 +124,7 @@ def _centre(problem: Problem, theta: Array, units: Units, freedom: Array, *, met
 
 
 @stage
+@rolled
 def _regenerated(response: Response, centre: Centre, units: Units, draw: Draw) -> Response:
     """Responses from the fitted model with resampled errors.
 

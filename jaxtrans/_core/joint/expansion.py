@@ -26,7 +26,6 @@ from jaxtrans._core.results.bordered import (
 from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.indexing import Run, dot
 from jaxtrans._jax.stages import inner_stage, light_stage
-from jaxtrans._jax.tracing import flat
 
 
 class Quadratic(NamedTuple):
@@ -112,7 +111,6 @@ def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
 
 
 @inner_stage
-@flat
 def _row_sums(model: Likelihood, x: Array) -> RowSums:
     chunk_sums = functools.partial(_chunk_sums, model, model.split(x))
     return over_rows(model.layout, chunk_sums, model.chunks)
@@ -126,7 +124,6 @@ def chain_of(model: Likelihood, p: Parameters, dense: int) -> Array:
 
 
 @light_stage
-@flat
 def _penalised(model: Likelihood, x: Array, matrix: Blockwise) -> Quadratic:
     p, logs = model.split(x), model.places.logs
     if model.law is not None:

@@ -12,11 +12,9 @@ from jaxtrans._core.results.outcome import Errors, Outcome, Scale
 from jaxtrans._core.results.sandwich import Clusters, Meat, RowScores
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import row_stage, small_stage, stage
-from jaxtrans._jax.tracing import flat
 
 
 @small_stage
-@flat
 def freedom_of(model: Likelihood, at: Tangent) -> list[Array]:
     """For each part, each coefficient's share of the degrees of freedom."""
     parts = zip(model.parts, model.places.parts, strict=False)
@@ -24,7 +22,6 @@ def freedom_of(model: Likelihood, at: Tangent) -> list[Array]:
 
 
 @row_stage
-@flat
 def outcome(model: Likelihood, x: Array, freedom: list[Array]) -> Outcome:
     p, response, weights = model.split(x), model.response, model.response.weights
     unit = 1 / p.precision[0]
@@ -56,7 +53,6 @@ def outcome(model: Likelihood, x: Array, freedom: list[Array]) -> Outcome:
 
 
 @stage
-@flat
 def _scores(model: Likelihood, x: Array, influence: list[Array]) -> RowScores:
     """The dense ones are a row's weight, its influence on θ̂, and its shared parameters' scores."""
 
@@ -77,7 +73,6 @@ def _scores(model: Likelihood, x: Array, influence: list[Array]) -> RowScores:
 
 
 @small_stage
-@flat
 def _covariances(model: Likelihood, at: Tangent, meat: Meat) -> list[Array]:
     p, (_, precision, logs, mean, scale) = model.split(at.x), model.places
     # Each row bears its share of the term that makes the law's weights sum to one, and of the

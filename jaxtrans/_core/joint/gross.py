@@ -18,7 +18,6 @@ from jaxtrans._core.joint.starts import Winsorised
 from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._core.transforms.response import Response
 from jaxtrans._jax.stages import row_stage
-from jaxtrans._jax.tracing import flat
 
 _FAR = 4.0  # standard deviations beyond the three at which the regression clips a row
 _WIDE_ROWS = 3.0
@@ -31,7 +30,6 @@ class GrossLaw(NamedTuple):
 
 
 @row_stage
-@flat
 def gross_law_of(response: Response, winsorised: Winsorised, size: Array) -> GrossLaw:
     values, usual = response.compressed(response.y), response.compressed(winsorised.response.y)
     mean = functools.partial(response.layout.mean, weights=response.weights)
@@ -60,7 +58,6 @@ def gross_density(family: Family, gross_law: GrossLaw, anchor: Anchor, y: Array)
 
 
 @row_stage
-@flat
 def likelihoods(response: Response, gross_law: GrossLaw, ends: Ends | None) -> Array:
     """Each row's, if it is a gross error."""
     law, bounds = (response.family, gross_law, response.anchor), response.observed.bounds

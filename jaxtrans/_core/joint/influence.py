@@ -16,7 +16,6 @@ from jaxtrans._core.search.space import Space
 from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import row_stage, small_stage, stage
-from jaxtrans._jax.tracing import flat
 
 _FEW_ROWS = 500  # from here to twice as many, the derivatives take over
 _WIDEST = 0.25  # step, as a share of Θ
@@ -28,7 +27,6 @@ def _losses_along(model: Likelihood, x: Array, step: Array) -> Array:
 
 
 @stage
-@flat
 def of_likelihood(model: Likelihood, at: Tangent, direction: Array) -> tuple[Array, Array]:
     """θ̂ minimises the same loss as the other parameters, so its score is each row's own."""
     step = dot(at.drift, direction)
@@ -38,7 +36,6 @@ def of_likelihood(model: Likelihood, at: Tangent, direction: Array) -> tuple[Arr
 
 
 @stage
-@flat
 def of_coefficients(model: Likelihood, at: Tangent, gradients: list[Array]) -> tuple[Array, Array]:
     """As `Problem.influence_on`, where m's coefficients are divided by the precision."""
 
@@ -60,7 +57,6 @@ def of_criterion(
 
 
 @stage
-@flat
 def _constrained(
     model: Likelihood, at: Tangent, direction: Array, found: Expansion
 ) -> tuple[Array, Array]:
@@ -93,7 +89,6 @@ def _constrained(
 
 
 @small_stage
-@flat
 def _sides(
     at: Tangent, size: Array, space: Space, default: Space, curvature: Array
 ) -> tuple[Array, Array, Array]:
@@ -108,7 +103,6 @@ def _sides(
 
 
 @row_stage
-@flat
 def _blended(
     model: Likelihood, at: Tangent, sides: Array, share: Array, local: tuple[Array, Array]
 ) -> tuple[Array, Array]:

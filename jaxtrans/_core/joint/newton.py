@@ -16,7 +16,6 @@ from jaxtrans._jax.guards import sparse_jvp
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.linalg import inverse, solve_definite
 from jaxtrans._jax.stages import light_stage, small_stage
-from jaxtrans._jax.tracing import flat
 
 MOST_STEPS = 200
 _LEAST_DAMPING, _FIRST_DAMPING, _SLIGHT_DAMPING, _MOST_DAMPING = 1e-5, 1e-3, 1e-2, 1e7
@@ -59,7 +58,6 @@ class _Descent(NamedTuple):
 
 
 @small_stage
-@flat
 def _begin(start: Start, space: Space) -> _Descent:
     x, zero, no = start.x, jnp.zeros((), start.x.dtype), jnp.array(False)
     unknown = Quadratic(zero + jnp.inf, jnp.zeros_like(x), jnp.eye(len(x), dtype=x.dtype))
@@ -120,7 +118,6 @@ def _damped_solve(
 
 
 @light_stage
-@flat
 def _advance(now: _Descent, found: Quadratic, masses: list[Array], limits: Limits) -> _Descent:
     k, eps = len(limits.space.low), jnp.finfo(found.value.dtype).eps
     fall = now.at_best.value - found.value
@@ -155,7 +152,6 @@ def _advance(now: _Descent, found: Quadratic, masses: list[Array], limits: Limit
 
 
 @small_stage
-@flat
 def _conclude(now: _Descent) -> Minimum:
     value = now.at_best.value - jnp.where(now.converged, now.promised, 0)
     steps = now.steps.astype(jnp.int32)

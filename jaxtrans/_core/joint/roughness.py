@@ -8,15 +8,12 @@ from jax import Array
 from jaxtrans._core.design.blocks import LEVEL, SMOOTH, SPARE, Blocks, entries, masses
 from jaxtrans._core.design.placement import Design
 from jaxtrans._core.smoothers.binned import Counts
-from jaxtrans._core.smoothers.smoothing import LinearMap
 from jaxtrans._core.smoothers.system import Matrices, overlap_penalty
 from jaxtrans._jax.indexing import add_or_drop, dot
 from jaxtrans._jax.stages import small_stage
-from jaxtrans._jax.tracing import flat
 
 # Prior standard deviations of a term of log σ: of a level's effect, and of any other as a whole.
 _LEVEL_PRIOR, _TERM_PRIOR = 0.2, 1.5
-_LAW_INFORMATION = 1.5
 SCALE_INFORMATION = 2.0  # of a normal error about log σ
 
 
@@ -59,19 +56,11 @@ def _seams(blocks: Blocks, used: Array) -> Array:
 
 
 @small_stage
-@flat
 def _penalties(
-    blocks: Blocks,
-    used: Array,
-    counts: Counts,
-    matrices: Matrices,
-    size: Array,
-    *,
-    information: float,
-    is_scale: bool,
+    blocks: Blocks, used: Array, counts: Counts, matrices: Matrices, size: Array, *, is_scale: bool
 ) -> tuple[Array, Array]:
     kind, same = blocks.kind, blocks.term[:, None] == blocks.term
-    own = jnp.diag(counts.matrix)
+    own, information = jnp.diag(counts.matrix), SCALE_INFORMATION if is_scale else 1.0
     mass, shares = masses(blocks, counts.matrix)
     centring = jnp.where(same, shares[:, None] * shares, 0)
     penalty = information * _roughness(blocks, counts, matrices) + centring + _seams(blocks, used)
@@ -90,14 +79,8 @@ def _penalties(
     return penalty + jnp.diag(ridge), mass + 0.1 / size
 
 
-def mean_part(design: Design, linear: LinearMap, size: Array, fits_law: bool) -> Part:
-    """A row says more about m under a law that is not normal, so the penalty is then heavier."""
-    given = (design.blocks, design.placement.axes.used, linear.counts, linear.matrices, size)
-    information = _LAW_INFORMATION if fits_law else 1.0
-    return Part(design, *_penalties(*given, information=information, is_scale=False))
-
-
-def stiff_part(design: Design, counts: Counts, matrices: Matrices, size: Array) -> Part:
-    """For log σ."""
+def part_of(
+    design: Design, counts: Counts, matrices: Matrices, size: Array, *, is_scale: bool
+) -> Part:
     given = (design.blocks, design.placement.axes.used, counts, matrices, size)
-    return Part(design, *_penalties(*given, information=SCALE_INFORMATION, is_scale=True))
+    return Part(design, *_penalties(*given, is_scale=is_scale))

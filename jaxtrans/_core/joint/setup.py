@@ -7,7 +7,7 @@ from jaxtrans._core.design.blocks import Blocks
 from jaxtrans._core.design.placement import Stacks, Weights, build_design
 from jaxtrans._core.joint.likelihood import Ends
 from jaxtrans._core.joint.mixture import Stiffness
-from jaxtrans._core.joint.roughness import Part, stiff_part
+from jaxtrans._core.joint.roughness import Part, part_of
 from jaxtrans._core.joint.shrinkage import shrunk
 from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.backfitting import Backfit
@@ -16,7 +16,6 @@ from jaxtrans._core.smoothers.local import Local, smooth_matrices
 from jaxtrans._core.transforms.response import Response
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import row_stage, small_stage
-from jaxtrans._jax.tracing import flat
 
 _WIDER = 4.0  # log σ's bandwidths, against those that m would get for the same response
 # A curve's degrees of freedom go about as the fourth root of its rows' weights 1/σ², which makes
@@ -25,7 +24,6 @@ OVERFIT_RATE, _FEW_ROWS = 1 / 8, 10
 
 
 @row_stage
-@flat
 def intervals(response: Response) -> Ends:
     """An end outside the family's domain is open."""
     y, family, bounds = response.y[:, None], response.family, response.observed.bounds
@@ -39,19 +37,16 @@ def intervals(response: Response) -> Ends:
 
 
 @row_stage
-@flat
 def _sizes(layout: Layout, weights: Array, residuals: Array) -> Array:
     return abs(residuals) / layout.mean(abs(residuals), weights) - 1
 
 
 @small_stage
-@flat
 def _widened(widths: Array) -> Array:
     return _WIDER * widths
 
 
 @small_stage
-@flat
 def optimism(freedom: Array, size: Array, rate: float) -> Array:
     """What an uneven σ adds to m's degrees of freedom, per row and per unit of var(log σ)."""
     share = freedom.sum() / size
@@ -59,7 +54,6 @@ def optimism(freedom: Array, size: Array, rate: float) -> Array:
 
 
 @small_stage
-@flat
 def stiffness(given: Array | float, freedom: Array, size: Array) -> Stiffness:
     return Stiffness.of(given, freedom.sum(), size)
 
@@ -74,5 +68,5 @@ def scale_part(
     smoothing = Backfit(None, local, choice=None, sized=False)
     widths = _widened(bandwidth.quick(smoothing, design, weights, counts, sizes))
     matrices = smooth_matrices(local, design, widths, counts.own)
-    part = stiff_part(design, counts, matrices, weights.size)
+    part = part_of(design, counts, matrices, weights.size, is_scale=True)
     return shrunk(part, counts, weights, pilot, z)

@@ -18,7 +18,6 @@ from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.linalg import inverse
 from jaxtrans._jax.stages import light_stage, row_stage, small_stage
-from jaxtrans._jax.tracing import flat
 
 _ROUNDS = 6
 
@@ -44,7 +43,6 @@ class _Evidence(NamedTuple):
 
 
 @row_stage
-@flat
 def _moments(design: Design, weights: Weights, residuals: Array, z: Array) -> _Moments:
     def mean(values: Array) -> Array:
         return design.layout.mean(values, weights.values)
@@ -67,7 +65,6 @@ def _profiled(matrix: Array, vector: Array, free: Array) -> tuple[Array, Array]:
 
 
 @light_stage
-@flat
 def _evidence(part: Part, counts: Counts, size: Array, found: _Moments) -> tuple[_Evidence, Array]:
     """With the variances to start from."""
     blocks, information = part.design.blocks, SCALE_INFORMATION * counts.matrix
@@ -89,7 +86,6 @@ def _evidence(part: Part, counts: Counts, size: Array, found: _Moments) -> tuple
 
 
 @light_stage
-@flat
 def _updated(part: Part, found: _Evidence, variances: Array) -> Array:
     prior = SCALE_INFORMATION * found.noise * found.metric / variances
     inverted = inverse(found.information + part.penalty + jnp.diag(prior))
@@ -101,7 +97,6 @@ def _updated(part: Part, found: _Evidence, variances: Array) -> Array:
 
 
 @small_stage
-@flat
 def _with_prior(
     penalty: Array, found: _Evidence, kurtosis: Array, size: Array, variances: Array
 ) -> Array:

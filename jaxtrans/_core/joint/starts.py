@@ -15,7 +15,6 @@ from jaxtrans._core.transforms.response import Response, working
 from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import row_stage, small_stage
-from jaxtrans._jax.tracing import flat
 
 _ROUNDS, _CLIP = 4, 3.0
 _NEAR = 0.05  # as a share of Θ
@@ -32,13 +31,11 @@ class Winsorised(NamedTuple):
 
 
 @row_stage
-@flat
 def _unclipped(response: Response) -> _Clipping:
     return _Clipping(response.compressed(response.y), jnp.ones((), response.y.dtype))
 
 
 @row_stage
-@flat
 def _clipped(response: Response, now: _Clipping, residuals: Array) -> _Clipping:
     fitted, tiny = now.values - residuals, jnp.finfo(residuals.dtype).eps
     deviation = 1.25 * response.layout.mean(abs(residuals), response.weights) + tiny
@@ -47,7 +44,6 @@ def _clipped(response: Response, now: _Clipping, residuals: Array) -> _Clipping:
 
 
 @row_stage
-@flat
 def _expanded(response: Response, found: _Clipping) -> Winsorised:
     return Winsorised(response.with_y(response.expanded(found.values)), found.deviation)
 
@@ -69,7 +65,6 @@ def least_squares(
 
 
 @row_stage
-@flat
 def cold(model: Likelihood, theta: Array, plain: Regression) -> Start:
     """From the least squares fit at θ, with a constant scale and nearly normal errors."""
     square = model.layout.mean(plain.residuals**2, model.response.weights)
@@ -81,7 +76,6 @@ def cold(model: Likelihood, theta: Array, plain: Regression) -> Start:
 
 
 @small_stage
-@flat
 def warm(known: Minimum, theta: Array) -> Start:
     k = len(theta)
     step = dot(known.drift, theta - known.x[:k])
@@ -91,7 +85,6 @@ def warm(known: Minimum, theta: Array) -> Start:
 
 
 @row_stage
-@flat
 def better(model: Likelihood, cold: Start, warm: Start, known: Minimum, space: Space) -> Start:
     """The warm start, if θ is near that of the known minimum and the errors are still of size 1."""
     k = len(space.low)

@@ -18,7 +18,6 @@ from jaxtrans._core.transforms.response import Response
 from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import light_stage, small_stage, stage
-from jaxtrans._jax.tracing import flat
 
 
 class Tangent(NamedTuple):
@@ -31,7 +30,6 @@ class Tangent(NamedTuple):
 
 
 @light_stage
-@flat
 def _tangent(x: Array, hessian: Array, theta: Array) -> Tangent:
     inverted = newton.free_inverse(hessian, jnp.ones(len(theta), bool))
     drift = jnp.eye(len(x), len(theta), dtype=x.dtype) - dot(inverted, hessian[:, : len(theta)])
@@ -120,7 +118,6 @@ def _point(model: Likelihood, x: Array) -> Point:
 
 
 @stage
-@flat
 def point_and_tangent(
     model: Likelihood, x: Array, drift: Array, direction: Array
 ) -> tuple[Point, Point]:
@@ -129,13 +126,11 @@ def point_and_tangent(
 
 
 @stage
-@flat
 def point_at(model: Likelihood, x: Array) -> Point:
     return _point(model, x)
 
 
 @small_stage
-@flat
 def if_usable(loss: Array, found: Minimum) -> Array:
     return jnp.where(jnp.isfinite(loss + found.value), loss, jnp.inf)
 
@@ -148,7 +143,6 @@ def in_own_units(model: Likelihood, value: Array) -> Array:
 
 
 @stage
-@flat
 def likelihood_at(model: Likelihood, x: Array) -> Array:
     """Minus the mean log-likelihood, with the penalties."""
     rows = model.layout.mean(model.each(model.losses, x), model.response.weights)
@@ -156,7 +150,6 @@ def likelihood_at(model: Likelihood, x: Array) -> Array:
 
 
 @stage
-@flat
 def likelihood_slope(model: Likelihood, found: Minimum, direction: Array) -> tuple[Array, Array]:
     """At a minimum, only θ's own effect on the loss counts."""
     step = jnp.pad(direction, (0, len(found.x) - len(direction)))
@@ -164,7 +157,6 @@ def likelihood_slope(model: Likelihood, found: Minimum, direction: Array) -> tup
 
 
 @stage
-@flat
 def profile_derivatives(model: Likelihood, at: Tangent) -> tuple[Array, Array]:
     """The gradient and the Hessian in θ of the likelihood, minimised over the rest."""
     return dot(model.gradient(at.x), at.drift), dot(at.drift.T, dot(at.hessian, at.drift))

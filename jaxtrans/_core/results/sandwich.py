@@ -20,7 +20,7 @@ from jaxtrans._core.results.bordered import (
 from jaxtrans._core.smoothers.binned import cross_tabulate
 from jaxtrans._jax.indexing import Run, dot
 from jaxtrans._jax.stages import stage
-from jaxtrans._jax.tracing import flat
+from jaxtrans._jax.tracing import rolled
 from jaxtrans._jax.trees import record, static
 
 Meat = Blockwise | Array
@@ -60,7 +60,6 @@ def _times(runs: list[Run], values: Array) -> list[Run]:
 
 
 @stage
-@flat
 def _row_products(designs: list[Design], scores: RowScores, *, size: int) -> RowSums:
     layout = designs[0].layout
 
@@ -82,6 +81,7 @@ def _row_products(designs: list[Design], scores: RowScores, *, size: int) -> Row
 
 
 @stage
+@rolled
 def _cluster_products(
     designs: list[Design], scores: RowScores, clusters: Clusters, *, size: int
 ) -> Array:

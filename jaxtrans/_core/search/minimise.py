@@ -12,7 +12,6 @@ from jaxtrans._core.search.space import LINE_POINTS, Space
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.rows import batched_map
 from jaxtrans._jax.stages import small_stage, stage
-from jaxtrans._jax.tracing import flat
 from jaxtrans._jax.trees import record, static
 
 if TYPE_CHECKING:
@@ -60,7 +59,6 @@ def grid_of(space: Space, search: Search, line_points: int = LINE_POINTS) -> Arr
 
 
 @small_stage
-@flat
 def _lattice(space: Space, *, points: int) -> Array:
     return space.snapped(space.lattice(points))
 
@@ -106,7 +104,6 @@ def _best_of(thetas: Array, losses: Array) -> tuple[Array, Array, Array, Array]:
 
 
 @small_stage
-@flat
 def conclude(
     space: Space,
     found: "Progress | _Refinement",

@@ -12,7 +12,6 @@ from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import interleave
 from jaxtrans._jax.loops import pick
 from jaxtrans._jax.stages import small_stage
-from jaxtrans._jax.tracing import flat
 
 T = TypeVar("T")
 # From θ and a direction to the loss and its derivative along that direction.
@@ -67,7 +66,6 @@ def _progress(space: Space, state: _Secant, loss: Array, converged: Array, stop:
 
 
 @small_stage
-@flat
 def begin(space: Space, losses: Array) -> Progress:
     """Start at the least of the polynomial through the best grid point and its neighbours."""
     losses = jnp.where(jnp.isnan(losses), jnp.inf, losses)
@@ -99,14 +97,12 @@ def begin(space: Space, losses: Array) -> Progress:
 
 
 @small_stage
-@flat
 def begin_at(space: Space, theta: Array) -> Progress:
     """Start at a point that is close, with the curvature unknown."""
     return _restarted(space, space.unit(theta)[0], jnp.zeros_like(theta[0]))
 
 
 @small_stage
-@flat
 def resumed(space: Space, before: Progress) -> Progress:
     """Start where the search of a similar loss ended."""
     state = _Secant(*before.state)
@@ -121,7 +117,6 @@ def _restarted(space: Space, u: Array, curvature: Array) -> Progress:
 
 
 @small_stage
-@flat
 def _advance(
     space: Space, packed: Array, value: Array, gradient: Array, limits: tuple[Tolerance, float]
 ) -> Progress:

@@ -19,7 +19,6 @@ from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import dot, take_or_zero
 from jaxtrans._jax.loops import pick, stacked
 from jaxtrans._jax.stages import row_stage, small_stage, stage
-from jaxtrans._jax.tracing import flat
 
 _RULE = 0.45  # kernel spread on the unit axis at n = 1
 _PENALTY = 3  # per degree of freedom; Mallows's 2 narrows too often on noise
@@ -54,7 +53,6 @@ def rule_of_thumb(local: Local, sparse: SparseColumns, size: Array, support: Arr
 
 
 @small_stage
-@flat
 def _candidates(
     local: Local,
     sparse: SparseColumns,
@@ -82,7 +80,6 @@ class _Pilot(NamedTuple):
 
 
 @row_stage
-@flat
 def _summarise_pilot(
     design: Design, weights: Weights, counts: Counts, freedom: Array, z: Array, found: Regression
 ) -> tuple[_Pilot, ...]:
@@ -118,7 +115,6 @@ def _averaged(tables: tuple[Tables, ...], scores: list[Array], rungs: Array) -> 
 
 
 @small_stage
-@flat
 def _penalised_error(pilot: _Pilot, estimate: Array) -> Array:
     fit, freedom = pilot.refit(estimate)
     # Written as a change from the pilot, so that no large sums cancel.
@@ -128,7 +124,6 @@ def _penalised_error(pilot: _Pilot, estimate: Array) -> Array:
 
 
 @small_stage
-@flat
 def _undersmoothed(
     tables: tuple[Tables, ...],
     scores: list[Array],
@@ -174,7 +169,6 @@ def quick(
 
 
 @stage
-@flat
 def _left_out_error(
     design: Design, tables: Tables, weights: Array, residuals: Array, pilot: _Pilot, estimate: Array
 ) -> Array:
@@ -203,7 +197,6 @@ def _left_out_error(
 
 
 @small_stage
-@flat
 def _least_error(
     tables: tuple[Tables, ...], errors: list[Array], rungs: Array, size: Array
 ) -> Array:

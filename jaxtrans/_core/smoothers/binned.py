@@ -13,7 +13,6 @@ from jaxtrans._core.design.placement import Design
 from jaxtrans._core.design.products import GramSums, RunSums
 from jaxtrans._jax.indexing import Run, dot, hats, take_or_zero
 from jaxtrans._jax.stages import inner_stage, light_stage
-from jaxtrans._jax.tracing import flat
 
 
 class Counts(NamedTuple):
@@ -33,7 +32,6 @@ def _assemble(design: Design, sums: GramSums) -> Counts:
 
 
 @inner_stage
-@flat
 def binned_counts(design: Design, weights: Array) -> Counts:
     def chunk(basis: Basis, weights: Array) -> GramSums:
         return products.gram(design.blocks, basis, weights)
@@ -42,7 +40,6 @@ def binned_counts(design: Design, weights: Array) -> Counts:
 
 
 @light_stage
-@flat
 def counts_pullback(design: Design, weights: Array, cotangent: Counts) -> Array:
     """The gradient in the weights of `cotangent`·`binned_counts`."""
     blocks = design.blocks
@@ -74,7 +71,6 @@ def cross_tabulate(design: Design, weights: Array, position: Array, nodes: int) 
 
 
 @inner_stage
-@flat
 def counts_between(first: Design, second: Design, weights: Array) -> Array:
     """B₁ᵀ·W·B₂."""
 
@@ -101,7 +97,6 @@ class Regression(NamedTuple):
 
 
 @inner_stage
-@flat
 def regress(
     design: Design, operator: Array, tilt: Array | None, weights: Array, z: Array
 ) -> Regression:

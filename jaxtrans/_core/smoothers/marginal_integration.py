@@ -21,6 +21,7 @@ from jaxtrans._errors import InputError
 from jaxtrans._jax.indexing import split_position, take
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import stage
+from jaxtrans._jax.tracing import rolled
 from jaxtrans._jax.trees import record, setting
 
 _MAX_CELLS = 2**21
@@ -96,6 +97,7 @@ class Integration(Smoothing):
 
 
 @stage
+@rolled
 def _tilted(
     local: Local, design: Design, widths: Array, weights: Weights, counts: Counts
 ) -> tuple[Array | None, Counts]:

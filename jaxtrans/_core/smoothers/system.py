@@ -20,7 +20,6 @@ from jaxtrans._core.smoothers.local import TermMatrices
 from jaxtrans._jax.indexing import add_or_drop, dot
 from jaxtrans._jax.linalg import inverse
 from jaxtrans._jax.stages import light_stage, small_stage
-from jaxtrans._jax.tracing import flat
 
 _PENALTY = 0.01  # any size gives the same solution; this one is that of the counts
 
@@ -82,7 +81,6 @@ def _equations(
 
 
 @light_stage
-@flat
 def solve_terms(
     blocks: Blocks,
     counts: Array,
@@ -105,7 +103,6 @@ def solve_terms(
 
 
 @small_stage
-@flat
 def solve_pullback(
     blocks: Blocks,
     counts: Array,

@@ -11,7 +11,6 @@ from jax import Array
 from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import saves_compiling, stage
-from jaxtrans._jax.tracing import flat
 
 T = TypeVar("T")
 
@@ -118,13 +117,11 @@ class Response(NamedTuple):
 
 
 @stage
-@flat
 def _working(response: Response, theta: Array) -> Working:
     return Working(response.z(theta), response.log_jacobian(theta))
 
 
 @stage
-@flat
 def working_and_tangent(
     response: Response, theta: Array, direction: Array
 ) -> tuple[Working, Working]:
