@@ -115,9 +115,8 @@ class Engine:
         fine = sizing == "exact" or (options.is_joint and rows > size_classes.FEW_JOINT_ROWS)
         rows = devices * size_classes.rows_class(rows, borrow=borrow, fine=fine)
         tables_for = rows if sizing == "exact" else sample.n
-        self.shape = shape = plan.shape_of(
-            options, sample.x.terms, sample.n, tables_for, self.ranges()
-        )
+        shape = plan.shape_of(options, sample.x.terms, sample.n, tables_for, self.ranges())
+        self.shape = shape
         self.size_class: size_classes.SizeClass | None = None
         self.padded_rows = padded_rows = options.hardware.padded_rows(options.budget)
         if options.is_joint and sizing != "exact":
@@ -129,9 +128,8 @@ class Engine:
         scale = None
         if sample.scale is not None:
             self.scale_shape = plan.scale_shape(sample.scale.terms, shape)
-            self._scale_class = self.size_class and plan.scale_class(
-                self.scale_shape, rows, padded_rows
-            )
+            spare = plan.scale_class(self.scale_shape, rows, padded_rows)
+            self._scale_class = self.size_class and spare
             scale = blocks_of(self.scale_shape, self._scale_class, self.dtype)
         self.plan, self.needs = plan.plan_of(
             options, shape, self.size_class, sample.n, rows, self.dtype, scale
@@ -213,9 +211,7 @@ class Engine:
     def _stacks(self, x: Columns, spare: size_classes.SizeClass | None) -> Stacks:
         if self.dtype == np.float32:
             kinds = zip(x.numeric, self._shifts_of(x), strict=True)
-            moved = [
-                [(c - s).astype(np.float32) for c, s in zip(*kind, strict=True)] for kind in kinds
-            ]
+            moved = [[(c - s).astype(np.float32) for c, s in zip(*k, strict=True)] for k in kinds]
             x = x._replace(smooth=moved[0], surfaces=moved[1], linear=moved[2])
         return Stacks(*map(self._stack, x.kinds(slice(None), spare)))
 
@@ -241,10 +237,8 @@ class Engine:
         placed = map(self._observed, observed._replace(weights=weights))
         x = self._stacks(sample.x, self.size_class)
         if self.plan.model.rule.reads is Reads.COLUMNS:
-            plain = np.array(
-                [column for kind in (*sample.x.numeric, sample.x.categorical) for column in kind],
-                self.dtype,
-            )
+            kinds = (*sample.x.numeric, sample.x.categorical)
+            plain = np.array([column for kind in kinds for column in kind], self.dtype)
             columns = self._put(plain.reshape(-1, len(sample.y)).T)
         scale = None if sample.scale is None else self._stacks(sample.scale, self._scale_class)
         return Data(x, Observed._make(placed), regressors, columns, scale)
@@ -292,10 +286,8 @@ class Engine:
     @progress.shown("tracing the profile")
     def profile(self) -> tuple[np.ndarray, np.ndarray]:
         """The loss on a whole grid, where the search did not need it."""
-        grid, losses = to_host(
-            self.run(type(self.problem).whole_profile, self.problem, self.search)
-        )
-        return np.asarray(grid), np.asarray(losses)
+        grid, losses = self.run(type(self.problem).whole_profile, self.problem, self.search)
+        return np.asarray(to_host(grid)), np.asarray(to_host(losses))
 
     def solve_without(self, rows: np.ndarray) -> Solution:
         kept = np.ones(len(self.sample.y), np.int32)
@@ -331,9 +323,7 @@ class Engine:
     ) -> Callable[[], Sensitivity]:
         """Set the device to work, and return the function that waits for it."""
         task = task or type(self.problem).jackknife
-        found = [
-            self.run(task, self.problem, self.theta(theta), along) for along in self.directions
-        ]
+        found = [self.run(task, self.problem, self.theta(theta), d) for d in self.directions]
 
         def fetch() -> Sensitivity:
             curvature = np.stack([to_host(row) for row, _ in found])
@@ -348,13 +338,8 @@ class Engine:
         """As `Problem.influence_on`."""
         parts = zip(gradients, (self.plan.blocks, self.plan.scale), strict=False)
         padded = [np.pad(g, (0, len(b.kind) - len(g))).astype(self.dtype) for g, b in parts if b]
-        rows, along = self.run(
-            type(self.problem).influence_on,
-            self.problem,
-            self.theta(theta),
-            self.directions,
-            padded,
-        )
+        problem = self.problem
+        rows, along = self.run(type(problem).influence_on, problem, self.theta(theta), padded)
         return self.rows(rows), np.asarray(to_host(along))
 
     def tangents(self, theta: np.ndarray) -> Iterator[np.ndarray]:
@@ -363,8 +348,8 @@ class Engine:
         return (self.rows(self.run(working_and_tangent, *at, d)[1].z) for d in self.directions)
 
     def with_rule(self, rule: Rule) -> Problem:
-        sharded, padded_rows = self.hosts.mesh is not None, self.size_class is not None
-        rule = rule.for_model(Sizes(self.shape, self.sample.n, self.dtype, sharded, padded_rows))
+        sharded, is_padded = self.hosts.mesh is not None, self.size_class is not None
+        rule = rule.for_model(Sizes(self.shape, self.sample.n, self.dtype, sharded, is_padded))
         return self.run(preparation.with_rule, self._prepared, rule, self._data())
 
     def ace(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,9 +24,7 @@ T = TypeVar("T")
 CACHED_ROWS = 36_864  # a chunk that a CPU's cache holds, and that float32 can add up in order
 MOST_LANES = 256
 _WIDEST_SCATTER = 32  # XLA's CPU compiler makes a wider one a slow loop over the rows
-_ROOMY_ROW = (
-    2 * 48 * 8
-)  # bytes: 16 sparse columns, their factors and 16 linear columns, raw and placed
+_PADDED_ROW = 2 * 48 * 8  # bytes: 16 sparse columns, 16 factors and 16 linear ones, raw and placed
 
 
 class Hardware:
@@ -125,7 +123,7 @@ class Gpu(Hardware):
     calls_stages: ClassVar[bool] = False
 
     def padded_rows(self, budget: int) -> int:
-        return max(CACHED_ROWS, budget // (2 * _ROOMY_ROW))
+        return max(CACHED_ROWS, budget // (2 * _PADDED_ROW))
 
     def fits_at_once(self, most: int, rows: int) -> int:
         return max(1, min(most, MOST_LANES))

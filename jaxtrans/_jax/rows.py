@@ -129,15 +129,16 @@ class Layout:
 
     def sum(self, function: Callable[..., T], *rows: object) -> T:
         """Sum each result of an elementwise function over the rows, all chunks at once."""
-        return self.total(
-            lambda *rows: jax.tree.map(_over_rows(jnp.sum), function(*rows)), *rows, at_once=True
-        )
+
+        def sums(*rows: object) -> T:
+            return jax.tree.map(lambda values: jnp.sum(values, (0, -1)), function(*rows))
+
+        return self.total(sums, *rows, at_once=True)
 
     def maximum(self, function: Callable[..., T], *rows: object, at_once: bool = False) -> T:
         """The elementwise maximum of `function(*chunk)` over all chunks; not differentiable."""
-        return self._reduce(
-            function, lax.stop_gradient(rows), jnp.maximum, -jnp.inf, lax.pmax, at_once
-        )
+        rows = lax.stop_gradient(rows)
+        return self._reduce(function, rows, jnp.maximum, -jnp.inf, lax.pmax, at_once)
 
     def each(self, function: Callable[..., T], *rows: object) -> T:
         """Apply `function` to every chunk, giving new per-row arrays."""
@@ -227,10 +228,6 @@ def _extent_jvp(layout: Layout, primals: tuple[Array, Array], tangents: tuple) -
         return total / jnp.maximum(layout.sum(lambda rows: rows.astype(end.dtype), there), 1)
 
     return ends, tuple(map(moved, ends))
-
-
-def _over_rows(reduction: Callable[..., Array]) -> Elementwise:
-    return lambda rows: reduction(rows, (0, -1))
 
 
 @rolled

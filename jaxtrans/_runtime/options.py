@@ -74,9 +74,8 @@ class Options:
             _refuse_bare_function("criterion", criterion, "jt.Criterion(function)")
             check_choice("criterion", criterion, CRITERIA)
             criterion = CRITERIA[criterion].settings()
-        if family.is_nonparametric and any(
-            v is not None for v in (raw.grid, raw.bounds, raw.optimizer)
-        ):
+        searches = any(given is not None for given in (raw.grid, raw.bounds, raw.optimizer))
+        if family.is_nonparametric and searches:
             raise InputError(
                 "A spline is fitted as a whole curve, by Newton's method, so grid=, bounds= and "
                 "optimizer= do not apply to it. Leave them out."

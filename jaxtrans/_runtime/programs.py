@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
 from jax.tree_util import PyTreeDef
@@ -27,11 +28,11 @@ Settings = dict[str, str | int | bool]
 # has them, take half as long over each, and the tree rewriter makes three kernels of every sum.
 _ONE_KERNEL_SUMS: Settings = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _SOONER = _ONE_KERNEL_SUMS | {"xla_cpu_use_fusion_emitters": False}
-_MODES: dict[str, Settings] = {
-    "quick": _SOONER | {"xla_backend_optimization_level": 0},
-    "light": _SOONER | {"xla_backend_optimization_level": 1},
-    "fast": {"xla_llvm_disable_expensive_passes": True},
-}
+_BY_LEVEL: list[Settings] = [  # as in `Optimisation`
+    _SOONER | {"xla_backend_optimization_level": 0},
+    _SOONER | {"xla_backend_optimization_level": 1},
+    {"xla_llvm_disable_expensive_passes": True},
+]
 # A sum that is fused with the work before it is the fastest, but too rough for single precision.
 _FUSED_SUMS = _ONE_KERNEL_SUMS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Each kernel takes a few memory mappings, of which Linux allows a process 65,530.
@@ -43,7 +44,7 @@ Leaf = jax.Array | np.ndarray | jax.ShapeDtypeStruct  # or a Python number, from
 class Target(NamedTuple):
     """How and for where programs are compiled."""
 
-    mode: str
+    mode: str  # "quick" for few rows, "fast" for many, or "light" in between
     device: jax.Device
     # Whether the arguments say where a program runs. If so it is not kept on disk.
     placed: bool = False
@@ -70,12 +71,7 @@ _lock, _notice = threading.RLock(), Notice()
 
 def types_of(leaves: Sequence[Leaf]) -> Types:
     return tuple(
-        [
-            (leaf.shape, leaf.dtype)
-            if hasattr(leaf, "dtype")
-            else ((), jax.numpy.result_type(leaf))
-            for leaf in leaves
-        ]
+        [(x.shape, x.dtype) if hasattr(x, "dtype") else ((), jnp.result_type(x)) for x in leaves]
     )
 
 
@@ -134,12 +130,9 @@ def _settings(stage: Stage, types: Types, target: Target) -> Settings:
     # A pass's sums are too rough in single precision unless it is compiled in full.
     many = 2 if single and (few, many) == (0, 1) else many
     level = {"quick": few, "light": min(many, 1), "fast": many}[target.mode]
-    mode = list(_MODES)[level]
-    fused = target.mode == "fast" and mode != "quick" and not single
+    fused = _FUSED_SUMS if target.mode == "fast" and level and not single else {}
     # Whole programs already compile side by side.
-    return (
-        _MODES[mode] | {"xla_cpu_parallel_codegen_split_count": 1} | (_FUSED_SUMS if fused else {})
-    )
+    return _BY_LEVEL[level] | {"xla_cpu_parallel_codegen_split_count": 1} | fused
 
 
 def _build(

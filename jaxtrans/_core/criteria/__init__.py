@@ -10,16 +10,8 @@ from jaxtrans._core.criteria.written import Criterion, Written
 
 __all__ = ["CRITERIA", "IV", "MD", "ML", "PL", "Criterion", "CriterionOptions", "Rule", "rule_of"]
 
-CRITERIA: dict[str, type[Rule]] = {
-    kind.name: kind
-    for kind in (
-        ProfileLikelihood,
-        MarginalDistance,
-        GaussianLikelihood,
-        Instrumental,
-        JointLikelihood,
-    )
-}
+_BUILT_IN = (ProfileLikelihood, MarginalDistance, GaussianLikelihood, Instrumental, JointLikelihood)
+CRITERIA: dict[str, type[Rule]] = {kind.name: kind for kind in _BUILT_IN}
 
 
 def rule_of(settings: CriterionOptions) -> Rule:

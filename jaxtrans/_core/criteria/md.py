@@ -93,13 +93,11 @@ class MarginalDistance(Rule[Groups]):
 
     def prepare(self, context: Context) -> Groups:
         layout, sparse, x = context.design.layout, context.design.blocks.sparse, context.x
-        present, smooth = context.weights.present, context.survey
+        present, rows, smooth = context.weights.present, context.weights.rows, context.survey
         if smooth is None or smooth.laws is None:
             smooth = survey(layout, x.sparse, present, sparse.smooth, quantiles=True)
         linear = survey(layout, x.linear, present, sparse.linear, quantiles=True)
-        return _groups(
-            layout, sparse, x, smooth, linear, context.weights.rows, capacity=self.groups
-        )
+        return _groups(layout, sparse, x, smooth, linear, rows, capacity=self.groups)
 
     def thinned(self, state: Groups, thin: Callable[[Array], Array]) -> Groups:
         division = dataclasses.replace(state.division, position=thin(state.division.position))
@@ -209,10 +207,8 @@ def _groups(
         def place(j: Index, positions: Array) -> Array:
             at = pick(source, j)
             column = pick(columns, at)
-            position = jnp.nan_to_num(
-                locate(layout.hardware, pick(cuts, at), column - pick(origin, at))
-            )
-            cell, fraction = split_position(position, len(shares) - 1)
+            position = locate(layout.hardware, pick(cuts, at), column - pick(origin, at))
+            cell, fraction = split_position(jnp.nan_to_num(position), len(shares) - 1)
             group = ((cell + 1) >> 1).astype(column.dtype) + jnp.where(cell & 1, 0, fraction)
             first = pick(ends - sizes, j).astype(column.dtype)
             return put(positions, j, first + jnp.where(pick(levels, j) > 0, column, group))

@@ -133,10 +133,8 @@ class Residuals(NamedTuple):
             position = axis(octaves.centres(counts.dtype))
             cell, shares = _cells(position, jnp.ones_like(position), bins)
             rows = jnp.arange(len(cell), dtype=cell.dtype)
-            spreading = add_runs(
-                jnp.zeros(len(cell) * bins, counts.dtype), rows * bins + cell, shares
-            )
-            return dot(counts, spreading.reshape(-1, bins))
+            empty = jnp.zeros(len(cell) * bins, counts.dtype)
+            return dot(counts, add_runs(empty, rows * bins + cell, shares).reshape(-1, bins))
 
         def chunk(values: Array, weights: Array, positions: Array) -> Array:
             cell, shares = _cells(axis(self.standardise(values)), weights, bins, self.in_forward)
@@ -162,12 +160,8 @@ class Residuals(NamedTuple):
                 at = pick(nearest, j, nearest.ndim - 2).ravel() * size + index
                 return hardware.add_runs(table, at, weights[:, None])
 
-            return repeat(
-                division.ways,
-                add,
-                jnp.zeros(division.groups * size, weights.dtype),
-                unroll=hardware.unrolled,
-            )
+            empty = jnp.zeros(division.groups * size, weights.dtype)
+            return repeat(division.ways, add, empty, unroll=hardware.unrolled)
 
         nearest = None if division is None else (division.position + 0.5).astype(jnp.int32)
         at_once = hardware.counts_at_once(self.weights.dtype)

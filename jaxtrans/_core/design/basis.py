@@ -64,17 +64,15 @@ def read_column(basis: Basis, j: Index, table: Array, start: Index = 0) -> Array
 def read(blocks: Blocks, basis: Basis, coefficients: Array) -> Array:
     """B·coefficients."""
     dense = take_or_zero(coefficients, blocks.dense)
-    intercepts = len(dense) - len(basis.linear)
-    level = (
-        dense[:intercepts].sum() if basis.level is None else dot(dense[:intercepts], basis.level)
-    )
+    levels, slopes = jnp.split(dense, [len(dense) - len(basis.linear)])
+    level = levels.sum() if basis.level is None else dot(levels, basis.level)
     total = repeat(
         blocks.sparse.count,
         lambda j, total: total + read_column(basis, j, coefficients),
         jnp.broadcast_to(level, basis.linear.shape[-1:]),
         unroll=basis.hardware.unrolled,
     )
-    return total + dot(dense[intercepts:], basis.linear) if len(basis.linear) else total
+    return total + dot(slopes, basis.linear) if len(basis.linear) else total
 
 
 def components(shape: Shape, basis: Basis, coefficients: Array) -> list[Array]:

@@ -1,5 +1,6 @@
 """Kernels: those with a name, and the user's own."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
@@ -45,15 +46,8 @@ KERNELS = {
     "triweight": _Definition(_polynomial(3), 1.0, 1 / 3),
     "gaussian": _Definition(_gaussian, 6.0, 1.0),
 }
-KERNELS |= {
-    f"{name}4": _fourth_order(KERNELS[name], root)
-    for name, root in [
-        ("quartic", 1 / 3),
-        ("epanechnikov", 3 / 7),
-        ("triweight", 3 / 11),
-        ("gaussian", 3.0),
-    ]
-}
+_ROOTS = {"quartic": 1 / 3, "epanechnikov": 3 / 7, "triweight": 3 / 11, "gaussian": 3.0}
+KERNELS |= {f"{name}4": _fourth_order(KERNELS[name], root) for name, root in _ROOTS.items()}
 
 
 @constant
@@ -160,11 +154,8 @@ def kernel_of(choice: Choice, dtype: DTypeLike = float) -> Kernel:
         return Named(choice)
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     function = _ROLE.elementwise(choice, Example((1,), dtype))
-    if is_traced(function):
+    with contextlib.nullcontext() if is_traced(function) else jax.ensure_compile_time_eval():
         found = _measure(function, jnp.zeros((), dtype))
-    else:
-        with jax.ensure_compile_time_eval():
-            found = _measure(function, jnp.zeros((), dtype))
     known = at_hand(found)
     if known is None:
         spread = jnp.where(found.faults.any() | found.is_signed, jnp.nan, found.spread)

@@ -116,17 +116,11 @@ def _zoomed(
             def evenly() -> Array:
                 return (x - knots[0]) * (_CELLS / (knots[-1] - knots[0]))
 
-            position = (
-                lax.cond(is_first, evenly, lambda: locate(hardware, knots, x))
-                if shortcuts
-                else locate(hardware, knots, x)
-            )
+            searched = functools.partial(locate, hardware, knots, x)
+            position = lax.cond(is_first, evenly, searched) if shortcuts else searched()
             cell, fraction = split_position(position, _CELLS)
-            return hardware.tally(
-                _CELLS,
-                cell,
-                jnp.where(present[:, None], interleave([jnp.ones_like(x), fraction]), 0),
-            )
+            moments = interleave([jnp.ones_like(x), fraction])
+            return hardware.tally(_CELLS, cell, jnp.where(present[:, None], moments, 0))
 
         def any_spread() -> Array:
             """Whether the rows of some heavy cell differ. Few cells can be heavy."""
@@ -144,11 +138,7 @@ def _zoomed(
 
         count, upper = layout.total(sums, x, present).T
         heavy = count > _HEAVY * count.sum() + 3
-        zoom = (
-            lax.cond(heavy.any(), any_spread, lambda: jnp.array(False))
-            if shortcuts
-            else any_spread()
-        )
+        zoom = lax.cond(heavy.any(), any_spread, heavy.any) if shortcuts else any_spread()
         # Each knot's linearly binned mass is shared between the cells on its two sides.
         mass = jnp.pad(count - upper, (0, 1)) + jnp.pad(upper, (1, 0))
         cdf = (jnp.cumsum(mass) - mass / 2) / count.sum()

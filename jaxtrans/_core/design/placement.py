@@ -141,14 +141,10 @@ class Placement(NamedTuple):
         def place(j: Index, positions: Array) -> Array:
             origin, nodes, used = (pick(part, j) for part in self.axes)
             position = locate(hardware, nodes, pick(x.sparse, j) - origin)
-            return put(
-                positions, j, jnp.where(jnp.isnan(position), 0, jnp.minimum(position, used - 1))
-            )
+            position = jnp.where(jnp.isnan(position), 0, jnp.minimum(position, used - 1))
+            return put(positions, j, position)
 
-        position, share = (
-            repeat(sparse.smooth, place, x.sparse, unroll=hardware.unrolled),
-            x.factors,
-        )
+        position, share = repeat(sparse.smooth, place, x.sparse, hardware.unrolled), x.factors
         if sparse.half is not None:
             position, paired = _pair_up(sparse, position)
             share = paired if share is None else share * paired
@@ -180,9 +176,7 @@ class Design(NamedTuple):
     shape: Shape | None  # None if the blocks have spare places
     placement: Placement
     basis: Basis
-    support: Array | None = (
-        None  # the share of the rows in which each sparse column's factor is not 0
-    )
+    support: Array | None = None  # each sparse column's share of rows with a factor other than 0
 
     @property
     def exact_shape(self) -> Shape:
@@ -191,9 +185,8 @@ class Design(NamedTuple):
         return self.shape
 
     def thinned(self, thin: Callable[[Array], Array], rows: int) -> "Design":
-        return self._replace(
-            layout=self.layout.of_sample(rows), basis=jax.tree.map(thin, self.basis)
-        )
+        basis = jax.tree.map(thin, self.basis)
+        return self._replace(layout=self.layout.of_sample(rows), basis=basis)
 
 
 def automatic_grid(rows: int, axes: int) -> int:

@@ -54,8 +54,8 @@ def in_stages(problem: "Backfitted", theta: Array, direction: Array) -> tuple[Ar
     left = [back_along.response, back.response]
     local, weights = problem.model.smoothing.local, problem.weights.values
     by_counts = backfit_pullback(local, design, problem.widths, linear, weights, left, right)
-    returned = (back.residuals, back_along.residuals, by_counts)
-    return _through_response(problem.response, theta, direction, found, *returned)
+    unexplained = (back.residuals, back_along.residuals)
+    return _through_response(problem.response, theta, direction, found, unexplained, by_counts)
 
 
 @stage
@@ -69,8 +69,7 @@ def _through_response(
     theta: Array,
     direction: Array,
     found: Expansion,
-    unexplained: Array,
-    unexplained_along: Array,
+    unexplained: tuple[Array, Array],
     by_counts: Array,
 ) -> tuple[Array, Array]:
     """The last link: with g the gradient in the residuals and v its fit, that in z is g − w·v."""
@@ -99,17 +98,9 @@ def _through_response(
         return jax.grad(term, (0, 1))(theta, weights)
 
     gradient, bend = found.gradient, found.bend
-    rows = (
-        response.feature,
-        weights,
-        gradient.residuals,
-        bend.residuals,
-        unexplained,
-        unexplained_along,
-    )
-    curvature, mixed = jax.jvp(
-        by_jacobian, (theta, gradient.log_jacobian), (direction, bend.log_jacobian)
-    )[1]
+    rows = (response.feature, weights, gradient.residuals, bend.residuals, *unexplained)
+    at, along = (theta, gradient.log_jacobian), (direction, bend.log_jacobian)
+    _, (curvature, mixed) = jax.jvp(by_jacobian, at, along)
     curvature += layout.total(lambda chunk: jax.jacfwd(by_rows)(theta, chunk), rows)
     mixed += found.mixed - by_counts - layout.each(by_weight, rows)
     return curvature, response.pull(mixed)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtrans._core.criteria.residuals import spread
@@ -135,33 +136,24 @@ class Backfitted(Problem):
         route = adjoint.in_stages if self.model.backfits_additively else adjoint.in_one_program
         return route(self.smoothed(), theta, direction)
 
-    def _sensitivity(
-        self, theta: Array, directions: list[Array]
-    ) -> tuple[_Linearised, Array, list[Array]]:
+    def _sensitivity(self, theta: Array) -> tuple[_Linearised, Array, list[Array]]:
         """With the residuals, and the coefficients' derivatives in θ."""
         drift = []
-        for direction in directions:
+        for direction in np.eye(len(theta), dtype=theta.dtype):
             found, along = self.differentiate(theta, direction)
             drift.append(along.regression.coefficients)
         return self._linearised(theta, found), found.regression.residuals, drift
 
     def covariances(
-        self,
-        theta: Array,
-        directions: list[Array],
-        influence: list[Array],
-        clusters: Clusters | None,
+        self, theta: Array, influence: list[Array], clusters: Clusters | None
     ) -> list[Array]:
-        linear, residuals, drift = self._sensitivity(theta, directions)
+        linear, residuals, drift = self._sensitivity(theta)
         scores = _scores(self.response.weights, residuals, influence)
-        return [
-            _covariance(linear.operator, drift, sandwich.meat([linear.design], scores, clusters))
-        ]
+        meat = sandwich.meat([linear.design], scores, clusters)
+        return [_covariance(linear.operator, drift, meat)]
 
-    def influence_on(
-        self, theta: Array, directions: list[Array], gradients: list[Array]
-    ) -> tuple[Array, Array]:
-        linear, residuals, drift = self._sensitivity(theta, directions)
+    def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
+        linear, residuals, drift = self._sensitivity(theta)
         return _along(linear, self.response.weights, residuals, drift, *gradients)
 
 
@@ -189,25 +181,18 @@ def _evaluation_and_tangent(
 @stage
 @rolled
 def _linearised_in_one_program(problem: Backfitted, theta: Array, found: Evaluation) -> _Linearised:
-    design, linear, fit = problem.design, problem.linear, found.regression.coefficients
-    if problem.model.form.is_additive:
-        tilted = design._replace(basis=design.basis.scaled(linear.tilt))
-        return _Linearised(tilted, linear.solved.operator, linear.solved.freedom)
-    scoring = problem.scoring(theta, found.working.z)
-    if problem.model.smoothing.backfits:
-        step = scoring.step(fit)
-        basis = design.layout.each(
-            lambda basis: scoring.mean.linearise(basis, fit)[1], design.basis
-        )
-        solved = step.solved
-        return _Linearised(
-            design._replace(basis=basis), solved.operator, solved.freedom, step.change
-        )
-    # Each factor is a marginal effect divided by the mean response.
-    average = (
-        design.layout.mean(scoring.z, scoring.weights) + scoring.mean.level / scoring.mean.slope
-    )
+    design, linear, model = problem.design, problem.linear, problem.model
     tilted = design._replace(basis=design.basis.scaled(linear.tilt))
+    if model.form.is_additive:
+        return _Linearised(tilted, linear.solved.operator, linear.solved.freedom)
+    scoring, fit = problem.scoring(theta, found.working.z), found.regression.coefficients
+    mean, layout = scoring.mean, design.layout
+    if model.smoothing.backfits:
+        _, solved, _, change = scoring.step(fit)
+        basis = layout.each(lambda basis: mean.linearise(basis, fit)[1], design.basis)
+        return _Linearised(design._replace(basis=basis), solved.operator, solved.freedom, change)
+    # Each factor is a marginal effect divided by the mean response.
+    average = layout.mean(scoring.z, scoring.weights) + mean.level / mean.slope
     return _Linearised(tilted, linear.solved.operator / average, linear.solved.freedom)
 
 

@@ -51,13 +51,9 @@ class Tabulated(NamedTuple):
     def of(cls, problem: Problem) -> "Tabulated":
         design, response, size = problem.design, problem.response, _RESPONSE_NODES
         low, high = map(response.compressed, (response.anchor.low, response.anchor.high))
-        position = clamp(
-            (response.compressed(response.y) - low) * ((size - 1) / (high - low)), 0, size - 1
-        )
-        tilted, layout = (
-            design._replace(basis=design.basis.scaled(problem.linear.tilt)),
-            design.layout,
-        )
+        position = (response.compressed(response.y) - low) * ((size - 1) / (high - low))
+        position, layout = clamp(position, 0, size - 1), design.layout
+        tilted = design._replace(basis=design.basis.scaled(problem.linear.tilt))
 
         def between(weights: Array, position: Array) -> Array:
             cell, left, right = hats(position)
@@ -89,11 +85,8 @@ class Tabulated(NamedTuple):
         return CoarseFit(fit, centre, spread(centre, jnp.maximum(error, least)))
 
     def loss(self, theta: Array) -> Array:
-        design, response, criterion = (
-            self.problem.design,
-            self.problem.response,
-            self.problem.criterion,
-        )
+        problem = self.problem
+        design, response, criterion = problem.design, problem.response, problem.criterion
         (fit, centre, scale), log_jacobian = self.summary(theta), response.log_jacobian(theta)
         if not counts_residuals(self.problem):
             point = Point(response.z(theta) - at_rows(design, fit), log_jacobian)
@@ -119,9 +112,8 @@ class Tabulated(NamedTuple):
     @property
     def lanes(self) -> int:
         layout = self.problem.design.layout
-        return layout.lanes(
-            layout.takes.counting if counts_residuals(self.problem) else layout.takes.theta
-        )
+        each = layout.takes.counting if counts_residuals(self.problem) else layout.takes.theta
+        return layout.lanes(each)
 
     def losses(self, thetas: Array) -> Array:
         layout = self.problem.design.layout

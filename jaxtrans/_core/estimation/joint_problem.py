@@ -108,24 +108,16 @@ class JointProblem(Problem):
         return jnp.concatenate(fitted.freedom_of(self.joint.model, self.joint.here)).sum()
 
     def jackknife(self, theta: Array, direction: Array) -> tuple[Array, Array]:
-        joint = self.joint
+        model, here = self.joint.model, self.joint.here
         if not self.model.rule.fits_law:
-            return influence.of_criterion(
-                joint.model, self.smoothed().criterion, joint.here, direction
-            )
-        local = influence.of_likelihood(joint.model, joint.here, direction)
-        return influence.steadied(joint, self.space, local)
+            return influence.of_criterion(model, self.smoothed().criterion, here, direction)
+        local = influence.of_likelihood(model, here, direction)
+        return influence.steadied(self.joint, self.space, local)
 
     def covariances(
-        self,
-        theta: Array,
-        directions: list[Array],
-        influence: list[Array],
-        clusters: Clusters | None,
+        self, theta: Array, influence: list[Array], clusters: Clusters | None
     ) -> list[Array]:
         return fitted.covariances(self.joint.model, self.joint.here, influence, clusters)
 
-    def influence_on(
-        self, theta: Array, directions: list[Array], gradients: list[Array]
-    ) -> tuple[Array, Array]:
+    def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
         return influence.of_coefficients(self.joint.model, self.joint.here, gradients)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core.criteria.ml import JointLikelihood
-from jaxtrans._core.criteria.rule import Context, Rule, loss_at
+from jaxtrans._core.criteria.rule import Context, Point, Rule, loss_at
 from jaxtrans._core.design.blocks import Blocks, Shape
 from jaxtrans._core.design.placement import Design, Stacks, Survey, Weights, build_design, weigh
 from jaxtrans._core.estimation.backfitted import Backfitted
 from jaxtrans._core.estimation.joint_problem import JointProblem
 from jaxtrans._core.estimation.problem import Model, Problem
-from jaxtrans._core.joint import gross, setup, starts
+from jaxtrans._core.joint import gross, mixture, setup, starts
 from jaxtrans._core.joint.likelihood import Law, Likelihood
 from jaxtrans._core.joint.roughness import part_of
 from jaxtrans._core.joint.state import Joint
@@ -57,14 +57,10 @@ class Data(NamedTuple):
     scale: Stacks | None = None  # the covariates of log σ
 
     def stacked(self) -> "Data":
-        def is_apart(part: object) -> bool:
-            return isinstance(part, Unstacked)
+        def joined(part: Unstacked | Array) -> Array:
+            return jnp.stack(part.columns, 1) if isinstance(part, Unstacked) else part
 
-        return jax.tree.map(
-            lambda part: jnp.stack(part.columns, 1) if is_apart(part) else part,
-            self,
-            is_leaf=is_apart,
-        )
+        return jax.tree.map(joined, self, is_leaf=lambda part: isinstance(part, Unstacked))
 
 
 def _design(plan: Plan, data: Data) -> tuple[Weights, Design, Survey, Counts]:
@@ -121,9 +117,8 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     smoothing = plan.model.smoothing.seeing(data.columns)
     model = plan.model._replace(smoothing=smoothing)
     weights, design, survey, counts = _design(plan, data)
-    response, space, default, pilot = _start(
-        model.family, plan.layout, data.observed, weights, search
-    )
+    origin = _start(model.family, plan.layout, data.observed, weights, search)
+    response, space, default, pilot = origin
     z = _pilot_response(response, pilot)
 
     def with_bandwidths(widths: Array) -> Backfitted:
@@ -159,33 +154,22 @@ def _joint(
     plain: Prepared, blocks: Blocks | None, data: Data, winsorised: starts.Winsorised, z: Array
 ) -> Joint:
     """`z` is the winsorised response at the pilot θ."""
-    problem, rule = plain.problem, plain.problem.model.rule
-    design, linear, response, weights = (
-        problem.design,
-        problem.linear,
-        problem.response,
-        problem.weights,
-    )
-    mean = part_of(design, linear.counts, linear.matrices, weights.size, is_scale=False)
+    problem, default_space, pilot = plain
+    design, linear, response = problem.design, problem.linear, problem.response
+    rule, solved, size = problem.model.rule, linear.solved, problem.weights.size
+    mean = part_of(design, linear.counts, linear.matrices, size, is_scale=False)
     scale = gross_law = law = None
     if blocks is not None and data.scale is not None:
         residuals = problem.regress(z).residuals
-        scale = setup.scale_part(design.layout, blocks, data.scale, weights, residuals, z)
+        scale = setup.scale_part(design.layout, blocks, data.scale, problem.weights, residuals, z)
     ends = None if response.observed.bounds is None else setup.intervals(response)
     if isinstance(rule, JointLikelihood):
-        gross_law = gross.gross_law_of(response, winsorised, weights.size)
-        stiffness = setup.stiffness(rule.stiffness, linear.solved.freedom, weights.size)
+        gross_law = gross.gross_law_of(response, winsorised, size)
+        stiffness = mixture.stiffness_of(rule.stiffness, solved.freedom, size)
         law = Law(stiffness, gross.likelihoods(response, gross_law, ends))
-    optimism = setup.optimism(linear.solved.freedom, weights.size, setup.OVERFIT_RATE)
-    model = Likelihood(mean, scale, response, weights.size, law, ends, optimism)
-    return Joint(
-        model,
-        linear.solved.operator,
-        winsorised.response,
-        plain.default_space,
-        plain.pilot,
-        gross_law,
-    )
+    optimism = setup.optimism(solved.freedom, size, setup.OVERFIT_RATE)
+    model = Likelihood(mean, scale, response, size, law, ends, optimism)
+    return Joint(model, solved.operator, winsorised.response, default_space, pilot, gross_law)
 
 
 @stage
@@ -209,10 +193,8 @@ def _left_out_profile(problem: Problem, thetas: Array) -> Array:
     leverage = leverages(problem.design, problem.linear, problem.weights.values)
 
     def loss(theta: Array) -> Array:
-        point = problem.point(theta)
-        return loss_at(
-            problem.criterion, point._replace(residuals=_left_out(point.residuals, leverage))
-        )
+        residuals, log_jacobian = problem.point(theta)
+        return loss_at(problem.criterion, Point(_left_out(residuals, leverage), log_jacobian))
 
     return stages.over(loss, thetas, problem.design.layout.theta_batch)
 

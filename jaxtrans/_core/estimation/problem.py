@@ -13,6 +13,7 @@ from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._core.results.sandwich import Clusters
 from jaxtrans._core.search.minimise import (
     FEW_PARAMETERS,
+    ROUGH,
     Objective,
     Search,
     Solution,
@@ -156,8 +157,8 @@ class Problem:
     def solve(self, search: Search, *, rough: bool = False) -> Solution:
         """θ̂. A `rough` search serves for a resample."""
         if rough:
-            return minimise(self.objective, self.space, search, None)
-        staged = is_staged(self.space, search, self.model.rule.is_smooth)
+            return minimise(self.objective, self.space, search, ROUGH)
+        staged = Problem.searches_in_stages(self, search)
         return (_solve if staged else _solve_in_one_program)(self, search)
 
     def whole_profile(self, search: Search) -> tuple[Array, Array]:
@@ -222,23 +223,17 @@ class Problem:
         raise NotImplementedError
 
     def covariances(
-        self,
-        theta: Array,
-        directions: list[Array],
-        influence: list[Array],
-        clusters: Clusters | None,
+        self, theta: Array, influence: list[Array], clusters: Clusters | None
     ) -> list[Array]:
         """The sandwich covariance of m's coefficients on the working scale, and of any scale's.
 
-        A row moves them at a fixed θ, and by its `influence` on θ̂ along each of the `directions`.
+        A row moves them at a fixed θ, and by its `influence` on each coordinate of θ̂.
         """
         raise NotImplementedError
 
-    def influence_on(
-        self, theta: Array, directions: list[Array], gradients: list[Array]
-    ) -> tuple[Array, Array]:
+    def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
         """For Σ gradient·coefficients over m and any scale: the rows' influence at a fixed θ, and
-        its derivative along each of the `directions`.
+        its gradient in θ.
         """
         raise NotImplementedError
 

@@ -1,5 +1,6 @@
 """Bootstrap resamples."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxtrans._core.inference.draws import (
     signed_sum,
     with_replacement,
 )
-from jaxtrans._core.search.minimise import Objective, Search, minimise
+from jaxtrans._core.search.minimise import ROUGH, Objective, Search, minimise
 from jaxtrans._core.search.space import Space
 from jaxtrans._core.transforms.response import Response
 from jaxtrans._errors import InputError, check_choice
@@ -27,8 +28,6 @@ from jaxtrans._jax.stages import stage
 from jaxtrans._jax.tracing import rolled
 
 _REDRAWS = 4
-
-
 METHODS = ("pairs", "recentred", "residual", "multiplier")
 
 
@@ -193,7 +192,7 @@ def replicate(
     else:
         star = problem.reweighted(multiplicities(problem.design.layout.hardware, draw, units))
     if method == "recentred":
-        found = minimise(_recentred(star, centre), problem.space, search, None)
+        found = minimise(_recentred(star, centre), problem.space, search, ROUGH)
     else:
         found = star.solve(search, rough=True)
     return Replicate(found.theta, found.loss, found.converged)
@@ -214,12 +213,9 @@ def replicates(
     layout = problem.design.layout.among(lanes)
     problem = problem.replace(design=problem.design._replace(layout=layout))
 
-    def local(
-        numbers: Array, seed: Array, shared: tuple[Problem, Search, Centre, Units]
-    ) -> Replicate:
-        return batched_map(
-            lambda k: replicate(*shared, Draw(seed, k), method=method), numbers, lanes
-        )
+    def local(numbers: Array, seed: Array, shared: tuple) -> Replicate:
+        one = functools.partial(replicate, *shared, method=method)
+        return batched_map(lambda number: one(Draw(seed, number)), numbers, lanes)
 
     arguments = (draws.number, draws.seed, (problem, search, centre, units))
     if mesh is None:

@@ -18,13 +18,13 @@ from jaxtrans._core.results.bordered import (
     Blockwise,
     RowSums,
     bordered,
+    by_columns,
     by_part,
     by_table,
     over_rows,
     table_products,
 )
-from jaxtrans._jax.hardware import Hardware
-from jaxtrans._jax.indexing import Run, dot
+from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import inner_stage, light_stage
 
 
@@ -36,16 +36,6 @@ class Quadratic(NamedTuple):
 
 def _inner(first: list[Array], second: list[Array]) -> Array:
     return functools.reduce(jnp.add, map(jnp.multiply, first, second))
-
-
-def _by_columns(hardware: Hardware, runs: list[Run], size: int) -> Array:
-    """`by_table` for runs whose factors are (columns, rows): (columns, size)."""
-    columns = len(runs[0].factors[0])
-    table = jnp.zeros(size * columns, runs[0].factors[0].dtype)
-    for start, factors in runs:
-        by_row = jnp.stack([factor.T for factor in factors], 1)
-        table = hardware.add_runs(table, start * columns, by_row.reshape(len(start), -1))
-    return table.reshape(size, columns).T
 
 
 def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
@@ -99,7 +89,7 @@ def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
     head = bordered(dot(weights, losses)[None, None], gradient[None], bend)
     if row.table:
         first = by_table(hardware, [run.times(-weights) for run in row.table], size)
-        rest = _by_columns(hardware, row.table_along(jacobian, weights), size)
+        rest = by_columns(hardware, row.table_along(jacobian, weights), size)
         squares = table_products(hardware, row.table, weights, size)
         head = bordered(head, jnp.concatenate([first[None], rest]), squares)
     sums = []
@@ -133,9 +123,8 @@ def _penalised(model: Likelihood, x: Array, matrix: Blockwise) -> Quadratic:
     gradient = jax.grad(lambda head: model.shared_penalty(model.split(head)))
     # The table is linear in the weights, whose second derivative in their logs is their first.
     is_spline = jnp.arange(logs.stop, dtype=jnp.int32) > logs.start
-    bend = jax.jacfwd(gradient)(x[: logs.stop]) + jnp.diag(
-        jnp.where(is_spline, matrix.head[0, 1:], 0)
-    )
+    bend = jax.jacfwd(gradient)(x[: logs.stop])
+    bend += jnp.diag(jnp.where(is_spline, matrix.head[0, 1:], 0))
     if x.dtype != jnp.float64:
         # Single precision cannot resolve the curvature in the law's empty tails.
         bend += jnp.diag(jnp.where(is_spline, 1e-6, 0).astype(x.dtype))

@@ -30,9 +30,8 @@ def _losses_along(model: Likelihood, x: Array, step: Array) -> Array:
 def of_likelihood(model: Likelihood, at: Tangent, direction: Array) -> tuple[Array, Array]:
     """θ̂ minimises the same loss as the other parameters, so its score is each row's own."""
     step = dot(at.drift, direction)
-    return dot(dot(step, at.hessian), at.drift), model.response.pull(
-        _losses_along(model, at.x, step)
-    )
+    pull = model.response.pull(_losses_along(model, at.x, step))
+    return dot(dot(step, at.hessian), at.drift), pull
 
 
 @stage

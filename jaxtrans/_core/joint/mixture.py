@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 
 from jaxtrans._jax.hardware import CPU, Hardware
 from jaxtrans._jax.indexing import Run, clamp, cubic_shares, dot, split_position
+from jaxtrans._jax.stages import small_stage
 
 SPLINES = 92
 REACH = 25.0  # in standard deviations
@@ -88,17 +89,18 @@ class Stiffness(NamedTuple):
     given: Array  # by the user
     least: Array  # on the part that does not level off
 
-    @classmethod
-    def of(cls, given: Array | float, freedom: Array, size: Array) -> "Stiffness":
-        """The law shows no detail finer than the error in m̂, whose variance is v = freedom/n.
 
-        Otherwise m and the law would together fit bumps to noise, with a local maximum for each
-        pattern of bumps. That error damps frequencies above ω = √(2/v), and a penalty λ on third
-        differences, h apart, those above λ·(ω·h)⁶ = n·h/√(2π). With few rows the toll does this.
-        """
-        spacing, cubed = _KNEE * _STEP, freedom**3 / (size + _TOLL_ROWS) ** 2
-        least = cubed / (8 * math.sqrt(2 * math.pi) * spacing**5 * _THIRD)
-        return cls(jnp.asarray(given, size.dtype), least)
+@small_stage
+def stiffness_of(given: Array | float, freedom: Array, size: Array) -> Stiffness:
+    """The law shows no detail finer than the error in m̂, whose variance is v = Σ freedom/n.
+
+    Otherwise m and the law would together fit bumps to noise, with a local maximum for each
+    pattern of bumps. That error damps frequencies above ω = √(2/v), and a penalty λ on third
+    differences, h apart, those above λ·(ω·h)⁶ = n·h/√(2π). With few rows the toll does this.
+    """
+    spacing, cubed = _KNEE * _STEP, freedom.sum() ** 3 / (size + _TOLL_ROWS) ** 2
+    least = cubed / (8 * math.sqrt(2 * math.pi) * spacing**5 * _THIRD)
+    return Stiffness(jnp.asarray(given, size.dtype), least)
 
 
 def penalty(
@@ -127,9 +129,8 @@ def penalty(
     if scaled:
         # θ is then so weakly identified that a stiffer law biases it.
         toll = toll * jnp.maximum(1 - (size / _TOLL_ROWS) ** 2, 0) ** 2 + 1e-9
-    prior = (
-        stiffness.given * (steady + toll * jnp.log1p(100 * rough / toll)) - _GROSS_ROWS * logs[0]
-    )
+    smoothness = steady + toll * jnp.log1p(100 * rough / toll)
+    prior = stiffness.given * smoothness - _GROSS_ROWS * logs[0]
     anchored = (_ANCHORING + 30 / size) * (mean**2 + spread**2) / 2
     return jnp.exp(logs).sum() - 1 + prior / size + anchored
 

@@ -8,7 +8,8 @@ from jax import Array
 from jaxtrans._core.design.blocks import LEVEL, SMOOTH, SPARE, Blocks, entries, masses
 from jaxtrans._core.design.placement import Design
 from jaxtrans._core.smoothers.binned import Counts
-from jaxtrans._core.smoothers.system import Matrices, overlap_penalty
+from jaxtrans._core.smoothers.local import Matrices
+from jaxtrans._core.smoothers.system import overlap_penalty
 from jaxtrans._jax.indexing import add_or_drop, dot
 from jaxtrans._jax.stages import small_stage
 

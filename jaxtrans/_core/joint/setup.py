@@ -6,7 +6,6 @@ from jax import Array
 from jaxtrans._core.design.blocks import Blocks
 from jaxtrans._core.design.placement import Stacks, Weights, build_design
 from jaxtrans._core.joint.likelihood import Ends
-from jaxtrans._core.joint.mixture import Stiffness
 from jaxtrans._core.joint.roughness import Part, part_of
 from jaxtrans._core.joint.shrinkage import shrunk
 from jaxtrans._core.smoothers import bandwidth
@@ -51,11 +50,6 @@ def optimism(freedom: Array, size: Array, rate: float) -> Array:
     """What an uneven σ adds to m's degrees of freedom, per row and per unit of var(log σ)."""
     share = freedom.sum() / size
     return rate * share * (1 + jnp.minimum(_FEW_ROWS * share, 1))
-
-
-@small_stage
-def stiffness(given: Array | float, freedom: Array, size: Array) -> Stiffness:
-    return Stiffness.of(given, freedom.sum(), size)
 
 
 def scale_part(

@@ -75,10 +75,8 @@ class Joint(NamedTuple):
         """With other weights or, if no row is censored, other responses."""
         model, law = self.model._replace(response=response), self.model.law
         if law is not None and self.gross_law is not None and model.ends is None:
-            model = model._replace(
-                law=law._replace(gross=likelihoods(response, self.gross_law, None))
-            )
-        return self._replace(model=model, tangent=None)
+            law = law._replace(gross=likelihoods(response, self.gross_law, None))
+        return self._replace(model=model._replace(law=law), tangent=None)
 
     @property
     def tolerance(self) -> float:
@@ -111,7 +109,8 @@ def standardised(model: Likelihood, p: Parameters, at: Additive, chunk: Chunk) -
     return Point(errors / p.precision[0], log_slope - jnp.log(p.precision[0]) - model.overfit(at))
 
 
-def _point(model: Likelihood, x: Array) -> Point:
+@stage
+def point_at(model: Likelihood, x: Array) -> Point:
     residuals, log_slope = model.each(lambda *row: standardised(model, *row), x)
     mean = model.layout.mean(log_slope, model.response.weights)
     return Point(residuals, mean - jnp.log(model.response.anchor.unit))
@@ -122,12 +121,7 @@ def point_and_tangent(
     model: Likelihood, x: Array, drift: Array, direction: Array
 ) -> tuple[Point, Point]:
     """What a criterion sees, and how that moves along a direction of θ."""
-    return jax.jvp(lambda x: _point(model, x), (x,), (dot(drift, direction),))
-
-
-@stage
-def point_at(model: Likelihood, x: Array) -> Point:
-    return _point(model, x)
+    return jax.jvp(lambda x: point_at(model, x), (x,), (dot(drift, direction),))
 
 
 @small_stage

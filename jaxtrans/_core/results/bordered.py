@@ -57,6 +57,16 @@ def by_table(hardware: Hardware, runs: list[Run], size: int) -> Array:
     return table
 
 
+def by_columns(hardware: Hardware, runs: list[Run], size: int) -> Array:
+    """The same for runs whose factors are (columns, rows): (columns, size)."""
+    columns = len(runs[0].factors[0])
+    table = jnp.zeros(size * columns, runs[0].factors[0].dtype)
+    for start, factors in runs:
+        by_row = jnp.stack([factor.T for factor in factors], 1)
+        table = hardware.add_runs(table, start * columns, by_row.reshape(len(start), -1))
+    return table.reshape(size, columns).T
+
+
 def table_products(hardware: Hardware, runs: list[Run], weights: Array, size: int) -> Array:
     """Σ weight·v·vᵀ over the rows, where v has the runs' factors."""
     half = jnp.zeros(size * size, weights.dtype)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,6 +11,7 @@ from jaxtrans._core.results.bordered import (
     Blockwise,
     RowSums,
     bordered,
+    by_columns,
     by_part,
     by_table,
     over_rows,
@@ -67,7 +67,7 @@ def _row_products(designs: list[Design], scores: RowScores, *, size: int) -> Row
         (dense, runs, parts), hardware = scores, layout.hardware
         head = dot(dense, dense.T)
         if runs:
-            border = jax.vmap(lambda v: by_table(hardware, _times(runs, v), size))(dense)
+            border = by_columns(hardware, _times(runs, dense), size)
             own = table_products(hardware, runs, jnp.ones_like(parts[0]), size)
             head = bordered(head, border, own)
         sums = [

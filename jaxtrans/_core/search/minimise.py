@@ -69,15 +69,14 @@ def is_staged(space: Space, search: Search, is_smooth: bool) -> bool:
     return search.grid is not None or along_line
 
 
-def minimise(
-    objective: Objective, space: Space, search: Search, wanted: Tolerance | None
-) -> Solution:
-    """θ̂. With no tolerance, the search is a rough one."""
-    line_points = ROUGH_POINTS if wanted is None and objective.is_smooth else LINE_POINTS
-    tolerance = (wanted or ROUGH).within(space)
+def minimise(objective: Objective, space: Space, search: Search, wanted: Tolerance) -> Solution:
+    """θ̂. A `ROUGH` search has a coarser grid too."""
+    is_rough, tolerance = wanted is ROUGH, wanted.within(space)
+    line_points = ROUGH_POINTS if is_rough and objective.is_smooth else LINE_POINTS
     thetas = grid_of(space, search, line_points)
     along_line = search.grid is None and is_staged(space, search, objective.is_smooth)
-    losses = ((wanted and along_line and objective.screened) or objective.profile)(thetas)
+    screened = objective.screened if along_line and not is_rough else None
+    losses = (screened or objective.profile)(thetas)
     found: Progress | _Refinement
     if search.grid is not None:
         return Solution(*_best_of(thetas, losses), thetas, losses)
@@ -87,10 +86,8 @@ def minimise(
             lambda *at: (slope(*at[:-1]), None), space, start, tolerance, search.max_steps
         )
     elif len(space.low) > 1 or search.optimizer is not None:
-        loss = _in_unit_cube(objective, space)
-        found = _from_several_starts(
-            loss, space.lattice(line_points), losses, search, tolerance.step
-        )
+        loss, points = _in_unit_cube(objective, space), space.lattice(line_points)
+        found = _from_several_starts(loss, points, losses, search, tolerance.step)
     else:
         found = _zoom(lambda u: objective.profile(space.theta(u)), losses)
     theta, converged, steps = conclude(space, found, losses, True, tolerance.step)
@@ -105,16 +102,12 @@ def _best_of(thetas: Array, losses: Array) -> tuple[Array, Array, Array, Array]:
 
 @small_stage
 def conclude(
-    space: Space,
-    found: "Progress | _Refinement",
-    losses: Array,
-    inner: Array | bool,
-    tolerance: float,
+    space: Space, found: "Progress | _Refinement", losses: Array, inner: Array | bool, step: float
 ) -> tuple[Array, Array, Array]:
     """θ̂, whether it converged along with any `inner` search, and the number of steps."""
     u, steps = found.reached() if isinstance(found, Progress) else (found.u, found.steps)
     usable = jnp.isfinite(losses).any()
-    theta = jnp.where(usable, space.settled(u, tolerance), jnp.nan)
+    theta = jnp.where(usable, space.settled(u, step), jnp.nan)
     return theta, found.converged & usable & inner, steps
 
 
@@ -144,21 +137,11 @@ class _Refinement(NamedTuple):
     steps: Array
 
 
-def _optimise(
-    loss: Loss,
-    start: Array,
-    optimizer: "optax.GradientTransformation",
-    max_steps: int,
-    finished: Callable[[Array, Array], Array],
-) -> tuple[Array, ...]:
-    """Run any optax optimiser until `finished(gradient, update)`.
-
-    Returns the last point, the loss and the gradient one step before it, whether it finished, and
-    the number of steps.
-    """
+def _optimise(loss: Loss, start: Array, search: Search, tolerance: float) -> tuple[Array, ...]:
+    """The last point of an optax optimiser, the loss and the gradient before it, and the steps."""
     import optax
 
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = optax.with_extra_args_support(search.optimizer or optax.lbfgs())
 
     def step(carry: tuple) -> tuple:
         point, state, *_, steps = carry
@@ -168,11 +151,13 @@ def _optimise(
         )
         moved = optax.apply_updates(point, update)
         moved = jnp.where(jnp.isfinite(moved), moved, point)
-        return moved, state, value, gradient, finished(gradient, update), steps + 1
+        finished = ~(abs(gradient).max() >= tolerance) | (abs(update).max() == 0)
+        return moved, state, value, gradient, finished, steps + 1
 
     first = (start, optimizer.init(start), start.sum(), start, jnp.array(False), jnp.array(0))
-    point, _, *rest = lax.while_loop(lambda c: ~c[-2] & (c[-1] < max_steps), step, first)
-    return point, *rest
+    last = lax.while_loop(lambda c: ~c[-2] & (c[-1] < search.max_steps), step, first)
+    point, _, value, gradient, _, steps = last
+    return point, value, gradient, steps
 
 
 def _zoom(profile: Loss, losses: Array) -> _Refinement:
@@ -208,32 +193,22 @@ def _from_several_starts(
     That makes a minimum on a bound an ordinary minimum, which any unconstrained optimiser finds;
     projecting each step into the box instead stops L-BFGS at wrong points.
     """
-    import optax
-
     least, finite = losses.min(), jnp.isfinite(losses)
     # Excess losses on a common scale, so that tolerances and learning rates suit every criterion.
     logs = jnp.log(jnp.where(finite & (losses > least), losses - least, 1))
     scale = jnp.exp(logs.sum() / jnp.maximum(finite.sum() - 1, 1).astype(logs.dtype))
-    optimizer = optax.lbfgs() if search.optimizer is None else search.optimizer
 
     def scaled(angle: Array) -> Array:
         return (loss((1 + jnp.sin(angle)) / 2) - least) / scale
 
     def run(start: Array) -> _Refinement:
         angle = jnp.arcsin(jnp.clip(2 * start - 1, -0.97, 0.97))
-        angle, value, gradient, _, steps = _optimise(
-            scaled,
-            angle,
-            optimizer,
-            search.max_steps,
-            lambda gradient, update: ~(abs(gradient).max() >= tolerance) | (abs(update).max() == 0),
-        )
+        angle, value, gradient, steps = _optimise(scaled, angle, search, tolerance)
         u = (1 + jnp.sin(angle)) / 2
         projected = u - jnp.clip(u - 2 * gradient / jnp.cos(angle), 0, 1)
         converged = abs(projected).max() < 3 * tolerance**0.5
-        return _Refinement(
-            u, jnp.where(jnp.isnan(value), jnp.inf, value * scale + least), converged, steps
-        )
+        value = jnp.where(jnp.isnan(value), jnp.inf, value * scale + least)
+        return _Refinement(u, value, converged, steps)
 
     runs = batched_map(run, _spread_starts(points, losses), _STARTS)
     return jax.tree.map(lambda leaf: leaf[runs.loss.argmin()], runs)

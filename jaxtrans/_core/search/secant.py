@@ -84,10 +84,8 @@ def begin(space: Space, losses: Array) -> Progress:
     excess = third * (offset**2 / 2 - 1 / 6) + fourth * (offset**3 / 6 - offset / 12)
     sharper = bend + third * offset + fourth * (offset**2 / 2 - 1 / 12)
     better = (abs(sharper - bend) < bend / 2) & (abs(excess) < sharper / 4)
-    offset, bend = (
-        jnp.where(better, offset - excess / sharper, offset),
-        jnp.where(better, sharper, bend),
-    )
+    offset = jnp.where(better, offset - excess / sharper, offset)
+    bend = jnp.where(better, sharper, bend)
     vertex = jnp.where(curved, middle.astype(losses.dtype) + offset, best)
     # A bound can be a stationary point (arcsinh is even in θ), so the start keeps off it.
     u = jnp.clip(vertex * cell, cell / 4, 1 - cell / 4).astype(losses.dtype)

@@ -23,15 +23,14 @@ class Space(NamedTuple):
     high: Array
     resolution: Array | None
 
+    def _even(self, theta: Array) -> Array:
+        """θ on the scale on which it is searched evenly."""
+        return theta if self.resolution is None else jnp.arcsinh(theta / self.resolution)
+
     def theta(self, u: Array) -> Array:
         """From the unit cube to θ."""
-        if self.resolution is None:
-            return self.low * (1 - u) + self.high * u
-        low, high = (
-            jnp.arcsinh(self.low / self.resolution),
-            jnp.arcsinh(self.high / self.resolution),
-        )
-        return self.resolution * jnp.sinh(low * (1 - u) + high * u)
+        even = self._even(self.low) * (1 - u) + self._even(self.high) * u
+        return even if self.resolution is None else self.resolution * jnp.sinh(even)
 
     def snapped(self, u: Array) -> Array:
         """`theta`, with the faces of the cube taken to the bounds exactly."""
@@ -39,23 +38,18 @@ class Space(NamedTuple):
 
     def settled(self, u: Array, tolerance: float) -> Array:
         """`snapped`, for the end of a search that may have stopped just short of a face."""
-        return self.snapped(
-            jnp.where(u < 10 * tolerance, 0, jnp.where(u > 1 - 10 * tolerance, 1, u))
-        )
+        near = 10 * tolerance
+        return self.snapped(jnp.where(u < near, 0, jnp.where(u > 1 - near, 1, u)))
 
     def unit(self, theta: Array) -> Array:
         """From θ to the unit cube."""
-        low, high = self.low, self.high
-        if self.resolution is not None:
-            low, high, theta = (jnp.arcsinh(v / self.resolution) for v in (low, high, theta))
+        low, high, theta = map(self._even, (self.low, self.high, theta))
         return (theta - low) / (high - low)
 
     def stretch(self, theta: Array) -> Array:
         """How far θ moves from here for a unit step in the cube."""
-        if self.resolution is None:
-            return self.high - self.low
-        low, high = (jnp.arcsinh(end / self.resolution) for end in (self.low, self.high))
-        return jnp.hypot(self.resolution, theta) * (high - low)
+        width = self._even(self.high) - self._even(self.low)
+        return width if self.resolution is None else jnp.hypot(self.resolution, theta) * width
 
     def lattice(self, line_points: int = LINE_POINTS) -> Array:
         """Points of the unit cube that the search starts from."""

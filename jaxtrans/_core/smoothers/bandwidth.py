@@ -132,11 +132,8 @@ def _undersmoothed(
     support: Array | None,
 ) -> Array:
     # θ̂ is root-n consistent only if the bias of m̂ is o(n^(−1/2)), which needs h = o(n^(−1/4)).
-    return (
-        _UNDERSMOOTH
-        * (_rows_of(size, support) / 100) ** _UNDERSMOOTH_RATE
-        * _averaged(tables, scores, rungs)
-    )
+    factor = _UNDERSMOOTH * (_rows_of(size, support) / 100) ** _UNDERSMOOTH_RATE
+    return factor * _averaged(tables, scores, rungs)
 
 
 def _rungs_at_once(design: Design, counts: Counts, row_bytes: int = 0) -> int:

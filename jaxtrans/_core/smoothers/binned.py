@@ -78,9 +78,8 @@ def counts_between(first: Design, second: Design, weights: Array) -> Array:
         return products.between((first.blocks, one), (second.blocks, other), weights)
 
     sums = first.layout.total(chunk, first.basis, second.basis, weights)
-    return products.between_matrix(
-        (first.blocks, first.basis), (second.blocks, second.basis), *sums
-    )
+    one, other = ((design.blocks, design.basis) for design in (first, second))
+    return products.between_matrix(one, other, *sums)
 
 
 def at_rows(design: Design, coefficients: Array) -> Array:

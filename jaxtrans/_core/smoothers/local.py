@@ -47,6 +47,9 @@ class TermMatrices(NamedTuple):
     smoothed: Array  # the component integrated against each row's kernel, as other terms see it
 
 
+Matrices = tuple[TermMatrices, ...]  # one stack for each of `Blocks.tables`
+
+
 def _axis_window(
     kernel: Kernel, tail: Array, nodes: Array, count: Array, cells: Array, is_cyclic: Array
 ) -> KernelWindow:
@@ -54,10 +57,7 @@ def _axis_window(
     used = (index < count).astype(nodes.dtype)
     quadrature = jnp.where((index == 0) | (index == count - 1), 0.5, used)
     inverse_range = 1 / (nodes[-1] - nodes[0])
-    offsets, gaps = (
-        (nodes - nodes[:, None]) * inverse_range,
-        (nodes[1:] - nodes[:-1]) * inverse_range,
-    )
+    offsets, gaps = (nodes - nodes[:, None]) * inverse_range, jnp.diff(nodes) * inverse_range
     gaps = jnp.where(used[1:] > 0, jnp.maximum(gaps, jnp.finfo(nodes.dtype).eps ** 2), 1)
     narrower = jnp.minimum(jnp.pad(gaps, (1, 0), "edge"), jnp.pad(gaps, (0, 1), "edge"))
     steps, span = index - index[:, None], count - 1
@@ -201,17 +201,13 @@ def _pullback(terms: _SmoothStack, own: Array, cotangent: TermMatrices) -> Array
 
 def smooth_matrices(
     local: Local, design: Design, widths: Array, own: tuple[Array, ...]
-) -> tuple[TermMatrices, ...]:
+) -> Matrices:
     """The matrices of every smooth term, stacked like its block of the counts in `own`."""
     return tuple(map(_matrices, _SmoothStack.of(local, design, widths), own))
 
 
 def matrices_pullback(
-    local: Local,
-    design: Design,
-    widths: Array,
-    own: tuple[Array, ...],
-    cotangent: tuple[TermMatrices, ...],
+    local: Local, design: Design, widths: Array, own: tuple[Array, ...], cotangent: Matrices
 ) -> tuple[Array, ...]:
     """The gradient in `own` of `cotangent`·`smooth_matrices`."""
     return tuple(map(_pullback, _SmoothStack.of(local, design, widths), own, cotangent))

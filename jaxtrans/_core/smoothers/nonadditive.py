@@ -91,9 +91,8 @@ class Scoring(NamedTuple):
         layout = self.design.layout
         parts, response, error = layout.total(chunk, self.design.basis, self.weights, self.z)
         counts = parts.matrix(blocks, None)
-        matrices = smooth_matrices(
-            self.local, self.design, self.widths, Counts.of(blocks, counts).own
-        )
+        own = Counts.of(blocks, counts).own
+        matrices = smooth_matrices(self.local, self.design, self.widths, own)
         solved = solve_terms(blocks, counts, matrices, self.counts, coupled=True, literal=False)
         move = dot(solved.operator, response + dot(counts, moving)) - moving
         change = jnp.sqrt(lax.stop_gradient(abs(dot(move, dot(counts, move))) / error))
@@ -143,9 +142,8 @@ def product_of_margins(model: Scoring, linear: LinearMap) -> Array:
     response = binned_response(design, weights, z, linear.tilt)[:-1].reshape(shape.curves, 1, -1)
     effects = mean.level / mean.slope + (matrices.estimate * response).sum(-1)
     # The intercept's row of the counts is each node's share of the rows.
-    averages = (effects * linear.counts.matrix[-1, :-1].reshape(effects.shape)).sum(
-        1, keepdims=True
-    )
+    shares = linear.counts.matrix[-1, :-1].reshape(effects.shape)
+    averages = (effects * shares).sum(1, keepdims=True)
     factors = jnp.append((effects / averages - 1).ravel(), jnp.ones(1, z.dtype))
     unscaled = mean._replace(level=jnp.zeros_like(mean.level), slope=mean.slope**0)
 

@@ -11,9 +11,9 @@ from jaxtrans._core.design.kernels import Choice, checked_order
 from jaxtrans._core.design.placement import Design, Weights
 from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._core.smoothers.binned import Counts, Regression, at_rows, regress
-from jaxtrans._core.smoothers.local import Local
+from jaxtrans._core.smoothers.local import Local, Matrices
 from jaxtrans._core.smoothers.structures import Form
-from jaxtrans._core.smoothers.system import Matrices, Solved
+from jaxtrans._core.smoothers.system import Solved
 from jaxtrans._errors import InputError, check_choice
 from jaxtrans._jax.closures import Closure
 from jaxtrans._jax.stages import stage

@@ -16,14 +16,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.design.blocks import DENSE, LEVEL, LOOSE, SMOOTH, Blocks, entries, masses
-from jaxtrans._core.smoothers.local import TermMatrices
+from jaxtrans._core.smoothers.local import Matrices
 from jaxtrans._jax.indexing import add_or_drop, dot
 from jaxtrans._jax.linalg import inverse
 from jaxtrans._jax.stages import light_stage, small_stage
 
 _PENALTY = 0.01  # any size gives the same solution; this one is that of the counts
-
-Matrices = tuple[TermMatrices, ...]  # one stack for each of `Blocks.tables`
 
 
 class Solved(NamedTuple):

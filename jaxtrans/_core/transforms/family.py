@@ -44,9 +44,7 @@ class Family:
     n_parameters = 1
     requirement = "y inside the family's domain"
     regular = True  # False if the support of y depends on θ
-    special_values: tuple[
-        tuple[str, float | tuple[float, ...]], ...
-    ] = ()  # named members, for tests in the summary
+    special_values: tuple[tuple[str, float | tuple[float, ...]], ...] = ()  # tested in the summary
     is_power = False
     is_nonparametric = False  # whether θ only parametrises a penalised curve
     least = -math.inf  # the first parameter cannot be below this

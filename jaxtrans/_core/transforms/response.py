@@ -48,9 +48,8 @@ class Response(NamedTuple):
         cls, family: Family, layout: Layout, anchor: Anchor, observed: Observed[Array]
     ) -> "Response":
         feature = family.feature(observed.y, anchor)
-        return cls(
-            family, layout, anchor, observed, feature, layout.mean(feature, observed.weights)
-        )
+        mean = layout.mean(feature, observed.weights)
+        return cls(family, layout, anchor, observed, feature, mean)
 
     @property
     def y(self) -> Array:
@@ -64,10 +63,8 @@ class Response(NamedTuple):
         return self.of(self.family, self.layout, self.anchor, self.observed._replace(y=y))
 
     def reweighted(self, weights: Array) -> "Response":
-        observed = self.observed._replace(weights=weights)
-        return self._replace(
-            observed=observed, feature_mean=self.layout.mean(self.feature, weights)
-        )
+        mean = self.layout.mean(self.feature, weights)
+        return self._replace(observed=self.observed._replace(weights=weights), feature_mean=mean)
 
     def thinned(self, thin: Callable[[Array], Array], rows: int) -> "Response":
         few = jax.tree.map(thin, self.observed)

@@ -145,11 +145,8 @@ class Spline(BuiltIn, has_data=True):
     def penalty(self, theta: Array) -> Array:
         bends = jnp.diff(theta) * self._knots.spacing
         inner = _WEIGHT * jnp.log1p((bends[1:-1] ** 2).sum() / _SPREAD**2)
-        return (
-            jnp.asarray(self.stiffness, theta.dtype)
-            * (inner + (bends[0] ** 2 + bends[-1] ** 2) / _SPREAD**2)
-            / 2
-        )
+        outer = (bends[0] ** 2 + bends[-1] ** 2) / _SPREAD**2
+        return jnp.asarray(self.stiffness, theta.dtype) * (inner + outer) / 2
 
     def inner_knots(self) -> Array:
         return self._knots.y(self._knots.edges[1:-1])
@@ -157,9 +154,8 @@ class Spline(BuiltIn, has_data=True):
     def powers_of(self, family: Family, theta: Array) -> Array:
         """Those at which this spline has another family's slope at every edge, up to a factor."""
         knots, edges = self._knots, self._knots.edges
-        return jnp.diff(
-            family.log_slope(theta, knots.y(edges)) + knots.log_stretch(edges)
-        ) / jnp.diff(edges)
+        logs = family.log_slope(theta, knots.y(edges)) + knots.log_stretch(edges)
+        return jnp.diff(logs) / jnp.diff(edges)
 
     def compressed(self, y: Array, anchor: Anchor) -> Array:
         return self._knots.t(y)

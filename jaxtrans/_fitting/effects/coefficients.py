@@ -61,7 +61,7 @@ def covariance(
         count, of_row = sample.n_clusters or 0, engine.place(sample.clusters, np.int32)
         clusters = Clusters(of_row, as_array(np.int32(count)), rounded_up(count, 256))
     theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
-    arguments = (engine.problem, theta, engine.directions, moves, clusters)
+    arguments = (engine.problem, theta, moves, clusters)
     mean, *scale = engine.run(type(engine.problem).covariances, *arguments)
     factor = small_sample_factor(rows, estimate.freedom, estimate.n_clusters)
     found = [whole.restored(whole.restored(engine.coefficients(mean)).T) * predictor.unit**2]

@@ -115,11 +115,7 @@ def needs_of(
     """A `portable` program is part of the caller's, which may be compiled for another device."""
     hardware, number = options.hardware, np.dtype(dtype).itemsize
     size = shape.size if size_class is None else size_class.coefficients
-    sparse, linear = (
-        (shape.sparse, shape.linear)
-        if size_class is None
-        else (size_class.sparse, size_class.linear)
-    )
+    sparse, linear = (size_class or shape).sparse, (size_class or shape).linear
     unknowns = (options.family.n_parameters + 4) * options.is_joint
     rest = (_SQUARES * number * size**2, model.scratch, options.is_pairwise(shape))
     if not hardware.vectorises:

@@ -48,14 +48,12 @@ def blocks_of(shape: Shape, size_class: SizeClass | None, dtype: DTypeLike = np.
     kinds += [LOOSE if shape.intercepts > 1 else DENSE] * shape.intercepts + [DENSE] * shape.linear
     size, dense = size_class.coefficients, range(shape.starts[-1], shape.size)
     pairs = list(itertools.combinations_with_replacement(range(shape.sparse), 2))
-    whole = _whole_term(shape)
+    whole, in_pairs = _whole_term(shape), size_class.sparse * (size_class.sparse + 1)
     return Blocks(
         sparse=_sparse_columns(shape, size_class, count, dtype),
         tables=tables,
         dense=_padded(dense, shape.intercepts + size_class.linear, size),
-        pairs=_padded(itertools.chain(*pairs), size_class.sparse * (size_class.sparse + 1)).reshape(
-            -1, 2
-        ),
+        pairs=_padded(itertools.chain(*pairs), in_pairs).reshape(-1, 2),
         pair_count=count(len(pairs)),
         panels=count(0 if whole >= 0 else -(-len(dense) // PANEL)),
         size=count(shape.size),

@@ -58,26 +58,21 @@ def rows_class(rows: int, *, borrow: bool, fine: bool = False) -> int:
     return _borrowed(kind, rows, own, most) if borrow else own
 
 
-def _columns(needed: int, rows: int, padded_rows: int, least: int = 16) -> int:
-    """Up to `padded_rows` rows, spare room costs far less than compiling does."""
+def _columns(shape: Shape, rows: int, padded_rows: int, linear: int = 16) -> tuple[int, int]:
+    """The sparse and the linear ones. Up to `padded_rows`, room costs far less than compiling."""
     if rows <= padded_rows:
-        return rounded_up(needed, least)
-    step = 4 if rows <= 2**18 else 2 if rows <= 2**21 else 1
-    return needed + -needed % step
+        return rounded_up(shape.sparse, 16), linear and rounded_up(shape.linear, linear)
+    step, sparse = 4 if rows <= 2**18 else 2 if rows <= 2**21 else 1, max(shape.sparse, 1)
+    return sparse + -sparse % step, shape.linear + -shape.linear % step
 
 
 def class_for(shape: Shape, rows: int, padded_rows: int, *, borrow: bool) -> SizeClass:
     """Room for the edits that a formula is likely to see."""
-    sparse, linear = (
-        _columns(max(shape.sparse, 1), rows, padded_rows),
-        _columns(shape.linear, rows, padded_rows),
-    )
+    sparse, linear = _columns(shape, rows, padded_rows)
     nodes = rounded_up(shape.grid, 64)
     # Six curves and some levels, as far as the solve stays quick beside the passes.
-    least = min(
-        6 * shape.grid + 40, 384 if rows > padded_rows else 512 if rows <= CACHED_ROWS else 1024
-    )
-    coefficients = _coefficients(shape.size, least)
+    quick = 384 if rows > padded_rows else 512 if rows <= CACHED_ROWS else 1024
+    coefficients = _coefficients(shape.size, min(6 * shape.grid + 40, quick))
     if borrow and not CACHED_ROWS < rows <= padded_rows:
         most = max(coefficients, min(2 * coefficients, 768))
         nodes = _borrowed("nodes", shape.grid, nodes, 2 * nodes)
@@ -89,18 +84,14 @@ def joint_class(
     shape: Shape, rows: int, padded_rows: int, nodes: int = 64, least: int = 128
 ) -> SizeClass:
     """Newton's method solves for all the coefficients at every step, so few are spare."""
-    sparse, linear = (
-        _columns(max(shape.sparse, 1), rows, padded_rows),
-        _columns(shape.linear, rows, padded_rows),
-    )
+    sparse, linear = _columns(shape, rows, padded_rows)
     nodes = rounded_up(shape.grid, nodes)
     return SizeClass(sparse, linear, nodes, _coefficients(shape.size, least), bool(shape.scaled))
 
 
 def tight_class(shape: Shape, rows: int) -> SizeClass:
     """Little spare room, for work that is repeated many times."""
-    sparse = _columns(max(shape.sparse, 1), rows, CACHED_ROWS)
-    linear = _columns(shape.linear, rows, CACHED_ROWS, 4) if shape.linear else 0
+    sparse, linear = _columns(shape, rows, CACHED_ROWS, 4 if shape.linear else 0)
     nodes, coefficients = rounded_up(shape.grid, 32), _coefficients(shape.size, 96)
     return SizeClass(sparse, linear, nodes, coefficients, bool(shape.scaled))
 
@@ -108,15 +99,11 @@ def tight_class(shape: Shape, rows: int) -> SizeClass:
 def prediction_class(shape: Shape, rows: int) -> SizeClass:
     """Predicting makes no square matrices, so spare nodes and coefficients cost nothing."""
     nodes, coefficients = rounded_up(shape.grid, 128), rounded_up(shape.size, 2048)
-    return class_for(shape, rows, CACHED_ROWS, borrow=False)._replace(
-        nodes=nodes, coefficients=coefficients
-    )
+    usual = class_for(shape, rows, CACHED_ROWS, borrow=False)
+    return usual._replace(nodes=nodes, coefficients=coefficients)
 
 
 def _coefficients(needed: int, least: int) -> int:
     # The solve grows as the cube.
-    return (
-        rounded_up(needed, least)
-        if needed <= max(768, rounded_up(least, 1))
-        else -(-needed // 128) * 128
-    )
+    is_small = needed <= max(768, rounded_up(least, 1))
+    return rounded_up(needed, least) if is_small else -(-needed // 128) * 128
