@@ -78,10 +78,8 @@ class Conditional:
 
     def at(self, errors: np.ndarray) -> np.ndarray:
         """y for errors of shape (1 or rows, k)."""
-        y, floor = (
-            self.predictor.inverse(self.centre[:, None] + self._spread[:, None] * errors),
-            self.predictor.family.domain[0],
-        )
+        y = self.predictor.inverse(self.centre[:, None] + self._spread[:, None] * errors)
+        floor = self.predictor.family.domain[0]
         infinite, floored = int(np.isinf(y).any(1).sum()), int((y == floor).any(1).sum())
         if infinite:
             cause = "Λ is bounded, and the result lies beyond its range"
@@ -97,35 +95,34 @@ class Conditional:
             )
         return y
 
-    def _limited(self, centres: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Keep y away from a bound of Λ, where the mean has a pole.
+    def _limited(self, centres: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """y kept away from a bound of Λ, where the mean has a pole; and y without that limit.
 
         The limit is halfway to the bound from the most extreme response seen, so it recedes as Λ
         becomes unbounded. For a row beyond that response it is halfway from the row itself, up to
         95% of the whole way.
         """
         predictor = self.predictor
+        y = raw = predictor.inverse(centres[:, None] + errors)
         seen = predictor.working(np.array([predictor.anchor.low, predictor.anchor.high]))
         for start, bound, hold in zip(seen, self._bounds, (np.maximum, np.minimum), strict=True):
             if np.isfinite(bound) and bound != start:
                 along = np.clip((centres - start) / (bound - start), 0, 0.9)
                 y = hold(y, predictor.inverse(start + (1 + along) / 2 * (bound - start))[:, None])
-        return y
+        return y, raw
 
     def _smeared(
         self, centres: np.ndarray, errors: np.ndarray, mass: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The means, the same without any limit on y, and the share of the law at the floor."""
-        raw = self.predictor.inverse(centres[:, None] + errors)
-        y = self._limited(centres, raw)
+        y, raw = self._limited(centres, errors)
         with np.errstate(invalid="ignore"):
             floored = (y == self.predictor.family.domain[0]) @ mass
             return (y * mass).sum(1), (raw * mass).sum(1), floored
 
     def responses(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """y as the mean counts it, at each row and error, and its derivative in m̂."""
-        raw = self.predictor.inverse(self.centre[:, None] + self._spread[:, None] * errors)
-        y = self._limited(self.centre, raw)
+        y, raw = self._limited(self.centre, self._spread[:, None] * errors)
         is_free = (y == raw) & (y > self.predictor.family.domain[0]) & np.isfinite(y)
         log_slope = self.predictor.log_slope(np.where(is_free, y, self.predictor.anchor.centre))
         return y, is_free * np.exp(-log_slope)
@@ -133,16 +130,14 @@ class Conditional:
     @property
     def hides_mean(self) -> bool:
         """Whether censoring hides much of the error law, or a tail that moves a typical mean."""
-        law, rows = self.law, self.centre[np.isfinite(self.centre)]
+        law = self.law
         hidden = 1 - (law.seen[1] - law.seen[0])
-        if not 0 < hidden <= _MOST_HIDDEN or not len(rows):
+        if not 0 < hidden <= _MOST_HIDDEN or not np.isfinite(self.centre).any():
             return hidden > _MOST_HIDDEN
         seen = np.clip(law.atoms, *np.interp(law.seen, np.cumsum(law.mass), law.atoms))
-        centre = np.median(rows, keepdims=True)
-        whole, cut = (
-            self._limited(centre, self.predictor.inverse(centre[:, None] + errors))[0]
-            for errors in (law.atoms, seen)
-        )
+        centre = np.median(self.centre[np.isfinite(self.centre)], keepdims=True)
+        (whole,), _ = self._limited(centre, law.atoms)
+        (cut,), _ = self._limited(centre, seen)
         return not abs(whole - cut) @ law.mass <= _MOST_MOVE * abs(cut) @ law.mass
 
     def mean(self) -> np.ndarray:

@@ -9,22 +9,16 @@ import numpy as np
 from jaxtrans._runtime.hosts import Hosts
 
 _ATOMS, _MERGED = 512, 8
-
-
-def _strata() -> np.ndarray:
-    """Cumulative probabilities that cut the tails finely, where a back-transformed mean is made."""
-    return np.concatenate(
-        [[0], 1 / (1 + np.exp(-np.sinh(np.linspace(-3.3, 3.3, _ATOMS - 1)))), [1]]
-    )
+# Cumulative probabilities that cut the tails finely, where a back-transformed mean is made.
+_STRATA = np.r_[0, 1 / (1 + np.exp(-np.sinh(np.linspace(-3.3, 3.3, _ATOMS - 1)))), 1]
 
 
 def _stratum_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     order = np.argsort(values)
     shares = weights[order] / weights.sum()
-    below, integral = (
-        np.concatenate([[0], np.cumsum(v)]) for v in (shares, shares * values[order])
-    )
-    means = np.diff(np.interp(_strata(), below, integral)) / np.diff(_strata())
+    below = np.concatenate([[0], np.cumsum(shares)])
+    integral = np.concatenate([[0], np.cumsum(shares * values[order])])
+    means = np.diff(np.interp(_STRATA, below, integral)) / np.diff(_STRATA)
     return np.maximum.accumulate(np.clip(means, values.min(), values.max()))
 
 
@@ -39,15 +33,14 @@ class ErrorLaw:
     seen: tuple[float, float] = (0.0, 1.0)
     # The relative error of σ̂, which widens a new error's law the more, the further out it is.
     scale_error: float = 0.0
-    tail: float = (
-        0.0  # the share of new errors beyond each extreme of the residuals, if allowed for
-    )
+    # The share of new errors beyond each extreme of the residuals, if allowed for.
+    tail: float = 0.0
 
     @classmethod
     def of(
         cls, residuals: np.ndarray, weights: np.ndarray, size: float, freedom: float, hosts: Hosts
     ) -> "ErrorLaw":
-        mass = np.diff(_strata())
+        mass = np.diff(_STRATA)
         mine = (
             [_stratum_means(residuals, weights).tolist(), weights.sum()] if len(weights) else None
         )
@@ -59,11 +52,8 @@ class ErrorLaw:
         lower, upper = np.interp([0.25, 0.75], np.cumsum(mass) - mass / 2, atoms)
         scale = min(deviation, (upper - lower) / 1.349) or deviation or 1e-300
         freedom = min(freedom, 0.75 * size)
-        return cls(
-            atoms,
-            float(0.8 * scale * size**-0.2),
-            float(np.sqrt((size + freedom) / (size - freedom))),
-        )
+        inflation = np.sqrt((size + freedom) / (size - freedom))
+        return cls(atoms, float(0.8 * scale * size**-0.2), float(inflation))
 
     def with_scale(self, freedom: float, size: float) -> "ErrorLaw":
         """For errors that were divided by a σ̂ with so many degrees of freedom.
@@ -79,7 +69,7 @@ class ErrorLaw:
 
     @property
     def mass(self) -> np.ndarray:
-        return np.diff(_strata())
+        return np.diff(_STRATA)
 
     @property
     def merged(self) -> tuple[np.ndarray, np.ndarray]:
@@ -97,9 +87,8 @@ class ErrorLaw:
         )
         # The tails that are allowed for fall like those of Student's law with 4 degrees of freedom.
         below = np.cumsum(self.mass) - self.mass / 2
-        errors = (self.atoms - mean) * np.maximum(
-            self.tail / np.minimum(below, 1 - below), 1
-        ) ** 0.25
+        stretch = np.maximum(self.tail / np.minimum(below, 1 - below), 1) ** 0.25
+        errors = (self.atoms - mean) * stretch
         # Sparse atoms in a tail stand for the stretch between them.
         widths = np.maximum(self.bandwidth, np.gradient(errors) / 2)
         return mean + errors * factor, np.hypot(widths, self.scale_error * errors) * factor

@@ -24,32 +24,21 @@ class Grids(NamedTuple):
 
         def axes(sparse: slice, stack: tuple[int, ...], capacity: int, shift: list[float]) -> Axes:
             origin, nodes, used = (part[sparse] for part in placement.axes)
+            origin = (origin + np.array(shift)).reshape(stack)
             nodes = nodes[:, :capacity].reshape(*stack, capacity)
-            return Axes(
-                (origin + np.array(shift)).reshape(stack),
-                nodes,
-                as_array(np.array(max(used, default=float(capacity)))),
-            )
+            return Axes(origin, nodes, as_array(np.array(max(used, default=float(capacity)))))
 
-        linear = slice(shape.linear)
+        surfaces, linear = slice(shape.curves, shape.smooth_columns), slice(shape.linear)
         return cls(
             axes(slice(shape.curves), (shape.curves,), shape.grid, shifts[0]),
-            axes(
-                slice(shape.curves, shape.smooth_columns),
-                (shape.surfaces, 2),
-                shape.side,
-                shifts[1],
-            ),
+            axes(surfaces, (shape.surfaces, 2), shape.side, shifts[1]),
             np.asarray(placement.linear_centre)[linear] + np.array(shifts[2]),
             np.asarray(placement.linear_scale)[linear],
         )
 
     def placement(self, size_class: SizeClass) -> Placement:
-        origin, used, nodes = (
-            np.zeros(size_class.sparse),
-            np.zeros(size_class.sparse),
-            np.full((size_class.sparse, size_class.nodes), np.inf),
-        )
+        origin, used = np.zeros(size_class.sparse), np.zeros(size_class.sparse)
+        nodes = np.full((size_class.sparse, size_class.nodes), np.inf)
         column = 0
         for axes in (self.curves, self.surfaces):
             for index in np.ndindex(axes.origin.shape):
@@ -57,8 +46,6 @@ class Grids(NamedTuple):
                 nodes[column, : axes.nodes.shape[-1]] = axes.nodes[index]
                 column += 1
         spare = (0, size_class.linear - len(self.linear_centre))
-        linear = (
-            np.pad(self.linear_centre, spare),
-            np.pad(self.linear_scale, spare, constant_values=1),
-        )
-        return Placement(Axes(*map(as_array, (origin, nodes, used))), *map(as_array, linear))
+        centre = as_array(np.pad(self.linear_centre, spare))
+        scale = as_array(np.pad(self.linear_scale, spare, constant_values=1))
+        return Placement(Axes(*map(as_array, (origin, nodes, used))), centre, scale)

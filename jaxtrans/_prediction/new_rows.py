@@ -52,7 +52,7 @@ def table_for(terms: Terms, data: Any) -> Table:
 
 
 def regression_at(
-    terms: Terms, predictor: Predictor, table: Table, regions: list[Region], quiet: bool = False
+    terms: Terms, predictor: Predictor, table: Table, regions: list[Region], quiet: bool
 ) -> np.ndarray:
     """m̂ on the working scale, with NaN for a row that is incomplete or cannot be determined."""
     values = terms.evaluate(table)
@@ -61,10 +61,8 @@ def regression_at(
     incomplete = functools.reduce(operator.or_, gaps.values(), np.zeros(len(table), bool))
     fitted = predictor.regression(x, len(table))
     axes = [variable.label for variable in terms.axes]
-    broken = {
-        k: v & ~incomplete
-        for k, v in predictor.estimable.broken(x, len(table), axes + terms.linear_names).items()
-    }
+    broken = predictor.estimable.broken(x, len(table), axes + terms.linear_names)
+    broken = {name: rows & ~incomplete for name, rows in broken.items()}
     unknown = functools.reduce(operator.or_, broken.values(), np.zeros(len(table), bool))
     if not quiet:
         _warn_outside(terms, predictor, x, values)
@@ -109,22 +107,17 @@ def _extents(
     """Each covariate's name, values and fitted range, and whether its effect goes on beyond it."""
 
     def named(smooth: Smooth, variable: Variable) -> str:
-        where = (
-            f" for {smooth.by.short_label} = {smooth.level.name}"
-            if smooth.by and smooth.level
-            else ""
-        )
-        return variable.label + where
+        if smooth.by and smooth.level:
+            return f"{variable.label} for {smooth.by.short_label} = {smooth.level.name}"
+        return variable.label
 
     ranges = iter(predictor.ranges)
     names = (named(smooth, variable) for smooth in terms.smooth for variable in smooth.variables)
     for name, column, modifier in zip(names, x.smooth + x.surfaces, x.modifiers, strict=True):
         low, high = next(ranges)
         yield name, modifier.among(column), low, high, False
-    products = slice(len(x.linear) - len(terms.lines))
-    for name, column, factors in zip(
-        terms.linear_names[products], x.linear, terms.linear, strict=False
-    ):
+    products = terms.linear_names[: len(x.linear) - len(terms.lines)]
+    for name, column, factors in zip(products, x.linear, terms.linear, strict=False):
         low, high = next(ranges)
         if not any(variable.degree for variable, _ in factors):
             yield name, column, low, high, True

@@ -74,18 +74,13 @@ class Predictor:
                 max(self.shape.sparse, 1), self.shape.linear, size_class.nodes, self.shape.size
             )
             coefficients = self.coefficients
-        model = _Evaluator(
-            blocks_of(self.shape, size_class),
-            self.grids.placement(size_class),
-            mean,
-            as_array(coefficients),
-        )
+        blocks, placement = blocks_of(self.shape, size_class), self.grids.placement(size_class)
+        model = _Evaluator(blocks, placement, mean, as_array(coefficients))
         for start in range(0, rows, length):
             part = slice(start, start + length)
             padded = [split([column[part]], 1, 1, length, np.float64)[0, 0] for column in columns]
-            yield _run(
-                length, task, model, x.stacks(part, size_class, 1, length, np.float64), *padded
-            )
+            stacks = x.stacks(part, size_class, 1, length, np.float64)
+            yield _run(length, task, model, stacks, *padded)
 
     def regression(self, x: Columns, rows: int) -> np.ndarray:
         return np.concatenate([np.zeros(0), *self._by_block(_Evaluator.fitted, x, rows)])[:rows]
