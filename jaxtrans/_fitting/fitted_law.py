@@ -13,7 +13,7 @@ from jaxtrans._data.terms import Terms
 from jaxtrans._errors import count
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
-from jaxtrans._fitting.warnings.influential import named_rows
+from jaxtrans._fitting.warnings.influential import named_rows, response_in
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.hosts import Hosts
@@ -43,10 +43,8 @@ def drawn_errors(outcome: Outcome) -> np.ndarray | None:
 
 def if_gross(engine: Engine, predictor: Predictor, ends: list[np.ndarray]) -> np.ndarray:
     """The likelihood of some intervals, or of exact values, under the law of gross errors."""
-    gross_law, usual = (
-        to_host(cast(JointProblem, engine.problem).joint.gross_law),
-        predictor.anchor.centre,
-    )
+    gross_law = to_host(cast(JointProblem, engine.problem).joint.gross_law)
+    usual = predictor.anchor.centre
     admitted = [np.asarray(predictor.family.admits(end)) for end in ends]
     y = [np.where(inside, end, usual) for inside, end in zip(admitted, ends, strict=True)]
     low, high = (
@@ -95,11 +93,9 @@ def counted(estimate: Estimate, engine: Engine, outcome: Outcome, aside: np.ndar
     total, names = named_rows(engine, np.flatnonzero(aside))
     name, censored = sample.terms.response.label, 0
     if total:
-        low, high = hosts.ends(sample.y[aside])
-        values = f"is {low:g}" if low == high else f"runs from {low:g} to {high:g}"
         notes.append(
-            f"{count(total, 'row')} set aside as grossly wrong "
-            f"({names}), where {name} {values}. Predictions are for rows without such errors."
+            f"{count(total, 'row')} set aside as grossly wrong ({names}), where "
+            f"{response_in(engine, aside)}. Predictions are for rows without such errors."
         )
     if sample.bounds:
         censored = int(hosts.total(int(np.not_equal(*sample.bounds).sum())))

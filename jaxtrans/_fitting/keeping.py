@@ -28,12 +28,11 @@ def bandwidths(engine: Engine) -> list[list[float]]:
         low, high = np.interp([middle - reach, middle + reach], np.arange(len(nodes)), nodes)
         return float((high - low) / 2 * max(1, 2 * share))
 
-    first, last = engine.shape.curves, engine.shape.smooth_columns
-    curves = zip(grids.curves.nodes, widths[:first], strict=True)
-    surfaces = zip(grids.surfaces.nodes, widths[first:last].reshape(-1, 2), strict=True)
-    found = [[in_units(nodes, float(grids.curves.used), share)] for nodes, share in curves] + [
-        [in_units(nodes[a], float(grids.surfaces.used), shares[a]) for a in (0, 1)]
-        for nodes, shares in surfaces
+    shares = iter(widths)  # one for each smooth column
+    found = [
+        [in_units(axis, float(axes.used), next(shares)) for axis in np.atleast_2d(nodes)]
+        for axes in (grids.curves, grids.surfaces)
+        for nodes in axes.nodes
     ]
     terms = engine.sample.terms.smooth
     return [list(smooth.bandwidths) or widths for smooth, widths in zip(terms, found, strict=True)]

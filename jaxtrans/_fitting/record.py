@@ -15,7 +15,7 @@ from jaxtrans._fitting.checking.scores import Theta
 from jaxtrans._fitting.checking.view import View
 from jaxtrans._fitting.effects.coefficients import Coefficients, coefficients, covariance
 from jaxtrans._fitting.effects.components import AdditivePart, Component, Curves
-from jaxtrans._fitting.effects.term_tests import TermTest, term_tests
+from jaxtrans._fitting.effects.term_tests import TermTest, TermTester
 from jaxtrans._fitting.effects.windows import windows
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
@@ -84,6 +84,10 @@ class Record:
             )
         return self.kept
 
+    @property
+    def hosts(self) -> Hosts:
+        return Hosts(self.options.row_mesh)
+
     @functools.cached_property
     def reduction(self) -> Reduction:
         """Its engine makes the regression on all of the rows."""
@@ -93,7 +97,7 @@ class Record:
 
     @functools.cached_property
     def informative(self) -> np.ndarray | None:
-        return singletons.informative(self.rows.sample, Hosts(self.options.row_mesh))
+        return singletons.informative(self.rows.sample, self.hosts)
 
     @functools.cached_property
     def engine(self) -> Engine:
@@ -118,12 +122,12 @@ class Record:
     @functools.cached_property
     def coefficients(self) -> list[Coefficients]:
         """Of m, and of any scale."""
-        sample, estimate, hosts = self.rows.sample, self.estimate, Hosts(self.options.row_mesh)
+        sample, estimate = self.rows.sample, self.estimate
         # Only m can have redundant terms, or a level whose one row has no residual.
         own = [(estimate.aliased, estimate.unbounded, estimate.scale), ([], [], 0.0)]
         parts = zip(self.terms.parts, sample.parts, self.predictors, self._covariances, strict=True)
         found = [
-            coefficients(terms, x, hosts, predictor, matrix, *own[j])
+            coefficients(terms, x, self.hosts, predictor, matrix, *own[j])
             for j, (terms, x, predictor, matrix) in enumerate(parts)
         ]
         return [
@@ -134,7 +138,7 @@ class Record:
     @functools.cached_property
     def clustering(self) -> list[Clustering | None]:
         """For m and any scale."""
-        sample, hosts = self.rows.sample, Hosts(self.options.row_mesh)
+        sample, hosts = self.rows.sample, self.hosts
         units = EvidenceUnits.of(sample, closed_ends(sample, self.options.family), hosts)
         parts = range(len(sample.parts))
         return [Clustering.of(j, sample, units, self.estimate.aliased, hosts) for j in parts]
@@ -144,16 +148,14 @@ class Record:
         """For m and any scale; empty for a model that was saved without this or its rows."""
         if self.kept is None:
             return [[] for _ in self.terms.parts]
-        sample, hosts = self.kept.sample, Hosts(self.options.row_mesh)
-        closed = closed_ends(sample, self.options.family)
-        both = zip(self.terms.parts, sample.parts, strict=True)
-        return [regions_of(terms, x, closed, hosts) for terms, x in both]
+        closed = closed_ends(self.kept.sample, self.options.family)
+        both = zip(self.terms.parts, self.kept.sample.parts, strict=True)
+        return [regions_of(terms, x, closed, self.hosts) for terms, x in both]
 
     @functools.cached_property
     def steps(self) -> dict[str, Steps]:
         """Of the marginal effects; empty as `support` is."""
-        hosts = Hosts(self.options.row_mesh)
-        return {} if self.kept is None else steps_of(self.terms, self.kept.sample.table, hosts)
+        return {} if self.kept is None else steps_of(self.terms, self.kept.sample.table, self.hosts)
 
     def is_unsupported(self, table: Table) -> np.ndarray:
         """Which of some rows lie in a hole of m, or in a group that is wholly censored."""
@@ -163,8 +165,7 @@ class Record:
 
     def _kurtosis(self) -> float:
         errors = self.rows.errors if self.usual is None else self.rows.errors[self.usual]
-        hosts = Hosts(self.options.row_mesh)
-        rows, second, fourth = hosts.even_moments(errors / (self.estimate.scale or 1))
+        rows, second, fourth = self.hosts.even_moments(errors / (self.estimate.scale or 1))
         return float(rows * fourth / (second**2 or 1))
 
     @functools.cached_property
@@ -173,16 +174,11 @@ class Record:
         estimate = self.estimate
         # Satterthwaite's degrees of freedom, for errors that are at least as heavy as normal ones.
         noise = (max(self._kurtosis(), 3) - 1) / (2 * estimate.size)
-        variance = (
-            (estimate.scale * self.predictor.unit) ** 2
-            / estimate.size
-            * self.predictor.form.is_additive
-        )
+        deviation = estimate.scale * self.predictor.unit
+        variance = deviation**2 / estimate.size * self.predictor.form.is_additive
         found = []
-        for j, (terms, clustering) in enumerate(
-            zip(self.terms.parts, self.clustering, strict=True)
-        ):
-            is_mean, unknown = j == 0, clustering.unknown if clustering else []
+        for j, terms in enumerate(self.terms.parts):
+            is_mean, clustering = j == 0, self.clustering[j]
             regression = AdditivePart(
                 terms,
                 self.predictors[j],
@@ -192,7 +188,7 @@ class Record:
                 noise=noise,
                 variance=variance * is_mean,
                 regions=self.support[j],
-                unknown=unknown + estimate.unbounded * is_mean,
+                unknown=(clustering.unknown if clustering else []) + estimate.unbounded * is_mean,
             )
             found.append(regression)
         return found
@@ -208,17 +204,13 @@ class Record:
         return self.tested_terms()
 
     def tested_terms(self) -> list[TermTest]:
-        sample, hosts = self.rows.sample, Hosts(self.options.row_mesh)
+        sample = self.rows.sample
         if not self.terms.names:
             return []
-        return term_tests(
-            self.on_engine_tables().regressions[0],
-            sample,
-            self.estimate,
-            hosts,
-            self.options.smoother.degree,
-            self.clustering[0].few if self.clustering[0] else {},
-        )
+        regression = self.on_engine_tables().regressions[0]
+        holds_lines = self.options.smoother.degree == 1
+        few = self.clustering[0].few if self.clustering[0] else {}
+        return TermTester(regression, sample, self.estimate, self.hosts, holds_lines, few).tests()
 
     @property
     def predictors(self) -> list[Predictor]:
@@ -235,12 +227,11 @@ class Record:
 
     @functools.cached_property
     def law(self) -> ErrorLaw:
-        rows, estimate, hosts = self.rows, self.estimate, Hosts(self.options.row_mesh)
-        given, used = rows.sample.weights, self.informative
+        rows, given, used = self.rows, self.rows.sample.weights, self.informative
         errors, weights = rows.errors, np.ones(len(rows.residuals)) if given is None else given
         if used is not None:
             errors, weights = errors[used], weights[used]
-        return law_of(errors, weights, self.terms, estimate, hosts)
+        return law_of(errors, weights, self.terms, self.estimate, self.hosts)
 
     @property
     def usual(self) -> np.ndarray | None:
@@ -251,8 +242,7 @@ class Record:
     @functools.cached_property
     def view(self) -> View:
         """Those rows, for the checks."""
-        rows, hosts = self.rows, Hosts(self.options.row_mesh)
-        return View.of(rows.sample, hosts, rows.fitted, rows.errors, self.usual)
+        return View.of(self.rows.sample, self.hosts, self.rows.fitted, self.rows.errors, self.usual)
 
     @functools.cached_property
     def least_covered(self) -> list[coverage.Group | None]:
@@ -289,10 +279,8 @@ class Record:
         return intervals.wald_interval(self.estimate, self.estimate.covariance, 0.95)
 
     def coefficient_table(self, part: int = 0) -> pd.DataFrame:
-        found, predictor = (
-            self.coefficients[part].frame(self.estimate.n_clusters),
-            self.predictors[part],
-        )
+        found = self.coefficients[part].frame(self.estimate.n_clusters)
+        predictor = self.predictors[part]
         slope = predictor.slope / predictor.unit if predictor.form.is_additive else 1
         return found.assign(transformed=found["estimate"] * slope)
 

@@ -146,10 +146,9 @@ def tests(
             by_spread = f"{_written(covariate)} among the terms of scale="
         elif scale is not None:
             by_spread = "an interaction among the terms of scale=" if is_spline else _SPLINE
-        tests = scores.spread_and_shape(covariate, span, plain)
-        found += zip(
-            ("spread", "shape"), [covariate.label] * 2, tests, (by_spread, by_shape), strict=True
-        )
+        of_spread, of_shape = scores.spread_and_shape(covariate, span, plain)
+        found.append(("spread", covariate.label, of_spread, by_spread))
+        found.append(("shape", covariate.label, of_shape, by_shape))
     found.sort(key=lambda row: row[0] != "spread")
     found += _interactions(scores, sample, model, spread)
     return [

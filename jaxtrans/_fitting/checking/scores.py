@@ -77,10 +77,8 @@ class Scores:
             codes = np.searchsorted(cuts, codes) + np.searchsorted(cuts, codes, "right")
         sizes = np.bincount(codes)
         common = np.argsort(-sizes, kind="stable")[:8]
-        common = common[
-            sizes[common] >= min(max(LEAST_ROWS, len(codes) // 100), sizes[common[:2]].min())
-        ]
-        groups = (codes == k for k in common if sizes[k])
+        least = min(max(LEAST_ROWS, len(codes) // 100), sizes[common[:2]].min())
+        groups = (codes == k for k in common if sizes[k] >= max(least, 1))
         return np.array([self.view.quantiles([0.1, 0.5, 0.9], rows) for rows in groups]).T
 
     def spread_and_shape(
@@ -96,10 +94,9 @@ class Scores:
             return None, None
         low, middle, high = self._by_group(covariate)
         widths = np.maximum(high - low, 1e-6 * self.unit)
-        ratio, skew = widths.max() / widths.min(), np.ptp((high + low - 2 * middle) / widths)
-        return spread and spread._replace(effect=float(ratio)), shape and shape._replace(
-            effect=float(skew)
-        )
+        ratio = float(widths.max() / widths.min())
+        skew = float(np.ptp((high + low - 2 * middle) / widths))
+        return spread and spread._replace(effect=ratio), shape and shape._replace(effect=skew)
 
     def interaction(self, products: np.ndarray, model: Span, spread: np.ndarray) -> Test | None:
         """`model` spans the terms of m, under weights that allow for the rows' `spread`."""
@@ -111,6 +108,5 @@ class Scores:
         shifts = basis @ (weights * self.values[0]) / (weights @ self.slopes[0])
         size = np.linalg.norm(shifts) / np.sqrt(weights @ spread**-2)
         # Chance alone gives each degree of freedom a share of the statistic.
-        return found._replace(
-            effect=float(size * np.sqrt(max(1 - found.df / max(found.statistic, 1e-9), 0)))
-        )
+        beyond_chance = max(1 - found.df / max(found.statistic, 1e-9), 0)
+        return found._replace(effect=float(size * np.sqrt(beyond_chance)))

@@ -28,9 +28,8 @@ class Covariate:
     def ranks(self) -> tuple[np.ndarray, int]:
         """Mid-ranks from −1 to 1, and how many rows are not at the commonest value."""
         _, place, sizes = np.unique(self.values, return_inverse=True, return_counts=True)
-        return ((2 * np.cumsum(sizes) - sizes) / len(place) - 1)[place], int(
-            len(place) - sizes.max()
-        )
+        ranks = (2 * np.cumsum(sizes) - sizes) / len(place) - 1
+        return ranks[place], int(len(place) - sizes.max())
 
 
 class View(NamedTuple):
@@ -87,9 +86,8 @@ class View(NamedTuple):
         """Of the errors, or of those of some rows."""
         order = self.order if inside is None else self.order[inside[self.order]]
         weights = self.weights[order]
-        return np.interp(
-            shares, (np.cumsum(weights) - weights / 2) / weights.sum(), self.errors[order]
-        )
+        below = (np.cumsum(weights) - weights / 2) / weights.sum()
+        return np.interp(shares, below, self.errors[order])
 
     def centre_and_unit(self) -> tuple[float, float]:
         """The errors' median, and a standard deviation that gross values cannot move."""

@@ -163,20 +163,19 @@ class AdditivePart(NamedTuple):
     def values(self) -> np.ndarray:
         return self.predictor.coefficients * self.predictor.unit
 
-    def linear_column(self, factors: list[tuple[Variable, int | None]]) -> tuple[int, float] | None:
-        """The last one with these factors: its coefficient, and what it was divided by."""
+    def slope_of(self, smooth: Smooth) -> tuple[int, float] | None:
+        """The last linear column that is a numeric `by`, or the line of a level that has one: its
+        coefficient, and what it was divided by.
+        """
+        assert smooth.by is not None
+        factors: list[tuple[Variable, int | None]] = [(smooth.by, None)]
+        if smooth.level is not None:
+            factors = [(smooth.variables[0], None), (smooth.by, smooth.level.number)]
         shape, places = self.predictor.shape, self.terms.linear
         j = max((j for j, column in enumerate(places) if column == factors), default=None)
         if j is None or self.terms.linear_names[j] in self.aliased:
             return None
         return shape.size - shape.linear + j, float(self.predictor.grids.linear_scale[j])
-
-    def slope_of(self, smooth: Smooth) -> tuple[int, float] | None:
-        """The linear column of a numeric `by`, or of a level that has a line."""
-        assert smooth.by is not None
-        if smooth.level is None:
-            return self.linear_column([(smooth.by, None)])
-        return self.linear_column([(smooth.variables[0], None), (smooth.by, smooth.level.number)])
 
     def _table(self, term: int, at_nodes: bool = False) -> _LinearValues:
         """At the nodes, between which it is straight, or at points spread like them."""
@@ -195,11 +194,10 @@ class AdditivePart(NamedTuple):
         slack, unit = np.zeros((3, len(x))), self.terms.smooth[term].unit
         if window is not None:
             window, table = window.at(nodes), self.values[nodes.numbers]
-            slack[0] = np.minimum(
-                self.noise * window.concentration(read @ window.kernel), _NOISIEST
-            )
+            smoothed = read @ window.kernel
+            slack[0] = np.minimum(self.noise * window.concentration(smoothed), _NOISIEST)
             slack[1] = read @ (window.kernel @ (window.counts @ table) - table) / unit
-            slack[2] = self.variance * window.mean_square(read @ window.kernel / unit)
+            slack[2] = self.variance * window.mean_square(smoothed / unit)
         return _LinearValues(x, nodes.numbers, read / unit, slack)
 
     def _holes(self, part: Smooth, reading: _LinearValues) -> Holes:
@@ -248,9 +246,8 @@ class AdditivePart(NamedTuple):
             ends = (0, part.period) if part.period else (level.low, level.high)
             x = np.linspace(ends[0], ends[1], int(self.predictor.grids.curves.used))
             rows = sum(each.level.rows for each in self.terms.parts_of(part) if each.level)
-            slack = np.outer(
-                [min(2 * self.noise * rows / level.rows, _NOISIEST), 0, 0], np.ones(len(x))
-            )
+            slack = np.zeros((3, len(x)))
+            slack[0] = min(2 * self.noise * rows / level.rows, _NOISIEST)
             reading = _LinearValues(x[:, None], np.zeros(0, int), np.zeros((len(x), 0)), slack)
             if part.role == "line" and (slope := self.slope_of(part)):
                 reading = reading.plus(slope[0], (x - level.centre) / slope[1])

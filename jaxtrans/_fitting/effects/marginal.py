@@ -14,7 +14,6 @@ from jaxtrans._fitting.effects.coefficients import Coefficients
 from jaxtrans._fitting.effects.marginal_errors import Moved, standard_error
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.slopes import contrasts
-from jaxtrans._runtime.hosts import Hosts
 
 _MOST_GUESSED = 0.05  # a share of the rows
 _GUESSED = (
@@ -99,7 +98,7 @@ def _weights_in(table: Table, terms: Terms) -> np.ndarray | None:
 
 
 def _check_possible(record: Record) -> None:
-    if Hosts(record.options.row_mesh).several:
+    if record.hosts.several:
         raise InputError(
             "Marginal effects cover one process's rows, and their intervals need all of the rows. "
             "Leave out intervals=, or see fit.coefficients."

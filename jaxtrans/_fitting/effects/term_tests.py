@@ -6,6 +6,8 @@ estimate β that rests on n rows has β²/n added to its variance, which is what
 model without the term would give.
 """
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -77,14 +79,32 @@ def _waves(mass: np.ndarray, count: int, is_cyclic: bool) -> np.ndarray:
     )
 
 
-class _Tester(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class TermTester:
     regression: AdditivePart
     sample: Sample
     estimate: Estimate
     hosts: Hosts
     holds_lines: bool  # whether the smoother reproduces a straight line
-    unevenness: float  # by what factor the weights raise the rows' leverage
     effective: dict[str, float]  # the number of clusters of each coefficient that has few
+
+    def tests(self) -> list[TermTest]:
+        """In the order of `Terms.names`."""
+        terms = self.regression.terms
+        categories = map(self._category, range(len(terms.categorical)))
+        found = [*map(self._smooth, terms.smooth_terms), *categories, *self._products()]
+        return [test for test in found if test.df or test.term not in terms.implied_names]
+
+    @functools.cached_property
+    def _unevenness(self) -> float:
+        """By what factor the weights raise the rows' leverage: how much of a weighted mean's
+        variance its own residuals miss, against equal weights.
+        """
+        if self.sample.weights is None:
+            return 1.0
+        weights = self.sample.weights / self.hosts.ends(self.sample.weights)[1]
+        total, square, cube = self.hosts.total([(weights**power).sum() for power in (1, 2, 3)])
+        return float(self.sample.n * (2 * cube / (total * square) - square / total**2))
 
     @property
     def _untestable(self) -> set[str]:
@@ -112,7 +132,7 @@ class _Tester(NamedTuple):
     ) -> np.ndarray:
         estimate = self.estimate
         # The coefficients' allowance for leverage is generous; a test needs an unbiased variance.
-        factor = 1 / max(1 - self.unevenness * estimate.freedom / estimate.n, 0.5)
+        factor = 1 / max(1 - self._unevenness * estimate.freedom / estimate.n, 0.5)
         factor /= small_sample_factor(estimate.n, estimate.freedom, None)
         # Hotelling's law already allows for what is spread over a good share of the clusters.
         clusters = estimate.n_clusters or np.inf
@@ -126,17 +146,13 @@ class _Tester(NamedTuple):
             return 0, np.nan, np.nan
         index = np.concatenate([group.numbers for group in groups])
         starts = np.cumsum([0, *(len(group.numbers) for group in groups)])
-        matrix = np.vstack(
-            [
-                np.pad(group.matrix, ((0, 0), (start, len(index) - stop)))
-                for group, (start, stop) in zip(groups, itertools.pairwise(starts), strict=True)
-            ]
-        )
+        padded = [
+            np.pad(group.matrix, ((0, 0), (start, len(index) - stop)))
+            for group, (start, stop) in zip(groups, itertools.pairwise(starts), strict=True)
+        ]
         order = np.argsort([k for group in groups for k in range(len(group.matrix))], kind="stable")
-        matrix, noise = (
-            matrix[order],
-            np.hstack([(g.scarcity, g.crowding) for g in groups])[:, order],
-        )
+        matrix = np.vstack(padded)[order]
+        noise = np.hstack([(group.scarcity, group.crowding) for group in groups])[:, order]
         values = matrix @ self.regression.values[index]
         with np.errstate(invalid="ignore"):
             covariance = matrix @ self.regression.covariance[np.ix_(index, index)] @ matrix.T
@@ -169,7 +185,7 @@ class _Tester(NamedTuple):
         matrix = basis @ window.counts
         # Smoothing flattens a quick wave but for its ends, which leaves it resting on fewer rows.
         concentration = window.concentration(matrix @ window.kernel)
-        crowding = 2 * (len(basis) - 1) * self.unevenness * self.regression.noise * concentration
+        crowding = 2 * (len(basis) - 1) * self._unevenness * self.regression.noise * concentration
         scarcity = concentration / self.estimate.size
         return _Directions(nodes.numbers, matrix, scarcity, np.minimum(crowding, 0.5))
 
@@ -185,7 +201,7 @@ class _Tester(NamedTuple):
         scarcity = np.array([max(fourth / (second**2 or 1), 1 / effective)])
         return _Directions(np.array([coefficient]), np.ones((1, 1)), scarcity, np.zeros(1))
 
-    def smooth(self, smooth: Smooth) -> TermTest:
+    def _smooth(self, smooth: Smooth) -> TermTest:
         regression, terms = self.regression, self.regression.terms
         parts = [part for part in terms.parts_of(smooth) if part.name not in self._untestable]
         places = [terms.smooth.index(part) for part in parts if part.role == "curve"]
@@ -199,12 +215,9 @@ class _Tester(NamedTuple):
         bends = [self._of_table(*table, beyond_line=True) for table in tables]
         return TermTest(smooth.term, *self._test(whole), *self._test(bends))
 
-    def category(self, number: int) -> TermTest:
-        regression, terms, shape = (
-            self.regression,
-            self.regression.terms,
-            self.regression.predictor.shape,
-        )
+    def _category(self, number: int) -> TermTest:
+        regression = self.regression
+        terms, shape = regression.terms, regression.predictor.shape
         variable, block = terms.categorical[number], shape.block(shape.smooth + number)
         codes = self.sample.x.categorical[number]
         scarcity = level_scarcity(self.sample, codes, shape.levels[number], self.hosts)
@@ -218,42 +231,13 @@ class _Tester(NamedTuple):
             covariance = covariance[:, rest] - covariance[:, [base]]
         return TermTest(variable.label, *self._wald(values[rest] - values[base], covariance))
 
-    def products(self) -> Iterator[TermTest]:
+    def _products(self) -> Iterator[TermTest]:
         terms, shape = self.regression.terms, self.regression.predictor.shape
-        coefficients, aliased = (
-            itertools.count(shape.size - shape.linear),
-            self._untestable,
-        )
-        columns = zip(coefficients, terms.linear_names, strict=False)
+        columns = enumerate(terms.linear_names, shape.size - shape.linear)
+        aliased = self._untestable
         for product, width in zip(terms.products, terms.widths, strict=True):
             own = [j for j, name in itertools.islice(columns, width) if name not in aliased]
             whole = list(map(self._of_column, own))
             is_polynomial = len(product) == 1 and len(own) == product[0].degree
             bends = self._test(whole[1:] if is_polynomial else [])
             yield TermTest(product_name(product), *self._test(whole), *bends)
-
-
-def _unevenness(sample: Sample, hosts: Hosts) -> float:
-    """How much of a weighted mean's variance its own residuals miss, against equal weights."""
-    if sample.weights is None:
-        return 1.0
-    weights = sample.weights / hosts.ends(sample.weights)[1]
-    total, square, cube = hosts.total([(weights**power).sum() for power in (1, 2, 3)])
-    return float(sample.n * (2 * cube / (total * square) - square / total**2))
-
-
-def term_tests(
-    regression: AdditivePart,
-    sample: Sample,
-    estimate: Estimate,
-    hosts: Hosts,
-    degree: int,
-    effective: dict[str, float],
-) -> list[TermTest]:
-    """In the order of `Terms.names`. `degree` is that of the smoother."""
-    unevenness = _unevenness(sample, hosts)
-    tester = _Tester(regression, sample, estimate, hosts, degree == 1, unevenness, effective)
-    terms = regression.terms
-    categories = map(tester.category, range(len(terms.categorical)))
-    found = [*map(tester.smooth, terms.smooth_terms), *categories, *tester.products()]
-    return [test for test in found if test.df or test.term not in terms.implied_names]

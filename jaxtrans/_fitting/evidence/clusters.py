@@ -153,9 +153,8 @@ def level_scarcity(sample: Sample, codes: np.ndarray, levels: int, hosts: Hosts)
     weights = weights / totals[codes]
     if sample.clusters is not None:
         # A cluster that is divided among processes counts once in each.
-        cells, place = np.unique(
-            sample.clusters.astype(np.int64) * levels + codes, return_inverse=True
-        )
+        crossed = sample.clusters.astype(np.int64) * levels + codes
+        cells, place = np.unique(crossed, return_inverse=True)
         codes, weights = cells % levels, np.bincount(place, weights)
     return hosts.total(np.bincount(codes, weights**2, levels))
 
@@ -211,7 +210,7 @@ class Clustering(NamedTuple):
             return None
         design = Parametric.of(terms, x, [] if part else aliased, hosts)
         products = Products.of(design, units, sample.weights, hosts)
-        names = [products.design.names[j] for j in products.design.kept]
+        names = [design.names[j] for j in design.kept]
         reliance = products.reliance(products.inverse[:, [bool(name) for name in names]])
         lone = _lone_curves(terms, x, sample, hosts) if units.n_clusters else []
         return cls(units, products, list(filter(None, names)), reliance, lone)

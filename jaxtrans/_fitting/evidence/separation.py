@@ -33,12 +33,10 @@ class Separation(NamedTuple):
         """Without the rows whose fitted values are arbitrary."""
         if not self.relations:
             return outcome.r_squared
-        weights = ~Estimable([], [], tuple(self.relations)).is_arbitrary(sample.x, len(sample.y))
-        weights, fitted = (
-            weights * (1.0 if sample.weights is None else sample.weights),
-            outcome.fitted,
-        )
-        total, first, second = hosts.total([weights @ np.power(fitted, k) for k in range(3)])
+        known = ~Estimable([], [], tuple(self.relations)).is_arbitrary(sample.x, len(sample.y))
+        weights = known * (1.0 if sample.weights is None else sample.weights)
+        moments = [weights @ np.power(outcome.fitted, k) for k in range(3)]
+        total, first, second = hosts.total(moments)
         explained = max(second / total - (first / total) ** 2, 0) if total else 0
         return float(explained / (explained + outcome.scale**2))
 

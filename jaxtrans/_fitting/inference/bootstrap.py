@@ -85,9 +85,8 @@ def _successes(found: Replicate) -> tuple[np.ndarray, list[str]]:
             'for this model, or θ is not identified; simplify the model or try method="residual".'
         )
     failed = int((~good).sum())
-    return good, [f"{failed} of {len(good)} resamples gave no estimate and were left out."] * bool(
-        failed
-    )
+    message = f"{failed} of {len(good)} resamples gave no estimate and were left out."
+    return good, [message] if failed else []
 
 
 def bootstrap(
@@ -122,13 +121,8 @@ def bootstrap(
         messages.append("θ is not identified, so the resamples understate its uncertainty.")
     for message in messages:
         warn(message)
-    return Resamples(
-        thetas[:, 0] if thetas.shape[1] == 1 else thetas,
-        int((~good).sum()),
-        method,
-        messages,
-        estimate,
-    )
+    thetas = thetas[:, 0] if thetas.shape[1] == 1 else thetas
+    return Resamples(thetas, int((~good).sum()), method, messages, estimate)
 
 
 def independence_test(
@@ -147,27 +141,22 @@ def independence_test(
             "takes neither censored rows nor a spline. Use fit.check()."
         )
     if engine.options.is_joint:
-        options, rule = engine.options, engine.options.rule
-        options = (
-            options
-            if rule.assumes is Assumes.INDEPENDENCE
-            else dataclasses.replace(options, criterion=MD())
-        )
+        options = engine.options
+        if options.rule.assumes is not Assumes.INDEPENDENCE:
+            options = dataclasses.replace(options, criterion=MD())
         engine = Engine(engine.sample, options, conditioning=engine.conditioning).prepare()
     engine = batches.engine_for(engine, "residual", resamples)
     problem = engine.problem
     if engine.options.rule.assumes is not Assumes.INDEPENDENCE:
         problem = engine.with_rule(rule_of(MD()))
     least = engine.solve(problem)
-    problem = engine.at(problem, least.theta, least.known)
-    centre = batches.refitting(
-        engine, problem, np.asarray(least.theta), estimate.freedom, "residual"
-    )
+    theta = np.asarray(least.theta)
+    problem = engine.at(problem, theta, least.known)
+    centre = batches.refitting(engine, problem, theta, estimate.freedom, "residual")
     found = batches.replicates(engine, problem, centre, "residual", resamples, how)
     good, messages = _successes(found)
     for message in messages:
         warn(message)
     exceeding = int((np.asarray(found.loss)[good] >= least.loss).sum())
-    return intervals.TestResult(
-        float(estimate.size * least.loss), (1 + exceeding) / (1 + int(good.sum()))
-    )
+    pvalue = (1 + exceeding) / (1 + int(good.sum()))
+    return intervals.TestResult(float(estimate.size * least.loss), pvalue)

@@ -40,10 +40,8 @@ def nearest_power(record: Record) -> tuple[Family, float]:
 
     def gap(power: Array) -> Array:
         y = spline.inner_knots()
-        own, other = (
-            spline.value(jnp.asarray(record.estimate.theta), y),
-            family.working(power, family.feature(y, anchor), anchor),
-        )
+        own = spline.value(jnp.asarray(record.estimate.theta), y)
+        other = family.working(power, family.feature(y, anchor), anchor)
         return ((_standardised(own, own) - _standardised(other, other)) ** 2).sum()
 
     with host_settings():
@@ -127,11 +125,8 @@ def _statistic(score: np.ndarray, sandwich: np.ndarray, information: np.ndarray)
 @progress.shown("testing the family")
 def test_family(record: Record) -> intervals.TestResult:
     """The score test for a few smooth bends of the spline, at the family's best member."""
-    family, estimate, clusters = (
-        record.predictor.family,
-        record.estimate,
-        record.estimate.n_clusters,
-    )
+    family, estimate = record.predictor.family, record.estimate
+    clusters = estimate.n_clusters
     if clusters is not None and clusters <= 2 * _CONTRASTS:
         raise InputError(
             f"test_family needs more than {2 * _CONTRASTS} clusters; there are {clusters}."
@@ -145,23 +140,17 @@ def test_family(record: Record) -> intervals.TestResult:
         found = engine.run(_as_spline, engine.problem.response.family, family, engine.theta(theta))
         powers, jacobian = np.asarray(to_host(found[0])), np.asarray(to_host(found[1]))[:, free]
         joint = cast(JointProblem, engine.settle(powers).problem).joint
-        slope, curvature = map(
-            np.asarray, to_host(engine.run(profile_derivatives, joint.model, joint.here))
-        )
+        derivatives = engine.run(profile_derivatives, joint.model, joint.here)
+        slope, curvature = map(np.asarray, to_host(derivatives))
         if not np.isfinite(curvature).all() or not np.isfinite(slope).all():
             raise InputError(
                 f"A spline cannot follow {family.name} over the range of the data, or the joint "
                 "likelihood has no maximum here. Check for gross values, or use fewer terms."
             )
-        inverted = (
-            intervals.invert_curvature(jacobian.T @ curvature @ jacobian)
-            if free.any()
-            else np.zeros((0, 0))
-        )
-        moved = theta.copy()
-        moved[free] -= np.clip(
-            inverted @ jacobian.T @ slope, *np.outer([-0.1, 0.1], (high - low)[free])
-        )
+        in_family = jacobian.T @ curvature @ jacobian
+        inverted = intervals.invert_curvature(in_family) if free.any() else np.zeros((0, 0))
+        moved, longest = theta.copy(), 0.1 * (high - low)[free]
+        moved[free] -= np.clip(inverted @ jacobian.T @ slope, -longest, longest)
         moved = np.clip(moved, low, high)
         step = jacobian @ (moved - theta)[free]
         if estimate.size * abs(step @ curvature @ step) < 0.05:
@@ -173,9 +162,8 @@ def test_family(record: Record) -> intervals.TestResult:
             'approximate. Compare the fit with one that has criterion="ml".'
         )
 
-    waves = np.cos(
-        np.pi * np.outer(np.arange(PIECES) + 0.5, range(_CONTRASTS + len(inverted))) / PIECES
-    )
+    orders = range(_CONTRASTS + len(inverted))
+    waves = np.cos(np.pi * np.outer(np.arange(PIECES) + 0.5, orders) / PIECES)
     waves -= jacobian @ np.linalg.lstsq(jacobian, waves)[0]
     bends = np.linalg.svd(waves, full_matrices=False)[0][:, :_CONTRASTS]
     # What is left of each bend once θ has done its best to imitate it.

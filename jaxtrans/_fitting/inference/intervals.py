@@ -2,7 +2,6 @@
 
 import math
 import statistics
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -82,10 +81,8 @@ def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarra
         if sample.clusters is None:
             covariance = hosts.total(np.einsum("ij,ik->jk", influence, influence))
         else:
-            count = sample.n_clusters or 0
-            sums = hosts.total(
-                np.array([np.bincount(sample.clusters, v, count) for v in influence.T])
-            )
+            own = [np.bincount(sample.clusters, v, sample.n_clusters or 0) for v in influence.T]
+            sums = hosts.total(own)
             covariance = sums @ sums.T
     covariance = np.where(np.isfinite(covariance), covariance, np.inf)
     return covariance * variance.small_sample_factor(sample.n, freedom, sample.n_clusters)
@@ -143,7 +140,9 @@ def profile_interval(engine: Engine, estimate: Estimate, level: float) -> np.nda
         return wald_interval(estimate, estimate.covariance, level)
     theta = float(estimate.theta[0])
     ceiling = engine.loss(theta) + critical_value(level, None) ** 2 / (2 * estimate.size)
-    excess: Callable[[float], float] = lambda value: min(engine.loss(value) - ceiling, 1.0)  # noqa: E731
+
+    def excess(value: float) -> float:
+        return min(engine.loss(value) - ceiling, 1.0)
 
     def end(points: np.ndarray, bound: float) -> float:
         inner = theta

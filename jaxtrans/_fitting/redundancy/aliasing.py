@@ -145,10 +145,8 @@ def _can_cover(terms: Terms, source: int, column: int) -> bool:
     owners = [smooth for smooth in terms.smooth for _ in smooth.variables]
     own, other = owners[source], owners[column] if column < len(owners) else None
     if other is not None and other.by is not None:
-        return (own.by, own.level and own.level.number) == (
-            other.by,
-            other.level and other.level.number,
-        )
+        own_level, other_level = (each.level and each.level.number for each in (own, other))
+        return own.by == other.by and own_level == other_level
     # Between them, the curves of all the levels hold any one curve.
     departs = any(part.term == own.term and part.role == "reference" for part in terms.uncurved)
     return own.by is None or (own.level is not None and not departs)

@@ -10,6 +10,7 @@ from jaxtrans._fitting.redundancy.aliasing import Aliasing
 from jaxtrans._prediction.estimable import Estimable, Relation
 
 _LEFT_OUT = "It was left out, which does not change the fit. Remove one of them."
+_CONSTANT = "is constant, so it cannot affect the fit. Remove it from the model."
 _IN_PART = "θ̂ and the fitted values are right, but their separate effects are not identified."
 
 
@@ -34,9 +35,7 @@ def _arbitrary(count: int) -> np.ndarray:
 class _Explainer:
     def __init__(self, terms: Terms, found: Aliasing) -> None:
         self.terms, self.found = terms, found
-        smooth = [
-            name for name, own in zip(terms.smooth_names, found.axes, strict=True) for _ in own
-        ]
+        smooth = [term.name for term in terms.smooth for _ in term.variables]
         self.first_linear = len(smooth)
         self.names = smooth + terms.linear_names  # of the numeric columns
         self.owners = smooth + [":".join(v.label for v, _ in column) for column in terms.linear]
@@ -115,9 +114,7 @@ class _Explainer:
         self.aliased += [name] * whole
         constant = [v.label for v, j in zip(labels, own, strict=True) if self._is_constant(j)]
         if constant:
-            self.messages.append(
-                f"{constant[0]} is constant, so it cannot affect the fit. Remove it from the model."
-            )
+            self.messages.append(f"{constant[0]} {_CONSTANT}")
         elif own[0] in self.found.ties:
             self.tied(own[0])
         elif dependent:
@@ -142,9 +139,7 @@ class _Explainer:
                 "out. Predictions that need it are NaN. Merge levels, or drop the interaction."
             )
         elif constant:
-            self.messages.append(
-                f"{owner} is constant, so it cannot affect the fit. Remove it from the model."
-            )
+            self.messages.append(f"{owner} {_CONSTANT}")
         if rest := [j for j in numbers if j not in constant]:
             shown = listed([self.names[j] for j in rest])
             self._report(owner, self._of_columns(rest), whole=True, shown=shown)

@@ -42,7 +42,7 @@ class Reduction:
         options, given = self.options, self.options.smoother.bandwidth
         if isinstance(given, tuple) and len(given) == len(self.axes):
             options = options.with_bandwidth(tuple(given[term] for term in self.smooth) or None)
-        conditioning = Conditioning(self._regressors(), self._pins(self.aliasing))
+        conditioning = Conditioning(self._regressors(), self._constraints(self.aliasing))
         return Engine(self._sample(), options, conditioning=conditioning)
 
     def _sample(self) -> Sample:
@@ -64,15 +64,14 @@ class Reduction:
         )
         return dataclasses.replace(self.sample, terms=terms, x=columns)
 
-    def _pins(self, found: aliasing.Aliasing) -> tuple[Constraint, ...]:
+    def _constraints(self, found: aliasing.Aliasing) -> tuple[Constraint, ...]:
         """One constraint for each way in which the kept terms can still offset one another."""
         options, constraints = self.options, []
         for place, number in enumerate(self.categories if options.form.kind != "general" else ()):
             block, base = found.indicators.blocks[number], found.indicators.bases[number]
             for level in np.intersect1d(found.indicators.free(number), found.basis.dependent):
-                constraints.append(
-                    Constraint(len(self.smooth) + place, level - block.start, base - block.start)
-                )
+                term = len(self.smooth) + place
+                constraints.append(Constraint(term, level - block.start, base - block.start))
         # Only a local linear fit holds a straight line exactly, and only in a sum can it cancel.
         if options.smoother.degree == 1 and options.form.kind == "additive":
             for place, term in enumerate(self.smooth):

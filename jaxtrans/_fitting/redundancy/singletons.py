@@ -33,9 +33,8 @@ def informative(sample: Sample, hosts: Hosts) -> np.ndarray | None:
         present = np.ones(len(sample.y), bool) if kept is None else kept
         lone = np.zeros(len(sample.y), bool)
         for codes, size in groupings:
-            single = (
-                hosts.total(np.bincount(codes if kept is None else codes[kept], None, size)) == 1
-            )
+            used = codes if kept is None else codes[kept]
+            single = hosts.total(np.bincount(used, None, size)) == 1
             if single.any():
                 lone |= single[codes]
         counts = hosts.total([np.count_nonzero(rows & present) for rows in nonzero])

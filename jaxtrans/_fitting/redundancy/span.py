@@ -6,9 +6,11 @@ columns go through a QR factorisation of the rows.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxtrans._runtime.hosts import Hosts
 
@@ -102,7 +104,7 @@ class Indicators:
         return Factored(order[kept], order[~kept], factor[np.ix_(kept, kept)])
 
 
-def _triangle(blocks: list[np.ndarray]) -> np.ndarray:
+def _triangle(blocks: Sequence[ArrayLike]) -> np.ndarray:
     return np.asarray(np.linalg.qr(np.vstack(blocks), "r"))
 
 
@@ -133,12 +135,7 @@ class Partialled(NamedTuple):
             rows = np.transpose([column[start : start + _QR_ROWS] for column in rest])
             triangle = _triangle([triangle, rows])
         if hosts.several and columns:
-            triangle = _triangle(
-                [
-                    np.reshape(flat, triangle.shape)
-                    for flat in hosts.gather(triangle.ravel().tolist())
-                ]
-            )
+            triangle = _triangle(hosts.gather(triangle.tolist()))
         return cls(centres, sizes * np.sqrt(hosts.total(squares) / n), levels, triangle / n**0.5)
 
 
@@ -166,10 +163,8 @@ def remainders(
         rest, combination = columns.triangle[:, j] / unit, (np.arange(size) == j) / unit
         for _ in range(2):
             overlap = basis[:kept] @ rest
-            rest, combination = (
-                rest - overlap @ basis[:kept],
-                combination - overlap @ made_of[:kept],
-            )
+            rest = rest - overlap @ basis[:kept]
+            combination = combination - overlap @ made_of[:kept]
         share, reach = float(np.linalg.norm(rest)), abs(combination) * magnitudes
         # However roughly the values were stored, a remainder of six digits is more than that.
         explained = max(2e-15 * reach.sum(), min(reach @ precision, 3e-6), floor[j])

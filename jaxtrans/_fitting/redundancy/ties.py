@@ -20,7 +20,7 @@ def find_ties(columns: list[np.ndarray], axes: int, hosts: Hosts) -> dict[tuple[
         return {}
     rows = np.unique(np.linspace(0, len(columns[0]) - 1, min(len(columns[0]), _KNOTS)).astype(int))
     shares = hosts.gather([column[rows].tolist() for column in columns])
-    few, found = np.concatenate([np.reshape(s, (len(columns), -1)) for s in shares], 1), {}
+    few, found = np.concatenate(shares, 1), {}
     for source in range(axes):
         for tie in _suggested(few, source):
             key = (source, tie.column)

@@ -45,10 +45,8 @@ def gross_rows(engine: Engine, outcome: Outcome, subsample: Subsample) -> np.nda
 
     usual = robust(few - slope * np.clip(subsample.fitted, *ends))
     gross = np.zeros(len(sample.y), bool)
-    for side, rows in (
-        *_apart(fixed, *usual, engine),
-        *_apart(residuals.__getitem__, *own, engine),
-    ):
+    groups = [*_apart(fixed, *usual, engine), *_apart(residuals.__getitem__, *own, engine)]
+    for side, rows in groups:
         # A rare group with a large effect is off that line too, but the model fits it.
         far = side * (residuals[rows] - own[0]) > 2 * own[1]
         if 2 * hosts.total(int(far.sum())) > hosts.total(len(rows)):
@@ -126,6 +124,12 @@ def named_rows(engine: Engine, rows: np.ndarray) -> tuple[int, str]:
     return total, f"{'row' if total == 1 else 'rows'} {', '.join(names)}{more}"
 
 
+def response_in(engine: Engine, rows: np.ndarray) -> str:
+    """Its value or its range in some rows, in words."""
+    name, (low, high) = engine.sample.terms.response.label, engine.hosts.ends(engine.sample.y[rows])
+    return f"{name} is {low:g}" if low == high else f"{name} runs from {low:g} to {high:g}"
+
+
 def _rests(engine: Engine, estimate: Estimate, rows: np.ndarray, without: np.ndarray) -> str:
     total, names = named_rows(engine, rows)
     return (
@@ -135,8 +139,6 @@ def _rests(engine: Engine, estimate: Estimate, rows: np.ndarray, without: np.nda
 
 
 def _gross(engine: Engine, estimate: Estimate, rows: np.ndarray) -> str:
-    low, high = engine.hosts.ends(engine.sample.y[rows])
-    values = f"is {low:g}" if low == high else f"runs from {low:g} to {high:g}"
     if estimate.is_fixed:
         said = f"The fit rests on influential {named_rows(engine, rows)[1]}"
     else:
@@ -149,8 +151,8 @@ def _gross(engine: Engine, estimate: Estimate, rows: np.ndarray) -> str:
                 "influential for the error law and the coefficients"
             )
     return (
-        f"{said}. There {engine.sample.terms.response.label} {values}, far from the rest. Check "
-        'for errors or missing-value codes, or let criterion="ml" set such rows aside.'
+        f"{said}. There {response_in(engine, rows)}, far from the rest. Check for errors or "
+        'missing-value codes, or let criterion="ml" set such rows aside.'
     )
 
 

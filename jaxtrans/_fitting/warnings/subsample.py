@@ -24,13 +24,10 @@ class Subsample(NamedTuple):
         rows = some_rows(len(sample.y), sample.n, _SAMPLED)
         if sample.bounds:
             rows = rows[np.equal(*sample.bounds)[rows]]
-        mine = np.array(
-            [np.asarray(v)[rows] for v in (sample.y, outcome.fitted, outcome.residuals)]
-        )
+        columns = (sample.y, outcome.fitted, outcome.residuals)
+        mine = np.array([np.asarray(column)[rows] for column in columns])
         if engine.hosts.several:
-            mine = np.concatenate(
-                [np.reshape(s, (3, -1)) for s in engine.hosts.gather(mine.tolist())], 1
-            )
+            mine = np.concatenate(engine.hosts.gather(mine.tolist()), 1)
         return cls(*mine[:, np.argsort(mine[0])])
 
 
