@@ -172,7 +172,7 @@ def _check_values(data: GivenArrays, options: Options, name: str, transformed: b
     if data.weights is not None:
         validation.check_weights("weights", np.asarray(data.weights))
         used = np.asarray(data.weights) != 0
-    parts = [("X", data.x)] + [("scale", data.scale)] * (data.scale is not None)
+    parts = [("X", data.x), ("scale", data.scale)]
     named = [(k, v) for k, x in parts if x for v in (x.smooth, x.linear, x.surfaces)]
     y = data.y if data.limits is None else _inside(data, used, options, name)
     named += [(name, y), ("weights", data.weights), ("instruments", data.instruments)]

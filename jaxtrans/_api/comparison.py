@@ -79,7 +79,7 @@ def compare(
     found, (formula, *_) = zip(*(read(X, y, weights, clusters, o) for o in lenients), strict=True)
     common = functools.reduce(np.intersect1d, [each.rows for each in found])
     shared = [
-        each if each.n == len(common) else _part(each, np.searchsorted(each.rows, common), o)
+        each if each.n == len(common) else _rebuilt(each, np.searchsorted(each.rows, common), o)
         for each, o in zip(found, lenients, strict=True)
     ]
     sample = shared[0]
@@ -129,11 +129,8 @@ def compare(
 
 
 def _listed(choices: Any) -> list[Any]:
-    return (
-        list(choices)
-        if isinstance(choices, Iterable) and not isinstance(choices, str)
-        else [choices]
-    )
+    are_several = isinstance(choices, Iterable) and not isinstance(choices, str)
+    return list(choices) if are_several else [choices]
 
 
 def _candidates(
@@ -160,12 +157,9 @@ def _likelihoods(part: Record, sample: Sample, rows: np.ndarray) -> np.ndarray:
     found = law.density(ends[0])
     if sample.bounds:
         found = np.where(ends[0] == ends[1], found, law.cdf(ends[1]) - law.cdf(ends[0]))
-    share = part.estimate.gross_share
-    return (
-        found + share * (fitted_law.if_gross(part.engine, part.predictor, ends) - found)
-        if share
-        else found
-    )
+    if share := part.estimate.gross_share:
+        return found + share * (fitted_law.if_gross(part.engine, part.predictor, ends) - found)
+    return found
 
 
 def _scorable(sample: Sample, fold: np.ndarray) -> np.ndarray:
@@ -179,7 +173,8 @@ def _scorable(sample: Sample, fold: np.ndarray) -> np.ndarray:
     return scored
 
 
-def _part(sample: Sample, rows: np.ndarray, options: Options) -> Sample:
+def _rebuilt(sample: Sample, rows: np.ndarray, options: Options) -> Sample:
+    """Some rows with levels, counts and checks of their own, which `Sample.take` does not give."""
     table, y = sample.table.take(sample.terms.columns, rows), sample.y[rows]
     weights, clusters = (None if v is None else v[rows] for v in (sample.weights, sample.clusters))
     if options.instruments is not None:
@@ -191,4 +186,4 @@ def _part(sample: Sample, rows: np.ndarray, options: Options) -> Sample:
 
 
 def _fit_rows(sample: Sample, rows: np.ndarray, options: Options, formula: str) -> Record:
-    return fit_functions.fit_sample(_part(sample, rows, options), options, formula)
+    return fit_functions.fit_sample(_rebuilt(sample, rows, options), options, formula)

@@ -52,9 +52,8 @@ def loss(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> 
         True
     """
     call = call_of(X, y, weights, options)
-    return run(
-        _loss if call.plan.model.rule.is_smooth else _stepped_loss, call, _one_theta(theta, call)
-    )
+    function = _loss if call.plan.model.rule.is_smooth else _stepped_loss
+    return run(function, call, _one_theta(theta, call))
 
 
 @core_settings()
@@ -171,9 +170,8 @@ def smooth(X: Any, z: Any, smoother: Any = None, weights: Any = None, **options:
     """
     for name in options.keys() - {"bandwidth", "memory", "batching", "mesh"}:
         raise InputError(f"smooth has no option {name!r}; it takes bandwidth, memory and mesh.")
-    return run(
-        _smooth, call_of(X, z, weights, {**options, "smoother": smoother}, transformed=False)
-    )
+    call = call_of(X, z, weights, {**options, "smoother": smoother}, transformed=False)
+    return run(_smooth, call)
 
 
 def _loss(call: Call, theta: Array) -> Array:
@@ -199,9 +197,8 @@ def _score(call: Call, theta: Array) -> Score:
 
 
 def _smooth(call: Call) -> Array:
-    return call.guard(
-        call.rows(preparation.smooth(call.plan, call.split(for_theta=False))), jnp.nan
-    )
+    fitted = preparation.smooth(call.plan, call.split(for_theta=False))
+    return call.guard(call.rows(fitted), jnp.nan)
 
 
 def _one_theta(theta: Any, call: Call) -> Array:

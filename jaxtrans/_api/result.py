@@ -28,6 +28,7 @@ from jaxtrans._prediction.new_rows import table_for
 from jaxtrans._runtime.options import whole_number
 
 
+# Plots are made from the results of `_fitting`, which therefore cannot import them to add `plot`.
 class Bootstrap(bootstrap.Resamples):
     __doc__ = bootstrap.Resamples.__doc__
 
@@ -157,12 +158,10 @@ class Fit:
             True
         """
         check_choice("method", method, (*intervals.METHODS, "profile"))
+        record = self._record
         if method == "profile":
-            record = self._record
             return intervals.profile_interval(record.engine, record.with_profile(), level).squeeze()
-        return intervals.wald_interval(
-            self._record.estimate, self.covariance(method), level
-        ).squeeze()
+        return intervals.wald_interval(record.estimate, self.covariance(method), level).squeeze()
 
     def test_theta(self, value: Any) -> TestResult:
         """The Wald test of θ = value, which agrees with `confint`.
@@ -287,11 +286,7 @@ class Fit:
     def set_aside(self) -> np.ndarray:
         """The positions in the input of the rows that ML takes for gross errors."""
         rows = self._record.rows
-        return (
-            rows.sample.rows[:0].copy()
-            if rows.set_aside is None
-            else rows.sample.rows[rows.set_aside]
-        )
+        return rows.sample.rows[[] if rows.set_aside is None else rows.set_aside]
 
     @property
     def influence(self) -> np.ndarray:
@@ -378,10 +373,8 @@ class Fit:
         """
         part, record = self._scale_part() if scale else 0, self._record
         found, _ = naming.smooth_term(record.terms.parts[part], term, by_level=True)
-        smooth, curves = (
-            record.terms.parts[part].smooth_terms[found],
-            record.components[part][found],
-        )
+        smooth = record.terms.parts[part].smooth_terms[found]
+        curves = record.components[part][found]
         if not isinstance(curves, Curves):
             raise InputError(
                 f"{smooth.term} has no levels to compare. Write s(x, by=g), where g is categorical."
@@ -448,9 +441,8 @@ class Fit:
     def _conditional(self, new: Any, y: Any = None) -> conditional.Conditional:
         table = None if new is None else table_for(self._record.terms, new)
         if isinstance(y, pd.Series):
-            check_order(
-                "y", y, self._record.rows.sample.table if table is None else table, "the data"
-            )
+            rows = self._record.rows.sample.table if table is None else table
+            check_order("y", y, rows, "the data")
         return self._record.conditional(table)
 
     def predict(self, new: Any = None, kind: str = "mean") -> np.ndarray:
@@ -562,10 +554,8 @@ class Fit:
             (5, 100)
         """
         law = self._conditional(new)
-        uniform = np.random.default_rng(seed).random(
-            (len(law.centre), whole_number("n_draws", n_draws, 1))
-        )
-        return law.quantiles(uniform)
+        shape = (len(law.centre), whole_number("n_draws", n_draws, 1))
+        return law.quantiles(np.random.default_rng(seed).random(shape))
 
     def marginal_effects(
         self, data: Any = None, *, intervals: bool = False, level: float = 0.95

@@ -123,9 +123,8 @@ def bootstrap(
     if method == "multiplier":
         _for_jackknife(call)
     repeats = 1 + count // (100 if method == "multiplier" else 4)
-    thetas = run(
-        _bounded(_bootstrap, method), call, _Resampling(method, count), seed, repeats=repeats
-    )
+    how = _Resampling(method, count)
+    thetas = run(_bounded(_bootstrap, method), call, how, seed, repeats=repeats)
     failed = 0 if is_traced(thetas) else int(np.isnan(thetas).reshape(count, -1).any(1).sum())
     if failed == count:
         raise InputError(
@@ -208,9 +207,8 @@ def _uncertainty(call: Call, *, by_row: bool) -> _Uncertainty:
     if problem.model.rule.smoothness is Smoothness.CORNERS:
         has_corners = corners.has_corners(*jax.lax.stop_gradient((problem, found.theta, errors)))
     values = jnp.stack(list(map(call.rows, found.influence))) if by_row else errors
-    return _Uncertainty(
-        found.theta, call.guard(problem.model.family.member(values).T, jnp.nan), has_corners
-    )
+    values = call.guard(problem.model.family.member(values).T, jnp.nan)
+    return _Uncertainty(found.theta, values, has_corners)
 
 
 def _influence(call: Call) -> _Uncertainty:
