@@ -5,7 +5,6 @@ regular, the lines that are in doubt are first read one by one and written back 
 """
 
 import collections
-import functools
 import re
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
+from pyarrow.csv import ConvertOptions, ParseOptions, ReadOptions, read_csv
 
 from jaxtrans._errors import InputError
 from jaxtrans._files.margins import TAIL_ROWS, Row
@@ -32,7 +31,6 @@ class _Portion(NamedTuple):
     firsts: np.ndarray  # the line on which each row starts
     used: int
     read: dict[int, list[str]]  # the cells of the rows that were read one by one
-    rest: bytes = b""  # the lines of a row that goes on in the next block
 
 
 class Body:
@@ -84,7 +82,11 @@ class Body:
 
     def _add(self, block: bytes, attempt: Future[_Portion | None]) -> None:
         part = None if self._waiting else attempt.result()
-        self._keep(part or self._careful(self._waiting + block, last=False))
+        if part is None:
+            part = self._careful(self._waiting + block, last=False)
+            # The lines of a row that goes on in the next block.
+            self._waiting = part.lines.between(part.used, part.lines.size)
+        self._keep(part)
 
     def _keep(self, part: _Portion) -> None:
         lines, empty = part.lines, self._empty_rows(part)
@@ -100,7 +102,6 @@ class Body:
             line, oldest, filled = self._tail[0]
             self.check_widths(line + oldest.firsts[filled[0]] - 1)
         self._line += part.used
-        self._waiting = part.rest
 
     def _empty_rows(self, part: _Portion) -> np.ndarray:
         empty = pc.less(part.table.column(0), pa.scalar(b"!")).to_numpy().copy()
@@ -119,26 +120,17 @@ class Body:
         return table.slice(0, rows) if table is not None and len(table) == rows + 1 else None
 
     def _parsed(self, text: bytes) -> pa.Table | None:
+        names = list(map(str, range(self.form.width)))
+        types = dict.fromkeys(map(str, self.positions), pa.binary())
         try:
-            return pyarrow.csv.read_csv(
+            return read_csv(
                 pa.BufferReader(text),
-                pyarrow.csv.ReadOptions(
-                    column_names=list(map(str, range(self.form.width))),
-                    block_size=len(text) + 2,
-                    use_threads=False,
-                ),
-                *self._options,
+                ReadOptions(column_names=names, block_size=len(text) + 2, use_threads=False),
+                ParseOptions(delimiter=self.form.delimiter, ignore_empty_lines=False),
+                ConvertOptions(include_columns=list(types), column_types=types),
             )
         except pa.ArrowInvalid:
             return None
-
-    @functools.cached_property
-    def _options(self) -> tuple[pyarrow.csv.ParseOptions, pyarrow.csv.ConvertOptions]:
-        types = dict.fromkeys(map(str, self.positions), pa.binary())
-        return (
-            pyarrow.csv.ParseOptions(delimiter=self.form.delimiter, ignore_empty_lines=False),
-            pyarrow.csv.ConvertOptions(include_columns=list(types), column_types=types),
-        )
 
     def _lines(self, text: bytes) -> Lines:
         if self.form.delimiter == " " and re.search(rb"  | \r?\n|\n |^ ", text):
@@ -161,14 +153,7 @@ class Body:
         if bounds is not None:
             table = self._split(lines.between(0, bounds[-1]), len(bounds) - 1)
             if table is not None:
-                return _Portion(
-                    lines,
-                    table,
-                    bounds[:-1],
-                    int(bounds[-1]),
-                    {},
-                    lines.between(bounds[-1], lines.size),
-                )
+                return _Portion(lines, table, bounds[:-1], int(bounds[-1]), {})
         part = self._mended(lines, lines.irregular(form).tolist(), last)
         part = part or self._mended(lines, range(lines.size), last)
         assert part is not None
@@ -191,11 +176,7 @@ class Body:
             pieces.append(lines.between(used, lines.size))
             used = lines.size
         table = self._split(b"".join(pieces), int(starts.sum()))
-        if table is None:
-            return None
-        return _Portion(
-            lines, table, np.flatnonzero(starts), used, read, lines.between(used, lines.size)
-        )
+        return None if table is None else _Portion(lines, table, np.flatnonzero(starts), used, read)
 
     def _regular(self, row: Row) -> bytes:
         if not self.form.fits(row.cells) and row.filled:
