@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from jaxtrans._errors import InputError
 from jaxtrans._files import dates
-from jaxtrans._files.reading import Cause, Dialect, Reading, Request
+from jaxtrans._files.reading import Cause, DataFile
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>"]
 # These could be the names of categories, so they count as missing only among numbers.
@@ -29,13 +29,13 @@ def is_word(cell: str) -> bool:
     )
 
 
-def without_codes(name: str, column: pd.Series, dialect: Dialect, reading: Reading) -> pd.Series:
+def without_codes(name: str, column: pd.Series, file: DataFile) -> pd.Series:
     """A column of numbers, with those that --na names made missing."""
-    codes = pd.to_numeric(pd.Series(dialect.missing, dtype=object), errors="coerce").dropna()
+    codes = pd.to_numeric(pd.Series(file.dialect.missing, dtype=object), errors="coerce").dropna()
     for code in codes.unique().tolist():
         with np.errstate(over="ignore"):
             found = (column == code).fillna(False).to_numpy(bool)  # in the column's own precision
-        reading.add(name, Cause(f"the code {code:.15g}"), found.sum())
+        file.reading.add(name, Cause(f"the code {code:.15g}"), found.sum())
         column = column.mask(found)
     return column
 
@@ -95,17 +95,11 @@ def _with_points(cells: pa.ChunkedArray, commas: bool) -> pa.ChunkedArray | None
 class Cells:
     """The conventions of one file."""
 
-    def __init__(
-        self,
-        dialect: Dialect,
-        request: Request,
-        reading: Reading,
-        delimiter: str | None,
-        first_rows: list[list[str]],
-    ) -> None:
-        self.dialect, self.request, self.reading = dialect, request, reading
+    def __init__(self, file: DataFile, delimiter: str | None, first_rows: list[list[str]]) -> None:
+        self.file, self.dialect = file, file.dialect
         self.delimiter, self._first_rows = delimiter, first_rows
-        self.missing = [*(mark for mark in MISSING if mark not in dialect.keep), *dialect.missing]
+        usual = (mark for mark in MISSING if mark not in self.dialect.keep)
+        self.missing = [*usual, *self.dialect.missing]
 
     @functools.cached_property
     def _file_marks(self) -> set[str]:
@@ -120,7 +114,7 @@ class Cells:
     def _plain_numbers(self, name: str, column: pa.ChunkedArray) -> pd.Series | None:
         """The quick way, for numbers with no grouping and a decimal mark that is not in doubt."""
         first = pd.Series(column[:_SAMPLED].unique().to_pylist(), dtype=str)
-        pattern = dates.pattern_for(name, self.dialect, self.request)
+        pattern = self.file.date_format(name)
         if pattern and dates.parsed(first.str.strip(), pattern).notna().mean() > 0.25:
             return None
         if first[:100].map(is_word).sum() > 0.5 * len(first[:100]):
@@ -153,7 +147,7 @@ class Cells:
         doubt = f"If {mark!r} is a category of {name}, keep those rows with --keep {mark!r}."
         doubtful = among_words and mark not in ("", *self.dialect.missing)
         cause = Cause(f"the text {mark!r}" if mark else "empty", doubt * doubtful)
-        self.reading.add(name, cause, cells)
+        self.file.reading.add(name, cause, cells)
 
     def convert(self, name: str, column: pd.Series) -> pd.Series:
         """A column as numbers, dates or booleans if all of it reads that way, and else as text.
@@ -168,8 +162,7 @@ class Cells:
             values = self._distinct(name, pd.Series(distinct), np.bincount(codes + 1)[1:])
             if values.dtype != column.dtype or not values.equals(pd.Series(distinct)):
                 column = values.reindex(codes).reset_index(drop=True)
-        is_number = column.dtype.kind in "fiu"
-        return without_codes(name, column, self.dialect, self.reading) if is_number else column
+        return without_codes(name, column, self.file) if column.dtype.kind in "fiu" else column
 
     def _distinct(self, name: str, cells: pd.Series, counts: np.ndarray) -> pd.Series:
         text, typed = cells, cells[:0]
@@ -233,7 +226,7 @@ class Cells:
             )
             marks = {"."} if len(marks) != 1 and dotted and usual else marks
             if marks == {","} and dotted and usual:
-                self.reading.notes.append(
+                self.file.note(
                     f"In {name}, the point in {unclear.iloc[0]!r} was read as grouping thousands, "
                     "since another column has decimal commas. If it does not, pass --decimal ."
                 )
@@ -245,5 +238,5 @@ class Cells:
         )
 
     def _dates(self, name: str, text: pd.Series) -> pd.Series | None:
-        found = dates.as_asked(name, text, self.dialect, self.request)
+        found = dates.as_asked(name, text, self.file)
         return dates.unambiguous(name, text) if found is None else found

@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from jaxtrans._errors import InputError
-from jaxtrans._files.reading import Dialect, Request
+from jaxtrans._files.reading import DataFile
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAY_OR_MONTH_FIRST = re.compile(
@@ -14,10 +14,6 @@ _DAY_OR_MONTH_FIRST = re.compile(
 )
 _YEAR_FIRST = re.compile(r"\d{4}([-/])\d\d?\1\d\d?([ T]\d\d:\d\d.*)?")
 _OFFSET = r":.*(?:Z|[-+]\d[\d:]*)$"
-
-
-def pattern_for(name: str, dialect: Dialect, request: Request) -> str | None:
-    return None if name in request.quantities else dialect.date_format
 
 
 def parsed(text: pd.Series, pattern: str) -> pd.Series:
@@ -37,9 +33,9 @@ def parsed(text: pd.Series, pattern: str) -> pd.Series:
     return found.mask(digits & (text.str.len() != width))
 
 
-def as_asked(name: str, text: pd.Series, dialect: Dialect, request: Request) -> pd.Series | None:
+def as_asked(name: str, text: pd.Series, file: DataFile) -> pd.Series | None:
     """The distinct cells of a column as dates, if they have the form of --date-format."""
-    pattern = pattern_for(name, dialect, request)
+    pattern = file.date_format(name)
     if not pattern:
         return None
     found = parsed(text, pattern)
@@ -54,13 +50,13 @@ def as_asked(name: str, text: pd.Series, dialect: Dialect, request: Request) -> 
     return None
 
 
-def from_typed(name: str, column: pd.Series, dialect: Dialect, request: Request) -> pd.Series:
+def from_typed(name: str, column: pd.Series, file: DataFile) -> pd.Series:
     """A column of text or of whole numbers as dates, if it has the form of --date-format."""
-    if not pattern_for(name, dialect, request) or column.dtype.kind in "Mmb":
+    if not file.date_format(name) or column.dtype.kind in "Mmb":
         return column
     codes, distinct = pd.factorize(column)
     text = pd.Series([str(cell).strip().removesuffix(".0") for cell in distinct], dtype=str)
-    found = as_asked(name, text, dialect, request) if len(text) else None
+    found = as_asked(name, text, file) if len(text) else None
     if found is None:
         return column
     return pd.Series(found.array.take(codes, allow_fill=True), column.index)

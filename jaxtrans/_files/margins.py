@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxtrans._errors import InputError
 from jaxtrans._files.cells import is_word
-from jaxtrans._files.reading import Reading, clean_name
+from jaxtrans._files.reading import DataFile, clean_name
 
 HEAD_ROWS, TAIL_ROWS = 200, 500
 _TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "average", "mean"}
@@ -52,8 +52,10 @@ def check_skip(path: str, skip: int | None, rows: int) -> None:
         raise InputError(f"--skip-rows is {skip:,}, but {path} has only {rows:,} rows. Lower it.")
 
 
-def without_notes(path: str, tail: list[Row], width: int, reading: Reading) -> list[Row]:
+def without_notes(file: DataFile, tail: list[Row], width: int) -> list[Row]:
     """The last rows that are not empty, less the notes below the table."""
+    if not tail:
+        raise InputError(f"{file.path} has no rows of data. Check the file.")
 
     def is_unique(j: int, text: str) -> bool:
         return sum(j < len(row.cells) and row.cells[j].strip() == text for row in tail) == 1
@@ -75,26 +77,26 @@ def without_notes(path: str, tail: list[Row], width: int, reading: Reading) -> l
         set_apart = tail[k].number > tail[k - 1].number + 1
         end = k if set_apart or (end == k + 1 and is_lone_word(tail[k])) else end
     if end < len(tail):
-        reading.notes.append(
-            f"Ignored the text from line {tail[end].number} on, below the table in {path}: "
+        file.note(
+            f"Ignored the text from line {tail[end].number} on, below the table in {file.path}: "
             f"{tail[end].filled[0][1][:40]!r}."
         )
     return tail[:end]
 
 
-def check_total(path: str, tail: list[Row], frame: pd.DataFrame, reading: Reading) -> None:
+def check_total(file: DataFile, tail: list[Row], frame: pd.DataFrame) -> None:
     """Refuse a last row that is labelled as a total, if its numbers bear that out."""
     for j, text in tail[-1].filled:
         is_label = text.rstrip(": ").lower() in _TOTALS and len(frame) > 1
         if not is_label or sum((j, text) in row.filled for row in tail) > 1:
             continue
-        said = f"Row {tail[-1].number} of {path} is labelled {text!r}"
+        said = f"Row {tail[-1].number} of {file.path} is labelled {text!r}"
         rows = frame.loc[: tail[-1].number]
         if any(_sums_up(column) for _, column in rows.select_dtypes("number").items()):
             raise InputError(
                 f"{said}, so it looks like a summary and not an observation. Delete that row."
             )
-        reading.notes.append(f"{said}. It was kept; if it is a summary, delete it.")
+        file.note(f"{said}. It was kept; if it is a summary, delete it.")
 
 
 def _sums_up(column: pd.Series) -> bool:

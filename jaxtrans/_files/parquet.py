@@ -13,27 +13,23 @@ from jaxtrans._files import typed
 from jaxtrans._files.folders.parts import DELTA, managed_as
 from jaxtrans._files.folders.plain import read_parts
 from jaxtrans._files.folders.scanning import INT96_UNIT
-from jaxtrans._files.reading import Choose, Dialect, Reading, Request, clean_name
+from jaxtrans._files.reading import Choose, DataFile, clean_name
 
 
-def read_parquet(
-    path: str, stream: IO[bytes] | None, dialect: Dialect, request: Request, reading: Reading
-) -> pd.DataFrame:
+def read_parquet(file: DataFile, stream: IO[bytes] | None) -> pd.DataFrame:
     """`stream` is None for a folder."""
     pa.array(pd.PeriodIndex([], freq="D"))  # pandas registers its own types on first use
 
     def choose(stored: list[str]) -> list[str]:
         names = ["" if re.fullmatch(r"__index_level_\d+__", n) else clean_name(n) for n in stored]
-        reading.names = names
-        return [stored[j] for j in request.positions(names)]
+        return [stored[j] for j in file.select(names)]
 
-    table = _folder(path, choose, reading) if stream is None else _file(stream, choose)
-    columns = []
-    for stored, column in zip(table.column_names, table.columns, strict=True):
-        name = clean_name(stored)
-        columns.append(typed.finish(name, _series(name, column), dialect, request, reading))
+    table = _folder(file, choose) if stream is None else _file(stream, choose)
+    names = list(map(clean_name, table.column_names))
+    pairs = zip(names, table.columns, strict=True)
+    columns = [typed.finish(name, _series(name, column), file) for name, column in pairs]
     frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(table)), copy=False)
-    frame.columns, frame.index = list(map(clean_name, table.column_names)), frame.index + 1
+    frame.columns, frame.index = names, frame.index + 1
     return frame
 
 
@@ -49,15 +45,15 @@ def _series(name: str, column: pa.ChunkedArray) -> pd.Series:
 
 
 def _file(stream: IO[bytes], choose: Choose) -> pa.Table:
-    file = pq.ParquetFile(
+    parquet = pq.ParquetFile(
         stream, coerce_int96_timestamp_unit=INT96_UNIT, page_checksum_verification=True
     )
     # pandas stores an index of consecutive numbers as a description.
-    indexes = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+    indexes = (parquet.schema_arrow.pandas_metadata or {}).get("index_columns", [])
     ranges = {str(i["name"]): i for i in indexes if isinstance(i, dict) and i["name"] is not None}
-    stored = file.schema_arrow.names
+    stored = parquet.schema_arrow.names
     chosen = choose([*stored, *(name for name in ranges if name not in stored)])
-    table = file.read(list(dict.fromkeys(name for name in chosen if name in stored)))
+    table = parquet.read(list(dict.fromkeys(name for name in chosen if name in stored)))
     for name in chosen:
         if name not in stored:
             ends = (ranges[name][key] for key in ("start", "stop", "step"))
@@ -65,9 +61,9 @@ def _file(stream: IO[bytes], choose: Choose) -> pa.Table:
     return table
 
 
-def _folder(path: str, choose: Choose, reading: Reading) -> pa.Table:
-    if managed_as(Path(path)) != DELTA:
-        return read_parts(path, choose, reading)
+def _folder(file: DataFile, choose: Choose) -> pa.Table:
+    if managed_as(Path(file.path)) != DELTA:
+        return read_parts(file.path, choose, file.reading)
     from jaxtrans._files.folders.delta import read_delta
 
-    return read_delta(path, choose)
+    return read_delta(file.path, choose)

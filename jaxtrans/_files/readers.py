@@ -12,7 +12,7 @@ from typing import IO, cast
 import pandas as pd
 
 from jaxtrans._errors import InputError
-from jaxtrans._files.reading import Dialect, Reading, Request, clean_name
+from jaxtrans._files.reading import DataFile, Dialect, Reading, Request, clean_name
 
 _OPTIONAL = {
     "openpyxl": "a workbook",
@@ -34,10 +34,10 @@ def read_table(path: str, dialect: Dialect, request: Request) -> tuple[pd.DataFr
         hints=list(map(clean_name, request.hints)),
         quantities=tuple(map(clean_name, request.quantities)),
     )
-    reading = Reading()
+    file = DataFile(path, dialect, request, Reading())
     try:
-        with contextlib.ExitStack() as files:
-            frame = _frame(path, files, dialect, request, reading)
+        with contextlib.ExitStack() as opened:
+            frame = _frame(file, opened)
     except InputError:
         raise
     except ImportError as error:
@@ -60,11 +60,11 @@ def read_table(path: str, dialect: Dialect, request: Request) -> tuple[pd.DataFr
         raise InputError(f"Cannot read {path}: {reason}. {remedy}.") from error
     if not len(frame):
         raise InputError(f"{path} has no rows of data. Check the file.")
-    return frame, reading
+    return frame, file.reading
 
 
-def _seekable(stream: IO[bytes], files: contextlib.ExitStack) -> IO[bytes]:
-    copy = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+def _seekable(stream: IO[bytes], opened: contextlib.ExitStack) -> IO[bytes]:
+    copy = opened.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     shutil.copyfileobj(stream, copy)
     copy.seek(0)
     return copy
@@ -76,32 +76,31 @@ def _start(stream: IO[bytes]) -> bytes:
     return start
 
 
-def _frame(
-    path: str, files: contextlib.ExitStack, dialect: Dialect, request: Request, reading: Reading
-) -> pd.DataFrame:
+def _frame(file: DataFile, opened: contextlib.ExitStack) -> pd.DataFrame:
+    path = file.path
     # Each reader is imported only for its own files, which keeps a short run short.
     stream: IO[bytes] | None = None
     if path == "-":
-        stream = _seekable(sys.stdin.buffer, files)
+        stream = _seekable(sys.stdin.buffer, opened)
     elif not os.path.isdir(path):
-        stream = files.enter_context(open(path, "rb"))  # noqa: SIM115
-        stream = stream if stream.seekable() else _seekable(stream, files)
+        stream = opened.enter_context(open(path, "rb"))  # noqa: SIM115
+        stream = stream if stream.seekable() else _seekable(stream, opened)
     if stream is not None and _start(stream).startswith(b"\x1f\x8b"):
-        stream = cast(IO[bytes], files.enter_context(gzip.open(stream)))  # noqa: SIM115
+        stream = cast(IO[bytes], opened.enter_context(gzip.open(stream)))  # noqa: SIM115
     if stream is None or (start := _start(stream)).startswith(b"PAR1"):
         from jaxtrans._files.parquet import read_parquet
 
-        return read_parquet(path, stream, dialect, request, reading)
+        return read_parquet(file, stream)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if start.startswith(b"PK\x03\x04"):
         from jaxtrans._files.workbook import read_workbook
 
-        return read_workbook(path, stream, dialect, request, reading)
+        return read_workbook(file, stream)
     if start.startswith(b"<stata_dta>") or path.lower().endswith((".dta", ".dta.gz")):
         from jaxtrans._files.stata import read_stata
 
-        return read_stata(path, stream, dialect, request, reading)
+        return read_stata(file, stream)
     if start.startswith(b"**COMPRESSED**"):
         raise InputError(
             f"{path} was written by PROC CPORT, which only SAS reads. Save it as sas7bdat."
@@ -110,7 +109,7 @@ def _frame(
         if re.match(pattern, start):
             from jaxtrans._files.spss_sas import read_spss_or_sas
 
-            return read_spss_or_sas(path, kind, stream, dialect, request, reading)
+            return read_spss_or_sas(file, kind, stream)
     from jaxtrans._files.text.delimited import read_delimited
 
-    return read_delimited(path, stream, dialect, request, reading)
+    return read_delimited(file, stream)

@@ -32,10 +32,6 @@ class Request(NamedTuple):
     quantities: tuple[str, ...] = ()  # columns that are never dates
     keep_empty: bool = False  # whether an empty row keeps its place
 
-    def positions(self, names: list[str]) -> list[int]:
-        chosen = set(map(clean_name, self.choose([name for name in names if name])))
-        return [j for j, name in enumerate(names) if name and name in chosen]
-
 
 class Cause(NamedTuple):
     """Why some cells are missing."""
@@ -54,6 +50,27 @@ class Reading:
         if cells:
             causes = self.causes.setdefault(name, {})
             causes[cause] = causes.get(cause, 0) + int(cells)
+
+
+class DataFile(NamedTuple):
+    """A file that is being read."""
+
+    path: str
+    dialect: Dialect
+    request: Request
+    reading: Reading
+
+    def select(self, names: list[str]) -> list[int]:
+        """Record the names of all columns, and give the positions of those that are wanted."""
+        self.reading.names = names
+        chosen = set(map(clean_name, self.request.choose([name for name in names if name])))
+        return [j for j, name in enumerate(names) if name and name in chosen]
+
+    def date_format(self, name: str) -> str | None:
+        return None if name in self.request.quantities else self.dialect.date_format
+
+    def note(self, text: str) -> None:
+        self.reading.notes.append(text)
 
 
 def clean_name(name: object) -> str:

@@ -12,7 +12,7 @@ import pyreadstat
 
 from jaxtrans._errors import InputError
 from jaxtrans._files import typed
-from jaxtrans._files.reading import Cause, Dialect, Labels, Reading, Request, clean_name
+from jaxtrans._files.reading import Cause, DataFile, Labels, clean_name
 from jaxtrans._files.text.encodings import BLOCK_BYTES, Recoder
 
 _DAY = 86400
@@ -38,16 +38,14 @@ _AS_BYTES = "ISO-8859-1"
 _RECORD = 80  # bytes, in a SAS transport file
 
 
-def read_spss_or_sas(
-    path: str, kind: str, stream: IO[bytes], dialect: Dialect, request: Request, reading: Reading
-) -> pd.DataFrame:
+def read_spss_or_sas(file: DataFile, kind: str, stream: IO[bytes]) -> pd.DataFrame:
     """`kind` is sav, por, sas7bdat or xport."""
-    recoder = Recoder(path, dialect.encoding, request.hints, reading)
+    recoder = Recoder(file)
     if kind == "xport":
-        _check_transport(path, stream)
-    load = functools.partial(_load, path, kind, stream, request, reading)
+        _check_transport(file.path, stream)
+    load = functools.partial(_load, file, kind, stream)
     # A transport file does not state its encoding, and a portable one has a table of its own.
-    if kind == "xport" or (dialect.encoding and kind != "por"):
+    if kind == "xport" or (file.dialect.encoding and kind != "por"):
         frame, labels, ranges, formats = load(recoder)
     else:
         try:
@@ -56,26 +54,16 @@ def read_spss_or_sas(
             if kind == "por" or not re.search("encoding|character set|decode", str(error)):
                 raise
             frame, labels, ranges, formats = load(recoder)
+    dates = _SPSS_DATES if kind in ("sav", "por") else _SAS_DATES
     for k, name in enumerate(frame.columns):
         gaps = _declared_missing(frame.iloc[:, k], ranges[k], labels[k])
-        column = typed.with_labels(
-            name, frame.iloc[:, k], labels[k], dialect, request, reading, gaps
-        )
-        if column.dtype.kind == "f":
-            column = _dated(
-                column, formats[k], _SPSS_DATES if kind in ("sav", "por") else _SAS_DATES
-            )
-        frame.isetitem(k, column)
+        column = typed.with_labels(name, frame.iloc[:, k], labels[k], file, gaps)
+        frame.isetitem(k, _dated(column, formats[k], dates) if column.dtype.kind == "f" else column)
     return frame.set_axis(frame.index + 1)
 
 
 def _load(
-    path: str,
-    kind: str,
-    stream: IO[bytes],
-    request: Request,
-    reading: Reading,
-    recoder: Recoder | None,
+    file: DataFile, kind: str, stream: IO[bytes], recoder: Recoder | None
 ) -> tuple[pd.DataFrame, list[Labels], list[list[dict]], list[str]]:
     """The variables in use, and for each its labels, its missing ranges and its display format.
 
@@ -92,8 +80,8 @@ def _load(
     )
     stream.seek(0)
     stored = read(metadataonly=True)[1].column_names
-    reading.names = names = list(map(clean_name, recoder.names(stored) if recoder else stored))
-    positions = request.positions(names)
+    names = list(map(clean_name, recoder.names(stored) if recoder else stored))
+    positions = file.select(names)
     used = [stored[j] for j in positions]
     stream.seek(0)
     values, about = read(usecols=used or stored[:1])
@@ -103,8 +91,8 @@ def _load(
         columns[name] = pd.Series(np.array(values.pop(name), object if is_text else float))
     frame = pd.DataFrame(columns, pd.RangeIndex(about.number_rows), copy=False)
     frame.columns = [names[j] for j in positions]
-    needs_catalog = kind == "sas7bdat" and about.variable_to_label and path != "-"
-    sets = _catalog(Path(path), encoding, reading) if needs_catalog else about.value_labels
+    needs_catalog = kind == "sas7bdat" and about.variable_to_label and file.path != "-"
+    sets = _catalog(file, encoding) if needs_catalog else about.value_labels
     labels = [sets.get(about.variable_to_label.get(name), {}) for name in used]
     ranges = [about.missing_ranges.get(name, []) for name in used]
     if recoder:
@@ -113,15 +101,16 @@ def _load(
     return frame, labels, ranges, [about.original_variable_types[name] or "" for name in used]
 
 
-def _catalog(path: Path, encoding: str | None, reading: Reading) -> dict[str, Labels]:
+def _catalog(file: DataFile, encoding: str | None) -> dict[str, Labels]:
     """SAS keeps value labels in a file of their own, by the name of their format."""
-    files = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
-    for file in filter(Path.is_file, files):
+    path = Path(file.path)
+    catalogs = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
+    for catalog in filter(Path.is_file, catalogs):
         try:
-            return cast(dict, pyreadstat.read_sas7bcat(file, encoding)[1].value_labels)
+            return cast(dict, pyreadstat.read_sas7bcat(catalog, encoding)[1].value_labels)
         except (pyreadstat.ReadstatError, UnicodeDecodeError) as error:
-            reading.notes.append(
-                f"Cannot read the value labels in {file} ({error}), so their codes are numbers. "
+            file.note(
+                f"Cannot read the value labels in {catalog} ({error}), so their codes are numbers. "
                 "Write C(x) for a variable x whose codes are categories."
             )
     return {}

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from jaxtrans._files import typed
-from jaxtrans._files.reading import Dialect, Reading, Request, clean_name
+from jaxtrans._files.reading import DataFile, clean_name
 from jaxtrans._files.text.encodings import Recoder
 
 _CELLS_AT_ONCE = 2**21
@@ -18,10 +18,8 @@ _MONTHS = {"m": 1, "q": 3, "h": 6}  # in one period
 _FIRST_IN_UTF8 = 118
 
 
-def read_stata(
-    path: str, stream: IO[bytes], dialect: Dialect, request: Request, reading: Reading
-) -> pd.DataFrame:
-    recoder, parts = Recoder(path, dialect.encoding, request.hints, reading), []
+def read_stata(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
+    recoder, parts = Recoder(file), []
     with (
         warnings.catch_warnings(record=True) as caught,
         StataReader(stream, convert_dates=False, convert_categoricals=False) as reader,
@@ -30,9 +28,9 @@ def read_stata(
         stored = list(reader.variable_labels())
         version, formats, label_names = _descriptors(stream, len(stored))
         names = recoder.names(stored) if _took_for_latin1(version, caught) else stored
-        reading.names = names = list(map(clean_name, names))
+        names = list(map(clean_name, names))
         caught.clear()
-        positions = request.positions(names)
+        positions = file.select(names)
         used, rows = [stored[j] for j in positions], max(1, _CELLS_AT_ONCE // len(stored))
         with contextlib.suppress(StopIteration):
             while True:
@@ -52,7 +50,7 @@ def read_stata(
     for k, j in enumerate(positions):
         column = frame.iloc[:, k]
         column = column if column.dtype.kind in "fiu" else column.mask(column == "")
-        column = typed.with_labels(names[j], column, given[k], dialect, request, reading)
+        column = typed.with_labels(names[j], column, given[k], file)
         frame.isetitem(k, _dated(column, formats[j]) if column.dtype.kind in "fiu" else column)
     return frame.set_axis(frame.index + 1)
 

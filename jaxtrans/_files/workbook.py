@@ -17,7 +17,7 @@ from jaxtrans._errors import InputError
 from jaxtrans._files import dates, margins, uncalculated
 from jaxtrans._files.cells import Cells
 from jaxtrans._files.margins import HEAD_ROWS, TAIL_ROWS, Row
-from jaxtrans._files.reading import Cause, Dialect, Reading, Request, clean_name
+from jaxtrans._files.reading import Cause, DataFile, clean_name
 
 _MERGED = Cause("merged cells", "Unmerge the cells, and fill in the value on every row.")
 
@@ -27,9 +27,10 @@ def _texts(values: tuple[object, ...]) -> list[str]:
 
 
 def _choose_sheet(
-    path: str, book: openpyxl.Workbook, dialect: Dialect, hints: list[str]
+    file: DataFile, book: openpyxl.Workbook
 ) -> tuple[Worksheet, int, list[tuple[object, ...]]]:
     """The sheet, the number of its header, and its first rows from there on."""
+    path, dialect = file.path, file.dialect
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if dialect.sheet is not None and dialect.sheet not in sheets:
         raise InputError(f"{path} has no sheet {dialect.sheet!r}. It has: {', '.join(sheets)}.")
@@ -40,7 +41,7 @@ def _choose_sheet(
         rows = list(itertools.islice(sheets[name].values, min(skip or 0, 2**20) + HEAD_ROWS))
         filled, longest = [list(filter(None, _texts(row))) for row in rows], max(longest, len(rows))
         if any(filled[skip or 0 :]):
-            found[name] = margins.find_header(filled, skip, hints), rows
+            found[name] = margins.find_header(filled, skip, file.request.hints), rows
     if not found:
         margins.check_skip(path, skip, longest)
         raise InputError(f"{path} has no rows of data on a sheet that is not hidden. See --sheet.")
@@ -55,19 +56,15 @@ def _choose_sheet(
     return sheets[best[0]], header.position + 1, rows[header.position :]
 
 
-def read_workbook(
-    path: str, stream: IO[bytes], dialect: Dialect, request: Request, reading: Reading
-) -> pd.DataFrame:
+def read_workbook(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-        sheet, above, (header, *first_rows) = _choose_sheet(path, book, dialect, request.hints)
-        reading.names = names = list(map(clean_name, _texts(header)))
-        positions = request.positions(names)
+        sheet, above, (header, *first_rows) = _choose_sheet(file, book)
+        names = list(map(clean_name, _texts(header)))
+        positions = file.select(names)
         values, errors, empty, last = _body(sheet, above, positions, len(names))
-        tail = margins.without_notes(path, last, len(names), reading)
-        if not tail:
-            raise InputError(f"{path} has no rows of data. Check the file.")
+        tail = margins.without_notes(file, last, len(names))
         frame = pd.DataFrame(values, range(above + 1, above + 1 + len(values)), positions, object)
         body, stored = frame.loc[: tail[-1].number], uncalculated.stored_values(stream)
         # Reading the workbook again is slow, and most have neither formulas nor merged cells.
@@ -76,31 +73,27 @@ def read_workbook(
         formulas, merged = _unseen(stream, sheet.title) if _has(stream, tags) else (set(), set())
     for j in positions:
         results = body[j][[(number, j) in formulas for number in body.index]]
-        for number in uncalculated.placeholders(names[j], results, stored, reading):
+        for number in uncalculated.placeholders(names[j], results, stored, file.reading):
             frame.at[number, j], errors[number, j] = None, uncalculated.PLACEHOLDER
     # A row of nothing but formulas with no value is not an empty one.
     empty -= {number for number, j in formulas if j in positions}
-    kept = [number for number in body.index if request.keep_empty or number not in empty]
+    kept = [number for number in body.index if file.request.keep_empty or number not in empty]
     frame, columns = frame.loc[kept], []
     # Only text can settle the decimal mark of numbers that are stored as text.
     texts = ([v if isinstance(v, str) else "" for v in row] for row in first_rows)
-    cells = Cells(
-        dialect, request, reading, None, [(t + [""] * len(names))[: len(names)] for t in texts]
-    )
+    cells = Cells(file, None, [(t + [""] * len(names))[: len(names)] for t in texts])
     for j in positions:
         for number in frame.index[frame[j].isna()]:
             at = (number, j)
             cause = _MERGED if at in merged else Cause("empty")
             cause = uncalculated.ABSENT if at in formulas else cause
-            reading.add(names[j], errors.get(at, cause), 1)
+            file.reading.add(names[j], errors.get(at, cause), 1)
         column = cells.convert(names[j], frame[j].reset_index(drop=True))
         is_number = column.dtype.kind in "fiu"
-        columns.append(
-            dates.from_typed(names[j], column, dialect, request) if is_number else column
-        )
+        columns.append(dates.from_typed(names[j], column, file) if is_number else column)
     frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(kept)))
     frame.columns, frame.index = [names[j] for j in positions], pd.Index(np.array(kept))
-    margins.check_total(path, tail, frame, reading)
+    margins.check_total(file, tail, frame)
     return frame
 
 

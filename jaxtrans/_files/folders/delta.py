@@ -49,6 +49,5 @@ def _sorted(table: pa.Table) -> pa.Table:
 
 def _sortable(kind: pa.DataType) -> pa.DataType:
     kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    return {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}.get(
-        kind, kind
-    )
+    large = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    return large.get(kind, kind)

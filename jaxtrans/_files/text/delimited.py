@@ -15,7 +15,7 @@ from jaxtrans._errors import InputError
 from jaxtrans._files import margins
 from jaxtrans._files.cells import Cells, is_word
 from jaxtrans._files.margins import HEAD_ROWS, Header, Row
-from jaxtrans._files.reading import Dialect, Reading, Request, clean_name
+from jaxtrans._files.reading import DataFile, Dialect, clean_name
 from jaxtrans._files.text.encodings import blocks_of_lines, encoding_of, with_newlines
 from jaxtrans._files.text.lines import RowFormat, read_rows, split_line
 from jaxtrans._files.text.records import THREADS, Body
@@ -75,11 +75,9 @@ def _columns(head: _Head, dialect: Dialect) -> tuple[list[str], RowFormat, list[
     return names, RowFormat(delimiter, len(names), needed, numeric, dialect.multiline), body
 
 
-def read_delimited(
-    path: str, stream: IO[bytes], dialect: Dialect, request: Request, reading: Reading
-) -> pd.DataFrame:
-    encoding = encoding_of(path, stream, dialect.encoding, request.hints, reading)
-    blocks, start = blocks_of_lines(stream, encoding), b""
+def read_delimited(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
+    path, dialect, request = file.path, file.dialect, file.request
+    blocks, start = blocks_of_lines(stream, encoding_of(file, stream)), b""
     wanted = min(dialect.skip_rows or 0, 2**40) + HEAD_ROWS
     while start.count(b"\n") < wanted and (block := next(blocks, None)):
         start += with_newlines(block)
@@ -90,7 +88,7 @@ def read_delimited(
     margins.check_skip(path, dialect.skip_rows, len(lines))
     head = _best(list(_heads(lines, dialect, request.hints)))
     names, form, first_rows = _columns(head, dialect)
-    reading.names, positions = names, request.positions(names)
+    positions = file.select(names)
 
     above, mark = head.rows[head.header.position].number, form.delimiter
     blocks = itertools.chain([start.split(b"\n", above)[-1]], blocks)
@@ -99,25 +97,23 @@ def read_delimited(
         blocks = (block.replace(mark.encode(), _SEPARATOR.encode()) for block in blocks)
     body = Body(path, form, positions, above + 1)
     body.read(blocks)
-    tail = margins.without_notes(path, body.tail(), form.needed, reading)
-    if not tail:
-        raise InputError(f"{path} has no rows of data. Check the file.")
+    tail = margins.without_notes(file, body.tail(), form.needed)
     body.check_widths(tail[-1].number)
     if body.unbalanced:
-        reading.notes.append(
+        file.note(
             f"Line {body.unbalanced[0]} of {path} has a quote that is not closed. It was read as "
             "ordinary text, as was any other like it."
         )
 
     table, numbers = _rows(body, tail, keep_empty=request.keep_empty or len(names) == 1)
-    cells = Cells(dialect, request, reading, mark, first_rows)
-    texts = {j: _text(path, names[j], table[str(j)], numbers, dialect, reading) for j in positions}
+    cells = Cells(file, mark, first_rows)
+    texts = {j: _text(file, names[j], table[str(j)], numbers) for j in positions}
     del table  # so that each column's text is freed once it is converted
     with ThreadPoolExecutor(THREADS) as pool:
         columns = list(pool.map(lambda j: cells.from_text(names[j], texts.pop(j)), positions))
     frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(numbers)), copy=False)
     frame.columns, frame.index = [names[j] for j in positions], pd.Index(numbers, copy=False)
-    margins.check_total(path, tail, frame, reading)
+    margins.check_total(file, tail, frame)
     return frame
 
 
@@ -141,12 +137,7 @@ def _rows(body: Body, tail: list[Row], *, keep_empty: bool) -> tuple[pa.Table, n
 
 
 def _text(
-    path: str,
-    name: str,
-    column: pa.ChunkedArray,
-    numbers: np.ndarray,
-    dialect: Dialect,
-    reading: Reading,
+    file: DataFile, name: str, column: pa.ChunkedArray, numbers: np.ndarray
 ) -> pa.ChunkedArray:
     try:
         return column.cast(pa.string())
@@ -155,9 +146,9 @@ def _text(
     stray = re.compile("[\udc80-\udcff]")
     invalid = [k for k, text in enumerate(texts) if stray.search(text)]
     said = f"{name} has text that is not in the file's encoding, on line {numbers[invalid[0]]}"
-    if dialect.encoding is not None:
-        raise InputError(f"{said} of {path}. Correct it, or choose another --encoding.")
-    reading.notes.append(f"{said}. It was read as cp1252; if it looks wrong, set --encoding.")
+    if file.dialect.encoding is not None:
+        raise InputError(f"{said} of {file.path}. Correct it, or choose another --encoding.")
+    file.note(f"{said}. It was read as cp1252; if it looks wrong, set --encoding.")
     for k in invalid:
         texts[k] = stray.sub(
             lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), texts[k]

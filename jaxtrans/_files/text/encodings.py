@@ -9,7 +9,7 @@ from typing import IO, TypeVar, cast
 import pandas as pd
 
 from jaxtrans._errors import InputError
-from jaxtrans._files.reading import Labels, Reading, clean_name
+from jaxtrans._files.reading import DataFile, Labels, clean_name
 
 _BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -54,10 +54,8 @@ def _guess(head: bytes, hints: list[str]) -> str:
     return max(["utf-8", *(f"cp{page}" for page in _PAGES)], key=merit)
 
 
-def encoding_of(
-    path: str, stream: IO[bytes], given: str | None, hints: list[str], reading: Reading
-) -> str:
-    head = stream.read(_HEAD_BYTES)
+def encoding_of(file: DataFile, stream: IO[bytes]) -> str:
+    given, head = file.dialect.encoding, stream.read(_HEAD_BYTES)
     stream.seek(0)
     marked, start = [name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)], head[:4096]
     wide = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
@@ -66,27 +64,27 @@ def encoding_of(
     elif 0 in start.split(b"\n")[0] and re.search("[\r\n]", _decode(head, wide)):
         encoding = wide
     else:
-        encoding = _guess(head, hints)
+        encoding = _guess(head, file.request.hints)
     if re.search("[\0-\x08]", re.split("[\r\n]", _decode(start, encoding))[0].replace("\1", "")):
         raise InputError(
-            f"{path} is not text in a known encoding, nor xlsx, Parquet, Stata, SPSS or SAS. If it "
-            "is text, name its encoding with --encoding."
+            f"{file.path} is not text in a known encoding, nor xlsx, Parquet, Stata, SPSS or SAS. "
+            "If it is text, name its encoding with --encoding."
         )
     if encoding.startswith("cp") and not given:
-        reading.notes.append(_guessed(path, encoding))
+        _note_guess(file, encoding)
     return encoding
 
 
-def _guessed(path: str, encoding: str) -> str:
-    return f"Read {path} as {encoding}. If names look wrong, set --encoding."
+def _note_guess(file: DataFile, encoding: str) -> None:
+    file.note(f"Read {file.path} as {encoding}. If names look wrong, set --encoding.")
 
 
 class Recoder:
     """Decodes the text of a binary file anew, after its library has read the bytes as Latin-1."""
 
-    def __init__(self, path: str, given: str | None, hints: list[str], reading: Reading) -> None:
-        self._path, self._hints, self._reading = path, hints, reading
-        self._given = _known(given) if given else None
+    def __init__(self, file: DataFile) -> None:
+        self._file = file
+        self._given = _known(file.dialect.encoding) if file.dialect.encoding else None
         self._encoding, self._seen = self._given or "utf-8", b""
 
     def names(self, stored: list[str]) -> list[str]:
@@ -99,7 +97,7 @@ class Recoder:
         texts = {k: c.dropna().unique() for k, c in enumerate(columns) if c.dtype.kind not in "fiu"}
         self._look_at(itertools.chain(*texts.values(), *(found.values() for found in labels)))
         if self._given is None and self._encoding != "utf-8":
-            self._reading.notes.append(_guessed(self._path, self._encoding))
+            _note_guess(self._file, self._encoding)
         labels = list(labels)
         for k, name in enumerate(frame.columns):
             try:
@@ -108,7 +106,7 @@ class Recoder:
             except UnicodeDecodeError as error:
                 raise InputError(
                     f"{name} has the text {error.object!r}, which is not {self._encoding}. Name "
-                    f"the encoding of {self._path} with --encoding."
+                    f"the encoding of {self._file.path} with --encoding."
                 ) from error
             if any(old != new for old, new in anew.items()):
                 frame.isetitem(k, frame.iloc[:, k].map(anew))
@@ -124,7 +122,7 @@ class Recoder:
     def _look_at(self, texts: Iterable[str]) -> None:
         unclear = (text for text in texts if not text.isascii() and _is_latin1(text))
         self._seen += "".join(f"{text}\n" for text in unclear).encode("latin-1")[:_HEAD_BYTES]
-        self._encoding = self._given or _guess(self._seen, self._hints)
+        self._encoding = self._given or _guess(self._seen, self._file.request.hints)
 
 
 def _is_latin1(text: str) -> bool:
