@@ -65,13 +65,9 @@ class Gaps:
     @property
     def by_column(self) -> dict[str, dict[str, int]]:
         """For each column, how many rows are missing for each cause."""
-        return {
-            name: {
-                cause.text: n
-                for cause, n in self.causes.get(name, {Cause("missing"): rows}).items()
-            }
-            for name, rows in self.columns.items()
-        }
+        unexplained = {name: {Cause("missing"): rows} for name, rows in self.columns.items()}
+        causes = unexplained | self.causes
+        return {name: {cause.text: n for cause, n in causes[name].items()} for name in self.columns}
 
     @property
     def _doubts(self) -> list[str]:

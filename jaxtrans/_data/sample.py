@@ -175,9 +175,8 @@ def build(
         limits = {kind: censored.numbers(kind, labels[kind], c) for kind, c in columns.items()}
         # A bracket may have no lower end.
         validation.check_finite(name, np.maximum(y, 0) if "upper" in limits else y)
-        named = []
-        for part, found in zip(terms.parts, values, strict=True):
-            named += [(v.label, found[v.code]) for v in part.variables]
+        evaluated = zip(terms.parts, values, strict=True)
+        named = [(v.label, found[v.code]) for part, found in evaluated for v in part.variables]
         instruments = []
         for label, column in _instruments(options.instruments, table, reference):
             instruments.append(numbers(label, column))

@@ -13,6 +13,7 @@ from jaxtrans._errors import InputError, count, suggestion
 from jaxtrans._files.reading import Reading
 
 _DAY = pd.Timedelta(days=1)
+_KINDS = dict.fromkeys("fiuc", "number") | {"b": "boolean", "M": "date", "m": "date"}
 
 
 def label(value: Any) -> str:
@@ -176,9 +177,7 @@ def kind_of(values: Any) -> str:
         numeric = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
         code = "f" if inferred in numeric else {"boolean": "b"}.get(inferred, code)
         code = "M" if inferred.startswith(("date", "timedelta")) else code
-    return {"b": "boolean", "M": "date", "m": "date"}.get(
-        code, "number" if code in "fiuc" else "text"
-    )
+    return _KINDS.get(code, "text")
 
 
 def timestamps(values: Any) -> pd.Series:

@@ -122,11 +122,8 @@ class Terms:
         products = [frozenset(v.code for v in product) for product in self.products]
         lines = [each for each in self.written if not each.period]
         smooth = [s.variables for s in lines if s.by is None or s.by.code in self.levels]
-        held = {
-            frozenset(),
-            *products,
-            *(frozenset(v.code for v in s.every_variable) for s in lines),
-        }
+        held = {frozenset(), *products}
+        held |= {frozenset(v.code for v in s.every_variable) for s in lines}
         held |= {frozenset([v.code]) for v in itertools.chain(self.categorical, *smooth)}
 
         def spanned(margin: frozenset[str], before: int) -> bool:
@@ -142,12 +139,12 @@ class Terms:
         self, values: dict[str, Any], levels: dict[str, list[str]], hosts: Hosts
     ) -> "Terms":
         """The terms for some rows, given what `evaluate` returns for them and their levels."""
-        terms = dataclasses.replace(self, levels=levels)
         groups = {s.by for s in self.written if s.by and s.by.code in levels}
         coded = values | {by.code: codes_in(by, levels[by.code], values[by.code]) for by in groups}
         parts = sorted(parts_of(self.written, coded, levels, hosts), key=lambda s: len(s.variables))
         return dataclasses.replace(
-            terms,
+            self,
+            levels=levels,
             smooth=[part for part in parts if part.role == "curve"],
             uncurved=[part for part in parts if part.role != "curve"],
             polynomials={
@@ -257,9 +254,8 @@ class Terms:
     def level_name(self, variable: Variable, level: int | None) -> str:
         if level is None:
             return variable.label
-        return (
-            f"{variable.label}[{level if variable.degree else self.levels[variable.code][level]}]"
-        )
+        name = level if variable.degree else self.levels[variable.code][level]
+        return f"{variable.label}[{name}]"
 
     def clocks_in(self, table: Table) -> dict[str, str]:
         """The clock of each column that holds numbers or dates."""
@@ -300,10 +296,7 @@ class Terms:
     def codes(self, values: dict[str, Any]) -> dict[str, np.ndarray]:
         """Each categorical variable's level in each row, from what `evaluate` returns."""
         categorical = (v for v in self.variables if v.code in self.levels)
-        return {
-            variable.code: codes_in(variable, self.levels[variable.code], values[variable.code])
-            for variable in categorical
-        }
+        return {v.code: codes_in(v, self.levels[v.code], values[v.code]) for v in categorical}
 
     def encode(self, values: dict[str, Any]) -> Columns:
         """The columns of the design, from what `evaluate` returns."""

@@ -26,8 +26,9 @@ def clock_of(name: str, values: Any) -> str | None:
     if series.dtype.kind == "m":
         return DURATION
     if series.dtype == object:
-        stamps = series.dropna()
-        zones = {_name_of(zone) for zone in _distinct([getattr(t, "tzinfo", None) for t in stamps])}
+        every = [getattr(stamp, "tzinfo", None) for stamp in series.dropna()]
+        distinct = {id(zone): zone for zone in every}  # dateutil's cannot be hashed
+        zones = set(map(_name_of, distinct.values()))
     else:
         zones = {_name_of(getattr(series.dtype, "tz", None))}
     if NAIVE in zones and len(zones) > 1:
@@ -36,10 +37,6 @@ def clock_of(name: str, values: Any) -> str | None:
             "every one its zone, with tz_localize."
         )
     return zones.pop() if len(zones) == 1 else _UNNAMED
-
-
-def _distinct(zones: list[datetime.tzinfo | None]) -> list[datetime.tzinfo | None]:
-    return list({id(zone): zone for zone in zones}.values())  # dateutil's cannot be hashed
 
 
 def _name_of(zone: datetime.tzinfo | None) -> str:

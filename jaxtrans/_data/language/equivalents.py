@@ -29,8 +29,8 @@ _ADVICE = {
     'Pass the groups as clusters="id", outside the formula.': "cluster frailty",
     'For a spread of its own in each stratum, add C(g) and pass scale="C(g)".': "strata",
 }
-_FUNCTIONS = {name: advice for advice, names in _ADVICE.items() for name in names.split()}
-_OPERATORS = {
+FUNCTIONS = {name: advice for advice, names in _ADVICE.items() for name in names.split()}
+OPERATORS = {
     "|": (
         "For fixed effects write x + C(g), and for a slope in each group x*C(g). Random effects "
         "are not supported, but clusters= allows for dependence within groups."
@@ -38,11 +38,3 @@ _OPERATORS = {
     "%": "For b %in% a write a/b; compute anything else as a column beforehand.",
     "$": "Write the column's name alone.",
 }
-
-
-def for_function(name: str) -> str | None:
-    return _FUNCTIONS.get(name)
-
-
-def for_operator(symbol: str) -> str | None:
-    return _OPERATORS.get(symbol)

@@ -17,24 +17,9 @@ from jaxtrans._data import table as tables
 from jaxtrans._data.table import Table
 from jaxtrans._errors import InputError, count, suggestion
 
-FUNCTIONS: dict[str, Any] = {
-    name: getattr(np, name)
-    for name in [
-        "log",
-        "log1p",
-        "log2",
-        "log10",
-        "exp",
-        "expm1",
-        "sqrt",
-        "abs",
-        "sin",
-        "cos",
-        "tanh",
-        "arcsinh",
-        "floor",
-    ]
-} | {"asinh": np.arcsinh, "I": np.positive}
+_IN_NUMPY = "log log1p log2 log10 exp expm1 sqrt abs sin cos tanh arcsinh floor"
+FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _IN_NUMPY.split()}
+FUNCTIONS |= {"asinh": np.arcsinh, "I": np.positive}
 CATEGORY_MARKS = ("C", "factor")
 MOST_DEGREE = 20
 _OPERATORS: dict[type, Any] = {

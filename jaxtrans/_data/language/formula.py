@@ -65,9 +65,8 @@ def _variable(tokens: list[str], columns: list[str]) -> Variable:
     for token, following in zip(tokens, [*tokens[1:], ""], strict=True):
         if _is_name(token) and following not in ("(", "="):
             name = token.strip("`")
-            name = (
-                name if name in columns else spellings.get(unicodedata.normalize("NFC", name), name)
-            )
+            if name not in columns:
+                name = spellings.get(unicodedata.normalize("NFC", name), name)
             code.append(Variable.column(name).code)
             shown.append(name)
         else:
@@ -78,19 +77,15 @@ def _variable(tokens: list[str], columns: list[str]) -> Variable:
     variable = Variable("".join(shown), " ".join(code))
     _refuse_foreign(tokens, variable.label)
     variable.tree()
-    return (
-        Variable.column(tokens[2][1:-1])
-        if tokens[:2] == ["Q", "("] and len(tokens) == 4
-        else variable
-    )
+    is_quoted = tokens[:2] == ["Q", "("] and len(tokens) == 4
+    return Variable.column(tokens[2][1:-1]) if is_quoted else variable
 
 
 def _refuse_foreign(tokens: list[str], label: str) -> None:
     """Name the equivalent of a function that other libraries' formulas have."""
     for name, following in reversed(list(itertools.pairwise(tokens))):
-        advice = equivalents.for_function(name) if following == "(" else None
-        if advice:
-            raise InputError(f"{label} is not supported. {advice}")
+        if following == "(" and name in equivalents.FUNCTIONS:
+            raise InputError(f"{label} is not supported. {equivalents.FUNCTIONS[name]}")
 
 
 def _closing(tokens: list[str], opening: int) -> int:
@@ -170,12 +165,8 @@ def _key(factor: Variable | Smooth) -> object:
     """What is the same for two spellings of one operand."""
     if isinstance(factor, Variable):
         return factor.code
-    return (
-        *(v.code for v in factor.every_variable),
-        factor.by is None,
-        factor.period,
-        factor.bandwidths,
-    )
+    codes = (variable.code for variable in factor.every_variable)
+    return *codes, factor.by is None, factor.period, factor.bandwidths
 
 
 def parse(
@@ -216,7 +207,7 @@ def parse(
             skeleton.append(number(_factor(tokens[at : end + 1], columns)))
         elif token.isdigit() or token in ("+", "-", "*", ":", "/", "^", "**", "(", ")"):
             skeleton.append(token)
-        elif advice := equivalents.for_operator(token):
+        elif advice := equivalents.OPERATORS.get(token):
             raise InputError(f"The {token} in the formula is not supported. {advice}")
         else:
             raise InputError(f"The formula cannot use {token} outside I(...). {_EXAMPLE}")
