@@ -5,6 +5,7 @@ import codecs
 import contextlib
 import csv
 import dataclasses
+import functools
 import io
 import json
 import os
@@ -39,6 +40,7 @@ _EXAMPLES = """examples:
   jaxtrans fit wages.csv "wage ~ s(age) + region" --scale "s(age)" --top 2500
   jaxtrans predict wages.jxt new.csv --kind median --interval 0.9 > predicted.csv
 """
+_MODEL_OPTIONS = "transform criterion smoother structure bandwidth weights clusters scale"
 _CENSORING = {
     "top": "a cap: from here up, the response is only known to be at least this",
     "bottom": "a floor, likewise",
@@ -123,15 +125,9 @@ def _parser() -> argparse.ArgumentParser:
         add("--encoding", help="such as cp1250")
         add("--delimiter", type=_delimiter, help="one character, tab or space")
         add("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
-        add(
-            "--na",
-            action="append",
-            default=[],
-            dest="missing",
-            metavar="TEXT",
-            help="also missing; repeatable",
-        )
-        add("--keep", action="append", default=[], metavar="TEXT", help="a category, such as NA")
+        add_many = functools.partial(add, action="append", default=[], metavar="TEXT")
+        add_many("--na", dest="missing", help="also missing; repeatable")
+        add_many("--keep", help="a category, such as NA")
         add("--multiline", choices=["yes", "no"], help="whether a quoted cell can span lines")
         add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
         add("--sheet", help="of a workbook")
@@ -253,17 +249,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     quantities += tuple(v for v in limits.values() if isinstance(v, str))
     written = formula.names_in(arguments.formula) + formula.names_in(scale or "")
     data = _read(arguments, Request(written + named, used, quantities))
-    keys = (
-        "transform",
-        "criterion",
-        "smoother",
-        "structure",
-        "bandwidth",
-        "weights",
-        "clusters",
-        "scale",
-    )
-    options = {key: getattr(arguments, key) for key in keys}
+    options = {key: getattr(arguments, key) for key in _MODEL_OPTIONS.split()}
     options["censoring"] = jt.Censoring(**limits) if limits else None
     if arguments.bounds:
         half = len(arguments.bounds) // 2
@@ -281,11 +267,10 @@ def _fit(arguments: argparse.Namespace) -> None:
     if arguments.report:
         fit.report(arguments.report, boot)
     if arguments.tables:
-        is_latex, text = arguments.tables.lower().endswith(".tex"), fit.summary()
+        is_latex = arguments.tables.lower().endswith(".tex")
+        text = fit.summary().to_latex() if is_latex else fit.summary().to_markdown()
         with replacing(arguments.tables) as stream:
-            stream.write(
-                (text.to_latex() if is_latex else text.to_markdown()).encode("utf-8", "replace")
-            )
+            stream.write(text.encode("utf-8", "replace"))
     messages = fit.warnings + (boot.warnings if boot else [])
     if not arguments.json:
         with _printing():
@@ -360,19 +345,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     codecs.register_error("jaxtrans.spell", spell)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(
-                errors="jaxtrans.spell",
-                encoding=None if stream.isatty() else "utf-8",
-            )
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(errors="jaxtrans.spell", encoding=encoding)
     try:
         arguments = _parsed(argv)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jt.FitWarning)
             (_fit if arguments.command == "fit" else _predict)(arguments)
         if arguments.command == "predict":
-            for message in dict.fromkeys(
-                str(w.message) for w in caught if w.category is jt.FitWarning
-            ):
+            messages = (str(w.message) for w in caught if w.category is jt.FitWarning)
+            for message in dict.fromkeys(messages):
                 _warn(message)
     except (jt.InputError, ImportError) as error:
         _say(error)

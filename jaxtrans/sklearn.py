@@ -104,12 +104,10 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         else:
             X, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64, ensure_min_samples=2)
             frame = pd.DataFrame(X, columns=self._names())
-        weights = (
-            None
-            if sample_weight is None
-            else _check_sample_weight(sample_weight, np.empty((len(y), 1)))
-        )
-        used = np.ones(len(y), bool) if weights is None else weights > 0
+        weights, used = None, np.ones(len(y), bool)
+        if sample_weight is not None:
+            weights = _check_sample_weight(sample_weight, np.empty((len(y), 1)))
+            used = weights > 0
         options = self.get_params()
         del options["kind"]
         if isinstance(self._transform, str) and self._transform == "auto":

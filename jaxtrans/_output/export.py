@@ -64,28 +64,20 @@ def latex(document: Document) -> str:
         return " & ".join(map(_tex, [name, *signed])) + r" \\"
 
     def sentences(texts: list[str]) -> list[str]:
-        return [r"\par\smallskip{\footnotesize " + " ".join(map(_tex, texts)) + r"\par}"] * bool(
-            texts
-        )
+        text = " ".join(map(_tex, texts))
+        return [rf"\par\smallskip{{\footnotesize {text}\par}}"] if texts else []
 
     blocks, facts = [], [f"{name}: {value}." for name, value in document.facts.items()]
     for position, (title, table) in enumerate(document.tables.items(), 1):
         lines = [r"\centering", _caption(title), _size(table)]
-        lines += [
-            rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}",
-            r"\hline",
-            row("", *table.columns),
-        ]
-        lines += [
-            r"\hline",
-            *(row(*cells) for cells in table.itertuples()),
-            r"\hline",
-            r"\end{tabular}",
-        ]
-        lines += sentences(facts) * (position == 1)
-        lines += sentences(document.remarks.get("Warnings", [])) * (
-            position == len(document.tables)
-        )
+        lines.append(rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}")
+        lines += [r"\hline", row("", *table.columns), r"\hline"]
+        lines += [row(*cells) for cells in table.itertuples()]
+        lines += [r"\hline", r"\end{tabular}"]
+        if position == 1:
+            lines += sentences(facts)
+        if position == len(document.tables):
+            lines += sentences(document.remarks.get("Warnings", []))
         blocks.append("\n".join(lines))
     return Markup.of(_floats(blocks), _floats(list(map(tex.in_ascii, blocks))))
 
@@ -97,13 +89,10 @@ def markdown(document: Document) -> str:
     blocks = ["\n".join(f"- {name}: {_md(value)}" for name, value in document.facts.items())]
     for title, table in document.tables.items():
         lines = [row("", *table.columns), "|:--|" + "--:|" * table.shape[1]]
-        blocks += [
-            f"**{_md(title)}**",
-            "\n".join(lines + [row(*cells) for cells in table.itertuples()]),
-        ]
+        lines += [row(*cells) for cells in table.itertuples()]
+        blocks += [f"**{_md(title)}**", "\n".join(lines)]
     for title, messages in document.remarks.items():
-        blocks.append(
-            "\n".join(f"- {title.removesuffix('s')}: {_md(message)}" for message in messages)
-        )
+        kind = title.removesuffix("s")
+        blocks.append("\n".join(f"- {kind}: {_md(message)}" for message in messages))
     text = "\n\n".join(blocks) + "\n"
     return Markup.of(text, text.encode("ascii", "xmlcharrefreplace").decode())

@@ -59,26 +59,19 @@ def _list(items: list[str], kind: str = "") -> str:
     return f'<ul class="{kind}">{"".join(_tag("li", item) for item in items)}</ul>' if items else ""
 
 
+def _row(name: str, *cells: str) -> str:
+    return f"<tr>{_tag('th', name)}{''.join(_tag('td', cell) for cell in cells)}</tr>"
+
+
 def summary_html(record: Record) -> str:
-    facts = (
-        f"<tr>{_tag('th', name)}{_tag('td', text)}</tr>"
-        for name, text in summary.facts(record).items()
-    )
-    parts = [
-        _list(summary.verdict(record), "verdict"),
-        f'<table class="facts">{"".join(facts)}</table>',
-    ]
+    facts = "".join(_row(*fact) for fact in summary.facts(record).items())
+    parts = [_list(summary.verdict(record), "verdict"), f'<table class="facts">{facts}</table>']
     parts.append(_list(record.warnings, "warnings"))
     for position, (title, table) in enumerate(tables(record).items()):
         head = "".join(_tag("th", name) for name in ["", *table.columns])
-        rows = "".join(
-            f"<tr>{_tag('th', name)}{''.join(_tag('td', cell) for cell in cells)}</tr>"
-            for name, *cells in table.itertuples()
-        )
-        parts += [
-            _tag("h3", title),
-            f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>",
-        ]
+        rows = "".join(_row(*cells) for cells in table.itertuples())
+        parts.append(_tag("h3", title))
+        parts.append(f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>")
         parts.append(_list(summary.conclusions(record)) if position == 0 else "")
     parts.append(_list(record.estimate.notes))
     # These classes keep a notebook from reading $x$ as mathematics.
@@ -97,11 +90,8 @@ def write_report(record: Record, path: str | os.PathLike[str], bootstrap: Resamp
 
     body = [_tag("h1", "Transformation model"), summary_html(record)]
     if bootstrap is not None:
-        body += [
-            _tag("h2", "Bootstrap"),
-            _tag("p", bootstrap),
-            _list(bootstrap.warnings, "warnings"),
-        ]
+        body += [_tag("h2", "Bootstrap"), _tag("p", bootstrap)]
+        body.append(_list(bootstrap.warnings, "warnings"))
         body.append(picture(plots.bootstrap_panels(bootstrap), "bootstrap"))
     for kind, (title, caption) in _SECTIONS.items():
         available = record.kept is not None or kind not in ("prediction", "residuals", "influence")

@@ -24,10 +24,8 @@ def pvalue_text(value: float) -> str:
 
 def number_format(values: np.ndarray, se: np.ndarray, least: int = 0) -> Callable[[float], str]:
     """Enough decimals for two digits of the smallest standard error, and at `least` so many."""
-    usable, largest = (
-        se[np.isfinite(se) & (se > 0)],
-        abs(values[np.isfinite(values)]).max(initial=0),
-    )
+    usable = se[np.isfinite(se) & (se > 0)]
+    largest = abs(values[np.isfinite(values)]).max(initial=0)
     smallest = usable.min() if len(usable) else largest / 100 or 1
     # Beside errors a thousand times as large, one digit has to do.
     digits = 1 if usable.max(initial=0) > 1000 * smallest else 2
@@ -49,20 +47,20 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
         title += f", in units of {response} at a typical value of {figure(typical)}"
     result |= _coefficients(record, 0, title, "coefficients")
     others = list(tests.values())[len(record.terms.written) :]
-    if joint := {
-        t.term: [str(t.df), f"{t.statistic:,.1f}", pvalue_text(t.pvalue)]
-        for t in others
-        if t.df > 1
-    }:
-        result["Joint tests of no effect"] = pd.DataFrame(
-            list(joint.values()), list(joint), ["df", "Wald", "p"]
-        )
+    if joint := [test for test in others if test.df > 1]:
+        rows = [[t.term, str(t.df), f"{t.statistic:,.1f}", pvalue_text(t.pvalue)] for t in joint]
+        result["Joint tests of no effect"] = _frame(rows, ["df", "Wald", "p"])
     if record.terms.scale is not None:
         if record.terms.scale.smooth:
             smooth = {"edf": [f"{freedom:.1f}" for freedom in record.estimate.scale_freedom]}
             result["Smooth terms of log σ"] = pd.DataFrame(smooth, record.terms.scale.smooth_names)
         result |= _coefficients(record, 1, "Coefficients of log σ, shrunk", "scale_coefficients")
     return result
+
+
+def _frame(rows: list[list[str]], columns: list[str]) -> pd.DataFrame:
+    """Each row begins with its name."""
+    return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
 
 
 def _transformation(record: Record) -> dict[str, pd.DataFrame]:
@@ -101,11 +99,8 @@ def _bandwidth(record: Record, term: int) -> str:
     if np.isnan(widths[0]):
         return "left out"
     gaps = spacings[term] if spacings else [0.0] * len(widths)
-    texts = [
-        _three_digits(width) if width > gap else "–"
-        for width, gap in zip(widths, gaps, strict=True)
-    ]
-    return ", ".join(texts)
+    pairs = zip(widths, gaps, strict=True)
+    return ", ".join(_three_digits(width) if width > gap else "–" for width, gap in pairs)
 
 
 def _smooth(record: Record, tests: dict[str, TermTest]) -> pd.DataFrame:
@@ -125,12 +120,11 @@ def _smooth(record: Record, tests: dict[str, TermTest]) -> pd.DataFrame:
             [smooth.term, total, "" if has_levels else own[0][2], *map(pvalue_text, pvalues)]
         )
         rows += [[f"  {p.level.name}", f"{edf:.1f}", h, "", ""] for p, edf, h in own if p.level]
-    columns = ["edf", "bandwidth", "p (no effect)", "p (a line)"]
-    frame = pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], columns)
+    frame = _frame(rows, ["edf", "bandwidth", "p (no effect)", "p (a line)"])
     return frame.loc[:, (frame != "").any()]
 
 
-def _with_bases(record: Record, part: int, found: pd.DataFrame) -> Iterator[tuple[str, list[str]]]:
+def _with_bases(record: Record, part: int, found: pd.DataFrame) -> Iterator[list[str]]:
     """The rows of a table of coefficients, with each category's base above its other levels."""
     terms = record.terms.parts[part]
     bases = {
@@ -143,11 +137,11 @@ def _with_bases(record: Record, part: int, found: pd.DataFrame) -> Iterator[tupl
     for name, row, pvalue in zip(found.index, values, found["pvalue"], strict=True):
         if name in bases and bases[name] not in named:
             named.add(bases[name])
-            yield bases[name], ["base", "", "", "", ""]
+            yield [bases[name], "base", "", "", "", ""]
         if np.isfinite(row[1]):
-            yield name, [*map(text, row), pvalue_text(pvalue)]
+            yield [name, *map(text, row), pvalue_text(pvalue)]
         else:
-            yield name, [text(row[0]), "unknown" if np.isnan(row[1]) else "no bound", "", "", ""]
+            yield [name, text(row[0]), "unknown" if np.isnan(row[1]) else "no bound", "", "", ""]
 
 
 def _coefficients(record: Record, part: int, title: str, member: str) -> dict[str, pd.DataFrame]:
@@ -159,5 +153,5 @@ def _coefficients(record: Record, part: int, title: str, member: str) -> dict[st
         return {}
     if len(found) > _MOST_COEFFICIENTS:
         title += f" (the last {_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.{member})"
-    names, rows = zip(*_with_bases(record, part, found.tail(_MOST_COEFFICIENTS)), strict=True)
-    return {title: pd.DataFrame(list(rows), list(names), [*_COLUMNS, "p"])}
+    rows = list(_with_bases(record, part, found.tail(_MOST_COEFFICIENTS)))
+    return {title: _frame(rows, [*_COLUMNS, "p"])}

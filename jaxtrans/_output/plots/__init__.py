@@ -61,20 +61,12 @@ def panels(record: Record, kind: str, along: str | None = None, at: Any = None) 
 
 
 def _overview(record: Record) -> list[Panel]:
-    first = [
-        _SINGLE[k] for k in ("profile", "transformation", "density") if k not in absent(record)
-    ]
-    last = (
-        [error_panels.qq]
-        if record.kept is None
-        else [error_panels.against_fitted, error_panels.qq, theta.influence]
-    )
-    chosen: list[Panel] = [
-        *(functools.partial(panel, record) for panel in first),
-        *term_panels.component_panels(record)[:6],
-        *term_panels.scale_panels(record)[:3],
-        *(functools.partial(panel, record) for panel in last),
-    ]
+    first = (k for k in ("profile", "transformation", "density") if k not in absent(record))
+    chosen: list[Panel] = [functools.partial(_SINGLE[k], record) for k in first]
+    chosen += term_panels.component_panels(record)[:6] + term_panels.scale_panels(record)[:3]
+    last = [error_panels.against_fitted, error_panels.qq, theta.influence]
+    last = [error_panels.qq] if record.kept is None else last
+    chosen += [functools.partial(panel, record) for panel in last]
     return chosen[: max(6, len(chosen) - len(chosen) % 3)]  # whole rows of three
 
 

@@ -24,10 +24,6 @@ from jaxtrans._output.plots.marks import (
 )
 
 
-def _standardised(record: Record) -> np.ndarray:
-    return record.rows.errors / record.estimate.scale
-
-
 def density(record: Record, ax: Any) -> None:
     law, scale = record.law, record.estimate.scale
     low, high = law.quantile(np.array([0.002, 0.998])) / scale
@@ -39,27 +35,18 @@ def density(record: Record, ax: Any) -> None:
 
 
 def qq(record: Record, ax: Any) -> None:
-    law, edge = record.law, 0.5 / record.estimate.n
-    ranks = np.cumsum(law.mass) - law.mass / 2
-    shares = (
-        (np.arange(record.estimate.n) + 0.5) / record.estimate.n
-        if record.estimate.n < 300
-        else ranks[(ranks > edge) & (ranks < 1 - edge)]
-    )
-    ax.plot(
-        ndtri(shares),
-        np.interp(shares, ranks, law.atoms) / record.estimate.scale,
-        ".",
-        color=LINE,
-        markersize=4,
-    )
+    law, n = record.law, record.estimate.n
+    ranks, edge = np.cumsum(law.mass) - law.mass / 2, 0.5 / n
+    shares = (np.arange(n) + 0.5) / n if n < 300 else ranks[(ranks > edge) & (ranks < 1 - edge)]
+    quantiles = np.interp(shares, ranks, law.atoms) / record.estimate.scale
+    ax.plot(ndtri(shares), quantiles, ".", color=LINE, markersize=4)
     ax.axline((0, 0), slope=1, color=SECOND, linestyle="--")
     ax.set(title="Normal QQ", xlabel="normal quantile", ylabel="standardised residual")
 
 
 def _against(record: Record, name: str, x: np.ndarray, levels: list[str] | None, ax: Any) -> None:
     """Residuals with their 10%, 50% and 90% points, which are level if the model holds."""
-    e = _standardised(record)
+    e = record.rows.errors / record.estimate.scale
     thinned = usual_rows(record)[:: max(1, len(e) // 100_000)]
     x, e = x[thinned], e[thinned]
     if levels is not None:
@@ -75,11 +62,8 @@ def _against(record: Record, name: str, x: np.ndarray, levels: list[str] | None,
     dots(ax, x[rows] + jitter, e[rows])
     members = [groups == group for group in np.unique(groups)]
     points = np.array([np.quantile(e[inside], [0.1, 0.5, 0.9]) for inside in members])
-    style = (
-        {"linestyle": "none", "marker": "_", "markersize": 16, "markeredgewidth": 2}
-        if levels
-        else {}
-    )
+    dashes = {"linestyle": "none", "marker": "_", "markersize": 16, "markeredgewidth": 2}
+    style = dashes if levels else {}
     ax.plot([np.median(x[inside]) for inside in members], points, color=LINE, **style)
     ax.set(
         title=f"Residuals by {text(name, 24)}", xlabel=text(name), ylabel="standardised residual"

@@ -31,10 +31,8 @@ def some_rows(count: int) -> np.ndarray:
 
 def usual_rows(record: Record) -> np.ndarray:
     """The positions of those that were not set aside."""
-    rows = record.rows
-    return (
-        np.arange(len(rows.fitted)) if rows.set_aside is None else np.flatnonzero(~rows.set_aside)
-    )
+    aside = record.rows.set_aside
+    return np.arange(len(record.rows.fitted)) if aside is None else np.flatnonzero(~aside)
 
 
 def dots(ax: Any, x: np.ndarray, y: np.ndarray) -> None:
@@ -86,12 +84,8 @@ def suit_axis(
         getattr(ax, f"set_{which}lim")(inverse(ends))
         # Each tick is the roundest number within a short stretch of the axis.
         cuts = inverse(np.linspace(ends[0], ends[1], 16))
-        axis.set_ticks(
-            [
-                _roundest(max(a, low), min(b, high))
-                for a, b in zip(cuts[1::4], cuts[2::4], strict=True)
-            ]
-        )
+        stretches = zip(cuts[1::4], cuts[2::4], strict=True)
+        axis.set_ticks([_roundest(max(a, low), min(b, high)) for a, b in stretches])
         # Years have no comma, so smaller numbers get one only beside larger ones.
         spec = ",.10g" if max(-low, high) >= 1e4 else ".10g"
         axis.set_major_formatter(lambda value, _: format(value + 0, spec).replace("-", "−"))

@@ -76,14 +76,8 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
     ax.fill_between(points, *y.T[1:], color=LINE, alpha=0.2, linewidth=0, label="90% interval")
     ax.plot(points, y[:, 0], color=LINE, label="median")
     rug = x[some_rows(len(x))[:300]]
-    ax.plot(
-        rug,
-        np.full(len(rug), 0.015),
-        "|",
-        color=POINTS,
-        alpha=0.3,
-        transform=ax.get_xaxis_transform(),
-    )
+    heights = np.full(len(rug), 0.015)
+    ax.plot(rug, heights, "|", color=POINTS, alpha=0.3, transform=ax.get_xaxis_transform())
     ax.set_ylabel(text(response))
     ax.legend(**LEGEND)
     plain_ticks(ax.yaxis)

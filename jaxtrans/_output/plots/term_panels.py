@@ -92,26 +92,21 @@ def _curve(
         ax.fill_between(x, *ends, color=colour, alpha=alpha, linewidth=0)
     if in_hole.any():
         ax.plot(x, values, ":", color=colour, linewidth=1)
-    return ax.plot(x, np.where(in_hole, np.nan, values), "-" if len(x) > 1 else "o", color=colour)[
-        0
-    ]
+    solid = np.where(in_hole, np.nan, values)
+    return ax.plot(x, solid, "-" if len(x) > 1 else "o", color=colour)[0]
 
 
 def _by_level(ax: Any, frame: pd.DataFrame, curves: Curves) -> None:
     levels = curves.levels
     few = len(levels) <= len(COLOURS)
-    bands = {"": 0.15 if few else 0.05}
-    lines = [
-        _curve(
-            ax, frame.xs(level), _in_hole(curves.curve(level)), COLOURS[k] if few else LINE, bands
-        )
-        for k, level in enumerate(levels)
-    ]
+    bands, lines = {"": 0.15 if few else 0.05}, []
+    for k, level in enumerate(levels):
+        colour = COLOURS[k] if few else LINE
+        lines.append(_curve(ax, frame.xs(level), _in_hole(curves.curve(level)), colour, bands))
     if few:
         # The space keeps a name that starts with _ from being hidden.
-        ax.legend(
-            lines, [" " + text(level, 16) for level in levels], ncols=1 + len(levels) // 6, **LEGEND
-        )
+        names = [" " + text(level, 16) for level in levels]
+        ax.legend(lines, names, ncols=1 + len(levels) // 6, **LEGEND)
 
 
 def _component(record: Record, part: int, term: int, ax: Any) -> None:
@@ -131,8 +126,9 @@ def _component(record: Record, part: int, term: int, ax: Any) -> None:
         else:
             reach = 3 * frame["se"].median()
             _limit(ax, np.append(frame["estimate"] - reach, frame["estimate"] + reach))
-        each = smooth.by is not None and not isinstance(found, Curves)
-        ax.set_ylabel(unit + (f" per {text(smooth.by.label, 14)}" if each and smooth.by else ""))
+        if smooth.by is not None and not isinstance(found, Curves):
+            unit += f" per {text(smooth.by.label, 14)}"
+        ax.set_ylabel(unit)
         plain_ticks(ax.yaxis)
     for variable, values, which in zip(smooth.variables, x, "xy", strict=False):
         is_date = holds_dates(record, variable.short_label)
@@ -164,10 +160,8 @@ def _category(record: Record, number: int, ax: Any) -> None:
     if len(found) > MOST_LEVELS:
         found = found.sort_values("estimate", ascending=False)
     ax.axvline(0, color=POINTS, linewidth=0.8)
-    shown = [
-        f"{base if len(base) < 16 else base[:14] + '…'} (base)",
-        *map(names.__getitem__, found.index),
-    ]
+    base = base if len(base) < 16 else base[:14] + "…"
+    shown = [f"{base} (base)", *(names[name] for name in found.index)]
     interval_marks(ax, shown, np.vstack([np.zeros(3), _intervals(found)]))
     ax.set(title=title, xlabel=_unit(record, 0))
 

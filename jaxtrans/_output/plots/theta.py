@@ -33,12 +33,8 @@ def profile(record: Record, ax: Any) -> None:
             *theta[finite, :2].T, c=excess, s=90, marker="s", cmap="Blues_r", edgecolors="#cccccc"
         )
         ax.figure.colorbar(marks, ax=ax, label="log₁₀ excess loss")
-        ax.errorbar(
-            *best[:2],
-            *abs(interval[1::-1] - best[1::-1, None])[..., None],
-            "o",
-            color=SECOND,
-        )
+        y_error, x_error = abs(interval[1::-1] - best[1::-1, None])[..., None]
+        ax.errorbar(*best[:2], y_error, x_error, "o", color=SECOND)
         ax.set(title="Profile and 95% intervals", xlabel="θ₁", ylabel="θ₂")
         return
     order = np.flatnonzero(finite)[np.argsort(theta[finite])]
@@ -55,13 +51,9 @@ def profile(record: Record, ax: Any) -> None:
 
 def _has_ace(record: Record) -> bool:
     """ACE can neither use censored rows nor resist gross errors."""
-    predictor, is_plain = record.predictor, not record.options.rule.fits_law
-    return (
-        record.kept is not None
-        and predictor.form.is_additive
-        and is_plain
-        and bool(predictor.shape.components)
-    )
+    if record.kept is None or record.options.rule.fits_law:
+        return False
+    return record.predictor.form.is_additive and bool(record.predictor.shape.components)
 
 
 def transformation(record: Record, ax: Any) -> None:
@@ -86,26 +78,15 @@ def transformation(record: Record, ax: Any) -> None:
 
 
 def influence(record: Record, ax: Any) -> None:
-    results, se = record.rows, record.estimate.se
-    scaled = np.nan_to_num(results.influence) / np.where(se > 0, se, 1)
+    sample, se = record.rows.sample, record.estimate.se
+    scaled = np.nan_to_num(record.rows.influence) / np.where(se > 0, se, 1)
     values = np.take_along_axis(scaled, abs(scaled).argmax(1)[:, None], 1)[:, 0]
     top = np.argpartition(-abs(values), min(300, len(values) - 1))[:300]
     rows = np.union1d(top, some_rows(len(values)))
-    ax.vlines(
-        results.sample.rows[rows], 0, values[rows], color=LINE, linewidth=0.7, rasterized=True
-    )
+    ax.vlines(sample.rows[rows], 0, values[rows], color=LINE, linewidth=0.7, rasterized=True)
     for row in top[np.argsort(-abs(values[top]))[:3]]:
-        spot, side = (
-            (results.sample.rows[row], values[row]),
-            "bottom" if values[row] > 0 else "top",
-        )
-        ax.annotate(
-            text(results.sample.table.index[row], 12),
-            spot,
-            fontsize="x-small",
-            ha="center",
-            va=side,
-        )
+        name, side = text(sample.table.index[row], 12), "bottom" if values[row] > 0 else "top"
+        ax.annotate(name, (sample.rows[row], values[row]), fontsize="x-small", ha="center", va=side)
     ax.margins(y=0.12)
     ax.locator_params(axis="x", nbins=4)
     ax.set(title="Influence on θ", xlabel="row position", ylabel="standard errors")

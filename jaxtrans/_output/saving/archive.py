@@ -69,11 +69,8 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
 
 def _array(content: bytes) -> np.ndarray:
     stream, form = io.BytesIO(content), np.lib.format
-    header = (
-        form.read_array_header_1_0
-        if form.read_magic(stream)[0] == 1
-        else form.read_array_header_2_0
-    )
+    major, _ = form.read_magic(stream)
+    header = form.read_array_header_1_0 if major == 1 else form.read_array_header_2_0
     shape, _, dtype = header(stream)
     if math.prod(shape) * max(dtype.itemsize, 1) > len(content):
         raise ValueError("an array is shorter than it claims")

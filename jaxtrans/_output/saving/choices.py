@@ -73,9 +73,8 @@ def restored(document: dict[str, Any], functions: Functions) -> dict[str, object
 def verify(record: Record, path: object) -> None:
     """Refuse functions that do not give the saved loss. Without the rows, none is ever called."""
     chosen = (record.options.criterion, record.options.smoother)
-    if record.kept is None or any(
-        isinstance(v, Absent) for s in chosen for v in fields_of(s).values()
-    ):
+    values = (value for settings in chosen for value in fields_of(settings).values())
+    if record.kept is None or any(isinstance(value, Absent) for value in values):
         return
     estimate = record.estimate
     tolerance = 1e-6 if record.engine.dtype == np.float64 and record.options.grid is None else 1e-3

@@ -37,14 +37,8 @@ def _fingerprint(predictor: Predictor) -> np.ndarray:
     columns = [np.linspace(low, high, 7) for low, high in predictor.ranges]
     first, last = shape.curves, shape.curves + 2 * shape.surfaces
     codes = [np.arange(7) % levels for levels in shape.levels]
-    x = Columns(
-        columns[:first],
-        columns[first:last],
-        columns[last:],
-        codes,
-        shape.levels,
-        [Modifier()] * last,
-    )
+    curves, surfaces, linear = columns[:first], columns[first:last], columns[last:]
+    x = Columns(curves, surfaces, linear, codes, shape.levels, [Modifier()] * last)
     y = np.linspace(anchor.low, anchor.high, 7)
     return np.concatenate([predictor.working(y), predictor.regression(x, 7)])
 
