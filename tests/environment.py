@@ -1,5 +1,6 @@
 """A plugin with the settings that must be made before NumPy and JAX start."""
 
+import gc
 import importlib.metadata
 import os
 
@@ -9,3 +10,12 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     _QUICK += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", _QUICK)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers fill the cores already
+# Tracing is much of the time. It need not record where each operation came from, nor stop so often
+# to collect garbage.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+gc.set_threshold(100_000, 20, 20)
+# In the workers, glibc keeps the blocks that the compiler frees, since it soon asks for them again.
+_MALLOC = {"tcache_count": 2000, "trim_threshold": 2**29, "mmap_threshold": 2**25, "top_pad": 2**24}
+os.environ.setdefault(
+    "GLIBC_TUNABLES", ":".join(f"glibc.malloc.{name}={value}" for name, value in _MALLOC.items())
+)

@@ -21,6 +21,7 @@ from jaxtrans._jax.tracing import flat
 
 P = ParamSpec("P")
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 class Optimisation(NamedTuple):
@@ -48,6 +49,8 @@ class Runner(Protocol):
     def call(
         self, stage: Stage, args: tuple[object, ...], static: dict[str, Hashable]
     ) -> object: ...
+
+    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]: ...
 
     def over(self, function: Callable[[Array], T], items: Array) -> T: ...
 
@@ -124,6 +127,12 @@ def is_known_zero(value: Array) -> bool:
 def constant(tree: T) -> T:
     """`lax.stop_gradient`, for the functions that join stages."""
     return tree if is_hosted() else lax.stop_gradient(tree)
+
+
+def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    """Call two functions that call stages, perhaps at the same time."""
+    runner = _runner.get()
+    return (first(), second()) if runner is None else runner.both(first, second)
 
 
 def over(function: Callable[[Array], T], items: Array, batch: int = 1) -> T:

@@ -3,8 +3,9 @@
 import collections
 import contextlib
 import ctypes
+import gc
 import threading
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from concurrent import futures
 from pathlib import Path
 from typing import NamedTuple
@@ -161,11 +162,24 @@ def _build(
         return values
 
     flat.__name__ = flat.__qualname__ = stage.function.__name__
-    with run_by(None):
+    with run_by(None), _not_collecting():
         lowered = jax.jit(flat).lower(*leaves)
     _notice.tick()
     compiled = _compiler.submit(_compile, lowered, options, entry, found[0])
     return _Program(found[0], types_of(lowered.out_info), compiled)
+
+
+@contextlib.contextmanager
+def _not_collecting() -> Iterator[None]:
+    """A trace makes many objects that all stay alive, so collecting garbage only slows it."""
+    if not gc.isenabled():
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def _compile(

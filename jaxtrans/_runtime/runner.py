@@ -18,6 +18,7 @@ from jaxtrans._runtime.sizing.budget import explaining_memory
 from jaxtrans._runtime.threads import Pool
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,21 +51,22 @@ class HostRunner:
     def call(self, stage: Stage, args: tuple[object, ...], static: dict[str, Hashable]) -> object:
         return programs.call(stage, args, static, self.target)
 
-    def over(self, function: Callable[[Array], T], items: Array) -> T:
-        def share(items: np.ndarray) -> list[T]:
+    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+        def beside() -> U:
             with host_settings(), jax.default_device(self.target.device), run_by(self):
-                return [function(item) for item in items]
+                return second()
 
-        # XLA runs a small program on one core, so a second thread takes half of the items.
-        values = np.asarray(items)
-        if self.saves_compiling:
-            first, second = np.array_split(values, 2)
-            with Pool(1) as helper:
-                later = helper.submit(share, second)
-                results = share(first) + later.result()
-        else:
-            results = share(values)
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+        # XLA runs a small program on one core, so a second thread takes some of the work.
+        if not self.saves_compiling:
+            return first(), second()
+        with Pool(1) as helper:
+            later = helper.submit(beside)
+            return first(), later.result()
+
+    def over(self, function: Callable[[Array], T], items: Array) -> T:
+        some, rest = np.array_split(np.asarray(items), 2)
+        halves = self.both(lambda: list(map(function, some)), lambda: list(map(function, rest)))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *halves[0], *halves[1])
 
     def until(self, done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
         while not done(state):
@@ -78,6 +80,9 @@ class _Rehearsal(HostRunner):
 
     def call(self, stage: Stage, args: tuple[object, ...], static: dict[str, Hashable]) -> object:
         return programs.start(stage, args, static, self.target)
+
+    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+        return first(), second()
 
     def over(self, function: Callable[[Array], T], items: Array) -> T:
         one = function(cast(Array, jax.ShapeDtypeStruct(items.shape[1:], items.dtype)))

@@ -29,8 +29,8 @@ EDITS = [
 @pytest.fixture
 def data():
     rng = np.random.default_rng(1)
-    extra = {"u": rng.normal(size=3000), "v": rng.gamma(2, size=3000)}
-    return mixed(3000).assign(**extra, h=rng.integers(0, 12, 3000))
+    extra = {"u": rng.normal(size=2000), "v": rng.gamma(2, size=2000)}
+    return mixed(2000).assign(**extra, h=rng.integers(0, 12, 2000))
 
 
 @contextlib.contextmanager
@@ -75,8 +75,8 @@ def test_edits_and_subsets_compile_nothing(data, criterion):
     use("y ~ s(x) + w + g", data, criterion)
     with new_programs() as names:
         thetas = [use(formula, data, criterion).theta for formula in EDITS]
-        plt.close(use(EDITS[0], data[:1500], criterion).plot())
-        assert use(EDITS[0], data[:700], criterion).n == 700
+        plt.close(use(EDITS[0], data[:1000], criterion).plot())
+        assert use(EDITS[0], data[:500], criterion).n == 500
         assert names == []
         jax.jit(lambda x: 2 * x)(1.0)  # the listener does notice a compilation
         assert names
@@ -86,7 +86,7 @@ def test_edits_and_subsets_compile_nothing(data, criterion):
 @pytest.mark.usefixtures("no_history")
 def test_spare_room_does_not_change_a_fit(data):
     own = jt.fit_formula(EDITS[2], data[:500])
-    jt.fit_formula(EDITS[2], data[:2000])
+    jt.fit_formula(EDITS[2], data)
     size_classes._used["rows"].remove(own._record.engine.layout.capacity)
     borrowed = jt.fit_formula(EDITS[2], data[:500])
     assert borrowed._record.engine.layout.capacity == 4 * own._record.engine.layout.capacity

@@ -4,6 +4,7 @@ The head is some dense entries, and then any runs of entries in a table. Each ba
 part of the model: m, or log σ.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from jaxtrans._core.design import products
 from jaxtrans._core.design.placement import Design
 from jaxtrans._core.design.products import Placed
 from jaxtrans._core.smoothers.binned import binned_counts, counts_between
+from jaxtrans._jax import stages
 from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.indexing import Run, interleave
 from jaxtrans._jax.rows import Layout
@@ -38,9 +40,13 @@ class Blockwise(NamedTuple):
 
     @classmethod
     def of(cls, designs: list[Design], sums: RowSums) -> "Blockwise":
-        own = [binned_counts(d, w).matrix for d, w in zip(designs, sums.weights, strict=False)]
-        between = counts_between(designs[0], designs[1], sums.weights[-1]) if designs[1:] else None
-        return cls(sums.head, sums.border, own, between)
+        def own() -> list[Array]:
+            return [binned_counts(d, w).matrix for d, w in zip(designs, sums.weights, strict=False)]
+
+        if len(designs) == 1:
+            return cls(sums.head, sums.border, own(), None)
+        between = functools.partial(counts_between, designs[0], designs[1], sums.weights[-1])
+        return cls(sums.head, sums.border, *stages.both(own, between))
 
     def whole(self) -> Array:
         inner = self.own[0]

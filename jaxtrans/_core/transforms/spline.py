@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtrans._core.design.nodes import count_below, distribution
@@ -13,7 +14,7 @@ from jaxtrans._core.transforms.boxcox import power, power_inverse
 from jaxtrans._core.transforms.family import Anchor, BuiltIn, Family, Values, typical_size
 from jaxtrans._errors import InputError
 from jaxtrans._jax.hardware import CPU
-from jaxtrans._jax.indexing import take
+from jaxtrans._jax.indexing import dot, take
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.trees import is_traced
 
@@ -60,21 +61,25 @@ class _Pieces(NamedTuple):
 
     @classmethod
     def of(cls, knots: Knots, theta: Array) -> "_Pieces":
-        def running(steps: Array) -> Array:
-            total = jnp.pad(jnp.cumsum(steps), (1, 0))
-            return total - total[PIECES // 2]
-
+        # Sums run outwards from the middle edge. As one product, their derivatives compile sooner.
+        before = np.arange(PIECES) < np.arange(-1, PIECES + 1)[:, None]
+        running = before.astype(theta.dtype) - before[PIECES // 2 + 1]
         widths = jnp.diff(knots.edges)
-        logs = running(theta * widths)
-        values = running(jnp.exp(logs[:-1]) * power(theta, widths))
+        logs = dot(running, theta * widths)
+        values = dot(running, jnp.exp(logs[1:-1]) * power(theta, widths))
         # Beyond the data the power is one that leaves Λ unbounded.
         powers = jnp.concatenate([jnp.minimum(theta[:1], 0), theta, jnp.maximum(theta[-1:], 0)])
-        t, values, logs = (jnp.pad(v, (1, 0), "edge") for v in (knots.edges, values, logs))
-        return cls(t, values, logs, powers)
+        return cls(jnp.pad(knots.edges, (1, 0), "edge"), values, logs, powers)
 
     def holding(self, along: Array, values: Array) -> "_Pieces":
         cell = count_below(CPU, jax.lax.stop_gradient(along[1:]), values)
         return _Pieces(*(take(column, cell) for column in self))
+
+    def at(self, t: Array) -> tuple[Array, Array]:
+        """Λ, and the logarithm of its slope in t."""
+        piece = self.holding(self.t, t)
+        rise = jnp.exp(piece.log_slope) * power(piece.power, t - piece.t)
+        return piece.value + rise, piece.log_slope + piece.power * (t - piece.t)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -163,23 +168,12 @@ class Spline(BuiltIn, has_data=True):
     def expanded(self, values: Array, anchor: Anchor) -> Array:
         return self._knots.y(values)
 
-    def _at(self, theta: Array, t: Array) -> _Pieces:
-        pieces = _Pieces.of(self._knots, theta)
-        return pieces.holding(pieces.t, t)
-
-    def _value(self, theta: Array, t: Array) -> Array:
-        piece = self._at(theta, t)
-        return piece.value + jnp.exp(piece.log_slope) * power(piece.power, t - piece.t)
-
-    def _log_slope(self, theta: Array, t: Array) -> Array:
-        piece = self._at(theta, t)
-        return piece.log_slope + piece.power * (t - piece.t) - self._knots.log_stretch(t)
-
     def value(self, theta: Array, y: Array) -> Array:
-        return self._value(theta, self._knots.t(y))
+        return _Pieces.of(self._knots, theta).at(self._knots.t(y))[0]
 
     def log_slope(self, theta: Array, y: Array) -> Array:
-        return self._log_slope(theta, self._knots.t(y))
+        t = self._knots.t(y)
+        return _Pieces.of(self._knots, theta).at(t)[1] - self._knots.log_stretch(t)
 
     def inverse(self, theta: Array, z: Array) -> Array:
         pieces = _Pieces.of(self._knots, theta)
@@ -190,12 +184,20 @@ class Spline(BuiltIn, has_data=True):
     def feature(self, y: Array, anchor: Anchor) -> Array:
         return self._knots.t(y)
 
+    def _working_pieces(self, theta: Array, anchor: Anchor) -> _Pieces:
+        """Those of z, which has the slope 1/unit at the anchor."""
+        pieces, t = _Pieces.of(self._knots, theta), self._knots.t(anchor.centre)
+        level, log_slope = pieces.at(t)
+        log_slope += jnp.log(anchor.unit) - self._knots.log_stretch(t)
+        values = (pieces.value - level) * jnp.exp(-log_slope)
+        return pieces._replace(value=values, log_slope=pieces.log_slope - log_slope)
+
     def working(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
-        level, slope = self.affine(theta, anchor)
-        return (self._value(theta, feature) - level) / slope
+        return self._working_pieces(theta, anchor).at(feature)[0]
 
     def working_log_slope(self, theta: Array, feature: Array, anchor: Anchor) -> Array:
-        return self._log_slope(theta, feature) - self.log_slope(theta, anchor.centre)
+        log_slope = self._working_pieces(theta, anchor).at(feature)[1]
+        return log_slope - self._knots.log_stretch(feature) + jnp.log(anchor.unit)
 
 
 jax.tree_util.register_dataclass(Spline, ["knots", "stiffness"], [])
