@@ -9,6 +9,7 @@ import jaxtrans as jt
 from jaxtrans._api import calls
 from jaxtrans._jax.rows import LARGE_ROWS
 from jaxtrans._runtime import programs
+from jaxtrans._runtime.sizing import size_classes
 from tests.designs import GROUPED, bent, grouped, mixed, model_1, unequal
 
 # The cache is on, as it is for users. The workers share a new folder, unless one is named for
@@ -18,13 +19,17 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
     os.environ["JAXTRANS_CACHE"] = os.environ.get("JAXTRANS_TEST_CACHE", _cache.name)
 os.environ["MPLBACKEND"] = "Agg"
 _settings = programs._settings
+_MOST_CALLED = {"loss_at", "working_and_tangent", "_matrices", "_penalised_error", "solve_pullback"}
 
 
 def settings(stage, types, target):
     """Whatever `environment` has asked of XLA, a large sample's programs are optimised as they are
-    for users. Others that users would get in full run too briefly here to repay it.
+    for users. Others that users would get in full run too briefly here to repay it, and a few that
+    hundreds of small fits share repay a little more than users give them.
     """
     found = _settings(stage, types, target)
+    if found and target.mode == "quick" and stage.function.__name__ in _MOST_CALLED:
+        return found | {"xla_backend_optimization_level": 1}
     if not found or "xla_backend_optimization_level" in found:
         return found
     matrices = (shape for shape, _ in types if len(shape) == 2 and shape[0] != shape[1])
@@ -34,6 +39,8 @@ def settings(stage, types, target):
 
 
 programs._settings = settings
+# Whichever test comes first, smaller samples borrow the programs for 2,000 rows.
+size_classes._used.update(rows={2304}, coefficients={384})
 calls.QUICK_WORK *= 20  # a test calls each of its pure functions only once or twice
 
 

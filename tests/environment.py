@@ -19,3 +19,11 @@ _MALLOC = {"tcache_count": 2000, "trim_threshold": 2**29, "mmap_threshold": 2**2
 os.environ.setdefault(
     "GLIBC_TUNABLES", ":".join(f"glibc.malloc.{name}={value}" for name, value in _MALLOC.items())
 )
+
+# With cores of its own, a worker's threads do not spin on those that the other workers need.
+if "PYTEST_XDIST_WORKER" in os.environ and hasattr(os, "sched_setaffinity"):
+    _cores, _workers = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    if len(_cores) >= _workers:
+        os.sched_setaffinity(
+            0, _cores[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % _workers :: _workers]
+        )

@@ -24,10 +24,10 @@ def test_terms_are_indexed_as_written_and_told_from_noise():
 
 
 def test_a_categorys_test_is_the_robust_wald_test_of_least_squares():
-    data = mixed(3000).assign(k=np.arange(3000) % 4)
+    data = mixed(2300).assign(k=np.arange(2300) % 4)
     found = jt.fit_formula("y ~ x + w + g + C(k)", data, grid=[0.5]).test_terms().loc["C(k)"]
     X = np.column_stack(
-        [np.eye(4)[data.k][:, 1:], data.g == "b", data.g == "c", data.x, data.w, np.ones(3000)]
+        [np.eye(4)[data.k][:, 1:], data.g == "b", data.g == "c", data.x, data.w, np.ones(2300)]
     )
     beta = np.linalg.lstsq(X, z := np.sqrt(data.y))[0]
     rows = np.linalg.pinv(X)[:3] * (z - X @ beta).to_numpy()

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._core.joint.mixture import Stiffness
+from jaxtrans._core.joint.mixture import stiffness_of
 from jaxtrans._runtime.sizing import plan
 from tests.designs import bent, from_boxcox, mixed, model_1, unequal
 
@@ -138,7 +138,7 @@ def test_a_small_hidden_tail_warns_only_if_it_moves_the_mean(plain_fit):
 
 def test_the_law_is_stiffer_only_with_many_coefficients():
     def least(freedom, rows):
-        return Stiffness.of(1.0, np.float32(freedom), np.float32(rows)).least
+        return stiffness_of(1.0, np.float32(freedom), np.float32(rows)).least
 
     assert max(least(20, 100), least(35, 2000), least(200, 10**6)) < 1 < 10 < least(200, 5000)
 

@@ -5,7 +5,6 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxtrans._core.criteria.residuals import spread
@@ -139,7 +138,7 @@ class Backfitted(Problem):
     def _sensitivity(self, theta: Array) -> tuple[_Linearised, Array, list[Array]]:
         """With the residuals, and the coefficients' derivatives in θ."""
         drift = []
-        for direction in np.eye(len(theta), dtype=theta.dtype):
+        for direction in _directions(theta):
             found, along = self.differentiate(theta, direction)
             drift.append(along.regression.coefficients)
         return self._linearised(theta, found), found.regression.residuals, drift
@@ -155,6 +154,11 @@ class Backfitted(Problem):
     def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
         linear, residuals, drift = self._sensitivity(theta)
         return _along(linear, self.response.weights, residuals, drift, *gradients)
+
+
+@small_stage
+def _directions(theta: Array) -> list[Array]:
+    return list(jnp.eye(len(theta), dtype=theta.dtype))
 
 
 @stage

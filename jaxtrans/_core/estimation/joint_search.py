@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxtrans._core.estimation import sketch
@@ -55,9 +54,9 @@ def _first_theta(pilot: Array, space: Space) -> Array:
     return jnp.where((pilot >= space.low + margin) & (pilot <= space.high - margin), pilot, inner)
 
 
+@small_stage
 def _no_grid(theta: Array) -> tuple[Array, Array]:
-    empty = cast(Array, np.zeros((0, len(theta)), theta.dtype))
-    return empty, empty[:, 0]
+    return jnp.zeros((0, len(theta)), theta.dtype), theta[:0]
 
 
 @row_stage

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxtrans._core.design.nodes import count_below, distribution
@@ -62,8 +61,8 @@ class _Pieces(NamedTuple):
     @classmethod
     def of(cls, knots: Knots, theta: Array) -> "_Pieces":
         # Sums run outwards from the middle edge. As one product, their derivatives compile sooner.
-        before = np.arange(PIECES) < np.arange(-1, PIECES + 1)[:, None]
-        running = before.astype(theta.dtype) - before[PIECES // 2 + 1]
+        before = jnp.tri(PIECES + 2, PIECES, -2, theta.dtype)
+        running = before - before[PIECES // 2 + 1]
         widths = jnp.diff(knots.edges)
         logs = dot(running, theta * widths)
         values = dot(running, jnp.exp(logs[1:-1]) * power(theta, widths))
