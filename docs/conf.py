@@ -75,7 +75,8 @@ def reference() -> str:
         # Users never call the constructor, so the empty brackets hide its argument.
         "The fitted model": [f"autoclass:: jaxtrans.Fit(){members}"],
         "The result of a bootstrap": [
-            f"autoclass:: jaxtrans.Bootstrap(){members}\n   :inherited-members:"
+            "note:: This class is not imported by name. ``fit.bootstrap`` returns an instance.",
+            f"autoclass:: jaxtrans.Bootstrap(){members}\n   :inherited-members:",
         ],
         "Options of a model": [f"autoclass:: {name}{members}" for name in options],
         "Errors and warnings": [f"autoexception:: {name}" for name in errors],

@@ -43,8 +43,7 @@ def spacings(whole: Reduction) -> list[list[float]]:
     x, hosts = whole.sample.x, whole.engine.hosts
 
     def gap(column: np.ndarray) -> float:
-        few = column[:: 1 + len(column) // 5000]
-        gaps = np.diff(np.unique(np.concatenate(hosts.gather(few.tolist()))))
+        gaps = np.diff(np.unique(hosts.joined(column[:: 1 + len(column) // 5000])))
         return float(np.median(gaps)) if len(gaps) else 0.0
 
     columns = list(map(Modifier.among, x.modifiers, x.smooth + x.surfaces))

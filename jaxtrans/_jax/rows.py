@@ -154,11 +154,7 @@ class Layout:
         """`total` of the first result and `each` of the second, in one pass."""
 
         def local(rows: tuple[object, ...]) -> tuple[T, U]:
-            if self._local_chunks == 1:
-                sums, kept = function(*_first(rows))
-                kept = jax.tree.map(lambda leaf: leaf[None], kept)
-            else:
-                sums, kept = _fold(function, rows, jnp.add, 0.0)
+            sums, kept = _fold(function, rows, jnp.add, 0.0)
             return sums if self.mesh is None else lax.psum(sums, self.mesh.axis_names), kept
 
         return self._on_devices(local, rows, sharded=(False, True))
@@ -188,10 +184,8 @@ class Layout:
         def local(rows: tuple[object, ...]) -> T:
             if once:
                 result = function(*rows)
-            elif self._local_chunks == 1:
-                result = function(*_first(rows))
             else:
-                result = _fold(lambda *chunk: (function(*chunk), None), rows, merge, empty)[0]
+                result, _ = _fold(lambda *chunk: (function(*chunk), None), rows, merge, empty)
             return result if self.mesh is None else across(result, self.mesh.axis_names)
 
         return self._on_devices(local, rows, sharded=False)
@@ -230,7 +224,6 @@ def _extent_jvp(layout: Layout, primals: tuple[Array, Array], tangents: tuple) -
     return ends, tuple(map(moved, ends))
 
 
-@rolled
 def _fold(
     function: Callable[..., tuple[T, U]],
     rows: tuple[object, ...],
@@ -238,16 +231,19 @@ def _fold(
     empty: float,
 ) -> tuple[T, U]:
     """Merge the first result of every chunk, and stack the second."""
+    if len(jax.tree.leaves(rows)[0]) == 1:
+        merged, kept = function(*_first(rows))
+        return merged, jax.tree.map(lambda leaf: leaf[None], kept)
     # The inner jit keeps the function from being traced twice.
     traced = jax.jit(flat(function))
-    shapes, _ = jax.eval_shape(lambda rows: traced(*_first(rows)), rows)
+    shapes, _ = rolled(jax.eval_shape)(lambda rows: traced(*_first(rows)), rows)
     start = jax.tree.map(lambda leaf: jnp.full(leaf.shape, empty, leaf.dtype), shapes)
 
     def step(carry: T, chunk: tuple[object, ...]) -> tuple[T, U]:
         merged, kept = jax.checkpoint(traced)(*chunk)
         return jax.tree.map(merge, carry, merged), kept
 
-    return lax.scan(step, start, rows)
+    return rolled(lax.scan)(step, start, rows)
 
 
 def _first(rows: U) -> U:

@@ -22,6 +22,8 @@ from jaxtrans._jax.tracing import flat
 P = ParamSpec("P")
 T = TypeVar("T")
 U = TypeVar("U")
+Args = tuple[object, ...]
+Static = dict[str, Hashable]  # the arguments that are part of the program
 
 
 class Optimisation(NamedTuple):
@@ -46,9 +48,7 @@ class Runner(Protocol):
     def saves_compiling(self) -> bool:
         """Whether compiling another program would cost more than it saves."""
 
-    def call(
-        self, stage: Stage, args: tuple[object, ...], static: dict[str, Hashable]
-    ) -> object: ...
+    def call(self, stage: Stage, args: Args, static: Static) -> object: ...
 
     def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]: ...
 

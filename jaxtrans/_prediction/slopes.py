@@ -31,7 +31,7 @@ class Steps(NamedTuple):
         """
         found = _thinned(*np.unique(x, return_counts=True))
         if hosts.several:
-            values, counts = np.concatenate(hosts.gather(np.array(found).tolist()), 1)
+            values, counts = map(hosts.joined, found)
             values, place = np.unique(values, return_inverse=True)
             found = _thinned(values, np.bincount(place, counts))
         (knots, counts), rank = found, np.arange(len(found[0]))

@@ -5,7 +5,6 @@ some. Where rows thin out, as in a tail, they reach further, so only a gap that 
 with the rows around it is a hole.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -35,8 +34,8 @@ class Lattice(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, period: float, hosts: Hosts) -> "Lattice":
-        points = points[some_rows(len(points), int(hosts.total(len(points))), _SAMPLED)]
-        points = np.array(list(itertools.chain(*hosts.gather(points.tolist()))))
+        chosen = some_rows(len(points), int(hosts.total(len(points))), _SAMPLED)
+        points = hosts.joined(points[chosen])
         low, middle, high = np.quantile(points, [0.05, 0.5, 0.95], 0)
         whole = np.ptp(points, 0)
         spread = np.where(high > low, high - low, np.where(whole > 0, whole, period or 1))
@@ -131,8 +130,7 @@ class Region(NamedTuple):
         cls, rows: Scope, lattice: Lattice, points: np.ndarray, is_uncensored: bool, hosts: Hosts
     ) -> "Region":
         counts = np.bincount(lattice.numbers(lattice.places(points)))
-        mine = [np.flatnonzero(counts).tolist(), counts[counts > 0].tolist()]
-        numbers, held = np.concatenate([np.array(share, int) for share in hosts.gather(mine)], 1)
+        numbers, held = hosts.joined(np.flatnonzero(counts)), hosts.joined(counts[counts > 0])
         cells, place = np.unique(numbers, return_inverse=True)
         counts, centres = np.bincount(place, held), lattice.centres(cells)
 

@@ -73,6 +73,13 @@ class Hosts(NamedTuple):
             whole = jax.jit(_same, out_shardings=NamedSharding(self.mesh, PartitionSpec()))(shares)
             return np.asarray(whole)[[self._owners.index(process) for process in self.processes]]
 
+    def joined(self, values: np.ndarray) -> np.ndarray:
+        """Every process's rows, one after another."""
+        if not self.several:
+            return values
+        rows = [row for share in self.gather(values.tolist()) for row in share]
+        return np.array(rows, values.dtype).reshape(-1, *values.shape[1:])
+
     def total(self, value: ArrayLike) -> np.ndarray:
         """The sum over processes of a number or an array."""
         value = np.asarray(value)
@@ -130,9 +137,8 @@ class Hosts(NamedTuple):
         if self.mesh is None:
             chunks = np.asarray(rows)
         else:
-            rows = jax.device_put(
-                rows, NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
-            )
+            by_rows = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
+            rows = jax.device_put(rows, by_rows)
             shards = sorted(rows.addressable_shards, key=lambda shard: shard.index[0].start or 0)
             chunks = np.concatenate([np.asarray(shard.data) for shard in shards])
         joined = np.moveaxis(chunks, -1, 1).reshape(-1, *chunks.shape[1:-1])

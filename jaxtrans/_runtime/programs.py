@@ -16,7 +16,7 @@ import numpy as np
 from jax.stages import Lowered
 from jax.tree_util import PyTreeDef
 
-from jaxtrans._jax.stages import Stage, run_by
+from jaxtrans._jax.stages import Args, Stage, Static, run_by
 from jaxtrans._runtime import cache
 from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.environment import CORES, jax_options
@@ -76,11 +76,8 @@ def types_of(leaves: Sequence[Leaf]) -> Types:
     )
 
 
-def call(
-    stage: Stage, args: tuple[object, ...], static: dict[str, Hashable], target: Target
-) -> object:
-    leaves, structure = jax.tree.flatten(args)
-    program = _program(stage, leaves, structure, static, target)
+def call(stage: Stage, args: Args, static: Static, target: Target) -> object:
+    program, leaves = _program(stage, args, static, target)
     while not program.compiled.done():
         futures.wait([program.compiled], 0.2)
         _notice.tick()
@@ -89,38 +86,28 @@ def call(
     return program.results.unflatten(program.compiled.result().program(*leaves))
 
 
-def start(
-    stage: Stage, args: tuple[object, ...], static: dict[str, Hashable], target: Target
-) -> object:
+def start(stage: Stage, args: Args, static: Static, target: Target) -> object:
     """Start compiling for arguments of these shapes, and return the shapes of the results."""
-    program = _program(stage, *jax.tree.flatten(args), static, target)
+    program, _ = _program(stage, args, static, target)
     return program.results.unflatten([jax.ShapeDtypeStruct(*each) for each in program.types])
 
 
-def _program(
-    stage: Stage,
-    leaves: Sequence[Leaf],
-    structure: PyTreeDef,
-    static: dict[str, Hashable],
-    target: Target,
-) -> _Program:
-    types = types_of(leaves)
-    places = None
-    if target.placed:
-        places = tuple(
-            x.sharding if isinstance(x, jax.Array) and x.committed else None for x in leaves
-        )
-    key = (stage, structure, types, tuple(static.items()), target, places, jax_options())
+def _program(stage: Stage, args: Args, static: Static, target: Target) -> tuple[_Program, list]:
+    """With the arrays that it takes."""
+    leaves, structure = jax.tree.flatten(args)
+    placed = leaves if target.placed else []
+    places = tuple(x.sharding if isinstance(x, jax.Array) and x.committed else None for x in placed)
+    key = (stage, structure, types_of(leaves), tuple(static.items()), target, places, jax_options())
     with _lock:
         program = _programs.get(key)
         if program is None or (program.compiled.done() and program.compiled.exception()):
-            program = _build(stage, leaves, structure, static, target)
+            program = _build(stage, args, static, target)
             kernels = sum(kept.kernels for kept in _programs.values())
             while kernels > _MOST_KERNELS and _programs:
                 kernels -= _programs.popitem(last=False)[1].kernels
             _programs[key] = program
         _programs.move_to_end(key)
-    return program
+    return program, leaves
 
 
 def _settings(stage: Stage, types: Types, target: Target) -> Settings:
@@ -136,14 +123,9 @@ def _settings(stage: Stage, types: Types, target: Target) -> Settings:
     return _BY_LEVEL[level] | {"xla_cpu_parallel_codegen_split_count": 1} | fused
 
 
-def _build(
-    stage: Stage,
-    leaves: Sequence[Leaf],
-    structure: PyTreeDef,
-    static: dict[str, Hashable],
-    target: Target,
-) -> _Program:
+def _build(stage: Stage, args: Args, static: Static, target: Target) -> _Program:
     note_started()
+    leaves, structure = jax.tree.flatten(args)
     types, entry = types_of(leaves), None
     options = _settings(stage, types, target)
     if not target.placed:
@@ -157,7 +139,8 @@ def _build(
     found = []
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
-        values, results = jax.tree.flatten(stage.function(*structure.unflatten(leaves), **static))
+        given = jax.tree.unflatten(structure, leaves)
+        values, results = jax.tree.flatten(stage.function(*given, **static))
         found.append(results)
         return values
 
@@ -172,14 +155,13 @@ def _build(
 @contextlib.contextmanager
 def _not_collecting() -> Iterator[None]:
     """A trace makes many objects that all stay alive, so collecting garbage only slows it."""
-    if not gc.isenabled():
-        yield
-        return
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        gc.enable()
+        if was_enabled:
+            gc.enable()
 
 
 def _compile(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxtrans._jax.stages import Stage, run_by
+from jaxtrans._jax.stages import Args, Stage, Static, run_by
 from jaxtrans._runtime import programs, progress
 from jaxtrans._runtime.cache import Types
 from jaxtrans._runtime.context import host_settings
@@ -48,7 +48,7 @@ class HostRunner:
             types = programs.types_of(leaves)
             return cast(T, _rehearsed(self, task, structure, types, tuple(static.items())))
 
-    def call(self, stage: Stage, args: tuple[object, ...], static: dict[str, Hashable]) -> object:
+    def call(self, stage: Stage, args: Args, static: Static) -> object:
         return programs.call(stage, args, static, self.target)
 
     def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
@@ -78,7 +78,7 @@ class HostRunner:
 class _Rehearsal(HostRunner):
     """Starts each stage's compilation, and returns the shapes of its results."""
 
-    def call(self, stage: Stage, args: tuple[object, ...], static: dict[str, Hashable]) -> object:
+    def call(self, stage: Stage, args: Args, static: Static) -> object:
         return programs.start(stage, args, static, self.target)
 
     def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:

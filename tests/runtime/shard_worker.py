@@ -11,6 +11,8 @@ role, *place = sys.argv[1:]
 if role in ("devices", "batching"):
     jax.config.update("jax_num_cpu_devices", 4)
 else:
+    if hasattr(os, "sched_setaffinity"):  # several processes need more than one worker's cores
+        os.sched_setaffinity(0, range(os.cpu_count()))
     rank, address = int(place[0]), f"127.0.0.1:{place[1]}"
     jax.distributed.initialize(
         address,
@@ -22,6 +24,7 @@ else:
     )
 
 import jaxtrans as jt  # noqa: E402
+import tests.compiling  # noqa: E402, F401
 from tests.designs import GROUPED, awkward, grouped, jit, least_squares, mixed  # noqa: E402
 from tests.runtime.test_batching import MANY, batched_results  # noqa: E402
 

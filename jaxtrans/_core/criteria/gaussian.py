@@ -24,6 +24,5 @@ class GaussianLikelihood(Rule[None]):
     assumes: ClassVar[Assumes] = Assumes.NORMALITY
 
     def loss(self, state: None, residuals: Residuals) -> Array:
-        return (
-            jnp.log(residuals.scale) + math.log(2 * math.pi * math.e) / 2 - residuals.log_jacobian
-        )
+        entropy = jnp.log(residuals.scale) + math.log(2 * math.pi * math.e) / 2
+        return entropy - residuals.log_jacobian

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.criteria.rule import Assumes, Context, CriterionOptions, Reads, Rule
-from jaxtrans._core.design.kernels import Choice, Kernel, Named, checked_order, kernel_of
+from jaxtrans._core.design.kernels import GAUSSIAN, Choice, Kernel, Named, checked_order, kernel_of
 from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._core.smoothers.smoothing import positive_numbers
 from jaxtrans._errors import InputError
@@ -27,7 +27,6 @@ _BINS_PER_BANDWIDTH = 7
 _MOST_BINS = 2**18  # with a given factor; the few rows beyond share the outermost bins
 _KNEE = 2.5  # where the axis starts to compress the tails
 _WITH_SCALE = 1.5  # the errors in m̂ and σ̂ together, against that in m̂
-_GAUSSIAN = Named("gaussian")
 
 
 class Density(NamedTuple):
@@ -127,7 +126,7 @@ class PL(CriterionOptions):
 @record
 class ProfileLikelihood(Rule[Blur]):
     bandwidth_factor: Array | float | None = None
-    kernel: Kernel = _GAUSSIAN
+    kernel: Kernel = GAUSSIAN
     least_factor: float = static(default=0.5)
     is_scaled: bool = static(default=False)
     choice: Choice | None = static(default=None)  # until it has been made a kernel
@@ -141,9 +140,8 @@ class ProfileLikelihood(Rule[Blur]):
     @classmethod
     def of(cls, settings: CriterionOptions) -> Rule:
         assert isinstance(settings, PL)
-        return cls(
-            settings.bandwidth_factor, _GAUSSIAN, settings._least_factor, choice=settings.kernel
-        )
+        factor, least = settings.bandwidth_factor, settings._least_factor
+        return cls(factor, least_factor=least, choice=settings.kernel)
 
     def for_model(self, sizes: Sizes) -> Self:
         assert self.choice is not None
@@ -219,7 +217,7 @@ class ProfileLikelihood(Rule[Blur]):
 
     def _convolve(self, spectrum: Array, bins: int, bandwidth: Array) -> Array:
         """Smooth a histogram, given as its Fourier transform, with a bandwidth in bins."""
-        if isinstance(self.kernel, Named) and self.kernel == _GAUSSIAN:
+        if isinstance(self.kernel, Named) and self.kernel == GAUSSIAN:
             frequency = jnp.arange(len(spectrum), dtype=bandwidth.dtype) * (2 * math.pi / bins)
             damping = jnp.exp(-((frequency * bandwidth) ** 2) / 2).astype(spectrum.dtype)
             return _positive(jnp.fft.irfft(spectrum * damping, bins))

@@ -197,9 +197,7 @@ def expand(criterion: BoundCriterion, point: Point, tangent: Point) -> Expansion
         moved = criterion._replace(weights=weights)
         return moved.loss(moved.residuals(point)._replace(in_reverse=True))
 
-    (value, (gradient, _)), (slope, (bend, mixed)) = jax.jvp(
-        lambda point: jax.value_and_grad(loss, (0, 1))(point, criterion.weights),
-        (point,),
-        (tangent,),
-    )
+    both = jax.value_and_grad(loss, (0, 1))
+    found = jax.jvp(lambda point: both(point, criterion.weights), (point,), (tangent,))
+    (value, (gradient, _)), (slope, (bend, mixed)) = found
     return Expansion(value, slope, gradient, bend, mixed)

@@ -18,64 +18,41 @@ from jaxtrans._jax.trees import at_hand, constant, is_traced, record, static
 Choice = str | Callable[[Array], Array]
 
 
-class _Definition(NamedTuple):
-    shape: Callable[[Array], Array]
-    reach: float
-    spread: float
-    order: int = 2
-
-
-def _polynomial(power: int) -> Callable[[Array], Array]:
-    return lambda u: jnp.maximum(1 - u * u, 0) ** power
-
-
-def _gaussian(u: Array) -> Array:
-    return jnp.exp(-u * u / 2)
-
-
-def _fourth_order(base: _Definition, root: float) -> _Definition:
-    """(μ₄/μ₂ − u²)·K(u), whose second moment is zero; `root` is μ₄/μ₂."""
-    return _Definition(
-        lambda u: (1 - u * u / root) * base.shape(u), base.reach, 0.6 * base.spread, 4
-    )
-
-
-KERNELS = {
-    "quartic": _Definition(_polynomial(2), 1.0, 7**-0.5),
-    "epanechnikov": _Definition(_polynomial(1), 1.0, 5**-0.5),
-    "triweight": _Definition(_polynomial(3), 1.0, 1 / 3),
-    "gaussian": _Definition(_gaussian, 6.0, 1.0),
-}
-_ROOTS = {"quartic": 1 / 3, "epanechnikov": 3 / 7, "triweight": 3 / 11, "gaussian": 3.0}
-KERNELS |= {f"{name}4": _fourth_order(KERNELS[name], root) for name, root in _ROOTS.items()}
-
-
 @constant
 class Named:
     """A symmetric kernel that is 1 at its peak; every use normalises it."""
 
-    name: str
+    power: int | None  # of 1 − u², or None for the Gaussian
+    spread: float  # the standard deviation, or that of a second-order kernel as rough as this
+    root: float | None = None  # μ₄/μ₂, for the kernel (μ₄/μ₂ − u²)·K(u), which has no variance
 
     def shape(self, u: Array) -> Array:
-        return KERNELS[self.name].shape(u)
+        base = jnp.maximum(1 - u * u, 0) ** self.power if self.power else jnp.exp(-u * u / 2)
+        return base if self.root is None else (1 - u * u / self.root) * base
 
     @property
     def reach(self) -> float:
         """It is negligible beyond this many bandwidths."""
-        return KERNELS[self.name].reach
-
-    @property
-    def spread(self) -> float:
-        """The standard deviation, or that of a second-order kernel as rough as this."""
-        return KERNELS[self.name].spread
+        return 1.0 if self.power else 6.0
 
     @property
     def order(self) -> int:
-        return KERNELS[self.name].order
+        return 2 if self.root is None else 4
 
     @property
     def may_have_corners(self) -> bool:
-        return self.reach <= 1
+        return self.power is not None
+
+
+QUARTIC, GAUSSIAN = Named(2, 7**-0.5), Named(None, 1.0)
+KERNELS = {
+    "quartic": QUARTIC,
+    "epanechnikov": Named(1, 5**-0.5),
+    "triweight": Named(3, 1 / 3),
+    "gaussian": GAUSSIAN,
+}
+_ROOTS = {2: 1 / 3, 1: 3 / 7, 3: 3 / 11, None: 3.0}  # by power
+KERNELS |= {f"{n}4": Named(k.power, 0.6 * k.spread, _ROOTS[k.power]) for n, k in KERNELS.items()}
 
 
 @record
@@ -151,7 +128,7 @@ def kernel_of(choice: Choice, dtype: DTypeLike = float) -> Kernel:
     """The kernel that a name or a function stands for, checked as far as its values are at hand."""
     if not callable(choice):
         check_choice("kernel", choice, KERNELS)
-        return Named(choice)
+        return KERNELS[choice]
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     function = _ROLE.elementwise(choice, Example((1,), dtype))
     with contextlib.nullcontext() if is_traced(function) else jax.ensure_compile_time_eval():

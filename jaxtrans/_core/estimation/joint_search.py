@@ -118,9 +118,8 @@ def _refined(
     space = problem.space
     tolerance = tolerance.within(space)
     progress, known = _follow(problem, search, start, tolerance, inner)
-    theta, converged, steps = conclude(
-        space, progress, known.value, known.converged, tolerance.step
-    )
+    ending = conclude(space, progress, known.value, known.converged, tolerance.step)
+    theta, converged, steps = ending
     return Solution(theta, progress.loss, converged, steps, *_no_grid(theta), known)
 
 

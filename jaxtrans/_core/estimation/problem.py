@@ -101,10 +101,8 @@ class Problem:
 
     @property
     def criterion(self) -> BoundCriterion:
-        weights = self.weights
-        return BoundCriterion(
-            self.model.rule, self.state, self.design.layout, weights.values, weights.size
-        )
+        layout, weights = self.design.layout, self.weights
+        return BoundCriterion(self.model.rule, self.state, layout, weights.values, weights.size)
 
     def regress(self, z: Array) -> Regression:
         return self.model.smoothing.regress(self.design, self.linear, self.weights.values, z)
@@ -144,11 +142,9 @@ class Problem:
 
     @property
     def objective(self) -> Objective:
-        smoothed, is_long = self.smoothed(), self.model.family.n_parameters > FEW_PARAMETERS
-        in_reverse = smoothed.loss if is_long else None
-        return Objective(
-            self.profile, smoothed.loss_and_slope, self.model.rule.is_smooth, in_reverse
-        )
+        smoothed, is_smooth = self.smoothed(), self.model.rule.is_smooth
+        in_reverse = smoothed.loss if self.model.family.n_parameters > FEW_PARAMETERS else None
+        return Objective(self.profile, smoothed.loss_and_slope, is_smooth, in_reverse)
 
     def searches_in_stages(self, search: Search) -> bool:
         """Whether a `rough` search only calls stages; if not, it must be inside one."""

@@ -45,21 +45,19 @@ def _log_density(problem: Problem, residuals: Residuals, at: Array) -> Array:
 
 def score_pieces(problem: Problem, theta: Array) -> Score:
     family, layout = problem.model.family, problem.design.layout
-    e = problem.response.affine(theta)[1] * problem.point(theta).residuals
+
+    def residuals(theta: Array) -> Array:
+        return problem.response.affine(theta)[1] * problem.point(theta).residuals
 
     def log_f(theta: Array, e: Array) -> Array:
         slope = problem.response.affine(theta)[1]
         return _log_density(problem, problem.residuals(theta), e / slope) - jnp.log(slope)
 
     def moving(theta: Array) -> tuple[Array, ...]:
-        member = family.member(theta)
-        return (
-            family.value(member, problem.response.y),
-            problem.response.affine(theta)[1] * problem.point(theta).residuals,
-            log_f(theta, e),
-            family.log_slope(member, problem.response.y),
-        )
+        at = (family.member(theta), problem.response.y)
+        return family.value(*at), residuals(theta), log_f(theta, e), family.log_slope(*at)
 
+    e = residuals(theta)
     value, log_f_prime = jax.jvp(lambda e: log_f(theta, e), (e,), (jnp.ones_like(e),))
     lambda_dot, e_dot, log_f_dot, jacobian_dot = jax.vmap(
         lambda direction: jax.jvp(moving, (theta,), (direction,))[1], out_axes=1

@@ -1,5 +1,6 @@
 """The random part of a resample. It depends on the seed, on its number and on nothing else."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -25,12 +26,8 @@ class Units:
 
     def totals(self, layout: Layout, values: Array) -> Array:
         """Per-row values, summed within each unit."""
-        return layout.total(
-            lambda unit, values: layout.hardware.tally(self.capacity, unit, values),
-            self.of_row,
-            values,
-            at_once=True,
-        )
+        tally = functools.partial(layout.hardware.tally, self.capacity)
+        return layout.total(tally, self.of_row, values, at_once=True)
 
 
 class Draw(NamedTuple):

@@ -1,6 +1,5 @@
 """Bootstrap resamples."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -213,9 +212,8 @@ def replicates(
     layout = problem.design.layout.among(lanes)
     problem = problem.replace(design=problem.design._replace(layout=layout))
 
-    def local(numbers: Array, seed: Array, shared: tuple) -> Replicate:
-        one = functools.partial(replicate, *shared, method=method)
-        return batched_map(lambda number: one(Draw(seed, number)), numbers, lanes)
+    def local(ks: Array, seed: Array, shared: tuple[Problem, Search, Centre, Units]) -> Replicate:
+        return batched_map(lambda k: replicate(*shared, Draw(seed, k), method=method), ks, lanes)
 
     arguments = (draws.number, draws.seed, (problem, search, centre, units))
     if mesh is None:

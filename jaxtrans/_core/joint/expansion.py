@@ -18,7 +18,6 @@ from jaxtrans._core.results.bordered import (
     Blockwise,
     RowSums,
     bordered,
-    by_columns,
     by_part,
     by_table,
     over_rows,
@@ -88,10 +87,10 @@ def _chunk_sums(model: Likelihood, p: Parameters, chunk: Chunk) -> RowSums:
     bend += sum(dot(a, b.T) for a, b in zip(curved(jacobian), jacobian, strict=True))
     head = bordered(dot(weights, losses)[None, None], gradient[None], bend)
     if row.table:
-        first = by_table(hardware, [run.times(-weights) for run in row.table], size)
-        rest = by_columns(hardware, row.table_along(jacobian, weights), size)
+        first = by_table(hardware, [run.times(-weights[None]) for run in row.table], size)
+        rest = by_table(hardware, row.table_along(jacobian, weights), size)
         squares = table_products(hardware, row.table, weights, size)
-        head = bordered(head, jnp.concatenate([first[None], rest]), squares)
+        head = bordered(head, jnp.concatenate([first, rest]), squares)
     sums = []
     for part, step in enumerate(steps):
         dense = jnp.concatenate([slopes[part][None], with_part(part, jacobian)])

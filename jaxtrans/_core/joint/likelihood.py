@@ -225,9 +225,8 @@ class Likelihood(NamedTuple):
         p = self.split(x)
 
         def one(chunk: Chunk, *rows: object) -> Array:
-            by_p, by_row = jax.grad(lambda p, at: function(p, at, chunk, *rows).sum(), (0, 1))(
-                p, self.read(p, chunk)
-            )
+            gradient = jax.grad(lambda p, at: function(p, at, chunk, *rows).sum(), (0, 1))
+            by_p, by_row = gradient(p, self.read(p, chunk))
             tables = zip(self.parts, chunk.bases, by_row, strict=False)
             sums = [passes.project(part.design.blocks, basis, v) for part, basis, v in tables]
             return jnp.concatenate([by_p.theta, by_p.precision, by_p.logs, *sums])
@@ -258,8 +257,7 @@ def runs_at(errors: tuple[Array, ...], ends: Ends | None) -> list[Run]:
     def either(if_exact: Array | int, otherwise: Array) -> Array:
         return jnp.where(ends.is_exact, if_exact, otherwise)
 
-    lower = [
-        either(a, -b) for a, b in zip([*exact.factors, 0 * errors[0]], low.factors, strict=True)
-    ]
+    padded = [*exact.factors, 0 * errors[0]]
+    lower = [either(a, -b) for a, b in zip(padded, low.factors, strict=True)]
     upper = [either(0, v) for v in high.factors]
     return [Run(either(exact.start, low.start), lower), Run(high.start, upper)]

@@ -7,7 +7,7 @@ from jaxtrans._core.design.blocks import Blocks
 from jaxtrans._core.design.placement import Stacks, Weights, build_design
 from jaxtrans._core.joint.likelihood import Ends
 from jaxtrans._core.joint.roughness import Part, part_of
-from jaxtrans._core.joint.shrinkage import shrunk
+from jaxtrans._core.joint.shrinkage import relative_sizes, shrunk
 from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.backfitting import Backfit
 from jaxtrans._core.smoothers.binned import binned_counts
@@ -35,11 +35,6 @@ def intervals(response: Response) -> Ends:
     return Ends(features, is_open, bounds[:, 1] - bounds[:, 0] <= narrow)
 
 
-@row_stage
-def _sizes(layout: Layout, weights: Array, residuals: Array) -> Array:
-    return abs(residuals) / layout.mean(abs(residuals), weights) - 1
-
-
 @small_stage
 def _widened(widths: Array) -> Array:
     return _WIDER * widths
@@ -58,7 +53,7 @@ def scale_part(
     """The terms of log σ, smoothed and shrunk as the `pilot` residuals of a response z ask."""
     design, _ = build_design(layout, blocks, None, x, weights, adaptive=True, sized=False)
     counts, local = binned_counts(design, weights.values), Local()
-    sizes = _sizes(layout, weights.values, pilot)
+    sizes = relative_sizes(layout, weights.values, pilot)
     smoothing = Backfit(None, local, choice=None, sized=False)
     widths = _widened(bandwidth.quick(smoothing, design, weights, counts, sizes))
     matrices = smooth_matrices(local, design, widths, counts.own)

@@ -17,6 +17,7 @@ from jaxtrans._core.smoothers.binned import Counts, binned_response
 from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.linalg import inverse
+from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import light_stage, row_stage, small_stage
 
 _ROUNDS = 6
@@ -43,11 +44,16 @@ class _Evidence(NamedTuple):
 
 
 @row_stage
+def relative_sizes(layout: Layout, weights: Array, residuals: Array) -> Array:
+    return abs(residuals) / layout.mean(abs(residuals), weights) - 1
+
+
+@row_stage
 def _moments(design: Design, weights: Weights, residuals: Array, z: Array) -> _Moments:
     def mean(values: Array) -> Array:
         return design.layout.mean(values, weights.values)
 
-    sizes, fitted = abs(residuals) / mean(abs(residuals)) - 1, z - residuals
+    sizes, fitted = relative_sizes(design.layout, weights.values, residuals), z - residuals
     sums = (binned_response(design, weights.values, v) for v in (sizes, fitted - mean(fitted)))
     kurtosis = mean((residuals**2 / mean(residuals**2)) ** 2)
     return _Moments(next(sums), next(sums), mean(sizes**2), kurtosis)

@@ -56,15 +56,7 @@ class Blockwise(NamedTuple):
 
 
 def by_table(hardware: Hardware, runs: list[Run], size: int) -> Array:
-    """The runs' factors, added up by entry of the table."""
-    table = jnp.zeros(size, runs[0].factors[0].dtype)
-    for start, factors in runs:
-        table = hardware.add_runs(table, start, interleave(factors))
-    return table
-
-
-def by_columns(hardware: Hardware, runs: list[Run], size: int) -> Array:
-    """The same for runs whose factors are (columns, rows): (columns, size)."""
+    """The runs' factors, each (columns, rows), added up by entry of the table: (columns, size)."""
     columns = len(runs[0].factors[0])
     table = jnp.zeros(size * columns, runs[0].factors[0].dtype)
     for start, factors in runs:

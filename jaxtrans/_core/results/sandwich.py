@@ -11,7 +11,6 @@ from jaxtrans._core.results.bordered import (
     Blockwise,
     RowSums,
     bordered,
-    by_columns,
     by_part,
     by_table,
     over_rows,
@@ -67,7 +66,7 @@ def _row_products(designs: list[Design], scores: RowScores, *, size: int) -> Row
         (dense, runs, parts), hardware = scores, layout.hardware
         head = dot(dense, dense.T)
         if runs:
-            border = by_columns(hardware, _times(runs, dense), size)
+            border = by_table(hardware, _times(runs, dense), size)
             own = table_products(hardware, runs, jnp.ones_like(parts[0]), size)
             head = bordered(head, border, own)
         sums = [
@@ -94,7 +93,7 @@ def _cluster_products(
         sums = layout.hardware.tally(block, index, (scores.dense * inside).T)
         if not scores.table:
             return sums
-        runs = [Run(index * size + start, v) for start, v in _times(scores.table, inside)]
+        runs = [Run(index * size + start, v) for start, v in _times(scores.table, inside[None])]
         tables = by_table(layout.hardware, runs, block * size).reshape(block, -1)
         return jnp.concatenate([sums, tables], 1)
 

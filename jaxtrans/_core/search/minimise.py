@@ -81,10 +81,8 @@ def minimise(objective: Objective, space: Space, search: Search, wanted: Toleran
     if search.grid is not None:
         return Solution(*_best_of(thetas, losses), thetas, losses)
     if along_line:
-        start, slope = (begin(space, losses), None), objective.slope
-        found, _ = descend(
-            lambda *at: (slope(*at[:-1]), None), space, start, tolerance, search.max_steps
-        )
+        start, slope, most = (begin(space, losses), None), objective.slope, search.max_steps
+        found, _ = descend(lambda *at: (slope(*at[:-1]), None), space, start, tolerance, most)
     elif len(space.low) > 1 or search.optimizer is not None:
         loss, points = _in_unit_cube(objective, space), space.lattice(line_points)
         found = _from_several_starts(loss, points, losses, search, tolerance.step)

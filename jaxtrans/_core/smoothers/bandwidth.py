@@ -29,6 +29,8 @@ _SWEEPS = 3
 _QUICK_LADDER = tuple(-0.3 * k for k in range(9))
 _CV_LADDER = tuple(1.1 - 0.22 * k for k in range(18))
 
+_Rows = tuple[Array, Array | None]  # their effective number, and `Design.support`
+
 
 @stage
 def _given(bandwidths: Array, axes: Axes) -> Array:
@@ -54,16 +56,11 @@ def rule_of_thumb(local: Local, sparse: SparseColumns, size: Array, support: Arr
 
 @small_stage
 def _candidates(
-    local: Local,
-    sparse: SparseColumns,
-    size: Array,
-    support: Array | None,
-    *,
-    ladder: tuple[float, ...],
+    local: Local, sparse: SparseColumns, rows: _Rows, *, ladder: tuple[float, ...]
 ) -> tuple[Array, Array]:
     """The pilot's bandwidths, and those at each rung of a ladder."""
-    widest = rule_of_thumb(local, sparse, size, support)
-    return _PILOT * widest, jnp.exp(jnp.array(ladder, size.dtype))[:, None] * widest
+    widest = rule_of_thumb(local, sparse, *rows)
+    return _PILOT * widest, jnp.exp(jnp.array(ladder, widest.dtype))[:, None] * widest
 
 
 class _Pilot(NamedTuple):
@@ -125,14 +122,10 @@ def _penalised_error(pilot: _Pilot, estimate: Array) -> Array:
 
 @small_stage
 def _undersmoothed(
-    tables: tuple[Tables, ...],
-    scores: list[Array],
-    rungs: Array,
-    size: Array,
-    support: Array | None,
+    tables: tuple[Tables, ...], scores: list[Array], rungs: Array, rows: _Rows
 ) -> Array:
     # θ̂ is root-n consistent only if the bias of m̂ is o(n^(−1/2)), which needs h = o(n^(−1/4)).
-    factor = _UNDERSMOOTH * (_rows_of(size, support) / 100) ** _UNDERSMOOTH_RATE
+    factor = _UNDERSMOOTH * (_rows_of(*rows) / 100) ** _UNDERSMOOTH_RATE
     return factor * _averaged(tables, scores, rungs)
 
 
@@ -152,7 +145,7 @@ def quick(
     if smoothing.given is not None:
         return _given(smoothing.given, design.placement.axes)
     local, blocks, rows = smoothing.local, design.blocks, (weights.size, design.support)
-    first, rungs = _candidates(local, blocks.sparse, *rows, ladder=_QUICK_LADDER)
+    first, rungs = _candidates(local, blocks.sparse, rows, ladder=_QUICK_LADDER)
     if not blocks.tables:
         return first
     pilots, _ = _pilot(local, design, weights, counts, first, z)
@@ -162,7 +155,7 @@ def quick(
         return [_penalised_error(p, m.estimate) for p, m in zip(pilots, matrices, strict=True)]
 
     scores = stages.over(score, rungs, _rungs_at_once(design, counts))
-    return _undersmoothed(blocks.tables, scores, rungs, *rows)
+    return _undersmoothed(blocks.tables, scores, rungs, rows)
 
 
 @stage
@@ -211,7 +204,7 @@ def cross_validated(
     others stay fixed, and the backfitting is then repeated with the new bandwidths.
     """
     tables, rows = design.blocks.tables, (weights.size, design.support)
-    first, rungs = _candidates(local, design.blocks.sparse, *rows, ladder=_CV_LADDER)
+    first, rungs = _candidates(local, design.blocks.sparse, rows, ladder=_CV_LADDER)
 
     def sweep(widths: Array) -> Array:
         pilots, residuals = _pilot(local, design, weights, counts, widths, z)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core.design.blocks import SparseColumns, Tables
-from jaxtrans._core.design.kernels import Kernel, Named
+from jaxtrans._core.design.kernels import QUARTIC, Kernel
 from jaxtrans._core.design.placement import Axes, Design, nodes_per_axis
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.loops import Fixed, pick, stacked
@@ -18,7 +18,6 @@ from jaxtrans._jax.trees import record, static
 
 T = TypeVar("T")
 
-_QUARTIC = Named("quartic")
 _SQUARES = 12  # matrices of a term's size that are held at once
 
 
@@ -26,7 +25,7 @@ _SQUARES = 12  # matrices of a term's size that are held at once
 class Local:
     """The local fit that every smooth term uses."""
 
-    kernel: Kernel = _QUARTIC
+    kernel: Kernel = QUARTIC
     degree: int = static(default=1)
     # Whether the bandwidths are chosen, on grids that follow the data.
     automatic: bool = static(default=True)

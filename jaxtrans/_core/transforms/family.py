@@ -106,14 +106,12 @@ class Family:
     def anchor(self, layout: Layout, y: Array, weights: Array) -> Anchor:
         unit = typical_size(layout, y, weights)
         low, high = layout.extent(y, weights)
-        centre = unit if self.domain[0] >= 0 else self._centre(layout, y, weights, unit)
-        return Anchor(jnp.clip(centre, low, high), unit, low, high)
 
-    def _centre(self, layout: Layout, y: Array, weights: Array, unit: Array) -> Array:
         def squashed(y: Array, weights: Array) -> Array:
             return jnp.where(weights > 0, weights * jnp.arcsinh(y / unit), 0)
 
-        return unit * jnp.sinh(layout.sum(squashed, y, weights))
+        centre = unit if self.domain[0] >= 0 else unit * jnp.sinh(layout.sum(squashed, y, weights))
+        return Anchor(jnp.clip(centre, low, high), unit, low, high)
 
     def compressed(self, y: Array, anchor: Anchor) -> Array:
         """y on a scale with short tails, whatever θ is."""

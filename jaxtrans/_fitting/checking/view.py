@@ -60,21 +60,21 @@ class View(NamedTuple):
             leverage += 1 / hosts.total(np.bincount(codes, None, size))[codes[rows]]
         errors = errors[rows] / np.sqrt(np.maximum(1 - leverage, 0.25))
         weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
-        weights = joined(hosts, weights / max(hosts.gather(float(weights.max(initial=0)))))
-        clusters = None if sample.clusters is None else joined(hosts, sample.clusters[rows])
-        errors = joined(hosts, errors)
+        weights = hosts.joined(weights / max(hosts.gather(float(weights.max(initial=0)))))
+        clusters = None if sample.clusters is None else hosts.joined(sample.clusters[rows])
+        errors = hosts.joined(errors)
         found = [
-            dataclasses.replace(each, values=joined(hosts, each.values))
+            dataclasses.replace(each, values=hosts.joined(each.values))
             for each in _covariates(sample, rows)
         ]
-        found.append(Covariate(None, with_ties(joined(hosts, fitted[rows]), errors)))
+        found.append(Covariate(None, with_ties(hosts.joined(fitted[rows]), errors)))
         return cls(
             hosts, rows, errors, np.argsort(errors), weights / weights.mean(), clusters, found
         )
 
     def column(self, values: np.ndarray) -> np.ndarray:
         """Another of the fit's per-row arrays, at these rows."""
-        return joined(self.hosts, values[self.positions])
+        return self.hosts.joined(values[self.positions])
 
     def by_unit(self, values: np.ndarray) -> np.ndarray:
         """(functions, rows) summed within clusters, if there are any."""
@@ -104,12 +104,6 @@ def with_ties(fitted: np.ndarray, errors: np.ndarray) -> np.ndarray:
     is_new = np.diff(values, prepend=-np.inf) > 1e-6 * np.median(abs(fitted) + abs(errors))
     tied[order] = values[is_new][np.cumsum(is_new) - 1]
     return tied
-
-
-def joined(hosts: Hosts, values: np.ndarray) -> np.ndarray:
-    if not hosts.several:
-        return values
-    return np.concatenate(hosts.gather(values.tolist())).astype(values.dtype)
 
 
 def _covariates(sample: Sample, rows: np.ndarray) -> list[Covariate]:

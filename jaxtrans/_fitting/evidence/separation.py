@@ -6,7 +6,6 @@ the likelihood rises for ever along v, as that of a separated logit does. A line
 rows where some such v is not zero.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -74,8 +73,8 @@ def _positive_somewhere(matrix: np.ndarray, hosts: Hosts) -> np.ndarray:
         values = matrix @ found.x if found.success else np.zeros(len(matrix))
         broken = np.random.default_rng(0).permutation(np.flatnonzero(values < -_ZERO))
         worst = matrix[np.r_[broken[:_CONSTRAINTS], np.argsort(values)[: min(len(broken), 20)]]]
-        more = list(itertools.chain(*hosts.gather(worst.tolist())))
-        if not more:
+        more = hosts.joined(worst)
+        if not len(more):
             return values > 10 * _ZERO
         held = np.vstack([held, more])
 

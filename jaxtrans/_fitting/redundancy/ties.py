@@ -19,8 +19,7 @@ def find_ties(columns: list[np.ndarray], axes: int, hosts: Hosts) -> dict[tuple[
     if not axes or len(columns) < 2:
         return {}
     rows = np.unique(np.linspace(0, len(columns[0]) - 1, min(len(columns[0]), _KNOTS)).astype(int))
-    shares = hosts.gather([column[rows].tolist() for column in columns])
-    few, found = np.concatenate(shares, 1), {}
+    few, found = hosts.joined(np.transpose([column[rows] for column in columns])).T, {}
     for source in range(axes):
         for tie in _suggested(few, source):
             key = (source, tie.column)

@@ -45,11 +45,10 @@ def check_increasing(engine: Engine) -> None:
 
 def few_valued_terms(engine: Engine) -> Iterator[str]:
     terms, columns = engine.sample.terms, engine.sample.x.smooth
-    for variable, x in {
-        s.variables[0]: x for s, x in zip(terms.curves, columns, strict=True)
-    }.items():
+    by_variable = {s.variables[0]: x for s, x in zip(terms.curves, columns, strict=True)}
+    for variable, x in by_variable.items():
         values = np.unique(x if len(np.unique(x[:200])) <= 3 else x[:200])[:4]
-        distinct = {value for share in engine.hosts.gather(values.tolist()) for value in share}
+        distinct = np.unique(engine.hosts.joined(values))
         if len(distinct) in (2, 3):
             yield (
                 f"{variable.label} has only {len(distinct)} distinct values, too few for a curve, "

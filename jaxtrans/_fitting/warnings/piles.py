@@ -6,7 +6,6 @@ import numpy as np
 
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.warnings.subsample import Subsample, robust
-from jaxtrans._runtime.hosts import Hosts
 
 _LEAST_PILE, _NEAR = 0.013, 0.03  # shares of the rows: in a pile, and beyond it
 # The widths of a pile that are tried, in standard deviations of the errors.
@@ -64,10 +63,6 @@ def _pile(y: np.ndarray, inward: np.ndarray) -> tuple[float, float] | None:
     return None if found is None else (min(found), max(found))
 
 
-def _distinct(values: np.ndarray, hosts: Hosts) -> np.ndarray:
-    return np.unique(np.concatenate(hosts.gather(np.unique(values).tolist())))
-
-
 def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> Iterator[str]:
     sample, name, hosts = engine.sample, engine.sample.terms.response.label, engine.hosts
     values, counts = np.unique(subsample.y, return_counts=True)
@@ -75,7 +70,7 @@ def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> I
     if sample.bounds and len(values) <= 4 * _FEW_VALUES:
         return
     if len(values) <= min(_FEW_VALUES, sample.n / 2):
-        distinct = _distinct(sample.y, hosts)
+        distinct = np.unique(hosts.joined(np.unique(sample.y)))
         yield (
             f"{name} has only {len(distinct)} distinct values. {artefact} If they stand for "
             "brackets or rounded values, pass censoring=jt.Censoring(upper=...) or (rounded=...); "
@@ -90,7 +85,7 @@ def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> I
             return f"{name} has a mass at one value: {share} equal {low:g}"
         return f"{name} has a pile-up: {share} lie between {low:g} and {high:g}"
 
-    named = _distinct(sample.y[gross], hosts)
+    named = hosts.joined(np.unique(sample.y[gross]))
     y, fitted, residuals = (part[~np.isin(subsample.y, named)] for part in subsample)
     z, piles = (fitted + residuals) / robust(residuals)[1], []
     for side, end, cause in [(-1, "top", "a cap (top-coding)"), (1, "bottom", "a floor")]:

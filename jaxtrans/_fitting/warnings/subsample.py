@@ -25,10 +25,8 @@ class Subsample(NamedTuple):
         if sample.bounds:
             rows = rows[np.equal(*sample.bounds)[rows]]
         columns = (sample.y, outcome.fitted, outcome.residuals)
-        mine = np.array([np.asarray(column)[rows] for column in columns])
-        if engine.hosts.several:
-            mine = np.concatenate(engine.hosts.gather(mine.tolist()), 1)
-        return cls(*mine[:, np.argsort(mine[0])])
+        found = np.array([engine.hosts.joined(np.asarray(column)[rows]) for column in columns])
+        return cls(*found[:, np.argsort(found[0])])
 
 
 def robust(values: np.ndarray) -> tuple[float, float]:
