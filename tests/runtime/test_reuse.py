@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import gc
 
 import jax
 import matplotlib.pyplot as plt
@@ -187,3 +188,21 @@ def test_the_programs_in_memory_are_bounded(monkeypatch):
     for n in range(1, 9):
         assert programs.call(double, (np.ones(n, "f4"),), {}, target).sum() == 2 * n
     assert len(programs._programs) <= 4
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_a_trace_leaves_garbage_collection_as_it_was_even_if_it_fails(collects):
+    during = []
+
+    def failing(x):
+        during.append(gc.isenabled())
+        raise KeyError
+
+    target = programs.Target("quick", jax.devices()[0])
+    (gc.enable if collects else gc.disable)()
+    try:
+        with pytest.raises(KeyError):
+            programs.call(programs.Stage(failing), (np.ones(1, "f4"),), {}, target)
+        assert (during, gc.isenabled()) == ([False], collects)
+    finally:
+        gc.enable()
