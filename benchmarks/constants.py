@@ -64,7 +64,7 @@ def plain(samples: int) -> None:
         return np.array([estimate(X, y) for X, y in data])
 
     constants: list[Constant] = [(bandwidth, n) for n in ("_RULE", "_PENALTY", "_UNDERSMOOTH")]
-    constants += [(pl, name) for name in ("_FACTOR", "_NARROWEST", "_SENSITIVITY")]
+    constants += [(pl, name) for name in ("_FACTOR", "_KNEE", "_NARROWEST", "_SENSITIVITY")]
     _table("PL, 500 rows", laws, _rows(constants, estimates))
 
 
@@ -82,7 +82,7 @@ def _fits(laws: list[str], samples: int, spread: float, **options: Any) -> np.nd
 
 def law(samples: int) -> None:
     laws = ["gamma", "bimodal"]
-    constants: list[Constant] = [(mixture, n) for n in ("_THIRD", "_TOLL", "_SECOND")]
+    constants: list[Constant] = [(mixture, "_THIRD"), (mixture, "_TOLL")]
     rows = _rows(constants, lambda: _fits(laws, samples, 0.0, criterion="ml"))
     _table("ML, 1,000 rows", laws, rows)
 

@@ -128,7 +128,7 @@ def needs_of(
     # A budget that the user gave must hold on any device.
     is_fused = options.device.platform != "cpu" or (portable and options.memory is None)
     stored = 1 if is_fused else UNFUSED
-    chunk = 28 + columns + unknowns * (28 if options.rule.fits_law else 2)
+    chunk = 28 + columns + (30 * (unknowns - 2) if options.rule.fits_law else 2 * unknowns)
     return Needs(
         hardware,
         number,
