@@ -38,9 +38,10 @@ _EXAMPLES = """examples:
   jaxtrans fit wages.xlsx "wage ~ s(age)" --criterion md --bootstrap 999 --json
   jaxtrans fit wages.dta "wage ~ s(age)" --save wages.jxt --report wages.html
   jaxtrans fit wages.csv "wage ~ s(age) + region" --scale "s(age)" --top 2500
+  jaxtrans fit panel.csv "wage ~ s(experience) + union | person + year" --clusters person
   jaxtrans predict wages.jxt new.csv --kind median --interval 0.9 > predicted.csv
 """
-_MODEL_OPTIONS = "transform criterion smoother structure bandwidth weights clusters scale"
+_MODEL_OPTIONS = "transform criterion smoother structure bandwidth weights clusters absorb scale"
 _CENSORING = {
     "top": "a cap: from here up, the response is only known to be at least this",
     "bottom": "a floor, likewise",
@@ -99,9 +100,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--bandwidth", type=_bandwidth, metavar="H", help="cv, joint, or numbers such as 2,0.5")
     add("--bounds", type=float, nargs="+", metavar="B", help="the lower bounds, then the upper")
     add("--weights", type=clean_name, metavar="COLUMN", help="sampling weights")
+    columns: dict[str, Any] = {"type": clean_name, "action": "append", "metavar": "COLUMN"}
     add(
-        "--clusters", type=clean_name, metavar="COLUMN", help="groups of rows that may be dependent"
+        "--clusters",
+        **columns,
+        help="groups of rows that may be dependent; repeat for several ways",
     )
+    add("--absorb", **columns, help="a factor with fixed effects, as after a | in the formula")
     add("--bootstrap", type=int, metavar="N", help="also run N resamples")
     add("--resampling", metavar="NAME", help=", ".join(METHODS))
     add("--seed", type=int, default=0, help="of the bootstrap (default 0)")
@@ -234,7 +239,12 @@ def _fit(arguments: argparse.Namespace) -> None:
         if arguments.bootstrap is None:
             raise jt.InputError("--resampling is the method of the bootstrap. Add --bootstrap 999.")
     limits = {k: getattr(arguments, k) for k in _CENSORING if getattr(arguments, k) is not None}
-    given = (arguments.weights, arguments.clusters, *limits.values())
+    given = (
+        arguments.weights,
+        *(arguments.clusters or ()),
+        *(arguments.absorb or ()),
+        *limits.values(),
+    )
     named = [name for name in given if name and isinstance(name, str)]
     scale = arguments.scale if isinstance(arguments.scale, str) else None
 
@@ -294,6 +304,10 @@ def _fit(arguments: argparse.Namespace) -> None:
             {name: None if pd.isna(value) else value for name, value in test._asdict().items()}
             for test in fit._record.term_tests or ()
         ],
+        "fixed_effects": {
+            v.short_label: len(fit._record.terms.levels[v.code])
+            for v in fit._record.terms.panel_factors(fit.n)
+        },
         "set_aside": fit.set_aside.tolist(),
         "notes": fit._record.estimate.notes,
         "warnings": messages,
@@ -325,7 +339,14 @@ def _shown(column: pd.Series) -> Sequence[object]:
 def _predict(arguments: argparse.Namespace) -> None:
     record = storage.load(arguments.model)
     fit, names = jt.Fit(record), record.terms.columns
-    levels = [level for known in record.terms.levels.values() for level in known]
+    # Labels that were numbers cannot be taken for missing values.
+    worded = (
+        v
+        for part in record.terms.parts
+        for v in part.variables
+        if v.short_label not in record.terms.clocks or v not in record.terms.absorbed
+    )
+    levels = [level for v in worded for level in record.terms.levels.get(v.code, ())]
     data = _read(arguments, Request(names, lambda _: names, keep_empty=True), keep=levels)
     # The model may spell a name with other code points than the file does.
     data.columns |= {n: data.raw(clean_name(n)) for n in names if n not in data.columns}

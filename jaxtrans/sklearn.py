@@ -40,6 +40,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         censoring: a `jaxtrans.Censoring`. A column of X that it names is no covariate, so it
             follows its rows through a split; an array does not.
         kind: what `predict` returns, "mean" or "median".
+        absorb: the name of a column of X, or a list of them, whose levels get fixed effects.
 
     Attributes:
         theta_: the estimate of θ.
@@ -63,12 +64,16 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         kind: str = "mean",
         scale: Any = None,
         censoring: Any = None,
+        absorb: Any = None,
     ) -> None:
         # scikit-learn takes anything with an attribute named `transform` for a transformer.
         self._transform = transform
         self.criterion, self.smoother, self.structure = criterion, smoother, structure
         self.bandwidth, self.bounds, self.grid, self.kind = bandwidth, bounds, grid, kind
-        self.scale, self.censoring = scale, censoring
+        self.scale, self.censoring, self.absorb = scale, censoring, absorb
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"absorb": None} | state)  # which an older pickle lacks
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments by name. None is an estimator, so `deep` changes nothing."""
@@ -95,6 +100,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         """
         limits = given(self.censoring).values() if isinstance(self.censoring, jt.Censoring) else ()
         reserved = [name for name in limits if isinstance(name, str)]
+        reserved += [self.absorb] if isinstance(self.absorb, str) else list(self.absorb or ())
         # A missing limit has a meaning, which scikit-learn's check of an array would refuse.
         self._typed = bool(reserved) or _is_typed(X)
         if self._typed:
@@ -125,7 +131,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
             f"s({quoted(name)})" if name in smooth else quoted(name) for name in names
         )
         self.fit_ = jt.fit_formula(
-            f"{response} ~ {terms}", frame.assign(**{response: y}), weights=weights, **options
+            f"{response} ~ {terms or 1}", frame.assign(**{response: y}), weights=weights, **options
         )
         self.theta_ = self.fit_.theta
         return self

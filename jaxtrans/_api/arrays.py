@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrans._api import curves
+from jaxtrans._api import curves, fixed_effects
 from jaxtrans._core.design.placement import Covariates
 from jaxtrans._core.transforms import censoring
 from jaxtrans._data import censored, table, validation
@@ -59,10 +59,12 @@ def _scale(scale: Any, x: Covariates, rows: int) -> Covariates | None:
             "terms, or a jt.Covariates."
         )
     same = dataclasses.replace(x, bandwidths=(None,) * len(x.bandwidths))
+    if isinstance(scale, Covariates) and scale.absorbed is not None:
+        raise InputError("The terms of a scale cannot be absorbed. Pass them as categorical.")
     found = None if scale is None else same if scale is True else _covariates(scale, rows)
     if found is not None and not any(part.shape[1] for part in jax.tree.leaves(found)):
         raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
-    return found
+    return found and fixed_effects.as_categories(found)
 
 
 def _limits(options: Options, rows: int) -> dict[str, Array] | None:
@@ -103,8 +105,14 @@ def _as_meant(
     return given.pop("y"), given
 
 
-def cluster_codes(clusters: Any, data: GivenArrays) -> Array | np.ndarray:
-    """The rank of each row's label, as a fit numbers them."""
+def cluster_codes(clusters: Any, data: GivenArrays) -> list[Array | np.ndarray]:
+    """For each way, the rank of each row's label, as a fit numbers them."""
+    return [
+        _codes(column, data) for column in table.several("clusters", clusters, len(data.y)).values()
+    ]
+
+
+def _codes(clusters: Any, data: GivenArrays) -> Array | np.ndarray:
     rows = len(data.y)
     if is_traced(clusters):
         labels = jnp.ravel(clusters)
@@ -162,6 +170,10 @@ def _covariates(X: Any, rows: int) -> Covariates:
     if len(x.levels) != parts["categorical"].shape[1]:
         raise InputError("Covariates needs one entry of levels for each categorical column.")
     options = curves.checked_options(x, {kind: part.shape[1] for kind, part in parts.items()})
+    labels = np.zeros((rows, 0), np.int8) if x.absorbed is None else _array("absorbed", x.absorbed)
+    parts["absorbed"], options["absorbed_levels"] = fixed_effects.codes_of(
+        labels, x.absorbed_levels, rows
+    )
     return Covariates(**parts, levels=tuple(int(level) for level in x.levels), **options)
 
 
@@ -190,6 +202,13 @@ def _check_values(data: GivenArrays, options: Options, name: str, transformed: b
             codes = np.asarray(x.categorical)[used]
             if ((codes < 0) | (codes >= np.array(x.levels)) | (codes % 1 != 0)).any():
                 raise InputError("Categorical codes must be whole numbers from 0 to levels − 1.")
+    if not is_traced(data.x.absorbed):
+        codes = np.asarray(data.x.absorbed)[used]
+        if not ((codes >= 0) & (codes < np.array(data.x.absorbed_levels)) & (codes % 1 == 0)).all():
+            raise InputError(
+                "absorbed must hold whole numbers, from 0 to absorbed_levels − 1 if that is given. "
+                "Give a row with a missing label weight 0, or use jt.fit, which drops it."
+            )
     if transformed and y is not None and not is_traced(y):
         y = np.asarray(y)[used]
         validation.check_domain(name, y, options.family)

@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxtrans._api import arrays, curves
+from jaxtrans._api import arrays, curves, fixed_effects
 from jaxtrans._api.arrays import GivenArrays
 from jaxtrans._core.criteria.rule import Reads
+from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.design.placement import Covariates, Stacks
 from jaxtrans._core.estimation import preparation
 from jaxtrans._core.estimation.preparation import Data, Plan
 from jaxtrans._core.estimation.problem import Problem
+from jaxtrans._core.inference.clustered import TracedClusters, numbered
 from jaxtrans._core.inference.draws import Units
 from jaxtrans._core.search.minimise import Search
 from jaxtrans._core.search.space import LINE_POINTS
@@ -48,7 +50,7 @@ class Call:
 
     plan: Plan
     data: GivenArrays
-    clusters: Array | None
+    clusters: list[Array]  # in each way
     search: Search
     work: int = static()  # as in `plan.work_of`
     transformed: bool = static()  # whether y is a response, and not just any values to smooth
@@ -68,14 +70,14 @@ class Call:
     def weights(self) -> Array:
         return jnp.ones_like(self.data.y) if self.data.weights is None else self.data.weights
 
-    def _stacks(self, x: Covariates) -> tuple[Stacks, Array]:
-        """With rows first; and the categories' codes."""
+    def _stacks(self, x: Covariates) -> Stacks:
+        """With rows first."""
         # Codes index tables unchecked, and those of absent rows can be anything.
         codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1)
         smooth, surfaces, linear = self._present((x.smooth, x.surfaces, x.linear))
         sparse = [curves.covariates_of(x, smooth), surfaces.reshape(len(codes), -1), codes]
         stack = jnp.concatenate([part.astype(linear.dtype) for part in sparse], 1)
-        return Stacks(stack, linear, curves.factors_of(x, linear, codes, self.weights > 0)), codes
+        return Stacks(stack, linear, curves.factors_of(x, linear, codes, self.weights > 0))
 
     def _present(self, rows: T) -> T:
         if self.data.weights is None:
@@ -85,19 +87,31 @@ class Call:
     def _bounds(self) -> tuple[Array, Array]:
         return censoring.ends_of(self.data.y, self.data.limits or {}, jnp)
 
+    @property
+    def factors(self) -> tuple[Array, tuple[int, ...]]:
+        """The codes of the categories and then of the absorbed factors, and their levels."""
+        x = self.data.x
+        codes, levels = (
+            jnp.concatenate([x.categorical, x.absorbed], 1),
+            x.levels + x.absorbed_levels,
+        )
+        return jnp.clip(codes, 0, jnp.array(levels, jnp.int32) - 1), levels
+
     def split(self, *, for_theta: bool = True) -> Data:
         model, x, y, weights = self.plan.model, self.data.x, self.data.y, self.weights
-        (stacks, codes), scale, bounds = self._stacks(x), None, None
-        if for_theta and x.levels and model.smoothing.is_linear:
-            kept = _not_alone(self.plan.layout.hardware, codes, x.levels, weights > 0)
+        stacks, (codes, levels), scale, bounds = self._stacks(x), self.factors, None, None
+        if for_theta and levels and model.smoothing.is_linear:
+            kept = _not_alone(self.plan.layout.hardware, codes, levels, weights > 0)
             weights = jnp.where(kept, weights, 0)
         if self.data.scale is not None:
-            scale, _ = self._stacks(self.data.scale)
+            scale = self._stacks(self.data.scale)
         if self.data.limits is not None:
             bounds = jnp.stack(self._bounds(), 1)
             y = censoring.inside(*self._bounds(), model.family.domain, jnp)
         y, instruments = self._present((y, self.data.instruments))
-        rows = Data(stacks, Observed(y, weights, bounds, instruments), scale=scale)
+        absorbed = codes[:, len(x.levels) :] if x.absorbed_levels else None
+        observed = Observed(y, weights, bounds, instruments)
+        rows = Data(stacks, observed, scale=scale, absorbed=absorbed)
         data = jax.tree.map(self.plan.layout.split, rows)
         if model.rule.reads is Reads.COLUMNS or not model.smoothing.is_linear:
             smooth, coded = jnp.split(stacks.sparse, [stacks.sparse.shape[1] - len(x.levels)], 1)
@@ -107,10 +121,27 @@ class Call:
     def problem(self) -> Problem:
         return preparation.prepare(self.plan, self.split(), self.search).problem
 
-    def units(self, problem: Problem) -> Units:
-        """The rows or the clusters that are present, numbered without gaps."""
-        rows = len(self.data.y)
-        codes = jnp.arange(rows) if self.clusters is None else jnp.maximum(self.clusters, 0)
+    @property
+    def panel(self) -> Array | None:
+        """Each row's unit, if there are many units."""
+        x = self.data.x
+        is_panel = x.absorbed_levels and biases_likelihood(x.absorbed_levels[0], len(self.data.y))
+        return self.factors[0][:, len(x.levels)] if is_panel else None
+
+    def clustering(self, problem: Problem) -> TracedClusters:
+        """A panel's units are a further way."""
+        ways = [jnp.maximum(way, 0) for way in self.clusters]
+        ways += [] if self.panel is None else [numbered([self.panel])]
+        return TracedClusters(self.plan.layout.hardware, ways, self.rows(problem.weights.present))
+
+    def units(self, problem: Problem, method: str) -> Units:
+        """What a bootstrap draws, numbered without gaps: rows, clusters or a panel's units."""
+        rows, found = len(self.data.y), self.clustering(problem)
+        codes = jnp.arange(rows) if method == "residual" or not found.ways else found.ways[0]
+        if method != "residual" and self.panel is not None:
+            codes = found.ways[-1]
+            for way in found.ways[-2::-1]:
+                codes = jnp.where(found._replace(ways=[way]).nest(found.ways[-1], rows), way, codes)
         present = self.rows(problem.weights.present).astype(jnp.int32)
         occurs = self.plan.layout.hardware.tally(rows, codes, present) > 0
         ranks = jnp.cumsum(occurs, dtype=jnp.int32)
@@ -146,7 +177,9 @@ class Call:
             flags.append(family.admits(y))
             least = y.min(where=weights > 0, initial=jnp.inf)
             varies = ((y > least) & (weights > 0)).any()
-        flags += [] if self.clusters is None else [self.clusters >= 0]
+        x = self.data.x
+        flags.append((x.absorbed >= 0) & (x.absorbed < jnp.array(x.absorbed_levels, jnp.int32)))
+        flags += [way >= 0 for way in self.clusters]
         fine = functools.reduce(
             jnp.logical_and, [flag.all(tuple(range(1, flag.ndim))) for flag in flags]
         )
@@ -161,7 +194,8 @@ def _with_bandwidths(options: Options, x: Covariates) -> Options:
 
 
 def _with_codes(x: Covariates, given: Covariates) -> Covariates:
-    return dataclasses.replace(x, categorical=jnp.asarray(given.categorical, jnp.int32))
+    categorical, absorbed = (jnp.asarray(v, jnp.int32) for v in (given.categorical, given.absorbed))
+    return dataclasses.replace(x, categorical=categorical, absorbed=absorbed)
 
 
 def _harmless(absent: Array, values: Array) -> Array:
@@ -194,7 +228,8 @@ def call_of(
     threads.check_not_forked()
     options = Options.parse(given, also=("weights",))
     data = arrays.rows_of(X, y, weights, options, transformed=transformed)
-    x, rows = data.x, len(data.y)
+    (x, options), rows = fixed_effects.arranged(data.x, options, for_theta=transformed), len(data.y)
+    data = data._replace(x=x)
     floats = [a.dtype for a in (data.y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]
     wanted = options.dtype or np.result_type(np.float32, *(floats or [float]))
     dtype = jax.dtypes.canonicalize_dtype(wanted)
@@ -210,7 +245,9 @@ def call_of(
     if weights is not None:
         planned.model.check_weighting()
 
-    labels = None if clusters is None else jnp.asarray(arrays.cluster_codes(clusters, data))
+    labels = (
+        [] if clusters is None else list(map(jnp.asarray, arrays.cluster_codes(clusters, data)))
+    )
     data = jax.tree.map(lambda part: jnp.asarray(part, dtype), data)
     data = data._replace(x=_with_codes(data.x, x))
     if data.scale is not None and scale is not None:

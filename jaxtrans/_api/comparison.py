@@ -16,6 +16,7 @@ from jaxtrans._errors import InputError
 from jaxtrans._fitting import fitted_law
 from jaxtrans._fitting.estimate import plain
 from jaxtrans._fitting.record import Record
+from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options, whole_number
 
 
@@ -30,6 +31,7 @@ def compare(
     seed: int = 0,
     weights: Any = None,
     clusters: Any = None,
+    absorb: Any = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Rank every family × criterion × scale by cross-validated log-likelihood on y's own scale.
@@ -46,7 +48,9 @@ def compare(
         folds: the number of folds.
         seed: decides which rows fall in which fold.
         weights: sampling weights, or the name of their column.
-        clusters: a label per row, or the name of their column. A cluster stays within one fold.
+        clusters: a label per row, or the name of their column. A cluster stays within one fold,
+            unless it holds a whole level of a fixed effect, which could then not be predicted.
+        absorb: as for `fit`. Where effects are absorbed, the default criterion is "within".
         **options: the other options of `fit`, which all of the models share, apart from `mesh`.
 
     Returns:
@@ -65,28 +69,38 @@ def compare(
             "scales=[...]."
         )
     chosen = [options.pop("scale", None)] if scales is None else _listed(scales)
-    candidates = [
-        (j, row | ({} if scales is None else {"scale": scale}), candidate)
-        for j, scale in enumerate(chosen)
-        for row, candidate in _candidates(transforms, criteria, options | {"scale": scale})
-    ]
+
+    def candidates_for(criteria: Any) -> list[tuple[int, dict[str, Any], Options | InputError]]:
+        return [
+            (j, row | ({} if scales is None else {"scale": scale}), candidate)
+            for j, scale in enumerate(chosen)
+            for row, candidate in _candidates(transforms, criteria, options | {"scale": scale})
+        ]
+
+    candidates = candidates_for(criteria)
     # Yeo–Johnson accepts every y, so all candidates share the rows that it keeps.
     lenient = options | {"transform": "yeo_johnson", "bounds": None, "grid": None}
     lenients = [Options.parse(lenient | {"scale": scale}) for scale in chosen]
     if not candidates or lenients[0].row_mesh is not None:
         raise InputError("compare needs at least one transform and one criterion, and no mesh.")
     read = fit_functions.formula_sample if isinstance(X, str) else fit_functions.array_sample
-    found, (formula, *_) = zip(*(read(X, y, weights, clusters, o) for o in lenients), strict=True)
+    found, (formula, *_) = zip(
+        *(read(X, y, weights, clusters, o, absorb) for o in lenients), strict=True
+    )
     common = functools.reduce(np.intersect1d, [each.rows for each in found])
     shared = [
         each if each.n == len(common) else _rebuilt(each, np.searchsorted(each.rows, common), o)
         for each, o in zip(found, lenients, strict=True)
     ]
     sample = shared[0]
-    units = np.arange(sample.n) if sample.clusters is None else sample.clusters
-    if whole_number("folds", folds, 2) > units.max() + 1:
+    if sample.x.absorbed and criteria is None:
+        candidates = candidates_for("within")
+    units = divided = np.arange(sample.n) if sample.clusters is None else sample.clusters
+    if any(f.is_within(way, Hosts()) for way in sample.ways[:1] for f in sample.x.absorbed):
+        divided = np.arange(sample.n)
+    if whole_number("folds", folds, 2) > divided.max() + 1:
         raise InputError(f"folds is {folds}, more than there are rows or clusters. Use fewer.")
-    fold = (np.random.default_rng(seed).permutation(units.max() + 1) % folds)[units]
+    fold = (np.random.default_rng(seed).permutation(divided.max() + 1) % folds)[divided]
     scored = np.all([_scorable(each, fold) for each in shared], 0)
 
     rows, logs = [], []
@@ -176,13 +190,16 @@ def _scorable(sample: Sample, fold: np.ndarray) -> np.ndarray:
 def _rebuilt(sample: Sample, rows: np.ndarray, options: Options) -> Sample:
     """Some rows with levels, counts and checks of their own, which `Sample.take` does not give."""
     table, y = sample.table.take(sample.terms.columns, rows), sample.y[rows]
-    weights, clusters = (None if v is None else v[rows] for v in (sample.weights, sample.clusters))
+    weights = None if sample.weights is None else sample.weights[rows]
+    clusters = [way.codes[rows] for way in sample.ways] or None
     if options.instruments is not None:
         raise InputError("compare can use only IV's default instruments.")
     if sample.bounds:
         y, upper = (ends[rows] for ends in sample.bounds)
         options = dataclasses.replace(options, censoring=Censoring(upper=upper))
-    return samples.build(sample.terms, table, y, weights, clusters, options)
+    factors = sample.terms.absorbed + sample.terms.categorical
+    terms = dataclasses.replace(sample.terms, categorical=factors, absorbed=[])
+    return samples.build(terms, table, y, weights, clusters, options)
 
 
 def _fit_rows(sample: Sample, rows: np.ndarray, options: Options, formula: str) -> Record:

@@ -68,7 +68,9 @@ def curves_of(x: Covariates) -> list[Curve]:
 
 def terms_of(x: Covariates) -> Shape:
     curves, surfaces = curves_of(x), x.surfaces.shape[1]
-    return Shape(len(curves), surfaces, x.levels, x.linear.shape[1], 0, 0).having(
+    return Shape(
+        len(curves), surfaces, x.levels, x.linear.shape[1], 0, 0, absorbed=x.absorbed_levels
+    ).having(
         scaled=[curve.by is not None for curve in curves],
         periods=[curve.period for curve in curves] + [0.0] * 2 * surfaces,
         bandwidths=[curve.bandwidth for curve in curves] + [0.0] * 2 * surfaces,

@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 
 from jaxtrans._api.result import Fit
 from jaxtrans._core.transforms import censoring
 from jaxtrans._data import sample as samples
 from jaxtrans._data.language import formula as formulas
+from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table, vector
 from jaxtrans._data.terms import Terms
@@ -21,7 +23,9 @@ from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 
 
-def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options: Any) -> Fit:
+def fit(
+    X: Any, y: Any, *, weights: Any = None, clusters: Any = None, absorb: Any = None, **options: Any
+) -> Fit:
     """Estimate θ in Λ_θ(y) = m(X) + ε, with ε independent of X and of unknown law.
 
     Rows with missing values or blank text are dropped and counted, with a warning if those rows
@@ -32,7 +36,10 @@ def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options:
             and categorical columns are categorical terms.
         y: the response.
         weights: sampling weights. A common factor changes nothing, and 0 is an absent row.
-        clusters: a label per row; rows that share one may be dependent.
+        clusters: a label per row; rows that share one may be dependent. Several columns of labels
+            cluster in that many ways. With absorbed effects, the default is their units.
+        absorb: a column of labels or several, whose levels each get a fixed effect. Columns of X
+            may be given by name.
         **options: any of the following.
 
     Keyword Args:
@@ -40,8 +47,8 @@ def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options:
             "arcsinh", "zellner_revankar", "zellner_revankar_linear", "bickel_doksum",
             "shifted_boxcox", "sinh_arcsinh", your own `Transform`, or "spline" for an unknown Λ.
         criterion (str | PL | MD | ML | IV | Criterion): what θ̂ minimises. The names are "pl",
-            "md", "ml", "gaussian" and "iv". The default is "pl", or "ml" with censoring or a
-            spline.
+            "md", "ml", "gaussian", "iv" and "within". The default is "pl"; "ml" with censoring or a
+            spline; and "within" where a factor has at least √n levels, and at least 30.
         scale (bool | str): True fits Λ_θ(y) = m(X) + σ(X)·ε, with log σ additive in the same terms
             as m. Text such as "s(age) + region" gives log σ its own terms.
         censoring (Censoring): caps, floors, durations, brackets or rounding of the response.
@@ -80,12 +87,18 @@ def fit(X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options:
         True
     """
     parsed = _parse(options, (X, y, weights))
-    sample, formula = array_sample(X, y, weights, clusters, parsed)
+    sample, formula = array_sample(X, y, weights, clusters, parsed, absorb)
     return _announced(fit_sample(sample, parsed, formula))
 
 
 def fit_formula(
-    formula: str, data: Any, *, weights: Any = None, clusters: Any = None, **options: Any
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    clusters: Any = None,
+    absorb: Any = None,
+    **options: Any,
 ) -> Fit:
     """Estimate θ in Λ_θ(y) = m(X) + ε, with the model written as a formula.
 
@@ -94,9 +107,11 @@ def fit_formula(
             `by=g`, `period=24` and `bandwidth=2`, and `s(x1, x2)` is a smooth surface. Other terms
             are linear or categorical, as in R, with `log(x)`, `I(x^2)`, `poly(x, 3)`,
             `C(g, base="west")`, `a:b` and `a*b`. Names with spaces go between backticks.
+            Factors with fixed effects follow a bar, as in "wage ~ s(age) | person + year".
         data: a data frame of pandas, polars or Arrow, or a dict of columns.
         weights: sampling weights, or the name of their column.
-        clusters: a label per row, or the name of their column.
+        clusters: a label per row, or the name of their column; or a list, for several ways.
+        absorb: further factors with fixed effects, given as `clusters` are.
         **options: those of `fit`: `transform`, `criterion`, `scale`, `censoring`, `smoother`,
             `bandwidth`, `structure`, `bounds`, `grid`, `optimizer`, `max_steps`, `memory`, `dtype`,
             `batching`, `mesh` and `shard`.
@@ -109,12 +124,12 @@ def fit_formula(
         2000
     """
     parsed = _parse(options, (weights,))
-    sample, formula = formula_sample(formula, data, weights, clusters, parsed)
+    sample, formula = formula_sample(formula, data, weights, clusters, parsed, absorb)
     return _announced(fit_sample(sample, parsed, formula))
 
 
 def array_sample(
-    X: Any, y: Any, weights: Any, clusters: Any, options: Options
+    X: Any, y: Any, weights: Any, clusters: Any, options: Options, absorb: Any = None
 ) -> tuple[Sample, str]:
     """The sample, and the formula that describes its model."""
     with Hosts(options.row_mesh).together():
@@ -123,17 +138,42 @@ def array_sample(
         table = Table.of(np.zeros((len(vector(name, y)), 0)) if X is None else X, "X")
         response = samples.aligned(name, y, table, "X")
         reserved = _reserved(options, weights, clusters)
-        terms = _with_scale(Terms.of_columns(table, name, reserved), table, options, reserved)
-    sample = samples.build(terms, table, response, weights, clusters, options)
-    return sample, f"{name} ~ {' + '.join(terms.names) or 1}"
+        table, factors = _with_labels(table, absorb, "X")
+        terms = Terms.of_columns(table, name, reserved + factors)
+        formula = (
+            f"{name} ~ {' + '.join(terms.names) or 1}" + " | " * bool(factors) + " + ".join(factors)
+        )
+        inputs = [each for each in table.columns if each not in reserved or each in factors]
+        terms = dataclasses.replace(terms, inputs=inputs).with_effects(
+            list(map(Variable.column, factors))
+        )
+        terms = _with_scale(terms, table, options, reserved)
+    return samples.build(terms, table, response, weights, clusters, options), formula
+
+
+def _with_labels(table: Table, absorb: Any, reference: str) -> tuple[Table, list[str]]:
+    """The table with the columns of `absorb` after its own, and their names."""
+    columns = {} if absorb is None else samples.labels_beside("absorb", absorb, table, reference)
+    for name, column in columns.items():
+        if name not in table.columns:
+            table = table.replaced(name, column)
+        elif not pd.Series(np.asarray(table.raw(name))).equals(pd.Series(np.asarray(column))):
+            raise InputError(
+                f"absorb and {reference} have different columns named {name!r}. Rename one."
+            )
+    return table, list(columns)
 
 
 def formula_sample(
-    formula: str, data: Any, weights: Any, clusters: Any, options: Options
+    formula: str, data: Any, weights: Any, clusters: Any, options: Options, absorb: Any = None
 ) -> tuple[Sample, str]:
     with Hosts(options.row_mesh).together():
         table = Table.of(data, "data")
         reserved = _reserved(options, weights, clusters)
+        table, factors = _with_labels(table, absorb, "the data")
+        if factors and isinstance(formula, str):
+            has_bar = formulas.parse(formula, list(table.columns), reserved).effects
+            formula += (" + " if has_bar else " | ") + " + ".join(map(formulas.quoted, factors))
         terms = Terms.of_formula(formulas.parse(formula, list(table.columns), reserved), table)
         terms = _with_scale(terms, table, options, reserved)
     return samples.build(terms, table, None, weights, clusters, options), " ".join(formula.split())
@@ -142,7 +182,9 @@ def formula_sample(
 def _with_scale(terms: Terms, table: Table, options: Options, reserved: list[str]) -> Terms:
     # log σ is smoother than m, so it does not take over any bandwidths.
     written = [smooth.without_bandwidth() for smooth in terms.written]
-    scale = dataclasses.replace(terms, written=written) if options.scale is True else None
+    scale = (
+        dataclasses.replace(terms, written=written, effects=[]) if options.scale is True else None
+    )
     if isinstance(options.scale, str):
         parsed = formulas.parse_scale(options.scale, terms.response, list(table.columns), reserved)
         scale = Terms.of_formula(parsed, table)
@@ -178,7 +220,7 @@ def _parse(options: dict[str, Any], data: Any) -> Options:
         raise InputError(
             "fit cannot run under jit, vmap or grad. Use jt.estimate or jt.loss there."
         )
-    return Options.parse(options, also=("weights", "clusters"))
+    return Options.parse(options, also=("weights", "clusters", "absorb"))
 
 
 def _reserved(options: Options, *given: Any) -> list[str]:
@@ -186,6 +228,12 @@ def _reserved(options: Options, *given: Any) -> list[str]:
     instruments = options.instruments
     names = [
         *given,
+        *(
+            name
+            for each in given
+            if isinstance(each, list | tuple) and len(each) < 5
+            for name in each
+        ),
         *(() if options.censoring is None else censoring.given(options.censoring).values()),
         *(instruments[:100] if isinstance(instruments, list | tuple) else [instruments]),
     ]

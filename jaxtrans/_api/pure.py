@@ -117,7 +117,8 @@ def checked(theta: Array) -> Array:
         raise InputError(
             "No θ in the search gives a finite criterion: the transformation overflows, is "
             "undefined or is not increasing on y, or a function of your own returns NaN. Check the "
-            "function, or narrow the bounds."
+            "function, or narrow the bounds. With several absorbed factors, the solver for their "
+            "effects may not have converged; jt.fit would say so."
         )
     return theta
 
@@ -142,7 +143,8 @@ def score(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) ->
         >>> bool(jt.score(0.5, X, y).score < 0)  # the likelihood falls as θ leaves 0
         True
     """
-    call = call_of(X, y, weights, options)
+    is_usual = options.get("criterion") is None and options.get("censoring") is None
+    call = call_of(X, y, weights, options | {"criterion": "pl"} if is_usual else options)
     if call.plan.model.rule.assumes is not Assumes.KERNEL_DENSITY or call.plan.scale is not None:
         raise InputError(
             "score is defined for PL without a scale. Otherwise use jax.grad(jt.loss)."

@@ -19,6 +19,7 @@ from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.inference import bootstrap, family_test, intervals
 from jaxtrans._fitting.inference.batches import Batching
 from jaxtrans._fitting.inference.intervals import TestResult, check_level
+from jaxtrans._fitting.panels.estimates import fixed_effects
 from jaxtrans._fitting.record import Record
 from jaxtrans._output import report, summary
 from jaxtrans._output.printing import printable
@@ -187,13 +188,13 @@ class Fit:
         batch_size: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
-        """Re-estimate θ on resamples of the rows, or of the clusters if there are any.
+        """Re-estimate θ on resamples of the rows, or of the clusters or a panel's units if any.
 
         Args:
             n_resamples: how many.
             seed: the same seed gives the same resamples, whatever the batch size. A JAX key gives
                 those of `jaxtrans.bootstrap`.
-            method: "pairs" (the default for likelihoods), "recentred" (the default for MD and IV),
+            method: "pairs" (the default for likelihoods), "recentred" (for MD, IV and within),
                 "residual", or "multiplier", which gives each row's influence a random sign and
                 refits nothing.
             batch_size: resamples in flight at once; the default follows `memory`.
@@ -243,7 +244,9 @@ class Fit:
             A row for each test, with its `effect`, its `pvalue` and a `remedy` to try. The effect
             is, for "spread", the ratio of the widest group's errors to the narrowest's; for
             "shape", the range of their skewness (q₉₀ + q₁₀ − 2·q₅₀)/(q₉₀ − q₁₀); and for
-            "interaction", its root mean square in standard deviations of the errors.
+            "interaction", its root mean square in standard deviations of the errors. Under the
+            within criterion, "moments" tests whether additivity and an even spread ask for the same
+            θ, and its effect is the gap between the two.
 
         Examples:
             >>> sorted(set(fit.check()["check"]))
@@ -284,8 +287,14 @@ class Fit:
 
     @property
     def set_aside(self) -> np.ndarray:
-        """The positions in the input of the rows that ML takes for gross errors."""
+        """The positions in the input of the rows that say nothing about θ or the errors.
+
+        They are those that ML takes for gross errors and, in a model with fixed effects, those that
+        are alone in a level.
+        """
         rows = self._record.rows
+        if self._record.terms.effects and self._record.usual is not None:
+            return rows.sample.rows[~self._record.usual]
         return rows.sample.rows[[] if rows.set_aside is None else rows.set_aside]
 
     @property
@@ -315,6 +324,40 @@ class Fit:
         estimated. The column `transformed` is the coefficient on the scale of Λ_θ̂(y).
         """
         return self._record.coefficient_table()
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """Each factor's effects on the scale of Λ_θ̂(y), as a Series by level.
+
+        The factors are those after the formula's bar or in `absorb`, and any other with so many
+        levels that the summary lists it among them. The one with the most levels holds the
+        constant, and each of the others averages zero over the rows. Adding them to the curves and
+        to the `transformed` coefficients times their columns gives `fitted`.
+
+        Examples:
+            >>> panel = data.assign(person=np.arange(2000) // 4)
+            >>> len(jt.fit_formula("wage ~ s(age) + skill | person", panel).fixed_effects["person"])
+            500
+        """
+        terms, estimate, predictor = (
+            self._record.terms,
+            self._record.estimate,
+            self._record.predictor,
+        )
+        factors = terms.panel_factors(estimate.n)
+        if not factors or not predictor.form.is_additive:
+            return {}
+        names = {v.label: {v.label} | terms.level_names([v]) for v in factors}
+        if shared := [name for name, own in names.items() if own & set(estimate.aliased)]:
+            warn(
+                f"The effects of {listed(shared)} are not identified: they overlap with other terms, as fit.warnings says."
+            )
+        if predictor.effects is not None and predictor.effects.groups > 1:
+            warn(
+                f"The levels fall into {predictor.effects.groups:,} groups that no row connects, so "
+                "effects can be compared only within a group."
+            )
+        return fixed_effects(terms, predictor, factors)
 
     def _scale_part(self) -> int:
         if self._record.terms.scale is None:
@@ -406,7 +449,13 @@ class Fit:
         """
         record = self._record
         frame = pd.DataFrame(record.term_tests or record.tested_terms(), columns=TermTest._fields)
-        if unknown := frame["term"][frame["df"] == 0].tolist():
+        is_nested = frame["term"].isin(record.estimate.nested)
+        if nested := frame["term"][is_nested].tolist():
+            warn(
+                f"The test is NaN for {listed(nested)}: each level lies within one cluster, whose "
+                "residuals cannot show the error of its own effect. Cluster otherwise to test it."
+            )
+        if unknown := frame["term"][(frame["df"] == 0) & ~is_nested].tolist():
             warn(
                 f"The test is NaN for {listed(unknown)}: the data cannot tell it from other terms, "
                 "or cannot measure its error. fit.warnings says which."
@@ -467,6 +516,11 @@ class Fit:
         law = self._conditional(new)
         if kind == "scale":
             deviation = self._record.predictor.slope * self._record.estimate.scale
+            if self._record.terms.absorbed:
+                estimate = self._record.estimate
+                deviation /= np.sqrt(
+                    max(1 - estimate.freedom / (estimate.n - estimate.n_alone), 0.25)
+                )
             return deviation * (1 + 0 * law.centre if law.spread is None else law.spread)
         return law.mean() if kind == "mean" else self._record.predictor.transformed(law.centre)
 
@@ -589,7 +643,7 @@ class Fit:
         """Draw the fit. This needs matplotlib.
 
         Args:
-            kind: "overview", "profile", "transformation", "components", "categories", "scale",
+            kind: "overview", "profile", "transformation", "components", "categories", "effects", "scale",
                 "prediction", "density", "qq", "residuals" or "influence". A "prediction" is the
                 median of y and a 90% interval against each column, with the others at typical
                 values.

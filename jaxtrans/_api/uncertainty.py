@@ -12,8 +12,10 @@ from jax import Array
 from jaxtrans._api.calls import Call, call_of, run
 from jaxtrans._api.pure import checked, for_search
 from jaxtrans._core.criteria.rule import Smoothness
+from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.estimation.problem import Problem
 from jaxtrans._core.inference import corners, resampling
+from jaxtrans._core.inference.clustered import TracedClusters
 from jaxtrans._core.inference.draws import Draw, Units, seed_of
 from jaxtrans._core.inference.jackknife import row_influence
 from jaxtrans._core.inference.resampling import Centre, choose_method
@@ -65,7 +67,8 @@ def standard_error(
         X: the covariates, as for `loss`.
         y: (n,) responses.
         weights: (n,) sampling weights.
-        clusters: a label per row, which may be a traced number.
+        clusters: a label per row, which may be a traced number; or a list of such columns, to
+            cluster in several ways. The units of a panel are always one way.
         **options: as for `estimate`.
 
     Returns:
@@ -120,6 +123,8 @@ def bootstrap(
         clustered=clusters is not None,
         censored=call.data.limits is not None,
     )
+    if len(call.clusters) > 1:
+        warn(resampling.ONE_WAY)
     if method == "multiplier":
         _for_jackknife(call)
     repeats = 1 + count // (100 if method == "multiplier" else 4)
@@ -182,28 +187,36 @@ class _Jackknife(NamedTuple):
     factor: Array  # on the variance
 
 
-def _jackknife(call: Call, problem: Problem, units: Units) -> _Jackknife:
+def _allowance(call: Call, problem: Problem, theta: Array) -> Array:
+    """The small-sample factor, as in `intervals.allowance`."""
+    clusters, (codes, sizes) = call.clustering(problem), call.factors
+    levels = nested = jnp.zeros((), theta.dtype)
+    for column, size in zip(codes.T, sizes, strict=True):
+        if clusters.ways or biases_likelihood(size, len(column)):
+            effects, is_nested = clusters.occurring(column, size) - 1, clusters.nest(column, size)
+            levels, nested = levels + effects * ~is_nested, nested + effects * is_nested
+    fewest = None if clusters.fewest is None else clusters.fewest.astype(theta.dtype)
+    return small_sample_factor(problem.weights.rows, problem.freedom(theta), fewest, levels, nested)
+
+
+def _jackknife(call: Call, problem: Problem) -> _Jackknife:
     theta, known = problem.estimate(call.search)
     problem = problem.at(theta, known)
-    clusters = None if call.clusters is None else units.count.astype(theta.dtype)
-    factor = small_sample_factor(problem.weights.rows, problem.freedom(theta), clusters)
-    return _Jackknife(theta, row_influence(problem, theta), factor)
+    return _Jackknife(theta, row_influence(problem, theta), _allowance(call, problem, theta))
 
 
-def _errors(call: Call, units: Units, found: _Jackknife) -> Array:
-    layout = call.plan.layout
-    if call.clusters is None:
-        squares = [layout.sum(jnp.square, rows) for rows in found.influence]
+def _errors(call: Call, clusters: TracedClusters, found: _Jackknife) -> Array:
+    if clusters.ways:
+        squares = [clusters.variance(call.rows(rows)) for rows in found.influence]
     else:
-        squares = [jnp.square(units.totals(layout, rows)).sum() for rows in found.influence]
+        squares = [call.plan.layout.sum(jnp.square, rows) for rows in found.influence]
     return jnp.sqrt(found.factor * jnp.stack(squares))
 
 
 def _uncertainty(call: Call, *, by_row: bool) -> _Uncertainty:
     problem = call.problem()
-    units, has_corners = call.units(problem), None
-    found = _jackknife(call, problem, units)
-    errors = _errors(call, units, found)
+    found, has_corners = _jackknife(call, problem), None
+    errors = _errors(call, call.clustering(problem), found)
     if problem.model.rule.smoothness is Smoothness.CORNERS:
         has_corners = corners.has_corners(*jax.lax.stop_gradient((problem, found.theta, errors)))
     values = jnp.stack(list(map(call.rows, found.influence))) if by_row else errors
@@ -227,7 +240,7 @@ class _Resampling:
 
 def _bootstrap(call: Call, how: _Resampling, seed: Array) -> Array:
     problem, mesh = call.problem(), call.resample_mesh
-    units = call.units(problem)
+    units = call.units(problem, how.method)
     devices = 1 if mesh is None else mesh.size
     count = how.count + -how.count % devices
     lanes = min(call.resample_lanes, count // devices)
@@ -251,7 +264,7 @@ def _centre(call: Call, problem: Problem, units: Units, method: str) -> tuple[Pr
     if method == "pairs" and not problem.starts_warm:
         return problem, Centre(problem.space.low)  # it has no use for θ̂
     if method == "multiplier":
-        theta, moves, factor = _jackknife(call, problem, units)
+        theta, moves, factor = _jackknife(call, problem)
         layout = problem.design.layout
         return problem, resampling.multiplier_centre(layout, theta, units, moves, factor)
     found = problem.solve(call.search)

@@ -1,5 +1,6 @@
 """Encoded covariates, and their way into the core's layout."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from jaxtrans._core.design.blocks import Shape
 from jaxtrans._core.design.placement import Stacks
+from jaxtrans._data.panels.ways import Way
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.runner import as_array
 from jaxtrans._runtime.sizing.size_classes import SizeClass
@@ -40,15 +42,27 @@ class Columns(NamedTuple):
     categorical: list[np.ndarray]
     levels: tuple[int, ...]
     modifiers: list[Modifier]  # of the smooth columns, and then of the surfaces'
+    absorbed: tuple[Way, ...] = ()  # the units first
 
     @property
     def terms(self) -> Shape:
         """The terms of each kind, with their tables not yet sized."""
         counts = (len(self.smooth), len(self.surfaces) // 2, self.levels, len(self.linear))
-        return Shape(*counts, 0, 0).having(
+        return Shape(*counts, 0, 0, absorbed=tuple(way.size for way in self.absorbed)).having(
             scaled=[modifier.factor is not None for modifier in self.modifiers],
             periods=[modifier.period for modifier in self.modifiers],
             bandwidths=[modifier.bandwidth for modifier in self.modifiers],
+        )
+
+    @property
+    def factors(self) -> list[Way]:
+        """The categories, and then the absorbed factors."""
+        return [*map(Way, self.categorical, self.levels), *self.absorbed]
+
+    def read(self, tables: Sequence[np.ndarray]) -> np.ndarray | float:
+        """Each row's sum over some tables, one for each absorbed factor."""
+        return sum(
+            (table[way.codes] for table, way in zip(tables, self.absorbed, strict=False)), 0.0
         )
 
     @property
@@ -66,7 +80,8 @@ class Columns(NamedTuple):
         kinds = (*self.numeric, self.categorical)
         smooth, surfaces, linear, codes = ([c[rows] for c in kind] for kind in kinds)
         modifiers = [modifier.take(rows) for modifier in self.modifiers]
-        return Columns(smooth, surfaces, linear, codes, self.levels, modifiers)
+        absorbed = tuple(Way(way.codes[rows], way.size) for way in self.absorbed)
+        return Columns(smooth, surfaces, linear, codes, self.levels, modifiers, absorbed)
 
     @property
     def numeric(self) -> list[list[np.ndarray]]:

@@ -5,18 +5,32 @@ from typing import Any
 import numpy as np
 
 from jaxtrans._data.language.expressions import Variable
-from jaxtrans._errors import InputError, suggestion
+from jaxtrans._errors import InputError, count, listed, suggestion
 
 
-def codes_in(variable: Variable, levels: list[str], values: Any) -> np.ndarray:
+def codes_in(
+    variable: Variable, levels: list[str], values: Any, is_unit: bool = False
+) -> np.ndarray:
     """Each row's place among the `levels`, or −1 if its category is missing."""
+    given = values.categories.tolist()
+    if given == levels:
+        return np.asarray(values.codes, np.int32)
     position = {level: k for k, level in enumerate(levels)}
-    # A file reader turns "01" into 1 and TRUE into True.
-    loosely = {_loose(level): k for k, level in enumerate(levels)}
-    mapped = [position.get(level, loosely.get(_loose(level), -2)) for level in values.categories]
+    mapped = [position.get(level, -2) for level in given]
+    if -2 in mapped:
+        # A file reader turns "01" into 1 and TRUE into True.
+        loosely = {_loose(level): k for k, level in enumerate(levels)}
+        mapped = [position.get(level, loosely.get(_loose(level), -2)) for level in given]
     codes = np.array([*mapped, -1], np.int32)[values.codes]
     if (codes == -2).any():
         unseen = list(dict.fromkeys(values[codes == -2]))
+        if is_unit:
+            raise InputError(
+                f"{variable.short_label} has {count(len(unseen), 'level')} that the fit never saw: "
+                f"{listed(list(map(repr, unseen)))}. A fixed effect comes from its level's own rows, "
+                "so an unseen level has none. Drop those rows, fit again with some rows of theirs, "
+                f"or predict from a model without the effects of {variable.short_label}."
+            )
         raise InputError(
             f"{variable.label} has categories that the fit never saw: "
             f"{', '.join(map(repr, unseen[:10]))}.{suggestion(unseen[0], levels)} The known "

@@ -9,14 +9,17 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.transforms.censoring import given as arguments
 from jaxtrans._core.transforms.response import Observed
 from jaxtrans._data import censored, selection, validation
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.gaps import Gaps
 from jaxtrans._data.language.expressions import Variable
-from jaxtrans._data.levels import from_base
-from jaxtrans._data.table import Table, categories, numbers, vector
+from jaxtrans._data.levels import codes_in, from_base
+from jaxtrans._data.panels import absorbing
+from jaxtrans._data.panels.ways import Way
+from jaxtrans._data.table import Table, categories, numbers, several, vector
 from jaxtrans._data.terms import Terms, missing
 from jaxtrans._errors import InputError, count, listed
 from jaxtrans._runtime.hosts import Hosts
@@ -24,13 +27,7 @@ from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.sizing.plan import MAX_COEFFICIENTS
 
 _MAX_LINEAR_BYTES = 8 * 2**30
-_SEVERAL = {
-    "weights": "weights takes one column, not {0}. Multiply them into one.",
-    "clusters": (
-        "Clustering in several ways, by {0}, is not supported. If one is nested in the other, "
-        "cluster by the coarser; for their cells, pass clusters=data.groupby({0}).ngroup()."
-    ),
-}
+_MOST_WAYS = 4  # each further way of clustering doubles the work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +50,19 @@ class Sample:
     # If y is censored, the ends of each row's interval; y is then a point inside.
     bounds: list[np.ndarray] = dataclasses.field(default_factory=list)
     conflicts: list[str] = dataclasses.field(default_factory=list)  # within the censoring
+    crossing: list[Way] = dataclasses.field(default_factory=list)  # further ways of clustering
+
+    @property
+    def ways(self) -> list[Way]:
+        """Of clustering."""
+        if self.clusters is None or self.n_clusters is None:
+            return []
+        return [Way(self.clusters, self.n_clusters), *self.crossing]
+
+    @property
+    def units(self) -> list[Way]:
+        """The absorbed units, if there are so many that θ̂ must take their rows as dependent."""
+        return [way for way in self.x.absorbed[:1] if biases_likelihood(way.size, self.n)]
 
     @property
     def observed(self) -> Observed[Any]:
@@ -66,6 +76,7 @@ class Sample:
             table=self.table.take(list(self.table.columns), rows),
             x=self.x.take(rows),
             scale=None if self.scale is None else self.scale.take(rows),
+            crossing=[Way(way.codes[rows], way.size) for way in self.crossing],
             **jax.tree.map(lambda column: column[rows], per_row),
         )
 
@@ -97,14 +108,40 @@ def _beside(name: str, values: Any, table: Table, reference: str) -> tuple[str, 
     """An option that is either a column's name or its values."""
     if isinstance(values, str):
         return values, table.raw(values)
-    is_list = isinstance(values, list | tuple) and 0 < len(values) < len(table)
-    if is_list and all(isinstance(item, str) and item in table.columns for item in values):
+    if _are_names(values, table):
         if len(values) == 1:
             return values[0], table.raw(values[0])
-        raise InputError(
-            _SEVERAL.get(name, name + " takes one column, not {0}.").format(list(values))
-        )
+        remedy = " Multiply them into one." * (name == "weights")
+        raise InputError(f"{name} takes one column, not {list(values)}.{remedy}")
     return name, aligned(name, values, table, reference)
+
+
+def _are_names(values: Any, table: Table) -> bool:
+    is_list = isinstance(values, list | tuple) and 0 < len(values) < len(table)
+    return is_list and all(isinstance(v, str) for v in values) and values[0] in table.columns
+
+
+def labels_beside(name: str, values: Any, table: Table, reference: str) -> dict[str, Any]:
+    """An option that is one column of labels or several, by their names or their values."""
+    if isinstance(values, str) or _are_names(values, table):
+        return {each: table.raw(each) for each in ([values] if isinstance(values, str) else values)}
+    columns = several(name, values, len(table))
+    return {label: aligned(name, column, table, reference) for label, column in columns.items()}
+
+
+def _ways(clusters: dict[str, pd.Categorical], hosts: Hosts) -> list[Way]:
+    if len(clusters) > _MOST_WAYS:
+        raise InputError(
+            f"clusters has {len(clusters):,} columns; the limit is {_MOST_WAYS}. Use fewer."
+        )
+    found = []
+    for label, values in clusters.items():
+        known = _levels(values, hosts)
+        if len(known) < 2:
+            name = label if len(clusters) > 1 else "clusters"
+            raise InputError(f"{name} has one value, but clustered errors need several clusters.")
+        found.append(Way(codes_in(Variable.column(label), known, values), len(known)))
+    return found
 
 
 def _instruments(given: Any, table: Table, reference: str) -> list[tuple[str, Any]]:
@@ -182,10 +219,16 @@ def build(
             instruments.append(numbers(label, column))
             validation.check_finite(label, instruments[-1])
             named.append((label, instruments[-1]))
-        if clusters is not None:
-            label, column = _beside("clusters", clusters, table, reference)
-            clusters, sources[label] = categories(column), {label: column}
-            named.append((label, clusters))
+        groups = {} if clusters is None else labels_beside("clusters", clusters, table, reference)
+        for label, column in groups.items():
+            known = (
+                values[0].get(Variable.column(label).code)
+                if table.columns.get(label) is column
+                else None
+            )
+            groups[label] = known if isinstance(known, pd.Categorical) else categories(column)
+            sources[label] = {label: column}
+            named.append((label, groups[label]))
         if weights is not None:
             label, column = _beside("weights", weights, table, reference)
             if isinstance(weights, str) or label != "weights":
@@ -224,11 +267,20 @@ def build(
 
     rows = np.flatnonzero(keep)
     if len(rows) < len(keep):
-        *values, limits = ({k: v[rows] for k, v in each.items()} for each in (*values, limits))
-        weights, clusters = (None if v is None else v[rows] for v in (weights, clusters))
+        *values, limits, groups = (
+            {k: v[rows] for k, v in each.items()} for each in (*values, limits, groups)
+        )
+        weights = None if weights is None else weights[rows]
         y, instruments = y[rows], [column[rows] for column in instruments]
     terms, *scale = (
-        _settled(dataclasses.replace(part, clocks=hosts.gather(own)[0]), found, n, gaps, hosts)
+        _settled(
+            dataclasses.replace(part, clocks=hosts.gather(own)[0]),
+            found,
+            n,
+            gaps,
+            hosts,
+            part is terms,
+        )
         for part, own, found in zip(terms.parts, clocks, values, strict=True)
     )
     terms = dataclasses.replace(terms, scale=scale[0] if scale else None)
@@ -245,16 +297,12 @@ def build(
         _check_effective_size(weights, hosts)
     validation.check_varies(name, *hosts.ends(y))
 
-    n_clusters = None
-    if clusters is not None:
-        known = _levels(clusters, hosts)
-        clusters, n_clusters = clusters.set_categories(known).codes.astype(np.int32), len(known)
-        if n_clusters < 2:
-            raise InputError("clusters has one value, but clustered errors need several clusters.")
+    ways = _ways(groups, hosts)
+    clusters, n_clusters = ways[0] if ways else (None, None)
     used = table.take(terms.columns, rows if len(rows) < len(keep) else None)
     x, *spread = map(Terms.encode, terms.parts, values)
     counts = (n, n_missing, n_clusters)
-    return Sample(
+    sample = Sample(
         terms,
         used,
         x,
@@ -268,19 +316,25 @@ def build(
         spread[0] if spread else None,
         bounds,
         conflicts,
+        ways[1:],
     )
+    return absorbing.with_effects(sample, options)
 
 
-def _settled(terms: Terms, values: dict[str, Any], n: int, gaps: Gaps, hosts: Hosts) -> Terms:
+def _settled(
+    terms: Terms, values: dict[str, Any], n: int, gaps: Gaps, hosts: Hosts, is_mean: bool
+) -> Terms:
     categorical = (v for v in terms.variables if v.code in terms.levels)
     levels = {v.code: from_base(v, _levels(values[v.code], hosts)) for v in categorical}
-    _check_size(dataclasses.replace(terms, levels=levels), n, gaps)
+    _check_size(dataclasses.replace(terms, levels=levels), n, gaps, is_mean)
     return terms.settled(values, levels, hosts)
 
 
 def _levels(values: pd.Categorical, hosts: Hosts) -> list[str]:
     """The categories that occur on some process, in the order that one process would give."""
     occurs = np.bincount(values.codes, minlength=len(values.categories)) > 0
+    if not hosts.several:
+        return values.categories[occurs].tolist()
     shares = hosts.gather([list(values.categories), list(values.categories[occurs])])
     occurring = {level for _, used in shares for level in used}
     if all(known == shares[0][0] for known, _ in shares):
@@ -306,19 +360,20 @@ def rows_needed(parameters: int, smooth_covariates: list[int]) -> int:
     return parameters + 4 + sum(3 * covariates**2 for covariates in smooth_covariates)
 
 
-def _check_size(terms: Terms, n: int, gaps: Gaps) -> None:
+def _check_size(terms: Terms, n: int, gaps: Gaps, can_absorb: bool) -> None:
+    free = [terms.categorical[k] for k in absorbing.free_factors(terms)] if can_absorb else []
     for variable in terms.variables:
         levels = len(terms.levels.get(variable.code, ()))
-        if levels > max(0.6 * n, 10):
+        if levels > max(0.6 * n, 10) and (variable.code not in terms.effects or levels == n):
             raise InputError(
                 f"{variable.label} has {levels:,} categories in {n:,} rows, so it looks like an "
                 "identifier. Leave it out, merge its levels, or pass it as clusters= instead."
             )
-        if levels > MAX_COEFFICIENTS:
+        if levels > MAX_COEFFICIENTS and variable not in free:
             raise InputError(
                 f"{variable.label} has {levels:,} categories, and the limit for a whole model is "
-                f"{MAX_COEFFICIENTS:,} coefficients. Merge its levels into coarser ones, or leave "
-                "it out and pass it as clusters=."
+                f"{MAX_COEFFICIENTS:,} coefficients. Merge its levels into coarser ones or, "
+                "for its effects to be absorbed, keep it out of interactions and of the scale."
             )
     linear = terms.linear_count
     if linear > MAX_COEFFICIENTS or 8 * linear * n > _MAX_LINEAR_BYTES:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -165,6 +166,24 @@ def vector(name: str, values: Any) -> Any:
     return array
 
 
+def several(name: str, values: Any, rows: int) -> dict[str, Any]:
+    """One column or several, by name: as a table, a matrix, or a list of columns."""
+    if isinstance(values, list | tuple) and 0 < len(values) < rows and np.ndim(values[0]):
+        columns = list(values)
+    elif isinstance(values, pd.DataFrame | Mapping) or (
+        not isinstance(values, jax.Array) and frames.named_columns(values) is not None
+    ):
+        return Table.of(values, name).columns
+    elif np.ndim(values) == 2 and np.shape(values)[0] > 1:
+        columns = list((values if hasattr(values, "T") else _array(name, values)).T)
+    else:
+        columns = [values]
+    plain = [name] if len(columns) == 1 else [f"{name}{k + 1}" for k in range(len(columns))]
+    own = [getattr(column, "name", None) for column in columns]
+    is_named = all(isinstance(each, str) and each for each in own) and len(set(own)) == len(own)
+    return dict(zip(map(str, own if is_named else plain), columns, strict=True))
+
+
 def kind_of(values: Any) -> str:
     """One of number, date, boolean, category and text."""
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -230,6 +249,10 @@ def categories(values: Any, *, keep_blank: bool = False) -> pd.Categorical:
     except TypeError:
         found = pd.Categorical(pd.Series(values).map(label, na_action="ignore"))
     levels = found.categories
+    if levels.dtype.kind in "iu":
+        return pd.Categorical.from_codes(
+            found.codes, pd.Index(list(map(str, levels.tolist())), dtype=object)
+        )
     # Iterating over an index would widen a float32 0.2 to 0.20000000298023224.
     cells = levels.to_numpy(np.float32) if precision(levels) == np.float32 else levels.tolist()
     labels = [label(cell) if keep_blank or not is_blank(cell) else None for cell in cells]

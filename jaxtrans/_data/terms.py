@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._data import table as tables
 from jaxtrans._data import times
 from jaxtrans._data.columns import Columns, Modifier
@@ -15,6 +16,7 @@ from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.language.formula import Formula
 from jaxtrans._data.language.polynomials import Polynomial
 from jaxtrans._data.levels import codes_in
+from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.smooths import Smooth, parts_of
 from jaxtrans._data.table import Table
 from jaxtrans._data.validation import check_finite
@@ -44,6 +46,9 @@ class Terms:
     polynomials: dict[str, Polynomial] = dataclasses.field(default_factory=dict)
     clocks: dict[str, str] = dataclasses.field(default_factory=dict)  # by column; see `times`
     weights: str | None = None  # the column that weights= named
+    effects: list[str] = dataclasses.field(default_factory=list)  # factors with fixed effects
+    # Those of them that are absorbed, the units first. The others are among the categories.
+    absorbed: list[Variable] = dataclasses.field(default_factory=list)
 
     @classmethod
     def of_columns(cls, table: Table, response: str, reserved: list[str]) -> "Terms":
@@ -61,6 +66,7 @@ class Terms:
         factors = list(itertools.chain(*formula.terms))
         plain = [f.by if isinstance(f, Smooth) else f for f in factors]
         terms.levels.update({v.code: [] for v in plain if v and v.is_categorical(table)})
+        terms = terms.with_effects(formula.effects)
         for term in formula.terms:
             variables = tuple(factor for factor in term if isinstance(factor, Variable))
             if len(term) > max(len(variables), 1):
@@ -72,7 +78,8 @@ class Terms:
             if isinstance(term[0], Smooth):
                 terms.written.append(term[0])
             elif len(term) == 1 and variables[0].code in terms.levels:
-                terms.categorical.append(variables[0])
+                if variables[0].bare not in (factor.bare for factor in formula.effects):
+                    terms.categorical.append(variables[0])
             else:
                 terms.products.append(variables)
         terms.written[:] = map(terms._completed, terms.written)
@@ -86,6 +93,15 @@ class Terms:
         stepped = {name for v in terms.variables if v.has_steps for name in v.columns}
         single = [name for name in stepped if tables.precision(table.raw(name)) == np.float32]
         return dataclasses.replace(terms, contrasts=terms._contrasts(), single=sorted(single))
+
+    def with_effects(self, factors: Sequence[Variable]) -> "Terms":
+        """With fixed effects for some factors, which take precedence over the other categories."""
+        return dataclasses.replace(
+            self,
+            categorical=[*factors, *self.categorical],
+            levels=self.levels | {factor.code: [] for factor in factors},
+            effects=[factor.code for factor in factors],
+        )
 
     def _completed(self, smooth: Smooth) -> Smooth:
         """Give a `by` a term of its own, which holds the constant of each of its curves."""
@@ -195,7 +211,14 @@ class Terms:
     def groups(self) -> list[tuple[Variable, ...]]:
         """The variables of each term."""
         smooth = (each.every_variable for each in self.written)
-        return [*smooth, *((variable,) for variable in self.categorical), *self.products]
+        factors = ((variable,) for variable in self.categorical + self.absorbed)
+        return [*smooth, *factors, *self.products]
+
+    def panel_factors(self, rows: int) -> list[Variable]:
+        """Those with fixed effects, and any other category with as many levels as a panel's units."""
+        by_code = {variable.code: variable for variable in self.categorical + self.absorbed}
+        many = (code for code in by_code if biases_likelihood(len(self.levels[code]), rows))
+        return [by_code[code] for code in dict.fromkeys([*self.effects, *many])]
 
     @property
     def variables(self) -> list[Variable]:
@@ -207,6 +230,12 @@ class Terms:
     def columns(self) -> list[str]:
         """Those that m or the scale uses."""
         variables = (variable for part in self.parts for variable in part.variables)
+        return list(dict.fromkeys(name for v in variables for name in v.columns))
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """Those that do more than label fixed effects."""
+        variables = (v for part in self.parts for v in part.variables if v.code not in self.effects)
         return list(dict.fromkeys(name for v in variables for name in v.columns))
 
     @property
@@ -257,6 +286,16 @@ class Terms:
         name = level if variable.degree else self.levels[variable.code][level]
         return f"{variable.label}[{name}]"
 
+    def level_names(self, factors: Sequence[Variable]) -> set[str]:
+        """Those of some factors' coefficients; an absorbed one has none."""
+        tabled = (variable for variable in factors if variable in self.categorical)
+        return {self.level_name(v, k) for v in tabled for k in range(len(self.levels[v.code]))}
+
+    @property
+    def effect_names(self) -> set[str]:
+        """The coefficients that stand for fixed effects, which are reported apart."""
+        return self.level_names([v for v in self.categorical if v.code in self.effects])
+
     def clocks_in(self, table: Table) -> dict[str, str]:
         """The clock of each column that holds numbers or dates."""
         found = {name: times.clock_of(name, table.raw(name)) for name in self.columns}
@@ -296,7 +335,10 @@ class Terms:
     def codes(self, values: dict[str, Any]) -> dict[str, np.ndarray]:
         """Each categorical variable's level in each row, from what `evaluate` returns."""
         categorical = (v for v in self.variables if v.code in self.levels)
-        return {v.code: codes_in(v, self.levels[v.code], values[v.code]) for v in categorical}
+        return {
+            v.code: codes_in(v, self.levels[v.code], values[v.code], v.code in self.effects)
+            for v in categorical
+        }
 
     def encode(self, values: dict[str, Any]) -> Columns:
         """The columns of the design, from what `evaluate` returns."""
@@ -324,6 +366,7 @@ class Terms:
                 for smooth in self.smooth
                 for bandwidth in smooth.bandwidths or [0.0] * len(smooth.variables)
             ],
+            tuple(Way(values[v.code], len(self.levels[v.code])) for v in self.absorbed),
         )
 
 

@@ -16,8 +16,9 @@ from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.evidence import clusters
 from jaxtrans._fitting.evidence.separation import separation
 from jaxtrans._fitting.inference import intervals
-from jaxtrans._fitting.record import Record, RowResults, engine_for_theta
-from jaxtrans._fitting.redundancy import singletons
+from jaxtrans._fitting.panels import choice, doubts
+from jaxtrans._fitting.panels.notes import panel_notes
+from jaxtrans._fitting.record import Record, RowResults
 from jaxtrans._fitting.redundancy.explanations import findings
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._fitting.redundancy.surfaces import split_surfaces
@@ -32,9 +33,9 @@ from jaxtrans._runtime.runner import as_array, to_host
 def analyse(sample: Sample, options: Options, formula: str) -> Record:
     """Estimate θ with its standard error, and collect the warnings."""
     sample, options = split_surfaces(sample, options)
-    whole = Reduction(sample, options)
-    informative = singletons.informative(sample, whole.engine.hosts)
-    engine = engine_for_theta(whole, informative).prepare(for_fit=True)
+    chosen = choice.choose(sample, options)
+    options, whole, informative, *_ = chosen
+    engine = chosen.for_theta.engine.prepare(for_fit=True)
     diagnostics.check_increasing(engine)
 
     progress.now("searching for theta")
@@ -58,7 +59,11 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         placed = exported(to_host(engine.problem.response.family))
         options = whole.options = dataclasses.replace(options, transform=placed)
         whole = Reduction(sample, options) if lone else whole
-    regression = whole.engine.prepare().settle(theta).outcome(theta) if lone else outcome
+    if outcome.absorption is not None:
+        freedom += float(outcome.absorption.freedom)
+    regression = (
+        outcome if whole.engine is engine else whole.engine.prepare().settle(theta).outcome(theta)
+    )
     rescaled = float(outcome.slope / regression.slope) if lone else 1.0
     varying, scale_freedom = regression.varying, []
     if varying is not None and outcome.varying is not None:
@@ -70,6 +75,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     # Without a formula the user did not ask for s(x), so this is no cause for a warning.
     asked = sample.terms.inputs is None
     notes = [] if asked else few_valued
+    notes += chosen.notes
     notes += diagnostics.departures(sample.terms)
     notes += diagnostics.unlike_levels(sample.terms)
     if lone:
@@ -85,6 +91,12 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     separated = separation(sample, options.family, redundant.aliased, engine.hosts)
     estimable = redundant.estimable._replace(unbounded=tuple(separated.relations))
     predictor = keeping.predictor_of(whole, theta, regression, estimable)
+    notes += panel_notes(sample, predictor)
+    ways = engine.sample.ways
+    factors = zip(sample.terms.categorical + sample.terms.absorbed, sample.x.factors, strict=True)
+    nested = [
+        v for v, own in factors if any(own.is_within(way, engine.hosts) for way in sample.ways)
+    ]
     spacings = keeping.spacings(whole)
 
     influence = intervals.influence_of(*sensitivity())
@@ -102,7 +114,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         steps=int(solution.steps),
         n=sample.n,
         n_missing=sample.n_missing,
-        n_clusters=engine.sample.n_clusters,
+        n_clusters=min((way.size for way in ways), default=None),
         size=float(to_host(engine.problem.weights.size)),
         weighted=sample.weights is not None,
         scale=float(outcome.scale) * rescaled,
@@ -119,6 +131,9 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         scale_freedom=scale_freedom,
         spacings=spacings,
         whole_scale_freedom=0.0 if varying is None else float(varying.freedom.sum()),
+        cluster_counts=[way.size for way in ways] * (len(ways) > 1),
+        n_alone=lone,
+        nested=[variable.label for variable in nested],
     )
     aside = fitted_law.set_aside(regression)
     if aside is not None:
@@ -126,6 +141,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     progress.now("checking the fit")
     messages = [
         *redundant.messages,
+        *chosen.warnings,
         *separated.messages,
         *tied,
         *(few_valued if asked else []),
@@ -157,8 +173,14 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     )
     record = Record(sample.terms, options, estimate, predictor, rows, messages)
     record.reduction, record.informative, record.engine = whole, informative, engine
-    said = (each.messages() for each in record.clustering if each)
+    # The summary says why the effects of a panel's units have no errors.
+    units = sample.terms.level_names(
+        [v for v in sample.terms.panel_factors(sample.n) if v in nested]
+    )
+    said = (each.messages(units) for each in record.clustering if each)
     record.warnings += dict.fromkeys(itertools.chain(*said))
+    if outcome.absorption is not None and options.rule.is_within:
+        record.warnings += doubts.messages(engine, estimate, outcome.absorption, record.agreement)
     if outcome.errors is not None:
         record.law = fitted_law.error_law(engine, estimate, outcome.errors, rescaled)
     if sample.terms.columns and outcome.r_squared < 1 - 1e-10:

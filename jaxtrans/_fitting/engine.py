@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxtrans._core.absorption.projection import MOST_STEPS
 from jaxtrans._core.criteria import Rule
 from jaxtrans._core.criteria.rule import Reads
 from jaxtrans._core.design.blocks import Shape
@@ -19,12 +20,13 @@ from jaxtrans._core.estimation import preparation
 from jaxtrans._core.estimation.ace import ace
 from jaxtrans._core.estimation.preparation import Data, Unstacked
 from jaxtrans._core.estimation.problem import Model, Problem
-from jaxtrans._core.results.outcome import Errors, Outcome, Scale
+from jaxtrans._core.results.outcome import Absorption, Errors, Outcome, Scale
 from jaxtrans._core.search.minimise import Solution
 from jaxtrans._core.transforms.response import Observed, working_and_tangent
 from jaxtrans._data.columns import Columns, Kind, split
 from jaxtrans._data.sample import Sample
-from jaxtrans._errors import InputError
+from jaxtrans._data.terms import Terms
+from jaxtrans._errors import InputError, listed
 from jaxtrans._jax.hardware import CACHED_ROWS
 from jaxtrans._jax.trees import is_traced
 from jaxtrans._prediction.grids import Grids
@@ -38,7 +40,7 @@ from jaxtrans._runtime.sizing import plan, size_classes
 from jaxtrans._runtime.sizing.numbering import Constraint, blocks_of, constrained
 
 T = TypeVar("T")
-Found = TypeVar("Found", Outcome, Scale, Errors)
+Found = TypeVar("Found", Outcome, Scale, Errors, Absorption)
 # Room for other formulas; little spare room, for repeated work; or none, for reverse mode.
 Sizing = Literal["shared", "tight", "exact"]
 Task = Callable[..., tuple[Array, Array]]
@@ -65,6 +67,16 @@ def _check_model(model: Model) -> None:
         )
     model.check_weighting()
     model.rule.check_jackknife()
+
+
+def check_solved(terms: Terms, values: ArrayLike) -> None:
+    """Refuse what the solver for the absorbed effects has given up on."""
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"The solver for the effects of {listed([v.short_label for v in terms.absorbed])} did "
+            f"not converge in {MOST_STEPS:,} steps. Their levels are linked by very few rows, or the "
+            "weights are very uneven. Merge small levels, absorb fewer factors, or trim the weights."
+        )
 
 
 def _fetched(found: Found, **ways: Callable[..., object]) -> Found:
@@ -121,6 +133,8 @@ class Engine:
         self.padded_rows = padded_rows = options.hardware.padded_rows(options.budget)
         if options.is_joint and sizing != "exact":
             self.size_class = size_classes.joint_class(shape, rows, padded_rows)
+        elif shape.absorbed and sizing != "exact":
+            self.size_class = size_classes.absorbed_class(shape, rows, padded_rows)
         elif sizing == "shared":
             self.size_class = size_classes.class_for(shape, rows, padded_rows, borrow=borrow)
         elif sizing == "tight":
@@ -156,12 +170,21 @@ class Engine:
             rehearse(kind.outcome, problem, theta)
         self._prepared = self.run(preparation.prepare, *arguments)
         self.problem = self._prepared.problem
+        if len(self.shape.absorbed) > 1:
+            check_solved(
+                self.sample.terms,
+                to_host(self.run(type(self.problem).freedom, self.problem, self.directions[0])),
+            )
         self.space, self.default_space = to_host((self.problem.space, self._prepared.default_space))
         return self
 
     def resized(self, sizing: Sizing) -> "Engine":
         """The same sample and device with less spare room, prepared."""
-        if self.size_class is None or self.options.is_joint:
+        if (
+            self.size_class is None
+            or self.options.is_joint
+            or (self.shape.absorbed and sizing != "exact")
+        ):
             return self
         if sizing not in self._resized:
             with jax.default_device(self.runner.target.device):
@@ -241,7 +264,21 @@ class Engine:
             plain = np.array([column for kind in kinds for column in kind], self.dtype)
             columns = self._put(plain.reshape(-1, len(sample.y)).T)
         scale = None if sample.scale is None else self._stacks(sample.scale, self._scale_class)
-        return Data(x, Observed._make(placed), regressors, columns, scale)
+        return Data(x, Observed._make(placed), regressors, columns, scale, self.absorbed())
+
+    def absorbed(self) -> Array | None:
+        codes = [way.codes for way in self.sample.x.absorbed]
+        return self._put(split(codes, len(codes), *self._chunks, np.int32)) if codes else None
+
+    def places_of_levels(self) -> np.ndarray:
+        """Where the absorbed levels lie in the core's table of effects, which has spare places."""
+        starts = np.cumsum([0, *self.plan.absorbed])
+        return np.concatenate(
+            [
+                start + np.arange(size)
+                for start, size in zip(starts, self.shape.absorbed, strict=False)
+            ]
+        )
 
     def _observed(self, values: np.ndarray | list[np.ndarray] | None) -> Array | None:
         if isinstance(values, np.ndarray):
@@ -305,7 +342,11 @@ class Engine:
             freedom=self.coefficients,
             varying=self._scale,
             errors=self._errors,
+            absorption=self._absorption,
         )
+
+    def _absorption(self, found: Absorption) -> Absorption:
+        return _fetched(found, effects=lambda table: to_host(table)[self.places_of_levels()])
 
     def _scale(self, found: Scale) -> Scale:
         tables = functools.partial(self.coefficients, shape=self.scale_shape)
@@ -333,11 +374,14 @@ class Engine:
         return fetch
 
     def influence_on(
-        self, theta: np.ndarray, gradients: list[np.ndarray]
+        self, theta: np.ndarray, gradients: list[np.ndarray], by_level: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `Problem.influence_on`."""
         parts = zip(gradients, (self.plan.blocks, self.plan.scale), strict=False)
         padded = [np.pad(g, (0, len(b.kind) - len(g))).astype(self.dtype) for g, b in parts if b]
+        if by_level:
+            padded.append(np.zeros(sum(self.plan.absorbed), self.dtype))
+            padded[-1][self.places_of_levels()] = np.concatenate(by_level)
         problem = self.problem
         rows, along = self.run(type(problem).influence_on, problem, self.theta(theta), padded)
         return self.rows(rows), np.asarray(to_host(along))

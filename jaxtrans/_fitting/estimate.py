@@ -28,7 +28,7 @@ class Estimate:
     steps: int
     n: int
     n_missing: int
-    n_clusters: int | None
+    n_clusters: int | None  # in the way that has the fewest
     size: float  # Kish's effective number of rows
     weighted: bool
     scale: float  # of the residuals, on the working scale
@@ -48,6 +48,9 @@ class Estimate:
     # Like `bandwidths`: the usual gap between a covariate's values. Empty if it is not known.
     spacings: list[list[float]] = dataclasses.field(default_factory=list)
     whole_scale_freedom: float = 0.0  # of all of log σ
+    cluster_counts: list[int] = dataclasses.field(default_factory=list)  # if in several ways
+    n_alone: int = 0  # rows that are alone in a level
+    nested: list[str] = dataclasses.field(default_factory=list)  # factors, within the clusters
 
     @property
     def se(self) -> np.ndarray:

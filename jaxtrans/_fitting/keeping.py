@@ -9,6 +9,7 @@ from jaxtrans._core.design.blocks import Shape
 from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._data.columns import Modifier
 from jaxtrans._fitting.engine import Engine
+from jaxtrans._fitting.panels.estimates import effects_of
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.predictor import Predictor
@@ -54,6 +55,11 @@ def predictor_of(
     whole: Reduction, theta: np.ndarray, outcome: Outcome, estimable: Estimable
 ) -> Predictor:
     x, engine = whole.sample.x, whole.engine
+    effects = None
+    if outcome.absorption is not None:
+        tables = np.split(outcome.absorption.effects, np.cumsum(engine.shape.absorbed)[:-1])
+        effects, groups = effects_of(whole.sample, tables, engine.hosts)
+        estimable = estimable._replace(relations=estimable.relations + groups)
     predictor = Predictor(
         theta=theta,
         anchor=to_host(engine.problem.response.anchor),
@@ -66,6 +72,7 @@ def predictor_of(
         estimable=estimable,
         family=whole.options.family,
         form=engine.options.form,
+        effects=effects,
     )
     if outcome.varying is None or whole.sample.scale is None:
         return predictor

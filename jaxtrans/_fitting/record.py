@@ -6,6 +6,7 @@ import functools
 import numpy as np
 import pandas as pd
 
+from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
@@ -24,6 +25,7 @@ from jaxtrans._fitting.evidence.separation import closed_ends
 from jaxtrans._fitting.fitted_law import law_of
 from jaxtrans._fitting.inference import intervals
 from jaxtrans._fitting.keeping import predictor_of
+from jaxtrans._fitting.panels import choice, doubts
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.conditional import Conditional
@@ -56,14 +58,6 @@ class RowResults:
         return self.residuals if self.spread is None else self.residuals / self.spread
 
 
-def engine_for_theta(whole: Reduction, informative: np.ndarray | None) -> Engine:
-    """The engine on the rows that say something about θ, not yet prepared."""
-    if informative is None:
-        return whole.engine
-    rest = singletons.without_singletons(whole.sample, informative, whole.engine.hosts)
-    return Reduction(rest, whole.options).engine
-
-
 @dataclasses.dataclass
 class Record:
     """The cached parts are computed from the rows when first needed, or set from a saved file."""
@@ -91,7 +85,7 @@ class Record:
     @functools.cached_property
     def reduction(self) -> Reduction:
         """Its engine makes the regression on all of the rows."""
-        reduction = Reduction(self.rows.sample, self.options)
+        reduction = choice.for_regression(self.rows.sample, self.options)
         reduction.engine.prepare().settle(self.estimate.theta)
         return reduction
 
@@ -101,8 +95,19 @@ class Record:
 
     @functools.cached_property
     def engine(self) -> Engine:
-        engine = engine_for_theta(self.reduction, self.informative)
-        return engine if self.informative is None else engine.prepare().settle(self.estimate.theta)
+        """That of θ̂."""
+        found = choice.for_theta(self.reduction, self.informative, self.options)
+        return (
+            found.engine
+            if found is self.reduction
+            else found.engine.prepare().settle(self.estimate.theta)
+        )
+
+    @functools.cached_property
+    def allowance(self) -> intervals.Allowance:
+        """For the coefficients."""
+        sample = self.engine.sample
+        return intervals.Allowance.of(sample, sample.ways, self.estimate.freedom, self.hosts)
 
     def on_engine_tables(self) -> "Record":
         """The same fit, laid out as its engine is; a saved one's tables may be of another size."""
@@ -117,7 +122,7 @@ class Record:
     @functools.cached_property
     def _covariances(self) -> list[np.ndarray]:
         found = (self.estimate, self.predictor, self.rows.influence)
-        return covariance(self.reduction, self.engine.sample.n, *found)
+        return covariance(self.reduction, self.allowance.factor, *found)
 
     @functools.cached_property
     def coefficients(self) -> list[Coefficients]:
@@ -127,11 +132,13 @@ class Record:
         own = [(estimate.aliased, estimate.unbounded, estimate.scale), ([], [], 0.0)]
         parts = zip(self.terms.parts, sample.parts, self.predictors, self._covariances, strict=True)
         found = [
-            coefficients(terms, x, self.hosts, predictor, matrix, *own[j])
+            coefficients(terms, x, self.hosts, predictor, matrix, *own[j]).without(
+                terms.effect_names
+            )
             for j, (terms, x, predictor, matrix) in enumerate(parts)
         ]
         return [
-            part.resting_on(each.reliance, sample.n_clusters) if each else part
+            part.resting_on(each.reliance, each.units.n_clusters) if each else part
             for part, each in zip(found, self.clustering, strict=True)
         ]
 
@@ -210,7 +217,8 @@ class Record:
         regression = self.on_engine_tables().regressions[0]
         holds_lines = self.options.smoother.degree == 1
         few = self.clustering[0].few if self.clustering[0] else {}
-        return TermTester(regression, sample, self.estimate, self.hosts, holds_lines, few).tests()
+        given = (self.estimate, self.hosts, holds_lines, few, self.allowance)
+        return TermTester(regression, sample, *given).tests()
 
     @property
     def predictors(self) -> list[Predictor]:
@@ -231,7 +239,32 @@ class Record:
         errors, weights = rows.errors, np.ones(len(rows.residuals)) if given is None else given
         if used is not None:
             errors, weights = errors[used], weights[used]
-        return law_of(errors, weights, self.terms, self.estimate, self.hosts)
+        estimate, effects = self.estimate, self.predictor.effects
+        if effects is not None:
+            # Each further group of levels has one effect fewer, and weights leave the levels' share.
+            share = (estimate.freedom - effects.groups + 1) / (estimate.n - estimate.n_alone)
+            estimate = dataclasses.replace(estimate, freedom=max(share, 0) * estimate.size)
+        return law_of(errors, weights, self.terms, estimate, self.hosts)
+
+    @functools.cached_property
+    def level(self) -> np.ndarray:
+        """The fitted values, without the effects of a panel, which hold a share of each error."""
+        x, predictor = self.rows.sample.x, self.predictor
+        level = self.rows.fitted - (x.read(predictor.effects.values) if predictor.effects else 0)
+        for k in range(len(x.levels) * predictor.form.is_additive):
+            if biases_likelihood(x.levels[k], self.estimate.n):
+                level = (
+                    level
+                    - predictor.coefficients[predictor.shape.block(predictor.shape.smooth + k)][
+                        x.categorical[k]
+                    ]
+                )
+        return level
+
+    @functools.cached_property
+    def agreement(self) -> findings.Finding | None:
+        """Of the within criterion's moments."""
+        return doubts.agreement(self.engine, self.estimate) if self.options.rule.is_within else None
 
     @property
     def usual(self) -> np.ndarray | None:
@@ -242,7 +275,7 @@ class Record:
     @functools.cached_property
     def view(self) -> View:
         """Those rows, for the checks."""
-        return View.of(self.rows.sample, self.hosts, self.rows.fitted, self.rows.errors, self.usual)
+        return View.of(self.rows.sample, self.hosts, self.level, self.rows.errors, self.usual)
 
     @functools.cached_property
     def least_covered(self) -> list[coverage.Group | None]:
@@ -265,6 +298,7 @@ class Record:
             theta = Theta._make(map(np.zeros_like, theta))
         is_spline = self.options.family.is_nonparametric
         tests = findings.tests(view, self.rows.sample, theta, spread, is_spline)
+        tests += filter(None, [self.agreement])
         return findings.Check(tests, coverage.worst(self.least_covered))
 
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
@@ -295,6 +329,10 @@ class Record:
         return pd.concat(frames, names=[smooth.by.short_label])
 
     def ace(self) -> pd.DataFrame:
+        if self.terms.absorbed:
+            raise InputError(
+                "ACE would take the noise in the absorbed effects for signal. Use fit.check()."
+            )
         y, curve = self.reduction.engine.ace(self.estimate.theta)
         both = {"ace": curve, "fitted": self.predictor.working(y)}
         return self.predictor.transformed(pd.DataFrame(both, pd.Index(y, name="y")))
@@ -307,4 +345,12 @@ class Record:
             at, regions = (self.terms, self.predictor, table), [[]] if quiet else self.support
             centre = regression_at(*at, regions[0], quiet)
             spread = scale_at(*at, regions[-1], quiet)
-        return Conditional(self.predictor, self.law, centre, spread, quiet)
+        widening: np.ndarray | float = 1.0
+        if (effects := self.predictor.effects) is not None:
+            x = (
+                self.rows.sample.x
+                if table is None
+                else self.terms.encode(self.terms.evaluate(table))
+            )
+            widening = effects.widening(x)
+        return Conditional(self.predictor, self.law, centre, spread, quiet, widening)

@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AbstractMesh, Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
 from jaxtrans._jax.hardware import CPU, MOST_LANES, Hardware
@@ -126,6 +126,24 @@ class Layout:
         faster for a pass so simple that it needs no scratch beyond a number or two per row.
         """
         return self._reduce(function, rows, jnp.add, 0.0, lax.psum, at_once)
+
+    def accumulate(
+        self, add: Callable[..., Array], size: int, dtype: DTypeLike, *rows: object
+    ) -> Array:
+        """`total` for a vector too large to make for each chunk: `add(vector, *chunk)` adds to it."""
+
+        def local(rows: tuple[object, ...]) -> Array:
+            step = jax.checkpoint(flat(lambda table, chunk: (add(table, *chunk), None)))
+            table, _ = rolled(lax.scan)(step, jnp.zeros(size, dtype), rows)
+            return table if self.mesh is None else lax.psum(table, self.mesh.axis_names)
+
+        return self._on_devices(local, rows, sharded=False)
+
+    def everywhere(self, values: Array) -> Array:
+        """The same array, held whole by every device."""
+        if self.mesh is None:
+            return values
+        return lax.with_sharding_constraint(values, NamedSharding(self.mesh, PartitionSpec()))
 
     def sum(self, function: Callable[..., T], *rows: object) -> T:
         """Sum each result of an elementwise function over the rows, all chunks at once."""

@@ -39,6 +39,10 @@ _SECTIONS = {
         "With 95% pointwise and simultaneous bands, and partial residuals.",
     ),
     "categories": ("Categories", "Each level against the base, with 95% intervals."),
+    "effects": (
+        "Fixed effects",
+        "About their mean. Each holds its rows' mean error, so they spread more than the true ones.",
+    ),
     "prediction": (
         "Predictions",
         "The median and a 90% interval for a new row, with the other columns at typical values.",

@@ -57,11 +57,12 @@ def facts(record: Record) -> dict[str, str]:
     if estimate.weighted:
         rows += f", weighted (effective size {estimate.size:,.0f})"
     if estimate.n_clusters:
-        rows += f", in {estimate.n_clusters:,} clusters"
+        counts = estimate.cluster_counts or [estimate.n_clusters]
+        rows += f", in {' × '.join(f'{each:,}' for each in counts)} clusters"
     if estimate.n_censored:
         rows += f", {estimate.n_censored:,} known only as an interval"
-    if estimate.n_set_aside:
-        rows += f", {estimate.n_set_aside:,} set aside"
+    if aside := estimate.n_set_aside + estimate.n_alone * bool(record.terms.effects):
+        rows += f", {aside:,} set aside"
     scale = record.terms.scale
     return {
         "Formula": estimate.formula,

@@ -10,11 +10,13 @@ from jax import Array
 
 from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._core.transforms.spline import Spline
+from jaxtrans._data.language.expressions import Variable
 from jaxtrans._errors import figure
 from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.record import Record
 
 _MOST_COEFFICIENTS = 60
+_NESTED = "no test: nested in the clusters"
 _COLUMNS = ["estimate", "std. error", "95% lower", "95% upper"]
 
 
@@ -46,9 +48,18 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
         response, typical = record.terms.response.label, float(record.predictor.anchor.centre)
         title += f", in units of {response} at a typical value of {figure(typical)}"
     result |= _coefficients(record, 0, title, "coefficients")
+    factors, nested = record.terms.panel_factors(record.estimate.n), record.estimate.nested
+    if factors:
+        result["Fixed effects"] = _fixed_effects(record, factors, tests)
     others = list(tests.values())[len(record.terms.written) :]
-    if joint := [test for test in others if test.df > 1]:
-        rows = [[t.term, str(t.df), f"{t.statistic:,.1f}", pvalue_text(t.pvalue)] for t in joint]
+    others = [test for test in others if test.term not in (v.label for v in factors)]
+    rows = [
+        [t.term, str(t.df), f"{t.statistic:,.1f}", pvalue_text(t.pvalue)]
+        for t in others
+        if t.df > 1
+    ]
+    rows += [[t.term, "", "", _NESTED] for t in others if t.term in nested]
+    if rows:
         result["Joint tests of no effect"] = _frame(rows, ["df", "Wald", "p"])
     if record.terms.scale is not None:
         if record.terms.scale.smooth:
@@ -56,6 +67,18 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
             result["Smooth terms of log σ"] = pd.DataFrame(smooth, record.terms.scale.smooth_names)
         result |= _coefficients(record, 1, "Coefficients of log σ, shrunk", "scale_coefficients")
     return result
+
+
+def _fixed_effects(
+    record: Record, factors: list[Variable], tests: dict[str, TermTest]
+) -> pd.DataFrame:
+    def tested(label: str) -> str:
+        if label in record.estimate.nested:
+            return _NESTED
+        return pvalue_text(tests[label].pvalue) if label in tests else "not tested"
+
+    rows = [[v.label, f"{len(record.terms.levels[v.code]):,}", tested(v.label)] for v in factors]
+    return _frame(rows, ["levels", "p (no effect)"])
 
 
 def _frame(rows: list[list[str]], columns: list[str]) -> pd.DataFrame:
@@ -149,9 +172,14 @@ def _coefficients(record: Record, part: int, title: str, member: str) -> dict[st
     if not terms.categorical and not terms.linear_count:
         return {}
     found = record.coefficient_table(part)
+    found = found[~found.index.isin(terms.level_names(terms.panel_factors(record.estimate.n)))]
     if found.empty:
         return {}
     if len(found) > _MOST_COEFFICIENTS:
-        title += f" (the last {_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.{member})"
-    rows = list(_with_bases(record, part, found.tail(_MOST_COEFFICIENTS)))
+        title += f" ({_MOST_COEFFICIENTS} of {len(found):,}; all are in fit.{member})"
+        # The terms with the fewest coefficients come first, as those are the ones that users read.
+        owners = found.index.str.replace(r"\[.*?\](?=:|$)", "", regex=True)
+        order = np.argsort(owners.map(owners.value_counts()), kind="stable")
+        found = found.iloc[np.sort(order[:_MOST_COEFFICIENTS])]
+    rows = list(_with_bases(record, part, found))
     return {title: _frame(rows, [*_COLUMNS, "p"])}

@@ -26,10 +26,13 @@ class Conditional:
     centre: np.ndarray
     spread: np.ndarray | None = None  # None if there is no scale
     quiet: bool = False
+    # With absorbed effects: a factor on each row's errors, for how well its effects are known. It
+    # leaves the mean alone, as the noise in an estimated effect is already in the centre.
+    widening: np.ndarray | float = 1.0
 
     @property
     def _spread(self) -> np.ndarray:
-        return np.ones(1) if self.spread is None else self.spread
+        return (np.ones(1) if self.spread is None else self.spread) * self.widening
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """y for probabilities of shape (1 or rows, k)."""
@@ -122,7 +125,8 @@ class Conditional:
 
     def responses(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """y as the mean counts it, at each row and error, and its derivative in m̂."""
-        y, raw = self._limited(self.centre, self._spread[:, None] * errors)
+        spread = np.ones(1) if self.spread is None else self.spread
+        y, raw = self._limited(self.centre, spread[:, None] * errors)
         is_free = (y == raw) & (y > self.predictor.family.domain[0]) & np.isfinite(y)
         log_slope = self.predictor.log_slope(np.where(is_free, y, self.predictor.anchor.centre))
         return y, is_free * np.exp(-log_slope)

@@ -16,9 +16,10 @@ class Relation(NamedTuple):
     slopes: np.ndarray  # of the smooth, surface and linear columns
     centres: np.ndarray
     tolerance: float
+    effects: tuple[np.ndarray, ...] = ()  # a value for every level of each absorbed factor
 
     def values(self, x: Columns, rows: int) -> np.ndarray:
-        total, start = np.full(rows, self.levels[0]), 1
+        total, start = np.full(rows, self.levels[0]) + x.read(self.effects), 1
         for codes, count in zip(x.categorical, x.levels, strict=True):
             total += self.levels[start : start + count][codes]
             start += count

@@ -46,6 +46,8 @@ def table_for(terms: Terms, data: Any) -> Table:
         raise InputError(
             f"The new data has {count(len(table.columns), 'column')} but the model was fitted to "
             f"{len(terms.inputs)}. Pass an array of shape (rows, {len(terms.inputs)})."
+            + " The labels of absorb= go in its last columns."
+            * bool(terms.effects)
         )
     columns = dict(zip(terms.inputs, table.columns.values(), strict=True))
     return terms.on_clocks(Table(columns, table.index, labelled=table.labelled))
@@ -77,7 +79,12 @@ def regression_at(
             warn(
                 f"The result is NaN for {count(int(unknown.sum()), 'row')} that the data cannot "
                 f"determine: no fitted rows have {names} in such a combination with the other "
-                "terms. Remove the redundant term, or merge the levels of an empty cell."
+                "terms. "
+                + (
+                    "The effects of levels that no rows connect cannot be added, nor can a term change that the effects absorb."
+                    if terms.absorbed
+                    else "Remove the redundant term, or merge the levels of an empty cell."
+                )
             )
         if incomplete.any():
             names = ", ".join(name for name, gap in gaps.items() if gap.any())

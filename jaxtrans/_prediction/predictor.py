@@ -16,6 +16,7 @@ from jaxtrans._core.smoothers.nonadditive import Mean
 from jaxtrans._core.smoothers.structures import Form
 from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._data.columns import Columns, split
+from jaxtrans._prediction.absorbed_effects import AbsorbedEffects
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._runtime.context import default_device
@@ -51,6 +52,7 @@ class Predictor:
     family: Family
     form: Form
     scale: "Predictor | None" = None  # whose regression is log σ(X)
+    effects: AbsorbedEffects | None = None
 
     @property
     def unit(self) -> float:
@@ -83,7 +85,8 @@ class Predictor:
             yield _run(length, task, model, stacks, *padded)
 
     def regression(self, x: Columns, rows: int) -> np.ndarray:
-        return np.concatenate([np.zeros(0), *self._by_block(_Evaluator.fitted, x, rows)])[:rows]
+        terms = np.concatenate([np.zeros(0), *self._by_block(_Evaluator.fitted, x, rows)])[:rows]
+        return terms if self.effects is None else terms + x.read(self.effects.values)
 
     def gradient(self, x: Columns, factors: np.ndarray) -> np.ndarray:
         """Of `factors`·`regression` in the coefficients."""

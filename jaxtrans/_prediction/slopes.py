@@ -59,7 +59,7 @@ def _thinned(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def steps_of(terms: Terms, table: Table, hosts: Hosts) -> dict[str, Steps]:
     """For each column that is a quantity."""
-    columns = {name: table.raw(name) for name in terms.columns}
+    columns = {name: table.raw(name) for name in terms.covariate_columns}
     return {
         name: Steps.of(tables.numbers(name, raw), hosts)
         for name, raw in columns.items()
@@ -78,7 +78,7 @@ class Contrast(NamedTuple):
 
 def contrasts(terms: Terms, table: Table, steps: dict[str, Steps]) -> Iterator[Contrast]:
     """A slope for each column that is a quantity, and otherwise each level against the first."""
-    for name in terms.columns:
+    for name in terms.covariate_columns:
         raw = table.raw(name)
         levels = levels_of(terms, name, raw)
         if levels is None:

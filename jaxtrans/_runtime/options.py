@@ -51,11 +51,12 @@ class Options:
     mesh: Mesh | None = None
     shard: str = "rows"
     dtype: Any = None
+    is_open: bool = dataclasses.field(default=False, kw_only=True)  # to another default criterion
 
     @classmethod
     def parse(cls, given: dict[str, Any], also: tuple[str, ...] = ()) -> "Options":
         """Check the keywords and replace every name by the object that it stands for."""
-        known = [field.name for field in dataclasses.fields(cls)]
+        known = [field.name for field in dataclasses.fields(cls) if not field.kw_only]
         for name in given.keys() - known:
             raise InputError(
                 f"Unknown option {name!r}.{suggestion(name, [*known, *also])} "
@@ -91,6 +92,7 @@ class Options:
             bounds=_bounds(raw.bounds, family),
             grid=_grid(raw.grid, family),
             scale=_scale(raw.scale),
+            is_open=raw.criterion is None,
         )
         parsed._check_remedies()
         return parsed

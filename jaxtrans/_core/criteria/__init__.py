@@ -6,11 +6,19 @@ from jaxtrans._core.criteria.md import MD, MarginalDistance
 from jaxtrans._core.criteria.ml import ML, JointLikelihood
 from jaxtrans._core.criteria.pl import PL, ProfileLikelihood
 from jaxtrans._core.criteria.rule import CriterionOptions, Rule
+from jaxtrans._core.criteria.within import WithinUnits
 from jaxtrans._core.criteria.written import Criterion, Written
 
 __all__ = ["CRITERIA", "IV", "MD", "ML", "PL", "Criterion", "CriterionOptions", "Rule", "rule_of"]
 
-_BUILT_IN = (ProfileLikelihood, MarginalDistance, GaussianLikelihood, Instrumental, JointLikelihood)
+_BUILT_IN = (
+    ProfileLikelihood,
+    MarginalDistance,
+    GaussianLikelihood,
+    Instrumental,
+    JointLikelihood,
+    WithinUnits,
+)
 CRITERIA: dict[str, type[Rule]] = {kind.name: kind for kind in _BUILT_IN}
 
 

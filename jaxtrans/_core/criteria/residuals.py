@@ -100,6 +100,7 @@ class Residuals(NamedTuple):
     rough: Rough | None = None  # stands in for `values`, if no derivatives are wanted
     in_reverse: bool = False  # whether a gradient is being taken, and no other derivative first
     in_forward: bool = False  # whether only a derivative along one direction is
+    instrument: Array | None = None  # as in `Point`
 
     def standardise(self, values: Array) -> Array:
         return (values - self.centre) * (1 / self.scale)

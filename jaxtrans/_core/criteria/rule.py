@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.criteria.residuals import Residuals, summarise
+from jaxtrans._core.design.factors import Factors
 from jaxtrans._core.design.placement import Design, Stacks, Survey, Weights
 from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._core.smoothers.smoothing import LinearMap, Smoothing
@@ -29,6 +30,7 @@ class Assumes(enum.Enum):
     NORMALITY = "the normal law"
     INDEPENDENCE = "no dependence on the covariates, which its least value tests"
     MEAN_ZERO = "mean zero given the instruments, which a scale does not change"
+    STATIONARITY = "one law in all of a unit's rows, whatever its effect and its covariates"
     UNKNOWN = "whatever its author meant"
 
 
@@ -66,6 +68,7 @@ class Context(NamedTuple):
     linear: LinearMap
     pilot: Array  # the response under a fixed member of the family
     response: Response
+    factors: Factors | None = None  # any that are absorbed
 
 
 @record
@@ -87,6 +90,11 @@ class Rule(Generic[State]):
     def fits_law(self) -> bool:
         """Whether m and the error law are fitted with it."""
         return self.assumes is Assumes.MIXTURE
+
+    @property
+    def is_within(self) -> bool:
+        """Whether it compares the rows of each unit, whose effects must then be absorbed."""
+        return self.assumes is Assumes.STATIONARITY
 
     @property
     def needs_signal(self) -> bool:
@@ -147,6 +155,7 @@ class Point(NamedTuple):
 
     residuals: Array
     log_jacobian: Array
+    instrument: Array | None = None  # per row, for a criterion that `is_within`
 
 
 class BoundCriterion(NamedTuple):
@@ -159,7 +168,8 @@ class BoundCriterion(NamedTuple):
     size: Array
 
     def residuals(self, point: Point) -> Residuals:
-        return summarise(self.layout, point.residuals, self.weights, self.size, point.log_jacobian)
+        found = summarise(self.layout, point.residuals, self.weights, self.size, point.log_jacobian)
+        return found._replace(instrument=point.instrument)
 
     def loss(self, residuals: Residuals) -> Array:
         """+∞ where θ is inadmissible or its powers overflow."""

@@ -37,6 +37,7 @@ class Shape:
     # For each smooth column, or empty if all are 0:
     periods: tuple[float, ...] = ()  # 0 unless it is cyclic
     bandwidths: tuple[float, ...] = ()  # 0 unless the term has its own
+    absorbed: tuple[int, ...] = ()  # the levels of each absorbed factor, which has no coefficients
 
     def having(self, scaled: list[bool], periods: list[float], bandwidths: list[float]) -> "Shape":
         """From an entry for every smooth term, or for every smooth column."""

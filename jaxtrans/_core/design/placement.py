@@ -36,6 +36,11 @@ class Covariates:
             column; or ("linear", j) to let that column's coefficient vary.
         periods: for each smooth column, None or the length of its cycle.
         bandwidths: for each smooth column, None or a bandwidth of its own.
+        absorbed: (n,) or (n, f) whole numbers that label the levels of factors with fixed effects,
+            such as workers and firms.
+        absorbed_levels: the number of levels of each, if their labels count from 0. It is needed
+            only for labels that JAX is tracing: without it, every such factor is taken to have many
+            levels, and has room for one in each row.
 
     Examples:
         >>> x = jt.Covariates(smooth=X[:, 0], categorical=(union == "yes").astype(int), levels=(2,))
@@ -49,6 +54,8 @@ class Covariates:
     by: tuple[tuple[str, int] | None, ...] = static(default=())
     periods: tuple[float | None, ...] = static(default=())
     bandwidths: tuple[float | None, ...] = static(default=())
+    absorbed: Any = None
+    absorbed_levels: tuple[int, ...] = static(default=())
 
 
 class Stacks(NamedTuple):

@@ -37,7 +37,7 @@ class Evaluation(NamedTuple):
         return Point(self.regression.residuals, self.working.log_jacobian)
 
 
-class _Linearised(NamedTuple):
+class Linearised(NamedTuple):
     """The model near its fit: coefficients ≈ operator·Bᵀ·W·z."""
 
     design: Design
@@ -107,15 +107,17 @@ class Backfitted(Problem):
         linear = self.model.smoothing.linear_map(design, self.widths, weights, counts)
         return moved.replace(linear=linear)
 
-    def _linearised(self, theta: Array, found: Evaluation) -> _Linearised:
+    def _linearised(self, theta: Array, found: Evaluation) -> Linearised:
         if self.model.backfits_additively:
             solved = self.linear.solved
-            return _Linearised(self.design, solved.operator, solved.freedom)
+            return Linearised(self.design, solved.operator, solved.freedom)
         return _linearised_in_one_program(self, theta, found)
 
     def outcome(self, theta: Array) -> Outcome:
-        found = self.evaluate(theta)
-        linear, (_, fit, residuals) = self._linearised(theta, found), found.regression
+        return self._outcome(theta, self.evaluate(theta))
+
+    def _outcome(self, theta: Array, found: Evaluation) -> Outcome:
+        linear, (_, fit, residuals, *_) = self._linearised(theta, found), found.regression
         described = _describe(self.response, theta, found.working.z, residuals)
         return Outcome(fit, linear.freedom, linear.unsettled, residuals, *described)
 
@@ -135,10 +137,10 @@ class Backfitted(Problem):
         route = adjoint.in_stages if self.model.backfits_additively else adjoint.in_one_program
         return route(self.smoothed(), theta, direction)
 
-    def _sensitivity(self, theta: Array) -> tuple[_Linearised, Array, list[Array]]:
+    def _sensitivity(self, theta: Array) -> tuple[Linearised, Array, list[Array]]:
         """With the residuals, and the coefficients' derivatives in θ."""
         drift = []
-        for direction in _directions(theta):
+        for direction in directions_of(theta):
             found, along = self.differentiate(theta, direction)
             drift.append(along.regression.coefficients)
         return self._linearised(theta, found), found.regression.residuals, drift
@@ -149,7 +151,7 @@ class Backfitted(Problem):
         linear, residuals, drift = self._sensitivity(theta)
         scores = _scores(self.response.weights, residuals, influence)
         meat = sandwich.meat([linear.design], scores, clusters)
-        return [_covariance(linear.operator, drift, meat)]
+        return [covariance_of(linear.operator, drift, meat)]
 
     def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
         linear, residuals, drift = self._sensitivity(theta)
@@ -157,7 +159,7 @@ class Backfitted(Problem):
 
 
 @small_stage
-def _directions(theta: Array) -> list[Array]:
+def directions_of(theta: Array) -> list[Array]:
     return list(jnp.eye(len(theta), dtype=theta.dtype))
 
 
@@ -184,20 +186,20 @@ def _evaluation_and_tangent(
 
 @stage
 @rolled
-def _linearised_in_one_program(problem: Backfitted, theta: Array, found: Evaluation) -> _Linearised:
+def _linearised_in_one_program(problem: Backfitted, theta: Array, found: Evaluation) -> Linearised:
     design, linear, model = problem.design, problem.linear, problem.model
     tilted = design._replace(basis=design.basis.scaled(linear.tilt))
     if model.form.is_additive:
-        return _Linearised(tilted, linear.solved.operator, linear.solved.freedom)
+        return Linearised(tilted, linear.solved.operator, linear.solved.freedom)
     scoring, fit = problem.scoring(theta, found.working.z), found.regression.coefficients
     mean, layout = scoring.mean, design.layout
     if model.smoothing.backfits:
         _, solved, _, change = scoring.step(fit)
         basis = layout.each(lambda basis: mean.linearise(basis, fit)[1], design.basis)
-        return _Linearised(design._replace(basis=basis), solved.operator, solved.freedom, change)
+        return Linearised(design._replace(basis=basis), solved.operator, solved.freedom, change)
     # Each factor is a marginal effect divided by the mean response.
     average = layout.mean(scoring.z, scoring.weights) + mean.level / mean.slope
-    return _Linearised(tilted, linear.solved.operator / average, linear.solved.freedom)
+    return Linearised(tilted, linear.solved.operator / average, linear.solved.freedom)
 
 
 @row_stage
@@ -226,7 +228,7 @@ _coarse.defjvp(functools.partial(sparse_jvp, Problem.profile), symbolic_zeros=Tr
 
 @stage
 def _along(
-    linear: _Linearised, weights: Array, residuals: Array, drift: list[Array], gradient: Array
+    linear: Linearised, weights: Array, residuals: Array, drift: list[Array], gradient: Array
 ) -> tuple[Array, Array]:
     rows = weights * residuals * at_rows(linear.design, dot(gradient, linear.operator))
     return rows, dot(jnp.stack(drift), gradient)
@@ -238,5 +240,5 @@ def _scores(weights: Array, residuals: Array, influence: list[Array]) -> RowScor
 
 
 @small_stage
-def _covariance(operator: Array, drift: list[Array], meat: Meat) -> Array:
+def covariance_of(operator: Array, drift: list[Array], meat: Meat) -> Array:
     return sandwich.around(jnp.concatenate([jnp.stack(drift, 1), operator], 1), meat)

@@ -9,7 +9,9 @@ from jax import Array, lax
 from jaxtrans._core.criteria.ml import JointLikelihood
 from jaxtrans._core.criteria.rule import Context, Point, Rule, loss_at
 from jaxtrans._core.design.blocks import Blocks, Shape
+from jaxtrans._core.design.factors import factors_of
 from jaxtrans._core.design.placement import Design, Stacks, Survey, Weights, build_design, weigh
+from jaxtrans._core.estimation import absorbed
 from jaxtrans._core.estimation.backfitted import Backfitted
 from jaxtrans._core.estimation.joint_problem import JointProblem
 from jaxtrans._core.estimation.problem import Model, Problem
@@ -26,6 +28,7 @@ from jaxtrans._core.transforms import Family
 from jaxtrans._core.transforms.family import BuiltIn
 from jaxtrans._core.transforms.response import Observed, Response, working
 from jaxtrans._jax import stages
+from jaxtrans._jax.loops import Fixed
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import row_stage, stage
 from jaxtrans._jax.tracing import rolled
@@ -39,6 +42,7 @@ class Plan(NamedTuple):
     blocks: Blocks
     shape: Shape | None  # None if the blocks have spare places
     scale: Blocks | None = None  # the terms of log σ
+    absorbed: tuple[Fixed, ...] = ()  # room for the levels of each absorbed factor
 
 
 class Unstacked(NamedTuple):
@@ -55,6 +59,7 @@ class Data(NamedTuple):
     regressors: Array | None = None  # the linear columns in a better conditioned basis
     columns: Array | None = None  # (n, columns), not split: the covariates for a user's function
     scale: Stacks | None = None  # the covariates of log σ
+    absorbed: Array | None = None  # (chunks, factors, rows) of codes
 
     def stacked(self) -> "Data":
         def joined(part: Unstacked | Array) -> Array:
@@ -119,15 +124,22 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     weights, design, survey, counts = _design(plan, data)
     origin = _start(model.family, plan.layout, data.observed, weights, search)
     response, space, default, pilot = origin
-    z = _pilot_response(response, pilot)
+    z, factors = _pilot_response(response, pilot), None
+    if data.absorbed is not None:
+        factors = factors_of(plan.layout, data.absorbed, sizes=plan.absorbed)
 
     def with_bandwidths(widths: Array) -> Backfitted:
         linear = smoothing.linear_map(design, widths, weights, counts)
         given = (data.x, survey, data.columns)
-        context = Context(design, *given, weights, smoothing, linear, z, response)
+        context = Context(design, *given, weights, smoothing, linear, z, response, factors)
         state = model.rule.prepare(context)
         return Backfitted(model, design, weights, response, space, widths, linear, state)
 
+    if factors is not None:
+        widths, normal = absorbed.absorb(smoothing, design, factors, weights, counts, z)
+        return Prepared(
+            absorbed.Absorbed(**vars(with_bandwidths(widths)), normal=normal), default, pilot
+        )
     problem = with_bandwidths(bandwidth.quick(smoothing, design, weights, counts, z))
     if plan.scale is not None or model.rule.fits_law:
         # Gross errors would widen the bandwidths.
@@ -193,7 +205,7 @@ def _left_out_profile(problem: Problem, thetas: Array) -> Array:
     leverage = leverages(problem.design, problem.linear, problem.weights.values)
 
     def loss(theta: Array) -> Array:
-        residuals, log_jacobian = problem.point(theta)
+        residuals, log_jacobian, _ = problem.point(theta)
         return loss_at(problem.criterion, Point(_left_out(residuals, leverage), log_jacobian))
 
     return stages.over(loss, thetas, problem.design.layout.theta_batch)
@@ -218,6 +230,10 @@ def smooth(plan: Plan, data: Data) -> Array:
     z = jnp.where(weights.present, data.observed.y, 0)
     level = plan.layout.mean(z, weights.values) if smoothing.is_linear else 0
     z = z - level
+    if data.absorbed is not None:
+        factors = factors_of(plan.layout, data.absorbed, sizes=plan.absorbed)
+        _, normal = absorbed.absorb(smoothing, design, factors, weights, counts, z)
+        return level + z - absorbed.regress(design, normal, weights.values, z).residuals
     widths = bandwidth.chosen(smoothing, design, weights, counts, z)
     linear = smoothing.linear_map(design, widths, weights, counts)
     return level + z - smoothing.regress(design, linear, weights.values, z).residuals

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.criteria.rule import BoundCriterion, Point, Rule, expand, loss_and_slope
+from jaxtrans._core.design.factors import Factors
 from jaxtrans._core.design.placement import Design, Weights
 from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._core.results.sandwich import Clusters
@@ -74,9 +75,10 @@ class Model(NamedTuple):
 class Problem:
     """All of a fit's work that does not depend on θ. In its methods, θ is a vector.
 
-    A subclass is one way to regress Λ_θ(y) on the covariates: `Backfitted` by least squares, or
-    `JointProblem` by likelihood. Whatever uses a problem needs only the methods here. Unless they
-    say otherwise they only call stages, so the host can run them.
+    A subclass is one way to regress Λ_θ(y) on the covariates: `Backfitted` by least squares,
+    `Absorbed` by least squares with fixed effects, or `JointProblem` by likelihood. Whatever uses a
+    problem needs only the methods here. Unless they say otherwise they only call stages, so the host
+    can run them.
     """
 
     model: Model
@@ -98,6 +100,11 @@ class Problem:
     def designs(self) -> list[Design]:
         """That of m, and of any scale."""
         return [self.design]
+
+    @property
+    def factors(self) -> Factors | None:
+        """Any that are absorbed."""
+        return None
 
     @property
     def criterion(self) -> BoundCriterion:
@@ -216,6 +223,10 @@ class Problem:
 
         The grids, the bandwidths, the penalties and the effective sample size stay fixed.
         """
+        raise NotImplementedError
+
+    def moment_terms(self, theta: Array, direction: Array) -> tuple[list[Array], Array]:
+        """For a criterion that `is_within`: the rows' terms of each moment, and its slope."""
         raise NotImplementedError
 
     def covariances(

@@ -27,6 +27,10 @@ from jaxtrans._jax.stages import stage
 from jaxtrans._jax.tracing import rolled
 
 _REDRAWS = 4
+ONE_WAY = (
+    "A bootstrap draws one kind of group: whole units in a panel, and otherwise the clusters of the "
+    "first way. It misses any dependence that cuts across those, which the standard error allows for."
+)
 METHODS = ("pairs", "recentred", "residual", "multiplier")
 
 

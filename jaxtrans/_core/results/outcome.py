@@ -23,6 +23,14 @@ class Errors(NamedTuple):
     ends: Array | None  # per row, those of its interval
 
 
+class Absorption(NamedTuple):
+    """What absorbed factors add to a regression."""
+
+    effects: Array  # each factor's levels in turn
+    freedom: Array
+    explained: Array  # the variance of the terms' part of the fit, beyond what the effects take
+
+
 class Outcome(NamedTuple):
     """The regression at θ̂, on the working scale."""
 
@@ -37,6 +45,7 @@ class Outcome(NamedTuple):
     slope: Array
     varying: Scale | None = None
     errors: Errors | None = None
+    absorption: Absorption | None = None
 
     @property
     def r_squared(self) -> float:

@@ -31,9 +31,21 @@ def influence_of(curvature: Values, pull: Values) -> Values:
     return cast(Values, rows * inverse[0] if len(inverse) == 1 else rows @ inverse)
 
 
-def small_sample_factor(rows: Values, freedom: Values, clusters: Values | None) -> Values:
-    """Leaving a row out moves a fit by 1/(1 − leverage) times its derivative, as in HC3."""
-    n, used, count = cast(Array, rows), cast(Array, freedom), cast(Array, clusters)
+def small_sample_factor(
+    rows: Values,
+    freedom: Values,
+    clusters: Values | None,
+    levels: Values | int = 0,
+    nested: Values | int = 0,
+) -> Values:
+    """Leaving a row out moves a fit by 1/(1 − leverage) times its derivative, as in HC3.
+
+    Among the degrees of freedom, the effects of some `levels` only shrink the residuals, so they
+    count once. Those that are `nested` in the clusters take nothing from a cluster's total.
+    """
+    every, own, count = cast(Array, rows), cast(Array, levels), cast(Array, clusters)
+    used = cast(Array, freedom) - own - cast(Array, nested)
+    n, used = every - own * (own < every), used * (used > 0)
     is_most = used > n / 2
-    factor = (n / (n - is_most * n / 2 - (1 - is_most) * used)) ** 2
+    factor = every / n * (n / (n - is_most * n / 2 - (1 - is_most) * used)) ** 2
     return cast(Values, factor if clusters is None else factor * count / (count - 1))

@@ -42,6 +42,7 @@ class Objective(NamedTuple):
     loss: Loss | None = None  # the same, if its gradient is to be taken in reverse mode
     # `profile` for an even grid, with NaN where it is surely not least.
     screened: Loss | None = None
+    points: int = LINE_POINTS  # of the grid, for one parameter
 
 
 class Solution(NamedTuple):
@@ -72,7 +73,7 @@ def is_staged(space: Space, search: Search, is_smooth: bool) -> bool:
 def minimise(objective: Objective, space: Space, search: Search, wanted: Tolerance) -> Solution:
     """θ̂. A `ROUGH` search has a coarser grid too."""
     is_rough, tolerance = wanted is ROUGH, wanted.within(space)
-    line_points = ROUGH_POINTS if is_rough and objective.is_smooth else LINE_POINTS
+    line_points = ROUGH_POINTS if is_rough and objective.is_smooth else objective.points
     thetas = grid_of(space, search, line_points)
     along_line = search.grid is None and is_staged(space, search, objective.is_smooth)
     screened = objective.screened if along_line and not is_rough else None

@@ -134,13 +134,30 @@ def _rungs_at_once(design: Design, counts: Counts, row_bytes: int = 0) -> int:
     return design.layout.lanes(matrices + row_bytes * design.layout.chunk_rows)
 
 
+def for_pilot(local: Local, design: Design, weights: Weights) -> Array:
+    rows = (weights.size, design.support)
+    return _candidates(local, design.blocks.sparse, rows, ladder=_QUICK_LADDER)[0]
+
+
+@small_stage
+def _noisier(pilots: tuple[_Pilot, ...], factors: list[Array]) -> tuple[_Pilot, ...]:
+    both = zip(pilots, factors, strict=True)
+    return tuple(pilot._replace(noise=pilot.noise * factor[:, None]) for pilot, factor in both)
+
+
 def quick(
-    smoothing: Smoothing, design: Design, weights: Weights, counts: Counts, z: Array
+    smoothing: Smoothing,
+    design: Design,
+    weights: Weights,
+    counts: Counts,
+    z: Array,
+    noise: list[Array] | None = None,
 ) -> Array:
     """The given bandwidths, or the rule of thumb narrowed where the pilot response z is curved.
 
     Every term scores a ladder of bandwidths by penalised squared error, from the binned sums alone.
     Averaging over the ladder by score, rather than taking the best, keeps the choice smooth in z.
+    `noise` has a factor on the errors' variance for each term.
     """
     if smoothing.given is not None:
         return _given(smoothing.given, design.placement.axes)
@@ -149,6 +166,7 @@ def quick(
     if not blocks.tables:
         return first
     pilots, _ = _pilot(local, design, weights, counts, first, z)
+    pilots = pilots if noise is None else _noisier(pilots, noise)
 
     def score(widths: Array) -> list[Array]:
         matrices = smooth_matrices(local, design, widths, counts.own)

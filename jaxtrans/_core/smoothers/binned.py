@@ -93,6 +93,8 @@ class Regression(NamedTuple):
     response: Array  # Bᵀ·W·z; empty unless the model is additive
     coefficients: Array
     residuals: Array
+    effects: Array | None = None  # any that are absorbed
+    terms: Array | None = None  # the fitted values without those
 
 
 @inner_stage

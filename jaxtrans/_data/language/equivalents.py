@@ -32,8 +32,8 @@ _ADVICE = {
 FUNCTIONS = {name: advice for advice, names in _ADVICE.items() for name in names.split()}
 OPERATORS = {
     "|": (
-        "For fixed effects write x + C(g), and for a slope in each group x*C(g). Random effects "
-        "are not supported, but clusters= allows for dependence within groups."
+        "Fixed effects follow one | at the end, as in y ~ x | worker + year, and a slope in each "
+        "group is x*C(g). Random effects and instruments are not supported, but clusters= allows for dependence within groups."
     ),
     "%": "For b %in% a write a/b; compute anything else as a column beforehand.",
     "$": "Write the column's name alone.",

@@ -18,13 +18,14 @@ _EXAMPLE = 'Write it like "wage ~ s(education) + region".'
 class Formula(NamedTuple):
     response: Variable
     terms: list[tuple[Variable | Smooth, ...]]
+    effects: tuple[Variable, ...] = ()  # the factors after a |
 
     @property
     def variables(self) -> list[Variable]:
         """Those of the terms."""
         factors = itertools.chain(*self.terms)
         groups = (f.every_variable if isinstance(f, Smooth) else (f,) for f in factors)
-        return list(dict.fromkeys(itertools.chain(*groups)))
+        return list(dict.fromkeys(itertools.chain(*groups, self.effects)))
 
 
 def _tokens(formula: str) -> list[str]:
@@ -99,15 +100,7 @@ def _closing(tokens: list[str], opening: int) -> int:
 
 def _arguments(tokens: list[str]) -> list[list[str]]:
     """What lies between the commas within a pair of brackets."""
-    arguments: list[list[str]] = [[]]
-    depth = 0
-    for token in tokens[1:-1]:
-        depth += (token == "(") - (token == ")")
-        if token == "," and depth == 0:
-            arguments.append([])
-        else:
-            arguments[-1].append(token)
-    return arguments
+    return _split(tokens[1:-1], ",")
 
 
 def _single(tokens: list[str], columns: list[str], place: str) -> Variable:
@@ -161,6 +154,38 @@ def _factor(tokens: list[str], columns: list[str]) -> Variable | Smooth:
     return _smooth(tokens, columns) if tokens[:2] == ["s", "("] else _variable(tokens, columns)
 
 
+def _split(tokens: list[str], mark: str) -> list[list[str]]:
+    """What lies between the marks that are outside all brackets."""
+    parts: list[list[str]] = [[]]
+    depth = 0
+    for token in tokens:
+        depth += (token == "(") - (token == ")")
+        if token == mark and depth == 0:
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    return parts
+
+
+def _effects(tokens: list[str], columns: list[str]) -> tuple[Variable, ...]:
+    factors = _split(tokens, "+")
+    for factor in factors:
+        is_call = factor[1:2] == ["("] and _closing(factor, 1) == len(factor) - 1
+        if (
+            not factor
+            or not _is_name(factor[0])
+            or factor[:2] == ["s", "("]
+            or not (len(factor) == 1 or is_call)
+        ):
+            raise InputError(
+                f"After the |, a formula takes only columns joined by +; got {''.join(factor)!r}. "
+                'For an effect in each cell of two factors, add the column data.groupby(["a", '
+                '"b"]).ngroup(). A slope in each group goes before the |, as x*C(g).'
+            )
+    found = (_single(factor, columns, "a fixed effect") for factor in factors)
+    return tuple({variable.bare: variable for variable in found}.values())
+
+
 def _key(factor: Variable | Smooth) -> object:
     """What is the same for two spellings of one operand."""
     if isinstance(factor, Variable):
@@ -184,6 +209,9 @@ def parse(
                 f"The formula has {first} next to {second} with no operator between. Write a name "
                 f"with spaces between backticks: `{first} {second}`."
             )
+    effects: tuple[Variable, ...] = ()
+    if len(parts := _split(tokens, "|")) == 2 and "~" in parts[0][:-1]:
+        tokens, effects = parts[0], _effects(parts[1], columns)
     at = tokens.index("~")
     if {"+", "-"} & set(tokens[:at]) and "(" not in tokens[:at]:
         raise InputError("The formula must have one response. For a sum, write I(a + b).")
@@ -198,7 +226,7 @@ def parse(
     while at < len(tokens):
         token, end = tokens[at], at
         if token == ".":
-            taken = response.columns + reserved
+            taken = response.columns + reserved + [name for v in effects for name in v.columns]
             rest = [Variable.column(name) for name in columns if name not in taken]
             added: list[operators.Token] = [t for factor in rest for t in ("+", number(factor))]
             skeleton += ["(", *(added or ["1"]), ")"]
@@ -224,12 +252,12 @@ def parse(
             "or the 0 from the formula."
         )
     numbered = dict(factors.values())
-    return Formula(response, [tuple(numbered[k] for k in term) for term in expanded[1:]])
+    return Formula(response, [tuple(numbered[k] for k in term) for term in expanded[1:]], effects)
 
 
 def parse_scale(scale: str, response: Variable, columns: list[str], reserved: list[str]) -> Formula:
     """The terms of log σ, written as the right side of a formula."""
     text = scale.strip().removeprefix("~")
-    if "~" in _tokens(text) or not text.strip():
+    if {"~", "|"} & set(_tokens(text)) or not text.strip():
         raise InputError(f'scale takes only terms, such as "s(age) + region"; got {scale!r}.')
     return parse(f"y ~ {text}", columns, reserved, response)

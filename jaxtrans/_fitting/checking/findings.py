@@ -25,12 +25,12 @@ from jaxtrans._fitting.checking.view import Covariate, View
 
 _MOST_PAIRED = 8
 _LEVEL = 0.05  # of all the tests together
-_SPLINE = 'transform="spline"'
+_SPLINE, _APART = 'transform="spline"', "separate fits to the groups that differ"
 
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
-    check: str  # "spread", "shape" or "interaction"
+    check: str  # "spread", "shape", "interaction" or "moments"
     term: str
     effect: float
     statistic: float
@@ -44,6 +44,7 @@ class Finding:
             "spread": f"The errors' spread changes {self.effect:.1f}-fold with {self.term}",
             "shape": f"The errors' shape changes with {self.term}",
             "interaction": f"{self.term} interact, by {self.effect:.2f} of the errors' spread",
+            "moments": f"The θ of {self.term.replace(' and ', ' and that of ')} differ by {self.effect:.2f}",
         }
         return f"{said[self.check]}; try {self.remedy}."
 
@@ -59,7 +60,7 @@ class Check:
 
     @property
     def verdict(self) -> list[str]:
-        """Two or three lines."""
+        """A few lines."""
         rejected = [f for f in self.findings if f.pvalue * len(self.findings) < _LEVEL]
 
         def strongest(*kinds: str) -> list[str]:
@@ -68,6 +69,7 @@ class Check:
             return [f.sentence for f in found[:1]]
 
         lines = (strongest("spread") or strongest("shape")) + strongest("interaction")
+        lines += strongest("moments")
         if not self.findings:
             lines = ["There are too few rows or covariates to test the model."]
         elif not lines:
@@ -87,7 +89,11 @@ class Check:
 def warning(groups: list[Group | None], terms: Terms) -> Iterator[str]:
     group = coverage.worst(groups)
     if group is not None and group.is_poor:
-        remedy = "Try scale=True, and see" if terms.scale is None else "For what would help, see"
+        remedy = (
+            "Try scale=True, and see"
+            if terms.scale is None and not terms.absorbed
+            else "For what would help, see"
+        )
         yield (
             f"The errors depend on the covariates: where {group.where}, the central 90% of their "
             f"law holds only {group.coverage:.0%} of the rows. θ̂, its interval and the prediction "
@@ -137,7 +143,7 @@ def tests(
     model = Span(mean_columns(view, sample), weights / spread**2)
     scores = Scores(view, theta._replace(moves=model.without(theta.moves) / spread))
     plain, in_scale = Span([], weights), Span(scale_columns(view, sample), weights)
-    by_shape = "separate fits to the groups that differ" if is_spline else _SPLINE
+    by_shape = _APART if is_spline else _SPLINE
     found: list[tuple[str, str, Test | None, str]] = []
     for covariate in view.covariates:
         span = None if holds(scale, covariate) else in_scale
@@ -146,6 +152,8 @@ def tests(
             by_spread = f"{_written(covariate)} among the terms of scale="
         elif scale is not None:
             by_spread = "an interaction among the terms of scale=" if is_spline else _SPLINE
+        if sample.terms.absorbed:
+            by_spread = by_shape = _APART
         of_spread, of_shape = scores.spread_and_shape(covariate, span, plain)
         found.append(("spread", covariate.label, of_spread, by_spread))
         found.append(("shape", covariate.label, of_shape, by_shape))

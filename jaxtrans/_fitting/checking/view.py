@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.sample import Sample
 from jaxtrans._fitting.warnings.subsample import from_deciles
@@ -52,16 +53,23 @@ class View(NamedTuple):
         errors: np.ndarray,
         used: np.ndarray | None,
     ) -> "View":
-        rows = some_rows(len(errors), sample.n, MOST_ROWS)
+        rows, groups = some_rows(len(errors), sample.n, MOST_ROWS), sample.clusters
+        units = max(sample.x.factors, key=lambda way: way.size, default=None)
+        if units is not None and biases_likelihood(units.size, sample.n):
+            # A unit's residuals depend on each other, so a panel is looked at by whole units.
+            if not (sample.ways and units.is_within(sample.ways[0], hosts)):
+                groups = units.codes
+            chosen = some_rows(units.size, sample.n, MOST_ROWS)
+            rows = np.flatnonzero(np.isin(units.codes, chosen))
         rows = rows if used is None else rows[used[rows]]
         # A level's own mean has been taken out of its rows, which shrinks those of a small one.
         leverage = np.zeros(len(rows))
-        for codes, size in zip(sample.x.categorical, sample.x.levels, strict=True):
+        for codes, size in sample.x.factors:
             leverage += 1 / hosts.total(np.bincount(codes, None, size))[codes[rows]]
         errors = errors[rows] / np.sqrt(np.maximum(1 - leverage, 0.25))
         weights = np.ones(len(rows)) if sample.weights is None else sample.weights[rows]
         weights = hosts.joined(weights / max(hosts.gather(float(weights.max(initial=0)))))
-        clusters = None if sample.clusters is None else hosts.joined(sample.clusters[rows])
+        clusters = None if groups is None else hosts.joined(groups[rows])
         errors = hosts.joined(errors)
         found = [
             dataclasses.replace(each, values=hosts.joined(each.values))
@@ -120,6 +128,10 @@ def _covariates(sample: Sample, rows: np.ndarray) -> list[Covariate]:
             lines = {v.code for s in terms.written if not s.period for v in s.variables}
             values = raw | terms.codes(raw) | {c: v for c, v in values.items() if c not in lines}
         for v in terms.variables:
+            if v in terms.absorbed or biases_likelihood(
+                len(terms.levels.get(v.code, ())), sample.n
+            ):
+                continue
             covariate = Covariate(v.covariate, values[v.code], terms.levels.get(v.code))
             found.setdefault(frozenset(v.columns), covariate)
     return list(found.values())

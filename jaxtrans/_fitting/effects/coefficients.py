@@ -11,9 +11,10 @@ import itertools
 import numpy as np
 import pandas as pd
 
+from jaxtrans._core.design.blocks import Shape
 from jaxtrans._core.results.sandwich import Clusters
-from jaxtrans._core.results.variance import small_sample_factor
 from jaxtrans._data.columns import Columns
+from jaxtrans._data.panels.ways import Way, coarsest, repaired, signed
 from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.evidence.clusters import Reliance
@@ -35,6 +36,13 @@ class Coefficients:
     def resting_on(self, reliance: Reliance, n_clusters: int | None) -> "Coefficients":
         return Coefficients(self.names, self.estimate, *reliance.adjusted(self.se, n_clusters))
 
+    def without(self, names: set[str]) -> "Coefficients":
+        kept = np.array([name not in names for name in self.names], bool)
+        freedom = None if self.freedom is None else self.freedom[kept]
+        return Coefficients(
+            list(itertools.compress(self.names, kept)), self.estimate[kept], self.se[kept], freedom
+        )
+
     def frame(self, n_clusters: int | None, level: float = 0.95) -> pd.DataFrame:
         counts = [n_clusters] * len(self.se) if self.freedom is None else list(self.freedom + 1)
         critical = {count: intervals.critical_value(level, count) for count in set(counts)}
@@ -52,21 +60,40 @@ class Coefficients:
 
 
 def covariance(
-    whole: Reduction, rows: int, estimate: Estimate, predictor: Predictor, influence: np.ndarray
+    whole: Reduction, factor: float, estimate: Estimate, predictor: Predictor, influence: np.ndarray
 ) -> list[np.ndarray]:
-    """That of m's coefficients, and of a scale's. `rows` counts those that have a residual."""
+    """That of m's coefficients, and of a scale's. `factor` is the small-sample one."""
     engine, sample = whole.engine, whole.sample
-    clusters = None
-    if sample.clusters is not None:
-        count, of_row = sample.n_clusters or 0, engine.place(sample.clusters, np.int32)
-        clusters = Clusters(of_row, as_array(np.int32(count)), rounded_up(count, 256))
     theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
-    arguments = (engine.problem, theta, moves, clusters)
-    mean, *scale = engine.run(type(engine.problem).covariances, *arguments)
-    factor = small_sample_factor(rows, estimate.freedom, estimate.n_clusters)
-    found = [whole.restored(whole.restored(engine.coefficients(mean)).T) * predictor.unit**2]
-    found += [engine.coefficients(part, engine.scale_shape) for part in scale]
-    return [part * factor for part in found]
+
+    def clustered(sign: int, way: Way | None) -> list[np.ndarray]:
+        clusters = None
+        if way is not None:
+            count = as_array(np.int32(way.size))
+            clusters = Clusters(engine.place(way.codes, np.int32), count, rounded_up(way.size, 256))
+        arguments = (engine.problem, theta, moves, clusters)
+        mean, *scale = engine.run(type(engine.problem).covariances, *arguments)
+        found = [whole.restored(whole.restored(engine.coefficients(mean)).T) * predictor.unit**2]
+        found += [engine.coefficients(part, engine.scale_shape) for part in scale]
+        return [part * (sign * factor) for part in found]
+
+    ways = coarsest(sample.ways, engine.hosts)
+    if len(ways) < 2:
+        return clustered(1, ways[0] if ways else None)
+    parts = zip(*itertools.starmap(clustered, signed(ways, engine.hosts)), strict=True)
+    shapes = (each.shape for each in filter(None, [predictor, predictor.scale]))
+    return [
+        _repaired_by_term(sum(terms[1:], terms[0]), sum(terms[1 : len(ways)], terms[0]), shape)
+        for terms, shape in zip(parts, shapes, strict=True)
+    ]
+
+
+def _repaired_by_term(covariance: np.ndarray, plain: np.ndarray, shape: Shape) -> np.ndarray:
+    """Repairing the whole matrix at once would let the curves' many nodes widen a slope's error."""
+    dense = (slice(j, j + 1) for j in range(shape.starts[-1], shape.size))
+    for block in [*map(shape.block, range(len(shape.sizes))), *dense]:
+        covariance[block, block] = repaired(covariance[block, block], plain[block, block])
+    return covariance
 
 
 def coefficients(

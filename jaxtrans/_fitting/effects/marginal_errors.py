@@ -55,12 +55,15 @@ class _Gradient:
     def __init__(self, record: Record) -> None:
         self.record, self.theta = record, np.zeros(len(record.estimate.theta))
         self.parts = [np.zeros(predictor.shape.size) for predictor in record.predictors]
+        self.effects = [np.zeros(size) for size in record.predictor.shape.absorbed]
 
     def through_fit(self, x: list[Columns], fitted: np.ndarray, *factors: np.ndarray) -> None:
         """Add those of factors·m̂, and then of factors·log σ̂, at some rows."""
         record = self.record
         for j, predictor in enumerate(record.predictors):
             self.parts[j] += predictor.gradient(x[j], factors[j])
+        for table, way in zip(self.effects, x[0].absorbed, strict=True):
+            table += np.bincount(way.codes, factors[0], way.size)
         if not record.predictor.form.is_additive:
             # Such a model is G on the scale of Λ, which θ takes to the working scale.
             engine = record.reduction.engine
@@ -79,12 +82,16 @@ class _Gradient:
         record, shape, x = self.record, self.record.predictor.shape, self.record.rows.sample.x
         sizes = np.concatenate([np.zeros(0), *map(np.bincount, x.categorical)])
         lone = self.parts[0][shape.starts[shape.smooth] : shape.starts[-1]][sizes == 1]
+        for table, way in zip(self.effects, x.absorbed, strict=True):
+            lone = np.append(lone, table[np.bincount(way.codes) == 1])
         return float(lone @ lone) * record.estimate.scale**2 * record.predictor.form.is_additive
 
     def influence(self) -> np.ndarray:
         whole, (mean, *scale) = self.record.reduction, self.parts
         mean = mean @ whole.restored(np.eye(whole.engine.shape.size))
-        rows, along = whole.engine.influence_on(self.record.estimate.theta, [mean, *scale])
+        rows, along = whole.engine.influence_on(
+            self.record.estimate.theta, [mean, *scale], self.effects
+        )
         return rows + self.record.rows.influence @ (self.theta + along)
 
 
@@ -130,6 +137,6 @@ def standard_error(
     variance = intervals.sandwich(record.reduction.engine, influence[:, None], estimate.freedom)
     se, freedom = np.sqrt(variance[0]), np.array([(estimate.n_clusters or np.inf) - 1])
     if clustering is not None:
-        reliance = clustering.products.of_change(moved.x[0][0], moved.x[1][0], moved.factors)
+        reliance = clustering.of_change(moved.x[0][0], moved.x[1][0], moved.factors)
         se, freedom = reliance.adjusted(se, estimate.n_clusters)
     return float(np.sqrt(se[0] ** 2 + unseen)), float(freedom[0])

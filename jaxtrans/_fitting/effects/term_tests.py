@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtrans._core.results.variance import small_sample_factor
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.terms import product_name
@@ -87,11 +86,13 @@ class TermTester:
     hosts: Hosts
     holds_lines: bool  # whether the smoother reproduces a straight line
     effective: dict[str, float]  # the number of clusters of each coefficient that has few
+    allowance: intervals.Allowance
 
     def tests(self) -> list[TermTest]:
-        """In the order of `Terms.names`."""
+        """In the order of `Terms.names`, without the fixed effects."""
         terms = self.regression.terms
-        categories = map(self._category, range(len(terms.categorical)))
+        ordinary = (k for k, v in enumerate(terms.categorical) if v.code not in terms.effects)
+        categories = map(self._category, ordinary)
         found = [*map(self._smooth, terms.smooth_terms), *categories, *self._products()]
         return [test for test in found if test.df or test.term not in terms.implied_names]
 
@@ -120,6 +121,8 @@ class TermTester:
             return count, 0.0, 1.0
         sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
         correlations = covariance / sizes / sizes[:, None] + 1e-9 * np.eye(count)
+        if self.sample.crossing and np.linalg.eigvalsh(correlations)[0] <= 0:
+            return 0, np.nan, np.nan
         statistic = max(float(values / sizes @ np.linalg.solve(correlations, values / sizes)), 0)
         return count, statistic, intervals.hotelling_pvalue(statistic, count, clusters)
 
@@ -132,8 +135,9 @@ class TermTester:
     ) -> np.ndarray:
         estimate = self.estimate
         # The coefficients' allowance for leverage is generous; a test needs an unbiased variance.
-        factor = 1 / max(1 - self._unevenness * estimate.freedom / estimate.n, 0.5)
-        factor /= small_sample_factor(estimate.n, estimate.freedom, None)
+        used = self.allowance._replace(clusters=None)
+        rows, freedom = used.rows - used.levels, max(used.freedom - used.levels - used.nested, 0)
+        factor = used.rows / rows / max(1 - self._unevenness * freedom / rows, 0.5) / used.factor
         # Hotelling's law already allows for what is spread over a good share of the clusters.
         clusters = estimate.n_clusters or np.inf
         scarcity = np.clip(scarcity - min(1 + 4 * len(values) / clusters, 3) / clusters, 0, 1)
@@ -219,6 +223,8 @@ class TermTester:
         regression = self.regression
         terms, shape = regression.terms, regression.predictor.shape
         variable, block = terms.categorical[number], shape.block(shape.smooth + number)
+        if variable.label in self.estimate.nested:
+            return TermTest(variable.label, 0, np.nan, np.nan)
         codes = self.sample.x.categorical[number]
         scarcity = level_scarcity(self.sample, codes, shape.levels[number], self.hosts)
         values = regression.values[block]

@@ -8,12 +8,13 @@ censoring only the uncensored rows count, and without clusters each of those sta
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxtrans._data.columns import Columns
+from jaxtrans._data.panels.ways import coarsest
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import listed
@@ -35,8 +36,8 @@ class EvidenceUnits(NamedTuple):
     is_censored: bool
 
     @classmethod
-    def of(cls, sample: Sample, closed: list[np.ndarray], hosts: Hosts) -> "EvidenceUnits | None":
-        """`closed` says which rows have a lower end and which an upper one, if y is censored."""
+    def of(cls, sample: Sample, closed: list[np.ndarray], hosts: Hosts) -> "list[EvidenceUnits]":
+        """For each way. `closed` says which rows have a lower end and which an upper, if censored."""
         rows, is_censored = np.arange(len(sample.y)), False
         if closed:
             seen = closed[0] & closed[1]
@@ -44,9 +45,10 @@ class EvidenceUnits(NamedTuple):
             # Rows that are censored on both sides bound an effect as well as uncensored ones do.
             is_censored = bool(max(censored) > 0 and uncensored > max(min(censored), _FEW))
             rows = rows[seen] if is_censored else rows
-        if sample.clusters is not None:
-            return cls(rows, sample.clusters[rows], sample.n_clusters, is_censored)
-        return cls(rows, np.arange(len(rows)), None, True) if is_censored else None
+        if sample.ways:
+            ways = sorted(coarsest(sample.ways, hosts), key=lambda way: way.size)
+            return [cls(rows, way.codes[rows], way.size, is_censored) for way in ways]
+        return [cls(rows, np.arange(len(rows)), None, True)] * is_censored
 
     def merged(self) -> list[np.ndarray]:
         """The rows of each of a few groups."""
@@ -67,6 +69,11 @@ class Reliance(NamedTuple):
 
     effective: np.ndarray
     visible: np.ndarray
+
+    @classmethod
+    def least(cls, each: "Iterable[Reliance]") -> "Reliance":
+        """The worst over several ways of clustering."""
+        return cls(*np.min(list(each), 0))
 
     @property
     def is_hidden(self) -> np.ndarray:
@@ -173,24 +180,23 @@ def _lone_curves(terms: Terms, x: Columns, sample: Sample, hosts: Hosts) -> list
 
 def uneven(sample: Sample, hosts: Hosts) -> Iterator[str]:
     """A warning if a few clusters hold most of the rows."""
-    if sample.clusters is None or sample.n_clusters is None:
-        return
-    sizes = hosts.total(np.bincount(sample.clusters, sample.weights, sample.n_clusters))
-    effective = 1 / np.square(sizes / sizes.sum()).sum()
-    if sample.n_clusters < _FEW:
-        yield f"With only {sample.n_clusters} clusters, the standard errors are unreliable."
-    elif effective < min(_WARNED, sample.n_clusters / 2):
-        yield (
-            f"The {sample.n_clusters:,} clusters are so uneven that they count as {effective:.1f}, "
-            "so the standard errors of θ̂ and of the curves are unreliable."
-        )
+    for way in sample.ways:
+        sizes, which = way.totals(sample.weights, hosts), " in one way" * bool(sample.crossing)
+        effective = 1 / np.square(sizes / sizes.sum()).sum()
+        if way.size < _FEW:
+            yield f"With only {way.size} clusters{which}, the standard errors are unreliable."
+        elif effective < min(_WARNED, way.size / 2):
+            yield (
+                f"The {way.size:,} clusters{which} are so uneven that they count as {effective:.1f}, "
+                "so the standard errors of θ̂ and of the curves are unreliable."
+            )
 
 
 class Clustering(NamedTuple):
     """What the clusters can say of one regression's coefficients and curves."""
 
-    units: EvidenceUnits
-    products: Products
+    units: EvidenceUnits  # of the way with the fewest clusters
+    products: list[Products]  # for each way
     names: list[str]
     reliance: Reliance
     lone: list[str]  # levels' curves
@@ -200,20 +206,27 @@ class Clustering(NamedTuple):
         cls,
         part: int,
         sample: Sample,
-        units: EvidenceUnits | None,
+        units: list[EvidenceUnits],
         aliased: list[str],
         hosts: Hosts,
     ) -> "Clustering | None":
         """For m or the scale; None if it has no coefficients."""
         terms, x = sample.terms.parts[part], sample.parts[part]
-        if units is None or not (x.categorical or x.linear):
+        if not units or not (
+            x.linear or any(v.code not in terms.effects for v in terms.categorical)
+        ):
             return None
         design = Parametric.of(terms, x, [] if part else aliased, hosts)
-        products = Products.of(design, units, sample.weights, hosts)
-        names = [design.names[j] for j in design.kept]
-        reliance = products.reliance(products.inverse[:, [bool(name) for name in names]])
-        lone = _lone_curves(terms, x, sample, hosts) if units.n_clusters else []
-        return cls(units, products, list(filter(None, names)), reliance, lone)
+        design = design.within_units(sample.weights, hosts) if x.absorbed else design
+        products = [Products.of(design, way, sample.weights, hosts) for way in units]
+        names, hidden = [design.names[j] for j in design.kept], terms.effect_names
+        shown = np.array([bool(name) and name not in hidden for name in names], bool)
+        reliance = Reliance.least(each.reliance(each.inverse[:, shown]) for each in products)
+        lone = _lone_curves(terms, x, sample, hosts) if units[0].n_clusters else []
+        return cls(units[0], products, list(itertools.compress(names, shown)), reliance, lone)
+
+    def of_change(self, upper: Columns, lower: Columns, factors: np.ndarray) -> Reliance:
+        return Reliance.least(each.of_change(upper, lower, factors) for each in self.products)
 
     @property
     def unknown(self) -> list[str]:
@@ -224,7 +237,10 @@ class Clustering(NamedTuple):
         both = zip(self.names, self.reliance.effective, strict=True)
         return dict(itertools.compress(both, self.reliance.is_few(self.units.n_clusters)))
 
-    def messages(self) -> Iterator[str]:
-        yield from self.reliance.messages(self.names, self.units)
+    def messages(self, unwanted: set[str]) -> Iterator[str]:
+        """Of all but some coefficients."""
+        kept = np.array([name not in unwanted for name in self.names], bool)
+        names = list(itertools.compress(self.names, kept))
+        yield from Reliance(*(part[kept] for part in self.reliance)).messages(names, self.units)
         if self.lone:
             yield f"There is no band or test for {listed(self.lone)}, each within one cluster."

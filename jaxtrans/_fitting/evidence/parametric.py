@@ -29,6 +29,7 @@ class Parametric(NamedTuple):
     centres: np.ndarray  # of the numeric columns
     sizes: np.ndarray  # by which each column is divided
     kept: np.ndarray
+    means: np.ndarray | None = None  # of the columns in each absorbed unit, which `gram` takes out
 
     @classmethod
     def of(cls, terms: Terms, x: Columns, aliased: list[str], hosts: Hosts) -> "Parametric":
@@ -74,11 +75,28 @@ class Parametric(NamedTuple):
 
         def of_block(some: np.ndarray) -> Matrix:
             roots = np.ones(len(some)) if weights is None else np.sqrt(weights[some])
-            matrix = self.matrix(self.x.take(some), roots)
+            x = self.x.take(some)
+            matrix = self.matrix(x, roots)
+            if self.means is not None:
+                matrix = dense(matrix) - roots[:, None] * self.means[x.absorbed[0].codes]
             return matrix.T @ matrix
 
         first, *rest = map(of_block, np.array_split(rows, 1 + len(rows) // BLOCK))
         return sum(rest, first)
+
+    def within_units(self, weights: np.ndarray | None, hosts: Hosts) -> "Parametric":
+        """Without the intercept, and with each column's means in the absorbed units."""
+        from scipy.sparse import csc_array
+
+        design, units = self._replace(kept=self.kept[1:]), self.x.absorbed[0]
+        rows, sums = len(units.codes), np.zeros((units.size, len(self.kept) - 1))
+        for some in np.array_split(np.arange(rows), 1 + rows // (16 * BLOCK)):
+            own = np.ones(len(some)) if weights is None else weights[some]
+            members = csc_array(
+                (own, units.codes[some], np.arange(len(some) + 1)), (units.size, len(some))
+            )
+            sums += dense(members @ design.matrix(self.x.take(some), np.ones(len(some))))
+        return design._replace(means=hosts.total(sums) / units.totals(weights, hosts)[:, None])
 
     def relation(self, name: str, direction: np.ndarray, tolerance: float) -> Relation:
         """The combination of the kept columns with these coefficients."""

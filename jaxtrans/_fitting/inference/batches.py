@@ -11,6 +11,7 @@ from jaxtrans._core.estimation.problem import Problem
 from jaxtrans._core.inference import resampling
 from jaxtrans._core.inference.draws import Draw, Units, seed_of
 from jaxtrans._core.inference.resampling import Centre, Replicate
+from jaxtrans._data.panels.ways import Way
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._jax.hardware import CACHED_ROWS, MOST_LANES
 from jaxtrans._runtime.context import host_settings
@@ -42,8 +43,9 @@ def _in_one_program(engine: Engine, method: str, resamples: int) -> bool:
         return True
     if not resampling.runs_in_stages(engine.problem, engine.search, method):
         return True
-    # A joint fit's stages are long enough that calling them costs little.
-    return not options.is_joint and resamples > _FEW and engine.layout.capacity <= CACHED_ROWS
+    # The stages of a joint fit, or of a panel, are long enough that calling them costs little.
+    is_long = options.is_joint or bool(engine.shape.absorbed)
+    return not is_long and resamples > _FEW and engine.layout.capacity <= CACHED_ROWS
 
 
 def engine_for(engine: Engine, method: str, resamples: int) -> Engine:
@@ -56,10 +58,16 @@ def engine_for(engine: Engine, method: str, resamples: int) -> Engine:
     return engine.resized("tight") if is_padded and repays else engine
 
 
-def _units(engine: Engine) -> Units:
+def drawn(engine: Engine) -> Way | None:
+    """The groups that a bootstrap draws: the first way that keeps any panel's units whole."""
+    ways, units = engine.sample.ways + engine.sample.units, engine.sample.units
+    return next((way for way in ways if all(u.is_within(way, engine.hosts) for u in units)), None)
+
+
+def _units(engine: Engine, method: str) -> Units:
     sample, hosts = engine.sample, engine.hosts
-    if sample.clusters is not None:
-        numbers, count = sample.clusters, sample.n_clusters or 0
+    if method != "residual" and (way := drawn(engine)):
+        numbers, count = way
     else:
         before = sum(hosts.gather(len(sample.y))[: hosts.rank])
         numbers, count = np.arange(before, before + len(sample.y)), sample.n
@@ -113,13 +121,13 @@ def _seed(seed: int | jax.Array | None) -> list[int]:
 def refitting(
     engine: Engine, problem: Problem, theta: np.ndarray, freedom: float, method: str
 ) -> Centre:
-    at = (engine.theta(theta), _units(engine), engine.theta(freedom)[0])
+    at = (engine.theta(theta), _units(engine, method), engine.theta(freedom)[0])
     return engine.run(resampling.centre_of, problem, *at, method=method)
 
 
 def perturbing(engine: Engine, theta: np.ndarray, influence: np.ndarray, factor: float) -> Centre:
     rows = [engine.place(column) for column in influence.T]
-    at = (engine.theta(theta), _units(engine), rows, engine.theta(factor)[0])
+    at = (engine.theta(theta), _units(engine, "multiplier"), rows, engine.theta(factor)[0])
     return engine.run(resampling.multiplier_centre, engine.layout, *at)
 
 
@@ -129,7 +137,7 @@ def replicates(
     options, search, runner = engine.options, engine.search, engine.runner
     hosts = Hosts(auto_mesh(options.mesh))
     seed = as_array(np.array(hosts.gather(_seed(how.seed))[0], np.uint32))
-    shared = (problem, search, centre, _units(engine))
+    shared = (problem, search, centre, _units(engine, method))
     lanes, step, workers = batch_sizes(engine, resamples, how.batch_size)
 
     def one(number: int) -> Replicate:

@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxtrans._core.criteria import MD, rule_of
 from jaxtrans._core.criteria.rule import Assumes
-from jaxtrans._core.inference.resampling import Replicate, choose_method
-from jaxtrans._core.results.variance import small_sample_factor
+from jaxtrans._core.inference.resampling import ONE_WAY, Replicate, choose_method
 from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate, plain
@@ -103,7 +102,7 @@ def bootstrap(
     engine = batches.engine_for(engine, method, resamples)
     if method == "multiplier":
         influence, used = record.rows.influence, record.informative
-        factor = small_sample_factor(engine.sample.n, estimate.freedom, estimate.n_clusters)
+        factor = intervals.allowance(engine, estimate.freedom).factor
         rows = influence if used is None else influence[used]
         centre = batches.perturbing(engine, estimate.theta, rows, factor)
     else:
@@ -117,6 +116,9 @@ def bootstrap(
             f"{share:.0%} of the resamples are on a bound of the search, so the standard error is "
             "too small and the interval one-sided or unreliable. Widen the bounds."
         )
+    groups = batches.drawn(engine)
+    if groups and not all(way.is_within(groups, engine.hosts) for way in engine.sample.ways):
+        messages.append(ONE_WAY)
     if not estimate.is_identified:
         messages.append("θ is not identified, so the resamples understate its uncertainty.")
     for message in messages:

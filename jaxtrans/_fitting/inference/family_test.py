@@ -18,6 +18,7 @@ from jaxtrans._core.transforms.spline import PIECES, Spline
 from jaxtrans._errors import InputError, warn
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.inference import intervals
+from jaxtrans._fitting.panels import choice
 from jaxtrans._fitting.record import Record
 from jaxtrans._jax.stages import stage
 from jaxtrans._runtime import progress
@@ -92,6 +93,18 @@ def _as_spline(spline: Spline, family: Family, theta: Array) -> tuple[Array, Arr
 
 def _spline_engine(record: Record) -> Engine:
     engine = record.engine
+    if record.terms.absorbed:
+        raise InputError(
+            "test_family compares likelihoods, which so many absorbed effects would bias. The test "
+            "of the moments in fit.check() asks whether any member of the family fits."
+        )
+    if record.options.rule.is_within:
+        warn(
+            "test_family compares likelihoods, so with many levels it rejects too often. See fit.check()."
+        )
+        engine = choice.for_theta(
+            record.reduction, record.informative, record.reduction.options
+        ).engine
     options, spline = engine.options, record.predictor.family
     if not options.form.is_additive or not options.smoothing.backfits or engine.sample.instruments:
         raise InputError(

@@ -8,13 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxtrans._core.criteria.rule import Assumes
+from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.inference import jackknife
 from jaxtrans._core.results import variance
-from jaxtrans._errors import InputError, check_choice
+from jaxtrans._data.panels.ways import Way, coarsest, repaired, signed
+from jaxtrans._data.sample import Sample
+from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
+from jaxtrans._runtime.hosts import Hosts
 
 METHODS = ("jackknife", "curvature", "theorem_4.1", "theorem_4.2")
+_NO_LIKELIHOOD = (
+    'method="{}" needs a likelihood, which the criterion "within" is not. The result is that of '
+    'method="jackknife".'
+)
 
 
 class TestResult(NamedTuple):
@@ -74,18 +82,50 @@ invert_curvature = np.errstate(all="ignore")(variance.invert_curvature)
 influence_of = np.errstate(all="ignore")(variance.influence_of)
 
 
+class Allowance(NamedTuple):
+    """The arguments of `small_sample_factor`."""
+
+    rows: int
+    freedom: float
+    clusters: int | None
+    levels: int
+    nested: int
+
+    @classmethod
+    def of(cls, sample: Sample, ways: list[Way], freedom: float, hosts: Hosts) -> "Allowance":
+        """For errors that are clustered in some `ways`."""
+        spent = [0, 0]
+        for factor in sample.x.factors:
+            if ways or biases_likelihood(factor.size, sample.n):
+                spent[any(factor.is_within(way, hosts) for way in ways)] += factor.size - 1
+        return cls(sample.n, freedom, min((way.size for way in ways), default=None), *spent)
+
+    @property
+    def factor(self) -> float:
+        """On a variance."""
+        return float(variance.small_sample_factor(*self))
+
+
+def allowance(engine: Engine, freedom: float) -> Allowance:
+    """For θ̂, whose errors are clustered by a panel's units too."""
+    sample = engine.sample
+    return Allowance.of(sample, sample.ways + sample.units, freedom, engine.hosts)
+
+
 def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarray:
     """The covariance of θ̂ from the rows' influence, summed within clusters."""
     sample, hosts = engine.sample, engine.hosts
     with np.errstate(invalid="ignore", over="ignore"):
-        if sample.clusters is None:
-            covariance = hosts.total(np.einsum("ij,ik->jk", influence, influence))
+        if ways := coarsest(sample.ways + sample.units, hosts):
+            terms = []
+            for sign, way in signed(ways, hosts):
+                sums = np.array([way.totals(column, hosts) for column in influence.T])
+                terms.append(sign * sums @ sums.T)
+            covariance = repaired(np.sum(terms, 0), np.sum(terms[: len(ways)], 0))
         else:
-            own = [np.bincount(sample.clusters, v, sample.n_clusters or 0) for v in influence.T]
-            sums = hosts.total(own)
-            covariance = sums @ sums.T
+            covariance = hosts.total(np.einsum("ij,ik->jk", influence, influence))
     covariance = np.where(np.isfinite(covariance), covariance, np.inf)
-    return covariance * variance.small_sample_factor(sample.n, freedom, sample.n_clusters)
+    return covariance * allowance(engine, freedom).factor
 
 
 def _need_likelihood(engine: Engine, method: str) -> None:
@@ -102,6 +142,9 @@ def covariance(engine: Engine, estimate: Estimate, method: str) -> np.ndarray:
     """The covariance of θ̂ by a method other than the default."""
     check_choice("method", method, METHODS)
     rule, theta = engine.options.rule, engine.theta(estimate.theta)
+    if rule.is_within and method != "theorem_4.2":
+        warn(_NO_LIKELIHOOD.format(method))
+        return estimate.covariance.copy()
     if method == "curvature":
         _need_likelihood(engine, method)
         return invert_curvature(engine.sensitivity(theta)[0]) / estimate.size
@@ -133,6 +176,9 @@ def profile_interval(engine: Engine, estimate: Estimate, level: float) -> np.nda
     """The θ around θ̂ whose likelihood-ratio statistic is below the χ² quantile."""
     from scipy.optimize import brentq
 
+    if engine.options.rule.is_within:
+        warn(_NO_LIKELIHOOD.format("profile"))
+        return wald_interval(estimate, estimate.covariance, level)
     _need_likelihood(engine, "profile")
     if len(estimate.theta) > 1:
         raise InputError('method="profile" is for one-parameter families. Use "jackknife".')

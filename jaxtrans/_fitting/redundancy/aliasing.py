@@ -12,7 +12,10 @@ import itertools
 import numpy as np
 
 from jaxtrans._data.columns import Columns
+from jaxtrans._data.panels.ways import cells_of
+from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
+from jaxtrans._fitting.redundancy.absorber import Absorber, absorber_of
 from jaxtrans._fitting.redundancy.span import (
     Factored,
     Indicators,
@@ -69,25 +72,34 @@ def axes_of(x: Columns) -> list[list[int]]:
     return [[j for j, owner in enumerate(owners) if owner == t] for t in range(x.terms.smooth)]
 
 
-def find(terms: Terms, x: Columns, rows: int, options: Options) -> Aliasing | None:
+def find(sample: Sample, options: Options) -> Aliasing | None:
     """None if nothing is redundant or nearly so, which a part of the rows is enough to show."""
+    terms, x, rows = sample.terms, sample.x, len(sample.y)
     hosts, step = Hosts(options.row_mesh), rows // max(_SCREENED_ROWS, 50 * sum(x.levels))
     if min(hosts.gather(step)) > 1:
         # A gross value in two columns makes them nearly collinear.
         extremes = [pick(column) for column in x.linear for pick in (np.argmin, np.argmax)]
-        others = np.array([row for row in set(extremes) if row % step], int)
-        some = np.sort(np.concatenate([np.arange(0, rows, step), others]))
-        if _analyse(terms, x.take(some), len(some), options).is_plain:
+        some, absorber = np.union1d(np.arange(0, rows, step), extremes).astype(int), None
+        if x.absorbed:
+            # Whole units, with an effect for each cell, which leaves no more than the factors do.
+            units = x.absorbed[0].codes
+            some = np.flatnonzero(
+                (units % hosts.gather(step)[0] == 0) | np.isin(units, units[extremes])
+            )
+            absorber = Absorber((cells_of(x.take(some).absorbed, hosts),), hosts)
+        if _analyse(terms, x.take(some), len(some), options, absorber).is_plain:
             return None
-    found = _analyse(terms, x, rows, options)
+    found = _analyse(terms, x, rows, options, absorber_of(sample, options))
     return None if found.is_plain else found
 
 
-def _analyse(terms: Terms, x: Columns, rows: int, options: Options) -> Aliasing:
+def _analyse(
+    terms: Terms, x: Columns, rows: int, options: Options, absorber: Absorber | None
+) -> Aliasing:
     hosts, axes, numeric = Hosts(options.row_mesh), axes_of(x), x.lines
     # A general G takes a fixed list of arguments, and may well tell two equal ones apart.
     removable = options.form.kind != "general"
-    indicators = Indicators(x.categorical, x.levels, rows, hosts)
+    indicators = Indicators(x.categorical, x.levels, rows, hosts, absorber)
     categories, basis = _categories(indicators, removable)
     plain = x.smooth + x.surfaces
     every_tie = find_ties(plain + x.linear, len(numeric) * removable, hosts)
@@ -99,7 +111,9 @@ def _analyse(terms: Terms, x: Columns, rows: int, options: Options) -> Aliasing:
     every = [*numeric, *x.linear, *probes]
     columns = Partialled.of(every, indicators, basis)
     precision = np.pad(_precision(terms, x, hosts), (0, len(probes)))
-    floor = np.repeat([1e-10, 0, 1e-6], [len(numeric), len(linear), len(probes)])
+    floor = np.repeat(
+        [1e-10, 1e-10 * bool(absorber), 1e-6], [len(numeric), len(linear), len(probes)]
+    )
 
     def after(kept: list[int], last: list[int]) -> dict[int, Remainder]:
         return remainders(columns, [j for t in kept for j in axes[t]] + last, precision, floor)

@@ -25,6 +25,7 @@ class _Null(NamedTuple):
 
     levels: np.ndarray
     slopes: np.ndarray
+    effects: tuple[np.ndarray, ...]  # of any absorbed factors
 
 
 def _arbitrary(count: int) -> np.ndarray:
@@ -43,11 +44,21 @@ class _Explainer:
         self.aliased: list[str] = []
         self.relations: list[Relation] = []
 
+    def _null(self, levels: np.ndarray, slopes: np.ndarray) -> _Null:
+        """With the absorbed effects that cancel what is left of a combination."""
+        indicators, centres = self.found.indicators, self.found.columns.centres
+        if (absorber := indicators.absorber) is None:
+            return _Null(levels, slopes, ())
+        left = Relation("", levels, slopes, centres, 0.0).values(self.found.x, indicators.rows)
+        return _Null(levels, slopes, tuple(absorber.split(-absorber.effects([left])[:, 0])))
+
     def _of_levels(self, levels: list[int]) -> _Null:
         gram = self.found.indicators.gram
         weights = np.zeros(len(gram))
         weights[levels] = _arbitrary(len(levels))
-        return _Null(weights - self.found.basis.solve(gram @ weights), np.zeros(len(self.names)))
+        return self._null(
+            weights - self.found.basis.solve(gram @ weights), np.zeros(len(self.names))
+        )
 
     def _of_columns(self, numbers: list[int]) -> _Null:
         columns = self.found.columns
@@ -55,7 +66,7 @@ class _Explainer:
         for weight, j in zip(_arbitrary(len(numbers)), numbers, strict=True):
             unit = abs(columns.centres[j]) or 1 if self._is_constant(j) else columns.spreads[j]
             slopes += weight / unit * self.found.left[j].combination
-        return _Null(-columns.levels @ slopes, slopes[: len(self.names)])
+        return self._null(-columns.levels @ slopes, slopes[: len(self.names)])
 
     def _is_constant(self, j: int) -> bool:
         return bool(self.found.columns.spreads[j] <= 1e-14 * abs(self.found.columns.centres[j]))
@@ -69,13 +80,17 @@ class _Explainer:
             moved = np.flatnonzero(abs(null.levels[block] - null.levels[block.start]) > 1e-5)
             if len(moved):
                 found[variable.label] = [self.terms.level_name(variable, k) for k in moved.tolist()]
+        for variable, table in zip(self.terms.absorbed, null.effects, strict=True):
+            if np.ptp(table) > 1e-5:
+                found[variable.label] = [variable.label]
         sizes = abs(null.slopes) * self.found.columns.spreads[: len(self.names)]
         return found | {self.owners[j]: [self.names[j]] for j in np.flatnonzero(sizes > 1e-5)}
 
     def _hold(self, name: str, null: _Null) -> None:
         """Keep the combination, to find the new rows in which it is not zero."""
         x, indicators = self.found.x, self.found.indicators
-        relation = Relation(name, *null, self.found.columns.centres[: len(self.names)], 0.0)
+        centres = self.found.columns.centres[: len(self.names)]
+        relation = Relation(name, null.levels, null.slopes, centres, 0.0, null.effects)
         largest = float(abs(relation.values(x, indicators.rows)).max(initial=0))
         tolerance = 1e-6 + 4 * max(indicators.hosts.gather(largest))
         self.relations.append(relation._replace(tolerance=tolerance))
@@ -85,7 +100,13 @@ class _Explainer:
         others = listed([other for other in involved if other != name]) or "the rest of that term"
         if whole and name in self.terms.implied_names:
             return  # the user did not write it, and other terms do its work
-        if whole:
+        factors = {name} | {v.label for v in self.terms.variables if v.code in self.terms.effects}
+        if whole and len(involved) > 1 and involved.keys() <= factors:
+            self.messages.append(
+                f"{shown or name} is absorbed by the effects of {others}, so it has no effect of its "
+                "own. It was left out, which does not change the fit. Remove it from the model."
+            )
+        elif whole:
             self.messages.append(f"{shown or name} is collinear with {others}. {_LEFT_OUT}")
         else:
             self.messages.append(f"{name} is partly collinear with {others}. {_IN_PART}")

@@ -28,7 +28,7 @@ class Reduction:
     def __init__(self, sample: Sample, options: Options) -> None:
         self.sample, self.options, x = sample, options, sample.x
         plan.shape_of(options, x.terms, sample.n, sample.n)  # to refuse what is too large
-        self.aliasing = found = aliasing.find(sample.terms, x, len(sample.y), options)
+        self.aliasing = found = aliasing.find(sample, options)
         self.axes = aliasing.axes_of(x)
         self.smooth = list(range(len(self.axes))) if found is None else found.smooth
         self.categories = list(range(len(x.levels))) if found is None else found.categories
@@ -56,6 +56,7 @@ class Reduction:
             [x.categorical[k] for k in self.categories],
             tuple(x.levels[k] for k in self.categories),
             [x.modifiers[j] for j in axes],
+            x.absorbed,
         )
         terms = dataclasses.replace(
             terms,
@@ -103,7 +104,9 @@ class Reduction:
         x, centres = self.sample.x, self.aliasing.columns.centres
         columns = [x.linear[j] for j in self.linear]
         for place, mix in self._mixes.items():
-            columns[place] = Relation("", *mix, centres, 0.0).values(x, len(self.sample.y))
+            columns[place] = Relation("", mix[0], mix[1], centres, 0.0).values(
+                x, len(self.sample.y)
+            )
         return columns
 
     # The way back

@@ -8,14 +8,14 @@ import dataclasses
 
 import numpy as np
 
-from jaxtrans._data.sample import Sample
+from jaxtrans._data.sample import Sample, rows_needed
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.hosts import Hosts
 
 
 def _groupings(sample: Sample) -> list[tuple[np.ndarray, int]]:
     """Each way in which the model gives groups of rows their own mean: codes, and how many."""
-    terms, found = sample.terms, list(zip(sample.x.categorical, sample.x.levels, strict=True))
+    terms, found = sample.terms, list[tuple[np.ndarray, int]](sample.x.factors)
     crossed = [p for p in terms.products if all(v.code in terms.levels for v in p)]
     codes = terms.codes(terms.evaluate(sample.table)) if crossed else {}
     for product in crossed:
@@ -48,20 +48,24 @@ def informative(sample: Sample, hosts: Hosts) -> np.ndarray | None:
 def without_singletons(sample: Sample, kept: np.ndarray, hosts: Hosts) -> Sample:
     rows, x = np.flatnonzero(kept), sample.x
 
-    def renumbered(codes: np.ndarray, size: int) -> tuple[np.ndarray, int]:
-        occurs = hosts.total(np.bincount(codes[rows], None, size)) > 0
-        return (np.cumsum(occurs) - 1).astype(np.int32)[codes[rows]], int(occurs.sum())
-
-    tables = list(map(renumbered, x.categorical, x.levels))
-    clusters, n_clusters = None, None
-    if sample.clusters is not None:
-        clusters, n_clusters = renumbered(sample.clusters, sample.n_clusters or 0)
-        if n_clusters < 2:
-            raise InputError(
-                "Apart from rows that are alone in their level, clusters has one value, and "
-                "clustered errors need several. Merge those levels, or cluster more finely."
-            )
-    rest = sample.take(rows)
-    x = rest.x._replace(categorical=[t[0] for t in tables], levels=tuple(t[1] for t in tables))
     n = int(hosts.total(len(rows)))
-    return dataclasses.replace(rest, x=x, clusters=clusters, n=n, n_clusters=n_clusters)
+    if x.absorbed and n < rows_needed(2, []):
+        raise InputError(
+            f"Only {n} of {sample.n:,} rows are left once those that are alone in a level are set "
+            "aside, which is too few. Absorb fewer factors, or coarser ones."
+        )
+    factors, ways = ([way.among(rows, hosts) for way in each] for each in (x.factors, sample.ways))
+    if any(way.size < 2 for way in ways):
+        raise InputError(
+            "Apart from rows that are alone in their level, clusters has one value, and "
+            "clustered errors need several. Merge those levels, or cluster more finely."
+        )
+    tables, absorbed = factors[: len(x.levels)], tuple(factors[len(x.levels) :])
+    clusters, n_clusters = ways[0] if ways else (None, None)
+    rest = sample.take(rows)
+    x = rest.x._replace(
+        categorical=[t[0] for t in tables], levels=tuple(t[1] for t in tables), absorbed=absorbed
+    )
+    return dataclasses.replace(
+        rest, x=x, clusters=clusters, n=n, n_clusters=n_clusters, crossing=ways[1:]
+    )

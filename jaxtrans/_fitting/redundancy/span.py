@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxtrans._data.panels.ways import Way
+from jaxtrans._fitting.redundancy.absorber import Absorber
 from jaxtrans._runtime.hosts import Hosts
 
 _QR_ROWS = 2**14
@@ -59,12 +61,20 @@ class Factored(NamedTuple):
 
 
 class Indicators:
-    """The intercept, numbered 0, and then every level of every category."""
+    """The intercept, numbered 0, and then every level of every category.
+
+    With an `absorber`, they stand for what is left of them beside its effects.
+    """
 
     def __init__(
-        self, codes: list[np.ndarray], levels: tuple[int, ...], rows: int, hosts: Hosts
+        self,
+        codes: list[np.ndarray],
+        levels: tuple[int, ...],
+        rows: int,
+        hosts: Hosts,
+        absorber: Absorber | None,
     ) -> None:
-        self.codes, self.rows, self.hosts = codes, rows, hosts
+        self.codes, self.rows, self.hosts, self.absorber = codes, rows, hosts, absorber
         starts = list(itertools.accumulate(levels, initial=1))
         self.blocks = list(itertools.starmap(slice, itertools.pairwise(starts)))
         gram = np.zeros((starts[-1],) * 2)
@@ -77,6 +87,8 @@ class Indicators:
         self.gram = hosts.total(gram + gram.T + np.diag(sizes))
         # The commonest level is the base that conditions the rest best.
         self.bases = [block.start + int(self.gram[0, block].argmax()) for block in self.blocks]
+        if absorber is not None and codes:
+            self.gram[1:, 1:] -= absorber.explained(list(map(Way, codes, levels)))
 
     def _sums(self, values: np.ndarray | None) -> np.ndarray:
         pairs = zip(self.codes, self.blocks, strict=True)
@@ -97,9 +109,10 @@ class Indicators:
         return [k for k in range(block.start, block.stop) if k != self.bases[category]]
 
     def factored(self, categories: list[int]) -> Factored:
-        order = np.array([0, *itertools.chain(*map(self.free, categories))])
+        intercept, error = ([0], 1e-12) if self.absorber is None else ([], 1e-8)
+        order = np.array([*intercept, *itertools.chain(*map(self.free, categories))], int)
         # A pivot is a sum of squares over rows, and that of an indicator is never small.
-        factor = cholesky(self.gram[np.ix_(order, order)], 1e-5 + 1e-12 * self.gram[0, 0])
+        factor = cholesky(self.gram[np.ix_(order, order)], 1e-5 + error * self.gram[0, 0])
         kept = np.diag(factor) > 0
         return Factored(order[kept], order[~kept], factor[np.ix_(kept, kept)])
 
@@ -125,11 +138,14 @@ class Partialled(NamedTuple):
         sizes = np.max(hosts.gather([float(abs(c).max(initial=1e-300)) for c in rest]), 0)
         squares = [float(np.square(c / size).sum()) for c, size in zip(rest, sizes, strict=True)]
         levels = np.zeros((len(indicators.gram), len(columns)))
+        absorb = indicators.absorber.remove if indicators.absorber else lambda _: None
+        absorb(rest)
         for _ in range(2):  # the second pass removes the rounding error of the first
             step = basis.solve(indicators.sums(rest))
             levels += step
             for column, coefficients in zip(rest, step.T, strict=True):
                 column -= indicators.read(coefficients)
+            absorb(rest)
         triangle = np.zeros((len(columns),) * 2)
         for start in range(0, indicators.rows, _QR_ROWS) if columns else ():
             rows = np.transpose([column[start : start + _QR_ROWS] for column in rest])

@@ -97,6 +97,8 @@ def unlike_levels(terms: Terms) -> Iterator[str]:
 def lookalike_levels(engine: Engine) -> Iterator[str]:
     terms = engine.sample.terms
     for variable in terms.variables:
+        if variable.short_label in terms.clocks:
+            continue  # its levels are numbers
         seen: dict[str, str] = {}
         for level in terms.levels.get(variable.code, ()):
             key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")

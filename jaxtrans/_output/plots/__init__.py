@@ -28,6 +28,7 @@ _SINGLE = {
 _SEVERAL = {
     "components": term_panels.component_panels,
     "categories": term_panels.category_panels,
+    "effects": term_panels.effect_panels,
     "scale": term_panels.scale_panels,
     "residuals": error_panels.residual_panels,
 }
@@ -40,9 +41,11 @@ def absent(record: Record) -> dict[str, str]:
         found["scale"] = "This model has no scale. Fit it with scale=True."
     if record.options.family.is_nonparametric:
         found["profile"] = 'A spline has too many parameters for a profile. Plot "transformation".'
-    if not record.terms.categorical:
+    if not record.terms.panel_factors(record.estimate.n) or not record.options.form.is_additive:
+        found["effects"] = "This model has no fixed effects. Add them after a | in the formula."
+    if not term_panels.category_panels(record):
         found["categories"] = "This model has no categorical terms. See fit.coefficients."
-    if not record.terms.columns:
+    if not record.terms.covariate_columns:
         found["prediction"] = "This model has no covariates. See fit.predict_interval()."
     return found
 

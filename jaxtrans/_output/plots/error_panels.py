@@ -73,15 +73,16 @@ def _against(record: Record, name: str, x: np.ndarray, levels: list[str] | None,
 
 
 def against_fitted(record: Record, ax: Any) -> None:
-    fitted = with_ties(record.rows.fitted, record.rows.errors)
-    _against(record, "fitted value", record.predictor.transformed(fitted), None, ax)
+    fitted = with_ties(record.level, record.rows.errors)
+    name = "fitted value" if np.array_equal(record.level, record.rows.fitted) else "fit without the effects"
+    _against(record, name, record.predictor.transformed(fitted), None, ax)
 
 
 def residual_panels(record: Record) -> list[Panel]:
     sample, terms = record.rows.sample, record.terms
     panels: list[Panel] = [functools.partial(against_fitted, record)]
     values = terms.evaluate(sample.table)
-    for variable in terms.variables:
+    for variable in (v for v in terms.variables if v not in terms.absorbed):
         x, levels, name = values[variable.code], None, variable.covariate.short_label
         if variable.code in terms.levels:
             x, levels = x.codes, list(x.categories)

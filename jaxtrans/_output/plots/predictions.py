@@ -31,6 +31,11 @@ _MOST_PANELS, _MOST_NAMES = 12, 30
 def _typical(record: Record) -> dict[str, Any]:
     """Each column's median, which is one of its values, or its commonest level."""
     table, found = record.rows.sample.table, {}
+    if (effects := record.predictor.effects) is not None:
+        # Absorbed effects tie columns to their levels, so all come from the row with the median one.
+        total = np.asarray(record.rows.sample.x.read(effects.values))
+        row = np.argsort(total)[len(total) // 2]
+        return {name: pd.Series(table.raw(name)).iloc[row] for name in record.terms.columns}
     for name in record.terms.columns:
         raw = table.raw(name)
         levels = levels_of(record.terms, name, raw)
@@ -99,5 +104,5 @@ def prediction_panels(record: Record, along: str | None, at: Any) -> list[Panel]
     others = _typical(record) | dict(at)
     if at:
         record.conditional(_rows(others))  # for its errors and warnings
-    names = columns[:_MOST_PANELS] if along is None else [along]
+    names = record.terms.covariate_columns[:_MOST_PANELS] if along is None else [along]
     return [functools.partial(_prediction, record, name, others) for name in names]

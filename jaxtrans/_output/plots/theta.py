@@ -50,8 +50,8 @@ def profile(record: Record, ax: Any) -> None:
 
 
 def _has_ace(record: Record) -> bool:
-    """ACE can neither use censored rows nor resist gross errors."""
-    if record.kept is None or record.options.rule.fits_law:
+    """ACE can neither use censored rows, nor resist gross errors, nor absorb effects."""
+    if record.kept is None or record.options.rule.fits_law or record.terms.absorbed:
         return False
     return record.predictor.form.is_additive and bool(record.predictor.shape.components)
 

@@ -16,6 +16,7 @@ from jaxtrans._core.transforms.spline import Knots
 from jaxtrans._data.columns import Columns, Modifier
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.language.polynomials import Polynomial
+from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.smooths import Level, Smooth
 from jaxtrans._data.terms import Terms
@@ -26,6 +27,7 @@ from jaxtrans._fitting.effects.components import Component, Curves
 from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.record import RowResults
+from jaxtrans._prediction.absorbed_effects import AbsorbedEffects
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.estimable import Estimable, Relation, Tie
 from jaxtrans._prediction.grids import Grids
@@ -100,7 +102,8 @@ _SMOOTH = _record(
 TERMS: Codec = _record(
     Terms,
     "response written categorical products levels inputs named contrasts single scale implied "
-    "smooth uncurved polynomials clocks weights",
+    "smooth uncurved polynomials clocks weights effects absorbed",
+    absorbed=_list(_VARIABLE),
     response=_VARIABLE,
     written=_list(_SMOOTH),
     categorical=_list(_VARIABLE),
@@ -117,7 +120,8 @@ ESTIMATE = _record(
     Estimate,
     "theta covariance low high grid losses loss converged steps n n_missing n_clusters size "
     "weighted scale r_squared freedom term_freedom bandwidths aliased formula notes scale_freedom "
-    "gross_share n_set_aside n_censored is_identified unbounded spacings whole_scale_freedom",
+    "gross_share n_set_aside n_censored is_identified unbounded spacings whole_scale_freedom "
+    "cluster_counts n_alone nested",
 )
 CHECK = _record(
     Check,
@@ -142,18 +146,19 @@ COMPONENTS = _list(
 
 KNOTS = _record(Knots, "edges origin width is_positive")
 _AXES = _record(Axes, "origin nodes used")
-_RELATION = _record(Relation, "name levels slopes centres tolerance")
+_RELATION = _record(Relation, "name levels slopes centres tolerance effects", effects=_TUPLE)
 PREDICTOR = _record(
     Predictor,
-    "theta anchor grids coefficients level slope ranges shape estimable",
+    "theta anchor grids coefficients level slope ranges shape estimable effects",
+    effects=_record(AbsorbedEffects, "values noise usual_noise groups"),
     anchor=_record(Anchor, "centre unit low high"),
     grids=_record(
         Grids, "curves surfaces linear_centre linear_scale", curves=_AXES, surfaces=_AXES
     ),
     shape=_record(
         Shape,
-        "curves surfaces levels linear grid side intercepts scaled periods bandwidths",
-        **dict.fromkeys(["levels", "scaled", "periods", "bandwidths"], _TUPLE),
+        "curves surfaces levels linear grid side intercepts scaled periods bandwidths absorbed",
+        **dict.fromkeys(["levels", "scaled", "periods", "bandwidths", "absorbed"], _TUPLE),
     ),
     estimable=_record(
         Estimable,
@@ -175,15 +180,18 @@ STEPS = _by_name(_record(Steps, "knots lower upper"))
 
 # The rows, if they are kept
 
+_WAY = _record(Way, "codes size")
 _COLUMNS = _record(
     Columns,
-    "smooth surfaces linear categorical levels manners=modifiers",
+    "smooth surfaces linear categorical levels manners=modifiers absorbed",
+    absorbed=_list(_WAY, tuple),
     levels=_TUPLE,
     manners=_list(_record(Modifier, "factor period bandwidth")),
 )
 SAMPLE = _record(
     Sample,
-    "x y weights clusters instruments rows n n_missing n_clusters scale bounds",
+    "x y weights clusters instruments rows n n_missing n_clusters scale bounds crossing",
+    crossing=_list(_WAY),
     x=_COLUMNS,
     scale=_COLUMNS,
 )

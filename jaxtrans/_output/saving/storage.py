@@ -139,6 +139,8 @@ def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
     sizes = (len(grids.curves.origin), len(grids.surfaces.origin), found.coefficients.shape)
     if sizes != (shape.curves, shape.surfaces, (shape.size,)):
         raise ValueError("the grids or the coefficients do not match the terms")
+    if tuple(map(len, found.effects.values if found.effects else ())) != shape.absorbed:
+        raise ValueError("the effects do not match their factors")
     return found
 
 

@@ -117,7 +117,8 @@ def needs_of(
     size = shape.size if size_class is None else size_class.coefficients
     sparse, linear = (size_class or shape).sparse, (size_class or shape).linear
     unknowns = (options.family.n_parameters + 4) * options.is_joint
-    rest = (_SQUARES * number * size**2, model.scratch, options.is_pairwise(shape))
+    loadings = 3 * size * sum(shape.absorbed)
+    rest = (number * (_SQUARES * size**2 + loadings), model.scratch, options.is_pairwise(shape))
     if not hardware.vectorises:
         # A loop with a traced count holds one sparse column's scratch at a time.
         chunk = 48 + 20 * (sparse if size_class is None else 2) + 4 * linear
@@ -132,10 +133,10 @@ def needs_of(
     return Needs(
         hardware,
         number,
-        (16 + 3 * columns // 2) * number,
+        (16 + 3 * columns // 2 + 24 * bool(shape.absorbed)) * number,
         chunk * number * min(stored, 2),  # scatters are a small part of such a pass
         *rest,
-        is_linear=options.form.is_additive and not options.is_joint,
+        is_linear=options.form.is_additive and not options.is_joint and not shape.absorbed,
         ways=3 if options.rule.assumes is Assumes.INDEPENDENCE else 1,
         loops_over_terms=size_class is not None or sparse > hardware.unrolled,
         stored=stored,

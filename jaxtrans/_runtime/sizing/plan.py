@@ -19,31 +19,45 @@ from jaxtrans._core.search.minimise import FEW_PARAMETERS
 from jaxtrans._core.smoothers.local import Local
 from jaxtrans._core.smoothers.smoothing import SmootherOptions
 from jaxtrans._errors import InputError
+from jaxtrans._jax.loops import Fixed
 from jaxtrans._jax.rows import LARGE_ROWS
 from jaxtrans._jax.trees import at_hand
 from jaxtrans._runtime.options import Options, check_bandwidth_count
 from jaxtrans._runtime.sizing.memory import Needs, needs_of
 from jaxtrans._runtime.sizing.numbering import blocks_of
-from jaxtrans._runtime.sizing.size_classes import SizeClass, joint_class
+from jaxtrans._runtime.sizing.size_classes import SizeClass, joint_class, levels_class
 
 MAX_COEFFICIENTS = 6000
 # Below this much work, counted in rows, the wait for a fit is nearly all compilation.
 QUICK_ROWS = 50_000
 _GIVEN_GRID, _GIVEN_SIDE, _FINEST_GRID = 101, 24, 1024
 _SCALE_GRID, _SCALE_SIDE = 24, 9
+# Each node takes a solve for the effects, and a number for each of their levels.
+_ABSORBED_GRID, _ABSORBED_SIDE, _MOST_LOADINGS = 32, 12, 2**30
 _JOINT_GRID = 64  # every step solves for the nodes, and more would not change the fit
 
 
 def shape_of(
     options: Options, terms: Shape, rows: int, capacity: int, ranges: np.ndarray | None = None
 ) -> Shape:
-    """Give `terms` tables that suit `capacity` rows, and refuse a model that cannot work.
+    """`tables_of`, for a model that can work; any other is refused."""
+    shape = tables_of(options, terms, rows, capacity, ranges)
+    _check_combination(options, shape, rows)
+    return shape
+
+
+def tables_of(
+    options: Options, terms: Shape, rows: int, capacity: int, ranges: np.ndarray | None = None
+) -> Shape:
+    """Give `terms` tables that suit `capacity` rows.
 
     `ranges` holds the range of each one-covariate smooth term, if the data are at hand.
     """
     smoother = options.smoother
     grid, side = automatic_grid(capacity, 1), automatic_grid(capacity, 2)
     grid = min(grid, _JOINT_GRID) if options.is_joint else grid
+    if terms.absorbed:
+        grid, side = min(grid, _ABSORBED_GRID), min(side, _ABSORBED_SIDE)
     if options.has_bandwidth:
         _check_bandwidth_count(smoother, terms.curves, terms.surfaces)
         grid, side = _GIVEN_GRID, _GIVEN_SIDE
@@ -55,9 +69,7 @@ def shape_of(
     if smoother.grid_size is not None:
         grid, side = int(smoother.grid_size), min(int(smoother.grid_size), 48)
     intercepts = options.form.intercepts(terms.components)
-    shape = dataclasses.replace(terms, grid=grid, side=side, intercepts=intercepts)
-    _check_combination(options, shape, rows)
-    return shape
+    return dataclasses.replace(terms, grid=grid, side=side, intercepts=intercepts)
 
 
 def scale_shape(terms: Shape, mean: Shape) -> Shape:
@@ -83,6 +95,12 @@ def _check_combination(options: Options, shape: Shape, rows: int) -> None:
             f"{shape.grid} nodes, {shape.surfaces} surfaces, {sum(shape.levels):,} category "
             f"levels, {shape.linear} linear columns); the limit is {MAX_COEFFICIENTS:,}. Merge "
             "rare levels, make some terms linear, or lower jt.Backfitting(grid_size=)."
+        )
+    if shape.size * sum(shape.absorbed) > _MOST_LOADINGS:
+        raise InputError(
+            f"The model has {shape.size:,} coefficients for each of {sum(shape.absorbed):,} absorbed "
+            f"levels, which would take over {8 * _MOST_LOADINGS // 2**30} GiB. Absorb its large "
+            "categories too, make some terms linear, or lower jt.Backfitting(grid_size=)."
         )
     smoothing.check(shape, rows, options.row_mesh is not None)
     if form.is_additive:
@@ -116,7 +134,7 @@ def work_of(options: Options, shape: Shape, rows: int, model: Model) -> int:
     work = rows * (1 + options.is_pairwise(shape) * rows // 30) + model.scratch // 1000
     work += shape.size**2 // 8 if shape.size > 768 or not can_share_programs(options) else 0
     work *= 1 if options.form.is_additive else 5
-    work *= 3 if options.is_joint else 1
+    work *= 3 if options.is_joint or len(shape.absorbed) > 1 else 1
     return work if options.rule.fits_law else work * options.family.n_parameters**2
 
 
@@ -151,7 +169,10 @@ def plan_of(
     needs = needs_of(options, model, shape, size_class, dtype, portable=portable)
     layout = needs.layout(options.budget, capacity, options.row_mesh)
     layout = dataclasses.replace(layout, is_large=rows >= LARGE_ROWS)
-    return Plan(model, layout, blocks, shape if size_class is None else None, scale), needs
+    levels = tuple(
+        map(Fixed, shape.absorbed if size_class is None else levels_class(shape.absorbed))
+    )
+    return Plan(model, layout, blocks, shape if size_class is None else None, scale, levels), needs
 
 
 def _by_column(

@@ -44,11 +44,16 @@ def _borrowed(kind: str, needed: int, own: int, most: float) -> int:
     return found
 
 
+def _fine(needed: int) -> int:
+    """The next of eight classes to each doubling."""
+    return math.ceil(2 ** (math.ceil(8 * math.log2(needed)) / 8))
+
+
 def rows_class(rows: int, *, borrow: bool, fine: bool = False) -> int:
     """The padded number of rows. Classes are `fine` where no other model would share them."""
     is_large = rows >= LARGE_ROWS
     if fine or rows > CACHED_ROWS:
-        own = math.ceil(2 ** (math.ceil(8 * math.log2(max(rows, 128))) / 8))
+        own = _fine(max(rows, 128))
         most = own * (1.2 if fine or is_large else 2.2)
     else:
         own = _FEWEST_ROWS << ((max(rows, 1) - 1) // _FEWEST_ROWS).bit_length()
@@ -87,6 +92,22 @@ def joint_class(
     sparse, linear = _columns(shape, rows, padded_rows)
     nodes = rounded_up(shape.grid, nodes)
     return SizeClass(sparse, linear, nodes, _coefficients(shape.size, least), bool(shape.scaled))
+
+
+def absorbed_class(shape: Shape, rows: int, padded_rows: int) -> SizeClass:
+    """Every coefficient takes a number for each level, so with many rows next to none is spare."""
+    is_small = rows <= CACHED_ROWS
+    size = _coefficients(shape.size, 128) if is_small else shape.size + -shape.size % 8
+    columns = _columns(shape, rows, min(padded_rows, CACHED_ROWS))
+    return SizeClass(*columns, rounded_up(shape.grid, 32), size, is_small or bool(shape.scaled))
+
+
+def levels_class(levels: tuple[int, ...]) -> tuple[int, ...]:
+    """Room for the levels of some absorbed factors, of which the first has the most."""
+    return tuple(
+        rounded_up(count, 256 if k else 1024) if count < 2**13 else _fine(count)
+        for k, count in enumerate(levels)
+    )
 
 
 def tight_class(shape: Shape, rows: int) -> SizeClass:

@@ -1,0 +1,76 @@
+"""The absorbed factors of a `Covariates`: their codes, and which are categories instead."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrans._core.design.factors import to_absorb
+from jaxtrans._core.design.placement import Covariates
+from jaxtrans._core.inference.clustered import numbered
+from jaxtrans._data import validation
+from jaxtrans._errors import InputError
+from jaxtrans._jax.trees import is_traced
+from jaxtrans._runtime import panel_options
+from jaxtrans._runtime.options import Options
+
+
+def codes_of(labels: Any, levels: tuple[int, ...], rows: int) -> tuple[Any, tuple[int, ...]]:
+    """(rows, factors) codes, and the number of levels of each. A code of −1 is a missing label."""
+    labels = labels[:, None] if labels.ndim == 1 else labels
+    if labels.ndim != 2:
+        raise InputError(f"absorbed has shape {labels.shape}; it must be (n,) or (n, factors).")
+    validation.check_length("absorbed", len(labels), rows)
+    if levels or not labels.shape[1]:
+        if len(levels) != labels.shape[1]:
+            raise InputError("Covariates needs one of absorbed_levels for each absorbed column.")
+        return labels, tuple(map(int, levels))
+    if is_traced(labels):
+        codes = jnp.stack([numbered([column]) for column in labels.T], 1)
+        codes = jnp.where(labels % 1 == 0, codes, -1)
+        return codes[:, jnp.argsort(-codes.max(0))], (rows,) * labels.shape[1]
+    labels = np.asarray(labels)
+    found = np.stack([np.unique(column, return_inverse=True)[1] for column in labels.T], 1)
+    found = np.where(np.isfinite(labels) & (np.floor(labels) == labels), found, -1)
+    return found, tuple(max(int(most) + 1, 1) for most in found.max(0))
+
+
+def _regrouped(x: Covariates, absorbed: list[int]) -> Covariates:
+    """With these of the factors absorbed, where the categorical ones are counted first."""
+    levels, xp = x.levels + x.absorbed_levels, jnp if is_traced((x.categorical, x.absorbed)) else np
+    codes = xp.concatenate([x.categorical, x.absorbed], 1)
+    rest = [k for k in range(len(levels)) if k not in absorbed]
+    return dataclasses.replace(
+        x,
+        categorical=codes[:, np.array(rest, int)],
+        levels=tuple(levels[k] for k in rest),
+        absorbed=codes[:, np.array(absorbed, int)],
+        absorbed_levels=tuple(levels[k] for k in absorbed),
+        by=tuple(
+            (by[0], rest.index(by[1])) if by and by[0] == "categorical" else by for by in x.by
+        ),
+    )
+
+
+def as_categories(x: Covariates) -> Covariates:
+    return _regrouped(x, []) if x.absorbed_levels else x
+
+
+def arranged(x: Covariates, options: Options, *, for_theta: bool) -> tuple[Covariates, Options]:
+    """As a fit arranges its factors for θ̂, and with the criterion that it would choose."""
+    rows, first, levels = len(x.smooth), len(x.levels), x.levels + x.absorbed_levels
+    given = panel_options.absorbed_among(x.absorbed_levels, rows, options, "the absorbed factor")
+    chosen = [first + k for k in given]
+    free = [k for k in range(len(levels)) if ("categorical", k) not in x.by]
+    others = x.smooth.shape[1] + x.linear.shape[1] + x.surfaces.shape[1]
+    most = max((levels[k] for k in free), default=0)
+    if for_theta and (options.rule.is_within or free):
+        asked = panel_options.with_default(options, most, rows, is_absorbed=bool(chosen))
+        if asked.rule.is_within:
+            units = [free[k] for k in to_absorb([levels[k] for k in free], rows)]
+            if others or len(units) < len(levels) or panel_options.is_fixed(options):
+                options, chosen = asked, units
+            elif chosen or not options.is_open:
+                raise panel_options.no_covariate("the factor")
+    return _regrouped(x, chosen) if chosen else as_categories(x), options

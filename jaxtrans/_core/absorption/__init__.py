@@ -1,0 +1,1 @@
+"""Least squares with an effect for every level of some large factors."""

@@ -1,0 +1,121 @@
+"""Factors whose effects are absorbed: the matrix D of their indicators, held as codes."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrans._jax.indexing import take
+from jaxtrans._jax.rows import Layout
+from jaxtrans._jax.stages import row_stage
+from jaxtrans._jax.trees import record, static
+
+_FEWEST_UNITS = 30  # with fewer, errors that are clustered by unit are themselves unreliable
+_FEW_LEVELS, MOST_TABLED = 128, 1000  # beyond these, a table of coefficients is slow, or too slow
+
+
+def biases_likelihood(levels: int, rows: int) -> bool:
+    """Whether so many effects move a likelihood's θ̂, by about 0.4·levels/√n standard errors."""
+    return levels >= max(math.sqrt(rows), _FEWEST_UNITS)
+
+
+def to_absorb(levels: Sequence[int], rows: int) -> list[int]:
+    """Of some factors, the one with the most levels, which are the units, and any other with many.
+
+    The rest, such as the years of a panel, have effects that are known well enough to count as part
+    of the covariates' regression.
+    """
+    unit, *others = sorted(range(len(levels)), key=lambda k: -levels[k])
+    few = max(2 * rows / levels[unit], min(math.sqrt(rows) / 2, _FEW_LEVELS))
+    return [unit, *(k for k in others if levels[k] > min(few, MOST_TABLED))]
+
+
+class Groups(NamedTuple):
+    """One division of the rows."""
+
+    of_row: Array
+    capacity: int
+
+    def totals(self, layout: Layout, values: Array) -> Array:
+        tally = functools.partial(layout.hardware.tally, self.capacity)
+        return layout.total(tally, self.of_row, values, at_once=True)
+
+    def centred(self, layout: Layout, values: Array, present: Array) -> tuple[Array, Array]:
+        """Each row's value less the plain mean of its group, and the number of rows in that."""
+        sizes = self.totals(layout, present.astype(values.dtype))
+        means = self.totals(layout, jnp.where(present, values, 0)) / jnp.maximum(sizes, 1)
+        return values - layout.hardware.take(means, self.of_row), take(sizes, self.of_row)
+
+
+def crossing(codes: Sequence[Array]) -> tuple[Array, list[Array], Array]:
+    """Sort some vectors of codes together: the order, the sorted codes, and where a cell begins."""
+    index = jnp.arange(len(codes[0]), dtype=jnp.int32)
+    *ordered, order = lax.sort((*codes, index), num_keys=len(codes), is_stable=False)
+    changes = functools.reduce(jnp.logical_or, (each != jnp.roll(each, 1) for each in ordered))
+    return order, ordered, changes | (index == 0)
+
+
+class Cells(NamedTuple):
+    """The distinct combinations of levels, such as a worker's spell at one firm.
+
+    Those of the movers, the units that have several, come first.
+    """
+
+    of_row: Array
+    codes: Array  # (factors, as many places as rows); every device holds all of it
+    moving: Array
+    used: Array
+
+
+@record
+class Factors:
+    """The effects are one table, with each factor's levels in turn. The units' come first."""
+
+    layout: Layout
+    codes: list[Array]  # per row, each factor's place in the table
+    cells: Cells | None  # None for a single factor, whose cells are its units
+    sizes: tuple[int, ...] = static()
+
+    @property
+    def units(self) -> Groups:
+        return Groups(self.codes[0], self.sizes[0])
+
+    @property
+    def finest(self) -> Groups:
+        """The groups of rows that share all of their effects."""
+        return self.units if self.cells is None else Groups(self.cells.of_row, self.layout.capacity)
+
+    def sums(self, values: Array) -> Array:
+        """Dᵀ·values."""
+        groups = (Groups(codes, sum(self.sizes)) for codes in self.codes)
+        return functools.reduce(jnp.add, (each.totals(self.layout, values) for each in groups))
+
+    def read(self, effects: Array) -> Array:
+        """D·effects."""
+        return functools.reduce(
+            jnp.add, (self.layout.hardware.take(effects, c) for c in self.codes)
+        )
+
+
+def _cells(layout: Layout, codes: list[Array], units: int) -> Cells:
+    order, ordered, begins = crossing([layout.everywhere(each.ravel()) for each in codes])
+    moves = take(layout.hardware.tally(units, ordered[0], begins.astype(jnp.int32)), ordered[0]) > 1
+    movers, stayers = (jnp.cumsum(begins & kind, dtype=jnp.int32) for kind in (moves, ~moves))
+    number = jnp.where(moves, movers, movers[-1] + stayers) - 1
+    of_row = jnp.zeros_like(order).at[order].set(number, unique_indices=True)
+    table = jnp.stack([jnp.full_like(order, each[0]).at[number].set(each) for each in ordered])
+    found = (layout.everywhere(table), movers[-1], movers[-1] + stayers[-1])
+    return Cells(of_row.reshape(codes[0].shape), *found)
+
+
+@row_stage
+def factors_of(layout: Layout, codes: Array, *, sizes: tuple[int, ...]) -> Factors:
+    """From codes (chunks, factors, rows) that are below the `sizes`."""
+    starts = itertools.accumulate(sizes[:-1], initial=0)
+    places = [codes[:, k] + start for k, start in enumerate(starts)]
+    cells = _cells(layout, places, sizes[0]) if len(sizes) > 1 else None
+    return Factors(layout, places, cells, sizes)
