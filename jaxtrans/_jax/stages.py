@@ -50,9 +50,9 @@ class Runner(Protocol):
 
     def call(self, stage: Stage, args: Args, static: Static) -> object: ...
 
-    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]: ...
+    def both(self, first: Callable[[], T], second: Callable[[], U], is_serial: bool) -> tuple[T, U]: ...
 
-    def over(self, function: Callable[[Array], T], items: Array) -> T: ...
+    def over(self, function: Callable[[Array], T], items: Array, is_serial: bool) -> T: ...
 
     def until(self, done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T: ...
 
@@ -129,18 +129,21 @@ def constant(tree: T) -> T:
     return tree if is_hosted() else lax.stop_gradient(tree)
 
 
-def both(first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
-    """Call two functions that call stages, perhaps at the same time."""
+def both(first: Callable[[], T], second: Callable[[], U], *, is_serial: bool = False) -> tuple[T, U]:
+    """Call two functions that call stages, perhaps at the same time.
+
+    Their work `is_serial` if it would keep to one core however many rows there are.
+    """
     runner = _runner.get()
-    return (first(), second()) if runner is None else runner.both(first, second)
+    return (first(), second()) if runner is None else runner.both(first, second, is_serial)
 
 
-def over(function: Callable[[Array], T], items: Array, batch: int = 1) -> T:
+def over(function: Callable[[Array], T], items: Array, batch: int = 1, *, is_serial: bool = False) -> T:
     """Map a function that calls stages over a leading axis. Its results must be small."""
     runner = _runner.get()
     if runner is None:
         return batched_map(jax.checkpoint(function), items, batch)
-    return runner.over(function, items)
+    return runner.over(function, items, is_serial)
 
 
 def until(done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

@@ -51,21 +51,21 @@ class HostRunner:
     def call(self, stage: Stage, args: Args, static: Static) -> object:
         return programs.call(stage, args, static, self.target)
 
-    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    def both(self, first: Callable[[], T], second: Callable[[], U], is_serial: bool) -> tuple[T, U]:
         def beside() -> U:
             with host_settings(), jax.default_device(self.target.device), run_by(self):
                 return second()
 
         # XLA runs a small program on one core, so a second thread takes some of the work.
-        if not self.saves_compiling:
+        if not (self.saves_compiling or is_serial):
             return first(), second()
         with Pool(1) as helper:
             later = helper.submit(beside)
             return first(), later.result()
 
-    def over(self, function: Callable[[Array], T], items: Array) -> T:
+    def over(self, function: Callable[[Array], T], items: Array, is_serial: bool) -> T:
         some, rest = np.array_split(np.asarray(items), 2)
-        halves = self.both(lambda: list(map(function, some)), lambda: list(map(function, rest)))
+        halves = self.both(lambda: list(map(function, some)), lambda: list(map(function, rest)), is_serial)
         return jax.tree.map(lambda *leaves: np.stack(leaves), *halves[0], *halves[1])
 
     def until(self, done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
@@ -81,10 +81,10 @@ class _Rehearsal(HostRunner):
     def call(self, stage: Stage, args: Args, static: Static) -> object:
         return programs.start(stage, args, static, self.target)
 
-    def both(self, first: Callable[[], T], second: Callable[[], U]) -> tuple[T, U]:
+    def both(self, first: Callable[[], T], second: Callable[[], U], is_serial: bool) -> tuple[T, U]:
         return first(), second()
 
-    def over(self, function: Callable[[Array], T], items: Array) -> T:
+    def over(self, function: Callable[[Array], T], items: Array, is_serial: bool) -> T:
         one = function(cast(Array, jax.ShapeDtypeStruct(items.shape[1:], items.dtype)))
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct((len(items), *x.shape), x.dtype), one)
 

@@ -34,27 +34,33 @@ def to_absorb(levels: Sequence[int], rows: int) -> list[int]:
     return [unit, *(k for k in others if levels[k] > min(few, MOST_TABLED))]
 
 
-class Groups(NamedTuple):
+@record
+class Groups:
     """One division of the rows."""
 
     of_row: Array
-    capacity: int
+    capacity: int = static()
 
     def totals(self, layout: Layout, values: Array) -> Array:
         tally = functools.partial(layout.hardware.tally, self.capacity)
         return layout.total(tally, self.of_row, values, at_once=True)
 
-    def centred(self, layout: Layout, values: Array, present: Array) -> tuple[Array, Array]:
-        """Each row's value less the plain mean of its group, and the number of rows in that."""
-        sizes = self.totals(layout, present.astype(values.dtype))
-        means = self.totals(layout, jnp.where(present, values, 0)) / jnp.maximum(sizes, 1)
-        return values - layout.hardware.take(means, self.of_row), take(sizes, self.of_row)
 
+def crossing(codes: Sequence[Array], sizes: Sequence[int] = ()) -> tuple[Array, list[Array], Array]:
+    """Sort some vectors of codes together: the order, the sorted codes, and where a cell begins.
 
-def crossing(codes: Sequence[Array]) -> tuple[Array, list[Array], Array]:
-    """Sort some vectors of codes together: the order, the sorted codes, and where a cell begins."""
-    index = jnp.arange(len(codes[0]), dtype=jnp.int32)
-    *ordered, order = lax.sort((*codes, index), num_keys=len(codes), is_stable=False)
+    If the codes are known to be below some `sizes`, they may fit one key, which sorts far faster.
+    """
+    rows = len(codes[0])
+    index = jnp.arange(rows, dtype=jnp.int32)
+    if sizes and math.prod(sizes) * rows < jnp.iinfo(jnp.result_type(int)).max:
+        key = jnp.zeros(rows, int)
+        for each, size in zip([*codes, index], [*sizes, rows], strict=True):
+            key = key * size + each
+        order = (lax.sort(key, is_stable=False) % rows).astype(jnp.int32)
+        ordered = [take(each, order) for each in codes]
+    else:
+        *ordered, order = lax.sort((*codes, index), num_keys=len(codes), is_stable=False)
     changes = functools.reduce(jnp.logical_or, (each != jnp.roll(each, 1) for each in ordered))
     return order, ordered, changes | (index == 0)
 
@@ -101,8 +107,9 @@ class Factors:
         )
 
 
-def _cells(layout: Layout, codes: list[Array], units: int) -> Cells:
-    order, ordered, begins = crossing([layout.everywhere(each.ravel()) for each in codes])
+def _cells(layout: Layout, codes: list[Array], sizes: tuple[int, ...]) -> Cells:
+    units, ends = sizes[0], list(itertools.accumulate(sizes))
+    order, ordered, begins = crossing([layout.everywhere(each.ravel()) for each in codes], ends)
     moves = take(layout.hardware.tally(units, ordered[0], begins.astype(jnp.int32)), ordered[0]) > 1
     movers, stayers = (jnp.cumsum(begins & kind, dtype=jnp.int32) for kind in (moves, ~moves))
     number = jnp.where(moves, movers, movers[-1] + stayers) - 1
@@ -117,5 +124,5 @@ def factors_of(layout: Layout, codes: Array, *, sizes: tuple[int, ...]) -> Facto
     """From codes (chunks, factors, rows) that are below the `sizes`."""
     starts = itertools.accumulate(sizes[:-1], initial=0)
     places = [codes[:, k] + start for k, start in enumerate(starts)]
-    cells = _cells(layout, places, sizes[0]) if len(sizes) > 1 else None
+    cells = _cells(layout, places, sizes) if len(sizes) > 1 else None
     return Factors(layout, places, cells, sizes)

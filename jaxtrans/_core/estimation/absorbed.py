@@ -1,6 +1,7 @@
 """The regression at θ with absorbed effects."""
 
-from typing import NamedTuple, Self, cast
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +29,14 @@ from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.binned import Counts, Regression, binned_counts
 from jaxtrans._core.smoothers.local import smooth_matrices
 from jaxtrans._core.smoothers.smoothing import Smoothing
-from jaxtrans._core.transforms.response import Response
+from jaxtrans._core.transforms.response import Response, working_and_tangent
 from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import row_stage, small_stage, stage
 from jaxtrans._jax.trees import record
 
+T = TypeVar("T")
+U = TypeVar("U")
 Pair = tuple[Array, Array]  # some per-row values, and their derivative along a direction of θ
 
 
@@ -92,13 +95,20 @@ def absorb(
     return widths, equations(widths)[0]
 
 
-_interaction = stage(within.interaction)
+@stage
+def _interaction(criterion: BoundCriterion, terms: Array, z: Array) -> Array:
+    return within.interaction(criterion.layout, cast(within.Panel, criterion.state), criterion.weights, terms, z)
+
+
+def _each(function: Callable[[T], U], pair: Sequence[T]) -> tuple[U, U]:
+    """A solve runs on one core, so two of them run side by side."""
+    return stages.both(lambda: function(pair[0]), lambda: function(pair[1]), is_serial=True)
 
 
 @stage
-def _interaction_along(factors: Factors, weights: Array, index: Pair, z: Pair) -> Pair:
-    primals, tangents = zip(index, z, strict=True)
-    return jax.jvp(lambda *at: within.interaction(factors, weights, *at), primals, tangents)
+def _interaction_along(criterion: BoundCriterion, terms: Pair, z: Pair) -> Pair:
+    primals, tangents = zip(terms, z, strict=True)
+    return jax.jvp(lambda *at: _interaction(criterion, *at), primals, tangents)
 
 
 class _Tangents(NamedTuple):
@@ -131,23 +141,30 @@ class Absorbed(Backfitted):
             self.design, self.normal, self.weights.values, loads, direct
         ).values
 
+    def differentiate(self, theta: Array, direction: Array) -> tuple[Evaluation, Evaluation]:
+        both = working_and_tangent(self.response, theta, direction)
+        return _each(lambda each: Evaluation(each, self.regress(each.z)), both)
+
+    def profile(self, thetas: Array) -> Array:
+        return stages.over(self.loss, thetas, self.design.layout.theta_batch, is_serial=True)
+
     def point(self, theta: Array) -> Point:
         found = self.evaluate(theta)
         if not self.model.rule.is_within:
             return found.point
-        index = cast(Array, found.regression.terms)
-        raw = _interaction(self.factors, self.weights.values, index, found.working.z)
+        terms = cast(Array, found.regression.terms)
+        raw = _interaction(self.criterion, terms, found.working.z)
         return found.point._replace(instrument=self.regress(raw).residuals)
 
     def _tangents(self, theta: Array, direction: Array) -> _Tangents:
         at, along = self.differentiate(theta, direction)
-        index = cast(Pair, (at.regression.terms, along.regression.terms))
+        terms = cast(Pair, (at.regression.terms, along.regression.terms))
         z, points = (at.working.z, along.working.z), (at.point, along.point)
         if self.model.rule.is_within:
-            raw = _interaction_along(self.factors, self.weights.values, index, z)
-            first, second = (self.regress(each).residuals for each in raw)
+            raw = _interaction_along(self.criterion, terms, z)
+            first, second = _each(lambda each: self.regress(each).residuals, raw)
             points = (at.point._replace(instrument=first), along.point._replace(instrument=second))
-        return _Tangents(points, index, z)
+        return _Tangents(points, terms, z)
 
     def loss_and_slope(self, theta: Array, direction: Array) -> tuple[Array, Array]:
         return self.loss_along(*self._tangents(theta, direction).points)
@@ -190,18 +207,18 @@ class Absorbed(Backfitted):
         With v their fit to g, the gradient in the response is g − w·v, and in the weights −v·r.
         """
         weights, none = self.weights.values, _nothing(self.normal)
-        points, index, z = self._tangents(theta, direction)
+        points, terms, z = self._tangents(theta, direction)
         found = expand(self.smoothed().criterion, *points)
         by_residual, mixed = (found.gradient.residuals, found.bend.residuals), found.mixed
-        by_index = by_z = None
+        by_terms = by_z = None
         if self.model.rule.is_within:
             g = cast(Pair, (found.gradient.instrument, found.bend.instrument))
-            v = cast(Pair, tuple(self._solve((each, each), none) for each in g))
+            v = _each(lambda each: self._solve((each, each), none), g)
             own = cast(Pair, tuple(point.instrument for point in points))
             g, mixed = _through_regression(weights, g, v, own, mixed, None)
-            by_index, by_z = _through_interaction(self.factors, weights, index, z, g)
-        del index, z
-        v = cast(Pair, tuple(self._solve(each, none) for each in _back(by_residual, by_index)))
+            by_terms, by_z = _through_interaction(self.criterion, terms, z, g)
+        del terms, z
+        v = _each(lambda each: self._solve(each, none), _back(by_residual, by_terms))
         own = cast(Pair, tuple(point.residuals for point in points))
         by_z, mixed = _through_regression(weights, by_residual, v, own, mixed, by_z)
         return _through_response(self.response, theta, direction, found._replace(mixed=mixed), by_z)
@@ -251,9 +268,9 @@ def _moment_terms(criterion: BoundCriterion, at: Point, along: Point) -> tuple[l
 
 
 @row_stage
-def _back(by_residual: Pair, by_index: Pair | None) -> list[tuple[Array, Array]]:
+def _back(by_residual: Pair, by_terms: Pair | None) -> list[tuple[Array, Array]]:
     """The loads of a gradient, and of its derivative."""
-    return [(g - by_index[k] if by_index else g, g) for k, g in enumerate(by_residual)]
+    return [(g - by_terms[k] if by_terms else g, g) for k, g in enumerate(by_residual)]
 
 
 @row_stage
@@ -266,14 +283,14 @@ def _through_regression(
 
 @row_stage
 def _through_interaction(
-    factors: Factors, weights: Array, index: Pair, z: Pair, g: Pair
+    criterion: BoundCriterion, terms: Pair, z: Pair, g: Pair
 ) -> tuple[Pair, Pair]:
-    def pulled_back(index: Array, z: Array, g: Array) -> tuple[Array, Array]:
-        return jax.vjp(lambda *at: within.interaction(factors, weights, *at), index, z)[1](g)
+    def pulled_back(terms: Array, z: Array, g: Array) -> tuple[Array, Array]:
+        return jax.vjp(lambda *at: _interaction(criterion, *at), terms, z)[1](g)
 
-    primals, tangents = zip(index, z, g, strict=True)
-    by_index, by_z = zip(*jax.jvp(pulled_back, primals, tangents), strict=True)
-    return by_index, by_z
+    primals, tangents = zip(terms, z, g, strict=True)
+    by_terms, by_z = zip(*jax.jvp(pulled_back, primals, tangents), strict=True)
+    return by_terms, by_z
 
 
 @row_stage

@@ -134,7 +134,7 @@ def work_of(options: Options, shape: Shape, rows: int, model: Model) -> int:
     work = rows * (1 + options.is_pairwise(shape) * rows // 30) + model.scratch // 1000
     work += shape.size**2 // 8 if shape.size > 768 or not can_share_programs(options) else 0
     work *= 1 if options.form.is_additive else 5
-    work *= 3 if options.is_joint or len(shape.absorbed) > 1 else 1
+    work *= 3 if options.is_joint else 1
     return work if options.rule.fits_law else work * options.family.n_parameters**2
 
 
