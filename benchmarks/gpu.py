@@ -33,6 +33,9 @@ from jaxtrans._runtime import programs
 from jaxtrans._runtime.sizing import memory
 
 MOST_CROWDED = 2  # updates per row
+SOLVER_STEP = 30  # launches
+PANELS = [("profile", rows, 9) for rows in (10**5, 10**6, 10**7)]
+PANELS += [("profile", 10**6, 1), ("profile", 10**6, 33), ("standard_error", 10**6, 0)]
 _FIT = (preparation.prepare, Backfitted.solve, Backfitted.outcome, Backfitted.jackknife)
 
 
@@ -221,6 +224,37 @@ def counted(card: str, chosen: dict[str, Program], with_fit: bool) -> bool:
     return not any(faults)
 
 
+def panels(card: str, chosen: list[tuple[str, int, int]]) -> bool:
+    """Two absorbed factors. Return whether a step of their solver keeps to its launches."""
+    held, where = [], _on(card)
+
+    def row(name: str, rows: int, thetas: int) -> list[object]:
+        def traced(X: jax.Array, codes: jax.Array, y: jax.Array) -> jax.Array:
+            x = jt.Covariates(X, absorbed=codes, absorbed_levels=(rows // 8, rows // 100))
+            if name == "profile":
+                return jt.profile(np.linspace(0, 1, thetas), x, y, batching="gpu", memory=2**36)
+            return getattr(jt, name)(x, y, batching="gpu", memory=2**36)
+
+        types = [((rows, 2), "float64"), ((rows, 2), "int32"), ((rows,), "float64")]
+        arguments = (jax.ShapeDtypeStruct(*each, sharding=where) for each in types)
+        compiled = jax.jit(traced).lower(*arguments).compile(cards.WITHOUT_TUNING)
+        text, scratch = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
+        step, crowded = launches.per_step(text, "conjugate_gradients"), launches.count(text).crowded
+        held.append(step <= SOLVER_STEP and crowded <= MOST_CROWDED * rows)
+        return [
+            name,
+            f"{rows:,}",
+            thetas or "",
+            step,
+            f"{crowded / rows:.2f}",
+            f"{scratch / 2**20:,.0f}",
+        ]
+
+    header = ["program", "rows", "θ values", "launches per step", "crowded per row", "scratch, MiB"]
+    table(f"Panels on the {card}, JAX {jax.__version__}", header, (row(*each) for each in chosen))
+    return all(held)
+
+
 def _timed(work: Callable[[], Any]) -> tuple[Any, float, float]:
     """The result, and the seconds of the first call and of a second."""
     times = []
@@ -270,7 +304,7 @@ def on_card(device: jax.Device, rows: int) -> bool:
 
 
 def main() -> bool:
-    parts = ["limits", *cards.CARDS, "others", "card"]
+    parts = ["limits", *cards.CARDS, "others", "panels", "card"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"{', '.join(parts)}; limits is a few of H100")
     parser.add_argument("--rows", type=int, default=10**6, help="for the part `card`")
@@ -285,6 +319,8 @@ def main() -> bool:
             held.append(counted("H100", dict(list(PROGRAMS.items())[:3]), False))
         elif part == "others":
             held.append(counted("H100", OTHERS, False))
+        elif part == "panels":
+            held.append(panels("H100", PANELS))
         elif part != "card":
             held.append(counted(part, PROGRAMS, True))
     return all(held)

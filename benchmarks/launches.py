@@ -78,7 +78,18 @@ def swapped(text: str) -> int:
     return most
 
 
-def count(text: str) -> Counts:
+def per_step(text: str, scope: str) -> int:
+    """The most launches in one step of any loop that was traced directly in a named scope."""
+    program = computations(text)
+    steps = (step for each in program.values() for step in each.values())
+    own = re.compile(rf'op_name="[^"]*{scope}\)*/while"')
+    loops = [s for s in steps if s.operation == "while" and own.search(s.attributes)]
+    return max(
+        sum(count(text, name).launches for name in s.called("body|condition")) for s in loops
+    )
+
+
+def count(text: str, computation: str = "ENTRY") -> Counts:
     program = computations(text)
 
     @functools.cache
@@ -107,4 +118,4 @@ def count(text: str) -> Counts:
             return Counts(1, crowded=beside[step.operands[-1]].size * (step.size < CROWDED))
         return Counts(1, collectives=bool(_COLLECTIVE.match(operation)))
 
-    return of("ENTRY")
+    return of(computation)

@@ -121,3 +121,23 @@ def grouped(n, seed=0):
 
 
 GROUPED = 'y ~ s(x, by=g) + s(hour, period=24) + poly(year, 3) + C(g, base="c") + w'
+
+
+def workers(n=2000, seed=0, periods=4, firms=60, drift=0.0):
+    """A panel with Gamma errors, in which a fifth of the rows are at another firm; θ is 0.5.
+
+    The logarithm of the errors' spread, and m with it, grows by `drift` in each period.
+    """
+    rng = np.random.default_rng([seed, 2])
+    worker, period = np.divmod(np.arange(n), periods)
+    effect, usual = rng.normal(size=n)[worker], rng.integers(0, firms, n)[worker]
+    firm = np.where(rng.random(n) < 0.2, rng.integers(0, firms, n), usual)
+    data = pd.DataFrame({"worker": worker, "firm": firm, "period": period})
+    data["x"], data["w"] = 0.6 * effect + 0.8 * rng.normal(size=n), rng.normal(size=n)
+    data["g"], data["region"] = rng.choice(["a", "b", "c"], n), rng.integers(0, 40, n)
+    data["effects"] = effect + 0.4 * rng.normal(size=firms)[firm]
+    data["m"] = (
+        12 + data.effects + 1.5 * np.tanh(data.x) + 0.6 * data.w + (0.2 + 4 * drift) * period
+    )
+    e = (rng.gamma(3, size=n) - 3) / 3**0.5 * np.exp(drift * (period - period.mean()))
+    return data.assign(y=from_boxcox(data.m + 0.7 * e), weight=rng.uniform(0.5, 2, n))

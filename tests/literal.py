@@ -138,3 +138,82 @@ def marginal_md(X, e, location_free):
     ends = [np.quantile(X, np.arange(1, 15) / 15 + side, axis=0).T for side in (-ramp, ramp)]
     below = np.clip((ends[1] - X[..., None]) / (ends[1] - ends[0]), 0, 1).reshape(len(e), -1)
     return np.mean((below.T @ steps / len(e)) ** 2)
+
+
+def dummies(*factors):
+    return np.hstack([codes[:, None] == np.unique(codes) for codes in map(np.asarray, factors)])
+
+
+def residual_maker(columns, weights):
+    root = np.sqrt(weights)[:, None]
+    return np.eye(len(root)) - columns @ np.linalg.pinv(root * columns, 1e-10) * root.T
+
+
+def within_loss(theta, X, y, weights, factors):
+    """The within criterion for linear terms X. The first of the factors marks the units."""
+    w, D = weights / weights.sum(), dummies(*factors)
+    M, z = residual_maker(np.hstack([X, D]), w), (y**theta - 1) / theta
+    slopes = np.linalg.lstsq(np.sqrt(w)[:, None] * np.hstack([X, D]), np.sqrt(w) * z, 1e-10)[0]
+    in_unit = np.equal.outer(factors[0], factors[0])
+    in_cell = np.all([np.equal.outer(codes, codes) for codes in factors], 0)
+
+    def bounded(e):
+        return e / np.sqrt(1 + e**2 / 4)
+
+    def about(same, values):
+        return values - same @ values / same.sum(1)
+
+    def scales(values, w):
+        points, mass = np.polynomial.hermite_e.hermegauss(150)
+        normal = np.average(bounded(points) ** 2, weights=mass)
+        plain = robust = np.sqrt(np.average(values**2, weights=w))
+        for _ in range(2):
+            robust *= np.sqrt(np.average(bounded(values / robust) ** 2, weights=w) / normal)
+        return plain, robust
+
+    def deviations(same):
+        rows = same.sum(1)
+        e = about(same, M @ z) * np.sqrt(rows / np.maximum(rows - 1, 1))
+        plain, robust = scales(e, w * (rows > 1))
+        return e / robust, plain / robust
+
+    def by_size(values):
+        size = np.minimum(in_cell.sum(1), 32)
+        return values - np.equal.outer(size, size) @ (w * values) / (np.equal.outer(size, size) @ w)
+
+    moving, means = about(in_unit, X @ slopes[: X.shape[1]]), z - about(in_unit, z) - w @ z
+    scale = scales(means, w)[1]
+    q = M @ (moving * (moving + 2 * scale * bounded(means / scale)))
+    e, excess = deviations(in_unit)
+    a = about(in_unit, bounded(e))
+    additivity = w @ (a * q) / np.sqrt(w @ a**2 * (w @ q**2))
+
+    # Each row's leverage in the pooled regression is taken as its weight times the columns.
+    pooled = np.column_stack([np.ones(len(y)), X])
+    pilot = (y**0.0012 - 1) / 0.0012
+    level = by_size(pilot - residual_maker(pooled, w) @ pilot / (1 - w * pooled.shape[1]))
+    e, paired = deviations(in_cell)[0], w * (in_cell.sum(1) > 1)
+    root = 1 / np.sqrt(1 + e**2 / 4)
+    square = by_size(
+        bounded(e) ** 2 - bounded(e) * (paired @ (2 * e * root**4)) / (paired @ root**3)
+    )
+    spread = paired @ (square * level) / np.sqrt(paired @ square**2 * (w @ level**2))
+    return excess**2 * (additivity**2 + spread**2)
+
+
+def clustered_errors(X, z, weights, factors, ways):
+    """Slopes beside fixed effects, with the errors and the small-sample factor that fixest uses."""
+    within = residual_maker(dummies(*factors), weights) @ X
+    bread = np.linalg.inv(within.T * weights @ within)
+    slopes = bread @ within.T @ (weights * z)
+    residuals = residual_maker(np.hstack([X, dummies(*factors)]), weights) @ z
+    scores = within * (weights * residuals)[:, None] @ bread
+    share_one = np.any([np.equal.outer(way, way) for way in ways], 0)
+
+    def is_nested(codes):
+        return any(len({*zip(codes, way, strict=True)}) == len({*codes}) for way in ways)
+
+    k = X.shape[1] + 1 + sum(len({*codes}) - 1 for codes in factors if not is_nested(codes))
+    n, clusters = len(z), min(len({*way}) for way in ways)
+    factor = (n - 1) / (n - k) * clusters / (clusters - 1)
+    return slopes, np.sqrt(factor * np.diag(scores.T @ share_one @ scores))

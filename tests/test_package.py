@@ -32,7 +32,7 @@ def test_the_core_imports_only_jax_and_optax():
 # A module may import only from its own floor's folder and from lower floors.
 FLOORS = """
     __main__ | _cli sklearn | __init__ | _api | _output | _fitting | _prediction | _data
-    | _runtime _files | _core.inference | _core.estimation | _core.joint
+    | _runtime _files | _core.inference | _core.estimation | _core.absorption | _core.joint
     | _core.criteria _core.search _core.results | _core.smoothers _core.transforms | _core.design
     | _core | _jax | _errors _version
 """
@@ -65,9 +65,11 @@ def test_imports_point_only_down_the_steps_of_a_fit():
 
 
 def test_only_the_preparation_and_the_error_law_know_which_regression_there_is():
-    kinds = {f"jaxtrans._core.estimation.{name}" for name in ("backfitted", "joint_problem")}
+    kinds = {
+        f"jaxtrans._core.estimation.{name}" for name in ("backfitted", "absorbed", "joint_problem")
+    }
     knowing = {a.removeprefix("jaxtrans.") for a, used in import_graph().items() if used & kinds}
-    own = {f"_core.estimation.{name}" for name in ("adjoint", "joint_search", "sketch")}
+    own = {f"_core.estimation.{name}" for name in ("adjoint", "joint_search", "sketch", "absorbed")}
     of_ml = {"_fitting.fitted_law", "_fitting.inference.family_test"}
     assert knowing - own - of_ml == {"_core.estimation.preparation"}
 

@@ -194,7 +194,7 @@ class Fit:
             n_resamples: how many.
             seed: the same seed gives the same resamples, whatever the batch size. A JAX key gives
                 those of `jaxtrans.bootstrap`.
-            method: "pairs" (the default for likelihoods), "recentred" (for MD, IV and within),
+            method: "pairs" (the usual default), "recentred" (the default for MD and IV),
                 "residual", or "multiplier", which gives each row's influence a random sign and
                 refits nothing.
             batch_size: resamples in flight at once; the default follows `memory`.
@@ -350,12 +350,13 @@ class Fit:
         names = {v.label: {v.label} | terms.level_names([v]) for v in factors}
         if shared := [name for name, own in names.items() if own & set(estimate.aliased)]:
             warn(
-                f"The effects of {listed(shared)} are not identified: they overlap with other terms, as fit.warnings says."
+                f"The effects of {listed(shared)} are not identified: they overlap with other "
+                "terms, as fit.warnings says."
             )
         if predictor.effects is not None and predictor.effects.groups > 1:
             warn(
-                f"The levels fall into {predictor.effects.groups:,} groups that no row connects, so "
-                "effects can be compared only within a group."
+                f"The levels fall into {predictor.effects.groups:,} groups that no row connects, "
+                "so effects can be compared only within a group."
             )
         return fixed_effects(terms, predictor, factors)
 
@@ -453,7 +454,7 @@ class Fit:
         if nested := frame["term"][is_nested].tolist():
             warn(
                 f"The test is NaN for {listed(nested)}: each level lies within one cluster, whose "
-                "residuals cannot show the error of its own effect. Cluster otherwise to test it."
+                "residuals cannot measure its error. Cluster otherwise to test it."
             )
         if unknown := frame["term"][(frame["df"] == 0) & ~is_nested].tolist():
             warn(
@@ -643,10 +644,10 @@ class Fit:
         """Draw the fit. This needs matplotlib.
 
         Args:
-            kind: "overview", "profile", "transformation", "components", "categories", "effects", "scale",
-                "prediction", "density", "qq", "residuals" or "influence". A "prediction" is the
-                median of y and a 90% interval against each column, with the others at typical
-                values.
+            kind: "overview", "profile", "transformation", "components", "categories", "effects",
+                "scale", "prediction", "density", "qq", "residuals" or "influence". A "prediction"
+                is the median of y and a 90% interval against each column, with the others at
+                typical values.
             ax: matplotlib axes to draw on, for a plot of a single panel.
             along: for a "prediction", the only column to draw it against.
             at: for a "prediction", a dict of values for the other columns.

@@ -27,9 +27,9 @@ def codes_in(
         if is_unit:
             raise InputError(
                 f"{variable.short_label} has {count(len(unseen), 'level')} that the fit never saw: "
-                f"{listed(list(map(repr, unseen)))}. A fixed effect comes from its level's own rows, "
-                "so an unseen level has none. Drop those rows, fit again with some rows of theirs, "
-                f"or predict from a model without the effects of {variable.short_label}."
+                f"{listed(list(map(repr, unseen)))}. A fixed effect comes from its level's own "
+                "rows, so an unseen level has none. Drop those rows, fit again with some rows of "
+                f"theirs, or predict from a model without the effects of {variable.short_label}."
             )
         raise InputError(
             f"{variable.label} has categories that the fit never saw: "

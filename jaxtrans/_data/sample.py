@@ -221,12 +221,11 @@ def build(
             named.append((label, instruments[-1]))
         groups = {} if clusters is None else labels_beside("clusters", clusters, table, reference)
         for label, column in groups.items():
-            known = (
-                values[0].get(Variable.column(label).code)
-                if table.columns.get(label) is column
-                else None
+            same = (
+                v for v in terms.categorical if v.is_column(label) and table.raw(label) is column
             )
-            groups[label] = known if isinstance(known, pd.Categorical) else categories(column)
+            factor = next((v for v in same if v.code in terms.effects), None)
+            groups[label] = categories(column) if factor is None else values[0][factor.code]
             sources[label] = {label: column}
             named.append((label, groups[label]))
         if weights is not None:

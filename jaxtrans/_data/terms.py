@@ -66,7 +66,12 @@ class Terms:
         factors = list(itertools.chain(*formula.terms))
         plain = [f.by if isinstance(f, Smooth) else f for f in factors]
         terms.levels.update({v.code: [] for v in plain if v and v.is_categorical(table)})
-        terms = terms.with_effects(formula.effects)
+        # A number after the bar is a label there, and still a number in any other term.
+        labels = (
+            v if v.is_categorical(table) else v._replace(code=f"C ( {v.code} )")
+            for v in formula.effects
+        )
+        terms = terms.with_effects(list(labels))
         for term in formula.terms:
             variables = tuple(factor for factor in term if isinstance(factor, Variable))
             if len(term) > max(len(variables), 1):
@@ -215,7 +220,7 @@ class Terms:
         return [*smooth, *factors, *self.products]
 
     def panel_factors(self, rows: int) -> list[Variable]:
-        """Those with fixed effects, and any other category with as many levels as a panel's units."""
+        """Those with fixed effects, and any category with as many levels as a panel's units."""
         by_code = {variable.code: variable for variable in self.categorical + self.absorbed}
         many = (code for code in by_code if biases_likelihood(len(self.levels[code]), rows))
         return [by_code[code] for code in dict.fromkeys([*self.effects, *many])]

@@ -132,6 +132,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         spacings=spacings,
         whole_scale_freedom=0.0 if varying is None else float(varying.freedom.sum()),
         cluster_counts=[way.size for way in ways] * (len(ways) > 1),
+        trendless=redundant.trendless,
         n_alone=lone,
         nested=[variable.label for variable in nested],
     )
@@ -173,11 +174,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     )
     record = Record(sample.terms, options, estimate, predictor, rows, messages)
     record.reduction, record.informative, record.engine = whole, informative, engine
-    # The summary says why the effects of a panel's units have no errors.
-    units = sample.terms.level_names(
-        [v for v in sample.terms.panel_factors(sample.n) if v in nested]
-    )
-    said = (each.messages(units) for each in record.clustering if each)
+    said = (each.messages() for each in record.clustering if each)
     record.warnings += dict.fromkeys(itertools.chain(*said))
     if outcome.absorption is not None and options.rule.is_within:
         record.warnings += doubts.messages(engine, estimate, outcome.absorption, record.agreement)

@@ -74,8 +74,9 @@ def check_solved(terms: Terms, values: ArrayLike) -> None:
     if not np.isfinite(values).all():
         raise InputError(
             f"The solver for the effects of {listed([v.short_label for v in terms.absorbed])} did "
-            f"not converge in {MOST_STEPS:,} steps. Their levels are linked by very few rows, or the "
-            "weights are very uneven. Merge small levels, absorb fewer factors, or trim the weights."
+            f"not converge in {MOST_STEPS:,} steps. Their levels are linked by very few rows, or "
+            "the weights are very uneven. Merge small levels, absorb fewer factors, or trim the "
+            "weights."
         )
 
 

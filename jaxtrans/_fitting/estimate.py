@@ -49,6 +49,7 @@ class Estimate:
     spacings: list[list[float]] = dataclasses.field(default_factory=list)
     whole_scale_freedom: float = 0.0  # of all of log σ
     cluster_counts: list[int] = dataclasses.field(default_factory=list)  # if in several ways
+    trendless: list[str] = dataclasses.field(default_factory=list)  # curves, by fixed effects
     n_alone: int = 0  # rows that are alone in a level
     nested: list[str] = dataclasses.field(default_factory=list)  # factors, within the clusters
 

@@ -241,7 +241,7 @@ class Record:
             errors, weights = errors[used], weights[used]
         estimate, effects = self.estimate, self.predictor.effects
         if effects is not None:
-            # Each further group of levels has one effect fewer, and weights leave the levels' share.
+            # Each further group has one effect fewer. Weights do not change the levels' share.
             share = (estimate.freedom - effects.groups + 1) / (estimate.n - estimate.n_alone)
             estimate = dataclasses.replace(estimate, freedom=max(share, 0) * estimate.size)
         return law_of(errors, weights, self.terms, estimate, self.hosts)

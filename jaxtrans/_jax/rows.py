@@ -130,7 +130,7 @@ class Layout:
     def accumulate(
         self, add: Callable[..., Array], size: int, dtype: DTypeLike, *rows: object
     ) -> Array:
-        """`total` for a vector too large to make for each chunk: `add(vector, *chunk)` adds to it."""
+        """`total` for a vector too large to make for each chunk, with `add(vector, *chunk)`."""
 
         def local(rows: tuple[object, ...]) -> Array:
             step = jax.checkpoint(flat(lambda table, chunk: (add(table, *chunk), None)))

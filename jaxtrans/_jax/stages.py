@@ -31,6 +31,7 @@ class Optimisation(NamedTuple):
 
     few_rows: int = 0
     many_rows: int = 2
+    spares_memory: bool = False  # whether its steps are ordered for the least scratch
 
 
 _USUAL = Optimisation()
@@ -50,7 +51,9 @@ class Runner(Protocol):
 
     def call(self, stage: Stage, args: Args, static: Static) -> object: ...
 
-    def both(self, first: Callable[[], T], second: Callable[[], U], is_serial: bool) -> tuple[T, U]: ...
+    def both(
+        self, first: Callable[[], T], second: Callable[[], U], is_serial: bool
+    ) -> tuple[T, U]: ...
 
     def over(self, function: Callable[[Array], T], items: Array, is_serial: bool) -> T: ...
 
@@ -129,7 +132,9 @@ def constant(tree: T) -> T:
     return tree if is_hosted() else lax.stop_gradient(tree)
 
 
-def both(first: Callable[[], T], second: Callable[[], U], *, is_serial: bool = False) -> tuple[T, U]:
+def both(
+    first: Callable[[], T], second: Callable[[], U], *, is_serial: bool = False
+) -> tuple[T, U]:
     """Call two functions that call stages, perhaps at the same time.
 
     Their work `is_serial` if it would keep to one core however many rows there are.
@@ -138,7 +143,9 @@ def both(first: Callable[[], T], second: Callable[[], U], *, is_serial: bool = F
     return (first(), second()) if runner is None else runner.both(first, second, is_serial)
 
 
-def over(function: Callable[[Array], T], items: Array, batch: int = 1, *, is_serial: bool = False) -> T:
+def over(
+    function: Callable[[Array], T], items: Array, batch: int = 1, *, is_serial: bool = False
+) -> T:
     """Map a function that calls stages over a leading axis. Its results must be small."""
     runner = _runner.get()
     if runner is None:

@@ -41,7 +41,8 @@ _SECTIONS = {
     "categories": ("Categories", "Each level against the base, with 95% intervals."),
     "effects": (
         "Fixed effects",
-        "About their mean. Each holds its rows' mean error, so they spread more than the true ones.",
+        "About their mean. Each holds its rows' mean error, so they spread more than the true "
+        "ones.",
     ),
     "prediction": (
         "Predictions",

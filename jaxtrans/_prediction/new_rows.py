@@ -41,6 +41,12 @@ def table_for(terms: Terms, data: Any) -> Table:
     """New data, with columns matched by name if both sides have names, and else by position."""
     table = Table.of(_as_rows(terms, data), "The new data")
     if terms.inputs is None or (table.named and terms.named):
+        factors = (variable for variable in terms.variables if variable.code in terms.effects)
+        if absent := [name for v in factors for name in v.columns if name not in table.columns]:
+            raise InputError(
+                f"The new data has no column {absent[0]!r}, whose fixed effects are part of every "
+                "prediction. Add it, with labels that the fit has seen."
+            )
         return terms.on_clocks(table)
     if len(table.columns) != len(terms.inputs):
         raise InputError(
@@ -81,7 +87,8 @@ def regression_at(
                 f"determine: no fitted rows have {names} in such a combination with the other "
                 "terms. "
                 + (
-                    "The effects of levels that no rows connect cannot be added, nor can a term change that the effects absorb."
+                    "The effects of levels that no rows connect cannot be added, nor can a term "
+                    "change that the effects absorb."
                     if terms.absorbed
                     else "Remove the redundant term, or merge the levels of an empty cell."
                 )

@@ -69,7 +69,8 @@ def with_default(options: Options, levels: int, rows: int, *, is_absorbed: bool)
     if options.rule.is_within:
         if option := obstacle(options):
             raise InputError(
-                f'criterion="within" has two moments of least squares residuals, and cannot go with '
+                'criterion="within" has two moments of least squares residuals, and cannot go '
+                "with "
                 f"{option}. Leave out one or the other."
             )
         if levels < 2:
@@ -86,6 +87,6 @@ def with_default(options: Options, levels: int, rows: int, *, is_absorbed: bool)
 
 def no_covariate(name: str) -> InputError:
     return InputError(
-        f"No covariate varies within the levels of {name}, so nothing but their noisy effects could "
-        "identify θ. Add one, such as the period, or fix θ with grid=[value]."
+        f"No covariate varies within the levels of {name}, so nothing but their noisy effects "
+        "could identify θ. Add one, such as the period, or fix θ with grid=[value]."
     )

@@ -36,6 +36,7 @@ _BY_LEVEL: list[Settings] = [  # as in `Optimisation`
 ]
 # A sum that is fused with the work before it is the fastest, but too rough for single precision.
 _FUSED_SUMS = _ONE_KERNEL_SUMS | {"xla_cpu_experimental_ynn_fusion_type": ""}
+_LEAST_SCRATCH: Settings = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # Each kernel takes a few memory mappings, of which Linux allows a process 65,530.
 _MOST_KERNELS = 8000
 
@@ -114,13 +115,14 @@ def _settings(stage: Stage, types: Types, target: Target) -> Settings:
     if target.device.platform != "cpu":
         return {}
     single = any(dtype == np.float32 for _, dtype in types)
-    few, many = stage.optimisation
+    few, many, spares_memory = stage.optimisation
     # A pass's sums are too rough in single precision unless it is compiled in full.
     many = 2 if single and (few, many) == (0, 1) else many
     level = {"quick": few, "light": min(many, 1), "fast": many}[target.mode]
     fused = _FUSED_SUMS if target.mode == "fast" and level and not single else {}
+    order = _LEAST_SCRATCH if spares_memory else {}
     # Whole programs already compile side by side.
-    return _BY_LEVEL[level] | {"xla_cpu_parallel_codegen_split_count": 1} | fused
+    return _BY_LEVEL[level] | {"xla_cpu_parallel_codegen_split_count": 1} | fused | order
 
 
 def _build(stage: Stage, args: Args, static: Static, target: Target) -> _Program:

@@ -65,7 +65,9 @@ class HostRunner:
 
     def over(self, function: Callable[[Array], T], items: Array, is_serial: bool) -> T:
         some, rest = np.array_split(np.asarray(items), 2)
-        halves = self.both(lambda: list(map(function, some)), lambda: list(map(function, rest)), is_serial)
+        halves = self.both(
+            lambda: list(map(function, some)), lambda: list(map(function, rest)), is_serial
+        )
         return jax.tree.map(lambda *leaves: np.stack(leaves), *halves[0], *halves[1])
 
     def until(self, done: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:

@@ -49,10 +49,10 @@ ERRORS = {
     "grid has 100,000,000 points.*1,000,000": lambda: jt.fit(X, Y, grid=range(10**8)),
     "thetas has 100,000,000 points": lambda: jt.profile(np.broadcast_to(0.0, 10**8), X, Y),
     "10,000 categories.*6,000 coefficients": lambda: jt.fit_formula(
-        "y ~ C(k)", {"y": np.arange(200_000), "k": np.arange(200_000) % 10_000}
+        "y ~ x*C(k)", dict.fromkeys("xy", np.arange(200_000)) | {"k": np.arange(200_000) % 10_000}
     ),
-    r"several ways.*groupby\(\['g', 'w'\]\)": lambda: jt.fit_formula(
-        "y ~ x", DATA, clusters=["g", "w"]
+    "5 columns; the limit is 4": lambda: jt.fit(
+        X, Y, clusters=np.arange(5 * len(Y)).reshape(-1, 5)
     ),
     "this model has none": lambda: jt.fit(None, Y, criterion="md"),
     "no instrument": lambda: jt.fit(X[:, 0], Y, criterion="iv"),

@@ -167,12 +167,27 @@ def test_a_version_5_file_opens_whole():
         fit.predict(new.assign(x=0), "median")
 
 
+def test_a_version_6_file_opens_whole():
+    fit = jt.load(ROOT / "tests" / "data" / "version6.jxt")
+    expected = json.loads((ROOT / "tests" / "data" / "version6.json").read_text())
+    with pytest.warns(jt.FitWarning, match="2 groups"):
+        effects = fit.fixed_effects
+    found = {
+        "interval": fit.predict_interval(pd.DataFrame(expected["new"])),
+        "upper": fit.coefficients["upper"],
+        "firm": effects["firm"],
+        "period": effects["period"],
+    }
+    for key, values in found.items():
+        np.testing.assert_allclose(values, expected[key], 1e-8, err_msg=key)
+
+
 def document_of(path):
     return archive.read(path) | {"written_by": None}
 
 
 def test_a_file_of_the_present_version_is_saved_again_as_it_was(tmp_path):
-    path = ROOT / "tests" / "data" / "version5.jxt"
+    path = ROOT / "tests" / "data" / "version6.jxt"
     original = document_of(path)
     assert original["version"] == archive.VERSION
     jt.load(path).save(tmp_path / "model", keep_data=original["rows"] is not None)
@@ -212,7 +227,7 @@ def test_a_version_4_file_is_saved_again_in_the_present_format(tmp_path):
     old = jt.load(ROOT / "tests" / "data" / "version4.jxt")
     assert (old._record.terms.weights, old._record.terms.clocks) == (None, {})
     old.save(tmp_path / "model")
-    assert json.loads(zipfile.ZipFile(tmp_path / "model").read("model.json"))["version"] == 5
+    assert json.loads(zipfile.ZipFile(tmp_path / "model").read("model.json"))["version"] == 6
     assert jt.load(tmp_path / "model").summary() == old.summary()
 
 
@@ -281,7 +296,7 @@ def test_damaged_and_newer_files_get_a_clear_error(saved, tmp_path):
         with pytest.raises(jt.InputError, match="not a complete jaxtrans model"):
             jt.load(tmp_path / "bad")
     with pytest.raises(jt.InputError, match="newer"):
-        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=6)))
+        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=7)))
     with pytest.raises(jt.InputError, match="Cannot read"):
         jt.load(tmp_path / "absent")
 

@@ -8,7 +8,7 @@ import sys
 import jax
 
 role, *place = sys.argv[1:]
-if role in ("devices", "batching"):
+if role in ("devices", "batching", "panel"):
     jax.config.update("jax_num_cpu_devices", 4)
 else:
     if hasattr(os, "sched_setaffinity"):  # several processes need more than one worker's cores
@@ -25,7 +25,8 @@ else:
 
 import jaxtrans as jt  # noqa: E402
 import tests.compiling  # noqa: E402, F401
-from tests.designs import GROUPED, awkward, grouped, jit, least_squares, mixed  # noqa: E402
+from tests.designs import GROUPED, awkward, grouped, jit, least_squares, mixed, workers  # noqa: E402
+from tests.fitting.test_panel_options import panel_results  # noqa: E402
 from tests.runtime.test_batching import MANY, batched_results  # noqa: E402
 
 FORMULA = "y ~ s(x) + w + g"
@@ -54,6 +55,11 @@ if role == "devices":
             return jt.loss(0.5, jt.Covariates(linear=x), y, **options)
 
         result["closure"] = float(jit(shifted)(*sharded, 2.0))
+elif role == "panel":
+    result = panel_results(workers(), mesh=mesh)
+elif role == "panel-processes":
+    rows = workers()
+    result = panel_results(rows[(rows.index % 3 == 0) == (rank == 0)], mesh=mesh)
 elif role == "batching":
     result = batched_results(mesh=mesh, batching="gpu")
     fit = jt.fit_formula(FORMULA, mixed(MANY), mesh=mesh, shard="resamples", batching="gpu")

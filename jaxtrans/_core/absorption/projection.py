@@ -8,6 +8,7 @@ are singular, and any of their solutions gives the same D·α.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -165,5 +166,6 @@ def _conjugate_gradients(
     start = _Iterate(
         zero, right, scaling * right, square, zero, square, square > least, jnp.int32(0)
     )
-    last = lax.while_loop(lambda now: now.goes_on.any() & (now.steps < MOST_STEPS), step, start)
+    with jax.named_scope("conjugate_gradients"):
+        last = lax.while_loop(lambda now: now.goes_on.any() & (now.steps < MOST_STEPS), step, start)
     return jnp.where(last.goes_on | ~jnp.isfinite(last.record), jnp.nan, last.best)

@@ -35,7 +35,7 @@ def to_absorb(levels: Sequence[int], rows: int) -> list[int]:
 
 
 @record
-class Groups:
+class Grouping:
     """One division of the rows."""
 
     of_row: Array
@@ -65,7 +65,7 @@ def crossing(codes: Sequence[Array], sizes: Sequence[int] = ()) -> tuple[Array, 
     return order, ordered, changes | (index == 0)
 
 
-class Cells(NamedTuple):
+class Spells(NamedTuple):
     """The distinct combinations of levels, such as a worker's spell at one firm.
 
     Those of the movers, the units that have several, come first.
@@ -83,21 +83,23 @@ class Factors:
 
     layout: Layout
     codes: list[Array]  # per row, each factor's place in the table
-    cells: Cells | None  # None for a single factor, whose cells are its units
+    cells: Spells | None  # None for a single factor, whose cells are its units
     sizes: tuple[int, ...] = static()
 
     @property
-    def units(self) -> Groups:
-        return Groups(self.codes[0], self.sizes[0])
+    def units(self) -> Grouping:
+        return Grouping(self.codes[0], self.sizes[0])
 
     @property
-    def finest(self) -> Groups:
+    def finest(self) -> Grouping:
         """The groups of rows that share all of their effects."""
-        return self.units if self.cells is None else Groups(self.cells.of_row, self.layout.capacity)
+        return (
+            self.units if self.cells is None else Grouping(self.cells.of_row, self.layout.capacity)
+        )
 
     def sums(self, values: Array) -> Array:
         """Dᵀ·values."""
-        groups = (Groups(codes, sum(self.sizes)) for codes in self.codes)
+        groups = (Grouping(codes, sum(self.sizes)) for codes in self.codes)
         return functools.reduce(jnp.add, (each.totals(self.layout, values) for each in groups))
 
     def read(self, effects: Array) -> Array:
@@ -107,7 +109,7 @@ class Factors:
         )
 
 
-def _cells(layout: Layout, codes: list[Array], sizes: tuple[int, ...]) -> Cells:
+def _cells(layout: Layout, codes: list[Array], sizes: tuple[int, ...]) -> Spells:
     units, ends = sizes[0], list(itertools.accumulate(sizes))
     order, ordered, begins = crossing([layout.everywhere(each.ravel()) for each in codes], ends)
     moves = take(layout.hardware.tally(units, ordered[0], begins.astype(jnp.int32)), ordered[0]) > 1
@@ -116,7 +118,7 @@ def _cells(layout: Layout, codes: list[Array], sizes: tuple[int, ...]) -> Cells:
     of_row = jnp.zeros_like(order).at[order].set(number, unique_indices=True)
     table = jnp.stack([jnp.full_like(order, each[0]).at[number].set(each) for each in ordered])
     found = (layout.everywhere(table), movers[-1], movers[-1] + stayers[-1])
-    return Cells(of_row.reshape(codes[0].shape), *found)
+    return Spells(of_row.reshape(codes[0].shape), *found)
 
 
 @row_stage

@@ -32,7 +32,7 @@ from jaxtrans._core.smoothers.smoothing import Smoothing
 from jaxtrans._core.transforms.response import Response, working_and_tangent
 from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import dot
-from jaxtrans._jax.stages import row_stage, small_stage, stage
+from jaxtrans._jax.stages import Optimisation, row_stage, small_stage, stage
 from jaxtrans._jax.trees import record
 
 T = TypeVar("T")
@@ -97,7 +97,9 @@ def absorb(
 
 @stage
 def _interaction(criterion: BoundCriterion, terms: Array, z: Array) -> Array:
-    return within.interaction(criterion.layout, cast(within.Panel, criterion.state), criterion.weights, terms, z)
+    return within.interaction(
+        criterion.layout, cast(within.Panel, criterion.state), criterion.weights, terms, z
+    )
 
 
 def _each(function: Callable[[T], U], pair: Sequence[T]) -> tuple[U, U]:
@@ -109,6 +111,13 @@ def _each(function: Callable[[T], U], pair: Sequence[T]) -> tuple[U, U]:
 def _interaction_along(criterion: BoundCriterion, terms: Pair, z: Pair) -> Pair:
     primals, tangents = zip(terms, z, strict=True)
     return jax.jvp(lambda *at: _interaction(criterion, *at), primals, tangents)
+
+
+def _expansion(criterion: BoundCriterion, point: Point, tangent: Point) -> Expansion:
+    return expand(criterion, point, tangent)
+
+
+_expand_many = stage(_expansion, Optimisation(spares_memory=True))
 
 
 class _Tangents(NamedTuple):
@@ -208,7 +217,9 @@ class Absorbed(Backfitted):
         """
         weights, none = self.weights.values, _nothing(self.normal)
         points, terms, z = self._tangents(theta, direction)
-        found = expand(self.smoothed().criterion, *points)
+        found = (_expand_many if self.design.layout.is_large else expand)(
+            self.smoothed().criterion, *points
+        )
         by_residual, mixed = (found.gradient.residuals, found.bend.residuals), found.mixed
         by_terms = by_z = None
         if self.model.rule.is_within:
@@ -216,7 +227,7 @@ class Absorbed(Backfitted):
             v = _each(lambda each: self._solve((each, each), none), g)
             own = cast(Pair, tuple(point.instrument for point in points))
             g, mixed = _through_regression(weights, g, v, own, mixed, None)
-            by_terms, by_z = _through_interaction(self.criterion, terms, z, g)
+            by_terms, by_z, mixed = _through_interaction(self.criterion, terms, z, g, mixed)
         del terms, z
         v = _each(lambda each: self._solve(each, none), _back(by_residual, by_terms))
         own = cast(Pair, tuple(point.residuals for point in points))
@@ -283,14 +294,17 @@ def _through_regression(
 
 @row_stage
 def _through_interaction(
-    criterion: BoundCriterion, terms: Pair, z: Pair, g: Pair
-) -> tuple[Pair, Pair]:
-    def pulled_back(terms: Array, z: Array, g: Array) -> tuple[Array, Array]:
-        return jax.vjp(lambda *at: _interaction(criterion, *at), terms, z)[1](g)
+    criterion: BoundCriterion, terms: Pair, z: Pair, g: Pair, mixed: Array
+) -> tuple[Pair, Pair, Array]:
+    def weighted(terms: Array, z: Array, weights: Array) -> Array:
+        return _interaction(criterion._replace(weights=weights), terms, z)
+
+    def pulled_back(terms: Array, z: Array, g: Array) -> tuple[Array, Array, Array]:
+        return jax.vjp(weighted, terms, z, criterion.weights)[1](g)
 
     primals, tangents = zip(terms, z, g, strict=True)
-    by_terms, by_z = zip(*jax.jvp(pulled_back, primals, tangents), strict=True)
-    return by_terms, by_z
+    by_terms, by_z, by_weights = zip(*jax.jvp(pulled_back, primals, tangents), strict=True)
+    return by_terms, by_z, mixed + by_weights[1]
 
 
 @row_stage

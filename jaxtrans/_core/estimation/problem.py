@@ -77,8 +77,8 @@ class Problem:
 
     A subclass is one way to regress Λ_θ(y) on the covariates: `Backfitted` by least squares,
     `Absorbed` by least squares with fixed effects, or `JointProblem` by likelihood. Whatever uses a
-    problem needs only the methods here. Unless they say otherwise they only call stages, so the host
-    can run them.
+    problem needs only the methods here. Unless they say otherwise they only call stages, so the
+    host can run them.
     """
 
     model: Model

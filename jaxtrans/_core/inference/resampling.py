@@ -28,15 +28,17 @@ from jaxtrans._jax.tracing import rolled
 
 _REDRAWS = 4
 ONE_WAY = (
-    "A bootstrap draws one kind of group: whole units in a panel, and otherwise the clusters of the "
-    "first way. It misses any dependence that cuts across those, which the standard error allows for."
+    "A bootstrap draws one kind of group: whole units in a panel, and otherwise the clusters of "
+    "the first way. It misses any dependence that cuts across those, which the standard error "
+    "allows for."
 )
 METHODS = ("pairs", "recentred", "residual", "multiplier")
 
 
 def choose_method(method: str | None, rule: Rule, *, clustered: bool, censored: bool) -> str:
     if method is None:
-        return "recentred" if rule.has_moments else "pairs"
+        # Within's moments may disagree, and plain resamples then still show how θ̂ varies.
+        return "recentred" if rule.has_moments and not rule.is_within else "pairs"
     check_choice("bootstrap method", method, METHODS)
     if method == "residual" and clustered:
         raise InputError(

@@ -64,7 +64,7 @@ def _constrained(
 
     def pulled_back(x: Array, cotangent: Point) -> Array:
         def rows(p: Parameters, here: Additive, chunk: Chunk, by_residual: Array) -> Array:
-            residuals, log_slope = standardised(model, p, here, chunk)
+            residuals, log_slope, _ = standardised(model, p, here, chunk)
             return by_residual * residuals + cotangent.log_jacobian * chunk.weights * log_slope
 
         return model.gradient_of(rows, x, cotangent.residuals)

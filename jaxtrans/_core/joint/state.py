@@ -111,7 +111,7 @@ def standardised(model: Likelihood, p: Parameters, at: Additive, chunk: Chunk) -
 
 @stage
 def point_at(model: Likelihood, x: Array) -> Point:
-    residuals, log_slope = model.each(lambda *row: standardised(model, *row), x)
+    residuals, log_slope, _ = model.each(lambda *row: standardised(model, *row), x)
     mean = model.layout.mean(log_slope, model.response.weights)
     return Point(residuals, mean - jnp.log(model.response.anchor.unit))
 

@@ -33,7 +33,8 @@ FUNCTIONS = {name: advice for advice, names in _ADVICE.items() for name in names
 OPERATORS = {
     "|": (
         "Fixed effects follow one | at the end, as in y ~ x | worker + year, and a slope in each "
-        "group is x*C(g). Random effects and instruments are not supported, but clusters= allows for dependence within groups."
+        "group is x*C(g). Random effects are not supported, but clusters= allows for dependence "
+        "within groups."
     ),
     "%": "For b %in% a write a/b; compute anything else as a column beforehand.",
     "$": "Write the column's name alone.",

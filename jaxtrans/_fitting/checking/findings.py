@@ -44,7 +44,7 @@ class Finding:
             "spread": f"The errors' spread changes {self.effect:.1f}-fold with {self.term}",
             "shape": f"The errors' shape changes with {self.term}",
             "interaction": f"{self.term} interact, by {self.effect:.2f} of the errors' spread",
-            "moments": f"The θ of {self.term.replace(' and ', ' and that of ')} differ by {self.effect:.2f}",
+            "moments": f"The θ that {self.term} each ask for differ by {self.effect:.2f}",
         }
         return f"{said[self.check]}; try {self.remedy}."
 

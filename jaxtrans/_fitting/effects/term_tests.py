@@ -210,7 +210,8 @@ class TermTester:
         parts = [part for part in terms.parts_of(smooth) if part.name not in self._untestable]
         places = [terms.smooth.index(part) for part in parts if part.role == "curve"]
         tables = [(j, window) for j in places if (window := regression.windows[j]) is not None]
-        whole = [self._of_table(*table, beyond_line=False) for table in tables]
+        is_bare = any(part.name in self.estimate.trendless for part in parts)
+        whole = [self._of_table(*table, beyond_line=is_bare) for table in tables]
         for part in parts:
             is_own = part.by is not None and part.level is None and part.by.code in terms.implied
             if (is_own or part.role == "line") and (slope := regression.slope_of(part)):

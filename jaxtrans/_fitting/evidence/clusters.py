@@ -37,7 +37,7 @@ class EvidenceUnits(NamedTuple):
 
     @classmethod
     def of(cls, sample: Sample, closed: list[np.ndarray], hosts: Hosts) -> "list[EvidenceUnits]":
-        """For each way. `closed` says which rows have a lower end and which an upper, if censored."""
+        """For each way. If y is censored, `closed` says which rows have each end."""
         rows, is_censored = np.arange(len(sample.y)), False
         if closed:
             seen = closed[0] & closed[1]
@@ -187,8 +187,8 @@ def uneven(sample: Sample, hosts: Hosts) -> Iterator[str]:
             yield f"With only {way.size} clusters{which}, the standard errors are unreliable."
         elif effective < min(_WARNED, way.size / 2):
             yield (
-                f"The {way.size:,} clusters{which} are so uneven that they count as {effective:.1f}, "
-                "so the standard errors of θ̂ and of the curves are unreliable."
+                f"The {way.size:,} clusters{which} are so uneven that they count as "
+                f"{effective:.1f}, so the standard errors of θ̂ and of the curves are unreliable."
             )
 
 
@@ -237,10 +237,7 @@ class Clustering(NamedTuple):
         both = zip(self.names, self.reliance.effective, strict=True)
         return dict(itertools.compress(both, self.reliance.is_few(self.units.n_clusters)))
 
-    def messages(self, unwanted: set[str]) -> Iterator[str]:
-        """Of all but some coefficients."""
-        kept = np.array([name not in unwanted for name in self.names], bool)
-        names = list(itertools.compress(self.names, kept))
-        yield from Reliance(*(part[kept] for part in self.reliance)).messages(names, self.units)
+    def messages(self) -> Iterator[str]:
+        yield from self.reliance.messages(self.names, self.units)
         if self.lone:
             yield f"There is no band or test for {listed(self.lone)}, each within one cluster."

@@ -100,7 +100,8 @@ def _spline_engine(record: Record) -> Engine:
         )
     if record.options.rule.is_within:
         warn(
-            "test_family compares likelihoods, so with many levels it rejects too often. See fit.check()."
+            "test_family compares likelihoods, so with many levels it rejects too often. See "
+            "fit.check()."
         )
         engine = choice.for_theta(
             record.reduction, record.informative, record.reduction.options

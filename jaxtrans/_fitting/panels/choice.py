@@ -17,12 +17,19 @@ from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 
 
+def _informative(sample: Sample, rows: np.ndarray | None, options: Options) -> Sample:
+    hosts = Hosts(options.row_mesh)
+    return sample if rows is None else singletons.without_singletons(sample, rows, hosts)
+
+
+def _reduced(whole: Reduction, sample: Sample, options: Options) -> Reduction:
+    sample = absorbing.for_within(sample) if options.rule.is_within else sample
+    return whole if sample is whole.sample else Reduction(sample, options)
+
+
 def for_theta(whole: Reduction, informative: np.ndarray | None, options: Options) -> Reduction:
     """On the rows that say something about θ, with the units absorbed if the criterion needs it."""
-    sample = absorbing.for_within(whole.sample) if options.rule.is_within else whole.sample
-    if informative is not None:
-        sample = singletons.without_singletons(sample, informative, Hosts(options.row_mesh))
-    return whole if sample is whole.sample else Reduction(sample, options)
+    return _reduced(whole, _informative(whole.sample, informative, options), options)
 
 
 def for_regression(sample: Sample, options: Options) -> Reduction:
@@ -42,22 +49,23 @@ class Chosen(NamedTuple):
     warnings: list[str]
 
 
-def choose(sample: Sample, given: Options) -> Chosen:
-    sizes = [sample.x.factors[k].size for k in absorbing.candidates(sample)]
-    is_absorbed = bool(sample.x.absorbed)
-    options = panel_options.with_default(
-        given, max(sizes, default=0), sample.n, is_absorbed=is_absorbed
-    )
-    whole = for_regression(sample, options)
-    informative = singletons.informative(sample, Hosts(options.row_mesh))
-    rest, option = for_theta(whole, informative, options), panel_options.obstacle(given)
+def choose(every: Sample, given: Options) -> Chosen:
+    """Levels with a single row do not count."""
+    informative = singletons.informative(every, Hosts(given.row_mesh))
+    sample, is_absorbed = _informative(every, informative, given), bool(every.x.absorbed)
+    most = max((sample.x.factors[k].size for k in absorbing.candidates(sample)), default=0)
+    options = panel_options.with_default(given, most, sample.n, is_absorbed=is_absorbed)
+    whole = for_regression(every, options)
+    rest, option = _reduced(whole, sample, options), panel_options.obstacle(given)
     reason = option and f"cannot go with {option}"
     is_bare = not (rest.smooth or rest.categories or rest.linear)
     if options.rule.is_within and is_bare and not panel_options.is_fixed(options):
         if is_absorbed or not given.is_open:
             raise panel_options.no_covariate(rest.sample.terms.absorbed[0].short_label)
-        options, reason = given, "needs a covariate that varies within them"
-        rest = for_theta(whole, informative, options)
+        options, reason = given, "needs a covariate that varies within the levels"
+        rest = _reduced(whole, sample, options)
+    elif not biases_likelihood(most, sample.n):
+        reason = reason or "cannot go with a slope or a curve in each level"
     notes = list(_why(rest.sample)) if options.rule.is_within and given.is_open else []
     doubts = [] if panel_options.is_fixed(options) else list(_biased(sample, options, reason))
     return Chosen(options, whole, informative, rest, notes, doubts)
@@ -73,21 +81,15 @@ def _why(sample: Sample) -> Iterator[str]:
 
 
 def _biased(sample: Sample, options: Options, reason: str | None) -> Iterator[str]:
-    both = zip(sample.terms.categorical + sample.terms.absorbed, sample.x.factors, strict=True)
-    variable, way = max(both, key=lambda pair: pair[1].size, default=(None, None))
-    if variable is None or way is None or not options.rule.is_likelihood:
+    """`reason` is why the within criterion cannot serve."""
+    sizes = [way.size for way in sample.x.factors]
+    if not options.rule.is_likelihood or not biases_likelihood(max(sizes, default=0), sample.n):
         return
-    if biases_likelihood(way.size, sample.n):
-        free = [sample.x.factors[k] for k in absorbing.candidates(sample)]
-        reason = reason or (
-            None
-            if any(way.codes is f.codes for f in free)
-            else "cannot go with a slope or a curve in each level"
-        )
-        remedy = 'Leave out criterion=, or use criterion="within", which has no such bias.'
-        yield (
-            f"{variable.short_label} has {way.size:,} levels, with {sample.n / way.size:.1f} rows to "
-            f'each. So many fixed effects bias the θ̂ of "{options.rule.name}" unless the errors are '
-            "symmetric, often by several standard errors, and more levels do not help. "
-            + (f'The criterion "within" has no such bias, but {reason}.' if reason else remedy)
-        )
+    name = (sample.terms.categorical + sample.terms.absorbed)[np.argmax(sizes)].short_label
+    remedy = 'Leave out criterion=, or use criterion="within", which has no such bias.'
+    yield (
+        f"{name} has {max(sizes):,} levels, with {sample.n / max(sizes):.1f} rows to each. So many "
+        f'fixed effects bias the θ̂ of "{options.rule.name}" unless the errors are symmetric, often '
+        "by several standard errors, and more levels do not help. "
+        + (f'The criterion "within" has no such bias, but {reason}.' if reason else remedy)
+    )

@@ -1,4 +1,4 @@
-"""Reasons to doubt the within criterion's θ̂: moments that disagree, and covariates that stand still."""
+"""Reasons to doubt the within criterion's θ̂: moments that disagree, and weak covariates."""
 
 from collections.abc import Iterator
 
@@ -14,7 +14,7 @@ from jaxtrans._runtime.runner import as_array, to_host
 
 # Shares of the family's usual range of θ; for Box–Cox they are 0.1 and 0.15.
 _MATTERS, _IMPRECISE = 1 / 40, 3 / 80
-_CLEAR = 0.001
+_CLEAR, _LITTLE = 0.001, 1 / 3  # a p-value, and a share of the variance within units
 _REMEDY = "further terms, such as interactions, or periods in which the errors' spread is alike"
 
 
@@ -46,8 +46,8 @@ def messages(
     terms = max(estimate.freedom - float(absorption.freedom), 1)
     noise = estimate.scale**2 / max(1 - estimate.freedom / engine.sample.n, 0.25) / estimate.size
     is_chance = absorption.explained < noise * (terms + 3 * np.sqrt(2 * terms))
-    if is_chance or (estimate.se > _IMPRECISE * usual).any():
-        share = float(absorption.explained / (absorption.explained + estimate.scale**2))
+    share = float(absorption.explained / (absorption.explained + estimate.scale**2))
+    if is_chance or (share < _LITTLE and (estimate.se > _IMPRECISE * usual).any()):
         yield (
             f"θ is only weakly identified (standard error {show(estimate.se)}). Its evidence comes "
             f"from covariates that move within the levels of {name}, and they explain {share:.1%} "
@@ -57,7 +57,7 @@ def messages(
     if found is not None and found.pvalue < _CLEAR and found.effect > _MATTERS * usual[0]:
         yield (
             f"The θ that makes the model additive and the θ that evens out the errors' spread "
-            f"differ by about {found.effect:.2f}, which is more than chance allows. No θ does both, "
-            "so θ̂ is a compromise, and its interval does not cover that doubt. A missing "
+            f"differ by about {found.effect:.2f}, which is more than chance allows. No θ does "
+            "both, so θ̂ is a compromise, and its interval does not cover that doubt. A missing "
             "interaction, or a spread that changes over time, would cause this. See fit.check()."
         )

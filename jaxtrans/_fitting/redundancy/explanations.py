@@ -1,5 +1,6 @@
 """What redundancy means for the user: warnings, and effects and predictions with no value."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ class Findings(NamedTuple):
     messages: list[str]
     aliased: list[str]  # the coefficients and smooth terms that have no value of their own
     estimable: Estimable
+    trendless: list[str]  # the smooth terms whose straight line fixed effects absorb
 
 
 class _Null(NamedTuple):
@@ -42,6 +44,7 @@ class _Explainer:
         self.owners = smooth + [":".join(v.label for v, _ in column) for column in terms.linear]
         self.messages: list[str] = []
         self.aliased: list[str] = []
+        self.trendless: list[str] = []
         self.relations: list[Relation] = []
 
     def _null(self, levels: np.ndarray, slopes: np.ndarray) -> _Null:
@@ -71,20 +74,24 @@ class _Explainer:
     def _is_constant(self, j: int) -> bool:
         return bool(self.found.columns.spreads[j] <= 1e-14 * abs(self.found.columns.centres[j]))
 
-    def _involved(self, null: _Null) -> dict[str, list[str]]:
-        """The terms in a combination, each with its coefficients that the combination moves."""
-        found = {}
+    def _involved(self, null: _Null) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+        """The terms in a combination, and the factors with fixed effects, each with its
+        coefficients that the combination moves.
+        """
+        found: tuple[dict[str, list[str]], dict[str, list[str]]] = ({}, {})
         for variable, block in zip(
             self.terms.categorical, self.found.indicators.blocks, strict=True
         ):
             moved = np.flatnonzero(abs(null.levels[block] - null.levels[block.start]) > 1e-5)
             if len(moved):
-                found[variable.label] = [self.terms.level_name(variable, k) for k in moved.tolist()]
+                names = [self.terms.level_name(variable, k) for k in moved.tolist()]
+                found[variable.code in self.terms.effects][variable.label] = names
         for variable, table in zip(self.terms.absorbed, null.effects, strict=True):
             if np.ptp(table) > 1e-5:
-                found[variable.label] = [variable.label]
+                found[1][variable.label] = [variable.label]
         sizes = abs(null.slopes) * self.found.columns.spreads[: len(self.names)]
-        return found | {self.owners[j]: [self.names[j]] for j in np.flatnonzero(sizes > 1e-5)}
+        numeric = {self.owners[j]: [self.names[j]] for j in np.flatnonzero(sizes > 1e-5)}
+        return found[0] | numeric, found[1]
 
     def _hold(self, name: str, null: _Null) -> None:
         """Keep the combination, to find the new rows in which it is not zero."""
@@ -96,21 +103,41 @@ class _Explainer:
         self.relations.append(relation._replace(tolerance=tolerance))
 
     def _report(self, name: str, null: _Null, *, whole: bool, shown: str = "") -> None:
-        involved = self._involved(null)
+        terms, effects = self._involved(null)
+        if effects and list(terms) == [name] and (whole or name in self.terms.smooth_names):
+            self._absorbed(name, shown or name, effects, whole=whole)
+            return
+        involved = effects | terms
         others = listed([other for other in involved if other != name]) or "the rest of that term"
         if whole and name in self.terms.implied_names:
             return  # the user did not write it, and other terms do its work
-        factors = {name} | {v.label for v in self.terms.variables if v.code in self.terms.effects}
-        if whole and len(involved) > 1 and involved.keys() <= factors:
-            self.messages.append(
-                f"{shown or name} is absorbed by the effects of {others}, so it has no effect of its "
-                "own. It was left out, which does not change the fit. Remove it from the model."
-            )
-        elif whole:
+        if whole:
             self.messages.append(f"{shown or name} is collinear with {others}. {_LEFT_OUT}")
         else:
             self.messages.append(f"{name} is partly collinear with {others}. {_IN_PART}")
             self.aliased += [coefficient for own in involved.values() for coefficient in own]
+
+    def _absorbed(
+        self, name: str, shown: str, effects: dict[str, list[str]], *, whole: bool
+    ) -> None:
+        absorbed = f"is absorbed by the effects of {listed(list(effects))}"
+        if not whole:
+            self.trendless.append(name)
+            self.aliased += itertools.chain(*effects.values())
+            self.messages.append(
+                f"The straight line in {name} {absorbed}. It was left out, so the curve and its "
+                "tests show only the bends. θ̂ and the fitted values are right."
+            )
+        elif name in self.terms.implied_names:
+            self.messages.append(
+                f"{name} {absorbed}, so the curves that vary with it are known only up to a "
+                "constant. Compare their shapes, and not their levels."
+            )
+        else:
+            self.messages.append(
+                f"{shown} {absorbed}, so it has no effect of its own. It was left out, which does "
+                "not change the fit. Remove it from the model."
+            )
 
     def category(self, number: int) -> None:
         variable, free = self.terms.categorical[number], self.found.indicators.free(number)
@@ -168,7 +195,7 @@ class _Explainer:
 
 def findings(terms: Terms, found: Aliasing | None) -> Findings:
     if found is None:
-        return Findings([], [], Estimable([], []))
+        return Findings([], [], Estimable([], []), [])
     survey = _Explainer(terms, found)
     for number in range(len(terms.categorical)):
         survey.category(number)
@@ -184,4 +211,4 @@ def findings(terms: Terms, found: Aliasing | None) -> Findings:
         survey.product(owner, numbers)
     ties = [tie for j, tie in found.ties.items() if not found.left[j].is_rounding]
     aliased = list(dict.fromkeys(survey.aliased))
-    return Findings(survey.messages, aliased, Estimable(survey.relations, ties))
+    return Findings(survey.messages, aliased, Estimable(survey.relations, ties), survey.trendless)

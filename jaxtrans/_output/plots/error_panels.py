@@ -74,7 +74,11 @@ def _against(record: Record, name: str, x: np.ndarray, levels: list[str] | None,
 
 def against_fitted(record: Record, ax: Any) -> None:
     fitted = with_ties(record.level, record.rows.errors)
-    name = "fitted value" if np.array_equal(record.level, record.rows.fitted) else "fit without the effects"
+    name = (
+        "fitted value"
+        if np.array_equal(record.level, record.rows.fitted)
+        else "fit without the effects"
+    )
     _against(record, name, record.predictor.transformed(fitted), None, ax)
 
 

@@ -32,7 +32,7 @@ def _typical(record: Record) -> dict[str, Any]:
     """Each column's median, which is one of its values, or its commonest level."""
     table, found = record.rows.sample.table, {}
     if (effects := record.predictor.effects) is not None:
-        # Absorbed effects tie columns to their levels, so all come from the row with the median one.
+        # Absorbed effects tie columns to their levels, so all come from one typical row.
         total = np.asarray(record.rows.sample.x.read(effects.values))
         row = np.argsort(total)[len(total) // 2]
         return {name: pd.Series(table.raw(name)).iloc[row] for name in record.terms.columns}

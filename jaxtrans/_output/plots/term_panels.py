@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrans._fitting.panels.estimates import fixed_effects
 from jaxtrans._fitting.effects.components import Component, Curves
+from jaxtrans._fitting.panels.estimates import fixed_effects
 from jaxtrans._fitting.record import Record
 from jaxtrans._output.plots.marks import (
     COLOURS,
@@ -168,7 +168,9 @@ def _category(record: Record, number: int, ax: Any) -> None:
 
 
 def category_panels(record: Record) -> list[Panel]:
-    numbers = (k for k, v in enumerate(record.terms.categorical) if v.code not in record.terms.effects)
+    numbers = (
+        k for k, v in enumerate(record.terms.categorical) if v.code not in record.terms.effects
+    )
     return [functools.partial(_category, record, k) for k in numbers]
 
 
@@ -177,12 +179,19 @@ def _effects(record: Record, name: str, effects: pd.Series, ax: Any) -> None:
     values = (effects - effects.mean()) * (record.predictor.unit / record.predictor.slope)
     ax.set_title(f"{len(values):,} effects of {text(name, 20)}")
     if len(values) > _MOST_NAMES:
-        ax.hist(values, min(60, math.isqrt(len(values)) + 5), tuple(np.quantile(values, [0.001, 0.999])), color=LINE)
+        ax.hist(
+            values,
+            min(60, math.isqrt(len(values)) + 5),
+            range=tuple(np.quantile(values, [0.001, 0.999])),
+            color=LINE,
+        )
         ax.set(xlabel=_unit(record, 0), ylabel="levels")
         plain_ticks(ax.xaxis)
     else:
         ax.axvline(0, color=POINTS, linewidth=0.8)
-        interval_marks(ax, list(map(str, values.index)), np.repeat(values.to_numpy()[:, None], 3, 1))
+        interval_marks(
+            ax, list(map(str, values.index)), np.repeat(values.to_numpy()[:, None], 3, 1)
+        )
         ax.set_xlabel(_unit(record, 0))
 
 

@@ -121,7 +121,7 @@ ESTIMATE = _record(
     "theta covariance low high grid losses loss converged steps n n_missing n_clusters size "
     "weighted scale r_squared freedom term_freedom bandwidths aliased formula notes scale_freedom "
     "gross_share n_set_aside n_censored is_identified unbounded spacings whole_scale_freedom "
-    "cluster_counts n_alone nested",
+    "cluster_counts trendless n_alone nested",
 )
 CHECK = _record(
     Check,

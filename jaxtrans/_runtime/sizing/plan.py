@@ -98,9 +98,9 @@ def _check_combination(options: Options, shape: Shape, rows: int) -> None:
         )
     if shape.size * sum(shape.absorbed) > _MOST_LOADINGS:
         raise InputError(
-            f"The model has {shape.size:,} coefficients for each of {sum(shape.absorbed):,} absorbed "
-            f"levels, which would take over {8 * _MOST_LOADINGS // 2**30} GiB. Absorb its large "
-            "categories too, make some terms linear, or lower jt.Backfitting(grid_size=)."
+            f"The model has {shape.size:,} coefficients for each of {sum(shape.absorbed):,} "
+            f"absorbed levels, which would take over {8 * _MOST_LOADINGS // 2**30} GiB. Absorb its "
+            "large categories too, make some terms linear, or lower jt.Backfitting(grid_size=)."
         )
     smoothing.check(shape, rows, options.row_mesh is not None)
     if form.is_additive:
