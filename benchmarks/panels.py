@@ -269,4 +269,4 @@ if __name__ == "__main__":
         _timed(*json.loads(sys.argv[2]))
     else:
         parts = {"accuracy": accuracy, "likelihood": likelihood, "errors": standard_errors}
-        run(__doc__, parts | {"prediction": prediction, "speed": speed, "large": large}, 400)
+        run(__doc__, parts | {"prediction": prediction, "speed": speed, "large": large}, 300)
