@@ -69,7 +69,10 @@ def test_only_the_preparation_and_the_error_law_know_which_regression_there_is()
         f"jaxtrans._core.estimation.{name}" for name in ("backfitted", "absorbed", "joint_problem")
     }
     knowing = {a.removeprefix("jaxtrans.") for a, used in import_graph().items() if used & kinds}
-    own = {f"_core.estimation.{name}" for name in ("adjoint", "joint_search", "sketch", "absorbed")}
+    own = {
+        f"_core.estimation.{name}"
+        for name in ("adjoint", "joint_search", "sketch", "absorbed", "absorbed_adjoint")
+    }
     of_ml = {"_fitting.fitted_law", "_fitting.inference.family_test"}
     assert knowing - own - of_ml == {"_core.estimation.preparation"}
 

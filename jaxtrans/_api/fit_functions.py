@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtrans._api.result import Fit
 from jaxtrans._core.transforms import censoring
 from jaxtrans._data import sample as samples
+from jaxtrans._data.beside import aligned, labels_beside
 from jaxtrans._data.language import formula as formulas
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.sample import Sample
@@ -136,7 +137,7 @@ def array_sample(
         name = getattr(y, "name", None)
         name = name if isinstance(name, str) and name else "y"
         table = Table.of(np.zeros((len(vector(name, y)), 0)) if X is None else X, "X")
-        response = samples.aligned(name, y, table, "X")
+        response = aligned(name, y, table, "X")
         reserved = _reserved(options, weights, clusters)
         table, factors = _with_labels(table, absorb, "X")
         terms = Terms.of_columns(table, name, reserved + factors)
@@ -153,7 +154,7 @@ def array_sample(
 
 def _with_labels(table: Table, absorb: Any, reference: str) -> tuple[Table, list[str]]:
     """The table with the columns of `absorb` after its own, and their names."""
-    columns = {} if absorb is None else samples.labels_beside("absorb", absorb, table, reference)
+    columns = {} if absorb is None else labels_beside("absorb", absorb, table, reference)
     for name, column in columns.items():
         if name not in table.columns:
             table = table.replaced(name, column)

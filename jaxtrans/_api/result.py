@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtrans._api import naming
 from jaxtrans._core.transforms.exported import Transform
-from jaxtrans._data.sample import check_order
+from jaxtrans._data.beside import check_order
 from jaxtrans._data.table import label
 from jaxtrans._errors import InputError, check_choice, listed, show, warn
 from jaxtrans._fitting.effects.components import Curves

@@ -13,13 +13,14 @@ from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.transforms.censoring import given as arguments
 from jaxtrans._core.transforms.response import Observed
 from jaxtrans._data import censored, selection, validation
+from jaxtrans._data.beside import aligned, beside, labels_beside
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.gaps import Gaps
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.levels import codes_in, from_base
 from jaxtrans._data.panels import absorbing
 from jaxtrans._data.panels.ways import Way
-from jaxtrans._data.table import Table, categories, numbers, several, vector
+from jaxtrans._data.table import Table, categories, numbers
 from jaxtrans._data.terms import Terms, missing
 from jaxtrans._errors import InputError, count, listed
 from jaxtrans._runtime.hosts import Hosts
@@ -86,49 +87,6 @@ class Sample:
         return [self.x] if self.scale is None else [self.x, self.scale]
 
 
-def aligned(name: str, values: Any, table: Table, reference: str) -> Any:
-    """A column given beside the table. Rows are matched by position, never by index."""
-    column = vector(name, values)
-    validation.check_length(name, len(column), len(table), reference)
-    if isinstance(values, pd.Series):
-        check_order(name, values, table, reference)
-    return column
-
-
-def check_order(name: str, values: pd.Series, table: Table, reference: str) -> None:
-    labels = values.index if table.labelled and len(values) == len(table) else table.index
-    if not labels.equals(table.index) and labels.is_unique and labels.isin(table.index).all():
-        raise InputError(
-            f"{name} has the same row labels as {reference} but in another order, and rows are "
-            f"matched by position. Reorder it with .loc, or pass {name}.to_numpy()."
-        )
-
-
-def _beside(name: str, values: Any, table: Table, reference: str) -> tuple[str, Any]:
-    """An option that is either a column's name or its values."""
-    if isinstance(values, str):
-        return values, table.raw(values)
-    if _are_names(values, table):
-        if len(values) == 1:
-            return values[0], table.raw(values[0])
-        remedy = " Multiply them into one." * (name == "weights")
-        raise InputError(f"{name} takes one column, not {list(values)}.{remedy}")
-    return name, aligned(name, values, table, reference)
-
-
-def _are_names(values: Any, table: Table) -> bool:
-    is_list = isinstance(values, list | tuple) and 0 < len(values) < len(table)
-    return is_list and all(isinstance(v, str) for v in values) and values[0] in table.columns
-
-
-def labels_beside(name: str, values: Any, table: Table, reference: str) -> dict[str, Any]:
-    """An option that is one column of labels or several, by their names or their values."""
-    if isinstance(values, str) or _are_names(values, table):
-        return {each: table.raw(each) for each in ([values] if isinstance(values, str) else values)}
-    columns = several(name, values, len(table))
-    return {label: aligned(name, column, table, reference) for label, column in columns.items()}
-
-
 def _ways(clusters: dict[str, pd.Categorical], hosts: Hosts) -> list[Way]:
     if len(clusters) > _MOST_WAYS:
         raise InputError(
@@ -162,7 +120,7 @@ def _censoring(
     for kind, given in ({} if options.censoring is None else arguments(options.censoring)).items():
         if not isinstance(given, str) and np.ndim(given) == 0:
             given = np.full(len(table), given)
-        labels[kind], columns[kind] = _beside(kind, given, table, reference)
+        labels[kind], columns[kind] = beside(kind, given, table, reference)
     return columns, labels
 
 
@@ -229,7 +187,7 @@ def build(
             sources[label] = {label: column}
             named.append((label, groups[label]))
         if weights is not None:
-            label, column = _beside("weights", weights, table, reference)
+            label, column = beside("weights", weights, table, reference)
             if isinstance(weights, str) or label != "weights":
                 terms = dataclasses.replace(terms, weights=label)
             weights = numbers(label, column)

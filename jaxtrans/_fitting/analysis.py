@@ -149,6 +149,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         *diagnostics.small_levels(sample.terms),
         *diagnostics.lookalike_levels(engine),
         *diagnostics.resolution(engine),
+        *doubts.flattened(sample, options, estimate.bandwidths),
         *diagnostics.search(engine, estimate, outcome),
         *diagnostics.identification(engine, estimate, outcome),
         *clusters.uneven(engine.sample, engine.hosts),

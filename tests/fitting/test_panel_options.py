@@ -81,7 +81,7 @@ def test_a_chain_of_firms_and_a_third_factor_are_solved_exactly():
 def test_other_terms_and_families_find_theta(terms, options):
     data = DATA.assign(hour=DATA.index * 7 % 24)
     fit = jt.fit_formula(f"y ~ {terms} | worker + firm + period", data, **options)
-    assert abs(fit.theta - 0.5) < 3 * fit.se < 0.25
+    assert abs(fit.theta - 0.5) < 3 * fit.se and fit.se < 0.1
     assert fit.test_terms().pvalue.iloc[0] < 1e-6
 
 
@@ -128,7 +128,7 @@ def test_the_loss_has_the_right_derivatives_in_all_of_the_data():
         for k, gradient in enumerate(both(*at)[1]):
             moved = along * (np.arange(3) == k)[:, None]
             slope = central(lambda step, moved=moved: both(*(at + step * moved))[0], 0, 1e-6)
-            assert gradient @ along[k] == pytest.approx(slope, 1e-3)
+            assert float(gradient @ along[k]) == pytest.approx(float(slope), 1e-3)
 
 
 def test_traced_labels_under_vmap_give_each_samples_estimate():

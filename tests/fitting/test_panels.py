@@ -83,15 +83,17 @@ def test_one_gross_value_does_not_carry_theta_away(fit):
         assert abs(quietly(FORMULA, data).theta - fit.theta) < 2 * fit.se
 
 
-def test_a_slowly_moving_covariate_keeps_its_curve():
+def test_a_slowly_moving_covariate_keeps_its_curve_or_is_warned_of():
     data = workers(periods=2)
-    data["age"] = np.random.default_rng(0).uniform(20, 60, 1000)[data.worker] + data.period
+    data["age"] = np.random.default_rng(0).integers(20, 60, 1000)[data.worker] + data.period
     data["y"] = from_boxcox(
-        2 * (data.y**0.5 - 1) - 0.2 * data.period + 20 - 0.02 * (data.age - 40) ** 2
+        2 * (data.y**0.5 - 1) - 0.2 * data.period + 5 + 3 * np.sin(data.age / 5)
     )
     found = jt.fit_formula("y ~ s(age) + s(x) + w | worker + firm", data, grid=[0.5])
     curve = found.component("age").estimate / found.reference**0.5
-    assert np.polyfit(curve.index, curve, 2)[0] == pytest.approx(-0.02, rel=0.15)
+    assert np.polyfit(np.sin(curve.index / 5), curve, 1)[0] == pytest.approx(3, rel=0.15)
+    dummies = quietly("y ~ s(age) + s(x) + w + C(worker)", data[:300], grid=[0.5])
+    assert [each[:3] for each in dummies.warnings if "of the bends" in each] == ["age"]
 
 
 @pytest.mark.parametrize("periods", [2, 5])
@@ -264,6 +266,10 @@ def test_the_check_finds_moments_that_disagree(fit):
     assert any("θ̂ is a compromise" in message for message in found.warnings)
 
 
+def test_the_checks_advice_keeps_a_numbered_factor_a_factor(fit):
+    assert "the term C(period):w" in list(fit.check().remedy)
+
+
 def test_covariates_that_hardly_move_within_units_are_warned_of():
     data = DATA.assign(x=np.random.default_rng(0).normal(size=2000))
     found = quietly("y ~ s(x) | worker + firm", data)
@@ -298,6 +304,7 @@ def test_few_levels_are_categories_under_any_criterion():
         jt.fit_formula(f"y ~ s(x) + w {terms}", DATA) for terms in ("| period", "+ C(period)")
     )
     assert found.theta == pytest.approx(plain.theta) and "profile likelihood" in found.summary()
+    assert "not clustered" in found.summary()
     effects = found.fixed_effects["period"]
     np.testing.assert_allclose((effects - effects[0])[1:], plain.coefficients.transformed[:3])
 
@@ -316,6 +323,7 @@ def test_only_factors_with_many_levels_go_to_the_solver():
         ({"smoother": "marginal_integration"}, "smoother= cannot go with"),
         ({"bandwidth": "cv"}, '"cv" cannot go with'),
         ({"structure": "multiplicative"}, "Fixed effects add to m"),
+        ({"clusters": "worker+firm"}, r"pass clusters=\['worker', 'firm'\]"),
         ({"absorb": np.arange(2000)}, "looks like an identifier"),
         ({"absorb": DATA.region.rename("x")}, "different columns named 'x'"),
     ],
@@ -357,6 +365,12 @@ def test_a_panel_is_saved_drawn_and_reported(fit, tmp_path):
         "500 effects of worker",
         "60 effects of firm",
     ]
+
+
+def test_the_panels_of_a_prediction_plot_meet_at_the_typical_row(fit):
+    lines = [ax.lines[0].get_xydata().T for ax in fit.plot("prediction").axes[::2]]
+    middles = [np.interp(DATA[name].median(), *xy) for name, xy in zip("xw", lines, strict=True)]
+    assert middles[0] == pytest.approx(middles[1], rel=0.005)
 
 
 def test_the_command_line_fits_and_predicts_a_panel(fit, tmp_path, capsys):

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrans._core.absorption.effects_regression import absorb, regress
 from jaxtrans._core.criteria.ml import JointLikelihood
 from jaxtrans._core.criteria.rule import Context, Point, Rule, loss_at
 from jaxtrans._core.design.blocks import Blocks, Shape
 from jaxtrans._core.design.factors import factors_of
 from jaxtrans._core.design.placement import Design, Stacks, Survey, Weights, build_design, weigh
-from jaxtrans._core.estimation import absorbed
+from jaxtrans._core.estimation.absorbed import Absorbed
 from jaxtrans._core.estimation.backfitted import Backfitted
 from jaxtrans._core.estimation.joint_problem import JointProblem
 from jaxtrans._core.estimation.problem import Model, Problem
@@ -136,10 +137,8 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
         return Backfitted(model, design, weights, response, space, widths, linear, state)
 
     if factors is not None:
-        widths, normal = absorbed.absorb(smoothing, design, factors, weights, counts, z)
-        return Prepared(
-            absorbed.Absorbed(**vars(with_bandwidths(widths)), normal=normal), default, pilot
-        )
+        widths, normal = absorb(smoothing, design, factors, weights, counts, z)
+        return Prepared(Absorbed(**vars(with_bandwidths(widths)), normal=normal), default, pilot)
     problem = with_bandwidths(bandwidth.quick(smoothing, design, weights, counts, z))
     if plan.scale is not None or model.rule.fits_law:
         # Gross errors would widen the bandwidths.
@@ -232,8 +231,8 @@ def smooth(plan: Plan, data: Data) -> Array:
     z = z - level
     if data.absorbed is not None:
         factors = factors_of(plan.layout, data.absorbed, sizes=plan.absorbed)
-        _, normal = absorbed.absorb(smoothing, design, factors, weights, counts, z)
-        return level + z - absorbed.regress(design, normal, weights.values, z).residuals
+        _, normal = absorb(smoothing, design, factors, weights, counts, z)
+        return level + z - regress(design, normal, weights.values, z).residuals
     widths = bandwidth.chosen(smoothing, design, weights, counts, z)
     linear = smoothing.linear_map(design, widths, weights, counts)
     return level + z - smoothing.regress(design, linear, weights.values, z).residuals

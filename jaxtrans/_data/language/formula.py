@@ -236,7 +236,7 @@ def parse(
         elif token.isdigit() or token in ("+", "-", "*", ":", "/", "^", "**", "(", ")"):
             skeleton.append(token)
         elif advice := equivalents.OPERATORS.get(token):
-            raise InputError(f"The {token} in the formula is not supported. {advice}")
+            raise InputError(f"This use of {token} in a formula is not supported. {advice}")
         else:
             raise InputError(f"The formula cannot use {token} outside I(...). {_EXAMPLE}")
         at = end + 1

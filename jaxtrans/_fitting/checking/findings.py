@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.language.formula import quoted
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
@@ -25,7 +26,7 @@ from jaxtrans._fitting.checking.view import Covariate, View
 
 _MOST_PAIRED = 8
 _LEVEL = 0.05  # of all the tests together
-_SPLINE, _APART = 'transform="spline"', "separate fits to the groups that differ"
+_SPLINE = 'transform="spline"'
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +105,11 @@ def warning(groups: list[Group | None], terms: Terms) -> Iterator[str]:
 def _written(covariate: Covariate) -> str:
     variable = covariate.variable
     assert variable is not None
-    return quoted(variable.label) if variable.is_column(variable.label) else variable.label
+    if not variable.is_column(variable.label):
+        return variable.label
+    # A number after the bar is a category there without being marked as one.
+    is_plain = variable == Variable.column(variable.label)
+    return quoted(variable.label) if is_plain else f"C({quoted(variable.label)})"
 
 
 def _joining(terms: Terms, *pair: Covariate) -> str:
@@ -143,7 +148,7 @@ def tests(
     model = Span(mean_columns(view, sample), weights / spread**2)
     scores = Scores(view, theta._replace(moves=model.without(theta.moves) / spread))
     plain, in_scale = Span([], weights), Span(scale_columns(view, sample), weights)
-    by_shape = _APART if is_spline else _SPLINE
+    by_shape = "separate fits to the groups that differ" if is_spline else _SPLINE
     found: list[tuple[str, str, Test | None, str]] = []
     for covariate in view.covariates:
         span = None if holds(scale, covariate) else in_scale
@@ -153,7 +158,10 @@ def tests(
         elif scale is not None:
             by_spread = "an interaction among the terms of scale=" if is_spline else _SPLINE
         if sample.terms.absorbed:
-            by_spread = by_shape = _APART
+            apart = f"separate fits to rows with like values of {covariate.label}"
+            by_spread = by_shape = (
+                apart if covariate.variable else "further terms, or another family"
+            )
         of_spread, of_shape = scores.spread_and_shape(covariate, span, plain)
         found.append(("spread", covariate.label, of_spread, by_spread))
         found.append(("shape", covariate.label, of_shape, by_shape))

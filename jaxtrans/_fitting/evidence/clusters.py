@@ -94,9 +94,10 @@ class Reliance(NamedTuple):
     def messages(self, names: list[str], units: EvidenceUnits) -> Iterator[str]:
         if hidden := list(itertools.compress(names, self.is_hidden)):
             yield (
-                f"There is no standard error for {listed(hidden)}: one side of the comparison is "
-                f"a single {units.name()}, which cannot show its own error. That does no harm in "
-                "a control; to test such an effect takes more of them, or merged levels."
+                f"There is no standard error for {listed(hidden)}: one side of the comparison, or "
+                f"nearly all of the covariate's variation, is in a single {units.name()}, which "
+                "cannot show its own error. That does no harm in a control; to test such an effect "
+                "takes more of them, or merged levels."
             )
         least = _WARNED_ROWS if units.n_clusters is None else min(_WARNED, units.n_clusters / 4)
         if len(few := np.flatnonzero(~self.is_hidden & (self.effective < least))):

@@ -74,8 +74,8 @@ def choose(every: Sample, given: Options) -> Chosen:
 def _why(sample: Sample) -> Iterator[str]:
     units, name = sample.x.absorbed[0], sample.terms.absorbed[0].short_label
     yield (
-        f'The criterion "within" was chosen because {name} has {units.size:,} levels, with '
-        f"{sample.n / units.size:.1f} rows to each. So many effects would bias the profile "
+        f'The criterion "within" was chosen because {name} has {units.size:,} levels with several '
+        f"rows, {sample.n / units.size:.1f} on average. So many effects would bias the profile "
         "likelihood unless the errors were symmetric."
     )
 

@@ -1,4 +1,4 @@
-"""What the summary says of absorbed effects."""
+"""What the summary says of fixed effects."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,11 @@ from jaxtrans._prediction.predictor import Predictor
 
 def panel_notes(sample: Sample, predictor: Predictor) -> Iterator[str]:
     if predictor.effects is None:
+        if sample.terms.effects and sample.clusters is None:
+            yield (
+                "The standard errors are not clustered, as no factor has many levels. If the "
+                "errors within a level may be correlated, pass clusters=."
+            )
         return
     names = [variable.short_label for variable in sample.terms.absorbed]
     if sample.clusters is sample.x.absorbed[0].codes:

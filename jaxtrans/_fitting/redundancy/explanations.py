@@ -136,7 +136,7 @@ class _Explainer:
         else:
             self.messages.append(
                 f"{shown} {absorbed}, so it has no effect of its own. It was left out, which does "
-                "not change the fit. Remove it from the model."
+                "not change the fit." + " Remove it from the model." * (shown == name)
             )
 
     def category(self, number: int) -> None:

@@ -31,11 +31,6 @@ _MOST_PANELS, _MOST_NAMES = 12, 30
 def _typical(record: Record) -> dict[str, Any]:
     """Each column's median, which is one of its values, or its commonest level."""
     table, found = record.rows.sample.table, {}
-    if (effects := record.predictor.effects) is not None:
-        # Absorbed effects tie columns to their levels, so all come from one typical row.
-        total = np.asarray(record.rows.sample.x.read(effects.values))
-        row = np.argsort(total)[len(total) // 2]
-        return {name: pd.Series(table.raw(name)).iloc[row] for name in record.terms.columns}
     for name in record.terms.columns:
         raw = table.raw(name)
         levels = levels_of(record.terms, name, raw)
@@ -43,6 +38,20 @@ def _typical(record: Record) -> dict[str, Any]:
             found[name] = np.quantile(tables.numbers(name, raw), 0.5, method="lower")
         else:
             found[name] = levels[_commonest(raw)[0]]
+    return found if record.predictor.effects is None else _for_one_unit(record, found)
+
+
+def _for_one_unit(record: Record, typical: dict[str, Any]) -> dict[str, Any]:
+    """The row with the median absorbed effect, and as many typical values as its levels allow."""
+    assert record.predictor.effects is not None
+    sample, terms = record.rows.sample, record.terms
+    total = np.asarray(sample.x.read(record.predictor.effects.values))
+    row = np.argsort(total)[len(total) // 2]
+    found = {name: pd.Series(sample.table.raw(name)).iloc[row] for name in terms.columns}
+    for name in (each for each in typical if not any(each in v.columns for v in terms.absorbed)):
+        moved = found | {name: typical[name]}
+        if np.isfinite(record.conditional(_rows(moved), quiet=True).centre).all():
+            found = moved
     return found
 
 
@@ -70,7 +79,7 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
     y = record.conditional(rows, quiet=True).quantiles(np.array([[0.5, 0.05, 0.95]]))
     y = np.where(np.isfinite(y) & ~record.is_unsupported(rows)[:, None], y, np.nan)
     ax.set_title(f"{text(response, 16)} by {text(name, 18)}")
-    if np.isnan(y).all():
+    if np.isfinite(y).any(1).sum() < (2 if levels is None and len(y) > 1 else 1):
         ax.text(0.5, 0.5, "Not determined here; see at=.", ha="center", transform=ax.transAxes)
         ax.set(xticks=[], yticks=[])
         return

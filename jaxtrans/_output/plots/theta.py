@@ -45,7 +45,8 @@ def profile(record: Record, ax: Any) -> None:
     if len(steps) > 2 and steps[-1] > 20 * steps[0] > 0:
         ax.set_xscale("symlog", linthresh=10 ** math.ceil(math.log10(4 * steps[0])))
         ax.set_xlim(theta.min(), 1.5 * theta.max())
-    ax.set(title="Profile", xlabel="θ", ylabel=f"{record.options.rule.name.upper()} loss")
+    name = record.options.rule.name
+    ax.set(title="Profile", xlabel="θ", ylabel=f"{name.upper() if len(name) == 2 else name} loss")
     ax.legend(**LEGEND)
 
 
