@@ -91,10 +91,8 @@ class Call:
     def factors(self) -> tuple[Array, tuple[int, ...]]:
         """The codes of the categories and then of the absorbed factors, and their levels."""
         x = self.data.x
-        codes, levels = (
-            jnp.concatenate([x.categorical, x.absorbed], 1),
-            x.levels + x.absorbed_levels,
-        )
+        codes = jnp.concatenate([x.categorical, x.absorbed], 1)
+        levels = x.levels + x.absorbed_levels
         return jnp.clip(codes, 0, jnp.array(levels, jnp.int32) - 1), levels
 
     def split(self, *, for_theta: bool = True) -> Data:

@@ -227,14 +227,10 @@ def _parse(options: dict[str, Any], data: Any) -> Options:
 def _reserved(options: Options, *given: Any) -> list[str]:
     """The columns that options name, which are not covariates unless a formula says so."""
     instruments = options.instruments
+    lists = (each for each in given if isinstance(each, list | tuple))
     names = [
         *given,
-        *(
-            name
-            for each in given
-            if isinstance(each, list | tuple) and len(each) < 5
-            for name in each
-        ),
+        *(name for each in lists if len(each) <= samples.MOST_WAYS for name in each),
         *(() if options.censoring is None else censoring.given(options.censoring).values()),
         *(instruments[:100] if isinstance(instruments, list | tuple) else [instruments]),
     ]

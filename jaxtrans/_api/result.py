@@ -339,11 +339,8 @@ class Fit:
             >>> len(jt.fit_formula("wage ~ s(age) + skill | person", panel).fixed_effects["person"])
             500
         """
-        terms, estimate, predictor = (
-            self._record.terms,
-            self._record.estimate,
-            self._record.predictor,
-        )
+        record = self._record
+        terms, estimate, predictor = record.terms, record.estimate, record.predictor
         factors = terms.panel_factors(estimate.n)
         if not factors or not predictor.form.is_additive:
             return {}

@@ -28,7 +28,7 @@ from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.sizing.plan import MAX_COEFFICIENTS
 
 _MAX_LINEAR_BYTES = 8 * 2**30
-_MOST_WAYS = 4  # each further way of clustering doubles the work
+MOST_WAYS = 4  # each further way of clustering doubles the work
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,9 +88,9 @@ class Sample:
 
 
 def _ways(clusters: dict[str, pd.Categorical], hosts: Hosts) -> list[Way]:
-    if len(clusters) > _MOST_WAYS:
+    if len(clusters) > MOST_WAYS:
         raise InputError(
-            f"clusters has {len(clusters):,} columns; the limit is {_MOST_WAYS}. Use fewer."
+            f"clusters has {len(clusters):,} columns; the limit is {MOST_WAYS}. Use fewer."
         )
     found = []
     for label, values in clusters.items():

@@ -96,7 +96,7 @@ def test_a_slowly_moving_covariate_keeps_its_curve_or_is_warned_of():
     assert [each[:3] for each in dummies.warnings if "of the bends" in each] == ["age"]
 
 
-@pytest.mark.parametrize("periods", [2, 5])
+@pytest.mark.parametrize("periods", [2, pytest.param(5, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize("clusters", [["worker"], ["region"], ["firm"], ["worker", "region"]])
 def test_errors_at_a_fixed_theta_are_those_of_fixed_effects_regression(periods, clusters):
     data, names = workers(600, periods=periods, firms=30), ["worker", "firm", "period"]
@@ -340,6 +340,7 @@ def test_the_within_criterion_needs_units_and_least_squares():
         jt.fit_formula("y ~ s(x) + g", DATA, criterion="within", scale=True)
 
 
+@pytest.mark.thorough
 def test_arrays_the_adapter_and_compare_take_absorb():
     X, labels = DATA[["x", "w"]], DATA[["worker", "firm"]]
     expected = jt.fit_formula("y ~ s(x) + s(w) | worker + firm", DATA)

@@ -41,8 +41,7 @@ def with_effects(sample: "Sample", options: Options) -> "Sample":
     free = sorted(free_factors(terms), key=lambda k: -levels[k])
     chosen = [k for k in free if terms.categorical[k].code in terms.effects]
     size = plan.tables_of(options, sample.x.terms, sample.n, sample.n).size
-    excess = size - plan.MAX_COEFFICIENTS
-    if excess > 0 and free and levels[free[0]] > MOST_TABLED:
+    if size > plan.MAX_COEFFICIENTS and free and levels[free[0]] > MOST_TABLED:
         large = [free[k] for k in to_absorb([levels[k] for k in free], sample.n)]
         chosen = [k for k in free if k in chosen or k in large]
     if not chosen:
