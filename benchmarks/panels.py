@@ -6,6 +6,7 @@
 """
 
 import json
+import logging
 import subprocess
 import sys
 import time
@@ -20,6 +21,7 @@ from scipy.optimize import minimize_scalar
 import jaxtrans as jt
 
 ONE, TWO = "y ~ s(x1) + s(x2) | worker", "y ~ s(x1) + s(x2) | worker + firm"
+_PATIENCE = 180  # seconds for all of one tool's runs
 
 
 def panel(
@@ -162,6 +164,8 @@ def likelihood(samples: int) -> None:
 def standard_errors(_: int) -> None:
     import pyfixest
 
+    logging.disable(logging.INFO)  # which pyfixest has switched on
+
     def row(periods: int, factors: list[str], clusters: list[str]) -> list[object]:
         data = panel(0, 4000, periods, correlation=0.6, firm_spread=0.5)
         data["region"] = np.random.default_rng(0).integers(0, 40, len(data))
@@ -234,7 +238,10 @@ def _timed(tool: str, rows: int, periods: int, firms: int, movers: float, repeat
 
 def _in_a_process(*arguments: object) -> tuple[list[float], float, str] | None:
     command = [sys.executable, __file__, "timed", json.dumps(arguments)]
-    done = subprocess.run(command, capture_output=True, text=True)
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=_PATIENCE)
+    except subprocess.TimeoutExpired:
+        return None
     if done.returncode:
         print(done.stderr.strip().splitlines()[-1], file=sys.stderr)
         return None
@@ -243,11 +250,11 @@ def _in_a_process(*arguments: object) -> tuple[list[float], float, str] | None:
 
 def speed(_: int) -> None:
     def row(movers: float) -> list[str]:
-        size = (10**6, 8, 10**4, movers, 3)
+        size = (10**6, 8, 10**4, movers, 3 if movers == 1 else 2)
         ours, theirs = (_in_a_process(tool, *size) for tool in ("jaxtrans", "pyfixest"))
         assert ours is not None
         (first, *warm), memory, theta = ours
-        other = ["failed", ""]
+        other = ["did not finish", ""]
         if theirs is not None:
             other = [f"{min(theirs[0][1:]):.1f}", f"{min(warm) / min(theirs[0][1:]):.2f}"]
         return [f"{movers:.0%}", f"{first:.1f}", f"{min(warm):.1f}", *other, f"{memory:.2f}", theta]
