@@ -1,7 +1,8 @@
 """Semiparametric transformation models, Λ_θ(Y) = m(X) + ε, in JAX.
 
 `fit_formula` and `fit` estimate θ and return a `Fit`, which has the inference, the checks, the
-predictions and the plots. `compare` ranks several models, and `load` opens a saved one.
+predictions, the effects and the plots. `compare` ranks several models, `table` sets them side by
+side, and `load` opens a saved one.
 
 `loss`, `profile`, `estimate`, `score`, `smooth`, `standard_error`, `influence` and `bootstrap` are
 pure functions of arrays, which work under `jax.jit`, `jax.vmap` and `jax.grad`.
@@ -26,6 +27,7 @@ from jaxtrans._runtime import sources as _sources  # noqa: F401 (before any othe
 # isort: split
 from jaxtrans._api.comparison import compare
 from jaxtrans._api.fit_functions import fit, fit_formula
+from jaxtrans._api.journal import table
 from jaxtrans._api.loading import load
 from jaxtrans._api.pure import estimate, loss, profile, score, smooth
 from jaxtrans._api.result import Fit
@@ -71,4 +73,5 @@ __all__ = [
     "score",
     "smooth",
     "standard_error",
+    "table",
 ]

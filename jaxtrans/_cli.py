@@ -23,13 +23,15 @@ from jaxtrans._core.inference.resampling import METHODS
 from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._core.transforms import FAMILIES
 from jaxtrans._data.language import formula
-from jaxtrans._data.table import Table
+from jaxtrans._data.table import Table, label
 from jaxtrans._errors import check_choice
 from jaxtrans._files.readers import read_table
 from jaxtrans._files.reading import Dialect, Request, clean_name
+from jaxtrans._fitting.inference.intervals import check_level
 from jaxtrans._output import summary
 from jaxtrans._output.printing import spell
 from jaxtrans._output.saving import storage
+from jaxtrans._output.tables import contrast_table
 from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
 from jaxtrans._runtime.replacing import replacing
 
@@ -39,9 +41,12 @@ _EXAMPLES = """examples:
   jaxtrans fit wages.dta "wage ~ s(age)" --save wages.jxt --report wages.html
   jaxtrans fit wages.csv "wage ~ s(age) + region" --scale "s(age)" --top 2500
   jaxtrans fit panel.csv "wage ~ s(experience) + union | person + year" --clusters person
+  jaxtrans fit trial.csv "earnings ~ train + s(age)" --zeros --contrast train 0 1 --of mean 0.9
   jaxtrans predict wages.jxt new.csv --kind median --interval 0.9 > predicted.csv
 """
-_MODEL_OPTIONS = "transform criterion smoother structure bandwidth weights clusters absorb scale"
+_MODEL_OPTIONS = (
+    "transform criterion smoother structure bandwidth weights clusters absorb scale zeros"
+)
 _CENSORING = {
     "top": "a cap: from here up, the response is only known to be at least this",
     "bottom": "a floor, likewise",
@@ -71,6 +76,23 @@ def _number_or_column(text: str) -> float | str:
         return clean_name(text)
 
 
+def _measure(text: str) -> tuple[str, Any]:
+    """With its name."""
+    kind, _, number = text.rpartition(":")
+    try:
+        if kind:
+            function, limit = (
+                {"above": np.greater, "min": np.minimum, "max": np.maximum}[kind],
+                float(number),
+            )
+            return text, lambda y: function(y, limit)
+        return text, text if text in ("mean", "median") else check_level(float(text))
+    except (KeyError, ValueError):
+        raise argparse.ArgumentTypeError(
+            "write mean, a probability such as 0.9, above:500, min:60 or max:0"
+        ) from None
+
+
 def _delimiter(text: str) -> str:
     text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
     if len(text) != 1 or text in '"\r\n\0' or "\ud800" <= text <= "\udfff":
@@ -95,6 +117,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--transform", default="boxcox", metavar="NAME", help=", ".join([*FAMILIES, "spline"]))
     add("--criterion", metavar="NAME", help=", ".join(CRITERIA))
     add("--scale", nargs="?", const=True, metavar="TERMS", help="of log σ; by default, those of m")
+    add("--zeros", nargs="?", const=True, metavar="TERMS", help="a logit for y > 0, likewise")
     add("--smoother", metavar="NAME", help=", ".join(SMOOTHERS))
     add("--structure", default="additive", metavar="NAME", help="additive, multiplicative")
     add("--bandwidth", type=_bandwidth, metavar="H", help="cv, joint, or numbers such as 2,0.5")
@@ -114,6 +137,24 @@ def _parser() -> argparse.ArgumentParser:
     add("--report", metavar="PAGE", help="write a self-contained HTML page")
     add("--save", metavar="MODEL", help="write the model, for jaxtrans predict")
     add("--tables", metavar="FILE", help="write the summary's tables, to a .tex or a .md file")
+    add = fit.add_argument_group("effects in the response's units").add_argument
+    add(
+        "--contrast",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("COLUMN", "FIRST", "SECOND"),
+        help="the effect of setting a column to the second value, and not the first; repeatable",
+    )
+    add(
+        "--of",
+        nargs="+",
+        type=_measure,
+        metavar="WHAT",
+        help="mean (default), a probability, above:C for a share, or min:C or max:C",
+    )
+    add("--ratio", action="store_true", help="second over first, and not their difference")
+    add("--by", type=clean_name, metavar="COLUMN", help="a contrast in each of its levels")
     add = fit.add_argument_group("censoring; each takes a number or a column").add_argument
     for name, meaning in _CENSORING.items():
         add(f"--{name}", type=_number_or_column, metavar="VALUE", help=meaning)
@@ -122,7 +163,7 @@ def _parser() -> argparse.ArgumentParser:
     add = predict.add_argument
     add("model", metavar="MODEL", help="a file written by --save")
     add("file", metavar="FILE", help=kinds)
-    add("--kind", default="mean", help="mean (default), median, transformed or scale")
+    add("--kind", default="mean", help="mean (default), median, transformed, scale or positive")
     add("--interval", type=float, metavar="LEVEL", help="add a prediction interval, such as 0.9")
 
     for command in (fit, predict):
@@ -229,6 +270,23 @@ def _json_value(value: Any) -> Any:
     return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
 
 
+def _contrasts(fit: jt.Fit, arguments: argparse.Namespace) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each contrast, measure and group; and their warnings."""
+    frames = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jt.FitWarning)
+        for column, first, second in arguments.contrast:
+            for name, of in arguments.of or [("mean", "mean")]:
+                found = fit.contrast(
+                    clean_name(column), first, second, of, arguments.ratio, by=arguments.by
+                )
+                labels = {"column": column, "first": first, "second": second, "of": name}
+                groups = {"group": list(map(label, found.index))} if arguments.by else {}
+                frames.append(pd.DataFrame(labels | groups | found.to_dict("list")))
+    doubts = dict.fromkeys(str(w.message) for w in caught if w.category is jt.FitWarning)
+    return pd.concat(frames) if frames else pd.DataFrame(), list(doubts)
+
+
 def _fit(arguments: argparse.Namespace) -> None:
     _check_outputs(arguments)
     if arguments.bootstrap is not None:
@@ -245,20 +303,27 @@ def _fit(arguments: argparse.Namespace) -> None:
         *(arguments.absorb or ()),
         *limits.values(),
     )
+    if not arguments.contrast and (arguments.of or arguments.ratio or arguments.by):
+        raise jt.InputError(
+            "--of, --ratio and --by describe a contrast. Add --contrast COLUMN 0 1."
+        )
+    groups = [arguments.by] if arguments.by else []
     named = [name for name in given if name and isinstance(name, str)]
-    scale = arguments.scale if isinstance(arguments.scale, str) else None
+    parts = {k: v for k in ("scale", "zeros") if isinstance(v := getattr(arguments, k), str)}
 
     def used(columns: list[str]) -> list[str]:
         parsed = formula.parse(arguments.formula, columns, named)
         variables = [parsed.response, *parsed.variables]
-        if scale is not None:
-            variables += formula.parse_scale(scale, parsed.response, columns, named).variables
-        return [name for variable in variables for name in variable.columns] + named
+        for option, terms in parts.items():
+            variables += formula.parse_terms(
+                option, terms, parsed.response, columns, named
+            ).variables
+        return [name for variable in variables for name in variable.columns] + named + groups
 
     quantities = (*formula.names_in(arguments.formula.partition("~")[0]), arguments.weights or "")
     quantities += tuple(v for v in limits.values() if isinstance(v, str))
-    written = formula.names_in(arguments.formula) + formula.names_in(scale or "")
-    data = _read(arguments, Request(written + named, used, quantities))
+    written = [n for text in (arguments.formula, *parts.values()) for n in formula.names_in(text)]
+    data = _read(arguments, Request(written + named + groups, used, quantities))
     options = {key: getattr(arguments, key) for key in _MODEL_OPTIONS.split()}
     options["censoring"] = jt.Censoring(**limits) if limits else None
     if arguments.bounds:
@@ -271,6 +336,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         _warn(gaps.message)
     if arguments.save:
         fit.save(arguments.save)
+    effects, doubts = _contrasts(fit, arguments)
     boot = None
     if arguments.bootstrap:
         boot = fit.bootstrap(arguments.bootstrap, arguments.seed, method=arguments.resampling)
@@ -281,10 +347,13 @@ def _fit(arguments: argparse.Namespace) -> None:
         text = fit.summary().to_latex() if is_latex else fit.summary().to_markdown()
         with replacing(arguments.tables) as stream:
             stream.write(text.encode("utf-8", "replace"))
-    messages = fit.warnings + (boot.warnings if boot else [])
+    messages = fit.warnings + doubts + (boot.warnings if boot else [])
     if not arguments.json:
         with _printing():
             print(fit.summary())
+            if len(effects):
+                title = "Ratios" if arguments.ratio else "Contrasts"
+                print("", title, contrast_table(effects).to_string(), *doubts, sep="\n")
             if boot:
                 print("", boot, *boot.warnings, sep="\n")
         return
@@ -312,6 +381,12 @@ def _fit(arguments: argparse.Namespace) -> None:
         "notes": fit._record.estimate.notes,
         "warnings": messages,
     }
+    if len(effects):
+        numbers = effects.select_dtypes("float").columns
+        result["contrasts"] = [
+            {name: _json_value(value) if name in numbers else value for name, value in row.items()}
+            for row in effects.to_dict("records")
+        ]
     if boot:
         result["bootstrap"] = {
             "method": boot.method,
@@ -342,7 +417,7 @@ def _predict(arguments: argparse.Namespace) -> None:
     # Labels that were numbers cannot be taken for missing values.
     worded = (
         v
-        for part in record.terms.parts
+        for part in record.terms.every_part
         for v in part.variables
         if v.short_label not in record.terms.clocks or v not in record.terms.absorbed
     )

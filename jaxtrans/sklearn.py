@@ -29,7 +29,8 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
     as `jaxtrans.fit` takes them.
 
     Args:
-        transform: a family, or "auto" for Box–Cox if y is positive and Yeo–Johnson otherwise.
+        transform: a family, or "auto" for Box–Cox if y is positive or `zeros` is given, and
+            Yeo–Johnson otherwise.
         criterion: what θ̂ minimises. This and the next six are as for `jaxtrans.fit`.
         smoother: how m is estimated.
         structure: how the terms combine.
@@ -39,8 +40,9 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         scale: True, or the terms of log σ.
         censoring: a `jaxtrans.Censoring`. A column of X that it names is no covariate, so it
             follows its rows through a split; an array does not.
-        kind: what `predict` returns, "mean" or "median".
+        kind: what `predict` returns: "mean", "median" or, with `zeros`, "positive".
         absorb: the name of a column of X, or a list of them, whose levels get fixed effects.
+        zeros: True, or the terms of a logit for y > 0, for a two-part model.
 
     Attributes:
         theta_: the estimate of θ.
@@ -65,15 +67,16 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         scale: Any = None,
         censoring: Any = None,
         absorb: Any = None,
+        zeros: Any = None,
     ) -> None:
         # scikit-learn takes anything with an attribute named `transform` for a transformer.
         self._transform = transform
         self.criterion, self.smoother, self.structure = criterion, smoother, structure
         self.bandwidth, self.bounds, self.grid, self.kind = bandwidth, bounds, grid, kind
-        self.scale, self.censoring, self.absorb = scale, censoring, absorb
+        self.scale, self.censoring, self.absorb, self.zeros = scale, censoring, absorb, zeros
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"absorb": None} | state)  # which an older pickle lacks
+        super().__setstate__({"absorb": None, "zeros": None} | state)  # which an older pickle lacks
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments by name. None is an estimator, so `deep` changes nothing."""
@@ -117,7 +120,8 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         options = self.get_params()
         del options["kind"]
         if isinstance(self._transform, str) and self._transform == "auto":
-            options["transform"] = "boxcox" if (y[used] > 0).all() else "yeo_johnson"
+            is_positive = self.zeros or (y[used] > 0).all()
+            options["transform"] = "boxcox" if is_positive else "yeo_johnson"
         names = [name for name in frame if name not in reserved]
         smooth = [name for name in names if not is_categorical(name, frame[name])]
         if used.sum() < rows_needed(1, [1] * len(smooth)):

@@ -225,6 +225,11 @@ def call_of(
 ) -> Call:
     threads.check_not_forked()
     options = Options.parse(given, also=("weights",))
+    if options.zeros is not None:
+        raise InputError(
+            "zeros= is an option of jt.fit. The θ̂ of a two-part model is that of the positive "
+            "rows, so pass weights=(y > 0) here."
+        )
     data = arrays.rows_of(X, y, weights, options, transformed=transformed)
     (x, options), rows = fixed_effects.arranged(data.x, options, for_theta=transformed), len(data.y)
     data = data._replace(x=x)

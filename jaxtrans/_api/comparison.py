@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxtrans._api import fit_functions
 from jaxtrans._core.transforms.censoring import Censoring
-from jaxtrans._data import sample as samples
+from jaxtrans._data import building
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError
 from jaxtrans._fitting import fitted_law
@@ -87,9 +87,12 @@ def compare(
     found, (formula, *_) = zip(
         *(read(X, y, weights, clusters, o, absorb) for o in lenients), strict=True
     )
+    found = tuple(map(_every_row, found))
     common = functools.reduce(np.intersect1d, [each.rows for each in found])
     shared = [
-        each if each.n == len(common) else _rebuilt(each, np.searchsorted(each.rows, common), o)
+        each
+        if each.n == len(common)
+        else _every_row(_rebuilt(each, np.searchsorted(each.rows, common), o))
         for each, o in zip(found, lenients, strict=True)
     ]
     sample = shared[0]
@@ -142,6 +145,11 @@ def compare(
     return table.sort_values("loglik", ascending=False, kind="stable", ignore_index=True)
 
 
+def _every_row(sample: Sample) -> Sample:
+    """With any zeros, and the terms of the whole model."""
+    return dataclasses.replace(sample.every_row, terms=sample.terms)
+
+
 def _listed(choices: Any) -> list[Any]:
     are_several = isinstance(choices, Iterable) and not isinstance(choices, str)
     return list(choices) if are_several else [choices]
@@ -172,14 +180,17 @@ def _likelihoods(part: Record, sample: Sample, rows: np.ndarray) -> np.ndarray:
     if sample.bounds:
         found = np.where(ends[0] == ends[1], found, law.cdf(ends[1]) - law.cdf(ends[0]))
     if share := part.estimate.gross_share:
-        return found + share * (fitted_law.if_gross(part.engine, part.predictor, ends) - found)
+        gross = fitted_law.if_gross(part.engine, part.predictor, ends)
+        if law.positive is not None:
+            gross = np.where(ends[1] == 0, found, law.positive * gross)
+        return found + share * (gross - found)
     return found
 
 
 def _scorable(sample: Sample, fold: np.ndarray) -> np.ndarray:
     """The rows whose categories all occur outside their own fold."""
     scored = np.ones(sample.n, bool)
-    for terms in sample.terms.parts:
+    for terms in sample.terms.every_part:
         for variable in terms.variables:
             if variable.code in terms.levels:
                 codes = variable.categories(sample.table).codes
@@ -199,7 +210,7 @@ def _rebuilt(sample: Sample, rows: np.ndarray, options: Options) -> Sample:
         options = dataclasses.replace(options, censoring=Censoring(upper=upper))
     factors = sample.terms.absorbed + sample.terms.categorical
     terms = dataclasses.replace(sample.terms, categorical=factors, absorbed=[])
-    return samples.build(terms, table, y, weights, clusters, options)
+    return building.build(terms, table, y, weights, clusters, options)
 
 
 def _fit_rows(sample: Sample, rows: np.ndarray, options: Options, formula: str) -> Record:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxtrans._api.result import Fit
 from jaxtrans._core.transforms import censoring
-from jaxtrans._data import sample as samples
+from jaxtrans._data import building
 from jaxtrans._data.beside import aligned, labels_beside
 from jaxtrans._data.language import formula as formulas
 from jaxtrans._data.language.expressions import Variable
@@ -52,6 +52,9 @@ def fit(
             spline; and "within" where a factor has at least √n levels, and at least 30.
         scale (bool | str): True fits Λ_θ(y) = m(X) + σ(X)·ε, with log σ additive in the same terms
             as m. Text such as "s(age) + region" gives log σ its own terms.
+        zeros (bool | str): True fits a two-part model to a response with zeros: P(y > 0) is an
+            additive logit in the same terms as m, and the transformation model is for y > 0. Text
+            gives the logit its own terms, and "1" a constant chance.
         censoring (Censoring): caps, floors, durations, brackets or rounding of the response.
         smoother (Backfitting | MarginalIntegration): how m is estimated; by default, by
             backfitting.
@@ -113,9 +116,9 @@ def fit_formula(
         weights: sampling weights, or the name of their column.
         clusters: a label per row, or the name of their column; or a list, for several ways.
         absorb: further factors with fixed effects, given as `clusters` are.
-        **options: those of `fit`: `transform`, `criterion`, `scale`, `censoring`, `smoother`,
-            `bandwidth`, `structure`, `bounds`, `grid`, `optimizer`, `max_steps`, `memory`, `dtype`,
-            `batching`, `mesh` and `shard`.
+        **options: those of `fit`: `transform`, `criterion`, `scale`, `zeros`, `censoring`,
+            `smoother`, `bandwidth`, `structure`, `bounds`, `grid`, `optimizer`, `max_steps`,
+            `memory`, `dtype`, `batching`, `mesh` and `shard`.
 
     Returns:
         The fitted model.
@@ -148,8 +151,8 @@ def array_sample(
         terms = dataclasses.replace(terms, inputs=inputs).with_effects(
             list(map(Variable.column, factors))
         )
-        terms = _with_scale(terms, table, options, reserved)
-    return samples.build(terms, table, response, weights, clusters, options), formula
+        terms = _with_parts(terms, table, options, reserved)
+    return building.build(terms, table, response, weights, clusters, options), formula
 
 
 def _with_labels(table: Table, absorb: Any, reference: str) -> tuple[Table, list[str]]:
@@ -176,27 +179,34 @@ def formula_sample(
             has_bar = formulas.parse(formula, list(table.columns), reserved).effects
             formula += (" + " if has_bar else " | ") + " + ".join(map(formulas.quoted, factors))
         terms = Terms.of_formula(formulas.parse(formula, list(table.columns), reserved), table)
-        terms = _with_scale(terms, table, options, reserved)
-    return samples.build(terms, table, None, weights, clusters, options), " ".join(formula.split())
+        terms = _with_parts(terms, table, options, reserved)
+    return building.build(terms, table, None, weights, clusters, options), " ".join(formula.split())
 
 
-def _with_scale(terms: Terms, table: Table, options: Options, reserved: list[str]) -> Terms:
-    # log σ is smoother than m, so it does not take over any bandwidths.
-    written = [smooth.without_bandwidth() for smooth in terms.written]
-    scale = (
-        dataclasses.replace(terms, written=written, effects=[]) if options.scale is True else None
-    )
-    if isinstance(options.scale, str):
-        parsed = formulas.parse_scale(options.scale, terms.response, list(table.columns), reserved)
-        scale = Terms.of_formula(parsed, table)
-    elif options.scale is not None and scale is None:
-        raise InputError(
-            'In a fit, scale is True or terms such as "s(age) + region". The columns of an array '
-            "are x1, x2 and so on."
-        )
+def _with_parts(terms: Terms, table: Table, options: Options, reserved: list[str]) -> Terms:
+    """With the terms of any scale, and of any logit for the zeros."""
+
+    def part(option: str, given: object, effects: list[str]) -> Terms | None:
+        if given is True:
+            # m's bandwidths were chosen for m, so no other part takes them over.
+            written = [smooth.without_bandwidth() for smooth in terms.written]
+            return dataclasses.replace(terms, written=written, effects=effects)
+        if isinstance(given, str):
+            parsed = formulas.parse_terms(
+                option, given, terms.response, list(table.columns), reserved
+            )
+            return Terms.of_formula(parsed, table)
+        if given is not None:
+            raise InputError(
+                f'In a fit, {option} is True or terms such as "s(age) + region". The columns of an '
+                "array are x1, x2 and so on."
+            )
+        return None
+
+    scale, logit = part("scale", options.scale, []), part("zeros", options.zeros, terms.effects)
     if scale is not None and not scale.variables:
         raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
-    return dataclasses.replace(terms, scale=scale)
+    return dataclasses.replace(terms, scale=scale, logit=logit)
 
 
 def fit_sample(sample: Sample, options: Options, formula: str) -> Record:
@@ -230,7 +240,7 @@ def _reserved(options: Options, *given: Any) -> list[str]:
     lists = (each for each in given if isinstance(each, list | tuple))
     names = [
         *given,
-        *(name for each in lists if len(each) <= samples.MOST_WAYS for name in each),
+        *(name for each in lists if len(each) <= building.MOST_WAYS for name in each),
         *(() if options.censoring is None else censoring.given(options.censoring).values()),
         *(instruments[:100] if isinstance(instruments, list | tuple) else [instruments]),
     ]

@@ -10,10 +10,12 @@ from jax import Array
 from jaxtrans._api import naming
 from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data.beside import check_order
-from jaxtrans._data.table import label
+from jaxtrans._data.table import Table, label
 from jaxtrans._errors import InputError, check_choice, listed, show, warn
+from jaxtrans._fitting.averages import contrasts
+from jaxtrans._fitting.averages.marginal import marginal_effects
+from jaxtrans._fitting.averages.row_intervals import row_intervals
 from jaxtrans._fitting.effects.components import Curves
-from jaxtrans._fitting.effects.marginal import marginal_effects
 from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.inference import bootstrap, family_test, intervals
@@ -81,8 +83,8 @@ class Fit:
 
     @property
     def n(self) -> int:
-        """The number of rows used."""
-        return self._record.estimate.n
+        """The number of rows used, with any zeros."""
+        return self._record.n
 
     @property
     def n_dropped(self) -> int:
@@ -246,7 +248,8 @@ class Fit:
             "shape", the range of their skewness (q₉₀ + q₁₀ − 2·q₅₀)/(q₉₀ − q₁₀); and for
             "interaction", its root mean square in standard deviations of the errors. Under the
             within criterion, "moments" tests whether additivity and an even spread ask for the same
-            θ, and its effect is the gap between the two.
+            θ, and its effect is the gap between the two. With `zeros=`, "zeros" tests the logit
+            along each covariate, and its effect is the root mean square error of the chance.
 
         Examples:
             >>> sorted(set(fit.check()["check"]))
@@ -273,17 +276,23 @@ class Fit:
     @property
     def rows(self) -> np.ndarray:
         """The positions in the input, counted from 0, of the rows that were used."""
-        return self._record.rows.sample.rows.copy()
+        return self._record.every_row.rows.copy()
 
     @property
     def fitted(self) -> np.ndarray:
         """m̂(X), on the scale of Λ_θ̂(y)."""
-        return self._record.predictor.transformed(self._record.rows.fitted)
+        record = self._record
+        fitted = record.conditional(None).centre if record.zeros else record.rows.fitted
+        return record.predictor.transformed(fitted)
 
     @property
     def residuals(self) -> np.ndarray:
-        """Λ_θ̂(y) − m̂(X), not divided by any scale. A censored y is a point of its interval."""
-        return self._record.predictor.slope * self._record.rows.residuals
+        """Λ_θ̂(y) − m̂(X), not divided by any scale. A censored y is a point of its interval.
+
+        With `zeros=`, a zero has no residual, and its entry is NaN.
+        """
+        record = self._record
+        return record.at_every_row(record.predictor.slope * record.rows.residuals, np.nan)
 
     @property
     def set_aside(self) -> np.ndarray:
@@ -300,7 +309,7 @@ class Fit:
     @property
     def influence(self) -> np.ndarray:
         """Per row, approximately θ̂ minus θ̂ without that row."""
-        influence = self._record.rows.influence
+        influence = self._record.at_every_row(self._record.rows.influence)
         return (influence[:, 0] if influence.shape[1] == 1 else influence).copy()
 
     # The regression
@@ -357,18 +366,38 @@ class Fit:
             )
         return fixed_effects(terms, predictor, factors)
 
-    def _scale_part(self) -> int:
-        if self._record.terms.scale is None:
+    def _part(self, *, scale: bool = False, zeros: bool = False) -> int:
+        """Its place among the terms' `every_part`."""
+        terms = self._record.terms
+        if scale and zeros:
+            raise InputError("A term belongs to the scale or to the logit. Pass only one of them.")
+        if scale and terms.scale is None:
             raise InputError("This model has no scale. Fit it with scale=True.")
-        return 1
+        if zeros and terms.logit is None:
+            raise InputError(
+                "This model has no part for zeros. Fit a y that has some with zeros=True."
+            )
+        return len(terms.parts) if zeros else int(scale)
 
     @property
     def scale_coefficients(self) -> pd.DataFrame:
         """The linear and categorical effects on log σ, which are shrunk towards zero."""
-        return self._record.coefficient_table(self._scale_part()).drop(columns="transformed")
+        return self._record.coefficient_table(self._part(scale=True))
+
+    @property
+    def zero_coefficients(self) -> pd.DataFrame:
+        """With `zeros=`, the linear and categorical effects on the log odds that y is positive.
+
+        Examples:
+            >>> some = data.assign(wage=data.wage * (rng.random(2000) < data.skill))
+            >>> two_part = jt.fit_formula("wage ~ s(age) + skill", some, zeros=True)
+            >>> bool(two_part.zero_coefficients.loc["skill", "lower"] > 0)
+            True
+        """
+        return self._record.coefficient_table(self._part(zeros=True))
 
     def component(
-        self, term: str | int, level: float = 0.95, *, scale: bool = False
+        self, term: str | int, level: float = 0.95, *, scale: bool = False, zeros: bool = False
     ) -> pd.DataFrame:
         """A smooth term on a grid, scaled like `coefficients`, with its confidence bands.
 
@@ -376,6 +405,7 @@ class Fit:
             term: the term as it is written, the name of its covariate, or its number from 0.
             level: the coverage of the bands.
             scale: whether the term is one of log σ, and not of m.
+            zeros: whether it is one of the log odds that y is positive.
 
         Returns:
             A frame by the covariate's values, with the `estimate` and its `se`, the pointwise band
@@ -387,13 +417,20 @@ class Fit:
             >>> list(fit.component("age").columns[:4])
             ['estimate', 'se', 'lower', 'upper']
         """
-        part = self._scale_part() if scale else 0
-        found, group = naming.smooth_term(self._record.terms.parts[part], term)
+        part = self._part(scale=scale, zeros=zeros)
+        found, group = naming.smooth_term(self._record.terms.every_part[part], term)
         frame = self._known(self._record.component_table(found, level, part), found, part)
         return frame if group is None else pd.DataFrame(frame.loc[group])
 
     def difference(
-        self, term: str | int, first: Any, second: Any, level: float = 0.95, *, scale: bool = False
+        self,
+        term: str | int,
+        first: Any,
+        second: Any,
+        level: float = 0.95,
+        *,
+        scale: bool = False,
+        zeros: bool = False,
     ) -> pd.DataFrame:
         """The curve of `s(x, by=g)` in one level of g, minus that in another.
 
@@ -403,6 +440,7 @@ class Fit:
             second: the level whose curve is subtracted.
             level: the coverage of the bands.
             scale: whether the term is one of log σ, and not of m.
+            zeros: whether it is one of the log odds that y is positive.
 
         Returns:
             A frame by x, with the columns of `component`.
@@ -412,21 +450,21 @@ class Fit:
             >>> bool(curves.difference("age", "yes", "no")["estimate"].mean() > 0)
             True
         """
-        part, record = self._scale_part() if scale else 0, self._record
-        found, _ = naming.smooth_term(record.terms.parts[part], term, by_level=True)
-        smooth = record.terms.parts[part].smooth_terms[found]
-        curves = record.components[part][found]
+        part, record = self._part(scale=scale, zeros=zeros), self._record
+        found, _ = naming.smooth_term(record.terms.every_part[part], term, by_level=True)
+        smooth = record.terms.every_part[part].smooth_terms[found]
+        curves = record.components_of(part)[found]
         if not isinstance(curves, Curves):
             raise InputError(
                 f"{smooth.term} has no levels to compare. Write s(x, by=g), where g is categorical."
             )
         gap = curves.difference(label(first), label(second))
-        frame = gap.frame([smooth.variables[0].label], level, record.estimate.n_clusters)
+        frame = gap.frame([smooth.variables[0].label], level, record.clusters_of(part))
         return self._known(frame, found, part)
 
     def _known(self, frame: pd.DataFrame, term: int, part: int) -> pd.DataFrame:
         if frame["estimate"].isna().any():
-            name = self._record.terms.parts[part].smooth_terms[term].term
+            name = self._record.terms.every_part[part].smooth_terms[term].term
             warn(f"{name} is NaN: the data cannot tell it from other terms. Remove one.")
         return frame
 
@@ -485,10 +523,13 @@ class Fit:
 
     # Prediction
 
+    def _table(self, new: Any) -> Table | None:
+        return None if new is None else table_for(self._record.terms, new)
+
     def _conditional(self, new: Any, y: Any = None) -> conditional.Conditional:
-        table = None if new is None else table_for(self._record.terms, new)
+        table = self._table(new)
         if isinstance(y, pd.Series):
-            rows = self._record.rows.sample.table if table is None else table
+            rows = self._record.every_row.table if table is None else table
             check_order("y", y, rows, "the data")
         return self._record.conditional(table)
 
@@ -499,28 +540,28 @@ class Fit:
             new: rows with the columns that the model was fitted to: a table, a list of records, or
                 one row as a Series or a dict. None stands for the rows of the fit.
             kind: the "mean" or the "median" of y in its own units; or, on the scale of Λ_θ̂,
-                "transformed" for m̂(X) and "scale" for the errors' standard deviation.
+                "transformed" for m̂(X) and "scale" for the errors' standard deviation. With
+                `zeros=`, the mean and the median count the zeros, and "positive" is P(y > 0).
 
         Returns:
-            An array with a value for each row.
+            An array with a value for each row. A median that a censored model puts at infinity is
+            NaN, with a warning.
 
         Examples:
             >>> fit.predict({"age": 0.5, "skill": 0.5, "union": "no"}, "median").round(1)
             array([4.5])
         """
-        check_choice("kind", kind, ("mean", "median", "transformed", "scale"))
-        if kind == "median":
-            return self.predict_quantile(new, 0.5)
+        check_choice("kind", kind, ("mean", "median", "transformed", "scale", "positive"))
+        record = self._record
+        self._part(zeros=kind == "positive")
         law = self._conditional(new)
+        if kind == "median":
+            return law.median()
+        if kind == "positive":
+            return np.array(law.positive)
         if kind == "scale":
-            deviation = self._record.predictor.slope * self._record.estimate.scale
-            if self._record.terms.absorbed:
-                estimate = self._record.estimate
-                deviation /= np.sqrt(
-                    max(1 - estimate.freedom / (estimate.n - estimate.n_alone), 0.25)
-                )
-            return deviation * (1 + 0 * law.centre if law.spread is None else law.spread)
-        return law.mean() if kind == "mean" else self._record.predictor.transformed(law.centre)
+            return record.predictor.slope * record.error_deviation * law.spreads + 0 * law.centre
+        return law.mean() if kind == "mean" else record.predictor.transformed(law.centre)
 
     def predict_quantile(self, new: Any, q: Any) -> np.ndarray:
         """Predict quantiles of y given the covariates.
@@ -540,12 +581,16 @@ class Fit:
         y = self._conditional(new).quantiles(probabilities[None])
         return y if np.ndim(q) else y[:, 0]
 
-    def predict_interval(self, new: Any = None, level: float = 0.9) -> np.ndarray:
-        """An equal-tailed interval for a new y, in its own units.
+    def predict_interval(
+        self, new: Any = None, level: float = 0.9, *, of: str | None = None
+    ) -> np.ndarray:
+        """An equal-tailed interval for a new y, or for the mean or the median, in y's own units.
 
         Args:
             new: rows, as for `predict`.
-            level: the share of new responses that it should hold.
+            level: the share of new responses that it should hold, or its coverage.
+            of: None for a new response. "mean" and "median" give a confidence interval for that
+                prediction, which allows for every part of the model being estimated.
 
         Returns:
             An array of shape (rows, 2), with the lower and the upper ends.
@@ -555,6 +600,9 @@ class Fit:
             >>> f"{np.mean((lower < y) & (y < upper)):.1f}"
             '0.9'
         """
+        if of is not None:
+            check_choice("of", of, ("mean", "median"))
+            return row_intervals(self._record, self._table(new), check_level(level), of)
         tail = (1 - check_level(level)) / 2
         return self.predict_quantile(new, [tail, 1 - tail])
 
@@ -582,7 +630,8 @@ class Fit:
             y: values, as for `cdf`.
 
         Returns:
-            The derivative of `cdf` in y, in the same shape.
+            The derivative of `cdf` in y, in the same shape. With `zeros=`, the value at 0 is
+            the chance of a zero.
 
         Examples:
             >>> fit.density(data.head(), y[:5]).shape
@@ -609,45 +658,138 @@ class Fit:
         shape = (len(law.centre), whole_number("n_draws", n_draws, 1))
         return law.quantiles(np.random.default_rng(seed).random(shape))
 
-    def marginal_effects(
-        self, data: Any = None, *, intervals: bool = False, level: float = 0.95
-    ) -> Any:
-        """The average effect of each column on the mean of y: a slope, or a contrast of levels.
+    # Effects in y's units
+
+    def average(
+        self,
+        of: Any = "mean",
+        at: Any = None,
+        data: Any = None,
+        by: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The mean or quantiles of y over some rows, perhaps with columns set, with an interval.
+
+        The standard error allows for θ, m, any scale or logit and the error law being estimated
+        and, if no `data` are given, for the rows being a sample.
 
         Args:
-            data: the rows whose own effects are averaged; by default, those of the fit, with its
-                weights. Other rows are weighted if they have the fit's column of weights.
-            intervals: whether to give standard errors. They allow for θ, m and the error law being
-                estimated and, if no `data` are given, for the rows being a sample.
+            of: "mean"; a probability or a list of them, for those quantiles of y's law over all the
+                rows together; or a JAX function g, for the mean of g(y). Thus `lambda y: y > 500`
+                is a share, and `lambda y: jnp.minimum(y, 60)` a restricted mean.
+            at: a dict of values that some columns take in every row.
+            data: the rows to average over; by default, those of the fit, with its weights. Other
+                rows are weighted if they have the fit's column of weights.
+            by: a column's name, a list of names or a label for each row, for a result in each
+                group. The groups are formed before `at` is applied.
             level: the coverage of the intervals.
 
         Returns:
-            A Series in y's units or, with `intervals`, a frame with the columns `estimate`, `se`,
-            `lower`, `upper` and `pvalue`.
+            A frame with the columns `estimate`, `se`, `lower` and `upper`, and a row for each
+            quantile and each group.
+
+        Raises:
+            InputError: if censoring hides what is asked for. If it hides only some rows of the
+                result, those are NaN, with a warning.
 
         Examples:
-            >>> sorted(fit.marginal_effects(intervals=True).index)
-            ['age', 'skill', 'union[yes]']
+            >>> list(fit.average([0.1, 0.9], at={"union": "yes"}).index)
+            [0.1, 0.9]
         """
-        table = None if data is None else table_for(self._record.terms, data)
-        found = marginal_effects(self._record, table, check_level(level) if intervals else None)
+        request = contrasts.Request(of, self._table(data), by, check_level(level))
+        return contrasts.average(self._record, request, at)
+
+    def contrast(
+        self,
+        column: str,
+        first: Any,
+        second: Any,
+        of: Any = "mean",
+        ratio: bool = False,
+        data: Any = None,
+        by: Any = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The `average` with a column set to one value in every row, against that with another.
+
+        Args:
+            column: its name.
+            first: the value that is compared against.
+            second: the value whose effect is wanted.
+            of: "mean", probabilities or a function, as for `average`.
+            ratio: whether to give second/first, and not second − first. Its interval and its test
+                of a ratio of 1 are made on the log scale.
+            data: the rows to average over, as for `average`.
+            by: groups, as for `average`. With `by=column`, the row for the second value is the
+                effect on the treated.
+            level: the coverage of the intervals.
+
+        Returns:
+            A frame with the columns `estimate`, `se`, `lower`, `upper` and `pvalue`, and a row for
+            each quantile and each group.
+
+        Examples:
+            >>> fit.contrast("union", "no", "yes", ratio=True)["estimate"].round(1).item()
+            1.1
+        """
+        request = contrasts.Request(of, self._table(data), by, check_level(level))
+        return contrasts.contrast(self._record, request, column, first, second, is_ratio=ratio)
+
+    def marginal_effects(
+        self,
+        data: Any = None,
+        *,
+        intervals: bool = False,
+        level: float = 0.95,
+        kind: str = "slope",
+        of: Any = "mean",
+    ) -> Any:
+        """The average effect of each column on a row's mean μ: a slope, or a contrast of levels.
+
+        Args:
+            data: the rows whose own effects are averaged, as for `average`.
+            intervals: whether to give standard errors, which are like those of `average`.
+            level: the coverage of the intervals.
+            kind: "slope" averages ∂μ/∂x, "percent" 100·∂log μ/∂x, and "elasticity" ∂log μ/∂log x.
+                For a level or a 0/1 column, the last two give the relative change exp(d) − 1, where
+                d is the average change in log μ: in per cent, and as a fraction.
+            of: "mean", or a JAX function g for effects on the mean of g(y).
+
+        Returns:
+            A Series or, with `intervals`, a frame with the columns `estimate`, `se`, `lower`,
+            `upper` and `pvalue`.
+
+        Examples:
+            >>> fit.marginal_effects(kind="percent")[["skill", "union[yes]"]].round(-1).tolist()
+            [100.0, 10.0]
+        """
+        wanted = check_level(level) if intervals else None
+        found = marginal_effects(self._record, self._table(data), wanted, kind, of)
         return found if intervals else found["estimate"].rename("effect")
 
     # Output
 
     def plot(
-        self, kind: str = "overview", ax: Any = None, *, along: str | None = None, at: Any = None
+        self,
+        kind: str = "overview",
+        ax: Any = None,
+        *,
+        along: str | None = None,
+        at: Any = None,
+        by: Any = None,
     ) -> Any:
         """Draw the fit. This needs matplotlib.
 
         Args:
             kind: "overview", "profile", "transformation", "components", "categories", "effects",
-                "scale", "prediction", "density", "qq", "residuals" or "influence". A "prediction"
-                is the median of y and a 90% interval against each column, with the others at
-                typical values.
+                "scale", "zeros", "prediction", "survival", "density", "qq", "residuals" or
+                "influence". A "prediction" is the median of y and a 90% interval against each
+                column, with the others at typical values. "survival" is the share of responses
+                above each y, with 95% bands, over Kaplan and Meier's curve.
             ax: matplotlib axes to draw on, for a plot of a single panel.
             along: for a "prediction", the only column to draw it against.
             at: for a "prediction", a dict of values for the other columns.
+            by: for "survival", a column whose levels each get a curve, over their own rows.
 
         Returns:
             The matplotlib figure.
@@ -657,7 +799,7 @@ class Fit:
         """
         from jaxtrans._output.plots import draw, panels
 
-        return draw(panels(self._record, kind, along, at), ax)
+        return draw(panels(self._record, kind, along, at, by), ax)
 
     def report(self, path: str | os.PathLike[str], bootstrap: Any = None) -> None:
         """Write the summary and the plots as one self-contained HTML page.

@@ -166,6 +166,15 @@ def vector(name: str, values: Any) -> Any:
     return array
 
 
+def repeated(value: Any, rows: int) -> Any:
+    """A column with one value. Text is held as a category, which is read without a search."""
+    if isinstance(value, str):
+        return pd.Series(pd.Categorical.from_codes(np.zeros(rows, np.int8), [value]))
+    if isinstance(value, int | float | np.number | np.bool_):
+        return np.full(rows, value)
+    return pd.Series([value]).repeat(rows).reset_index(drop=True)
+
+
 def several(name: str, values: Any, rows: int) -> dict[str, Any]:
     """One column or several, by name: as a table, a matrix, or a list of columns."""
     if isinstance(values, list | tuple) and 0 < len(values) < rows and np.ndim(values[0]):

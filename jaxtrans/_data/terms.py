@@ -49,6 +49,7 @@ class Terms:
     effects: list[str] = dataclasses.field(default_factory=list)  # factors with fixed effects
     # Those of them that are absorbed, the units first. The others are among the categories.
     absorbed: list[Variable] = dataclasses.field(default_factory=list)
+    logit: "Terms | None" = None  # those of the log odds of y > 0, in a model with zeros
 
     @classmethod
     def of_columns(cls, table: Table, response: str, reserved: list[str]) -> "Terms":
@@ -233,19 +234,27 @@ class Terms:
 
     @property
     def columns(self) -> list[str]:
-        """Those that m or the scale uses."""
-        variables = (variable for part in self.parts for variable in part.variables)
+        """Those that any part of the model uses."""
+        variables = (variable for part in self.every_part for variable in part.variables)
         return list(dict.fromkeys(name for v in variables for name in v.columns))
 
     @property
     def covariate_columns(self) -> list[str]:
         """Those that do more than label fixed effects."""
-        variables = (v for part in self.parts for v in part.variables if v.code not in self.effects)
+        variables = (
+            v for part in self.every_part for v in part.variables if v.code not in self.effects
+        )
         return list(dict.fromkeys(name for v in variables for name in v.columns))
 
     @property
     def parts(self) -> list["Terms"]:
+        """Those of m, and of any scale."""
         return [self] if self.scale is None else [self, self.scale]
+
+    @property
+    def every_part(self) -> list["Terms"]:
+        """With any logit last."""
+        return self.parts if self.logit is None else [*self.parts, self.logit]
 
     def _choices(self) -> Iterator[list[Sequence[int | None]]]:
         """For each variable of each product: its levels or powers that get a column, or None."""

@@ -22,7 +22,8 @@ from jaxtrans._fitting.record import Record, RowResults
 from jaxtrans._fitting.redundancy.explanations import findings
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._fitting.redundancy.surfaces import split_surfaces
-from jaxtrans._fitting.warnings import diagnostics, influential, piles
+from jaxtrans._fitting.two_part.zero_analysis import add_zeros
+from jaxtrans._fitting.warnings import diagnostics, influential, means, piles
 from jaxtrans._fitting.warnings.subsample import Subsample
 from jaxtrans._runtime import progress
 from jaxtrans._runtime.options import Options
@@ -183,6 +184,10 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         record.law = fitted_law.error_law(engine, estimate, outcome.errors, rescaled)
     if sample.terms.columns and outcome.r_squared < 1 - 1e-10:
         _check(record)
+    if sample.with_zeros is not None:
+        progress.now("fitting the logit")
+        add_zeros(record, sample.with_zeros)
+    record.warnings += means.far_mean(record)
     return record
 
 

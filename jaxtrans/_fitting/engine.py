@@ -375,7 +375,11 @@ class Engine:
         return fetch
 
     def influence_on(
-        self, theta: np.ndarray, gradients: list[np.ndarray], by_level: list[np.ndarray]
+        self,
+        theta: np.ndarray,
+        gradients: list[np.ndarray],
+        by_level: list[np.ndarray],
+        by_law: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `Problem.influence_on`."""
         parts = zip(gradients, (self.plan.blocks, self.plan.scale), strict=False)
@@ -383,6 +387,8 @@ class Engine:
         if by_level:
             padded.append(np.zeros(sum(self.plan.absorbed), self.dtype))
             padded[-1][self.places_of_levels()] = np.concatenate(by_level)
+        if by_law is not None:
+            padded.append(by_law.astype(self.dtype))
         problem = self.problem
         rows, along = self.run(type(problem).influence_on, problem, self.theta(theta), padded)
         return self.rows(rows), np.asarray(to_host(along))

@@ -83,7 +83,9 @@ def error_law(engine: Engine, estimate: Estimate, errors: Errors, rescaled: floa
     low, high = (
         float(share) * bool(o and share > least) for share, o in zip(hidden, is_open, strict=True)
     )
-    return dataclasses.replace(law, seen=(low, 1 - high))
+    is_floored = ~np.asarray(engine.options.family.admits(bounds[:, 0]))
+    floor = float(engine.hosts.ends(bounds[is_floored, 1])[1]) if low else None
+    return dataclasses.replace(law, seen=(low, 1 - high), floor=floor)
 
 
 def counted(estimate: Estimate, engine: Engine, outcome: Outcome, aside: np.ndarray) -> Estimate:

@@ -16,7 +16,7 @@ from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.runner import as_array, to_host
 
 
-def by_term(freedom: Array, shape: Shape) -> list[float]:
+def by_term(freedom: Array | np.ndarray, shape: Shape) -> list[float]:
     return [float(freedom[shape.block(term)].sum()) for term in range(shape.smooth)]
 
 

@@ -11,7 +11,7 @@ from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
-from jaxtrans._fitting.checking import coverage, findings
+from jaxtrans._fitting.checking import calibration, coverage, findings
 from jaxtrans._fitting.checking.scores import Theta
 from jaxtrans._fitting.checking.view import View
 from jaxtrans._fitting.effects.coefficients import Coefficients, coefficients, covariance
@@ -28,9 +28,11 @@ from jaxtrans._fitting.keeping import predictor_of
 from jaxtrans._fitting.panels import choice, doubts
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
+from jaxtrans._fitting.two_part import zero_part
+from jaxtrans._fitting.two_part.zero_part import ZeroPart, is_positive
 from jaxtrans._prediction.conditional import Conditional
 from jaxtrans._prediction.error_law import ErrorLaw
-from jaxtrans._prediction.new_rows import regression_at, scale_at
+from jaxtrans._prediction.new_rows import is_covered, regression_at, scale_at
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._prediction.slopes import Steps, steps_of
 from jaxtrans._prediction.support import Region, distances, regions_of
@@ -68,6 +70,7 @@ class Record:
     predictor: Predictor
     kept: RowResults | None
     warnings: list[str]
+    zeros: ZeroPart | None = None  # with it, all else is about the positive rows
 
     @property
     def rows(self) -> RowResults:
@@ -77,6 +80,29 @@ class Record:
                 "with fit.save(path, keep_data=True), or fit it again."
             )
         return self.kept
+
+    @property
+    def every_row(self) -> Sample:
+        """With any zeros."""
+        return self.rows.sample.every_row
+
+    @property
+    def n(self) -> int:
+        """The number of rows, with any zeros."""
+        return self.estimate.n if self.zeros is None else self.zeros.counts.n
+
+    @property
+    def n_clusters(self) -> int | None:
+        """In the way that has the fewest, with any zeros."""
+        return self.estimate.n_clusters if self.zeros is None else self.zeros.counts.n_clusters
+
+    def at_every_row(self, values: np.ndarray, for_zeros: float = 0.0) -> np.ndarray:
+        """A result for each positive row, with a value for any zeros."""
+        if self.zeros is None:
+            return values
+        found = np.full((self.n, *values.shape[1:]), for_zeros)
+        found[is_positive(self.every_row)] = values
+        return found
 
     @property
     def hosts(self) -> Hosts:
@@ -112,10 +138,12 @@ class Record:
     def on_engine_tables(self) -> "Record":
         """The same fit, laid out as its engine is; a saved one's tables may be of another size."""
         whole, theta = self.reduction, self.estimate.theta
-        if whole.shape == self.predictor.shape:
+        zeros = self.zeros and self.zeros.on_engine_tables()
+        if whole.shape == self.predictor.shape and zeros is self.zeros:
             return self
         outcome, estimable = whole.engine.outcome(theta), self.predictor.estimable
-        record = dataclasses.replace(self, predictor=predictor_of(whole, theta, outcome, estimable))
+        predictor = predictor_of(whole, theta, outcome, estimable)
+        record = dataclasses.replace(self, predictor=predictor, zeros=zeros)
         record.reduction, record.law = whole, self.law
         return record
 
@@ -162,7 +190,7 @@ class Record:
     @functools.cached_property
     def steps(self) -> dict[str, Steps]:
         """Of the marginal effects; empty as `support` is."""
-        return {} if self.kept is None else steps_of(self.terms, self.kept.sample.table, self.hosts)
+        return {} if self.kept is None else steps_of(self.terms, self.every_row.table, self.hosts)
 
     def is_unsupported(self, table: Table) -> np.ndarray:
         """Which of some rows lie in a hole of m, or in a group that is wholly censored."""
@@ -222,6 +250,7 @@ class Record:
 
     @property
     def predictors(self) -> list[Predictor]:
+        """Of m, and of any scale."""
         return [self.predictor, *filter(None, [self.predictor.scale])]
 
     def with_profile(self) -> Estimate:
@@ -245,6 +274,21 @@ class Record:
             share = (estimate.freedom - effects.groups + 1) / (estimate.n - estimate.n_alone)
             estimate = dataclasses.replace(estimate, freedom=max(share, 0) * estimate.size)
         return law_of(errors, weights, self.terms, estimate, self.hosts)
+
+    @property
+    def error_deviation(self) -> float:
+        """Of the errors, on the working scale. Absorbed effects take a share of the residuals'."""
+        estimate = self.estimate
+        taken = estimate.freedom / (estimate.n - estimate.n_alone) * bool(self.terms.absorbed)
+        return float(estimate.scale / np.sqrt(max(1 - taken, 0.25)))
+
+    @functools.cached_property
+    def law_points(self) -> np.ndarray | None:
+        """The errors between which a likelihood holds its law; None if none is fitted."""
+        if not self.options.rule.fits_law:
+            return None
+        errors = self.reduction.engine.outcome(self.estimate.theta).errors
+        return None if errors is None else np.asarray(errors.points)
 
     @functools.cached_property
     def level(self) -> np.ndarray:
@@ -299,7 +343,16 @@ class Record:
         is_spline = self.options.family.is_nonparametric
         tests = findings.tests(view, self.rows.sample, theta, spread, is_spline)
         tests += filter(None, [self.agreement])
-        return findings.Check(tests, coverage.worst(self.least_covered))
+        if self.zeros is None:
+            return findings.Check(tests, coverage.worst(self.least_covered))
+        sample, law = self.every_row, self.conditional(None, quiet=True)
+        event, chance = is_positive(sample), zero_part.chance(self.zeros.log_odds)
+        view = View.of(sample, self.hosts, self.zeros.log_odds, event - chance, None, self.terms)
+        view = view._replace(errors=view.column(event - chance))  # with no allowance for leverage
+        tests += calibration.zero_tests(view, sample, view.column(chance))
+        group = calibration.least_covered(view, law.take(view.positions), view.column(sample.y))
+        # A censored y cannot be set against an interval.
+        return findings.Check(tests, coverage.worst(self.least_covered) if sample.bounds else group)
 
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
         """At the `view`'s rows, the working response's derivatives in θ, and σ(X)."""
@@ -312,16 +365,31 @@ class Record:
         """The default 95% interval: (parameters, 2)."""
         return intervals.wald_interval(self.estimate, self.estimate.covariance, 0.95)
 
+    # In these, `part` counts the terms' `every_part`.
+
+    def is_logit(self, part: int) -> bool:
+        return part == len(self.terms.parts)
+
+    def components_of(self, part: int) -> list[Component | Curves]:
+        return (
+            self.zeros.components if self.zeros and self.is_logit(part) else self.components[part]
+        )
+
+    def clusters_of(self, part: int) -> int | None:
+        return self.n_clusters if self.is_logit(part) else self.estimate.n_clusters
+
     def coefficient_table(self, part: int = 0) -> pd.DataFrame:
-        found = self.coefficients[part].frame(self.estimate.n_clusters)
-        predictor = self.predictors[part]
+        if self.zeros and self.is_logit(part):
+            return self.zeros.coefficients.frame(self.n_clusters)
+        found, predictor = self.coefficients[part].frame(self.estimate.n_clusters), self.predictor
         slope = predictor.slope / predictor.unit if predictor.form.is_additive else 1
-        return found.assign(transformed=found["estimate"] * slope)
+        return found if part else found.assign(transformed=found["estimate"] * slope)
 
     def component_table(self, term: int, level: float = 0.95, part: int = 0) -> pd.DataFrame:
         """`term` counts the `smooth_terms`. Curves by level have the level first in their index."""
-        smooth, found = self.terms.parts[part].smooth_terms[term], self.components[part][term]
-        how = ([variable.label for variable in smooth.variables], level, self.estimate.n_clusters)
+        smooth = self.terms.every_part[part].smooth_terms[term]
+        found = self.components_of(part)[term]
+        how = ([variable.label for variable in smooth.variables], level, self.clusters_of(part))
         if isinstance(found, Component):
             return found.frame(*how)
         assert smooth.by is not None
@@ -339,6 +407,8 @@ class Record:
 
     def conditional(self, table: Table | None, quiet: bool = False) -> Conditional:
         """The law of y at the rows of a table, or at those of the fit."""
+        if self.zeros is not None:
+            return self._with_zeros(self.zeros, table, quiet)
         if table is None:
             centre, spread = self.rows.fitted, self.rows.spread
         else:
@@ -354,3 +424,16 @@ class Record:
             )
             widening = effects.widening(x)
         return Conditional(self.predictor, self.law, centre, spread, quiet, widening)
+
+    def _with_zeros(self, zeros: ZeroPart, table: Table | None, quiet: bool) -> Conditional:
+        if table is None:
+            return dataclasses.replace(self._fitted_with_zeros, quiet=quiet)
+        at, regions = (self.terms, self.predictor, table), [[]] if quiet else self.support
+        centre = regression_at(*at, regions[0], quiet, zeros.ranges[0])
+        spread = scale_at(*at, regions[-1], quiet, zeros.ranges[-1])
+        positive = zeros.chance_at(table, quiet or is_covered(zeros.terms, self.terms))
+        return Conditional(self.predictor, self.law, centre, spread, quiet, positive=positive)
+
+    @functools.cached_property
+    def _fitted_with_zeros(self) -> Conditional:
+        return self.conditional(self.every_row.table, quiet=True)

@@ -23,21 +23,21 @@ _MARKDOWN = (
 )
 
 
-def _line(text: str) -> str:
+def one_line(text: str) -> str:
     return " ".join(re.sub(r"[\x00-\x1f\x7f]", " ", text).split())
 
 
-def _tex(text: str) -> str:
-    return r"\quad " * text.startswith("  ") + tex.escaped(_line(text))
+def as_tex(text: str) -> str:
+    return r"\quad " * text.startswith("  ") + tex.escaped(one_line(text))
 
 
-def _md(text: str) -> str:
+def as_markdown(text: str) -> str:
     special = "|".join(map(re.escape, _MARKDOWN))
-    escaped = re.sub(special, lambda found: _MARKDOWN[found[0]], _line(text))
+    escaped = re.sub(special, lambda found: _MARKDOWN[found[0]], one_line(text))
     return "&emsp;" * text.startswith("  ") + escaped
 
 
-def _size(table: pd.DataFrame) -> str:
+def type_size(table: pd.DataFrame) -> str:
     """The largest type in which a table is likely to fit a page."""
     lines = table.to_string().split("\n")
     crowding = max(len(lines[0]) / 68, len(lines) / 42)
@@ -48,12 +48,12 @@ def _size(table: pd.DataFrame) -> str:
 
 def _caption(title: str) -> str:
     """The list of tables is set where no stand-in has been declared."""
-    text = _tex(title)
+    text = as_tex(title)
     short = "" if text.isascii() else f"[{{{tex.in_ascii(text)}}}]"
     return rf"\caption{short}{{{text}}}"
 
 
-def _floats(bodies: list[str]) -> str:
+def floats(bodies: list[str]) -> str:
     tables = [[r"\begin{table}[ht]", *tex.declarations(b), b, r"\end{table}"] for b in bodies]
     return "\n\n".join(map("\n".join, tables)) + "\n"
 
@@ -61,15 +61,15 @@ def _floats(bodies: list[str]) -> str:
 def latex(document: Document) -> str:
     def row(name: str, *cells: str) -> str:
         signed = (re.sub("^-", "−", cell) for cell in cells)
-        return " & ".join(map(_tex, [name, *signed])) + r" \\"
+        return " & ".join(map(as_tex, [name, *signed])) + r" \\"
 
     def sentences(texts: list[str]) -> list[str]:
-        text = " ".join(map(_tex, texts))
+        text = " ".join(map(as_tex, texts))
         return [rf"\par\smallskip{{\footnotesize {text}\par}}"] if texts else []
 
     blocks, facts = [], [f"{name}: {value}." for name, value in document.facts.items()]
     for position, (title, table) in enumerate(document.tables.items(), 1):
-        lines = [r"\centering", _caption(title), _size(table)]
+        lines = [r"\centering", _caption(title), type_size(table)]
         lines.append(rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}")
         lines += [r"\hline", row("", *table.columns), r"\hline"]
         lines += [row(*cells) for cells in table.itertuples()]
@@ -79,20 +79,22 @@ def latex(document: Document) -> str:
         if position == len(document.tables):
             lines += sentences(document.remarks.get("Warnings", []))
         blocks.append("\n".join(lines))
-    return Markup.of(_floats(blocks), _floats(list(map(tex.in_ascii, blocks))))
+    return Markup.of(floats(blocks), floats(list(map(tex.in_ascii, blocks))))
 
 
 def markdown(document: Document) -> str:
     def row(*cells: str) -> str:
-        return f"| {' | '.join(map(_md, cells))} |"
+        return f"| {' | '.join(map(as_markdown, cells))} |"
 
-    blocks = ["\n".join(f"- {name}: {_md(value)}" for name, value in document.facts.items())]
+    blocks = [
+        "\n".join(f"- {name}: {as_markdown(value)}" for name, value in document.facts.items())
+    ]
     for title, table in document.tables.items():
         lines = [row("", *table.columns), "|:--|" + "--:|" * table.shape[1]]
         lines += [row(*cells) for cells in table.itertuples()]
-        blocks += [f"**{_md(title)}**", "\n".join(lines)]
+        blocks += [f"**{as_markdown(title)}**", "\n".join(lines)]
     for title, messages in document.remarks.items():
         kind = title.removesuffix("s")
-        blocks.append("\n".join(f"- {kind}: {_md(message)}" for message in messages))
+        blocks.append("\n".join(f"- {kind}: {as_markdown(message)}" for message in messages))
     text = "\n\n".join(blocks) + "\n"
     return Markup.of(text, text.encode("ascii", "xmlcharrefreplace").decode())

@@ -49,6 +49,11 @@ _SECTIONS = {
         "The median and a 90% interval for a new row, with the other columns at typical values.",
     ),
     "scale": ("Scale", "The terms of log σ, with 95% bands."),
+    "zeros": (
+        "Zeros",
+        "The logit for a positive response. The plots below are of the positive rows.",
+    ),
+    "survival": ("Survival", "The share of responses above each value, with a 95% band."),
     "density": ("Errors", "Only the Gaussian criterion needs them to be normal."),
     "qq": ("", ""),
     "residuals": ("Independence", "The 10%, 50% and 90% lines are level if the model holds."),
@@ -101,6 +106,9 @@ def write_report(record: Record, path: str | os.PathLike[str], bootstrap: Resamp
     for kind, (title, caption) in _SECTIONS.items():
         available = record.kept is not None or kind not in ("prediction", "residuals", "influence")
         available &= kind not in plots.absent(record)
+        if kind == "survival":
+            available = record.kept is not None and not record.hosts.several
+            available &= record.law.seen[1] < 1
         if available and (panels := plots.panels(record, kind)):
             body += [_tag("h2", title), _tag("p", caption)] if title else []
             body.append(picture(panels, kind))

@@ -49,29 +49,40 @@ class Summary(str):
         return export.markdown(self._document)
 
 
+def cluster_counts(record: Record) -> list[int]:
+    """In each way."""
+    if record.zeros:
+        return record.zeros.counts.cluster_counts
+    return record.estimate.cluster_counts or list(filter(None, [record.estimate.n_clusters]))
+
+
 def facts(record: Record) -> dict[str, str]:
     estimate, options = record.estimate, record.options
-    rows = f"{estimate.n:,}"
+    rows, zeros = f"{record.n:,}", record.zeros and record.zeros.counts
     if estimate.n_missing:
         rows += f" ({count(estimate.n_missing, 'row')} dropped for missing values)"
+    if zeros:
+        rows += f", {zeros.n_zeros:,} of them zeros"
     if estimate.weighted:
-        rows += f", weighted (effective size {estimate.size:,.0f})"
-    if estimate.n_clusters:
-        counts = estimate.cluster_counts or [estimate.n_clusters]
+        rows += f", weighted (effective size {(zeros or estimate).size:,.0f})"
+    if counts := cluster_counts(record):
         rows += f", in {' × '.join(f'{each:,}' for each in counts)} clusters"
     if estimate.n_censored:
         rows += f", {estimate.n_censored:,} known only as an interval"
     if aside := estimate.n_set_aside + estimate.n_alone * bool(record.terms.effects):
         rows += f", {aside:,} set aside"
-    scale = record.terms.scale
+    scale, logit = record.terms.scale, record.terms.logit
+    positive = f"logit P({record.terms.response.label} > 0) ~ "
     return {
         "Formula": estimate.formula,
         **({} if scale is None else {"Scale": "log σ ~ " + " + ".join(scale.names)}),
+        **({} if logit is None else {"Zeros": positive + (" + ".join(logit.names) or "1")}),
         "Family": options.transform.name,
         "Criterion": options.rule.title,
         "Structure": options.form.name,
         "Rows": rows,
-        "R²": f"{estimate.r_squared:.3f} on the transformed scale",
+        "R²": f"{estimate.r_squared:.3f} on the transformed scale"
+        + ", in the positive rows" * bool(zeros),
     }
 
 

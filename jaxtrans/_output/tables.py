@@ -47,6 +47,7 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
     if record.options.form.is_additive:
         response, typical = record.terms.response.label, float(record.predictor.anchor.centre)
         title += f", in units of {response} at a typical value of {figure(typical)}"
+    title += ", where it is positive" * (record.zeros is not None)
     result |= _coefficients(record, 0, title, "coefficients")
     factors, nested = record.terms.panel_factors(record.estimate.n), record.estimate.nested
     if factors:
@@ -66,7 +67,29 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
             smooth = {"edf": [f"{freedom:.1f}" for freedom in record.estimate.scale_freedom]}
             result["Smooth terms of log σ"] = pd.DataFrame(smooth, record.terms.scale.smooth_names)
         result |= _coefficients(record, 1, "Coefficients of log σ, shrunk", "scale_coefficients")
+    if (zeros := record.zeros) is not None:
+        odds, part = (
+            f"the log odds that {record.terms.response.label} is positive",
+            len(record.terms.parts),
+        )
+        if zeros.terms.smooth:
+            smooth = {"edf": [f"{freedom:.1f}" for freedom in zeros.counts.term_freedom]}
+            result[f"Smooth terms of {odds}"] = pd.DataFrame(smooth, zeros.terms.smooth_names)
+        result |= _coefficients(record, part, f"Coefficients of {odds}", "zero_coefficients")
     return result
+
+
+def contrast_table(effects: pd.DataFrame) -> pd.DataFrame:
+    """Each row has digits of its own, as shares and means can stand together."""
+    rows = []
+    for row in effects.to_dict("records"):
+        values = np.array([row[name] for name in ("estimate", "se", "lower", "upper")])
+        name = f"{row['column']}: {row['second']} against {row['first']}, {row['of']}"
+        name += f", in {row['group']}" if "group" in row else ""
+        rows.append(
+            [name, *map(number_format(values, values[1:2]), values), pvalue_text(row["pvalue"])]
+        )
+    return _frame(rows, [*_COLUMNS, "p"])
 
 
 def _fixed_effects(
@@ -149,7 +172,7 @@ def _smooth(record: Record, tests: dict[str, TermTest]) -> pd.DataFrame:
 
 def _with_bases(record: Record, part: int, found: pd.DataFrame) -> Iterator[list[str]]:
     """The rows of a table of coefficients, with each category's base above its other levels."""
-    terms = record.terms.parts[part]
+    terms = record.terms.every_part[part]
     bases = {
         terms.level_name(variable, level): terms.level_name(variable, 0)
         for variable in terms.categorical
@@ -168,7 +191,7 @@ def _with_bases(record: Record, part: int, found: pd.DataFrame) -> Iterator[list
 
 
 def _coefficients(record: Record, part: int, title: str, member: str) -> dict[str, pd.DataFrame]:
-    terms = record.terms.parts[part]
+    terms = record.terms.every_part[part]
     if not terms.categorical and not terms.linear_count:
         return {}
     found = record.coefficient_table(part)

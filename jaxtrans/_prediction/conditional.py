@@ -8,18 +8,19 @@ import numpy as np
 
 from jaxtrans._data import validation
 from jaxtrans._data.table import numbers, vector
-from jaxtrans._errors import count, show, warn
+from jaxtrans._errors import count, figure, show, warn
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.runner import as_array
 
 _MEAN_NODES, _MEAN_ROWS = 2048, 16_384
-_MOST_HIDDEN, _MOST_MOVE = 0.01, 0.05  # shares: of the error law, and of the mean of |y|
+_MOST_HIDDEN, MOST_MOVE = 0.01, 0.05  # shares: of the error law, and of the mean of |y|
+_LEAST_POSITIVE = 1e-9  # of the least positive y
 
 
 @dataclasses.dataclass(frozen=True)
 class Conditional:
-    """y = Λ⁻¹(m̂ + σ̂·ε), for each of some rows."""
+    """y = Λ⁻¹(m̂ + σ̂·ε), for each of some rows; in a model with zeros, that or else 0."""
 
     predictor: Predictor
     law: ErrorLaw
@@ -29,6 +30,37 @@ class Conditional:
     # With absorbed effects: a factor on each row's errors, for how well its effects are known. It
     # leaves the mean alone, as the noise in an estimated effect is already in the centre.
     widening: np.ndarray | float = 1.0
+    positive: np.ndarray | None = None  # P(y > 0), in a model with zeros
+
+    def take(self, rows: np.ndarray) -> "Conditional":
+        found = {name: getattr(self, name) for name in ("centre", "spread", "widening", "positive")}
+        return dataclasses.replace(self, **{k: v[rows] for k, v in found.items() if np.ndim(v)})
+
+    @property
+    def is_known(self) -> np.ndarray:
+        """Which rows have a law."""
+        return np.isfinite(self.centre + self._spread + self._chance)
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """σ̂, with or without a scale."""
+        return np.ones(len(self.centre)) if self.spread is None else self.spread
+
+    @property
+    def _chance(self) -> np.ndarray:
+        return np.ones(1) if self.positive is None else self.positive
+
+    @property
+    def _floor(self) -> float:
+        """With zeros, the positive part stays above them even where Λ⁻¹ is not."""
+        if self.positive is None:
+            return self.predictor.family.domain[0]
+        return _LEAST_POSITIVE * float(self.predictor.anchor.low)
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        """y from the working scale."""
+        y = self.predictor.inverse(z)
+        return y if self.positive is None else np.maximum(y, self._floor)
 
     @property
     def _spread(self) -> np.ndarray:
@@ -37,10 +69,30 @@ class Conditional:
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """y for probabilities of shape (1 or rows, k)."""
         low, high = self.law.seen
-        if probabilities.min(initial=1) < low or probabilities.max(initial=0) > high:
-            self._warn_unseen("Quantiles and draws out there are")
         below, within = self._possible
-        return self.at(self.law.quantile(below[:, None] + within[:, None] * probabilities))
+        chance = self._chance[:, None]
+        # The zeros take up the lowest probabilities, and the positive part has the rest.
+        is_zero = probabilities <= 1 - chance
+        if self.positive is not None:
+            probabilities = np.where(is_zero, 0.5, 1 - (1 - probabilities) / chance.clip(1e-300))
+        errors = self.law.quantile(below[:, None] + within[:, None] * probabilities)
+        z = self.centre[:, None] + self._spread[:, None] * errors
+        y = self.inverse(z) if self.positive is None else np.where(is_zero, 0 * z, self.inverse(z))
+        if (probabilities < low).any() or (probabilities > high).any():
+            self._warn_unseen("Quantiles and draws out there are")
+        elif high < 1 and (rows := int((y > self.predictor.anchor.high).any(1).sum())):
+            self._warn(
+                f"For {count(rows, 'row')} the data do not reach the result: it lies beyond "
+                f"{figure(float(self.predictor.anchor.high))}, the largest value seen, and rests "
+                f"on the form of Λ alone. {self.restricted}"
+            )
+        self._warn_of_limits(y)
+        return y
+
+    def median(self) -> np.ndarray:
+        """NaN where it lies so far into a hidden tail that Λ does not reach it."""
+        y = self.quantiles(np.array([[0.5]]))[:, 0]
+        return np.where(np.isposinf(y), np.nan, y) if self.law.seen[1] < 1 else y
 
     @functools.cached_property
     def _possible(self) -> tuple[np.ndarray, np.ndarray]:
@@ -55,12 +107,35 @@ class Conditional:
         some = high - low > 1e-6
         return np.where(some, low, 0), np.where(some, high - low, 1)
 
-    def _warn_unseen(self, subject: str) -> None:
+    @property
+    def hidden(self) -> str:
+        """What censoring hides, in words."""
         low, high = self.law.seen
         tails = [f"the lowest {low:.1%}"] * (low > 0) + [f"the highest {1 - high:.1%}"] * (high < 1)
+        return f"Censoring hides {' and '.join(tails)} of the error law in every row."
+
+    @property
+    def seen(self) -> tuple[float, float]:
+        """The range of y, which is unbounded on a side where censoring hides no tail."""
+        anchor, (low, high) = self.predictor.anchor, self.law.seen
+        lowest = float(anchor.low) if self.law.floor is None else self.law.floor
+        return lowest if low > 0 else -np.inf, float(anchor.high) if high < 1 else np.inf
+
+    @property
+    def restricted(self) -> str:
+        """What can be estimated in spite of a hidden tail, in words."""
+        low, high = (f"{end:.6g}" if np.isfinite(end) else "" for end in self.seen)
+        function = f"minimum(y, {high})" if not low else f"maximum(y, {low})"
+        function = f"clip(y, {low}, {high})" if low and high else function
+        return (
+            f"The restricted mean stays within the data: pass of=lambda y: jnp.{function} to "
+            "fit.average, fit.contrast or fit.marginal_effects."
+        )
+
+    def _warn_unseen(self, subject: str) -> None:
         self._warn(
-            f"Censoring hides {' and '.join(tails)} of the error law in every row. {subject} an "
-            "extrapolation that the data cannot check; prefer quantiles nearer the middle."
+            f"{self.hidden} {subject} an extrapolation that the data cannot check. "
+            f"{self.restricted}"
         )
 
     @functools.cached_property
@@ -79,12 +154,16 @@ class Conditional:
         if not self.quiet:
             warn(message)
 
-    def at(self, errors: np.ndarray) -> np.ndarray:
-        """y for errors of shape (1 or rows, k)."""
-        y = self.predictor.inverse(self.centre[:, None] + self._spread[:, None] * errors)
-        floor = self.predictor.family.domain[0]
+    def _warn_of_limits(self, y: np.ndarray) -> None:
+        floor = self.predictor.family.domain[0] if self.positive is None else -np.inf
         infinite, floored = int(np.isinf(y).any(1).sum()), int((y == floor).any(1).sum())
-        if infinite:
+        if infinite and self.law.seen[1] < 1:
+            self._warn(
+                f"For {count(infinite, 'row')} the result is never reached: the model has so many "
+                "of their responses beyond any bound. Such a quantile is infinite, and such a "
+                "median is NaN."
+            )
+        elif infinite:
             cause = "Λ is bounded, and the result lies beyond its range"
             self._warn(
                 f"The result is infinite for {count(infinite, 'row')}: at θ̂ = "
@@ -96,7 +175,6 @@ class Conditional:
                 f"For {count(floored, 'row')}, the result lies below the range of Λ, where its "
                 f"inverse is undefined, and was set to the limit {floor:g}."
             )
-        return y
 
     def _limited(self, centres: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """y kept away from a bound of Λ, where the mean has a pole; and y without that limit.
@@ -106,7 +184,7 @@ class Conditional:
         95% of the whole way.
         """
         predictor = self.predictor
-        y = raw = predictor.inverse(centres[:, None] + errors)
+        y = raw = self.inverse(centres[:, None] + errors)
         seen = predictor.working(np.array([predictor.anchor.low, predictor.anchor.high]))
         for start, bound, hold in zip(seen, self._bounds, (np.maximum, np.minimum), strict=True):
             if np.isfinite(bound) and bound != start:
@@ -120,16 +198,13 @@ class Conditional:
         """The means, the same without any limit on y, and the share of the law at the floor."""
         y, raw = self._limited(centres, errors)
         with np.errstate(invalid="ignore"):
-            floored = (y == self.predictor.family.domain[0]) @ mass
+            floored = (y == self._floor) @ mass
             return (y * mass).sum(1), (raw * mass).sum(1), floored
 
     def responses(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """y as the mean counts it, at each row and error, and its derivative in m̂."""
-        spread = np.ones(1) if self.spread is None else self.spread
-        y, raw = self._limited(self.centre, spread[:, None] * errors)
-        is_free = (y == raw) & (y > self.predictor.family.domain[0]) & np.isfinite(y)
-        log_slope = self.predictor.log_slope(np.where(is_free, y, self.predictor.anchor.centre))
-        return y, is_free * np.exp(-log_slope)
+        """y as the mean counts it at each row and error, and where no limit holds it."""
+        y, raw = self._limited(self.centre, self.spreads[:, None] * errors)
+        return y, (y == raw) & (y > self._floor) & np.isfinite(y)
 
     @property
     def hides_mean(self) -> bool:
@@ -142,7 +217,7 @@ class Conditional:
         centre = np.median(self.centre[np.isfinite(self.centre)], keepdims=True)
         (whole,), _ = self._limited(centre, law.atoms)
         (cut,), _ = self._limited(centre, seen)
-        return not abs(whole - cut) @ law.mass <= _MOST_MOVE * abs(cut) @ law.mass
+        return not abs(whole - cut) @ law.mass <= MOST_MOVE * abs(cut) @ law.mass
 
     def mean(self) -> np.ndarray:
         """Duan's smearing estimate: the average of Λ⁻¹(m̂ + σ̂·e) over the errors e."""
@@ -151,13 +226,13 @@ class Conditional:
             self._warn_unseen("The mean rests on")
         if self.spread is None:
             result[known] = self._by_centre(self.centre[known])
-            return result
+            return result * self._chance
         # Each row has a law of its own, so neighbouring atoms are merged.
         atoms, mass = self.law.merged
         blocks = np.array_split(np.flatnonzero(known), 1 + int(known.sum()) // _MEAN_ROWS)
         found = [self._smeared(self.centre[b], self.spread[b, None] * atoms, mass) for b in blocks]
         result[known] = self._checked(*map(np.concatenate, zip(*found, strict=True)))
-        return result
+        return result * self._chance
 
     def _by_centre(self, rows: np.ndarray) -> np.ndarray:
         centres, place = np.unique(rows, return_inverse=True)
@@ -182,8 +257,9 @@ class Conditional:
                 "come so near its bound that the mean of y need not exist. Theirs is the mean with "
                 'y limited to halfway to that bound; kind="median" needs no such limit.'
             )
-        floor = self.predictor.family.domain[0]
-        if floored.max(initial=0) > 0.01:
+        floor = self._floor
+        # Beside true zeros, values next to zero are no cause for concern.
+        if floored.max(initial=0) > 0.01 and self.positive is None:
             self._warn(
                 "For some rows, over 1% of the error law falls below the range of Λ, where its "
                 f"inverse is undefined. The mean counts that part as y = {floor:g}."
@@ -206,11 +282,15 @@ class Conditional:
         below, within = self._possible
         shares = np.clip((self.law.cdf(errors) - below) / within, 0, 1)
         result = np.where(valid, shares, y > self.predictor.anchor.centre)
-        return np.where(np.isnan(y + self.centre + self._spread), np.nan, result)
+        if self.positive is not None:
+            result = (y >= 0) * (1 - self.positive * (1 - (y > 0) * result))
+        return np.where(np.isnan(y) | ~self.is_known, np.nan, result)
 
     def density(self, y: Any) -> np.ndarray:
         y, valid, errors = self._errors(y)
         slope = self.predictor.log_slope(y) - np.log(self._spread * self._possible[1])
         valid = valid & np.isfinite(slope)
         result = np.where(valid, self.law.density(errors) * np.exp(np.where(valid, slope, 0)), 0)
-        return np.where(np.isnan(y + self.centre + self._spread), np.nan, result)
+        if self.positive is not None:
+            result = np.where(y == 0, 1 - self.positive, (y > 0) * self.positive * result)
+        return np.where(np.isnan(y) | ~self.is_known, np.nan, result)

@@ -35,6 +35,7 @@ class ErrorLaw:
     scale_error: float = 0.0
     # The share of new errors beyond each extreme of the residuals, if allowed for.
     tail: float = 0.0
+    floor: float | None = None  # the highest y below which a row is censored, if known
 
     @classmethod
     def of(
@@ -76,6 +77,10 @@ class ErrorLaw:
         """Fewer atoms, and their masses."""
         mass = self.mass.reshape(-1, _MERGED).sum(1)
         return (self.mass * self.atoms).reshape(-1, _MERGED).sum(1) / mass, mass
+
+    def share_below(self, errors: np.ndarray) -> np.ndarray:
+        """The distribution function of the residuals themselves, neither smoothed nor widened."""
+        return np.interp(errors, self.atoms, np.cumsum(self.mass) - self.mass / 2, 0, 1)
 
     @functools.cached_property
     def _mixture(self) -> tuple[np.ndarray, np.ndarray]:

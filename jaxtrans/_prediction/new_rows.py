@@ -60,9 +60,17 @@ def table_for(terms: Terms, data: Any) -> Table:
 
 
 def regression_at(
-    terms: Terms, predictor: Predictor, table: Table, regions: list[Region], quiet: bool
+    terms: Terms,
+    predictor: Predictor,
+    table: Table,
+    regions: list[Region],
+    quiet: bool,
+    ranges: np.ndarray | None = None,
 ) -> np.ndarray:
-    """m̂ on the working scale, with NaN for a row that is incomplete or cannot be determined."""
+    """m̂ on the working scale, with NaN for a row that is incomplete or cannot be determined.
+
+    Within any `ranges`, no column is said to be outside the predictor's own.
+    """
     values = terms.evaluate(table)
     x = terms.encode(values)
     gaps = {v.label: missing(values[v.code]) for v in terms.variables}
@@ -73,7 +81,7 @@ def regression_at(
     broken = {name: rows & ~incomplete for name, rows in broken.items()}
     unknown = functools.reduce(operator.or_, broken.values(), np.zeros(len(table), bool))
     if not quiet:
-        _warn_outside(terms, predictor, x, values)
+        _warn_outside(terms, predictor.ranges if ranges is None else ranges, x, values)
         _warn_in_holes(terms, predictor, x, regions)
         if rows := int(predictor.estimable.is_arbitrary(x, len(table)).sum()):
             warn(
@@ -105,18 +113,28 @@ def regression_at(
 
 
 def scale_at(
-    terms: Terms, predictor: Predictor, table: Table, regions: list[Region], quiet: bool
+    terms: Terms,
+    predictor: Predictor,
+    table: Table,
+    regions: list[Region],
+    quiet: bool,
+    ranges: np.ndarray | None = None,
 ) -> np.ndarray | None:
     """σ(X), relative to its root mean square in the fit."""
     if terms.scale is None or predictor.scale is None:
         return None
-    has_warned = set(terms.scale.variables) <= set(terms.variables)
-    has_warned &= set(terms.scale.smooth_names) <= set(terms.smooth_names)
-    return np.exp(regression_at(terms.scale, predictor.scale, table, regions, quiet or has_warned))
+    quiet = quiet or is_covered(terms.scale, terms)
+    return np.exp(regression_at(terms.scale, predictor.scale, table, regions, quiet, ranges))
+
+
+def is_covered(part: Terms, terms: Terms) -> bool:
+    """Whether the warnings about some `terms` say all that there is to say of another part."""
+    has_variables = set(part.variables) <= set(terms.variables)
+    return has_variables and set(part.smooth_names) <= set(terms.smooth_names)
 
 
 def _extents(
-    terms: Terms, predictor: Predictor, x: Columns, values: dict[str, Any]
+    terms: Terms, ends: np.ndarray, x: Columns, values: dict[str, Any]
 ) -> Iterator[tuple[str, np.ndarray, float, float, bool]]:
     """Each covariate's name, values and fitted range, and whether its effect goes on beyond it."""
 
@@ -125,7 +143,7 @@ def _extents(
             return f"{variable.label} for {smooth.by.short_label} = {smooth.level.name}"
         return variable.label
 
-    ranges = iter(predictor.ranges)
+    ranges = iter(ends)
     names = (named(smooth, variable) for smooth in terms.smooth for variable in smooth.variables)
     for name, column, modifier in zip(names, x.smooth + x.surfaces, x.modifiers, strict=True):
         low, high = next(ranges)
@@ -145,8 +163,8 @@ def _extents(
         yield named(line, line.variables[0]), inside, line.level.low, line.level.high, True
 
 
-def _warn_outside(terms: Terms, predictor: Predictor, x: Columns, found: dict[str, Any]) -> None:
-    for name, values, low, high, goes_on in _extents(terms, predictor, x, found):
+def _warn_outside(terms: Terms, ranges: np.ndarray, x: Columns, found: dict[str, Any]) -> None:
+    for name, values, low, high, goes_on in _extents(terms, ranges, x, found):
         slack = min(1e-7 * max(-low, high), 1e-3 * (high - low))  # an end may have been a float32
         outside = int(((values < low - slack) | (values > high + slack)).sum())
         if outside and low < high:

@@ -93,6 +93,11 @@ class Predictor:
         parts = self._by_block(_Evaluator.gradient, x, len(factors), factors)
         return np.sum(list(parts), 0)[: self.shape.size]
 
+    def jacobian(self, x: Columns, rows: int) -> np.ndarray:
+        """Of `regression` in the coefficients: (rows, coefficients)."""
+        parts = self._by_block(_Evaluator.jacobian, x, rows)
+        return np.concatenate(list(parts))[:rows, : self.shape.size]
+
     def working(self, y: np.ndarray) -> np.ndarray:
         return self.elementwise(_working, self.member, y)
 
@@ -151,6 +156,9 @@ class _Evaluator(NamedTuple):
         if self.mean is not None:
             _, basis = self.mean.linearise(basis, self.coefficients)
         return passes.project(self.blocks, basis, factors)
+
+    def jacobian(self, x: Stacks) -> Array:
+        return jax.jacfwd(lambda c: self._replace(coefficients=c).fitted(x))(self.coefficients)
 
 
 def _tangent(family: Family, along: tuple[Array, Array], anchor: Anchor, y: Array) -> Array:

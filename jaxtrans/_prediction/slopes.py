@@ -74,38 +74,60 @@ class Contrast(NamedTuple):
     upper: Table
     lower: Table
     step: np.ndarray | float  # by which the change in the mean is divided
+    at: np.ndarray | None = None  # the column's own values, unless it goes from level to level
 
 
-def contrasts(terms: Terms, table: Table, steps: dict[str, Steps]) -> Iterator[Contrast]:
-    """A slope for each column that is a quantity, and otherwise each level against the first."""
+def contrasts(
+    terms: Terms, table: Table, steps: dict[str, Steps], *, are_short: bool = False
+) -> Iterator[Contrast]:
+    """A slope for each column that is a quantity, and otherwise each level against the first.
+
+    If steps `are_short`, a column that enters only by formulas gets its derivative.
+    """
     for name in terms.covariate_columns:
         raw = table.raw(name)
         levels = levels_of(terms, name, raw)
         if levels is None:
-            lower, upper = _neighbours(tables.numbers(name, raw), steps.get(name))
+            x, own = tables.numbers(name, raw), steps.get(name)
+            lower, upper = _neighbours(x, own)
+            is_binary = own is not None and own.knots.tolist() == [0, 1]
+            if are_short and not is_binary and _is_differentiable(terms, name):
+                lower, upper = (x + 1e-3 * (side - x) for side in (lower, upper))
             above, below = (table.replaced(name, values) for values in (upper, lower))
-            yield Contrast(name, above, below, upper - lower)
+            yield Contrast(name, above, below, upper - lower, None if is_binary else x)
         elif len(levels) > _MOST_LEVELS:
             warn(f"{name} has over {_MOST_LEVELS} levels and was left out; see fit.coefficients.")
         else:
-            moved = (table.replaced(name, np.full(len(table), v)) for v in levels.values())
+            moved = (table.replaced(name, tables.repeated(v, len(table))) for v in levels.values())
             base = next(moved)
             for level, other in zip(list(levels)[1:], moved, strict=True):
                 yield Contrast(f"{name}[{level}]", other, base, 1.0)
+
+
+def _is_differentiable(terms: Terms, name: str) -> bool:
+    rough = (
+        v
+        for part in terms.every_part
+        for v in part.variables
+        if v.has_steps or any(v in smooth.variables for smooth in part.written)
+    )
+    return not any(name in variable.columns for variable in rough)
 
 
 def levels_of(terms: Terms, name: str, raw: np.ndarray) -> dict[str, object] | None:
     """For a column that is not a quantity: its levels, each with a value that stands for it."""
     marked = [
         part.levels[v.code]
-        for part in terms.parts
+        for part in terms.every_part
         for v in part.variables
         if v.code in part.levels and v.is_column(name)
     ]
     if not marked and tables.kind_of(raw) in ("number", "date"):
         return None
     found = tables.categories(raw)
-    first = pd.Series(np.asarray(raw, object)).groupby(np.asarray(found, object)).first()
+    codes = pd.Series(found.codes).drop_duplicates()
+    values = np.asarray(raw.take(codes.index.to_numpy()), object)
+    first = {found.categories[k]: value for k, value in zip(codes, values, strict=True) if k >= 0}
     return {level: first.get(level, level) for level in (marked[0] if marked else found.categories)}
 
 

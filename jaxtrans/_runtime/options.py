@@ -51,6 +51,7 @@ class Options:
     mesh: Mesh | None = None
     shard: str = "rows"
     dtype: Any = None
+    zeros: Any = None
     is_open: bool = dataclasses.field(default=False, kw_only=True)  # to another default criterion
 
     @classmethod
@@ -91,7 +92,8 @@ class Options:
             bandwidth=None,
             bounds=_bounds(raw.bounds, family),
             grid=_grid(raw.grid, family),
-            scale=_scale(raw.scale),
+            scale=_terms("scale", raw.scale),
+            zeros=_terms("zeros", raw.zeros),
             is_open=raw.criterion is None,
         )
         parsed._check_remedies()
@@ -117,6 +119,8 @@ class Options:
                 f'The criterion "{rule.name}" uses only the mean of the errors, which a scale does '
                 'not change. Leave out scale=, or use "pl", "md" or "ml".'
             )
+        if self.zeros is not None:
+            self._check_zeros()
         if not self.is_joint:
             return
         name = "scale=" if self.scale is not None else "The joint likelihood"
@@ -129,6 +133,18 @@ class Options:
             raise InputError(
                 f'{name} has no leave-one-out residuals, which bandwidth="joint" needs. Use '
                 'bandwidth="cv".'
+            )
+
+    def _check_zeros(self) -> None:
+        if self.censoring is not None and self.censoring.bottom is not None:
+            raise InputError(
+                "zeros= takes a zero for a true response, and a floor takes it for a hidden one "
+                "below the floor. Leave out zeros= or bottom=."
+            )
+        if self.row_mesh is not None and self.row_mesh.is_multi_process:
+            raise InputError(
+                "zeros= needs all of the rows in one process, as some processes might hold no "
+                "positive row. Use a mesh of this process's devices."
             )
 
     @property
@@ -271,13 +287,15 @@ def _refuse_bare_function(option: str, value: object, wrapped: str) -> None:
         raise InputError(f"{option} is a bare function. Pass {option}={wrapped}.")
 
 
-def _scale(scale: Any) -> Any:
-    """None for no scale, True for the terms of m, or the scale's own terms."""
-    if isinstance(scale, bool | np.bool_):
-        return bool(scale) or None
-    if isinstance(scale, int | float | np.number):
-        raise InputError(f'scale must be True or terms such as "s(age) + region"; got {scale!r}.')
-    return scale
+def _terms(option: str, given: Any) -> Any:
+    """None if the option is off, True for the terms of m, or its own terms."""
+    if isinstance(given, bool | np.bool_):
+        return bool(given) or None
+    if isinstance(given, int | float | np.number):
+        raise InputError(
+            f'{option} must be True or terms such as "s(age) + region"; got {given!r}.'
+        )
+    return given
 
 
 def auto_mesh(mesh: Mesh | None) -> Mesh | None:

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxtrans._core.criteria.residuals import Residuals
 from jaxtrans._core.criteria.rule import BoundCriterion, Point, Rule, expand, loss_and_slope
-from jaxtrans._core.design.factors import Factors
 from jaxtrans._core.design.placement import Design, Weights
 from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._core.results.sandwich import Clusters
@@ -100,11 +99,6 @@ class Problem:
     def designs(self) -> list[Design]:
         """That of m, and of any scale."""
         return [self.design]
-
-    @property
-    def factors(self) -> Factors | None:
-        """Any that are absorbed."""
-        return None
 
     @property
     def criterion(self) -> BoundCriterion:
@@ -241,6 +235,9 @@ class Problem:
     def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
         """For Σ gradient·coefficients over m and any scale: the rows' influence at a fixed θ, and
         its gradient in θ.
+
+        A last gradient is in any absorbed effects or, if the likelihood fits the error law, in the
+        logarithm of that law's spread and in its mass between the `Errors.points`.
         """
         raise NotImplementedError
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.criteria.rule import BoundCriterion, Expansion, Point, expand
-from jaxtrans._core.joint import newton, starts
+from jaxtrans._core.joint import mixture, newton, starts
 from jaxtrans._core.joint.likelihood import Additive, Chunk, Likelihood, Parameters
 from jaxtrans._core.joint.newton import Limits
 from jaxtrans._core.joint.state import Joint, Tangent, point, point_and_tangent, standardised
@@ -40,7 +40,11 @@ def of_coefficients(model: Likelihood, at: Tangent, gradients: list[Array]) -> t
 
     def combination(x: Array) -> Array:
         p = model.split(x)
-        return sum(map(dot, gradients, (p.mean / p.precision, p.scale)), jnp.zeros((), x.dtype))
+        values = [p.mean / p.precision, p.scale][: len(model.parts)]
+        if model.law is not None:
+            masses = jnp.diff(mixture.distribution(p.logs)[1])
+            values.append(jnp.concatenate([-jnp.log(p.precision), masses]))
+        return sum(map(dot, gradients, values), jnp.zeros((), x.dtype))
 
     gradient = jax.grad(combination)(at.x)
     rows = model.response.pull(_losses_along(model, at.x, dot(at.inverted, gradient)))

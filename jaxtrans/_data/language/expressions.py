@@ -139,7 +139,8 @@ class Variable(NamedTuple):
             raise InputError(
                 f"{self.label} is undefined or infinite in {count(int(undefined.sum()), 'row')}, "
                 f"the first being row {table.index[undefined.argmax()]}. Drop those rows or change "
-                "the expression (log1p(x) accepts zeros)."
+                "the expression. For a response with zeros, leave it untransformed and use "
+                "zeros=True; for a covariate, log1p(x) accepts zeros."
             )
         return np.where(missing, np.nan, values)
 

@@ -255,9 +255,11 @@ def parse(
     return Formula(response, [tuple(numbered[k] for k in term) for term in expanded[1:]], effects)
 
 
-def parse_scale(scale: str, response: Variable, columns: list[str], reserved: list[str]) -> Formula:
-    """The terms of log σ, written as the right side of a formula."""
-    text = scale.strip().removeprefix("~")
+def parse_terms(
+    option: str, terms: str, response: Variable, columns: list[str], reserved: list[str]
+) -> Formula:
+    """The terms of an option such as scale=, written as the right side of a formula."""
+    text = terms.strip().removeprefix("~")
     if {"~", "|"} & set(_tokens(text)) or not text.strip():
-        raise InputError(f'scale takes only terms, such as "s(age) + region"; got {scale!r}.')
+        raise InputError(f'{option} takes only terms, such as "s(age) + region"; got {terms!r}.')
     return parse(f"y ~ {text}", columns, reserved, response)

@@ -1,16 +1,14 @@
 """Moving factors from a sample's categories to those whose effects are absorbed."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 from jaxtrans._core.design.factors import MOST_TABLED, to_absorb
+from jaxtrans._data import zeros
+from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
 from jaxtrans._runtime import panel_options
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.sizing import plan
-
-if TYPE_CHECKING:
-    from jaxtrans._data.sample import Sample
 
 
 def free_factors(terms: Terms) -> list[int]:
@@ -19,7 +17,7 @@ def free_factors(terms: Terms) -> list[int]:
     return [k for k, variable in enumerate(terms.categorical) if variable not in taken]
 
 
-def _absorbing(sample: "Sample", numbers: list[int]) -> "Sample":
+def _absorbing(sample: Sample, numbers: list[int]) -> Sample:
     """With these factors absorbed, where the categories are counted first."""
     terms, x = sample.terms, sample.x
     variables, ways = terms.categorical + terms.absorbed, x.factors
@@ -35,7 +33,7 @@ def _absorbing(sample: "Sample", numbers: list[int]) -> "Sample":
     return dataclasses.replace(sample, terms=terms, x=x)
 
 
-def with_effects(sample: "Sample", options: Options) -> "Sample":
+def with_effects(sample: Sample, options: Options) -> Sample:
     """Absorb the fixed effects that have many levels, and categories that no table can hold."""
     terms, levels = sample.terms, sample.x.levels
     free = sorted(free_factors(terms), key=lambda k: -levels[k])
@@ -50,6 +48,8 @@ def with_effects(sample: "Sample", options: Options) -> "Sample":
     found = panel_options.absorbed_among([levels[k] for k in chosen], sample.n, options, name)
     if not found:
         return sample
+    if options.zeros is not None:
+        raise zeros.panel_refusal(name, levels[chosen[0]])
     absorbed = [chosen[k] for k in found]
     effects = dict.fromkeys([*terms.effects, *(terms.categorical[k].code for k in absorbed)])
     sample = dataclasses.replace(sample, terms=dataclasses.replace(terms, effects=list(effects)))
@@ -60,13 +60,13 @@ def with_effects(sample: "Sample", options: Options) -> "Sample":
     return sample
 
 
-def candidates(sample: "Sample") -> list[int]:
+def candidates(sample: Sample) -> list[int]:
     """The factors that can mark the units, where the categories are counted first."""
     first = len(sample.x.levels)
     return free_factors(sample.terms) + list(range(first, first + len(sample.x.absorbed)))
 
 
-def for_within(sample: "Sample") -> "Sample":
+def for_within(sample: Sample) -> Sample:
     """With the units absorbed, and any other factor with many levels."""
     numbers, ways = candidates(sample), sample.x.factors
     chosen = [numbers[k] for k in to_absorb([ways[k].size for k in numbers], sample.n)]

@@ -37,7 +37,15 @@ def _described(covariate: Covariate, inside: np.ndarray) -> str:
     if covariate.variable is None:
         below, above = (covariate.values < low).mean(), (covariate.values <= high).mean()
         return f"{covariate.label} is between its {below:.0%} and {above:.0%} points"
-    ends = [figure(low, 6), figure(high, 6)]
+    # Three digits, or as many more as it takes to give the group's width to two.
+    width = high - low or abs(high) or 1
+    digits = (
+        2 + math.floor(math.log10(max(abs(low), abs(high), width))) - math.floor(math.log10(width))
+    )
+    ends = [
+        figure(end, 15 if end % 1 == 0 and abs(end) < 1e4 else max(digits, 3))
+        for end in (low, high)
+    ]
     return f"{covariate.label} is " + (ends[0] if low == high else "from {} to {}".format(*ends))
 
 
@@ -53,10 +61,14 @@ def _bins(covariate: Covariate) -> tuple[np.ndarray, np.ndarray]:
     return ((first + last + 1) // 2).astype(int), _RUNS
 
 
-def least_covered(view: View) -> list[Group | None]:
-    """For each covariate, a poor group if there is one, or else the one that is covered least."""
+def least_covered(view: View, missed_rows: np.ndarray | None = None) -> list[Group | None]:
+    """For each covariate, a poor group if there is one, or else the one that is covered least.
+
+    By default, the rows that are missed are those with the most extreme errors.
+    """
     low, high = view.quantiles([(1 - _NOMINAL) / 2, (1 + _NOMINAL) / 2])
-    weights, outside = view.weights, (view.errors < low) | (view.errors > high)
+    outside = (view.errors < low) | (view.errors > high) if missed_rows is None else missed_rows
+    weights = view.weights
     binned = list(map(_bins, view.covariates))
     chance = _FALSE_ALARMS / sum(len(runs) for _, runs in binned)
     critical = statistics.NormalDist().inv_cdf(1 - chance)

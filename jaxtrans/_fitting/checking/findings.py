@@ -31,7 +31,7 @@ _SPLINE = 'transform="spline"'
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
-    check: str  # "spread", "shape", "interaction" or "moments"
+    check: str  # "spread", "shape", "interaction", "moments" or "zeros"
     term: str
     effect: float
     statistic: float
@@ -46,6 +46,7 @@ class Finding:
             "shape": f"The errors' shape changes with {self.term}",
             "interaction": f"{self.term} interact, by {self.effect:.2f} of the errors' spread",
             "moments": f"The θ that {self.term} each ask for differ by {self.effect:.2f}",
+            "zeros": f"The chance of a zero is off by about {self.effect:.2f} along {self.term}",
         }
         return f"{said[self.check]}; try {self.remedy}."
 
@@ -70,7 +71,7 @@ class Check:
             return [f.sentence for f in found[:1]]
 
         lines = (strongest("spread") or strongest("shape")) + strongest("interaction")
-        lines += strongest("moments")
+        lines += strongest("moments") + strongest("zeros")
         if not self.findings:
             lines = ["There are too few rows or covariates to test the model."]
         elif not lines:
@@ -102,7 +103,7 @@ def warning(groups: list[Group | None], terms: Terms) -> Iterator[str]:
         )
 
 
-def _written(covariate: Covariate) -> str:
+def written(covariate: Covariate) -> str:
     variable = covariate.variable
     assert variable is not None
     if not variable.is_column(variable.label):
@@ -114,14 +115,14 @@ def _written(covariate: Covariate) -> str:
 
 def _joining(terms: Terms, *pair: Covariate) -> str:
     """The term that lets two covariates interact."""
-    first, second = sorted(pair, key=lambda covariate: covariate.levels is not None)
-    if second.levels is None:
-        return f"s({_written(first)}, {_written(second)})"
+    first, second = sorted(pair, key=lambda c: (c.levels is not None, -len(np.unique(c.values))))
+    if second.levels is None and not any(len(np.unique(c.values)) <= 2 for c in pair):
+        return f"s({written(first)}, {written(second)})"
     curve = next((s for s in terms.written if s.variables == (first.variable,)), None)
     if curve is None:
-        return ":".join(map(_written, pair))
+        return ":".join(map(written, pair))
     cycle = f", period={curve.period:.12g}" if curve.period else ""
-    return f"s({_written(first)}, by={_written(second)}{cycle})"
+    return f"s({written(first)}, by={written(second)}{cycle})"
 
 
 def _interactions(
@@ -154,7 +155,7 @@ def tests(
         span = None if holds(scale, covariate) else in_scale
         by_spread = "scale=True"
         if scale is not None and covariate.variable is not None:
-            by_spread = f"{_written(covariate)} among the terms of scale="
+            by_spread = f"{written(covariate)} among the terms of scale="
         elif scale is not None:
             by_spread = "an interaction among the terms of scale=" if is_spline else _SPLINE
         if sample.terms.absorbed:

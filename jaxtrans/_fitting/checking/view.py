@@ -9,6 +9,7 @@ import numpy as np
 from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.sample import Sample
+from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.warnings.subsample import from_deciles
 from jaxtrans._runtime.hosts import Hosts, some_rows
 
@@ -52,7 +53,9 @@ class View(NamedTuple):
         fitted: np.ndarray,
         errors: np.ndarray,
         used: np.ndarray | None,
+        others: Terms | None = None,
     ) -> "View":
+        """The covariates of any `others` are looked at too."""
         rows, groups = some_rows(len(errors), sample.n, MOST_ROWS), sample.clusters
         units = max(sample.x.factors, key=lambda way: way.size, default=None)
         if units is not None and biases_likelihood(units.size, sample.n):
@@ -73,7 +76,7 @@ class View(NamedTuple):
         errors = hosts.joined(errors)
         found = [
             dataclasses.replace(each, values=hosts.joined(each.values))
-            for each in _covariates(sample, rows)
+            for each in _covariates(sample, rows, others)
         ]
         found.append(Covariate(None, with_ties(hosts.joined(fitted[rows]), errors)))
         return cls(
@@ -114,14 +117,19 @@ def with_ties(fitted: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return tied
 
 
-def _covariates(sample: Sample, rows: np.ndarray) -> list[Covariate]:
+def _covariates(sample: Sample, rows: np.ndarray, others: Terms | None) -> list[Covariate]:
     """One for each column or set of columns, so that x stands for x² too."""
     found: dict[frozenset[str], Covariate] = {}
-    for terms, x in zip(sample.terms.parts, sample.parts, strict=True):
+    parts = [
+        (terms, x.take(rows)) for terms, x in zip(sample.terms.parts, sample.parts, strict=True)
+    ]
+    for terms in others.parts if others else ():
+        parts.append((terms, terms.encode(terms.evaluate(sample.table.take(terms.columns, rows)))))
+    for terms, x in parts:
         columns = zip(
             terms.axes + terms.categorical, [*x.smooth, *x.surfaces, *x.categorical], strict=True
         )
-        values = {variable.code: column[rows] for variable, column in columns}
+        values = {variable.code: column for variable, column in columns}
         if terms.products or any(smooth.options for smooth in terms.written):
             raw = terms.evaluate(sample.table.take(terms.columns, rows))
             # A covariate that enters only as a cycle is looked at by its place in the cycle.

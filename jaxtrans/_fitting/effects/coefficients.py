@@ -7,9 +7,11 @@ typical response y₀. That scale barely moves with θ, and the errors allow for
 
 import dataclasses
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxtrans._core.design.blocks import Shape
 from jaxtrans._core.results.sandwich import Clusters
@@ -63,16 +65,30 @@ def covariance(
     whole: Reduction, factor: float, estimate: Estimate, predictor: Predictor, influence: np.ndarray
 ) -> list[np.ndarray]:
     """That of m's coefficients, and of a scale's. `factor` is the small-sample one."""
-    engine, sample = whole.engine, whole.sample
+    engine = whole.engine
     theta, moves = engine.theta(estimate.theta), [engine.place(column) for column in influence.T]
+
+    def sandwiches(clusters: Clusters | None) -> list[Array]:
+        return engine.run(type(engine.problem).covariances, engine.problem, theta, moves, clusters)
+
+    return clustered_covariance(whole, factor, predictor, sandwiches)
+
+
+def clustered_covariance(
+    whole: Reduction,
+    factor: float,
+    predictor: Predictor,
+    sandwiches: Callable[[Clusters | None], list[Array]],
+) -> list[np.ndarray]:
+    """In all of the sample's ways, from the engine's covariances in any one."""
+    engine, sample = whole.engine, whole.sample
 
     def clustered(sign: int, way: Way | None) -> list[np.ndarray]:
         clusters = None
         if way is not None:
             count = as_array(np.int32(way.size))
             clusters = Clusters(engine.place(way.codes, np.int32), count, rounded_up(way.size, 256))
-        arguments = (engine.problem, theta, moves, clusters)
-        mean, *scale = engine.run(type(engine.problem).covariances, *arguments)
+        mean, *scale = sandwiches(clusters)
         found = [whole.restored(whole.restored(engine.coefficients(mean)).T) * predictor.unit**2]
         found += [engine.coefficients(part, engine.scale_shape) for part in scale]
         return [part * (sign * factor) for part in found]

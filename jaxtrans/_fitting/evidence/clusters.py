@@ -24,6 +24,7 @@ from jaxtrans._runtime.hosts import Hosts
 _FEW = 10  # below this effective number and half of the clusters, an interval allows for it
 _WARNED, _WARNED_ROWS = 7, 4
 _LEAST_VISIBLE = 0.25  # two clusters of one size show half of their variance, and one shows none
+_NEGLIGIBLE = 1e-9  # of a column's range
 _MOST_GROUPS = 64  # more clusters are merged at random, which hardly changes a small number
 
 
@@ -146,12 +147,18 @@ class Products(NamedTuple):
         effective = np.divide(1, squares, out=np.full(len(total), np.inf), where=is_known)
         return Reliance(effective, 1 - absorbed)
 
-    def of_change(self, upper: Columns, lower: Columns, factors: np.ndarray) -> Reliance:
-        """Of the sum of factors times the change in m between two sets of rows."""
+    def of_change(self, upper: Columns, lower: Columns | None, factors: np.ndarray) -> Reliance:
+        """Of the sum of factors times the change in m between two sets of rows, or times m."""
         design = self.design
-        change = design.matrix(upper, factors).sum(0) - design.matrix(lower, factors).sum(0)
-        is_coefficient = np.array([bool(design.names[j]) for j in design.kept])
-        return self.reliance(self.inverse @ (change * is_coefficient)[:, None])
+        change = design.matrix(upper, factors).sum(0)
+        if lower is not None:
+            change = change - design.matrix(lower, factors).sum(0)
+            change = change * np.array([bool(design.names[j]) for j in design.kept])
+        elif design.means is not None:
+            # The units' effects hold the level, and only what departs from their means is left.
+            change = change - factors @ design.means[upper.absorbed[0].codes]
+            change = change * (abs(change) > _NEGLIGIBLE * abs(factors).sum())
+        return self.reliance(self.inverse @ change[:, None])
 
 
 def level_scarcity(sample: Sample, codes: np.ndarray, levels: int, hosts: Hosts) -> np.ndarray:
@@ -226,7 +233,7 @@ class Clustering(NamedTuple):
         lone = _lone_curves(terms, x, sample, hosts) if units[0].n_clusters else []
         return cls(units[0], products, list(itertools.compress(names, shown)), reliance, lone)
 
-    def of_change(self, upper: Columns, lower: Columns, factors: np.ndarray) -> Reliance:
+    def of_change(self, upper: Columns, lower: Columns | None, factors: np.ndarray) -> Reliance:
         return Reliance.least(each.of_change(upper, lower, factors) for each in self.products)
 
     @property

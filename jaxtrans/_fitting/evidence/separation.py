@@ -1,4 +1,4 @@
-"""Coefficients that censoring leaves without a bound.
+"""Coefficients that censoring, or separation in a logit, leaves without a bound.
 
 Suppose that a combination v of the columns is zero in every row whose interval has two ends, is not
 negative where y is censored from above, and is not positive where it is censored from below. Then
@@ -80,7 +80,16 @@ def _positive_somewhere(matrix: np.ndarray, hosts: Hosts) -> np.ndarray:
 
 
 def separation(sample: Sample, family: Family, aliased: list[str], hosts: Hosts) -> Separation:
-    nothing, closed = Separation([], [], ""), closed_ends(sample, family)
+    return separated_rows(sample, closed_ends(sample, family), aliased, hosts)
+
+
+def separated_rows(
+    sample: Sample, closed: list[np.ndarray], aliased: list[str], hosts: Hosts
+) -> Separation:
+    """`closed` says which rows have a lower end, and which an upper. In a logit, an event has only
+    the first.
+    """
+    nothing = Separation([], [], "")
     if not closed or not hosts.total(np.not_equal(*closed).sum()):
         return nothing
     design = Parametric.of(sample.terms, sample.x, aliased, hosts)

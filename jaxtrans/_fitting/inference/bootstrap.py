@@ -102,7 +102,7 @@ def bootstrap(
     engine = batches.engine_for(engine, method, resamples)
     if method == "multiplier":
         influence, used = record.rows.influence, record.informative
-        factor = intervals.allowance(engine, estimate.freedom).factor
+        factor = intervals.allowance(engine.sample, engine.hosts, estimate.freedom).factor
         rows = influence if used is None else influence[used]
         centre = batches.perturbing(engine, estimate.theta, rows, factor)
     else:

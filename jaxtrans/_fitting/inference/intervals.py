@@ -106,15 +106,18 @@ class Allowance(NamedTuple):
         return float(variance.small_sample_factor(*self))
 
 
-def allowance(engine: Engine, freedom: float) -> Allowance:
+def allowance(sample: Sample, hosts: Hosts, freedom: float) -> Allowance:
     """For θ̂, whose errors are clustered by a panel's units too."""
-    sample = engine.sample
-    return Allowance.of(sample, sample.ways + sample.units, freedom, engine.hosts)
+    return Allowance.of(sample, sample.ways + sample.units, freedom, hosts)
 
 
 def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarray:
-    """The covariance of θ̂ from the rows' influence, summed within clusters."""
-    sample, hosts = engine.sample, engine.hosts
+    """The covariance of θ̂ from the rows' influence."""
+    return clustered(engine.sample, engine.hosts, influence, freedom)
+
+
+def clustered(sample: Sample, hosts: Hosts, influence: np.ndarray, freedom: float) -> np.ndarray:
+    """A covariance from the rows' influence, summed within clusters and a panel's units."""
     with np.errstate(invalid="ignore", over="ignore"):
         if ways := coarsest(sample.ways + sample.units, hosts):
             terms = []
@@ -123,9 +126,11 @@ def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarra
                 terms.append(sign * sums @ sums.T)
             covariance = repaired(np.sum(terms, 0), np.sum(terms[: len(ways)], 0))
         else:
-            covariance = hosts.total(np.einsum("ij,ik->jk", influence, influence))
+            covariance = hosts.total(
+                np.einsum("ij,ik->jk", influence, influence, optimize=influence.shape[1] > 8)
+            )
     covariance = np.where(np.isfinite(covariance), covariance, np.inf)
-    return covariance * allowance(engine, freedom).factor
+    return covariance * allowance(sample, hosts, freedom).factor
 
 
 def _need_likelihood(engine: Engine, method: str) -> None:

@@ -166,6 +166,14 @@ class Reduction:
             whole += np.stack(list(map(self._spelt_out, self._mixes)), 1) @ values[mixed]
         return whole
 
+    def for_engine(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient in the engine's coefficients, from one in the whole model's."""
+        return gradient if self.aliasing is None else gradient @ self._restoring
+
+    @functools.cached_property
+    def _restoring(self) -> np.ndarray:
+        return self.restored(np.eye(self.engine.shape.size))
+
     def _spelt_out(self, place: int) -> np.ndarray:
         """The whole model's coefficients that make one replaced column, as the engine scales it."""
         assert self.aliasing is not None

@@ -85,6 +85,17 @@ def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> I
             return f"{name} has a mass at one value: {share} equal {low:g}"
         return f"{name} has a pile-up: {share} lie between {low:g} and {high:g}"
 
+    zeros = int(hosts.total(int(np.count_nonzero(sample.y == 0))))
+    is_mass = zeros >= max(4, _LEAST_PILE * sample.n) and not sample.bounds and values[0] == 0
+    if is_mass and not _is_heap(counts, 0, 1):
+        yield (
+            f"{described(0, 0)}. No transformation spreads them out, so θ̂, the predictions and "
+            "the effects are unreliable. Use zeros=True, with the default family, to model them "
+            "apart. If they stand for hidden values below a floor, use "
+            "censoring=jt.Censoring(bottom=0)."
+        )
+        return  # such a mass bends θ̂ until the top of y looks like a pile too
+
     named = hosts.joined(np.unique(sample.y[gross]))
     y, fitted, residuals = (part[~np.isin(subsample.y, named)] for part in subsample)
     z, piles = (fitted + residuals) / robust(residuals)[1], []

@@ -14,6 +14,7 @@ from jaxtrans._output.plots import error_panels, term_panels, theta
 from jaxtrans._output.plots.fonts import add_fallbacks
 from jaxtrans._output.plots.marks import Panel
 from jaxtrans._output.plots.predictions import prediction_panels
+from jaxtrans._output.plots.survival import survival_panels
 from jaxtrans._output.plots.theta import bootstrap_panels
 
 __all__ = ["absent", "bootstrap_panels", "draw", "panels"]
@@ -30,6 +31,7 @@ _SEVERAL = {
     "categories": term_panels.category_panels,
     "effects": term_panels.effect_panels,
     "scale": term_panels.scale_panels,
+    "zeros": term_panels.zero_panels,
     "residuals": error_panels.residual_panels,
 }
 
@@ -39,6 +41,8 @@ def absent(record: Record) -> dict[str, str]:
     found = {}
     if record.terms.scale is None:
         found["scale"] = "This model has no scale. Fit it with scale=True."
+    if record.zeros is None:
+        found["zeros"] = "This model has no part for zeros. Fit a y that has some with zeros=True."
     if record.options.family.is_nonparametric:
         found["profile"] = 'A spline has too many parameters for a profile. Plot "transformation".'
     if not record.terms.panel_factors(record.estimate.n) or not record.options.form.is_additive:
@@ -50,10 +54,16 @@ def absent(record: Record) -> dict[str, str]:
     return found
 
 
-def panels(record: Record, kind: str, along: str | None = None, at: Any = None) -> list[Panel]:
-    check_choice("plot", kind, ["overview", *_SINGLE, *_SEVERAL, "prediction"])
+def panels(
+    record: Record, kind: str, along: str | None = None, at: Any = None, by: Any = None
+) -> list[Panel]:
+    check_choice("plot", kind, ["overview", *_SINGLE, *_SEVERAL, "prediction", "survival"])
     if kind in absent(record):
         raise InputError(absent(record)[kind])
+    if kind == "survival" and at is None and (by is None or along is None):
+        return survival_panels(record, along if by is None else by)
+    if by is not None:
+        raise InputError('by= is for plot("survival"), without along= or at=. Leave it out.')
     if kind == "prediction":
         return prediction_panels(record, along, at)
     if along is not None or at is not None:
@@ -67,6 +77,7 @@ def _overview(record: Record) -> list[Panel]:
     first = (k for k in ("profile", "transformation", "density") if k not in absent(record))
     chosen: list[Panel] = [functools.partial(_SINGLE[k], record) for k in first]
     chosen += term_panels.component_panels(record)[:6] + term_panels.scale_panels(record)[:3]
+    chosen += term_panels.zero_panels(record)[:3]
     last = [error_panels.against_fitted, error_panels.qq, theta.influence]
     last = [error_panels.qq] if record.kept is None else last
     chosen += [functools.partial(panel, record) for panel in last]

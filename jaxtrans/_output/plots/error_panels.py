@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from jaxtrans._errors import figure
 from jaxtrans._fitting.checking.view import with_ties
 from jaxtrans._fitting.record import Record
 from jaxtrans._output.plots.marks import (
-    LEGEND,
     LINE,
     MOST_LEVELS,
     SECOND,
     Panel,
     dots,
     holds_dates,
+    legend,
     some_rows,
     suit_axis,
     text,
+    two_values,
     usual_rows,
 )
 
@@ -31,7 +33,7 @@ def density(record: Record, ax: Any) -> None:
     ax.plot(z, law.density(z * scale) * scale, color=LINE, label="estimated")
     ax.plot(z, np.exp(-z * z / 2) / math.sqrt(2 * math.pi), "--", color=SECOND, label="normal")
     ax.set(title="Error density", xlabel="standardised residual", ylabel="density")
-    ax.legend(**LEGEND)
+    legend(ax)
 
 
 def qq(record: Record, ax: Any) -> None:
@@ -90,5 +92,7 @@ def residual_panels(record: Record) -> list[Panel]:
         x, levels, name = values[variable.code], None, variable.covariate.short_label
         if variable.code in terms.levels:
             x, levels = x.codes, list(x.categories)
+        elif (ends := two_values(x)) is not None and not holds_dates(record, name):
+            x, levels = (x == ends[1]).astype(int), list(map(figure, ends))
         panels.append(functools.partial(_against, record, name, x, levels))
     return panels

@@ -15,7 +15,7 @@ Panel = Callable[[Any], None]
 
 LINE, SECOND, POINTS = "#1f5fa8", "#d1600f", "#777777"
 COLOURS = [LINE, SECOND, "#1a8a5a", "#a8326e", "#6a4fb3", "#8a6d1a", "#1a9bb0", "#444444"]
-LEGEND = {"fontsize": "small", "edgecolor": "none", "framealpha": 0.7}
+_LEGEND_WIDTH = 46  # characters that fit across a panel
 MOST_POINTS, MOST_LEVELS = 2000, 12
 
 
@@ -23,6 +23,33 @@ def text(value: object, longest: int = 40) -> str:
     """A user's text, kept from being read as mathematics."""
     line = " ".join(str(value).split())
     return (line if len(line) <= longest else line[: longest - 1] + "…").replace("$", r"\$")
+
+
+def legend(ax: Any, marks: list[Any] | None = None, names: list[str] | None = None) -> None:
+    """Between the title and the axes, where it covers nothing. The title must be set first."""
+    if marks is None or names is None:
+        marks, names = ax.get_legend_handles_labels()
+    columns = max(1, min(len(names), _LEGEND_WIDTH // (max(map(len, names), default=0) + 4)))
+    if sum(len(name) + 4 for name in names) <= _LEGEND_WIDTH:
+        columns = max(len(names), 1)
+    spacing = {"handlelength": 1.3, "handletextpad": 0.4, "columnspacing": 1, "labelspacing": 0.2}
+    place = {
+        "loc": "lower center",
+        "bbox_to_anchor": (0.5, 1),
+        "borderaxespad": 0,
+        "borderpad": 0.2,
+    }
+    found = ax.legend(
+        marks, names, ncols=columns, fontsize="small", frameon=False, **spacing, **place
+    )
+    height = 1.25 * found.prop.get_size_in_points() * math.ceil(len(names) / columns)
+    ax.set_title(ax.get_title(), pad=height + 7)
+
+
+def two_values(x: np.ndarray) -> np.ndarray | None:
+    """Those of a column such as a 0/1 one, between which a line would mean nothing."""
+    ends = np.array([x.min(), x.max()])
+    return ends if ends[0] < ends[1] and np.isin(x, ends).all() else None
 
 
 def some_rows(count: int) -> np.ndarray:
@@ -107,7 +134,7 @@ def interval_marks(ax: Any, names: list[str], values: np.ndarray) -> None:
     """A row for each name, from the top, with its estimate and the ends of its interval."""
     places = -np.arange(len(names))
     # An estimate without an interval would look like the most precise of all.
-    is_known = ~np.isnan(values[:, 0]) & np.isfinite(values[:, 1:]).any(1)
+    is_known = np.isfinite(values[:, 1:]).any(1)
     for place in places[~is_known]:
         where = {"transform": ax.get_yaxis_transform(), "ha": "center", "va": "center"}
         ax.text(0.5, place, "not determined", color=POINTS, fontsize="x-small", **where)

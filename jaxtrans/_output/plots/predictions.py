@@ -1,26 +1,28 @@
 """The median of y and an interval against one column, in y's own units."""
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxtrans._data import table as tables
-from jaxtrans._errors import InputError, suggestion
+from jaxtrans._errors import figure
+from jaxtrans._fitting.averages.scenarios import check_column, checked_values
 from jaxtrans._fitting.record import Record
 from jaxtrans._output.plots.marks import (
-    LEGEND,
     LINE,
     POINTS,
+    SECOND,
     Panel,
     holds_dates,
     interval_marks,
+    legend,
     plain_ticks,
     some_rows,
     suit_axis,
     text,
+    two_values,
 )
 from jaxtrans._prediction.new_rows import spread_out
 from jaxtrans._prediction.slopes import levels_of
@@ -30,7 +32,7 @@ _MOST_PANELS, _MOST_NAMES = 12, 30
 
 def _typical(record: Record) -> dict[str, Any]:
     """Each column's median, which is one of its values, or its commonest level."""
-    table, found = record.rows.sample.table, {}
+    table, found = record.every_row.table, {}
     for name in record.terms.columns:
         raw = table.raw(name)
         levels = levels_of(record.terms, name, raw)
@@ -64,20 +66,30 @@ def _rows(columns: dict[str, Any]) -> tables.Table:
 
 
 def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> None:
-    raw, response = record.rows.sample.table.raw(name), record.terms.response.label
+    raw, response = record.every_row.table.raw(name), record.terms.response.label
     levels = levels_of(record.terms, name, raw)
     if levels is None:
         x = tables.numbers(name, raw)
         points = np.unique(np.quantile(x, np.linspace(0, 1, 101), method="lower"))
         if len(points) > 20:
             points = np.union1d(points, np.linspace(x.min(), x.max(), 101))
+        elif two_values(x) is not None and not holds_dates(record, name):
+            levels = {figure(value): value for value in points}
     else:
         shown = set(_commonest(raw)[:_MOST_NAMES])
         levels = {level: value for level, value in levels.items() if level in shown}
         points = np.array(list(levels.values()), object)
     rows = _rows(others | {name: points})
-    y = record.conditional(rows, quiet=True).quantiles(np.array([[0.5, 0.05, 0.95]]))
-    y = np.where(np.isfinite(y) & ~record.is_unsupported(rows)[:, None], y, np.nan)
+    law, is_unsupported = record.conditional(rows, quiet=True), record.is_unsupported(rows)
+    y, (low, high) = law.quantiles(np.array([[0.5, 0.05, 0.95]])), law.seen
+    # An interval stops where censoring hides the rest, and a median out there is not drawn.
+    is_cut = bool((y > high).any() or (y < low).any())
+    y[:, 0] = np.where((y[:, 0] < low) | (y[:, 0] > high), np.nan, y[:, 0])
+    y = np.where(
+        np.isfinite(y.clip(low, high)) & ~is_unsupported[:, None], y.clip(low, high), np.nan
+    )
+    ends = " and ".join(figure(end) for end in (low, high) if np.isfinite(end))
+    label = text(response, 16) + f", cut at {ends}" if is_cut else text(response)
     ax.set_title(f"{text(response, 16)} by {text(name, 18)}")
     if np.isfinite(y).any(1).sum() < (2 if levels is None and len(y) > 1 else 1):
         ax.text(0.5, 0.5, "Not determined here; see at=.", ha="center", transform=ax.transAxes)
@@ -85,31 +97,32 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
         return
     if levels is not None:
         interval_marks(ax, list(levels), y)
-        ax.set_xlabel(text(response))
+        ax.set_xlabel(label)
         return
     ax.fill_between(points, *y.T[1:], color=LINE, alpha=0.2, linewidth=0, label="90% interval")
-    ax.plot(points, y[:, 0], color=LINE, label="median")
+    ax.plot(
+        points,
+        y[:, 0],
+        color=LINE,
+        label="median" if np.isfinite(y[:, 0]).any() else "median not reached",
+    )
+    if record.zeros is not None and not law.hides_mean:
+        ax.plot(
+            points, np.where(is_unsupported, np.nan, law.mean()), "--", color=SECOND, label="mean"
+        )
     rug = x[some_rows(len(x))[:300]]
     heights = np.full(len(rug), 0.015)
     ax.plot(rug, heights, "|", color=POINTS, alpha=0.3, transform=ax.get_xaxis_transform())
-    ax.set_ylabel(text(response))
-    ax.legend(**LEGEND)
+    ax.set_ylabel(label)
+    legend(ax)
     plain_ticks(ax.yaxis)
     suit_axis(ax, x, name, as_dates=holds_dates(record, name))
 
 
 def prediction_panels(record: Record, along: str | None, at: Any) -> list[Panel]:
-    columns, at = record.terms.columns, {} if at is None else at
-    if not isinstance(at, Mapping) or not all(map(pd.api.types.is_scalar, at.values())):
-        raise InputError(
-            'at gives one value for each of some columns, as in at={"region": "west"}.'
-        )
-    for name in [*at, *([] if along is None else [along])]:
-        if name not in columns:
-            raise InputError(
-                f"The model has no column {name!r}.{suggestion(name, columns)} Its columns are: "
-                f"{', '.join(columns)}."
-            )
+    at = checked_values(record, at)
+    if along is not None:
+        check_column(record, along)
     others = _typical(record) | dict(at)
     if at:
         record.conditional(_rows(others))  # for its errors and warnings

@@ -1,4 +1,4 @@
-"""The panels about the terms of m and of log σ, which are parts 0 and 1."""
+"""The panels about the terms of m, of log σ and of the logit; `part` counts `every_part`."""
 
 import functools
 import math
@@ -8,45 +8,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtrans._errors import figure
 from jaxtrans._fitting.effects.components import Component, Curves
 from jaxtrans._fitting.panels.estimates import fixed_effects
 from jaxtrans._fitting.record import Record
 from jaxtrans._output.plots.marks import (
     COLOURS,
-    LEGEND,
     LINE,
     MOST_LEVELS,
     POINTS,
+    SECOND,
     Panel,
     dots,
     holds_dates,
     interval_marks,
+    legend,
     plain_ticks,
     some_rows,
     suit_axis,
     text,
+    two_values,
     usual_rows,
 )
 
 _MOST_NAMES = 30
 
 
+def _name(record: Record, part: int) -> str:
+    return "logit" if record.is_logit(part) else "scale"
+
+
 def _unit(record: Record, part: int) -> str:
     if part:
-        return "effect on log σ"
+        return "effect on the log odds" if record.is_logit(part) else "effect on log σ"
     additive = record.options.form.is_additive
     return f"effect on {text(record.terms.response.label, 22)}" if additive else "component"
 
 
 def _covariates(record: Record, part: int, term: int, frame: pd.DataFrame) -> list[np.ndarray]:
     """Those of a smooth term: in the rows, or else at its points, which are spread much alike."""
-    terms = record.terms.parts[part]
+    terms = record.terms.every_part[part]
     smooth = terms.smooth_terms[term]
     if record.kept is None:
         return [
             frame.index.get_level_values(-k).to_numpy() for k in range(len(smooth.variables), 0, -1)
         ]
-    return smooth.axes({v.code: v.numbers(record.kept.sample.table) for v in smooth.variables})
+    table = (record.every_row if record.is_logit(part) else record.kept.sample).table
+    return smooth.axes({v.code: v.numbers(table) for v in smooth.variables})
 
 
 def _in_hole(found: Component) -> np.ndarray:
@@ -107,14 +115,22 @@ def _by_level(ax: Any, frame: pd.DataFrame, curves: Curves) -> None:
     if few:
         # The space keeps a name that starts with _ from being hidden.
         names = [" " + text(level, 16) for level in levels]
-        ax.legend(lines, names, ncols=1 + len(levels) // 6, **LEGEND)
+        legend(ax, lines, names)
 
 
 def _component(record: Record, part: int, term: int, ax: Any) -> None:
-    smooth, found = record.terms.parts[part].smooth_terms[term], record.components[part][term]
+    smooth, found = (
+        record.terms.every_part[part].smooth_terms[term],
+        record.components_of(part)[term],
+    )
     frame, unit = record.component_table(term, part=part), _unit(record, part)
     x, has_rows = _covariates(record, part, term, frame), record.kept is not None
-    ax.set_title(text(smooth.term, 36) + " in the scale" * part)
+    ax.set_title(text(smooth.term, 36) + f" in the {_name(record, part)}" * bool(part))
+    ends = two_values(x[0]) if has_rows and len(x) == 1 and isinstance(found, Component) else None
+    if ends is not None:
+        interval_marks(ax, list(map(figure, ends)), _intervals(frame.iloc[[0, -1]]))
+        ax.set_xlabel(unit)
+        return
     if len(x) == 2 and isinstance(found, Component):
         _surface(ax, frame, _in_hole(found), x if has_rows else None, unit)
     else:
@@ -140,7 +156,7 @@ def _component(record: Record, part: int, term: int, ax: Any) -> None:
 def component_panels(record: Record, part: int = 0) -> list[Panel]:
     return [
         functools.partial(_component, record, part, term)
-        for term, found in enumerate(record.components[part])
+        for term, found in enumerate(record.components_of(part))
         if not np.isnan(found.estimate).all()
     ]
 
@@ -201,19 +217,52 @@ def effect_panels(record: Record) -> list[Panel]:
     return [functools.partial(_effects, record, *each) for each in found.items()]
 
 
-def _scale_effects(record: Record, ax: Any) -> None:
-    every = record.coefficient_table(1)
+def _part_effects(record: Record, part: int, ax: Any) -> None:
+    every = record.coefficient_table(part)
     found = every.tail(MOST_LEVELS)
     # A long name is cut at its end, so the column gives way to its level.
     names = [re.sub(r"^([^[]{6})[^[]{2,}\[", r"\1…[", n) if len(n) > 22 else n for n in found.index]
     title = f": {len(found)} of {len(every):,}" * (len(found) < len(every))
     ax.axvline(0, color=POINTS, linewidth=0.8)
     interval_marks(ax, names, _intervals(found))
-    ax.set(title="Coefficients of the scale" + title, xlabel=_unit(record, 1))
+    ax.set(title=f"Coefficients of the {_name(record, part)}{title}", xlabel=_unit(record, part))
+
+
+def _part_panels(record: Record, part: int) -> list[Panel]:
+    effects: list[Panel] = [functools.partial(_part_effects, record, part)]
+    return component_panels(record, part) + effects * bool(len(record.coefficient_table(part)))
 
 
 def scale_panels(record: Record) -> list[Panel]:
-    if record.terms.scale is None:
+    return [] if record.terms.scale is None else _part_panels(record, 1)
+
+
+def _calibration(record: Record, ax: Any) -> None:
+    """In up to ten groups by the fitted chance, with 95% intervals for independent rows."""
+    sample, chance = record.every_row, np.asarray(record.conditional(None).positive)
+    weights = np.ones(len(chance)) if sample.weights is None else sample.weights
+    cuts = np.quantile(chance, np.linspace(0, 1, min(10, max(2, len(chance) // 60)) + 1)[1:-1])
+    groups = np.unique(np.searchsorted(cuts.round(9), chance.round(9)), return_inverse=True)[1]
+    total, square, *sums = (
+        np.bincount(groups, weights * v) for v in (1, weights, chance, sample.y > 0)
+    )
+    fitted, seen = np.divide(sums, total)
+    half = 1.96 * np.sqrt(fitted * (1 - fitted) * square) / total
+    ax.errorbar(
+        fitted,
+        seen,
+        [np.minimum(half, seen), np.minimum(half, 1 - seen).clip(0)],
+        fmt="o",
+        color=LINE,
+        markersize=4,
+    )
+    ax.axline((fitted[0], fitted[0]), slope=1, color=SECOND, linestyle="--")
+    title = f"Chance that {text(record.terms.response.label, 14)} is positive"
+    ax.set(title=title, xlabel="fitted", ylabel="observed")
+
+
+def zero_panels(record: Record) -> list[Panel]:
+    if record.zeros is None:
         return []
-    effects: list[Panel] = [functools.partial(_scale_effects, record)]
-    return component_panels(record, 1) + effects * bool(record.coefficients[1].names)
+    calibration: list[Panel] = [functools.partial(_calibration, record)]
+    return calibration * (record.kept is not None) + _part_panels(record, len(record.terms.parts))

@@ -10,10 +10,10 @@ from jaxtrans._fitting.inference import family_test
 from jaxtrans._fitting.inference.bootstrap import Resamples
 from jaxtrans._fitting.record import Record
 from jaxtrans._output.plots.marks import (
-    LEGEND,
     LINE,
     SECOND,
     Panel,
+    legend,
     plain_ticks,
     some_rows,
     text,
@@ -47,7 +47,7 @@ def profile(record: Record, ax: Any) -> None:
         ax.set_xlim(theta.min(), 1.5 * theta.max())
     name = record.options.rule.name
     ax.set(title="Profile", xlabel="θ", ylabel=f"{name.upper() if len(name) == 2 else name} loss")
-    ax.legend(**LEGEND)
+    legend(ax)
 
 
 def _has_ace(record: Record) -> bool:
@@ -75,7 +75,7 @@ def transformation(record: Record, ax: Any) -> None:
         ax.plot(y, np.interp(y, ace.index, ace), "--", color=SECOND, label="ACE (best R²)")
     ax.set(title="Transformation", xlabel=text(record.terms.response.label), ylabel="Λ(y)")
     plain_ticks(ax.xaxis)
-    ax.legend(**LEGEND)
+    legend(ax)
 
 
 def influence(record: Record, ax: Any) -> None:
@@ -103,6 +103,6 @@ def bootstrap_panels(boot: Resamples) -> list[Panel]:
         ax.axvline(np.ravel(boot.theta)[j], color=SECOND, label="estimate")
         name = "θ" if thetas.shape[1] == 1 else f"θ[{j}]"
         ax.set(title=f"Bootstrap ({boot.method})", xlabel=name, ylabel="resamples")
-        ax.legend(**LEGEND)
+        legend(ax)
 
     return [functools.partial(draw, j) for j in range(thetas.shape[1])]

@@ -27,8 +27,8 @@ def state_of(record: Record) -> dict[str, Any]:
         "model": storage.to_bytes(record, keep_data),
         "options": {name: getattr(options, name) for name in _OPTIONS},
     }
-    if keep_data and not np.array_equal(record.rows.sample.table.index, record.rows.sample.rows):
-        state["index"] = np.asarray(record.rows.sample.table.index)
+    if keep_data and not np.array_equal(record.every_row.table.index, record.every_row.rows):
+        state["index"] = np.asarray(record.every_row.table.index)
     if isinstance(family, Custom):
         state["transform"] = (family.function, family.ends, family.domain, family.name)
     if form.function is not None:
@@ -48,5 +48,7 @@ def record_from(state: dict[str, Any]) -> Record:
     record = storage.load(io.BytesIO(state["model"]), transform, structure, state.get("functions"))
     record.options = dataclasses.replace(record.options, **state["options"])
     if "index" in state:
-        record.rows.sample.table.index = pd.Index(state["index"])
+        whole, sample = record.every_row, record.rows.sample
+        whole.table.index = pd.Index(state["index"])
+        sample.table.index = whole.table.index[np.searchsorted(whole.rows, sample.rows)]
     return record

@@ -27,6 +27,7 @@ from jaxtrans._fitting.effects.components import Component, Curves
 from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.record import RowResults
+from jaxtrans._fitting.two_part.zero_part import ZeroCounts
 from jaxtrans._prediction.absorbed_effects import AbsorbedEffects
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.estimable import Estimable, Relation, Tie
@@ -99,16 +100,18 @@ _SMOOTH = _record(
     bandwidths=_TUPLE,
     level=_record(Level, "number name role rows low centre high"),
 )
+_PART = Codec(lambda terms: TERMS.write(terms), lambda stored: TERMS.read(stored))
 TERMS: Codec = _record(
     Terms,
     "response written categorical products levels inputs named contrasts single scale implied "
-    "smooth uncurved polynomials clocks weights effects absorbed",
+    "smooth uncurved polynomials clocks weights effects absorbed logit",
     absorbed=_list(_VARIABLE),
     response=_VARIABLE,
     written=_list(_SMOOTH),
     categorical=_list(_VARIABLE),
     products=_list(_list(_VARIABLE, tuple)),
-    scale=Codec(lambda terms: TERMS.write(terms), lambda stored: TERMS.read(stored)),
+    scale=_PART,
+    logit=_PART,
     smooth=_list(_SMOOTH),
     uncurved=_list(_SMOOTH),
     polynomials=_by_name(_record(Polynomial, "low high shifts norms")),
@@ -122,6 +125,9 @@ ESTIMATE = _record(
     "weighted scale r_squared freedom term_freedom bandwidths aliased formula notes scale_freedom "
     "gross_share n_set_aside n_censored is_identified unbounded spacings whole_scale_freedom "
     "cluster_counts trendless n_alone nested",
+)
+ZERO_COUNTS = _record(
+    ZeroCounts, "n n_zeros size cluster_counts freedom term_freedom aliased unbounded"
 )
 CHECK = _record(
     Check,
@@ -168,7 +174,7 @@ PREDICTOR = _record(
         unbounded=_list(_RELATION, tuple),
     ),
 )
-LAW = _record(ErrorLaw, "atoms bandwidth inflation seen scale_error tail", seen=_TUPLE)
+LAW = _record(ErrorLaw, "atoms bandwidth inflation seen scale_error tail floor", seen=_TUPLE)
 _REGION = _record(
     Region,
     "rows lattice cells reach is_uncensored",

@@ -17,10 +17,12 @@ from jaxtrans._core.transforms.family import BuiltIn
 from jaxtrans._core.transforms.spline import Spline
 from jaxtrans._data import table as tables
 from jaxtrans._data.columns import Columns, Modifier
+from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
 from jaxtrans._fitting.record import Record, RowResults
+from jaxtrans._fitting.two_part.zero_part import ZeroPart, logit_options
 from jaxtrans._output.saving import archive, choices, migrations, schema
 from jaxtrans._output.saving.archive import FORMAT, VERSION, Source
 from jaxtrans._output.saving.choices import Functions
@@ -52,12 +54,24 @@ def _raw_column(name: str, values: Any) -> dict[str, Any]:
     return {"name": name, "values": plain, "levels": None}
 
 
+def _sample(sample: Sample) -> dict[str, Any]:
+    columns = [_raw_column(name, values) for name, values in sample.table.columns.items()]
+    return {"sample": schema.SAMPLE.write(sample), "columns": columns}
+
+
 def _rows(rows: RowResults) -> dict[str, Any]:
-    table = rows.sample.table
+    return _sample(rows.sample) | {"results": schema.ROW_RESULTS.write(rows)}
+
+
+def _zeros(zeros: ZeroPart, keep_data: bool) -> dict[str, Any]:
     return {
-        "sample": schema.SAMPLE.write(rows.sample),
-        "columns": [_raw_column(name, values) for name, values in table.columns.items()],
-        "results": schema.ROW_RESULTS.write(rows),
+        "counts": schema.ZERO_COUNTS.write(zeros.counts),
+        "predictor": _stored_predictor(zeros.predictor),
+        "ranges": zeros.ranges,
+        "support": schema.SUPPORT.write([zeros.support]),
+        "coefficients": schema.COEFFICIENTS.write(zeros.coefficients),
+        "components": schema.COMPONENTS.write(zeros.components),
+        "rows": _sample(zeros.sample) if keep_data and zeros.sample else None,
     }
 
 
@@ -102,6 +116,7 @@ def _document(record: Record, keep_data: bool) -> dict[str, Any]:
             for table, components in zip(record.coefficients, record.components, strict=True)
         ],
         "rows": _rows(record.rows) if keep_data else None,
+        "zeros": record.zeros and _zeros(record.zeros, keep_data),
     }
 
 
@@ -125,6 +140,7 @@ def _options(
     if document["knots"] is not None:
         given["transform"] = exported(Spline(schema.KNOTS.read(document["knots"])))
     chosen["scale"] = document["terms"]["scale"] is not None
+    chosen["zeros"] = document.get("zeros") is not None
     options = Options.parse(given | chosen | document["search"])
     if document["rows"] and document["rows"]["sample"]["instruments"]:
         instruments = np.stack(document["rows"]["sample"]["instruments"], 1)
@@ -144,7 +160,7 @@ def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
     return found
 
 
-def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
+def _read_sample(rows: dict[str, Any], terms: Terms, with_zeros: Sample | None = None) -> Sample:
     def column(values: np.ndarray, levels: list[str] | None) -> Any:
         return values if levels is None else pd.Series(pd.Categorical.from_codes(values, levels))
 
@@ -153,8 +169,18 @@ def _row_results(rows: dict[str, Any], terms: Terms) -> RowResults:
         stored["name"]: column(stored["values"], stored["levels"]) for stored in rows["columns"]
     }
     table = Table(columns, pd.Index(sample["rows"]))
-    kept = schema.SAMPLE.read(sample, terms=terms, table=table)
-    return schema.ROW_RESULTS.read(rows["results"], sample=kept)
+    return schema.SAMPLE.read(sample, terms=terms, table=table, with_zeros=with_zeros)
+
+
+def _read_zeros(stored: dict[str, Any], terms: Terms, options: Options) -> ZeroPart:
+    counts, rows = schema.ZERO_COUNTS.read(stored["counts"]), stored["rows"]
+    predictor = _predictor(stored["predictor"], logit_options(options))
+    sample = None if rows is None else _read_sample(rows, terms)
+    zeros = ZeroPart(terms, options, counts, predictor, stored["ranges"], sample)
+    zeros.support = schema.SUPPORT.read(stored["support"])[0]
+    zeros.coefficients = schema.COEFFICIENTS.read(stored["coefficients"])
+    zeros.components = schema.COMPONENTS.read(stored["components"])
+    return zeros
 
 
 def load(
@@ -170,9 +196,12 @@ def load(
         if options.transform.n_parameters != len(document["estimate"]["theta"]):
             raise _mismatch(path)
         predictor, rows = _predictor(document["predictor"], options), document["rows"]
-        kept = None if rows is None else _row_results(rows, terms)
+        zeros, kept = terms.logit and _read_zeros(document["zeros"], terms.logit, options), None
+        if rows is not None:
+            sample = _read_sample(rows, terms, zeros.sample if zeros else None)
+            kept = schema.ROW_RESULTS.read(rows["results"], sample=sample)
         estimate, effects = schema.ESTIMATE.read(document["estimate"]), document["effects"]
-        record = Record(terms, options, estimate, predictor, kept, document["warnings"])
+        record = Record(terms, options, estimate, predictor, kept, document["warnings"], zeros)
         record.components = [schema.COMPONENTS.read(part["components"]) for part in effects]
         record.coefficients = list(map(schema.COEFFICIENTS.read, effects))
         record.law, expected = schema.LAW.read(document["law"]), document["fingerprint"]

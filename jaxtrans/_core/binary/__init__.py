@@ -1,0 +1,1 @@
+"""The regression of an event on the covariates."""

@@ -1,0 +1,1 @@
+"""The rows that a fit drops for missing values."""

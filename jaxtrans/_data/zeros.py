@@ -1,0 +1,76 @@
+"""Telling the zeros of a two-part model from its positive rows, and what each part needs."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxtrans._core.design.factors import biases_likelihood
+from jaxtrans._data.sample import rows_needed
+from jaxtrans._data.terms import Terms
+from jaxtrans._errors import InputError, count, listed
+
+NONE = "{} has no zeros, so the model was fitted without a part for them. Leave out zeros=."
+
+
+def find(
+    name: str, y: np.ndarray, limits: dict[str, np.ndarray], labels: dict[str, str]
+) -> np.ndarray:
+    """Which rows are zeros. A bracket that starts at zero holds a positive response."""
+    if (negative := y < 0).any():
+        raise InputError(
+            f"{name} has {count(int(negative.sum()), 'negative value')} (for example "
+            f"{y[negative][0]:g}), and zeros= is for a response that is zero or positive. If they "
+            "are codes for missing values, mark them as missing. If they are true, leave out "
+            'zeros= and use transform="yeo_johnson" or "arcsinh".'
+        )
+    if "event" in limits and (rows := int(((y == 0) & (limits["event"] == 0)).sum())):
+        raise InputError(
+            f"{name} is 0 in {count(rows, 'row')} that {labels['event']} marks as censored, so it "
+            "is not known whether they are zeros. Drop those rows, or mark them as seen."
+        )
+    return (y == 0) & (limits.get("upper", y) == 0)
+
+
+def check_positive_rows(terms: Terms, values: list[dict[str, Any]], is_zero: np.ndarray) -> None:
+    """Refuse a model whose positive rows cannot fit m and any scale."""
+    name, rows, positive = terms.response.label, len(is_zero), int((~is_zero).sum())
+    coded = {
+        variable: own[variable.code]
+        for part, own in zip(terms.parts, values, strict=False)
+        for variable in part.variables
+        if variable.code in part.levels
+    }
+    sizes = {v: np.bincount(c.codes, minlength=len(c.categories)) for v, c in coded.items()}
+    levels = {v.code: list(coded[v].categories[own > 0]) for v, own in sizes.items()}
+    for variable in (v for v in terms.categorical if v.code in terms.effects):
+        if biases_likelihood(len(levels[variable.code]), rows):
+            raise panel_refusal(variable.short_label, len(levels[variable.code]))
+    parameters = 1 + dataclasses.replace(terms, levels=levels).linear_count
+    parameters += sum(len(levels[variable.code]) - 1 for variable in terms.categorical)
+    needed = rows_needed(parameters, [len(smooth.variables) for smooth in terms.written])
+    if positive < needed:
+        raise InputError(
+            f"{name} has {'almost ' * (positive > 0)}only zeros: {positive:,} of its {rows:,} "
+            f"values {'is' if positive == 1 else 'are'} positive, and this model needs at least "
+            f"{needed}. "
+            "Use fewer terms, or model only whether it is positive, with a logit."
+        )
+    for variable, found in coded.items():
+        seen = np.bincount(found.codes[~is_zero], minlength=len(found.categories))
+        if len(empty := found.categories[(sizes[variable] > 0) & (seen == 0)]):
+            raise InputError(
+                f"{name} is zero in every row where {variable.short_label} is "
+                f"{listed(list(map(repr, empty)))}. That separates the zeros from the positive "
+                "rows, and nothing says how large a positive response would be there. Merge such "
+                "a level with another, or drop its rows."
+            )
+
+
+def panel_refusal(name: str, levels: int) -> InputError:
+    return InputError(
+        f"zeros= cannot go with the {levels:,} effects of {name}: a logit with an effect for each "
+        "of so many levels is biased however large the sample, and a level with only zeros has no "
+        f"effect at all. Leave out the effects and pass clusters={name!r}, or fit the positive "
+        "rows alone."
+    )

@@ -1,0 +1,139 @@
+"""Averages over some rows with columns set, and contrasts between two settings."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data.table import Table
+from jaxtrans._errors import InputError, listed, warn
+from jaxtrans._fitting.averages import scenarios
+from jaxtrans._fitting.averages.appraisal import Appraisal, Quantity, check_possible
+from jaxtrans._fitting.averages.measures import Expectation, measures_of
+from jaxtrans._fitting.averages.scenarios import Population, Scenario
+from jaxtrans._fitting.record import Record
+from jaxtrans._prediction.conditional import Conditional
+
+_WARNED_ROWS = 2000  # at which the means are tried, for their warnings
+_UNSIGNED = (
+    "A ratio needs two positive values, and {} is zero or negative on one side. Leave out ratio= "
+    "for the difference."
+)
+
+
+class Request(NamedTuple):
+    """What an average and a contrast share."""
+
+    of: Any
+    data: Table | None
+    by: Any
+    level: float
+
+
+def average(record: Record, request: Request, at: Any) -> pd.DataFrame:
+    found = estimates(record, request, measures_of(request.of), [at], is_ratio=False)
+    return found.drop(columns="pvalue")
+
+
+def contrast(
+    record: Record, request: Request, column: str, first: Any, second: Any, *, is_ratio: bool
+) -> pd.DataFrame:
+    scenarios.check_column(record, column)
+    if np.ndim(first) or np.ndim(second):
+        raise InputError(
+            f"A contrast takes two single values of {column}. Make one call for each pair."
+        )
+    settings = [{column: second}, {column: first}]
+    found = estimates(record, request, measures_of(request.of), settings, is_ratio=is_ratio)
+    return exponentiated(found) if is_ratio else found
+
+
+def exponentiated(logs: pd.DataFrame) -> pd.DataFrame:
+    """From the log scale, with the standard error by the delta method."""
+    with np.errstate(over="ignore"):
+        found = logs.assign(
+            **{c: np.exp(logs[c]) for c in ("estimate", "lower", "upper") if c in logs}
+        )
+    return found.assign(se=logs["se"] * found["estimate"]) if "se" in logs else found
+
+
+def warn_of_means(rows: Scenario) -> None:
+    """Whatever a prediction of these rows' means would warn of."""
+    law = rows.sample.law
+    some = np.r_[
+        0 : len(law.centre) : 1 + len(law.centre) // _WARNED_ROWS, np.argsort(law.centre)[[0, -1]]
+    ]
+    dataclasses.replace(law.take(some), quiet=False).mean()
+
+
+def unreached(law: Conditional, names: list[str]) -> str:
+    return (
+        f"The data do not reach {listed(names)}: that would be an extrapolation, whose error they "
+        f"cannot measure. {law.hidden} {law.restricted}"
+    )
+
+
+def estimates(
+    record: Record,
+    request: Request,
+    measures: list[Any],
+    settings: list[Any],
+    *,
+    is_ratio: bool,
+) -> pd.DataFrame:
+    """For each group and measure: its value under one setting, or the first against the second."""
+    check_possible(record)
+    record, given = record.on_engine_tables(), request.data
+    settings = [scenarios.checked_values(record, at) for at in settings]
+    # Given rows need not have the columns that are set.
+    start = None if given is None else scenarios.with_values(record, given, settings[0])
+    rows = Population.of(record, start)
+    labels, groups = scenarios.groups_of(record, rows, given, request.by)
+    tables = [scenarios.with_values(record, rows.table, at) for at in settings]
+    nodes, sides = Scenario.each(record, rows, tables)
+    for side in sides[given is not None :]:
+        if side.table is not rows.table and side.law.is_known.all():
+            record.conditional(side.sample.rows)  # for its warnings
+    measures = [measure.within_reach(rows.law) for measure in measures]
+    evaluators = [measure.at(nodes) for measure in measures]
+    appraisal = Appraisal(record, rows, request.level, "effect" if len(sides) > 1 else "average")
+    beyond, unsigned = [], []
+    for number, members in enumerate(groups):
+        own = [side.among(members) for side in sides]
+        for measure, evaluator in zip(measures, evaluators, strict=True):
+            name = measure.description + ("" if labels is None else f" in {labels[number]}")
+            found = [evaluator.quantity(side) for side in own]
+            if not all(evaluator.is_reached(s, q.value) for s, q in zip(own, found, strict=True)):
+                beyond.append(name)
+                found = [Quantity(np.nan, [])]
+            elif is_ratio and any(q.value <= 0 for q in found):
+                unsigned.append(name)
+                found = [Quantity(np.nan, [])]
+            elif is_ratio:
+                found = [each.logarithm() for each in found]
+            name = f"{next(iter(settings[0]))} on {name}" if len(sides) > 1 else name
+            appraisal.add(name, found[0].minus(found[1]) if len(found) > 1 else found[0], own)
+    total = len(groups) * len(measures)
+    if beyond:
+        _refuse_or_warn(unreached(rows.law, beyond), len(beyond) == total)
+    if unsigned:
+        _refuse_or_warn(_UNSIGNED.format(listed(unsigned)), len(unsigned) == total)
+    if measures[0] == Expectation(None):
+        for side in sides:
+            warn_of_means(side)
+    return appraisal.frame().set_axis(_index(labels, measures, is_list=np.ndim(request.of) > 0))
+
+
+def _refuse_or_warn(message: str, is_all: bool) -> None:
+    if is_all:
+        raise InputError(message)
+    warn(f"Some results are NaN. {message}")
+
+
+def _index(groups: pd.Index | None, measures: list[Any], *, is_list: bool) -> pd.Index:
+    own = pd.Index([measure.label for measure in measures], name="of")
+    if groups is None or not is_list:
+        return own if groups is None else groups
+    keys = [(*(g if groups.nlevels > 1 else (g,)), label) for g in groups for label in own]
+    return pd.MultiIndex.from_tuples(keys, names=[*groups.names, "of"])

@@ -1,0 +1,121 @@
+"""A few nodes that stand for any number of rows.
+
+An integral over the errors depends on a row only through m̂ and σ̂, and smoothly. It is therefore
+taken at a grid of nodes, and read at the rows by cubic interpolation.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrans._prediction.conditional import Conditional
+
+_EXACT = 1024  # up to so many rows are their own nodes
+_NODES = {1: (384,), 2: (96, 12)}  # along m̂, and along log σ̂
+_BLOCK = 2**14  # rows; their temporaries stay in the cache
+
+
+def _cubic(t: np.ndarray) -> list[np.ndarray]:
+    """Lagrange's weights on the nodes 0 to 3, at 1 + t."""
+    inner, outer = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
+    return [inner * (2 - t), outer * (t - 1), outer * -t, inner * (t + 1)]
+
+
+class Stencil(NamedTuple):
+    """Where some rows lie in a grid."""
+
+    first: np.ndarray  # the first of the grid's points around each row
+    fractions: list[np.ndarray]  # along each axis; there are none if each row is a node
+    shape: tuple[int, ...]
+    nodes: np.ndarray  # the grid's points that some row needs
+
+    def take(self, rows: np.ndarray) -> "Stencil":
+        return self._replace(first=self.first[rows], fractions=[t[rows] for t in self.fractions])
+
+    @property
+    def offsets(self) -> np.ndarray:
+        corner = np.arange(np.prod(self.shape)).reshape(self.shape)
+        return corner[(slice(4 if self.fractions else 1),) * corner.ndim].ravel()
+
+    def _terms(self) -> Iterator[tuple[slice, int, np.ndarray | float]]:
+        offsets = self.offsets
+        for start in range(0, len(self.first), _BLOCK):
+            rows = slice(start, start + _BLOCK)
+            each = itertools.product(*(_cubic(t[rows]) for t in self.fractions))
+            for offset, factors in zip(offsets, each, strict=True):
+                yield rows, offset, functools.reduce(np.multiply, factors) if factors else 1.0
+
+    def read(self, values: np.ndarray) -> np.ndarray:
+        """At the rows, from values at the nodes."""
+        table, found = np.zeros(np.prod(self.shape)), np.zeros(len(self.first))
+        table[self.nodes] = values
+        with np.errstate(invalid="ignore"):
+            for rows, offset, weights in self._terms():
+                found[rows] += weights * table[offset:].take(self.first[rows])
+        return found
+
+    def gather(self, factors: np.ndarray) -> np.ndarray:
+        """The transpose of `read`: each node's part of some factors on the rows."""
+        table = np.zeros(np.prod(self.shape))
+        for rows, offset, weights in self._terms():
+            table[offset:] += np.bincount(
+                self.first[rows], weights * factors[rows], len(table) - offset
+            )
+        return table[self.nodes]
+
+
+def _axis(sides: list[np.ndarray], count: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Nodes that widen in the tails, and each side's places among them."""
+    low, middle, high = np.quantile(sides[0][:: 1 + len(sides[0]) // 2000], [0.05, 0.5, 0.95])
+    ends = np.array([min(map(np.min, sides)), max(map(np.max, sides))])
+    width = max(high - low, 1e-3 * np.ptp(ends)) or 1.0
+    first, last = np.arcsinh((ends - middle) / width)
+    step = max(last - first, 1e-6) / (count - 1)
+    places = [(np.arcsinh((side - middle) / width) - first) / step for side in sides]
+    return middle + width * np.sinh(first + step * np.arange(count)), places
+
+
+def nodes_for(laws: list[Conditional]) -> tuple[Conditional, list[Stencil]]:
+    """The law of a positive y at the nodes, and a stencil for each set of rows."""
+    axes = [[law.centre for law in laws]]
+    if laws[0].spread is not None:
+        axes.append([np.log(law.spread) for law in laws if law.spread is not None])
+    axes = [list(map(_filled, sides)) for sides in axes]
+    rows = len(axes[0][0])
+    if rows * len(laws) <= _EXACT:
+        points, nodes = list(map(np.concatenate, axes)), np.arange(rows * len(laws))
+        stencils = [Stencil(own, [], nodes.shape, nodes) for own in np.split(nodes, len(laws))]
+    else:
+        shape = _NODES[len(axes)]
+        grids, places = zip(*map(_axis, axes, shape), strict=True)
+        stencils = [_stencil(list(own), shape) for own in zip(*places, strict=True)]
+        starts = np.flatnonzero(sum(np.bincount(s.first, None, np.prod(shape)) for s in stencils))
+        nodes = np.unique(starts[:, None] + stencils[0].offsets)
+        stencils = [stencil._replace(nodes=nodes) for stencil in stencils]
+        points = [each.ravel()[nodes] for each in np.meshgrid(*grids, indexing="ij")]
+    spread = np.exp(points[1]) if len(points) > 1 else None
+    positive = None if laws[0].positive is None else np.ones(len(nodes))
+    at = {"centre": points[0], "spread": spread, "positive": positive, "widening": 1.0}
+    return dataclasses.replace(laws[0], quiet=True, **at), stencils  # type: ignore[arg-type]
+
+
+def _stencil(places: list[np.ndarray], shape: tuple[int, ...]) -> Stencil:
+    firsts = [
+        (place - 1).astype(int).clip(0, count - 4)
+        for place, count in zip(places, shape, strict=True)
+    ]
+    fractions = [place - first - 1 for place, first in zip(places, firsts, strict=True)]
+    first = firsts[0] if len(shape) == 1 else firsts[0] * shape[1] + firsts[1]
+    return Stencil(first, fractions, shape, np.zeros(0, int))
+
+
+def _filled(values: np.ndarray) -> np.ndarray:
+    """A row without a law still needs a place."""
+    is_known = np.isfinite(values)
+    if is_known.all():
+        return values
+    return np.where(is_known, values, values[is_known][0] if is_known.any() else 0.0)

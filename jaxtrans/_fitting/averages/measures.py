@@ -1,0 +1,181 @@
+"""What `of=` asks for: a mean, the mean of a function, or quantiles; and whether data reach it."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxtrans._errors import InputError, figure, warn
+from jaxtrans._fitting.averages.appraisal import Quantity
+from jaxtrans._fitting.averages.chain_rule import Piece
+from jaxtrans._fitting.averages.integrals import Function, Integrals, evaluated
+from jaxtrans._fitting.averages.scenarios import Scenario
+from jaxtrans._prediction.conditional import MOST_MOVE, Conditional
+
+_HALVINGS = 60
+_Z = 1.96
+
+
+def measures_of(of: Any) -> "list[Expectation | Quantile]":
+    if isinstance(of, str) and of in ("mean", "median"):
+        return [Expectation(None) if of == "mean" else Quantile(0.5)]
+    if callable(of):
+        return [Expectation(of)]
+    try:
+        shares = np.atleast_1d(np.asarray(None if isinstance(of, str) else of, float))
+    except (TypeError, ValueError):
+        shares = np.zeros(0)
+    if shares.ndim > 1 or not len(shares) or not ((shares > 0) & (shares < 1)).all():
+        raise InputError(
+            'of must be "mean", a probability such as 0.9 or a list of them, or a function such as '
+            f"lambda y: y > 500; got {of!r}."
+        )
+    return [Quantile(share) for share in shares.tolist()]
+
+
+def row_means(rows: Scenario, found: Integrals) -> np.ndarray:
+    """μ at each row."""
+    return found.at_zero + rows.chance * (rows.stencil.read(found.means) - found.at_zero)
+
+
+def mean_of(rows: Scenario, found: Integrals) -> Quantity:
+    means = row_means(rows, found)
+    value = float(rows.shares @ means)
+    with np.errstate(invalid="ignore"):
+        return Quantity(value, [Piece(rows, found, 1.0)], means - value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Expectation:
+    function: Function | None  # None for y itself
+
+    @property
+    def label(self) -> str:
+        name = getattr(self.function, "__name__", "<lambda>")
+        return "mean" if self.function is None else "g(y)" if name == "<lambda>" else name
+
+    @property
+    def description(self) -> str:
+        return "the mean" if self.function is None else f"the mean of {self.label}"
+
+    def within_reach(self, law: Conditional) -> "Expectation":
+        """Where a floor hides the true mean, that of the response as it is observed."""
+        floor, cap = law.seen
+        if self.function is not None or np.isfinite(cap) or not law.hides_mean:
+            return self
+        warn(
+            f"{law.hidden} The mean of the true response therefore has no interval, and this is "
+            f"for the observed max(y, {floor:.6g}). To ask for that, pass "
+            f"of=lambda y: jnp.maximum(y, {floor:.6g})."
+        )
+
+        def observed(y: np.ndarray) -> np.ndarray:
+            return np.maximum(y, floor)
+
+        return Expectation(observed)
+
+    def at(self, nodes: Conditional) -> "ExpectationAt":
+        return ExpectationAt(self.function, Integrals.of(nodes, self.function))
+
+
+@dataclasses.dataclass(frozen=True)
+class ExpectationAt:
+    """At one set of nodes."""
+
+    function: Function | None
+    integrals: Integrals
+
+    def quantity(self, rows: Scenario) -> Quantity:
+        return mean_of(rows, self.integrals)
+
+    @functools.cached_property
+    def _restricted(self) -> np.ndarray:
+        """g with y held just outside the range that was seen."""
+        low, high = self.integrals.nodes.seen
+        slack = 1e-6 * float(self.integrals.nodes.predictor.anchor.unit)
+        y = self.integrals.y.clip(low - slack, high + slack)
+        return y if self.function is None else evaluated(self.function, y)
+
+    def share_unseen(self, rows: Scenario) -> float:
+        """What responses beyond that range add, against the mean size of g without them."""
+        shares, mass = np.nan_to_num(rows.node_shares), self.integrals.nodes.law.mass
+        moved = shares @ abs(self.integrals.values - self._restricted) @ mass
+        return float(moved / max(shares @ abs(self._restricted) @ mass, 1e-300))
+
+    def is_reached(self, rows: Scenario, value: float) -> bool:
+        """Whether it stays clear of the tails that censoring hides."""
+        nodes = self.integrals.nodes
+        if self.function is None or nodes.law.seen == (0, 1):
+            return not rows.sample.law.hides_mean
+        return self.share_unseen(rows) <= MOST_MOVE
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantile:
+    share: float
+
+    @property
+    def label(self) -> float:
+        return self.share
+
+    @property
+    def description(self) -> str:
+        return f"the {self.share:g} quantile"
+
+    def within_reach(self, law: Conditional) -> "Quantile":
+        return self
+
+    def at(self, nodes: Conditional) -> "QuantileAt":
+        return QuantileAt(self.share, nodes)
+
+
+@dataclasses.dataclass(frozen=True)
+class QuantileAt:
+    """At one set of nodes."""
+
+    share: float
+    nodes: Conditional
+
+    def _root(self, rows: Scenario, share: float) -> float:
+        """The y below which this share of all responses is positive."""
+        nodes, spreads = self.nodes, self.nodes.spreads
+        low, high = (
+            f(nodes.centre + spreads * e)
+            for f, e in [(min, nodes.law.atoms[0]), (max, nodes.law.atoms[-1])]
+        )
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            below = rows.node_shares @ nodes.law.share_below((middle - nodes.centre) / spreads)
+            low, high = (middle, high) if below < share else (low, middle)
+        return float(nodes.inverse(np.array([high]))[0])
+
+    def quantity(self, rows: Scenario) -> Quantity:
+        """With H the distribution function over all of the rows, δq = −δH(q)/H′(q)."""
+        zeros = 1 - float(rows.shares @ rows.chance)
+        if np.isnan(zeros):
+            return Quantity(np.nan, [])
+        if self.nodes.positive is not None and self.share <= zeros:
+            # It is zero, unless the true share of zeros is lower.
+            counts = rows.record.zeros.counts if rows.record.zeros else None
+            size = min(1 / (rows.shares @ rows.shares), counts.size / 2 if counts else np.inf)
+            beyond = self.share - zeros + _Z * np.sqrt(zeros * (1 - zeros) / size)
+            return Quantity(
+                0.0, [], unseen=(self._root(rows, beyond) / _Z) ** 2 if beyond > 0 else 0
+            )
+        y, predictor = np.array([self._root(rows, self.share - zeros)]), self.nodes.predictor
+        if not predictor.family.admits(y).all():
+            warn(
+                f"The {self.share:g} quantile lies beyond the range of Λ, and is given as "
+                f"{figure(y[0])}. Ask for one nearer the middle, or use another family."
+            )
+            return Quantity(float(y[0]), [], unseen=np.inf)
+        found = Integrals.below(self.nodes, y)
+        density = -(rows.node_shares @ found.by_centre) * np.exp(predictor.log_slope(y)[0])
+        if not density > 0:
+            return Quantity(float(y[0]), [], unseen=np.inf)
+        return mean_of(rows, found).times(-1 / density)._replace(value=float(y[0]))
+
+    def is_reached(self, rows: Scenario, value: float) -> bool:
+        low, high = self.nodes.seen
+        return not (value < low or value > high) or (value == 0 and self.nodes.positive is not None)

@@ -1,0 +1,241 @@
+"""The rows that are averaged over: their weights and groups, and their law when a column is set."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxtrans._data import table as tables
+from jaxtrans._data.beside import labels_beside
+from jaxtrans._data.columns import Columns
+from jaxtrans._data.table import Table
+from jaxtrans._data.terms import Terms
+from jaxtrans._data.validation import check_weights
+from jaxtrans._errors import InputError, count, suggestion, warn
+from jaxtrans._fitting.averages.interpolation import Stencil, nodes_for
+from jaxtrans._fitting.record import Record
+from jaxtrans._prediction.conditional import Conditional
+from jaxtrans._prediction.slopes import levels_of
+from jaxtrans._runtime.hosts import some_rows
+
+_MOST_GROUPS = 200
+# Taking derivatives at k of the rows adds about coefficients/k to a relative variance.
+_LEAST_SAMPLED, _SAMPLED_EACH = 20_000, 100
+
+
+def sampled_rows(record: Record, rows: int) -> np.ndarray:
+    """Those of so many at which derivatives are taken."""
+    shape = record.predictor.shape
+    coefficients = sum(shape.levels) + sum(shape.absorbed) + shape.linear
+    return some_rows(rows, rows, max(_LEAST_SAMPLED, _SAMPLED_EACH * coefficients))
+
+
+class Population(NamedTuple):
+    """The complete rows with a positive weight."""
+
+    table: Table
+    law: Conditional
+    weights: np.ndarray
+    positions: np.ndarray  # among the fit's rows, or among the given ones
+    is_own: bool  # whether they are the fit's, and so a sample
+
+    @classmethod
+    def of(cls, record: Record, given: Table | None) -> "Population":
+        table = record.every_row.table if given is None else given
+        weights = record.every_row.weights if given is None else _weights_in(given, record.terms)
+        law = record.conditional(given)
+        weights = np.ones(len(table)) if weights is None else weights
+        rows = np.flatnonzero(law.is_known & (weights > 0))
+        if not len(rows):
+            raise InputError(
+                "No row has all of the covariates, so there is nothing to average over."
+            )
+        if len(rows) < len(table):
+            table, law, weights = (
+                table.take(record.terms.columns, rows),
+                law.take(rows),
+                weights[rows],
+            )
+        return cls(table, law, weights, rows, given is None)
+
+    def at_most(self, record: Record) -> "Population":
+        """The rows at which derivatives are taken."""
+        rows = sampled_rows(record, len(self.weights))
+        table = self.table.take(record.terms.columns, rows)
+        return Population(
+            table, self.law.take(rows), self.weights[rows], self.positions[rows], False
+        )
+
+
+def _weights_in(table: Table, terms: Terms) -> np.ndarray | None:
+    if terms.weights not in table.columns:
+        return None
+    weights = tables.numbers(terms.weights, table.raw(terms.weights))
+    check_weights(terms.weights, weights)
+    if absent := int(np.isnan(weights).sum()):
+        warn(f"The average leaves out {count(absent, 'row')} with a missing {terms.weights}.")
+    return weights
+
+
+def checked_values(record: Record, at: Any) -> dict[str, Any]:
+    """One value for each of some of the model's columns."""
+    at = {} if at is None else at
+    if not isinstance(at, Mapping) or any(map(np.ndim, at.values())):
+        raise InputError(
+            'at gives one value for each of some columns, as in at={"region": "west"}.'
+        )
+    for name, value in at.items():
+        check_column(record, name)
+        if pd.isna(value):
+            raise InputError(f"The value for {name} is missing. Give one of its values.")
+    return {
+        name: v.item() if isinstance(v, np.ndarray | jax.Array) else v for name, v in at.items()
+    }
+
+
+def check_column(record: Record, name: object) -> None:
+    columns = record.terms.columns
+    if not isinstance(name, str) or name not in columns:
+        raise InputError(
+            f"The model has no column {name!r}.{suggestion(name, columns)} Its columns are: "
+            f"{', '.join(columns) or 'none'}."
+        )
+
+
+def with_values(record: Record, table: Table, at: dict[str, Any]) -> Table:
+    for name, value in at.items():
+        raw = table.raw(name)[:1]
+        if isinstance(value, str) and tables.kind_of(raw) == "date":
+            value = pd.Timestamp(value)
+        elif isinstance(value, str) and levels_of(record.terms, name, raw) is None:
+            try:
+                value = float(value)
+            except ValueError:
+                raise InputError(
+                    f"{name} holds numbers, so it cannot be set to {value!r}."
+                ) from None
+        table = table.replaced(name, tables.repeated(value, len(table)))
+    return table
+
+
+def groups_of(
+    record: Record, rows: Population, given: Table | None, by: Any
+) -> tuple[pd.Index | None, list[np.ndarray | None]]:
+    """The groups' labels, and the members of each; None stands for all of the rows."""
+    if by is None:
+        return None, [None]
+    columns = {
+        name: pd.Series(values).iloc[places].reset_index(drop=True)
+        for name, values, places in _labels(record, rows, given, by)
+    }
+    frame = pd.DataFrame({name: c.mask(tables.missing(c)) for name, c in columns.items()})
+    grouped = frame.groupby(list(frame), observed=True, sort=True)
+    sizes = grouped.size()
+    if not 0 < len(sizes) <= _MOST_GROUPS:
+        raise InputError(
+            f"by makes {len(sizes):,} groups, and there must be from 1 to {_MOST_GROUPS}. Cut a "
+            "numeric column into ranges, as with pd.qcut, or merge levels."
+        )
+    codes = grouped.ngroup().fillna(-1).to_numpy(int)
+    if absent := int((codes < 0).sum()):
+        warn(f"The groups leave out {count(absent, 'row')} with a missing {', '.join(frame)}.")
+    order = np.argsort(codes.astype(np.int16), kind="stable")[absent:]
+    return sizes.index, list(np.split(order, np.cumsum(sizes.to_numpy())[:-1]))
+
+
+def _labels(
+    record: Record, rows: Population, given: Table | None, by: Any
+) -> Iterator[tuple[str, Any, np.ndarray]]:
+    """Each column's name and values, and the places of the population's rows in it."""
+    table, places = given, rows.positions
+    names = [by] if isinstance(by, str) else by
+    are_names = isinstance(names, list | tuple) and 0 < len(names) <= 4
+    are_names = are_names and all(isinstance(name, str) for name in names)
+    if table is None:
+        sample = record.every_row
+        table = sample.table
+        is_kept = (
+            set(names) <= set(table.columns) if are_names else np.shape(by)[:1] == (len(table),)
+        )
+        if not is_kept and sample.source is not None:
+            table, places = sample.source, sample.rows[places]
+        elif not is_kept and are_names:
+            raise InputError(
+                f"by names {names}, and a saved model keeps only the columns of its terms. Pass "
+                "the labels themselves, one for each of fit.rows, or pass data=."
+            )
+    if are_names and len(names) >= len(table):
+        found = {name: table.raw(name) for name in names}
+    else:
+        found = labels_beside("by", by, table, "the data")
+    own = getattr(by, "name", None)
+    return ((own or name, values, places) for name, values in found.items())
+
+
+@dataclasses.dataclass(frozen=True)
+class Scenario:
+    """A group of rows, perhaps with some columns set, and where they lie among the nodes."""
+
+    record: Record
+    table: Table  # of all the groups
+    members: np.ndarray | None
+    law: Conditional
+    stencil: Stencil
+    shares: np.ndarray
+
+    @classmethod
+    def each(
+        cls, record: Record, rows: Population, sides: list[Table]
+    ) -> "tuple[Conditional, list[Scenario]]":
+        """The nodes, and a scenario for each version of the population's table."""
+        laws = [rows.law if t is rows.table else record.conditional(t, quiet=True) for t in sides]
+        (nodes, stencils), shares = nodes_for(laws), rows.weights / rows.weights.sum()
+        each = zip(sides, laws, stencils, strict=True)
+        return nodes, [
+            cls(record, table, None, law, stencil, shares) for table, law, stencil in each
+        ]
+
+    def among(self, members: np.ndarray | None) -> "Scenario":
+        if members is None:
+            return self
+        places = members if self.members is None else self.members[members]
+        law, stencil, shares = (
+            self.law.take(members),
+            self.stencil.take(members),
+            self.shares[members],
+        )
+        return Scenario(self.record, self.table, places, law, stencil, shares / shares.sum())
+
+    @functools.cached_property
+    def chance(self) -> np.ndarray:
+        """P(y > 0), or 1 in a model without zeros; NaN for a row that has no law."""
+        return np.where(
+            self.law.is_known, 1.0 if self.law.positive is None else self.law.positive, np.nan
+        )
+
+    @functools.cached_property
+    def node_shares(self) -> np.ndarray:
+        """Each node's part of the positive responses."""
+        return self.stencil.gather(self.shares * self.chance)
+
+    @functools.cached_property
+    def sampled(self) -> np.ndarray:
+        return sampled_rows(self.record, len(self.shares))
+
+    @functools.cached_property
+    def sample(self) -> "Scenario":
+        """The rows at which derivatives are taken."""
+        return self if len(self.sampled) == len(self.shares) else self.among(self.sampled)
+
+    @functools.cached_property
+    def rows(self) -> Table:
+        return self.table.take(self.record.terms.columns, self.members)
+
+    @functools.cached_property
+    def x(self) -> list[Columns]:
+        """For every part of the model."""
+        return [terms.encode(terms.evaluate(self.rows)) for terms in self.record.terms.every_part]

@@ -1,0 +1,1 @@
+"""The part of a model that says whether y is zero."""

@@ -1,0 +1,61 @@
+"""A warning if the predicted means do not average to anything like the response."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxtrans._errors import figure
+from jaxtrans._fitting.record import Record
+
+_FAR, _ERRORS = 0.1, 2.0  # a share of the mean of |y|, and standard errors of y's mean
+_POINTS = 32  # a thousand pairs of them make one call of Λ⁻¹
+
+
+def _quantiles(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    order = np.argsort(values)
+    return np.interp(
+        shares, (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum(), values[order]
+    )
+
+
+def _rough_mean(record: Record) -> float:
+    """From a few quantiles of m̂ and of the residuals, as the law itself sorts all of the rows."""
+    view, rows = record.view, record.rows
+    edges = 1 / (1 + np.exp(-np.sinh(np.linspace(-3, 3, _POINTS + 1))))
+    shares, mass = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    centres, errors = (
+        _quantiles(view.column(v), view.weights, shares) for v in (rows.fitted, rows.residuals)
+    )
+    return float(mass @ record.predictor.inverse(centres[:, None] + errors) @ mass)
+
+
+def far_mean(record: Record) -> Iterator[str]:
+    """A censored y has no average to compare with, and rows that were set aside do not count."""
+    sample, hosts, aside = record.every_row, record.hosts, record.rows.set_aside
+    if sample.bounds:
+        return
+    weights = np.ones(len(sample.y)) if sample.weights is None else sample.weights
+    weights = weights if aside is None else weights * (record.at_every_row(aside) == 0)
+    weights = weights / hosts.total(weights.sum())
+    mean, size = hosts.total([weights @ sample.y, weights @ abs(sample.y)])
+    noise = np.sqrt(hosts.total(np.square(weights * ((sample.y - mean) / size)).sum()))
+    allowed = size * max(_FAR, _ERRORS * noise)
+    is_plain = record.zeros is None and record.rows.spread is None
+    if is_plain and abs(_rough_mean(record) - mean) < allowed / 2:
+        return
+    law, view = record.conditional(None, quiet=True), np.flatnonzero(weights)
+    view = view[:: 1 + len(view) // 30_000] if law.spread is not None else view
+    means, y = law.take(view).mean(), sample.y[view]
+    # Each row is set against its own response, so a part of the rows serves.
+    gap, total = hosts.total([weights[view] @ (means - y), weights[view].sum()])
+    if not abs(gap / total) <= allowed:
+        name, zeros = sample.terms.response.label, hosts.total(weights @ (sample.y == 0))
+        remedy = "Use medians or quantiles, or try scale=True or another family."
+        if record.zeros is None and zeros > 0.01:
+            remedy = f"{name} has zeros, so use zeros=True with the default family."
+        yield (
+            f"The average prediction over the fitted rows is {figure(mean + gap / total)}, but "
+            f"the average of {name} is {figure(mean)}. Predicted means, and effects on the "
+            "mean, "
+            f"cannot be trusted. {remedy}"
+        )
