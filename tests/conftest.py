@@ -6,7 +6,7 @@ import pytest
 
 import jaxtrans as jt
 import tests.compiling  # noqa: F401
-from tests.designs import GROUPED, bent, grouped, mixed, model_1, unequal
+from tests.designs import GROUPED, bent, grouped, mixed, model_1, unequal, with_zeros
 
 # The cache is on, as it is for users. The workers share a new folder, unless one is named for
 # several runs to share.
@@ -66,3 +66,8 @@ def spline_fit():
 @pytest.fixture(scope="session")
 def grouped_fit():
     return jt.fit_formula(GROUPED, grouped(2000))
+
+
+@pytest.fixture(scope="session")
+def zeros_fit():
+    return jt.fit_formula("y ~ s(x) + w + d + g", with_zeros(2900), zeros=True)

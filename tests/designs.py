@@ -49,6 +49,14 @@ def mixed(n, seed=0):
     return data.assign(y=from_boxcox(data.m + rng.normal(size=n).clip(-3, 3)))
 
 
+def with_zeros(n, seed=0):
+    """`mixed` with a 0/1 column, and a third of zeros by a logit; `chance` is P(y > 0)."""
+    data, rng = mixed(n, seed), np.random.default_rng([seed, 1])
+    data["d"] = rng.integers(0, 2, n)
+    data["chance"] = 1 / (1 + np.exp(-0.5 - np.sin(5 * data.x) - 0.4 * data.w - 0.6 * data.d))
+    return data.assign(y=data.y * (rng.random(n) < data.chance), cluster=np.arange(n) % 80)
+
+
 def awkward():
     """A formula and rows with redundant terms, a level with one row, a gap, a cap and codes."""
     data = mixed(2000)

@@ -44,12 +44,13 @@ def check_domain(name: str, y: np.ndarray, family: Family) -> None:
     others = [
         f'"{other.name}"' for other in FAMILIES.values() if other.regular and other.admits(y).all()
     ]
-    remedy = f"Use a family that accepts these values (transform={', '.join(others)}), or drop those rows."
+    names = ", ".join(others)
+    remedy = f"Use a family that accepts these values (transform={names}), or drop those rows."
     if (y[outside] == 0).all() and y.min() == 0:
         remedy = (
             "Use zeros=True (--zeros on the command line), which models the chance of a zero apart "
             "from the positive values; in the pure functions, pass weights=(y > 0). A family that "
-            f"accepts zero (transform={', '.join(others)}) suits only a y that has no mass there."
+            f"accepts zero (transform={names}) suits only a y that has no mass there."
         )
     raise InputError(
         f"{name} has {count(int(outside.sum()), 'row')} outside the domain of {family.name}, which "

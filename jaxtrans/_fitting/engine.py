@@ -374,9 +374,12 @@ class Engine:
 
         return fetch
 
+    def linearisation(self, theta: np.ndarray) -> object:
+        return self.run(type(self.problem).linearisation, self.problem, self.theta(theta))
+
     def influence_on(
         self,
-        theta: np.ndarray,
+        linearisation: object,
         gradients: list[np.ndarray],
         by_level: list[np.ndarray],
         by_law: np.ndarray | None = None,
@@ -390,7 +393,7 @@ class Engine:
         if by_law is not None:
             padded.append(by_law.astype(self.dtype))
         problem = self.problem
-        rows, along = self.run(type(problem).influence_on, problem, self.theta(theta), padded)
+        rows, along = self.run(type(problem).influence_on, problem, linearisation, padded)
         return self.rows(rows), np.asarray(to_host(along))
 
     def tangents(self, theta: np.ndarray) -> Iterator[np.ndarray]:

@@ -118,7 +118,10 @@ class Conditional:
     def seen(self) -> tuple[float, float]:
         """The range of y, which is unbounded on a side where censoring hides no tail."""
         anchor, (low, high) = self.predictor.anchor, self.law.seen
-        lowest = float(anchor.low) if self.law.floor is None else self.law.floor
+        lowest = self.law.floor
+        if lowest is None:
+            # An older file has only the point that stood for such a row: half a positive floor.
+            lowest = float(anchor.low) * (2 if self.predictor.family.domain[0] == 0 else 1)
         return lowest if low > 0 else -np.inf, float(anchor.high) if high < 1 else np.inf
 
     @property
@@ -233,6 +236,15 @@ class Conditional:
         found = [self._smeared(self.centre[b], self.spread[b, None] * atoms, mass) for b in blocks]
         result[known] = self._checked(*map(np.concatenate, zip(*found, strict=True)))
         return result * self._chance
+
+    def warn_of_average(self, shares: np.ndarray) -> None:
+        """As `mean` would, but only of limits that move an average over these rows."""
+        if self.hides_mean:
+            self._warn_unseen("The mean rests on")
+        atoms, mass = self.law.merged
+        found = self._smeared(self.centre, self.spreads[:, None] * atoms, mass)
+        with np.errstate(invalid="ignore"):
+            self._checked(*(np.atleast_1d(shares @ each / shares.sum()) for each in found))
 
     def _by_centre(self, rows: np.ndarray) -> np.ndarray:
         centres, place = np.unique(rows, return_inverse=True)

@@ -47,7 +47,8 @@ class Steps(NamedTuple):
 
     def around(self, x: np.ndarray) -> list[np.ndarray]:
         outside = x - x.clip(self.knots[0], self.knots[-1])
-        return [np.interp(x, self.knots, side) + outside for side in (self.lower, self.upper)]
+        both = np.interp(x, self.knots, self.lower + 1j * self.upper)  # one search serves the two
+        return [both.real + outside, both.imag + outside]
 
 
 def _thinned(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

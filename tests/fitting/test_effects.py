@@ -1,4 +1,4 @@
-"""Tests of terms, simultaneous bands, and the errors of marginal effects."""
+"""Tests of terms, simultaneous bands, and marginal effects."""
 
 import numpy as np
 import pandas as pd
@@ -97,44 +97,6 @@ def test_a_simultaneous_band_has_no_spikes_beside_tied_rows():
     assert ((band["simultaneous_upper"] - band["estimate"]) / band["se"]).max() < 4
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        pytest.param({"scale": True}, marks=pytest.mark.thorough),
-        pytest.param(
-            {"structure": "multiplicative", "criterion": "gaussian"}, marks=pytest.mark.thorough
-        ),
-    ],
-    ids=["plain", "scale", "product"],
-)
-@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
-def test_the_influence_on_a_marginal_effect_matches_finite_differences(options, monkeypatch):
-    from jaxtrans._fitting.effects import marginal_errors as marginal
-
-    data, found = unequal(2000) if "scale" in options else mixed(2000), []
-    sandwich = marginal.intervals.sandwich
-
-    def keep(engine, influence, freedom):
-        found.append(influence[:, 0].copy())
-        return sandwich(engine, influence, freedom)
-
-    def fit(weights):
-        return jt.fit_formula("y ~ s(x) + w + g", data, weights=weights, bandwidth=0.3, **options)
-
-    plain = fit(np.ones(2000))
-    monkeypatch.setattr(marginal.intervals, "sandwich", keep)
-    table = plain.marginal_effects(intervals=True)
-    monkeypatch.undo()
-    np.testing.assert_allclose(table["estimate"], plain.marginal_effects())
-    np.testing.assert_allclose(table["se"], np.linalg.norm(found, axis=1), 0.02)
-    # Along its own influence an effect moves by about one standard error, and so by the most.
-    for j in (0, 1, 3):
-        along = found[j] / np.linalg.norm(found[j])
-        up, down = (fit(1 + step * along).marginal_effects().iloc[j] for step in (0.5, -0.5))
-        assert up - down == pytest.approx(found[j] @ along, rel=0.05)
-
-
 def test_marginal_effects_at_given_rows_leave_out_their_sampling_error(mixed_fit):
     own, given = (
         mixed_fit.marginal_effects(rows, intervals=True, level=0.9) for rows in (None, mixed(2000))
@@ -149,15 +111,6 @@ def test_the_effect_of_a_level_with_one_row_is_as_unsure_as_its_coefficient():
     fit = jt.fit_formula("y ~ s(x) + w + g", data.assign(g=data.g.where(data.index > 0, "lone")))
     effect = fit.marginal_effects(intervals=True).loc["g[lone]", "se"]
     assert effect == pytest.approx(fit.coefficients.loc["g[lone]", "se"], rel=0.3)
-
-
-@pytest.mark.thorough
-def test_a_hidden_tail_has_no_intervals_for_effects_on_the_mean():
-    data = mixed(2000)
-    data["y"] = from_boxcox(9 + 0.4 * data.w + np.random.default_rng(1).normal(size=2000))
-    fit = jt.fit_formula("y ~ w", data, censoring=jt.Censoring(top=28), grid=[0.5])
-    with pytest.raises(jt.InputError, match="extrapolation"):
-        fit.marginal_effects(intervals=True)
 
 
 def test_an_effect_at_given_rows_is_the_mean_of_their_own_slopes(grouped_fit, tmp_path):

@@ -155,3 +155,41 @@ def test_a_colour_bar_borrows_a_font_and_so_does_a_font_of_the_users_choice(recw
     figure.canvas.draw()
     assert [w for w in recwarn if "missing from" in str(w.message)] == []
     assert len(other.title.get_fontfamily()) == 1
+
+
+def test_no_legend_lies_over_its_axes_or_its_title(mixed_fit):
+    for kind in ("overview", "prediction"):
+        figure = mixed_fit.plot(kind)
+        figure.draw_without_rendering()
+        boxes = [(ax.get_legend().get_window_extent(), ax) for ax in figure.axes if ax.get_legend()]
+        assert len(boxes) >= 2
+        for box, ax in boxes:
+            assert ax.bbox.y1 - 1 <= box.y0 < box.y1 <= ax.title.get_window_extent().y0 + 1
+
+
+@pytest.mark.thorough
+def test_a_column_of_zeros_and_ones_is_two_points(zeros_fit):
+    ax = zeros_fit.plot("prediction", along="d").axes[0]
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["0", "1"]
+    assert [(len(line.get_xdata()), line.get_linestyle()) for line in ax.lines] == [(2, "None")]
+    ax = next(ax for ax in zeros_fit.plot("residuals").axes if ax.get_xlabel() == "d")
+    assert {line.get_linestyle() for line in ax.lines} == {"None"}
+
+
+@pytest.mark.thorough
+def test_survival_curves_lie_over_kaplan_and_meiers():
+    from scipy import stats
+
+    data = mixed(2000)
+    end = np.random.default_rng(3).uniform(25, 70, 2000)
+    data = data.assign(seen=data.y < end, y=np.minimum(data.y, end))
+    fit = jt.fit_formula("y ~ s(x) + w + g", data, censoring=jt.Censoring(event="seen"))
+    ax, own = fit.plot("survival", by="g").axes[0], data[data.g == "a"]
+    (steps, shares), (times, curve) = (line.get_data() for line in ax.lines[:2])
+    expected = stats.ecdf(stats.CensoredData.right_censored(own.y, ~own.seen)).sf
+    np.testing.assert_allclose(shares[1:], expected.evaluate(steps[1:]), atol=1e-12)
+    np.testing.assert_allclose(curve, expected.evaluate(times), atol=0.04)
+    middle = fit.average(lambda y: y > times[10], by="g").loc["a"]
+    band = ax.collections[0].get_paths()[0].vertices
+    ends = np.unique(band[band[:, 0] == times[10], 1])
+    np.testing.assert_allclose(ends, middle[["lower", "upper"]], atol=0.003)

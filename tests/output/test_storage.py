@@ -182,12 +182,24 @@ def test_a_version_6_file_opens_whole():
         np.testing.assert_allclose(values, expected[key], 1e-8, err_msg=key)
 
 
+@pytest.mark.thorough
+def test_a_version_7_file_opens_whole():
+    fit = jt.load(ROOT / "tests" / "data" / "version7.jxt")
+    expected = json.loads((ROOT / "tests" / "data" / "version7.json").read_text())
+    new = pd.DataFrame(expected["new"])
+    assert (fit.theta, fit.n) == pytest.approx((expected["theta"], 600))
+    for kind in ("mean", "median", "positive"):
+        np.testing.assert_allclose(fit.predict(new, kind), expected[kind], 1e-10)
+    np.testing.assert_allclose(fit.zero_coefficients["se"], expected["se"], 1e-10)
+    np.testing.assert_allclose(fit.contrast("d", 0, 1).iloc[0], expected["contrast"], 1e-4)
+
+
 def document_of(path):
     return archive.read(path) | {"written_by": None}
 
 
 def test_a_file_of_the_present_version_is_saved_again_as_it_was(tmp_path):
-    path = ROOT / "tests" / "data" / "version6.jxt"
+    path = ROOT / "tests" / "data" / "version7.jxt"
     original = document_of(path)
     assert original["version"] == archive.VERSION
     jt.load(path).save(tmp_path / "model", keep_data=original["rows"] is not None)
@@ -198,7 +210,7 @@ def attributes(value):
     """All that a value holds, whatever the schema names."""
     if dataclasses.is_dataclass(value) or hasattr(value, "_fields"):
         names = getattr(value, "_fields", None) or [f.name for f in dataclasses.fields(value)]
-        unsaved = {"table", "gaps", "conflicts", "family", "form"}
+        unsaved = {"table", "gaps", "conflicts", "family", "form", "source"}
         return {name: attributes(getattr(value, name)) for name in set(names) - unsaved}
     if isinstance(value, dict):
         return {key: attributes(item) for key, item in value.items()}
@@ -227,7 +239,7 @@ def test_a_version_4_file_is_saved_again_in_the_present_format(tmp_path):
     old = jt.load(ROOT / "tests" / "data" / "version4.jxt")
     assert (old._record.terms.weights, old._record.terms.clocks) == (None, {})
     old.save(tmp_path / "model")
-    assert json.loads(zipfile.ZipFile(tmp_path / "model").read("model.json"))["version"] == 6
+    assert json.loads(zipfile.ZipFile(tmp_path / "model").read("model.json"))["version"] == 7
     assert jt.load(tmp_path / "model").summary() == old.summary()
 
 
@@ -296,7 +308,7 @@ def test_damaged_and_newer_files_get_a_clear_error(saved, tmp_path):
         with pytest.raises(jt.InputError, match="not a complete jaxtrans model"):
             jt.load(tmp_path / "bad")
     with pytest.raises(jt.InputError, match="newer"):
-        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=7)))
+        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=8)))
     with pytest.raises(jt.InputError, match="Cannot read"):
         jt.load(tmp_path / "absent")
 

@@ -133,12 +133,18 @@ class Absorbed(Backfitted):
         meat = cluster_meat(self.design, self.normal.eliminated, influence, scores, clusters)
         return [covariance_of(self.normal.inverse, drift, meat)]
 
-    def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
-        """The second gradient is in the effects."""
+    def linearisation(self, theta: Array) -> tuple[Array, list[Regression]]:
+        """The residuals, and the regression's derivatives in θ."""
         found = [self.differentiate(theta, direction) for direction in directions_of(theta)]
+        return found[0][0].regression.residuals, [each.regression for _, each in found]
+
+    def influence_on(
+        self, linearisation: tuple[Array, list[Regression]], gradients: list[Array]
+    ) -> tuple[Array, Array]:
+        """The second gradient is in the effects."""
         none = _zeros(self.weights.values)
         v = self.fit_to((none, none), (gradients[0], gradients[1]))
-        residuals, drift = found[0][0].regression.residuals, [each.regression for _, each in found]
+        residuals, drift = linearisation
         return _along(self.weights.values, residuals, v, drift, gradients)
 
 

@@ -153,8 +153,11 @@ class Backfitted(Problem):
         meat = sandwich.meat([linear.design], scores, clusters)
         return [covariance_of(linear.operator, drift, meat)]
 
-    def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
-        linear, residuals, drift = self._sensitivity(theta)
+    def linearisation(self, theta: Array) -> tuple:
+        return self._sensitivity(theta)
+
+    def influence_on(self, linearisation: tuple, gradients: list[Array]) -> tuple[Array, Array]:
+        linear, residuals, drift = linearisation
         return _along(linear, self.response.weights, residuals, drift, *gradients)
 
 

@@ -119,5 +119,8 @@ class JointProblem(Problem):
     ) -> list[Array]:
         return fitted.covariances(self.joint.model, self.joint.here, influence, clusters)
 
-    def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
+    def linearisation(self, theta: Array) -> None:
+        """`at` has done it."""
+
+    def influence_on(self, linearisation: None, gradients: list[Array]) -> tuple[Array, Array]:
         return influence.of_coefficients(self.joint.model, self.joint.here, gradients)

@@ -232,7 +232,11 @@ class Problem:
         """
         raise NotImplementedError
 
-    def influence_on(self, theta: Array, gradients: list[Array]) -> tuple[Array, Array]:
+    def linearisation(self, theta: Array) -> object:
+        """The work that all calls of `influence_on` at one θ share."""
+        raise NotImplementedError
+
+    def influence_on(self, linearisation: Any, gradients: list[Array]) -> tuple[Array, Array]:
         """For Σ gradient·coefficients over m and any scale: the rows' influence at a fixed θ, and
         its gradient in θ.
 

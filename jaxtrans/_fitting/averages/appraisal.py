@@ -14,7 +14,6 @@ from jaxtrans._fitting.effects.coefficients import Coefficients
 from jaxtrans._fitting.evidence.clusters import Reliance
 from jaxtrans._fitting.inference import intervals
 from jaxtrans._fitting.record import Record
-from jaxtrans._prediction.support import distances
 
 _MOST_GUESSED = 0.05  # a share of the rows
 _GUESSED = (
@@ -125,8 +124,7 @@ class Appraisal:
 
     def _share_in_holes(self, samples: list[Scenario]) -> float:
         """Of the rows whose value, or whose change, depends on a smooth term in a hole."""
-        record = self.record
-        first, *other = (distances(record.support[0], record.terms, s.x[0]) for s in samples)
+        first, *other = (sample.distances for sample in samples)
         differ = map(np.not_equal, first, other[0] if other else itertools.repeat(0))
         in_hole = np.any([np.zeros(len(samples[0].shares), bool), *differ], 0)
         return float(samples[0].shares @ (in_hole * np.nan_to_num(samples[0].chance, nan=1)))
@@ -167,7 +165,7 @@ class Appraisal:
         record, total = self.record, np.zeros(())
         for piece in quantity.pieces:
             rows = piece.scenario.sample
-            if any(each.any() for each in distances(record.support[0], record.terms, rows.x[0])):
+            if any(each.any() for each in rows.distances):
                 slopes = (
                     piece.sampled_factors
                     * rows.chance

@@ -93,6 +93,10 @@ class RowInfluence:
         self.record = record
 
     @functools.cached_property
+    def _linearisation(self) -> object:
+        return self.record.reduction.engine.linearisation(self.record.estimate.theta)
+
+    @functools.cached_property
     def _shares(self) -> np.ndarray:
         """Each residual's weight in the error law."""
         sample, usual = self.record.rows.sample, self.record.usual
@@ -145,7 +149,7 @@ class RowInfluence:
             by_law = np.r_[gradient.law[1] @ (law.mass * law.atoms), values]
         parts = [whole.for_engine(gradient.parts[0]), *gradient.parts[1:]]
         rows, along = whole.engine.influence_on(
-            record.estimate.theta, parts, gradient.effects, by_law
+            self._linearisation, parts, gradient.effects, by_law
         )
         for column, factor in zip(record.rows.influence.T, gradient.theta + along, strict=True):
             rows = rows + factor * column

@@ -59,12 +59,10 @@ def exponentiated(logs: pd.DataFrame) -> pd.DataFrame:
 
 
 def warn_of_means(rows: Scenario) -> None:
-    """Whatever a prediction of these rows' means would warn of."""
-    law = rows.sample.law
-    some = np.r_[
-        0 : len(law.centre) : 1 + len(law.centre) // _WARNED_ROWS, np.argsort(law.centre)[[0, -1]]
-    ]
-    dataclasses.replace(law.take(some), quiet=False).mean()
+    law, shares = rows.sample.law, rows.sample.shares
+    some = np.flatnonzero(law.is_known)[:: 1 + len(shares) // _WARNED_ROWS]
+    if len(some):
+        dataclasses.replace(law.take(some), quiet=False).warn_of_average(shares[some])
 
 
 def unreached(law: Conditional, names: list[str]) -> str:

@@ -16,6 +16,7 @@ from jaxtrans._prediction.conditional import Conditional
 
 _EXACT = 1024  # up to so many rows are their own nodes
 _NODES = {1: (384,), 2: (96, 12)}  # along m̂, and along log σ̂
+_SHORT_TAILS = 4  # the range over that of the middle 90%; up to it, even nodes are as fine
 _BLOCK = 2**14  # rows; their temporaries stay in the cache
 
 
@@ -69,10 +70,13 @@ class Stencil(NamedTuple):
 
 
 def _axis(sides: list[np.ndarray], count: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Nodes that widen in the tails, and each side's places among them."""
+    """Nodes that widen in long tails, and each side's places among them."""
     low, middle, high = np.quantile(sides[0][:: 1 + len(sides[0]) // 2000], [0.05, 0.5, 0.95])
     ends = np.array([min(map(np.min, sides)), max(map(np.max, sides))])
     width = max(high - low, 1e-3 * np.ptp(ends)) or 1.0
+    if np.ptp(ends) < _SHORT_TAILS * width:
+        step = max(np.ptp(ends), 1e-6) / (count - 1)
+        return ends[0] + step * np.arange(count), [(side - ends[0]) / step for side in sides]
     first, last = np.arcsinh((ends - middle) / width)
     step = max(last - first, 1e-6) / (count - 1)
     places = [(np.arcsinh((side - middle) / width) - first) / step for side in sides]

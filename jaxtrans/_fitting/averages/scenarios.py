@@ -20,6 +20,7 @@ from jaxtrans._fitting.averages.interpolation import Stencil, nodes_for
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.conditional import Conditional
 from jaxtrans._prediction.slopes import levels_of
+from jaxtrans._prediction.support import distances
 from jaxtrans._runtime.hosts import some_rows
 
 _MOST_GROUPS = 200
@@ -60,6 +61,10 @@ class Population(NamedTuple):
                 law.take(rows),
                 weights[rows],
             )
+        for name in record.terms.columns:
+            # Text is searched once here, and not again for every setting of another column.
+            if tables.kind_of(raw := table.raw(name)) == "text":
+                table = table.replaced(name, pd.Series(tables.categories(raw, keep_blank=True)))
         return cls(table, law, weights, rows, given is None)
 
     def at_most(self, record: Record) -> "Population":
@@ -108,7 +113,7 @@ def check_column(record: Record, name: object) -> None:
 
 def with_values(record: Record, table: Table, at: dict[str, Any]) -> Table:
     for name, value in at.items():
-        raw = table.raw(name)[:1]
+        raw = record.every_row.table.raw(name)[:1]
         if isinstance(value, str) and tables.kind_of(raw) == "date":
             value = pd.Timestamp(value)
         elif isinstance(value, str) and levels_of(record.terms, name, raw) is None:
@@ -234,6 +239,11 @@ class Scenario:
     @functools.cached_property
     def rows(self) -> Table:
         return self.table.take(self.record.terms.columns, self.members)
+
+    @functools.cached_property
+    def distances(self) -> list[np.ndarray]:
+        """How far each row lies beyond each region of m's support."""
+        return list(distances(self.record.support[0], self.record.terms, self.x[0]))
 
     @functools.cached_property
     def x(self) -> list[Columns]:

@@ -65,6 +65,36 @@ def _rows(columns: dict[str, Any]) -> tables.Table:
     return tables.Table.of(spread_out(columns), "The rows to plot")
 
 
+def _summaries(
+    record: Record, rows: tables.Table, typical: dict[str, Any]
+) -> tuple[np.ndarray, str, str]:
+    """Each row's middle and the ends of its interval; the middle's name, and the axis's.
+
+    An interval stops where censoring hides the rest. If that hides a typical row's median, the
+    middle is the mean of y as it is cut.
+    """
+    law, response = record.conditional(rows, quiet=True), record.terms.response.label
+    y, (low, high), middle = law.quantiles(np.array([[0.5, 0.05, 0.95]])), law.seen, "median"
+    label = text(response)
+    if (y > high).any() or (y < low).any():
+        ends = " and ".join(figure(end) for end in (low, high) if np.isfinite(end))
+        label = f"{text(response, 14)}, cut at {ends}"
+        y[:, 0] = np.where((y[:, 0] < low) | (y[:, 0] > high), np.nan, y[:, 0])
+        usual = record.conditional(_rows(typical), quiet=True).quantiles(np.array([[0.5]]))
+        if not low <= usual.item() <= high:
+            restricted = law.responses(law.law.atoms)[0].clip(low, high) @ law.law.mass
+            y[:, 0], middle = (
+                restricted * (1 if law.positive is None else law.positive),
+                "restricted mean",
+            )
+        y = y.clip(low if law.positive is None else 0, high)
+    return (
+        np.where(np.isfinite(y) & ~record.is_unsupported(rows)[:, None], y, np.nan),
+        middle,
+        label,
+    )
+
+
 def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> None:
     raw, response = record.every_row.table.raw(name), record.terms.response.label
     levels = levels_of(record.terms, name, raw)
@@ -80,16 +110,7 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
         levels = {level: value for level, value in levels.items() if level in shown}
         points = np.array(list(levels.values()), object)
     rows = _rows(others | {name: points})
-    law, is_unsupported = record.conditional(rows, quiet=True), record.is_unsupported(rows)
-    y, (low, high) = law.quantiles(np.array([[0.5, 0.05, 0.95]])), law.seen
-    # An interval stops where censoring hides the rest, and a median out there is not drawn.
-    is_cut = bool((y > high).any() or (y < low).any())
-    y[:, 0] = np.where((y[:, 0] < low) | (y[:, 0] > high), np.nan, y[:, 0])
-    y = np.where(
-        np.isfinite(y.clip(low, high)) & ~is_unsupported[:, None], y.clip(low, high), np.nan
-    )
-    ends = " and ".join(figure(end) for end in (low, high) if np.isfinite(end))
-    label = text(response, 16) + f", cut at {ends}" if is_cut else text(response)
+    y, middle, label = _summaries(record, rows, others)
     ax.set_title(f"{text(response, 16)} by {text(name, 18)}")
     if np.isfinite(y).any(1).sum() < (2 if levels is None and len(y) > 1 else 1):
         ax.text(0.5, 0.5, "Not determined here; see at=.", ha="center", transform=ax.transAxes)
@@ -97,19 +118,13 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
         return
     if levels is not None:
         interval_marks(ax, list(levels), y)
-        ax.set_xlabel(label)
+        ax.set_xlabel(label if middle == "median" else f"{label} (dot: its mean)")
         return
     ax.fill_between(points, *y.T[1:], color=LINE, alpha=0.2, linewidth=0, label="90% interval")
-    ax.plot(
-        points,
-        y[:, 0],
-        color=LINE,
-        label="median" if np.isfinite(y[:, 0]).any() else "median not reached",
-    )
-    if record.zeros is not None and not law.hides_mean:
-        ax.plot(
-            points, np.where(is_unsupported, np.nan, law.mean()), "--", color=SECOND, label="mean"
-        )
+    ax.plot(points, y[:, 0], color=LINE, label=middle)
+    if record.zeros is not None and not (law := record.conditional(rows, quiet=True)).hides_mean:
+        means = np.where(np.isnan(y[:, 1]), np.nan, law.mean())
+        ax.plot(points, means, "--", color=SECOND, label="mean")
     rug = x[some_rows(len(x))[:300]]
     heights = np.full(len(rug), 0.015)
     ax.plot(rug, heights, "|", color=POINTS, alpha=0.3, transform=ax.get_xaxis_transform())

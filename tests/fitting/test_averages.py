@@ -1,0 +1,313 @@
+"""Averages, contrasts and intervals for a row: against formulas, refits and closed forms."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxtrans as jt
+from jaxtrans._fitting.averages import appraisal
+from tests.designs import from_boxcox, mixed, unequal, with_zeros, workers
+
+thorough = pytest.mark.thorough
+
+
+def restricted(y):
+    return jnp.minimum(y, 32)
+
+
+def every_response(fit, rows):
+    """Each row's prediction with each of the fit's residuals, and its chance of no zero."""
+    residuals = fit.residuals[~np.isnan(fit.residuals)]
+    z = fit.predict(rows, "transformed")[:, None] + residuals
+    chance = fit.predict(rows, "positive") if len(residuals) < fit.n else np.ones(len(rows))
+    return (1 + fit.theta * z) ** (1 / fit.theta), chance[:, None]
+
+
+@pytest.mark.parametrize("name", ["mixed_fit", pytest.param("zeros_fit", marks=thorough)])
+@pytest.mark.parametrize("rows", [300, 1500], ids=["each row", "nodes"])
+def test_an_average_is_over_every_pair_of_a_row_and_a_residual(name, rows, request):
+    fit, data = request.getfixturevalue(name), with_zeros(2900 if "zeros" in name else 2000)[:rows]
+    y, chance = every_response(fit, data.assign(g="b"))
+
+    def found(of):
+        return fit.average(of, {"g": "b"}, data.drop(columns="g"))["estimate"].to_numpy()
+
+    assert found("mean") == pytest.approx((chance * y).mean(), rel=1e-5)
+    assert found("mean") == pytest.approx(fit.predict(data.assign(g="b")).mean(), rel=1e-8)
+    assert found(restricted) == pytest.approx((chance * np.minimum(y, 32)).mean(), rel=1e-4)
+    assert found(lambda y: y < 35) == pytest.approx(1 - (chance * (y >= 35)).mean(), abs=2e-4)
+    shares = [1 - (chance * (y > q)).mean() for q in found([0.4, 0.6, 0.95])]
+    np.testing.assert_allclose(shares, [0.4, 0.6, 0.95], atol=2e-4)
+
+
+@pytest.fixture(scope="module")
+def lines():
+    data = mixed(2000).assign(d=np.arange(2000) % 2, v=lambda t: np.exp(2 * t.x))
+    data["y"] *= 1 + 0.2 * data.d
+    return data
+
+
+def least_squares(data, z):
+    """Coefficients and their robust errors, with the allowance for few rows."""
+    X = pd.DataFrame({"d": data.d, "v": np.log(data.v), "w": data.w, "one": 1.0})
+    weights = np.linalg.pinv(X)
+    se = np.linalg.norm(weights * (z - X @ (weights @ z)).to_numpy(), axis=1) * 2000 / 1996
+    return pd.DataFrame({"estimate": weights @ z, "se": se}, X.columns)
+
+
+def test_with_no_transformation_every_effect_is_that_of_least_squares(lines):
+    lines = lines.assign(y=lines.y + 50)  # so that no prediction with a residual is negative
+    fit, expected = (
+        jt.fit_formula("y ~ d + log(v) + w", lines, grid=[1]),
+        least_squares(lines, lines.y),
+    )
+    found = fit.contrast("d", 0, 1)
+    np.testing.assert_allclose(found[["estimate", "se"]].iloc[0], expected.loc["d"], 1e-6)
+    shifts = fit.contrast("d", 0, 1, [0.1, 0.5, 0.9])
+    np.testing.assert_allclose(shifts["estimate"], expected.estimate["d"], 1e-3)
+    np.testing.assert_allclose(shifts["se"], expected.se["d"], 0.01)
+    mean = [lines.y.mean(), lines.y.std(ddof=0) / 2000**0.5 * 2000 / 1996]
+    np.testing.assert_allclose(fit.average()[["estimate", "se"]].iloc[0], mean, 1e-4)
+    assert (
+        list(found) == ["estimate", "se", "lower", "upper", "pvalue"] == [*fit.average(), "pvalue"]
+    )
+
+
+def test_with_the_logarithm_ratios_and_elasticities_are_its_coefficients(lines):
+    fit = jt.fit_formula("y ~ d + log(v) + w", lines, grid=[0])
+    expected = least_squares(lines, np.log(lines.y))
+    beta, se = expected.loc["d"]
+    ends = np.exp(beta + 1.959964 * se * np.array([0, -1, 1]))
+    for of in ("mean", 0.9):
+        found = fit.contrast("d", 0, 1, of, ratio=True).iloc[0]
+        np.testing.assert_allclose(found[["estimate", "lower", "upper"]], ends, 3e-4)
+    assert np.log(found["pvalue"]) == pytest.approx(np.log(2 * stats.norm.sf(beta / se)), rel=0.02)
+    percent, elastic = (
+        fit.marginal_effects(intervals=True, kind=k) for k in ("percent", "elasticity")
+    )
+    np.testing.assert_allclose(
+        percent.loc["d", ["estimate", "lower", "upper"]], 100 * (ends - 1), 1e-5
+    )
+    np.testing.assert_allclose(percent.loc["w", ["estimate", "se"]], 100 * expected.loc["w"], 1e-5)
+    np.testing.assert_allclose(elastic.loc["v", ["estimate", "se"]], expected.loc["v"], 1e-4)
+
+
+CALLS = [
+    lambda fit: fit.average(restricted, {"g": "c"}),
+    lambda fit: fit.contrast("g", "a", "b", 0.7, ratio=True).apply(np.log),
+    lambda fit: fit.marginal_effects(intervals=True).iloc[:1],
+    lambda fit: fit.marginal_effects(intervals=True, kind="elasticity", of=restricted).iloc[-1:],
+]
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "calls"),
+    [
+        (mixed(2000), {}, 4),
+        pytest.param(unequal(2000), {"scale": True}, 3, marks=thorough),
+        pytest.param(with_zeros(2900), {"zeros": "w + g"}, 4, marks=thorough),
+        pytest.param(mixed(2000), {"censoring": jt.Censoring(top=45)}, 2, marks=thorough),
+        pytest.param(
+            mixed(2000), {"structure": "multiplicative", "criterion": "gaussian"}, 3, marks=thorough
+        ),
+    ],
+    ids=["plain", "scale", "zeros", "censored", "product"],
+)
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning", "ignore:.*in log")
+def test_the_rows_influence_matches_finite_differences(data, options, calls, monkeypatch):
+    def fit(weights):
+        return jt.fit_formula("y ~ s(x) + w + g", data, weights=weights, bandwidth=0.3, **options)
+
+    found, covariance_of = [], appraisal.covariance_of
+    monkeypatch.setattr(
+        appraisal,
+        "covariance_of",
+        lambda r, rows: found.append(rows[:, 0]) or covariance_of(r, rows),
+    )
+    plain = fit(np.ones(len(data)))
+    for call, place in list(zip(CALLS, (0, 0, 0, -1), strict=True))[:calls]:
+        found.clear()
+        call(plain)
+        # Along its own influence an estimate moves by about one standard error, and so by the most.
+        size = np.linalg.norm(influence := found[place])
+        up, down = (
+            call(fit(1 + step * influence / size))["estimate"].item() for step in (0.5, -0.5)
+        )
+        assert up - down == pytest.approx(size, rel=0.05)
+
+
+def test_groups_are_their_own_rows_and_may_come_from_any_column(mixed_fit):
+    data = mixed(2000)
+    found = mixed_fit.contrast("w", 0, 1, [0.2, 0.8], by="g")
+    assert list(found.index) == [(g, q) for g in "abc" for q in (0.2, 0.8)]
+    alone = mixed_fit.contrast("w", 0, 1, [0.2, 0.8], data=data[data.g == "b"])
+    np.testing.assert_allclose(found.loc["b"][["estimate", "se"]], alone[["estimate", "se"]], 0.02)
+    with pytest.raises(jt.InputError, match="2,000 groups"):
+        mixed_fit.average(by="m")
+    high = mixed_fit.average(by=data.m > 9)
+    np.testing.assert_allclose(high["estimate"], data.y.groupby(data.m > 9).mean(), 0.01)
+
+
+def test_labels_follow_their_rows_past_those_that_were_dropped():
+    data = mixed(2000).assign(half=np.arange(2000) < 1000)
+    data.loc[:9, "w"] = np.nan
+    fit = jt.fit_formula("y ~ s(x) + w + g", data)
+    expected = pd.Series(fit.predict()).groupby(data.half.to_numpy()[10:]).mean()
+    for by in ("half", data.half, data.half.to_numpy()[10:]):
+        np.testing.assert_allclose(fit.average(by=by)["estimate"], expected)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mixed_fit",
+        *(pytest.param(n, marks=thorough) for n in ("scaled_fit", "zeros_fit", "spline_fit")),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*outside the fitted range")
+def test_a_rows_interval_is_that_of_its_average_however_many_rows_there_are(name, request):
+    fit, rows = request.getfixturevalue(name), with_zeros(600).query("chance > 0.7")
+    rows = pd.concat([rows] * 3)
+    for of, tolerance in [("mean", 0.02), ("median", 0.12)]:
+        ends = fit.predict_interval(rows[:2], 0.95, of=of)
+        assert ((ends[:, 0] < (own := fit.predict(rows[:2], of))) & (own < ends[:, 1])).all()
+        expected = fit.average(of, data=rows[:2], by=np.arange(2))
+        np.testing.assert_allclose(
+            np.diff(ends)[:, 0], expected["upper"] - expected["lower"], tolerance
+        )
+    np.testing.assert_allclose(fit.predict_interval(rows, 0.95, of=of)[:2], ends, 1e-8)
+
+
+@thorough
+def test_many_rows_give_the_intervals_of_least_squares():
+    data = mixed(40_000)
+    fit, X = jt.fit_formula("y ~ x + w", data, grid=[1]), np.c_[data[["x", "w"]], np.ones(40_000)]
+    weights = X[:3] @ np.linalg.pinv(X)
+    se = np.linalg.norm(weights * fit.residuals, axis=1)
+    np.testing.assert_allclose(
+        np.diff(fit.predict_interval(data[:3], 0.95, of="mean"))[:, 0], 3.92 * se, 0.02
+    )
+    assert fit.average(data=data[:1])["se"].item() == pytest.approx(se[0], rel=0.01)
+    assert fit.average()["se"].item() == pytest.approx(data.y.std() / 200, rel=0.005)
+
+
+@thorough
+def test_copied_rows_add_no_precision_once_they_are_clustered():
+    data = with_zeros(725).assign(row=range(725))
+    one, copied = (
+        jt.fit_formula("y ~ x + w + d + g", rows, zeros=True, clusters="row", grid=[0.5])
+        for rows in (data, data.loc[data.index.repeat(4)])
+    )
+    for call in (lambda fit: fit.contrast("d", 0, 1), lambda fit: fit.zero_coefficients):
+        np.testing.assert_allclose(call(one)["se"], call(copied)["se"], 0.02)
+
+
+@thorough
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_one_units_mean_is_as_unsure_as_its_effect():
+    data = workers(2400)
+    fit = jt.fit_formula("y ~ x + w | worker", data, grid=[1])
+    rows = (data.worker == data.worker[0]).sum()
+    expected = fit.predict(data[:1], "scale").item() / rows**0.5
+    assert fit.average(data=data[:1])["se"].item() == pytest.approx(expected, rel=0.1)
+    assert np.diff(fit.predict_interval(data[:2], 0.95, of="mean"))[0] == pytest.approx(
+        3.92 * expected, rel=0.15
+    )
+    slope = fit.coefficients.loc["w", ["estimate", "se"]]
+    np.testing.assert_allclose(fit.contrast("w", 0, 1)[["estimate", "se"]].iloc[0], slope, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.average("men"), "of must be"),
+        (lambda fit: fit.average([0.5, 90]), "of must be"),
+        (lambda fit: fit.average(lambda y: y.mean()), "one number for each"),
+        (lambda fit: fit.average(lambda y: 1 if y > 3 else 0), "jax.numpy"),
+        (lambda fit: fit.average(lambda y: jnp.log(y - 30)), "not finite at y"),
+        (lambda fit: fit.average(at={"G": "a"}), "Did you mean 'g'"),
+        (lambda fit: fit.average(at={"w": [0, 1]}), "one value for each"),
+        (lambda fit: fit.average(by="region"), "no column 'region'"),
+        (lambda fit: fit.contrast("g", "a", "z"), "never saw: 'z'"),
+        (lambda fit: fit.contrast("w", "low", 1), "w holds numbers"),
+        (lambda fit: fit.contrast("w", None, 1), "is missing"),
+        (lambda fit: fit.contrast("w", 0, 1, lambda y: -y, ratio=True), "two positive values"),
+        (lambda fit: fit.marginal_effects(of=0.5), "fit.contrast"),
+        (lambda fit: fit.marginal_effects(kind="percent", of=lambda y: y - 30), "zero or negative"),
+        (lambda fit: fit.predict_interval(of="mode"), "mean, median"),
+    ],
+)
+def test_a_bad_request_names_its_cause(call, message, mixed_fit):
+    with pytest.raises(jt.InputError, match=message):
+        call(mixed_fit)
+
+
+def test_a_setting_outside_the_data_warns_and_a_loaded_model_says_what_it_lacks(
+    mixed_fit, tmp_path
+):
+    with pytest.warns(jt.FitWarning, match="w is outside the fitted range"):
+        mixed_fit.contrast("w", 0, 9)
+    mixed_fit.save(tmp_path / "bare")
+    with pytest.raises(jt.InputError, match="keep_data=True"):
+        jt.load(tmp_path / "bare").average(data=mixed(5))
+    mixed_fit.save(tmp_path / "whole", keep_data=True)
+    np.testing.assert_allclose(jt.load(tmp_path / "whole").average(0.3), mixed_fit.average(0.3))
+
+
+@pytest.fixture(scope="module")
+def durations():
+    data = mixed(2000)
+    return data.assign(y=from_boxcox(9 + 0.4 * data.w + np.random.default_rng(1).normal(size=2000)))
+
+
+@thorough
+def test_a_hidden_tail_is_refused_and_the_restricted_mean_is_named(durations):
+    fit = jt.fit_formula("y ~ w", durations, censoring=jt.Censoring(top=28), grid=[0.5])
+    for call in (
+        fit.average,
+        lambda: fit.contrast("w", 0, 1, 0.9),
+        lambda: fit.average(lambda y: y > 35),
+        lambda: fit.marginal_effects(intervals=True),
+        lambda: fit.predict_interval(of="mean"),
+    ):
+        with pytest.raises(jt.InputError, match=r"extrapolation.*jnp.minimum\(y, 28\)"):
+            call()
+    with pytest.warns(jt.FitWarning, match="do not reach the 0.9 quantile"):
+        assert list(fit.average([0.2, 0.9])["estimate"].isna()) == [False, True]
+    with pytest.warns(jt.FitWarning, match="restricted mean"):
+        fit.predict(kind="median")
+    for of, seen in [
+        (lambda y: jnp.minimum(y, 28), durations.y.clip(upper=28)),
+        (lambda y: y > 28, durations.y > 28),
+    ]:
+        found = fit.average(of).iloc[0]
+        assert found["estimate"] == pytest.approx(seen.mean(), abs=found["se"] / 2)
+        assert found["se"] == pytest.approx(seen.sem(), rel=0.1)
+    ax = fit.plot("prediction").axes[0]
+    assert ax.get_ylim()[1] < 30
+
+
+@thorough
+def test_with_a_floor_the_effect_is_on_the_observed_response(durations):
+    fit = jt.fit_formula("y ~ w", durations, censoring=jt.Censoring(bottom=31), grid=[0.5])
+    with pytest.warns(jt.FitWarning, match=r"observed max\(y, 31\)"):
+        found = fit.marginal_effects(intervals=True)
+    assert found.equals(fit.marginal_effects(intervals=True, of=lambda y: jnp.maximum(y, 31)))
+    truth = np.mean(0.4 * np.sqrt(durations.y) * (durations.y > 31))
+    assert abs(found["estimate"].item() - truth) < 3 * found["se"].item() < 0.3
+
+
+def test_a_mean_far_from_the_responses_is_reported():
+    data = mixed(2000)
+    data["y"] = np.exp(
+        data.m / 3
+        + np.exp(data.w.clip(-1.5, 1.5) * -0.7) * np.random.default_rng(1).normal(size=2000) / 2
+        + data.w
+    )
+    with pytest.warns(jt.FitWarning) as caught:
+        fit = jt.fit_formula("y ~ s(x) + w + g", data, grid=[0])
+    expected = f"is {fit.predict().mean():.4g}, but the average of y is {data.y.mean():.4g}."
+    assert fit.predict().mean() > 1.15 * data.y.mean()
+    assert any(expected in str(each.message) for each in caught)
