@@ -117,7 +117,17 @@ def learned(options, *_):
 
 def predicted(fit):
     new = DATA.head(5)
-    return [*fit.predict(new), *fit.density(new, new.y), *fit.marginal_effects(DATA)]
+    effects = [*fit.marginal_effects(DATA), *fit.contrast("g", "a", "b", 0.5).iloc[0]]
+    return [*fit.predict(new), *fit.density(new, new.y), *effects]
+
+
+def two_part(options, *_):
+    data = DATA.assign(y=DATA.y * (DATA.index % 8 > 0))
+    fit = jt.fit_formula(FORMULA, data, zeros="w", **options)
+    found = fit.average(lambda y: np.minimum(y, TOP)).iloc[0]
+    assert found["estimate"] == pytest.approx(data.y.clip(upper=TOP).mean(), rel=0.01)
+    assert found["se"] == pytest.approx(data.y.clip(upper=TOP).sem(), rel=0.1)
+    return fit.check()["pvalue"]
 
 
 MESH = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("rows",))
@@ -129,7 +139,7 @@ USES = {
     ],
     "the residual bootstrap": [of_fit(lambda fit: fit.bootstrap(3, 0, method="residual").thetas)],
     "the recentred bootstrap": [of_fit(lambda fit: fit.bootstrap(3, 0, method="recentred").thetas)],
-    "prediction and marginal effects": [of_fit(predicted)],
+    "prediction, averages and marginal effects": [of_fit(predicted)],
     "`check` and `test_family`": [of_fit(lambda fit: [*fit.check()["pvalue"], *fit.test_family()])],
     "`test_independence`": [of_fit(lambda fit: fit.test_independence(3, 0))],
     "the profile interval": [of_fit(lambda fit: fit.confint(method="profile"))],
@@ -144,6 +154,7 @@ USES = {
     "scikit-learn": [learned],
     "the pure functions, also with `mesh=`": [pure],
     "`scale=`": [refit(scale=True)],
+    "`zeros=`": [two_part],
     "`censoring=`": [refit(censoring=jt.Censoring(top=TOP))],
     "PL, MD, the Gaussian and your own criterion": [
         refit(criterion=c) for c in ("pl", "md", "gaussian", jt.Criterion(gaussian))

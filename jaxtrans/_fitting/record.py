@@ -283,6 +283,20 @@ class Record:
         return float(estimate.scale / np.sqrt(max(1 - taken, 0.25)))
 
     @functools.cached_property
+    def recorded_range(self) -> tuple[float, float]:
+        """That of y's recorded values, on each side where some row is known only to lie beyond."""
+        sample = self.rows.sample
+        if not sample.bounds:
+            return -np.inf, np.inf
+        (lower, upper), (has_lower, has_upper) = (
+            sample.bounds,
+            closed_ends(sample, self.options.family),
+        )
+        low, high = upper.min(), lower.max()
+        is_open = (upper[~has_lower] <= low).any(), (lower[~has_upper] >= high).any()
+        return float(low) if is_open[0] else -np.inf, float(high) if is_open[1] else np.inf
+
+    @functools.cached_property
     def law_points(self) -> np.ndarray | None:
         """The errors between which a likelihood holds its law; None if none is fitted."""
         if not self.options.rule.fits_law:

@@ -18,6 +18,17 @@ _MOST_HIDDEN, MOST_MOVE = 0.01, 0.05  # shares: of the error law, and of the mea
 _LEAST_POSITIVE = 1e-9  # of the least positive y
 
 
+def restricted(ends: tuple[float, float]) -> str:
+    """What can be estimated if y is hidden beyond some ends, in words."""
+    low, high = (f"{end:.6g}" if np.isfinite(end) else "" for end in ends)
+    function = f"minimum(y, {high})" if not low else f"maximum(y, {low})"
+    function = f"clip(y, {low}, {high})" if low and high else function
+    return (
+        f"The restricted mean stays within the data: pass of=lambda y: jnp.{function} to "
+        "fit.average, fit.contrast or fit.marginal_effects."
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Conditional:
     """y = Λ⁻¹(m̂ + σ̂·ε), for each of some rows; in a model with zeros, that or else 0."""
@@ -84,7 +95,7 @@ class Conditional:
             self._warn(
                 f"For {count(rows, 'row')} the data do not reach the result: it lies beyond "
                 f"{figure(float(self.predictor.anchor.high))}, the largest value seen, and rests "
-                f"on the form of Λ alone. {self.restricted}"
+                f"on the form of Λ alone. {restricted(self.seen)}"
             )
         self._warn_of_limits(y)
         return y
@@ -124,21 +135,10 @@ class Conditional:
             lowest = float(anchor.low) * (2 if self.predictor.family.domain[0] == 0 else 1)
         return lowest if low > 0 else -np.inf, float(anchor.high) if high < 1 else np.inf
 
-    @property
-    def restricted(self) -> str:
-        """What can be estimated in spite of a hidden tail, in words."""
-        low, high = (f"{end:.6g}" if np.isfinite(end) else "" for end in self.seen)
-        function = f"minimum(y, {high})" if not low else f"maximum(y, {low})"
-        function = f"clip(y, {low}, {high})" if low and high else function
-        return (
-            f"The restricted mean stays within the data: pass of=lambda y: jnp.{function} to "
-            "fit.average, fit.contrast or fit.marginal_effects."
-        )
-
     def _warn_unseen(self, subject: str) -> None:
         self._warn(
             f"{self.hidden} {subject} an extrapolation that the data cannot check. "
-            f"{self.restricted}"
+            f"{restricted(self.seen)}"
         )
 
     @functools.cached_property

@@ -23,7 +23,7 @@ from jaxtrans._runtime.context import default_device
 from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.runner import HostRunner, as_array, to_host
 from jaxtrans._runtime.sizing.numbering import blocks_of
-from jaxtrans._runtime.sizing.size_classes import SizeClass, prediction_class
+from jaxtrans._runtime.sizing.size_classes import SizeClass, prediction_class, rounded_up
 
 
 def _block(rows: int) -> int:
@@ -60,14 +60,22 @@ class Predictor:
         return float(self.anchor.unit) if self.form.is_additive else 1.0
 
     def _by_block(
-        self, task: Callable[..., Array], x: Columns, rows: int, *columns: np.ndarray
+        self,
+        task: Callable[..., Array],
+        x: Columns,
+        rows: int,
+        *columns: np.ndarray,
+        fewest: int = 0,
     ) -> Iterator[np.ndarray]:
+        """A task that pays for spare coefficients has room for only the `fewest` that it can."""
         length = _block(rows)
         held = [
             np.clip(c, *ends) for c, ends in zip(x.smooth + x.surfaces, self.ranges, strict=False)
         ]
         x = x._replace(smooth=held[: len(x.smooth)], surfaces=held[len(x.smooth) :])
         size_class = prediction_class(self.shape, length)
+        if fewest:
+            size_class = size_class._replace(coefficients=rounded_up(self.shape.size + 1, fewest))
         coefficients = np.pad(self.coefficients, (0, size_class.coefficients - self.shape.size))
         mean = None
         if not self.form.is_additive:
@@ -95,7 +103,7 @@ class Predictor:
 
     def jacobian(self, x: Columns, rows: int) -> np.ndarray:
         """Of `regression` in the coefficients: (rows, coefficients)."""
-        parts = self._by_block(_Evaluator.jacobian, x, rows)
+        parts = self._by_block(_Evaluator.jacobian, x, rows, fewest=128)
         return np.concatenate(list(parts))[:rows, : self.shape.size]
 
     def working(self, y: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ def every_response(fit, rows):
 
 
 @pytest.mark.parametrize("name", ["mixed_fit", pytest.param("zeros_fit", marks=thorough)])
-@pytest.mark.parametrize("rows", [300, 1500], ids=["each row", "nodes"])
+@pytest.mark.parametrize("rows", [200, 1500], ids=["each row", "nodes"])
 def test_an_average_is_over_every_pair_of_a_row_and_a_residual(name, rows, request):
     fit, data = request.getfixturevalue(name), with_zeros(2900 if "zeros" in name else 2000)[:rows]
     y, chance = every_response(fit, data.assign(g="b"))
@@ -287,6 +287,17 @@ def test_a_hidden_tail_is_refused_and_the_restricted_mean_is_named(durations):
         assert found["se"] == pytest.approx(seen.sem(), rel=0.1)
     ax = fit.plot("prediction").axes[0]
     assert ax.get_ylim()[1] < 30
+
+
+@thorough
+def test_a_quantile_beyond_a_cap_warns_where_other_rows_show_the_whole_law():
+    data = mixed(2000)
+    fit = jt.fit_formula("y ~ s(x) + w + g", data, censoring=jt.Censoring(top=42))
+    with pytest.warns(
+        jt.FitWarning, match=r"reach the 0.97 quantile\. .*beyond 42.*keeps its form"
+    ):
+        found = fit.average([0.5, 0.97])
+    assert (abs(found["estimate"] - data.y.quantile([0.5, 0.97])) < 2 * found["se"]).all()
 
 
 @thorough

@@ -152,22 +152,14 @@ def test_separation_and_scarce_rows_are_reported():
 
 
 @thorough
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"scale": True},
-        {"censoring": jt.Censoring(top=45)},
-        {"transform": "yeo_johnson"},
-        {"batching": "gpu"},
-    ],
-    ids=["scale", "cap", "family", "gpu"],
-)
-def test_zeros_go_with_the_other_options(options, zeros_fit):
-    fit = jt.fit_formula(FORMULA, DATA, zeros=True, **options)
-    np.testing.assert_allclose(fit.zero_coefficients, zeros_fit.zero_coefficients, atol=1e-5)
-    found, expected = (f.contrast("d", 0, 1)[["estimate", "se"]] for f in (fit, zeros_fit))
-    np.testing.assert_allclose(found, expected, 0.05)
-    assert "zeros" in set(fit.check()["check"])
+@pytest.mark.filterwarnings("ignore:The errors depend")
+def test_a_family_that_can_go_below_zero_adds_no_zeros_and_no_negatives():
+    fit = jt.fit_formula(
+        FORMULA, DATA.assign(y=DATA.y**4 / 1e6), zeros=True, transform="yeo_johnson", grid=[0]
+    )
+    draws = fit.sample(None, 20, seed=0)
+    assert draws.min() == 0
+    assert np.mean(draws == 0) == pytest.approx(np.mean(DATA.y == 0), abs=0.01)
 
 
 @thorough

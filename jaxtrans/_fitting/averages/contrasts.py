@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._data.table import Table
-from jaxtrans._errors import InputError, listed, warn
+from jaxtrans._errors import InputError, figure, listed, warn
 from jaxtrans._fitting.averages import scenarios
 from jaxtrans._fitting.averages.appraisal import Appraisal, Quantity, check_possible
 from jaxtrans._fitting.averages.measures import Expectation, measures_of
 from jaxtrans._fitting.averages.scenarios import Population, Scenario
 from jaxtrans._fitting.record import Record
-from jaxtrans._prediction.conditional import Conditional
+from jaxtrans._prediction.conditional import Conditional, restricted
 
 _WARNED_ROWS = 2000  # at which the means are tried, for their warnings
 _UNSIGNED = (
@@ -68,7 +68,16 @@ def warn_of_means(rows: Scenario) -> None:
 def unreached(law: Conditional, names: list[str]) -> str:
     return (
         f"The data do not reach {listed(names)}: that would be an extrapolation, whose error they "
-        f"cannot measure. {law.hidden} {law.restricted}"
+        f"cannot measure. {law.hidden} {restricted(law.seen)}"
+    )
+
+
+def warn_of_form(record: Record, names: list[str]) -> None:
+    """Other rows show the whole error law, but none shows Λ out there."""
+    warn(
+        f"The data do not reach {listed(names)}. Censoring hides the responses beyond "
+        f"{' and '.join(figure(end) for end in record.recorded_range if np.isfinite(end))}, and "
+        f"the interval assumes that Λ keeps its form there. {restricted(record.recorded_range)}"
     )
 
 
@@ -96,13 +105,19 @@ def estimates(
     measures = [measure.within_reach(rows.law) for measure in measures]
     evaluators = [measure.at(nodes) for measure in measures]
     appraisal = Appraisal(record, rows, request.level, "effect" if len(sides) > 1 else "average")
-    beyond, unsigned = [], []
+    beyond, assumed, unsigned = [], [], []
     for number, members in enumerate(groups):
         own = [side.among(members) for side in sides]
         for measure, evaluator in zip(measures, evaluators, strict=True):
             name = measure.description + ("" if labels is None else f" in {labels[number]}")
             found = [evaluator.quantity(side) for side in own]
-            if not all(evaluator.is_reached(s, q.value) for s, q in zip(own, found, strict=True)):
+            values = [(side, each.value) for side, each in zip(own, found, strict=True)]
+            is_reached = all(evaluator.is_reached(*each) for each in values)
+            if is_reached and not all(
+                evaluator.stays_within(*v, record.recorded_range) for v in values
+            ):
+                assumed.append(name)
+            if not is_reached:
                 beyond.append(name)
                 found = [Quantity(np.nan, [])]
             elif is_ratio and any(q.value <= 0 for q in found):
@@ -115,6 +130,8 @@ def estimates(
     total = len(groups) * len(measures)
     if beyond:
         _refuse_or_warn(unreached(rows.law, beyond), len(beyond) == total)
+    if assumed:
+        warn_of_form(record, assumed)
     if unsigned:
         _refuse_or_warn(_UNSIGNED.format(listed(unsigned)), len(unsigned) == total)
     if measures[0] == Expectation(None):

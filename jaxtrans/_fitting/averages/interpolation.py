@@ -14,8 +14,7 @@ import numpy as np
 
 from jaxtrans._prediction.conditional import Conditional
 
-_EXACT = 1024  # up to so many rows are their own nodes
-_NODES = {1: (384,), 2: (96, 12)}  # along m̂, and along log σ̂
+_NODES = {1: (256,), 2: (96, 12)}  # along m̂, and along log σ̂
 _SHORT_TAILS = 4  # the range over that of the middle 90%; up to it, even nodes are as fine
 _BLOCK = 2**14  # rows; their temporaries stay in the cache
 
@@ -89,12 +88,11 @@ def nodes_for(laws: list[Conditional]) -> tuple[Conditional, list[Stencil]]:
     if laws[0].spread is not None:
         axes.append([np.log(law.spread) for law in laws if law.spread is not None])
     axes = [list(map(_filled, sides)) for sides in axes]
-    rows = len(axes[0][0])
-    if rows * len(laws) <= _EXACT:
+    rows, shape = len(axes[0][0]), _NODES[len(axes)]
+    if rows * len(laws) <= np.prod(shape):  # the rows are their own nodes
         points, nodes = list(map(np.concatenate, axes)), np.arange(rows * len(laws))
         stencils = [Stencil(own, [], nodes.shape, nodes) for own in np.split(nodes, len(laws))]
     else:
-        shape = _NODES[len(axes)]
         grids, places = zip(*map(_axis, axes, shape), strict=True)
         stencils = [_stencil(list(own), shape) for own in zip(*places, strict=True)]
         starts = np.flatnonzero(sum(np.bincount(s.first, None, np.prod(shape)) for s in stencils))

@@ -9,7 +9,12 @@ from jaxtrans._data.table import Table
 from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting.averages.appraisal import Appraisal, Quantity, check_possible
 from jaxtrans._fitting.averages.chain_rule import Piece
-from jaxtrans._fitting.averages.contrasts import exponentiated, unreached, warn_of_means
+from jaxtrans._fitting.averages.contrasts import (
+    exponentiated,
+    unreached,
+    warn_of_form,
+    warn_of_means,
+)
 from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.measures import Expectation, measures_of, row_means
 from jaxtrans._fitting.averages.scenarios import Population, Scenario
@@ -53,15 +58,20 @@ def _check_reach(
     """Without an interval, an extrapolation is given unless a hidden top is most of the mean."""
     few = rows.at_most(record)
     nodes, (own,) = Scenario.each(record, few, [few.table])
-    if record.law.seen != (0, 1) and not (found := measure.at(nodes)).is_reached(own, 0):
+    found, ends = measure.at(nodes) if record.estimate.n_censored else None, nodes.seen
+    if found is not None and not found.is_reached(own, 0):
         message = unreached(rows.law, [measure.description])
         if has_interval:
             raise InputError(message)
-        if np.isfinite(nodes.seen[1]) and found.share_unseen(own) > 1:
+        if np.isfinite(ends[1]) and found.share_beyond(own, ends) > 1:
             warn(f"The effects are NaN. {message}")
             return False
         if measure.function is not None:
             warn(message)
+    elif (
+        found is not None and has_interval and not found.stays_within(own, 0, record.recorded_range)
+    ):
+        warn_of_form(record, [measure.description])
     if measure.function is None:
         warn_of_means(own)
     return True

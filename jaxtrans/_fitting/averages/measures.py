@@ -1,7 +1,6 @@
 """What `of=` asks for: a mean, the mean of a function, or quantiles; and whether data reach it."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -89,26 +88,24 @@ class ExpectationAt:
     def quantity(self, rows: Scenario) -> Quantity:
         return mean_of(rows, self.integrals)
 
-    @functools.cached_property
-    def _restricted(self) -> np.ndarray:
-        """g with y held just outside the range that was seen."""
-        low, high = self.integrals.nodes.seen
-        slack = 1e-6 * float(self.integrals.nodes.predictor.anchor.unit)
-        y = self.integrals.y.clip(low - slack, high + slack)
-        return y if self.function is None else evaluated(self.function, y)
+    def share_beyond(self, rows: Scenario, ends: tuple[float, float]) -> float:
+        """What the responses beyond some ends add, against the mean size of g without them."""
+        nodes, y = self.integrals.nodes, self.integrals.y
+        slack = 1e-6 * float(nodes.predictor.anchor.unit)
+        y = y.clip(ends[0] - slack, ends[1] + slack)
+        held = y if self.function is None else evaluated(self.function, y)
+        shares, mass = np.nan_to_num(rows.node_shares), nodes.law.mass
+        moved = shares @ abs(self.integrals.values - held) @ mass
+        return float(moved / max(shares @ abs(held) @ mass, 1e-300))
 
-    def share_unseen(self, rows: Scenario) -> float:
-        """What responses beyond that range add, against the mean size of g without them."""
-        shares, mass = np.nan_to_num(rows.node_shares), self.integrals.nodes.law.mass
-        moved = shares @ abs(self.integrals.values - self._restricted) @ mass
-        return float(moved / max(shares @ abs(self._restricted) @ mass, 1e-300))
+    def stays_within(self, rows: Scenario, value: float, ends: tuple[float, float]) -> bool:
+        return bool(np.isinf(ends).all() or self.share_beyond(rows, ends) <= MOST_MOVE)
 
     def is_reached(self, rows: Scenario, value: float) -> bool:
-        """Whether it stays clear of the tails that censoring hides."""
-        nodes = self.integrals.nodes
-        if self.function is None or nodes.law.seen == (0, 1):
+        """Whether it stays clear of the tails of the error law that censoring hides."""
+        if self.function is None:
             return not rows.sample.law.hides_mean
-        return self.share_unseen(rows) <= MOST_MOVE
+        return self.stays_within(rows, value, rows.law.seen)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,6 +173,9 @@ class QuantileAt:
             return Quantity(float(y[0]), [], unseen=np.inf)
         return mean_of(rows, found).times(-1 / density)._replace(value=float(y[0]))
 
+    def stays_within(self, rows: Scenario, value: float, ends: tuple[float, float]) -> bool:
+        is_zero = value == 0 and self.nodes.positive is not None
+        return is_zero or not (value < ends[0] or value > ends[1])
+
     def is_reached(self, rows: Scenario, value: float) -> bool:
-        low, high = self.nodes.seen
-        return not (value < low or value > high) or (value == 0 and self.nodes.positive is not None)
+        return self.stays_within(rows, value, rows.law.seen)
