@@ -9,6 +9,7 @@ import functools
 import io
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -270,6 +271,12 @@ def _json_value(value: Any) -> Any:
     return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
 
 
+def _with_flags(message: str) -> str:
+    """With a restricted mean as the command line asks for it."""
+    asked = r"of=lambda y: jnp\.(min|max)imum\(y, (\S+?)\)( to fit\.average.*effects)?"
+    return re.sub(asked, r"--of \1:\2", message)
+
+
 def _contrasts(fit: jt.Fit, arguments: argparse.Namespace) -> tuple[pd.DataFrame, list[str]]:
     """A row for each contrast, measure and group; and their warnings."""
     frames = []
@@ -283,7 +290,9 @@ def _contrasts(fit: jt.Fit, arguments: argparse.Namespace) -> tuple[pd.DataFrame
                 labels = {"column": column, "first": first, "second": second, "of": name}
                 groups = {"group": list(map(label, found.index))} if arguments.by else {}
                 frames.append(pd.DataFrame(labels | groups | found.to_dict("list")))
-    doubts = dict.fromkeys(str(w.message) for w in caught if w.category is jt.FitWarning)
+    doubts = dict.fromkeys(
+        _with_flags(str(w.message)) for w in caught if w.category is jt.FitWarning
+    )
     return pd.concat(frames) if frames else pd.DataFrame(), list(doubts)
 
 
@@ -453,7 +462,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             for message in dict.fromkeys(messages):
                 _warn(message)
     except (jt.InputError, ImportError) as error:
-        _say(error)
+        _say(_with_flags(str(error)))
         return 2
     except KeyboardInterrupt:
         _say("interrupted")

@@ -5,7 +5,8 @@ from typing import Any
 
 from jaxtrans._api.result import Fit
 from jaxtrans._errors import InputError, count
-from jaxtrans._output.side_by_side import ModelTable, Selection, sheet
+from jaxtrans._output.model_table import ModelTable
+from jaxtrans._output.side_by_side import Selection, sheet
 
 
 def table(fits: Any, names: Any = None, *, keep: Any = None, drop: Any = None) -> ModelTable:
@@ -38,6 +39,8 @@ def table(fits: Any, names: Any = None, *, keep: Any = None, drop: Any = None) -
     fits = list(fits) if isinstance(fits, Iterable) else [fits]
     if not fits or not all(isinstance(each, Fit) for each in fits):
         raise InputError("table takes a list of fitted models, as in jt.table([first, second]).")
+    if isinstance(names, Fit):
+        raise InputError("table takes its models as one list, as in jt.table([first, second]).")
     names = [f"({k + 1})" for k in range(len(fits))] if names is None else _texts(names)
     if len(names) != len(fits):
         raise InputError(

@@ -494,7 +494,8 @@ class Fit:
         if unknown := frame["term"][(frame["df"] == 0) & ~is_nested].tolist():
             warn(
                 f"The test is NaN for {listed(unknown)}: the data cannot tell it from other terms, "
-                "or cannot measure its error. fit.warnings says which."
+                "or cannot measure its error. fit.warnings says which, unless clustering in "
+                "several ways has left the term without a valid covariance."
             )
         names = [naming.as_written(name, record.estimate.formula) for name in frame.pop("term")]
         return frame.set_axis(pd.Index(names, name="term"))
@@ -676,7 +677,8 @@ class Fit:
         Args:
             of: "mean"; a probability or a list of them, for those quantiles of y's law over all the
                 rows together; or a JAX function g, for the mean of g(y). Thus `lambda y: y > 500`
-                is a share, and `lambda y: jnp.minimum(y, 60)` a restricted mean.
+                is a share, and `lambda y: jnp.minimum(y, 60)` a restricted mean. A list may mix
+                them.
             at: a dict of values that some columns take in every row.
             data: the rows to average over; by default, those of the fit, with its weights. Other
                 rows are weighted if they have the fit's column of weights.
@@ -752,7 +754,8 @@ class Fit:
             level: the coverage of the intervals.
             kind: "slope" averages ∂μ/∂x, "percent" 100·∂log μ/∂x, and "elasticity" ∂log μ/∂log x.
                 For a level or a 0/1 column, the last two give the relative change exp(d) − 1, where
-                d is the average change in log μ: in per cent, and as a fraction.
+                d is the average change in log μ: in per cent, and as a fraction. A slope is
+                taken over a short step, which is longer at a value that many rows share.
             of: "mean", or a JAX function g for effects on the mean of g(y).
 
         Returns:

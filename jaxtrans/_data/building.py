@@ -239,7 +239,7 @@ def build(
         return absorbing.with_effects(encoded(parts, complete, n, options.family), options)
     is_zero = zeros.find(name, complete.y, complete.limits, labels)
     if not is_zero.any():
-        conflicts.append(zeros.NONE.format(name))
+        conflicts.append(zeros.none_left(name, int((y[~keep] == 0).sum())))
         return absorbing.with_effects(encoded(parts[:-1], complete, n, options.family), options)
     zeros.check_positive_rows(terms, complete.values, is_zero)
     sample = encoded(parts[:-1], complete.among(~is_zero), int((~is_zero).sum()), options.family)

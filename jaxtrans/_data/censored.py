@@ -81,6 +81,12 @@ def check(name: str, y: np.ndarray, values: dict[str, np.ndarray], labels: dict[
                 f"{_comparison(labels['event'], '2')}. {remedy}"
             )
         refuse("event", ~np.isin(values["event"], (0, 1)), "is neither 0 nor 1", remedy)
+    if "top" in values and len(y):
+        is_flag = (
+            np.isin(values["top"], (0, 1)).all() and (y >= values["top"]).all() and y.max() > 1
+        )
+        remedy = "If it marks the rows whose event was seen, pass it as jt.Censoring(event=...)."
+        refuse("top", np.full(len(y), is_flag), f"is a cap that {name} reaches", remedy)
     if "upper" in values:
         remedy = f"Give each bracket's lower end as {name}, and its upper end as upper=."
         refuse("upper", values["upper"] < y, f"is below {name}", remedy)

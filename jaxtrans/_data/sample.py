@@ -13,6 +13,7 @@ from jaxtrans._data.dropping.gaps import Gaps
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
+from jaxtrans._runtime.hosts import Hosts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +53,13 @@ class Sample:
         if self.clusters is None or self.n_clusters is None:
             return []
         return [Way(self.clusters, self.n_clusters), *self.crossing]
+
+    def nested(self, hosts: Hosts) -> list[str]:
+        """The factors whose levels each lie within one cluster."""
+        factors = zip(self.terms.categorical + self.terms.absorbed, self.x.factors, strict=True)
+        return [
+            v.label for v, own in factors if any(own.is_within(way, hosts) for way in self.ways)
+        ]
 
     @property
     def units(self) -> list[Way]:

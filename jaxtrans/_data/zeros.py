@@ -10,7 +10,17 @@ from jaxtrans._data.sample import rows_needed
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError, count, listed
 
-NONE = "{} has no zeros, so the model was fitted without a part for them. Leave out zeros=."
+
+def none_left(name: str, dropped: int) -> str:
+    """`dropped` counts the zeros in rows that a fit could not use."""
+    left = " left" * bool(dropped)
+    said = f"{name} has no zeros{left}, so the model was fitted without a part for them."
+    if not dropped:
+        return f"{said} Leave out zeros=."
+    return (
+        f"{said} All {dropped:,} are in rows that were dropped, for a missing value or a weight of "
+        "0. Leave out any column that is missing whenever the response is zero."
+    )
 
 
 def find(

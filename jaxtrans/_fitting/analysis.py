@@ -94,10 +94,6 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     predictor = keeping.predictor_of(whole, theta, regression, estimable)
     notes += panel_notes(sample, predictor)
     ways = engine.sample.ways
-    factors = zip(sample.terms.categorical + sample.terms.absorbed, sample.x.factors, strict=True)
-    nested = [
-        v for v, own in factors if any(own.is_within(way, engine.hosts) for way in sample.ways)
-    ]
     spacings = keeping.spacings(whole)
 
     influence = intervals.influence_of(*sensitivity())
@@ -135,7 +131,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         cluster_counts=[way.size for way in ways] * (len(ways) > 1),
         trendless=redundant.trendless,
         n_alone=lone,
-        nested=[variable.label for variable in nested],
+        nested=sample.nested(engine.hosts),
     )
     aside = fitted_law.set_aside(regression)
     if aside is not None:

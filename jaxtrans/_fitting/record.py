@@ -389,6 +389,12 @@ class Record:
             self.zeros.components if self.zeros and self.is_logit(part) else self.components[part]
         )
 
+    def tests_of(self, part: int) -> list[TermTest]:
+        """A scale has none, as its terms are shrunk."""
+        if self.zeros and self.is_logit(part):
+            return self.zeros.term_tests
+        return [] if part else self.term_tests or []
+
     def clusters_of(self, part: int) -> int | None:
         return self.n_clusters if self.is_logit(part) else self.estimate.n_clusters
 

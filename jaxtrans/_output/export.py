@@ -37,10 +37,9 @@ def as_markdown(text: str) -> str:
     return "&emsp;" * text.startswith("  ") + escaped
 
 
-def type_size(table: pd.DataFrame) -> str:
-    """The largest type in which a table is likely to fit a page."""
-    lines = table.to_string().split("\n")
-    crowding = max(len(lines[0]) / 68, len(lines) / 42)
+def type_size(characters: int, lines: int) -> str:
+    """The largest type in which a table of that width and height is likely to fit a page."""
+    crowding = max(characters / 68, lines / 42)
     sizes = {1.0: "normalsize", 1.1: "small", 1.2: "footnotesize", 1.4: "scriptsize"}
     size = next((size for most, size in sizes.items() if crowding <= most), "tiny")
     return rf"\smallskip\{size}" + r"\setlength{\tabcolsep}{3pt}" * (crowding > 1)
@@ -69,7 +68,8 @@ def latex(document: Document) -> str:
 
     blocks, facts = [], [f"{name}: {value}." for name, value in document.facts.items()]
     for position, (title, table) in enumerate(document.tables.items(), 1):
-        lines = [r"\centering", _caption(title), type_size(table)]
+        text = table.to_string().split("\n")
+        lines = [r"\centering", _caption(title), type_size(len(text[0]), len(text))]
         lines.append(rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}")
         lines += [r"\hline", row("", *table.columns), r"\hline"]
         lines += [row(*cells) for cells in table.itertuples()]

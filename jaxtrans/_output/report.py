@@ -95,7 +95,7 @@ def write_report(record: Record, path: str | os.PathLike[str], bootstrap: Resamp
         buffer, figure = io.BytesIO(), plots.draw(panels, managed=False)
         figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
         source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-        width = round(figure.get_figwidth() * (90 if len(panels) > 1 else 120))
+        width = round(figure.get_figwidth() * 90)
         return f'<img alt="{description}" width="{width}" src="{source}">'
 
     body = [_tag("h1", "Transformation model"), summary_html(record)]

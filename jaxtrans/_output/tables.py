@@ -14,6 +14,7 @@ from jaxtrans._data.language.expressions import Variable
 from jaxtrans._errors import figure
 from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.record import Record
+from jaxtrans._fitting.two_part.zero_part import ZeroPart
 
 _MOST_COEFFICIENTS = 60
 _NESTED = "no test: nested in the clusters"
@@ -54,11 +55,7 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
         result["Fixed effects"] = _fixed_effects(record, factors, tests)
     others = list(tests.values())[len(record.terms.written) :]
     others = [test for test in others if test.term not in (v.label for v in factors)]
-    rows = [
-        [t.term, str(t.df), f"{t.statistic:,.1f}", pvalue_text(t.pvalue)]
-        for t in others
-        if t.df > 1
-    ]
+    rows = _joint_tests(others)
     rows += [[t.term, "", "", _NESTED] for t in others if t.term in nested]
     if rows:
         result["Joint tests of no effect"] = _frame(rows, ["df", "Wald", "p"])
@@ -67,16 +64,32 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
             smooth = {"edf": [f"{freedom:.1f}" for freedom in record.estimate.scale_freedom]}
             result["Smooth terms of log σ"] = pd.DataFrame(smooth, record.terms.scale.smooth_names)
         result |= _coefficients(record, 1, "Coefficients of log σ, shrunk", "scale_coefficients")
-    if (zeros := record.zeros) is not None:
-        odds, part = (
-            f"the log odds that {record.terms.response.label} is positive",
-            len(record.terms.parts),
-        )
-        if zeros.terms.smooth:
-            smooth = {"edf": [f"{freedom:.1f}" for freedom in zeros.counts.term_freedom]}
-            result[f"Smooth terms of {odds}"] = pd.DataFrame(smooth, zeros.terms.smooth_names)
-        result |= _coefficients(record, part, f"Coefficients of {odds}", "zero_coefficients")
+    return result if record.zeros is None else result | _logit(record, record.zeros)
+
+
+def _logit(record: Record, zeros: ZeroPart) -> dict[str, pd.DataFrame]:
+    odds, result = f"the log odds that {record.terms.response.label} is positive", {}
+    freedom = dict.fromkeys((smooth.term for smooth in zeros.terms.smooth_terms), 0.0)
+    for smooth, edf in zip(zeros.terms.smooth, zeros.counts.term_freedom, strict=True):
+        freedom[smooth.term] += edf
+    tests = zeros.term_tests
+    if rows := [
+        [t.term, f"{freedom[t.term]:.1f}", *map(pvalue_text, (t.pvalue, t.nonlinear_pvalue))]
+        for t in tests
+        if t.term in freedom
+    ]:
+        result[f"Smooth terms of {odds}"] = _frame(rows, ["edf", "p (no effect)", "p (a line)"])
+    part = len(record.terms.parts)
+    result |= _coefficients(record, part, f"Coefficients of {odds}", "zero_coefficients")
+    if rows := _joint_tests(tests[len(freedom) :]):
+        result[f"Joint tests of no effect on {odds}"] = _frame(rows, ["df", "Wald", "p"])
     return result
+
+
+def _joint_tests(tests: list[TermTest]) -> list[list[str]]:
+    return [
+        [t.term, str(t.df), f"{t.statistic:,.1f}", pvalue_text(t.pvalue)] for t in tests if t.df > 1
+    ]
 
 
 def contrast_table(effects: pd.DataFrame) -> pd.DataFrame:

@@ -292,6 +292,8 @@ class Conditional:
     def cdf(self, y: Any) -> np.ndarray:
         y, valid, errors = self._errors(y)
         below, within = self._possible
+        if not self.quiet and (valid & ((y < self.seen[0]) | (y > self.seen[1]))).any():
+            self._warn_unseen("Probabilities beyond the values seen are")
         shares = np.clip((self.law.cdf(errors) - below) / within, 0, 1)
         result = np.where(valid, shares, y > self.predictor.anchor.centre)
         if self.positive is not None:

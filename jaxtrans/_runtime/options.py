@@ -59,9 +59,11 @@ class Options:
         """Check the keywords and replace every name by the object that it stands for."""
         known = [field.name for field in dataclasses.fields(cls) if not field.kw_only]
         for name in given.keys() - known:
+            hint = suggestion(name, [*known, *also])
+            if name in (field.name for field in dataclasses.fields(Censoring)):
+                hint = f" Write censoring=jt.Censoring({name}=...)."
             raise InputError(
-                f"Unknown option {name!r}.{suggestion(name, [*known, *also])} "
-                f"The options are: {', '.join([*known, *also])}."
+                f"Unknown option {name!r}.{hint} The options are: {', '.join([*known, *also])}."
             )
         raw = cls(**given)
         transform = raw.transform
@@ -103,7 +105,10 @@ class Options:
         """Refuse what a scale, the joint likelihood, censoring or a spline cannot go with."""
         rule, is_spline = self.rule, self.family.is_nonparametric
         if self.censoring is not None and not isinstance(self.censoring, Censoring):
-            raise InputError("censoring must be a jt.Censoring, such as jt.Censoring(top=1000).")
+            raise InputError(
+                "censoring must be a jt.Censoring, such as "
+                'jt.Censoring(top=1000) or jt.Censoring(event="died").'
+            )
         if self.censoring is not None and not rule.fits_law:
             raise InputError(
                 f'The criterion "{rule.name}" needs every row\'s residual, and a censored row has '

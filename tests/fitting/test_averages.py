@@ -230,7 +230,7 @@ def test_one_units_mean_is_as_unsure_as_its_effect():
         (lambda fit: fit.average(at={"G": "a"}), "Did you mean 'g'"),
         (lambda fit: fit.average(at={"w": [0, 1]}), "one value for each"),
         (lambda fit: fit.average(by="region"), "no column 'region'"),
-        (lambda fit: fit.contrast("g", "a", "z"), "never saw: 'z'"),
+        (lambda fit: fit.contrast("g", "a", "z"), "set to 'z'.*Choose from 'a', 'b'"),
         (lambda fit: fit.contrast("w", "low", 1), "w holds numbers"),
         (lambda fit: fit.contrast("w", None, 1), "is missing"),
         (lambda fit: fit.contrast("w", 0, 1, lambda y: -y, ratio=True), "two positive values"),
@@ -293,9 +293,7 @@ def test_a_hidden_tail_is_refused_and_the_restricted_mean_is_named(durations):
 def test_a_quantile_beyond_a_cap_warns_where_other_rows_show_the_whole_law():
     data = mixed(2000)
     fit = jt.fit_formula("y ~ s(x) + w + g", data, censoring=jt.Censoring(top=42))
-    with pytest.warns(
-        jt.FitWarning, match=r"reach the 0.97 quantile\. .*beyond 42.*keeps its form"
-    ):
+    with pytest.warns(jt.FitWarning, match=r"reach the 0.97 quantile\. .*above 42.*keeps its form"):
         found = fit.average([0.5, 0.97])
     assert (abs(found["estimate"] - data.y.quantile([0.5, 0.97])) < 2 * found["se"]).all()
 
@@ -308,6 +306,23 @@ def test_with_a_floor_the_effect_is_on_the_observed_response(durations):
     assert found.equals(fit.marginal_effects(intervals=True, of=lambda y: jnp.maximum(y, 31)))
     truth = np.mean(0.4 * np.sqrt(durations.y) * (durations.y > 31))
     assert abs(found["estimate"].item() - truth) < 3 * found["se"].item() < 0.3
+
+
+def test_an_interval_stays_possible_and_a_tail_beyond_the_data_warns(mixed_fit):
+    top = mixed(2000).y.max()
+    found = mixed_fit.average([lambda y: y > top - 1, "mean", lambda y: y < top - 1], data=mixed(1))
+    assert found["lower"].iloc[0] >= 0 and found["upper"].iloc[2] <= 1
+    with pytest.warns(jt.FitWarning, match="one value for all of the responses seen"):
+        mixed_fit.average(lambda y: y > top + 1)
+    with pytest.warns(jt.FitWarning, match="Only about 2.0"):
+        mixed_fit.average(0.999)
+
+
+def test_one_rows_slope_of_a_share_is_its_density(mixed_fit):
+    row = mixed(1).assign(w=0.0)
+    cut = mixed_fit.predict(row).item()
+    found = mixed_fit.marginal_effects(row, of=lambda y: y > cut)["w"]
+    assert found == pytest.approx(0.5 * stats.norm.pdf(0), rel=0.15)
 
 
 def test_a_mean_far_from_the_responses_is_reported():

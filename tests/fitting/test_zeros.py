@@ -92,6 +92,8 @@ def test_results_do_not_change_with_the_units(zeros_fit):
 @thorough
 def test_a_right_model_passes_its_check_and_finds_the_logits_curve(zeros_fit):
     assert zeros_fit.check().query("check == 'zeros'")["pvalue"].min() > 0.005
+    assert jt.table(zeros_fit).count("smooth***") == 2
+    assert "Joint tests of no effect on the log odds" in zeros_fit.summary()
     band = zeros_fit.component("x", zeros=True)
     truth = np.sin(5 * band.index) - np.sin(5 * DATA.x).mean()
     assert ((band["simultaneous_lower"] < truth) & (truth < band["simultaneous_upper"])).all()
@@ -108,6 +110,7 @@ def test_a_right_model_passes_its_check_and_finds_the_logits_curve(zeros_fit):
         (lambda d: d.y, {"censoring": jt.Censoring(bottom=0)}, "Leave out zeros= or bottom="),
         (lambda d: d.y, {"censoring": jt.Censoring(event=DATA.d)}, "not known whether they are"),
         (lambda d: d.y, {"absorb": "cluster"}, "cannot go with the 80 effects of cluster"),
+        (lambda d: d.y + 2, {"zeros": False, "censoring": jt.Censoring("d")}, r"Censoring\(event="),
         (lambda d: d.y, {"zeros": 1}, "zeros must be True or terms"),
     ],
 )

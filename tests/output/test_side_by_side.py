@@ -51,6 +51,8 @@ def test_keep_and_drop_take_names_terms_and_patterns(mixed_fit):
         jt.table([mixed_fit], ["a", "b"])
     with pytest.raises(jt.InputError, match="list of fitted models"):
         jt.table("fit")
+    with pytest.raises(jt.InputError, match="as one list"):
+        jt.table(mixed_fit, mixed_fit)
 
 
 def test_names_stay_text_in_every_format(short):

@@ -65,19 +65,25 @@ def warn_of_means(rows: Scenario) -> None:
         dataclasses.replace(law.take(some), quiet=False).warn_of_average(shares[some])
 
 
+def _beyond(ends: tuple[float, float]) -> str:
+    sides = zip(("below", "above"), ends, strict=True)
+    return " or ".join(f"{side} {figure(end)}" for side, end in sides if np.isfinite(end))
+
+
 def unreached(law: Conditional, names: list[str]) -> str:
     return (
-        f"The data do not reach {listed(names)}: that would be an extrapolation, whose error they "
-        f"cannot measure. {law.hidden} {restricted(law.seen)}"
+        f"The data do not reach {listed(names)}: censoring hides every response "
+        f"{_beyond(law.seen)}, and an extrapolation has an error that the data cannot measure. "
+        f"{restricted(law.seen)}"
     )
 
 
 def warn_of_form(record: Record, names: list[str]) -> None:
     """Other rows show the whole error law, but none shows Λ out there."""
     warn(
-        f"The data do not reach {listed(names)}. Censoring hides the responses beyond "
-        f"{' and '.join(figure(end) for end in record.recorded_range if np.isfinite(end))}, and "
-        f"the interval assumes that Λ keeps its form there. {restricted(record.recorded_range)}"
+        f"The data do not reach {listed(names)}. Censoring hides every response "
+        f"{_beyond(record.recorded_range)}, and the interval assumes that Λ keeps its form there. "
+        f"{restricted(record.recorded_range)}"
     )
 
 
@@ -109,7 +115,9 @@ def estimates(
     for number, members in enumerate(groups):
         own = [side.among(members) for side in sides]
         for measure, evaluator in zip(measures, evaluators, strict=True):
-            name = measure.description + ("" if labels is None else f" in {labels[number]}")
+            name = measure.description + (
+                "" if labels is None else f" where {scenarios.group_name(labels, number)}"
+            )
             found = [evaluator.quantity(side) for side in own]
             values = [(side, each.value) for side, each in zip(own, found, strict=True)]
             is_reached = all(evaluator.is_reached(*each) for each in values)
@@ -134,10 +142,18 @@ def estimates(
         warn_of_form(record, assumed)
     if unsigned:
         _refuse_or_warn(_UNSIGNED.format(listed(unsigned)), len(unsigned) == total)
-    if measures[0] == Expectation(None):
-        for side in sides:
-            warn_of_means(side)
-    return appraisal.frame().set_axis(_index(labels, measures, is_list=np.ndim(request.of) > 0))
+    for evaluator in evaluators:
+        evaluator.warn_if_unseen(record)
+    for side in sides * (Expectation(None) in measures):
+        warn_of_means(side)
+    frame = appraisal.frame()
+    if len(sides) == 1:
+        low, high = np.tile([evaluator.support for evaluator in evaluators], (len(groups), 1)).T
+        frame = frame.assign(
+            lower=np.maximum(frame["lower"], low), upper=np.minimum(frame["upper"], high)
+        )
+    is_list = isinstance(request.of, list | tuple) or np.ndim(request.of) > 0
+    return frame.set_axis(_index(labels, measures, is_list=is_list))
 
 
 def _refuse_or_warn(message: str, is_all: bool) -> None:

@@ -9,20 +9,29 @@ from jaxtrans._errors import InputError
 from jaxtrans._fitting.averages.appraisal import Appraisal, check_possible
 from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.measures import mean_of
-from jaxtrans._fitting.averages.scenarios import Population, Scenario, groups_of
+from jaxtrans._fitting.averages.scenarios import Population, Scenario, group_name, groups_of
 from jaxtrans._fitting.record import Record
+
+_WIDEST = 3.0
+_BETWEEN = 6  # points of a curve for each at which its error is found
 
 
 class Survival(NamedTuple):
     name: str
     rows: np.ndarray  # among the fit's
+    times: np.ndarray
     estimate: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
 
 
-def survival_curves(record: Record, times: np.ndarray, by: Any, most: int) -> list[Survival]:
-    """For each group's own rows. The 95% bands are symmetric on the logit scale."""
+def survival_curves(
+    record: Record, times: np.ndarray, by: Any, most: int
+) -> tuple[str, list[Survival]]:
+    """The name of the groups, and a curve over each one's own rows.
+
+    The 95% bands are symmetric on the logit scale, and their width is found at the `times`.
+    """
     check_possible(record)
     record = record.on_engine_tables()
     rows = Population.of(record, None)
@@ -35,23 +44,26 @@ def survival_curves(record: Record, times: np.ndarray, by: Any, most: int) -> li
     nodes, (everyone,) = Scenario.each(record, rows, [rows.table])
     least = nodes.inverse(np.array([-np.inf]))  # a zero is below any positive response
     below = [Integrals.below(nodes, np.maximum(least, time)) for time in times]
-    found = []
+    fine = np.interp(
+        np.arange(_BETWEEN * (len(times) - 1) + 1) / _BETWEEN, np.arange(len(times)), times
+    )
+    errors = (
+        nodes.predictor.working(np.maximum(least, fine))[:, None] - nodes.centre
+    ) / nodes.spreads
+    above, found = 1 - nodes.law.share_below(errors), []
     for number, members in enumerate(groups):
-        name = (
-            ""
-            if labels is None
-            else ", ".join(map(label, np.atleast_1d(np.array(labels[number], object))))
-        )
         own, appraisal = everyone.among(members), Appraisal(record, rows, 0.95, "average")
+        where = "" if labels is None else f" where {group_name(labels, number)}"
         for integrals in below:
-            appraisal.add(f"survival {name}".strip(), mean_of(own, integrals), [own])
-        frame = appraisal.frame()
-        shares = (1 - frame["estimate"].to_numpy()).clip(1e-9, 1 - 1e-9)
-        half = (frame["upper"] - frame["estimate"]).to_numpy() / (shares * (1 - shares))
-        ends = (1 / (1 + (1 / shares - 1) * np.exp((sign * half).clip(-3, 3))) for sign in (1, -1))
-        found.append(
-            Survival(
-                name, rows.positions[slice(None) if members is None else members], shares, *ends
-            )
+            appraisal.add("survival" + where, mean_of(own, integrals), [own])
+        frame, shares = appraisal.frame(), (above @ own.node_shares).clip(1e-9, 1 - 1e-9)
+        # Where the curve is flat at 0 or 1, the logit scale has no finite width.
+        widths = (frame["upper"] - frame["estimate"]) / (shares * (1 - shares))[::_BETWEEN]
+        half = np.interp(fine, times, widths.clip(upper=_WIDEST))
+        ends = (1 / (1 + (1 / shares - 1) * np.exp(sign * half)) for sign in (1, -1))
+        values = (
+            () if labels is None else labels[number] if labels.nlevels > 1 else (labels[number],)
         )
-    return found
+        places = rows.positions[slice(None) if members is None else members]
+        found.append(Survival(", ".join(map(label, values)), places, fine, shares, *ends))
+    return "" if labels is None else ", ".join(map(str, labels.names)), found

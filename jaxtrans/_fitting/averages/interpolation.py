@@ -16,6 +16,7 @@ from jaxtrans._prediction.conditional import Conditional
 
 _NODES = {1: (256,), 2: (96, 12)}  # along m̂, and along log σ̂
 _SHORT_TAILS = 4  # the range over that of the middle 90%; up to it, even nodes are as fine
+_SMOOTHED_SCALE = 0.05  # a step in log σ̂ that moves an error about as far
 _BLOCK = 2**14  # rows; their temporaries stay in the cache
 
 
@@ -68,32 +69,37 @@ class Stencil(NamedTuple):
         return table[self.nodes]
 
 
-def _axis(sides: list[np.ndarray], count: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Nodes that widen in long tails, and each side's places among them."""
+def _axis(sides: list[np.ndarray], count: int, least: float) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Nodes that widen in long tails, at `least` so far apart, and each side's places there."""
     low, middle, high = np.quantile(sides[0][:: 1 + len(sides[0]) // 2000], [0.05, 0.5, 0.95])
     ends = np.array([min(map(np.min, sides)), max(map(np.max, sides))])
     width = max(high - low, 1e-3 * np.ptp(ends)) or 1.0
     if np.ptp(ends) < _SHORT_TAILS * width:
-        step = max(np.ptp(ends), 1e-6) / (count - 1)
+        step = max(np.ptp(ends) / (count - 1), least)
         return ends[0] + step * np.arange(count), [(side - ends[0]) / step for side in sides]
     first, last = np.arcsinh((ends - middle) / width)
-    step = max(last - first, 1e-6) / (count - 1)
+    step = max((last - first) / (count - 1), least / width)
     places = [(np.arcsinh((side - middle) / width) - first) / step for side in sides]
     return middle + width * np.sinh(first + step * np.arange(count)), places
 
 
-def nodes_for(laws: list[Conditional]) -> tuple[Conditional, list[Stencil]]:
-    """The law of a positive y at the nodes, and a stencil for each set of rows."""
+def nodes_for(laws: list[Conditional], *, is_smoothed: bool) -> tuple[Conditional, list[Stencil]]:
+    """The law of a positive y at the nodes, and a stencil for each set of rows.
+
+    The mean of a function with a jump rises by an atom at a time. For its slope it `is_smoothed`,
+    by keeping the nodes half a bandwidth of the error law apart.
+    """
     axes = [[law.centre for law in laws]]
     if laws[0].spread is not None:
         axes.append([np.log(law.spread) for law in laws if law.spread is not None])
     axes = [list(map(_filled, sides)) for sides in axes]
     rows, shape = len(axes[0][0]), _NODES[len(axes)]
-    if rows * len(laws) <= np.prod(shape):  # the rows are their own nodes
+    if rows * len(laws) <= np.prod(shape) and not is_smoothed:  # each row is a node
         points, nodes = list(map(np.concatenate, axes)), np.arange(rows * len(laws))
         stencils = [Stencil(own, [], nodes.shape, nodes) for own in np.split(nodes, len(laws))]
     else:
-        grids, places = zip(*map(_axis, axes, shape), strict=True)
+        least = (laws[0].law.bandwidth / 2, _SMOOTHED_SCALE) if is_smoothed else (1e-8, 1e-8)
+        grids, places = zip(*map(_axis, axes, shape, least), strict=True)
         stencils = [_stencil(list(own), shape) for own in zip(*places, strict=True)]
         starts = np.flatnonzero(sum(np.bincount(s.first, None, np.prod(shape)) for s in stencils))
         nodes = np.unique(starts[:, None] + stencils[0].offsets)

@@ -29,10 +29,10 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """Over the `given` rows or the fit's. Without a `level`, there is only the estimate."""
     check_choice("kind", kind, KINDS)
-    measure = measures_of(of)[0]
-    if not isinstance(measure, Expectation):
+    measure, *others = measures_of(of)
+    if others or not isinstance(measure, Expectation):
         raise InputError(
-            'A marginal effect is on "mean" or on the mean of a function. For an effect on '
+            'A marginal effect is on "mean" or on the mean of one function. For an effect on '
             "quantiles, use fit.contrast(column, first, second, of=[0.1, 0.5, 0.9])."
         )
     if level is not None:
@@ -42,9 +42,12 @@ def marginal_effects(
     measure = measure if level is None else measure.within_reach(rows.law)
     is_usable = _check_reach(record, rows, measure, has_interval=level is not None)
     appraisal, are_levels = Appraisal(record, rows, level, "effect"), []
-    are_short = kind == "elasticity" and measure.function is None
+    are_short = kind == "elasticity"
     for change in contrasts(record.terms, rows.table, record.steps, are_short=are_short):
-        nodes, sides = Scenario.each(record, rows, [change.upper, change.lower])
+        is_smoothed = measure.function is not None and change.at is not None
+        nodes, sides = Scenario.each(
+            record, rows, [change.upper, change.lower], is_smoothed=is_smoothed
+        )
         found = Integrals.of(nodes, measure.function)
         appraisal.add(change.name, _effect(change, sides, found, kind), sides)
         are_levels.append(change.at is None)
@@ -74,6 +77,8 @@ def _check_reach(
         warn_of_form(record, [measure.description])
     if measure.function is None:
         warn_of_means(own)
+    else:
+        (found or measure.at(nodes)).warn_if_unseen(record)
     return True
 
 

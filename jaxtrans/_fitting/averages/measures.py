@@ -10,10 +10,12 @@ from jaxtrans._fitting.averages.appraisal import Quantity
 from jaxtrans._fitting.averages.chain_rule import Piece
 from jaxtrans._fitting.averages.integrals import Function, Integrals, evaluated
 from jaxtrans._fitting.averages.scenarios import Scenario
+from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.conditional import MOST_MOVE, Conditional
 
 _HALVINGS = 60
 _Z = 1.96
+_LEAST_BEYOND = 5  # rows
 
 
 def measures_of(of: Any) -> "list[Expectation | Quantile]":
@@ -21,16 +23,24 @@ def measures_of(of: Any) -> "list[Expectation | Quantile]":
         return [Expectation(None) if of == "mean" else Quantile(0.5)]
     if callable(of):
         return [Expectation(of)]
+    if isinstance(of, list | tuple) and any(isinstance(each, str) or callable(each) for each in of):
+        return [measure for each in of for measure in measures_of(each)]
     try:
         shares = np.atleast_1d(np.asarray(None if isinstance(of, str) else of, float))
     except (TypeError, ValueError):
         shares = np.zeros(0)
     if shares.ndim > 1 or not len(shares) or not ((shares > 0) & (shares < 1)).all():
         raise InputError(
-            'of must be "mean", a probability such as 0.9 or a list of them, or a function such as '
-            f"lambda y: y > 500; got {of!r}."
+            'of must be "mean", a probability such as 0.9, a function such as lambda y: y > 500, '
+            "or "
+            f"a list of those; got {of!r}."
         )
     return [Quantile(share) for share in shares.tolist()]
+
+
+def _support(law: Conditional) -> tuple[float, float]:
+    low, high = law.predictor.family.domain
+    return low if law.positive is None else 0.0, high
 
 
 def row_means(rows: Scenario, found: Integrals) -> np.ndarray:
@@ -88,6 +98,36 @@ class ExpectationAt:
     def quantity(self, rows: Scenario) -> Quantity:
         return mean_of(rows, self.integrals)
 
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the greatest value that it can have."""
+        found = self.integrals
+        if self.function is None:
+            return _support(found.nodes)
+        values = [found.values.min(), found.values.max()] + [found.at_zero] * (
+            found.nodes.positive is not None
+        )
+        return min(values), max(values)
+
+    def warn_if_unseen(self, record: Record) -> None:
+        if self.function is None:
+            return
+        anchor, y = record.predictor.anchor, self.integrals.y
+        # A censored response lies just beyond its recorded value.
+        slack = 1e-6 * bool(record.estimate.n_censored) * abs(np.array([anchor.low, anchor.high]))
+        ends = [float(anchor.low) - slack[0], float(anchor.high) + slack[1]]
+        seen = np.r_[
+            y[len(y) // 2].clip(*ends),
+            np.linspace(ends[0], ends[1], 512),
+            [0.0] * bool(record.zeros),
+        ]
+        if not np.ptp(evaluated(self.function, seen)):
+            warn(
+                f"The function in of= has one value for all of the responses seen, which run from "
+                f"{figure(seen.min())} to {figure(seen.max())}. The result rests on the model's "
+                "tails alone, and its interval is unreliable. Ask about values within that range."
+            )
+
     def share_beyond(self, rows: Scenario, ends: tuple[float, float]) -> float:
         """What the responses beyond some ends add, against the mean size of g without them."""
         nodes, y = self.integrals.nodes, self.integrals.y
@@ -133,6 +173,17 @@ class QuantileAt:
 
     share: float
     nodes: Conditional
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return _support(self.nodes)
+
+    def warn_if_unseen(self, record: Record) -> None:
+        if (rows := min(self.share, 1 - self.share) * record.n) < _LEAST_BEYOND:
+            warn(
+                f"Only about {rows:.1f} of the fit's rows lie beyond the {self.share:g} quantile, "
+                "so its interval is unreliable. Ask for one nearer the middle."
+            )
 
     def _root(self, rows: Scenario, share: float) -> float:
         """The y below which this share of all responses is positive."""

@@ -12,10 +12,11 @@ import pandas as pd
 from jaxtrans._data import table as tables
 from jaxtrans._data.beside import labels_beside
 from jaxtrans._data.columns import Columns
+from jaxtrans._data.levels import codes_in
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._data.validation import check_weights
-from jaxtrans._errors import InputError, count, suggestion, warn
+from jaxtrans._errors import InputError, count, listed, suggestion, warn
 from jaxtrans._fitting.averages.interpolation import Stencil, nodes_for
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.conditional import Conditional
@@ -97,9 +98,23 @@ def checked_values(record: Record, at: Any) -> dict[str, Any]:
         check_column(record, name)
         if pd.isna(value):
             raise InputError(f"The value for {name} is missing. Give one of its values.")
+        _check_level(record.terms, name, value)
     return {
         name: v.item() if isinstance(v, np.ndarray | jax.Array) else v for name, v in at.items()
     }
+
+
+def _check_level(terms: Terms, name: str, value: Any) -> None:
+    for part in terms.every_part:
+        for variable in (v for v in part.variables if v.code in part.levels and v.is_column(name)):
+            levels = part.levels[variable.code]
+            try:
+                codes_in(variable, levels, tables.categories(tables.repeated(value, 1)))
+            except InputError:
+                raise InputError(
+                    f"{name} cannot be set to {value!r}, a level that the fit never saw."
+                    f"{suggestion(value, levels)} Choose from {listed(list(map(repr, levels)))}."
+                ) from None
 
 
 def check_column(record: Record, name: object) -> None:
@@ -152,6 +167,14 @@ def groups_of(
     return sizes.index, list(np.split(order, np.cumsum(sizes.to_numpy())[:-1]))
 
 
+def group_name(labels: pd.Index, number: int) -> str:
+    """Such as "region is west"."""
+    values = labels[number] if labels.nlevels > 1 else (labels[number],)
+    return " and ".join(
+        f"{name} is {tables.label(v)}" for name, v in zip(labels.names, values, strict=True)
+    )
+
+
 def _labels(
     record: Record, rows: Population, given: Table | None, by: Any
 ) -> Iterator[tuple[str, Any, np.ndarray]]:
@@ -194,11 +217,14 @@ class Scenario:
 
     @classmethod
     def each(
-        cls, record: Record, rows: Population, sides: list[Table]
+        cls, record: Record, rows: Population, sides: list[Table], *, is_smoothed: bool = False
     ) -> "tuple[Conditional, list[Scenario]]":
         """The nodes, and a scenario for each version of the population's table."""
         laws = [rows.law if t is rows.table else record.conditional(t, quiet=True) for t in sides]
-        (nodes, stencils), shares = nodes_for(laws), rows.weights / rows.weights.sum()
+        (nodes, stencils), shares = (
+            nodes_for(laws, is_smoothed=is_smoothed),
+            rows.weights / rows.weights.sum(),
+        )
         each = zip(sides, laws, stencils, strict=True)
         return nodes, [
             cls(record, table, None, law, stencil, shares) for table, law, stencil in each

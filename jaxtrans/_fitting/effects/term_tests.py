@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.terms import product_name
 from jaxtrans._fitting.effects.components import AdditivePart
 from jaxtrans._fitting.effects.windows import Nodes, Window
-from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.evidence.clusters import level_scarcity
 from jaxtrans._fitting.inference import intervals
 from jaxtrans._runtime.hosts import Hosts
@@ -78,11 +77,28 @@ def _waves(mass: np.ndarray, count: int, is_cyclic: bool) -> np.ndarray:
     )
 
 
+class Tested(Protocol):
+    """What the tests read from an `Estimate`, or from its like for a logit."""
+
+    @property
+    def n(self) -> int: ...
+    @property
+    def size(self) -> float: ...
+    @property
+    def n_clusters(self) -> int | None: ...
+    @property
+    def term_freedom(self) -> list[float]: ...
+    @property
+    def trendless(self) -> list[str]: ...
+    @property
+    def nested(self) -> list[str]: ...
+
+
 @dataclasses.dataclass(frozen=True)
 class TermTester:
     regression: AdditivePart
     sample: Sample
-    estimate: Estimate
+    estimate: Tested
     hosts: Hosts
     holds_lines: bool  # whether the smoother reproduces a straight line
     effective: dict[str, float]  # the number of clusters of each coefficient that has few

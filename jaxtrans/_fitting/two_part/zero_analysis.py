@@ -35,6 +35,8 @@ def add_zeros(record: Record, sample: Sample) -> None:
         term_freedom=whole.by_term(keeping.by_term(freedom, engine.shape), [0.0] * len(whole.axes)),
         aliased=redundant.aliased,
         unbounded=separated.names if separated else [],
+        trendless=redundant.trendless,
+        nested=sample.nested(engine.hosts),
     )
     ranges = [
         terms.encode(terms.evaluate(sample.table)).ranges(engine.hosts)

@@ -12,6 +12,7 @@ from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.effects.coefficients import Coefficients, clustered_covariance, coefficients
 from jaxtrans._fitting.effects.components import AdditivePart, Component, Curves
+from jaxtrans._fitting.effects.term_tests import TermTest, TermTester
 from jaxtrans._fitting.effects.windows import windows
 from jaxtrans._fitting.evidence.clusters import Clustering, EvidenceUnits
 from jaxtrans._fitting.inference.intervals import Allowance
@@ -87,6 +88,8 @@ class ZeroCounts:
     term_freedom: list[float]  # of each smooth term
     aliased: list[str]
     unbounded: list[str]  # the coefficients that separation leaves without a bound
+    trendless: list[str]  # these two are as in an `Estimate`
+    nested: list[str]
 
     @property
     def n_clusters(self) -> int | None:
@@ -133,9 +136,13 @@ class ZeroPart:
         return Clustering.of(0, self._rows, units, self.counts.aliased, hosts)
 
     @functools.cached_property
+    def _allowance(self) -> Allowance:
+        sample = self._rows
+        return Allowance.of(sample, sample.ways, self.counts.freedom, self.solved.engine.hosts)
+
+    @functools.cached_property
     def _covariance(self) -> np.ndarray:
-        solved, sample = self.solved, self._rows
-        factor = Allowance.of(sample, sample.ways, self.counts.freedom, solved.engine.hosts).factor
+        solved, factor = self.solved, self._allowance.factor
         return clustered_covariance(
             solved.whole,
             factor,
@@ -174,6 +181,13 @@ class ZeroPart:
     @functools.cached_property
     def components(self) -> list[Component | Curves]:
         return self.regression.components()
+
+    @functools.cached_property
+    def term_tests(self) -> list[TermTest]:
+        few, hosts = self.clustering.few if self.clustering else {}, self.solved.engine.hosts
+        return TermTester(
+            self.regression, self._rows, self.counts, hosts, True, few, self._allowance
+        ).tests()
 
     def on_engine_tables(self) -> "ZeroPart":
         """As for a `Record`."""

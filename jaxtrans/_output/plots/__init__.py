@@ -60,10 +60,15 @@ def panels(
     check_choice("plot", kind, ["overview", *_SINGLE, *_SEVERAL, "prediction", "survival"])
     if kind in absent(record):
         raise InputError(absent(record)[kind])
-    if kind == "survival" and at is None and (by is None or along is None):
+    if kind == "survival":
+        if at is not None:
+            raise InputError(
+                "A survival curve is an average over rows as they are, to be set beside Kaplan and "
+                "Meier's, so it takes no at=. Use by=, or fit.average(lambda y: y > t, at=...)."
+            )
         return survival_panels(record, along if by is None else by)
     if by is not None:
-        raise InputError('by= is for plot("survival"), without along= or at=. Leave it out.')
+        raise InputError('by= is for plot("survival"). Leave it out.')
     if kind == "prediction":
         return prediction_panels(record, along, at)
     if along is not None or at is not None:
@@ -100,7 +105,8 @@ def draw(chosen: list[Panel], ax: Any = None, *, managed: bool = True) -> Any:
     make: Any = Figure
     if managed:
         from matplotlib.pyplot import figure as make
-    figure = make(figsize=(3.7 * columns + 0.3, 2.9 * rows + 0.1), layout="constrained")
+    size = (3.7 * columns + 0.3, 2.9 * rows + 0.1) if len(chosen) > 1 else (5.2, 3.9)
+    figure = make(figsize=size, layout="constrained")
     for position, panel in enumerate(chosen, 1):
         ax = figure.add_subplot(rows, columns, position)
         ax.spines[["top", "right"]].set_visible(False)

@@ -118,7 +118,8 @@ def _prediction(record: Record, name: str, others: dict[str, Any], ax: Any) -> N
         return
     if levels is not None:
         interval_marks(ax, list(levels), y)
-        ax.set_xlabel(label if middle == "median" else f"{label} (dot: its mean)")
+        ax.set_xlabel(label)
+        legend(ax, [ax.collections[0], ax.lines[0]], ["90% interval", middle])
         return
     ax.fill_between(points, *y.T[1:], color=LINE, alpha=0.2, linewidth=0, label="90% interval")
     ax.plot(points, y[:, 0], color=LINE, label=middle)

@@ -22,8 +22,8 @@ def kaplan_meier(
     return times, np.cumprod(1 - np.bincount(place, weights * is_seen) / at_risk)
 
 
-def _survival(record: Record, times: np.ndarray, curves: list[Survival], by: Any, ax: Any) -> None:
-    sample, marks = record.every_row, []
+def _survival(record: Record, by: str, curves: list[Survival], ax: Any) -> None:
+    sample, times, marks = record.every_row, curves[0].times, []
     is_seen = np.isfinite(sample.bounds[1]) if sample.bounds else np.ones(len(sample.y), bool)
     weights = np.ones(len(sample.y)) if sample.weights is None else sample.weights
     for curve, colour in zip(curves, COLOURS, strict=False):
@@ -35,16 +35,16 @@ def _survival(record: Record, times: np.ndarray, curves: list[Survival], by: Any
         marks += ax.plot(times, curve.estimate, color=colour, linewidth=1.8)
     marks += ax.plot([], [], color="#444444", linewidth=0.7, drawstyle="steps-post")
     # The space keeps a name that starts with _ from being hidden.
-    names = ["model" if by is None else " " + text(curve.name, 16) for curve in curves]
-    title = "Survival" + f" by {text(by, 22)}" * isinstance(by, str)
+    names = [" " + text(curve.name, 16) if by else "model" for curve in curves]
+    title = "Survival" + f" by {text(by, 22)}" * bool(by)
     start = 0 if 0 <= times[0] < times[-1] / 5 else times[0]
     ax.set(
         title=title,
         xlabel=text(record.terms.response.label),
-        ylabel="share above",
+        ylabel="share surviving" if sample.bounds else "share above",
         xlim=(start, times[-1]),
     )
-    ax.set_ylim(max(ax.get_ylim()[0], 0), 1.01)
+    ax.set_ylim(0, 1.01)
     plain_ticks(ax.xaxis)
     legend(ax, marks, [*names, "Kaplan–Meier"])
 
@@ -59,5 +59,4 @@ def survival_panels(record: Record, by: Any) -> list[Panel]:
     inside = sample.y[(sample.y > first) & (sample.y < last)]
     by_rank = np.quantile(inside, np.linspace(0, 1, _POINTS // 2)) if len(inside) else []
     times = np.union1d(by_rank, np.linspace(first, last, _POINTS // 2))
-    curves = survival_curves(record, times, by, len(COLOURS))
-    return [functools.partial(_survival, record, times, curves, by)]
+    return [functools.partial(_survival, record, *survival_curves(record, times, by, len(COLOURS)))]

@@ -42,7 +42,8 @@ def _unit(record: Record, part: int) -> str:
     if part:
         return "effect on the log odds" if record.is_logit(part) else "effect on log σ"
     additive = record.options.form.is_additive
-    return f"effect on {text(record.terms.response.label, 22)}" if additive else "component"
+    name = "positive " * bool(record.zeros) + text(record.terms.response.label, 22)
+    return f"effect on {name}" if additive else "component"
 
 
 def _covariates(record: Record, part: int, term: int, frame: pd.DataFrame) -> list[np.ndarray]:

@@ -127,7 +127,8 @@ ESTIMATE = _record(
     "cluster_counts trendless n_alone nested",
 )
 ZERO_COUNTS = _record(
-    ZeroCounts, "n n_zeros size cluster_counts freedom term_freedom aliased unbounded"
+    ZeroCounts,
+    "n n_zeros size cluster_counts freedom term_freedom aliased unbounded trendless nested",
 )
 CHECK = _record(
     Check,

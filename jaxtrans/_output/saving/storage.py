@@ -71,6 +71,7 @@ def _zeros(zeros: ZeroPart, keep_data: bool) -> dict[str, Any]:
         "support": schema.SUPPORT.write([zeros.support]),
         "coefficients": schema.COEFFICIENTS.write(zeros.coefficients),
         "components": schema.COMPONENTS.write(zeros.components),
+        "term_tests": schema.TERM_TESTS.write(zeros.term_tests),
         "rows": _sample(zeros.sample) if keep_data and zeros.sample else None,
     }
 
@@ -180,6 +181,7 @@ def _read_zeros(stored: dict[str, Any], terms: Terms, options: Options) -> ZeroP
     zeros.support = schema.SUPPORT.read(stored["support"])[0]
     zeros.coefficients = schema.COEFFICIENTS.read(stored["coefficients"])
     zeros.components = schema.COMPONENTS.read(stored["components"])
+    zeros.term_tests = schema.TERM_TESTS.read(stored["term_tests"])
     return zeros
 
 
