@@ -698,8 +698,8 @@ class Fit:
             >>> list(fit.average([0.1, 0.9], at={"union": "yes"}).index)
             [0.1, 0.9]
         """
-        request = contrasts.Request(of, self._table(data), by, check_level(level))
-        return contrasts.average(self._record, request, at)
+        question = contrasts.Question(of, self._table(data), by, check_level(level))
+        return contrasts.average(self._record, question, at)
 
     def contrast(
         self,
@@ -734,8 +734,8 @@ class Fit:
             >>> fit.contrast("union", "no", "yes", ratio=True)["estimate"].round(1).item()
             1.1
         """
-        request = contrasts.Request(of, self._table(data), by, check_level(level))
-        return contrasts.contrast(self._record, request, column, first, second, is_ratio=ratio)
+        question = contrasts.Question(of, self._table(data), by, check_level(level))
+        return contrasts.contrast(self._record, question, column, first, second, is_ratio=ratio)
 
     def marginal_effects(
         self,

@@ -22,7 +22,7 @@ _UNSIGNED = (
 )
 
 
-class Request(NamedTuple):
+class Question(NamedTuple):
     """What an average and a contrast share."""
 
     of: Any
@@ -31,13 +31,13 @@ class Request(NamedTuple):
     level: float
 
 
-def average(record: Record, request: Request, at: Any) -> pd.DataFrame:
-    found = estimates(record, request, measures_of(request.of), [at], is_ratio=False)
+def average(record: Record, question: Question, at: Any) -> pd.DataFrame:
+    found = estimates(record, question, measures_of(question.of), [at], is_ratio=False)
     return found.drop(columns="pvalue")
 
 
 def contrast(
-    record: Record, request: Request, column: str, first: Any, second: Any, *, is_ratio: bool
+    record: Record, question: Question, column: str, first: Any, second: Any, *, is_ratio: bool
 ) -> pd.DataFrame:
     scenarios.check_column(record, column)
     if np.ndim(first) or np.ndim(second):
@@ -45,7 +45,7 @@ def contrast(
             f"A contrast takes two single values of {column}. Make one call for each pair."
         )
     settings = [{column: second}, {column: first}]
-    found = estimates(record, request, measures_of(request.of), settings, is_ratio=is_ratio)
+    found = estimates(record, question, measures_of(question.of), settings, is_ratio=is_ratio)
     return exponentiated(found) if is_ratio else found
 
 
@@ -89,7 +89,7 @@ def warn_of_form(record: Record, names: list[str]) -> None:
 
 def estimates(
     record: Record,
-    request: Request,
+    question: Question,
     measures: list[Any],
     settings: list[Any],
     *,
@@ -97,12 +97,12 @@ def estimates(
 ) -> pd.DataFrame:
     """For each group and measure: its value under one setting, or the first against the second."""
     check_possible(record)
-    record, given = record.on_engine_tables(), request.data
+    record, given = record.on_engine_tables(), question.data
     settings = [scenarios.checked_values(record, at) for at in settings]
     # Given rows need not have the columns that are set.
     start = None if given is None else scenarios.with_values(record, given, settings[0])
     rows = Population.of(record, start)
-    labels, groups = scenarios.groups_of(record, rows, given, request.by)
+    labels, groups = scenarios.groups_of(record, rows, given, question.by)
     tables = [scenarios.with_values(record, rows.table, at) for at in settings]
     nodes, sides = Scenario.each(record, rows, tables)
     for side in sides[given is not None :]:
@@ -110,7 +110,7 @@ def estimates(
             record.conditional(side.sample.rows)  # for its warnings
     measures = [measure.within_reach(rows.law) for measure in measures]
     evaluators = [measure.at(nodes) for measure in measures]
-    appraisal = Appraisal(record, rows, request.level, "effect" if len(sides) > 1 else "average")
+    appraisal = Appraisal(record, rows, question.level, "effect" if len(sides) > 1 else "average")
     beyond, assumed, unsigned = [], [], []
     for number, members in enumerate(groups):
         own = [side.among(members) for side in sides]
@@ -152,7 +152,7 @@ def estimates(
         frame = frame.assign(
             lower=np.maximum(frame["lower"], low), upper=np.minimum(frame["upper"], high)
         )
-    is_list = isinstance(request.of, list | tuple) or np.ndim(request.of) > 0
+    is_list = isinstance(question.of, list | tuple) or np.ndim(question.of) > 0
     return frame.set_axis(_index(labels, measures, is_list=is_list))
 
 

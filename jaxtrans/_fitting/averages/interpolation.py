@@ -74,7 +74,7 @@ def _axis(sides: list[np.ndarray], count: int, least: float) -> tuple[np.ndarray
     low, middle, high = np.quantile(sides[0][:: 1 + len(sides[0]) // 2000], [0.05, 0.5, 0.95])
     ends = np.array([min(map(np.min, sides)), max(map(np.max, sides))])
     width = max(high - low, 1e-3 * np.ptp(ends)) or 1.0
-    if np.ptp(ends) < _SHORT_TAILS * width:
+    if np.ptp(ends) < max(_SHORT_TAILS * width, least * (count - 1)):
         step = max(np.ptp(ends) / (count - 1), least)
         return ends[0] + step * np.arange(count), [(side - ends[0]) / step for side in sides]
     first, last = np.arcsinh((ends - middle) / width)

@@ -33,7 +33,7 @@ def _knots(record: Record) -> tuple[np.ndarray, np.ndarray]:
     return chosen, np.stack([np.interp(atoms, atoms[chosen], row) for row in np.eye(len(chosen))])
 
 
-class _Rows:
+class _NewRows:
     """Some new rows. Their parameters are θ, the coefficients of every part, and φ at the knots."""
 
     def __init__(
@@ -152,7 +152,7 @@ def row_intervals(record: Record, given: Table | None, level: float, of: str) ->
         half = signs * _singly(record, table, of, level)[:, None]
         found[rows] = _around(values, half, is_positive=record.predictor.anchor.low > 0)
     elif of == "mean":
-        half = signs * _Rows(record, table, law, None).standard_errors()[:, None]
+        half = signs * _NewRows(record, table, law, None).standard_errors()[:, None]
         found[rows] = _around(values, half, is_positive=record.predictor.anchor.low > 0)
     else:
         # The medians that a test of F(y) = ½ on the logit scale does not reject (Woodruff 1952).
@@ -162,7 +162,7 @@ def row_intervals(record: Record, given: Table | None, level: float, of: str) ->
             record.predictor.anchor.centre,
         )
         below = np.maximum(law.cdf(inside), 0.5) if record.zeros else np.full(len(rows), 0.5)
-        se = _Rows(record, table, law, inside).standard_errors() / np.maximum(
+        se = _NewRows(record, table, law, inside).standard_errors() / np.maximum(
             below * (1 - below), 1e-12
         )
         found[rows] = law.quantiles(1 / (1 + np.exp(-(signs * se[:, None]).clip(-30, 30))))
@@ -189,5 +189,5 @@ def _singly(record: Record, table: Table, of: str, level: float) -> np.ndarray:
             f"is {_MOST_WITH_EFFECTS} rows; got {len(table):,}. Pass fewer, or use fit.average."
         )
     rows = table.take(record.terms.columns, None)
-    request = contrasts.Request(of, rows, np.arange(len(rows)), level)
-    return contrasts.average(record, request, None)["se"].to_numpy()
+    question = contrasts.Question(of, rows, np.arange(len(rows)), level)
+    return contrasts.average(record, question, None)["se"].to_numpy()
