@@ -85,7 +85,8 @@ def error_law(engine: Engine, estimate: Estimate, errors: Errors, rescaled: floa
     )
     is_floored = ~np.asarray(engine.options.family.admits(bounds[:, 0]))
     floor = float(engine.hosts.ends(bounds[is_floored, 1])[1]) if low else None
-    return dataclasses.replace(law, seen=(low, 1 - high), floor=floor)
+    is_duration = getattr(engine.options.censoring, "event", None) is not None
+    return dataclasses.replace(law, seen=(low, 1 - high), floor=floor, is_duration=is_duration)
 
 
 def counted(estimate: Estimate, engine: Engine, outcome: Outcome, aside: np.ndarray) -> Estimate:

@@ -91,7 +91,8 @@ class Conditional:
         y = self.inverse(z) if self.positive is None else np.where(is_zero, 0 * z, self.inverse(z))
         if (probabilities < low).any() or (probabilities > high).any():
             self._warn_unseen("Quantiles and draws out there are")
-        elif high < 1 and (rows := int((y > self.predictor.anchor.high).any(1).sum())):
+        elif self.law.is_duration and (rows := int((y > self.seen[1]).any(1).sum())):
+            # With a cap, values beyond it are what the model is for, and its note says how.
             self._warn(
                 f"For {count(rows, 'row')} the data do not reach the result: it lies beyond "
                 f"{figure(float(self.predictor.anchor.high))}, the largest value seen, and rests "

@@ -36,6 +36,7 @@ class ErrorLaw:
     # The share of new errors beyond each extreme of the residuals, if allowed for.
     tail: float = 0.0
     floor: float | None = None  # the highest y below which a row is censored, if known
+    is_duration: bool = False  # whether an event marks the rows that were seen
 
     @classmethod
     def of(

@@ -264,7 +264,10 @@ def durations():
 
 @thorough
 def test_a_hidden_tail_is_refused_and_the_restricted_mean_is_named(durations):
-    fit = jt.fit_formula("y ~ w", durations, censoring=jt.Censoring(top=28), grid=[0.5])
+    ended = jt.Censoring(event=durations.y < 28)
+    fit = jt.fit_formula(
+        "y ~ w", durations.assign(y=durations.y.clip(upper=28)), censoring=ended, grid=[0.5]
+    )
     for call in (
         fit.average,
         lambda: fit.contrast("w", 0, 1, 0.9),

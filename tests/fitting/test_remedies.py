@@ -71,7 +71,8 @@ def test_with_a_scale_the_density_the_cdf_the_quantiles_and_the_mean_agree(scale
 
 def test_a_scale_gives_finite_quantiles_where_the_transformation_is_bounded():
     data = unequal(2000)
-    fit = jt.fit_formula(FORMULA, data.assign(y=np.exp(data.y / 8)), scale=True, grid=[-0.4])
+    with pytest.warns(jt.FitWarning, match="The average prediction"):
+        fit = jt.fit_formula(FORMULA, data.assign(y=np.exp(data.y / 8)), scale=True, grid=[-0.4])
     quantiles = fit.predict_quantile(None, [0.5, 0.99])
     assert np.isfinite(quantiles).all()
     np.testing.assert_allclose(fit.cdf(None, quantiles[:, 1]), 0.99, atol=1e-3)

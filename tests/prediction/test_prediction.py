@@ -104,7 +104,8 @@ def test_predictions_are_continuous_through_the_logarithm():
 
 def test_a_bounded_transformation_limits_only_a_mean_that_does_not_exist():
     data = stored("panel")
-    fit = jt.fit_formula("y ~ s(x) + z + g", data, grid=[-0.5])
+    with pytest.warns(jt.FitWarning, match="The average prediction"):
+        fit = jt.fit_formula("y ~ s(x) + z + g", data, grid=[-0.5])
     rows = data.loc[[fit.fitted.argmin(), fit.fitted.argmax()]]
     inside = 1 - (fit.predict(rows, "transformed")[:, None] + fit.residuals) / 2
     assert inside[0].min() > 0 > inside[1].min()

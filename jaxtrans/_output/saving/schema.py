@@ -175,7 +175,9 @@ PREDICTOR = _record(
         unbounded=_list(_RELATION, tuple),
     ),
 )
-LAW = _record(ErrorLaw, "atoms bandwidth inflation seen scale_error tail floor", seen=_TUPLE)
+LAW = _record(
+    ErrorLaw, "atoms bandwidth inflation seen scale_error tail floor is_duration", seen=_TUPLE
+)
 _REGION = _record(
     Region,
     "rows lattice cells reach is_uncensored",
