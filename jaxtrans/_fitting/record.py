@@ -389,6 +389,15 @@ class Record:
             self.zeros.components if self.zeros and self.is_logit(part) else self.components[part]
         )
 
+    @property
+    def mean_clustering(self) -> dict[int, Clustering]:
+        """That of m and of any logit, by part."""
+        both = {
+            0: self.clustering[0],
+            len(self.terms.parts): self.zeros.clustering if self.zeros else None,
+        }
+        return {part: found for part, found in both.items() if found}
+
     def tests_of(self, part: int) -> list[TermTest]:
         """A scale has none, as its terms are shrunk."""
         if self.zeros and self.is_logit(part):

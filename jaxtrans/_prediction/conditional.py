@@ -53,6 +53,12 @@ class Conditional:
         return np.isfinite(self.centre + self._spread + self._chance)
 
     @property
+    def support(self) -> tuple[float, float]:
+        """The ends of the values that y can have."""
+        low, high = self.predictor.family.domain
+        return low if self.positive is None else 0.0, high
+
+    @property
     def spreads(self) -> np.ndarray:
         """σ̂, with or without a scale."""
         return np.ones(len(self.centre)) if self.spread is None else self.spread
@@ -88,7 +94,11 @@ class Conditional:
             probabilities = np.where(is_zero, 0.5, 1 - (1 - probabilities) / chance.clip(1e-300))
         errors = self.law.quantile(below[:, None] + within[:, None] * probabilities)
         z = self.centre[:, None] + self._spread[:, None] * errors
-        y = self.inverse(z) if self.positive is None else np.where(is_zero, 0 * z, self.inverse(z))
+        y = (
+            self.inverse(z)
+            if self.positive is None
+            else np.where(is_zero, 0 * abs(z), self.inverse(z))
+        )
         if (probabilities < low).any() or (probabilities > high).any():
             self._warn_unseen("Quantiles and draws out there are")
         elif self.law.is_duration and (rows := int((y > self.seen[1]).any(1).sum())):

@@ -215,6 +215,8 @@ def test_one_units_mean_is_as_unsure_as_its_effect():
     assert np.diff(fit.predict_interval(data[:2], 0.95, of="mean"))[0] == pytest.approx(
         3.92 * expected, rel=0.15
     )
+    given = fit.predict(data[:1], "scale").item() / len(data) ** 0.5
+    assert fit.average(data=data)["se"].item() == pytest.approx(given, rel=0.1)
     slope = fit.coefficients.loc["w", ["estimate", "se"]]
     np.testing.assert_allclose(fit.contrast("w", 0, 1)[["estimate", "se"]].iloc[0], slope, 0.01)
 
@@ -326,6 +328,33 @@ def test_one_rows_slope_of_a_share_is_its_density(mixed_fit):
     cut = mixed_fit.predict(row).item()
     found = mixed_fit.marginal_effects(row, of=lambda y: y > cut)["w"]
     assert found == pytest.approx(0.5 * stats.norm.pdf(0), rel=0.15)
+
+
+@thorough
+def test_a_result_that_rests_on_one_cluster_has_no_error():
+    data = mixed(2000).assign(cluster=np.arange(2000) % 40)
+    with pytest.warns(jt.FitWarning, match="no standard error"):
+        fit = jt.fit_formula(
+            "y ~ s(x) + w + d", data := data.assign(d=1 * (data.cluster == 1)), clusters="cluster"
+        )
+    for call in (lambda: fit.contrast("d", 0, 1), lambda: fit.average(at={"d": 1})):
+        with pytest.warns(jt.FitWarning, match="single cluster"):
+            assert call()["se"].isna().all()
+    assert fit.average(at={"d": 0})["se"].item() > 0
+    with pytest.warns(jt.FitWarning, match="unbounded for 1 row"):
+        assert list(np.isinf(fit.predict_interval(data[:3], of="mean")[:, 1])) == [0, 1, 0]
+
+
+@pytest.mark.filterwarnings("ignore:There is no standard error for C")
+@thorough
+def test_an_average_over_clusters_with_their_own_effects_has_the_error_of_their_means():
+    data = mixed(2000).assign(k=np.arange(2000) % 20)
+    data["y"] += 30 + 3 * np.sin(data.k)
+    fit = jt.fit_formula("y ~ x + w + C(k)", data, clusters="k", grid=[1])
+    assert fit.average()["se"].item() == pytest.approx(data.groupby("k").y.mean().sem(), rel=0.02)
+    assert fit.average(data=data)["se"].item() == pytest.approx(
+        fit.residuals.std() / 2000**0.5, rel=0.02
+    )
 
 
 def test_a_mean_far_from_the_responses_is_reported():

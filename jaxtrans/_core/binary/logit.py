@@ -45,7 +45,7 @@ class Logit(NamedTuple):
     def solve(self) -> "LogitFit":
         """By Newton's method, with any step halved that raises the loss."""
 
-        def step(state: _Progress) -> _Progress:
+        def step(state: _LogitSearch) -> _LogitSearch:
             rows = _evaluate(self, state.trial)
             counts = binned_counts(self.design, rows.information).matrix
             return _advance(self.penalty, counts, rows, state)
@@ -77,7 +77,7 @@ class _Evaluated(NamedTuple):
     information: Array  # per row
 
 
-class _Progress(NamedTuple):
+class _LogitSearch(NamedTuple):
     best: Array
     loss: Array
     trial: Array
@@ -93,9 +93,9 @@ def _rescaled(logit: Logit) -> Logit:
 
 
 @small_stage
-def _first(penalty: Array) -> _Progress:
+def _first(penalty: Array) -> _LogitSearch:
     none, loss = jnp.zeros_like(penalty[0]), jnp.full((), jnp.inf, penalty.dtype)
-    return _Progress(none, loss, none, penalty, jnp.int32(0), jnp.array(False))
+    return _LogitSearch(none, loss, none, penalty, jnp.int32(0), jnp.array(False))
 
 
 @stage
@@ -109,11 +109,11 @@ def _evaluate(logit: Logit, coefficients: Array) -> _Evaluated:
 
 
 @light_stage
-def _advance(penalty: Array, counts: Array, rows: _Evaluated, state: _Progress) -> _Progress:
+def _advance(penalty: Array, counts: Array, rows: _Evaluated, state: _LogitSearch) -> _LogitSearch:
     inverted = inverse(counts + penalty)
     step = dot(inverted, rows.gradient)
     is_last = dot(step, rows.gradient) < _TOLERANCE
-    taken = _Progress(state.trial, rows.loss, state.trial - step, inverted, state.steps, is_last)
+    taken = _LogitSearch(state.trial, rows.loss, state.trial - step, inverted, state.steps, is_last)
     halved = state._replace(trial=(state.best + state.trial) / 2)
     is_better = rows.loss <= state.loss + _ROUNDING
     found = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), taken, halved)
@@ -121,7 +121,7 @@ def _advance(penalty: Array, counts: Array, rows: _Evaluated, state: _Progress) 
 
 
 @row_stage
-def _fitted(logit: Logit, last: _Progress) -> LogitFit:
+def _fitted(logit: Logit, last: _LogitSearch) -> LogitFit:
     converged = last.steps <= MOST_STEPS
     coefficients = jnp.where(converged, last.trial, last.best)
     log_odds = at_rows(logit.design, coefficients)

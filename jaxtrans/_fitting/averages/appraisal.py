@@ -134,16 +134,18 @@ class Appraisal:
         record, gradient, rows = self.record, Gradient(self.record), scenarios[0]
         for piece in quantity.pieces:
             gradient.add(piece)
+        # The residuals' part of the gradient offsets the levels' errors only in the fit's own rows.
+        in_levels = self._in_levels(gradient, is_whole=False)
         influence = self.influence(gradient)
         if self.rows.is_own:
             places = self.rows.positions[slice(None) if rows.members is None else rows.members]
             influence += np.bincount(places, rows.shares * quantity.by_row, len(influence))
+            in_levels = self._in_levels(gradient, is_whole=rows.members is None)
         se = np.sqrt(covariance_of(record, influence[:, None])[0])
         freedom = np.array([(record.n_clusters or np.inf) - 1])
         if (reliance := self._reliance(quantity, scenarios)) is not None:
             se, freedom = reliance.adjusted(se, record.n_clusters)
-        is_whole = self.rows.is_own and rows.members is None
-        unseen = quantity.unseen + self._in_holes(quantity) + self._in_levels(gradient, is_whole)
+        unseen = quantity.unseen + self._in_holes(quantity) + in_levels
         return float(np.sqrt(se[0] ** 2 + unseen)), float(freedom[0])
 
     def _reliance(self, quantity: Quantity, scenarios: list[Scenario]) -> Reliance | None:
@@ -152,13 +154,19 @@ class Appraisal:
         is_slope = quantity.pieces and isinstance(quantity.pieces[0].factors, np.ndarray)
         factors = quantity.pieces[0].sampled_factors if is_slope else upper.shares
         lower = scenarios[1].sample.x if len(scenarios) > 1 else None
-        parts = {0: record.clustering[0], -1: record.zeros and record.zeros.clustering}
         found = [
             clustering.of_change(upper.x[j], lower[j] if lower else None, factors)
-            for j, clustering in parts.items()
-            if clustering
+            for j, clustering in record.mean_clustering.items()
         ]
-        return Reliance.least(found) if found else None
+        if not found:
+            return None
+        least = Reliance.least(found)
+        # A level of an average is seen as a weighted mean of clusters is, even with their effects.
+        return (
+            least
+            if lower or record.terms.absorbed
+            else least._replace(visible=1 - 1 / least.effective)
+        )
 
     def _in_holes(self, quantity: Quantity) -> float:
         """The variance from reading curves where they have no rows."""
@@ -174,25 +182,29 @@ class Appraisal:
                 total = total + slopes * record.regressions[0].unseen(rows.x[0], len(slopes))
         return float(abs(total).sum() ** 2)
 
-    def _in_levels(self, gradient: Gradient, is_whole: bool) -> float:
+    def _in_levels(self, gradient: Gradient, *, is_whole: bool) -> float:
         """The variance from levels whose error no residual shows.
 
-        Those are the ones with a single row. Absorbed effects that lie within the clusters are such
-        too, unless the average is over all of the fit's rows, among which they vary.
+        Those are the ones with a single row. Levels that lie within the clusters are such too,
+        unless the average is over all of the fit's rows, among which they vary.
         """
-        record, shape = self.record, self.record.predictor.shape
-        lone = gradient.parts[0][shape.starts[shape.smooth] : shape.starts[-1]][self._sizes == 1]
-        total, effects = lone @ lone, record.predictor.effects
-        each = zip(
-            gradient.effects, effects.noise if effects else (), record.terms.absorbed, strict=True
-        )
-        for table, noise, variable in each:
+        record, shape, total = self.record, self.record.predictor.shape, 0.0
+        tables = [
+            gradient.parts[0][shape.block(shape.smooth + k)] for k in range(len(shape.levels))
+        ]
+        factors = record.terms.categorical + record.terms.absorbed
+        for table, noise, variable in zip(
+            tables + gradient.effects, self._noise, factors, strict=True
+        ):
             is_hidden = (noise >= 1) | (not is_whole and variable.label in record.estimate.nested)
             total += table**2 @ (noise * is_hidden)
         return float(total) * record.error_deviation**2 * record.predictor.form.is_additive
 
     @functools.cached_property
-    def _sizes(self) -> np.ndarray:
-        return np.concatenate(
-            [np.zeros(0), *map(np.bincount, self.record.rows.sample.x.categorical)]
+    def _noise(self) -> list[np.ndarray]:
+        """For each factor: the variance of a level's mean error, over that of one error."""
+        sizes, effects = (
+            map(np.bincount, self.record.rows.sample.x.categorical),
+            self.record.predictor.effects,
         )
+        return [1 / each for each in sizes] + (effects.noise if effects else [])

@@ -9,14 +9,10 @@ from jaxtrans._data.table import Table
 from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting.averages.appraisal import Appraisal, Quantity, check_possible
 from jaxtrans._fitting.averages.chain_rule import Piece
-from jaxtrans._fitting.averages.contrasts import (
-    exponentiated,
-    unreached,
-    warn_of_form,
-    warn_of_means,
-)
+from jaxtrans._fitting.averages.contrasts import exponentiated
 from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.measures import Expectation, measures_of, row_means
+from jaxtrans._fitting.averages.reach import unreached, warn_of_form, warn_of_means
 from jaxtrans._fitting.averages.scenarios import Population, Scenario
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.slopes import Contrast, contrasts

@@ -18,7 +18,7 @@ _Z = 1.96
 _LEAST_BEYOND = 5  # rows
 
 
-def measures_of(of: Any) -> "list[Expectation | Quantile]":
+def measures_of(of: Any) -> "list[Measure]":
     if isinstance(of, str) and of in ("mean", "median"):
         return [Expectation(None) if of == "mean" else Quantile(0.5)]
     if callable(of):
@@ -36,11 +36,6 @@ def measures_of(of: Any) -> "list[Expectation | Quantile]":
             f"a list of those; got {of!r}."
         )
     return [Quantile(share) for share in shares.tolist()]
-
-
-def _support(law: Conditional) -> tuple[float, float]:
-    low, high = law.predictor.family.domain
-    return low if law.positive is None else 0.0, high
 
 
 def row_means(rows: Scenario, found: Integrals) -> np.ndarray:
@@ -103,7 +98,7 @@ class ExpectationAt:
         """The least and the greatest value that it can have."""
         found = self.integrals
         if self.function is None:
-            return _support(found.nodes)
+            return found.nodes.support
         values = [found.values.min(), found.values.max()] + [found.at_zero] * (
             found.nodes.positive is not None
         )
@@ -176,7 +171,7 @@ class QuantileAt:
 
     @property
     def support(self) -> tuple[float, float]:
-        return _support(self.nodes)
+        return self.nodes.support
 
     def warn_if_unseen(self, record: Record) -> None:
         if (rows := min(self.share, 1 - self.share) * record.n) < _LEAST_BEYOND:
@@ -230,3 +225,7 @@ class QuantileAt:
 
     def is_reached(self, rows: Scenario, value: float) -> bool:
         return self.stays_within(rows, value, rows.law.seen)
+
+
+Measure = Expectation | Quantile
+Evaluator = ExpectationAt | QuantileAt

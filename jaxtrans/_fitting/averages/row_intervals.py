@@ -9,13 +9,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxtrans._data.columns import Columns
 from jaxtrans._data.panels.ways import coarsest
 from jaxtrans._data.table import Table
-from jaxtrans._errors import InputError
+from jaxtrans._errors import InputError, count, warn
 from jaxtrans._fitting.averages import contrasts
 from jaxtrans._fitting.averages.appraisal import check_possible, covariance_of
 from jaxtrans._fitting.averages.chain_rule import Gradient, RowInfluence, drift_of
 from jaxtrans._fitting.averages.integrals import Integrals, secants
+from jaxtrans._fitting.averages.reach import unreached
+from jaxtrans._fitting.evidence.clusters import Reliance
 from jaxtrans._fitting.inference.intervals import critical_value
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.conditional import Conditional
@@ -42,60 +45,48 @@ class _NewRows:
         """For their means or, `at` some y, their distribution functions."""
         self.record, self.table, self.law, self.at = record, table, law, at
         self.knots, self.hats = _knots(record)
+        self.level_sizes = list(map(np.bincount, record.rows.sample.x.categorical))
         self.predictors = record.predictors + ([record.zeros.predictor] if record.zeros else [])
         sizes = [len(record.estimate.theta), *(p.shape.size for p in self.predictors)]
         self.ends, self.size = np.cumsum(sizes), sum(sizes) + len(self.knots)
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        rows = np.arange(len(self.table))
-        return iter(np.array_split(rows, -(-len(rows) // _BLOCK)))
+    def blocks(self) -> Iterator[tuple[np.ndarray, list[Columns]]]:
+        """Some of the rows, and their covariates in every part."""
+        every, terms = np.arange(len(self.table)), self.record.terms
+        for rows in np.array_split(every, -(-len(every) // _BLOCK)):
+            table = self.table.take(terms.columns, rows)
+            yield rows, [part.encode(part.evaluate(table)) for part in terms.every_part]
 
-    def derivatives(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(rows, parameters); and the variance that no residual shows."""
-        record, law = self.record, self.law.take(rows)
-        chance = np.ones(len(rows)) if law.positive is None else law.positive
+    def _integrals(self, law: Conditional, rows: np.ndarray) -> tuple[Integrals, np.ndarray]:
+        """With each row's φ at the knots, between which it is taken to be straight."""
         if self.at is None:
             y, _ = law.responses(law.law.atoms[self.knots])
-            found = Integrals(law, y @ self.hats, y @ self.hats, 0.0)
-        else:
-            inside = (
-                np.where(self.at[rows] > 0, self.at[rows], law.predictor.anchor.centre)
-                if record.zeros
-                else self.at[rows]
-            )
-            found = Integrals.below(law, inside)
-            y = found.values[:, self.knots] * (inside == self.at[rows])[:, None]
-            found = dataclasses.replace(found, values=y @ self.hats)
-        factors = [chance * found.by_centre, chance * found.by_scale][: len(record.predictors)]
-        if record.zeros:
-            factors.append(chance * (1 - chance) * (found.means - found.at_zero))
-        table = self.table.take(record.terms.columns, rows)
-        x = [terms.encode(terms.evaluate(table)) for terms in record.terms.every_part]
-        by_theta = chance[:, None] * found.by_theta + factors[0][:, None] * drift_of(
-            record, law.centre
-        )
-        parts = [
-            f[:, None] * p.jacobian(own, len(rows))
-            for f, p, own in zip(factors, self.predictors, x, strict=True)
-        ]
-        lone = sum(
-            (
-                np.bincount(fitted)[codes] == 1
-                for fitted, codes in zip(
-                    record.rows.sample.x.categorical, x[0].categorical, strict=True
-                )
-            ),
-            0,
-        )
-        unseen = (
-            record.regressions[0].unseen(x[0], len(rows)) ** 2 + lone * record.error_deviation**2
-        )
-        unseen = np.where(
-            record.predictor.estimable.is_arbitrary(x[0], len(rows)),
-            np.inf,
-            unseen * factors[0] ** 2,
-        )
-        return np.hstack([by_theta, *parts, chance[:, None] * y]), unseen
+            return Integrals(law, y @ self.hats, y @ self.hats, 0.0), y
+        is_zero = (self.at[rows] == 0) & (law.positive is not None)
+        found = Integrals.below(law, np.where(is_zero, law.predictor.anchor.centre, self.at[rows]))
+        values = found.values[:, self.knots] * ~is_zero[:, None]
+        return dataclasses.replace(found, values=values @ self.hats), values
+
+    def _unseen(self, x: Columns, rows: int) -> np.ndarray:
+        """The variance of m̂ that no residual shows: in a hole, or in a level with one row."""
+        record = self.record
+        total = record.regressions[0].unseen(x, rows) ** 2
+        for sizes, codes in zip(self.level_sizes, x.categorical, strict=True):
+            total += (sizes[codes] == 1) * record.error_deviation**2
+        return np.where(record.predictor.estimable.is_arbitrary(x, rows), np.inf, total)
+
+    def derivatives(self, rows: np.ndarray, x: list[Columns]) -> tuple[np.ndarray, np.ndarray]:
+        """(rows, parameters); and the variance that no residual shows."""
+        record, law = self.record, self.law.take(rows)
+        found, by_law = self._integrals(law, rows)
+        chance = np.ones(len(rows)) if law.positive is None else law.positive
+        factors = [found.by_centre, found.by_scale][: len(record.predictors)]
+        factors += [(1 - chance) * (found.means - found.at_zero)] * bool(record.zeros)
+        by_theta = found.by_theta + found.by_centre[:, None] * drift_of(record, law.centre)
+        each = zip(factors, self.predictors, x, strict=True)
+        parts = [factor[:, None] * part.jacobian(own, len(rows)) for factor, part, own in each]
+        unseen = self._unseen(x[0], len(rows)) * np.maximum((chance * found.by_centre) ** 2, 1e-300)
+        return chance[:, None] * np.hstack([by_theta, *parts, by_law]), unseen
 
     def gradient(self, direction: np.ndarray) -> Gradient:
         found = Gradient(self.record)
@@ -118,15 +109,26 @@ class _NewRows:
         one = np.eye(record.n, 1)  # for the small-sample factor
         return sums @ sums.T * covariance_of(record, one).item()
 
-    def standard_errors(self) -> np.ndarray:
-        found = map(self.derivatives, self.blocks())
-        if len(self.table) <= min(self.size, _BLOCK):
-            directions, unseen = next(found)
-            return np.sqrt(np.diag(self.covariance(directions)) + unseen)
-        whole = self.covariance(np.eye(self.size))
-        return np.sqrt(
-            np.concatenate([abs((d @ whole * d).sum(1)) + unseen for d, unseen in found])
-        )
+    def half_widths(self, level: float) -> np.ndarray:
+        """NaN for a row that rests on one cluster, and wider for one that rests on a few."""
+        record, found = self.record, []
+        is_few = len(self.table) <= min(self.size, _BLOCK)
+        whole = None if is_few else self.covariance(np.eye(self.size))
+        for rows, x in self.blocks():
+            slopes, unseen = self.derivatives(rows, x)
+            seen = (
+                np.diag(self.covariance(slopes))
+                if whole is None
+                else (slopes @ whole * slopes).sum(1)
+            )
+            se, freedom = np.sqrt(abs(seen)), np.full(len(rows), (record.n_clusters or np.inf) - 1)
+            if parts := record.mean_clustering:
+                reliance = Reliance.least(own.of_rows(x[j], len(rows)) for j, own in parts.items())
+                se, freedom = reliance.adjusted(se, record.n_clusters)
+            counts, place = np.unique(freedom + 1, return_inverse=True)
+            critical = np.array([critical_value(level, each) for each in counts])
+            found.append(np.sqrt(se**2 + unseen) * critical[place])
+        return np.concatenate(found)
 
 
 def row_intervals(record: Record, given: Table | None, level: float, of: str) -> np.ndarray:
@@ -135,50 +137,56 @@ def row_intervals(record: Record, given: Table | None, level: float, of: str) ->
     record = record.on_engine_tables()
     law, table = record.conditional(given), record.every_row.table if given is None else given
     if of == "mean" and law.hides_mean:
-        raise InputError(contrasts.unreached(law, ["the mean"]))
-    values = law.mean() if of == "mean" else law.quantiles(np.array([[0.5]]))[:, 0]
-    low, high = law.seen if of == "median" else (-np.inf, np.inf)
-    rows = np.flatnonzero(np.isfinite(values))
-    found = np.where(np.isnan(values)[:, None], np.nan, [record.predictor.family.domain])
-    if not len(rows):
-        return found
-    table, law, values = (
-        table.take(record.terms.columns, rows),
-        dataclasses.replace(law.take(rows), quiet=True),
-        values[rows],
+        raise InputError(unreached(law, ["the mean"]))
+    values, domain = (
+        law.mean() if of == "mean" else law.quantiles(np.array([[0.5]]))[:, 0],
+        law.support,
     )
-    signs = critical_value(level, record.n_clusters) * np.array([-1, 1])
-    if record.terms.absorbed:
-        half = signs * _singly(record, table, of, level)[:, None]
-        found[rows] = _around(values, half, is_positive=record.predictor.anchor.low > 0)
-    elif of == "mean":
-        half = signs * _NewRows(record, table, law, None).standard_errors()[:, None]
-        found[rows] = _around(values, half, is_positive=record.predictor.anchor.low > 0)
-    else:
-        # The medians that a test of F(y) = ½ on the logit scale does not reject (Woodruff 1952).
-        inside = np.where(
-            record.predictor.family.admits(values) | (values == 0) * bool(record.zeros),
-            values,
-            record.predictor.anchor.centre,
-        )
-        below = np.maximum(law.cdf(inside), 0.5) if record.zeros else np.full(len(rows), 0.5)
-        se = _NewRows(record, table, law, inside).standard_errors() / np.maximum(
-            below * (1 - below), 1e-12
-        )
-        found[rows] = law.quantiles(1 / (1 + np.exp(-(signs * se[:, None]).clip(-30, 30))))
-    # An end that lies in a hidden tail is known only to be beyond the data.
-    found[:, 0] = np.where(
-        found[:, 0] < low, record.predictor.family.domain[0], found[:, 0].clip(max=high)
+    found, rows = (
+        np.where(np.isnan(values)[:, None], np.nan, [domain]),
+        np.flatnonzero(np.isfinite(values)),
     )
-    found[:, 1] = np.where(found[:, 1] > high, np.inf, found[:, 1].clip(low))
+    if len(rows):
+        some = (
+            table.take(record.terms.columns, rows),
+            dataclasses.replace(law.take(rows), quiet=True),
+        )
+        ends, is_hidden = _ends(record, *some, values[rows], level, of)
+        found[rows[~is_hidden]] = ends[~is_hidden]
+        if is_hidden.any():
+            warn(
+                f"The interval is unbounded for {count(int(is_hidden.sum()), 'row')} whose {of} "
+                "rests on a single cluster or uncensored row, which cannot show its own error."
+            )
+    if of == "median":
+        # An end that lies in a hidden tail is known only to be beyond the data.
+        (low, high), (lower, upper) = law.seen, found.T
+        found[:, 0] = np.where(lower < low, domain[0], lower.clip(max=high))
+        found[:, 1] = np.where(upper > high, domain[1], upper.clip(low))
     return found
 
 
-def _around(values: np.ndarray, half: np.ndarray, *, is_positive: object) -> np.ndarray:
-    if not is_positive or (values <= 0).any():
-        return values[:, None] + half
+def _ends(
+    record: Record, table: Table, law: Conditional, values: np.ndarray, level: float, of: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """With the rows that have no standard error."""
+    signs, anchor = np.array([-1, 1]), record.predictor.anchor
+    if record.terms.absorbed:
+        half = critical_value(level, record.n_clusters) * _singly(record, table, of, level)
+    elif of == "mean":
+        half = _NewRows(record, table, law, None).half_widths(level)
+    else:
+        # The medians that a test of F(y) = ½ on the logit scale does not reject.
+        is_possible = record.predictor.family.admits(values) | (law.positive is not None)
+        at = np.where(is_possible, values, anchor.centre)
+        below = np.maximum(law.cdf(at), 0.5) if record.zeros else np.full(len(at), 0.5)
+        half = _NewRows(record, table, law, at).half_widths(level)
+        shifts = np.nan_to_num(half / np.maximum(below * (1 - below), 1e-12)).clip(max=30)
+        return law.quantiles(1 / (1 + np.exp(-signs * shifts[:, None]))), np.isnan(half)
+    if anchor.low <= 0 or (values <= 0).any():
+        return values[:, None] + signs * half[:, None], np.isnan(half)
     with np.errstate(over="ignore"):
-        return values[:, None] * np.exp(half / values[:, None])
+        return values[:, None] * np.exp(signs * (half / values)[:, None]), np.isnan(half)
 
 
 def _singly(record: Record, table: Table, of: str, level: float) -> np.ndarray:

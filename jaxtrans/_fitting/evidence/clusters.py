@@ -236,6 +236,11 @@ class Clustering(NamedTuple):
     def of_change(self, upper: Columns, lower: Columns | None, factors: np.ndarray) -> Reliance:
         return Reliance.least(each.of_change(upper, lower, factors) for each in self.products)
 
+    def of_rows(self, x: Columns, rows: int) -> Reliance:
+        """Of the regression at each of some rows."""
+        design = dense(self.products[0].design.matrix(x, np.ones(rows)))
+        return Reliance.least(each.reliance(each.inverse @ design.T) for each in self.products)
+
     @property
     def unknown(self) -> list[str]:
         return [*itertools.compress(self.names, self.reliance.is_hidden), *self.lone]
