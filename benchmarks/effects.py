@@ -171,7 +171,7 @@ def remedies(samples: int) -> None:
         Design("a spline", options=(("transform", "spline"),)),
         Design("100 absorbed effects", panel=True),
     ]
-    rows = (covered(design, samples // 2) for design in designs)
+    rows = (covered(design, 2 * samples // 5) for design in designs)
     table("Coverage with the other options, n = 500", HEADER, rows)
 
 
@@ -200,7 +200,7 @@ def trial(samples: int) -> None:
 
         x, e = draw(10**7)
         truth = np.mean(outcome(name, x, 1, e) - outcome(name, x, 0, e))
-        for _ in range(samples // 2):
+        for _ in range(samples):
             (x, e), d = draw(1000), rng.permutation(1000) % 2
             y, X = outcome(name, x, d, e), np.column_stack([d, *x, np.ones(1000)])
             weights = np.linalg.pinv(X)
@@ -307,4 +307,4 @@ def speed(_: int) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (coverage, remedies, trial, zeros, speed)}, 1000)
+    run(__doc__, {part.__name__: part for part in (coverage, remedies, trial, zeros, speed)}, 500)
