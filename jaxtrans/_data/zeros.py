@@ -63,8 +63,7 @@ def check_positive_rows(terms: Terms, values: list[dict[str, Any]], is_zero: np.
         raise InputError(
             f"{name} has {'almost ' * (positive > 0)}only zeros: {positive:,} of its {rows:,} "
             f"values {'is' if positive == 1 else 'are'} positive, and this model needs at least "
-            f"{needed}. "
-            "Use fewer terms, or model only whether it is positive, with a logit."
+            f"{needed}. Use fewer terms, or model only whether it is positive, with a logit."
         )
     for variable, found in coded.items():
         seen = np.bincount(found.codes[~is_zero], minlength=len(found.categories))

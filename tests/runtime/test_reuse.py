@@ -152,7 +152,8 @@ def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch
 
     def fetching(value, *rest, **options):
         if isinstance(value, array):
-            events.append("rows" if value.size >= n and value.shape[-1] > 768 else "wait")
+            is_rows = value.ndim > 1 and value.size >= n and value.shape[-1] > 768
+            events.append("rows" if is_rows else "wait")
         return fetch(value, *rest, **options)
 
     def testing(value):
@@ -178,6 +179,7 @@ def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch
         "solve",
         "outcome",
         "jackknife",
+        "_inverse",  # at 1,024 points, for the average prediction
     ]
 
 

@@ -32,8 +32,7 @@ def measures_of(of: Any) -> "list[Measure]":
     if shares.ndim > 1 or not len(shares) or not ((shares > 0) & (shares < 1)).all():
         raise InputError(
             'of must be "mean", a probability such as 0.9, a function such as lambda y: y > 500, '
-            "or "
-            f"a list of those; got {of!r}."
+            f"or a list of those; got {of!r}."
         )
     return [Quantile(share) for share in shares.tolist()]
 

@@ -69,8 +69,7 @@ def _check_determined(record: Record, sample: Sample) -> None:
             f"{sample.terms.response.label} is zero in every row of a group of "
             f"{count(rows, 'row')}, which {listed(record.estimate.aliased) or 'a term'} marks. "
             "That separates the zeros from the positive rows, and nothing says how large a "
-            "positive "
-            "response would be there. Drop those rows, or leave that term out of the formula."
+            "positive response would be there. Drop those rows, or leave out that term."
         )
 
 

@@ -56,6 +56,5 @@ def far_mean(record: Record) -> Iterator[str]:
         yield (
             f"The average prediction over the fitted rows is {figure(mean + gap / total)}, but "
             f"the average of {name} is {figure(mean)}. Predicted means, and effects on the "
-            "mean, "
-            f"cannot be trusted. {remedy}"
+            f"mean, cannot be trusted. {remedy}"
         )
