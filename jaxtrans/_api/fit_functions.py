@@ -16,8 +16,9 @@ from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table, vector
 from jaxtrans._data.terms import Terms
-from jaxtrans._errors import InputError, warn
+from jaxtrans._errors import InputError, listed, warn
 from jaxtrans._fitting.analysis import analyse
+from jaxtrans._fitting.interactions.tried import candidates_of
 from jaxtrans._fitting.record import Record
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
@@ -55,6 +56,8 @@ def fit(
         zeros (bool | str): True fits a two-part model to a response with zeros: P(y > 0) is an
             additive logit in the same terms as m, and the transformation model is for y > 0. Text
             gives the logit its own terms, and "1" a constant chance.
+        interactions (bool | str): True lets every pair of m's terms interact, each as far as the
+            data ask. Text such as "age + region + sex" gives the terms among which to look.
         censoring (Censoring): caps, floors, durations, brackets or rounding of the response.
         smoother (Backfitting | MarginalIntegration): how m is estimated; by default, by
             backfitting.
@@ -116,9 +119,9 @@ def fit_formula(
         weights: sampling weights, or the name of their column.
         clusters: a label per row, or the name of their column; or a list, for several ways.
         absorb: further factors with fixed effects, given as `clusters` are.
-        **options: those of `fit`: `transform`, `criterion`, `scale`, `zeros`, `censoring`,
-            `smoother`, `bandwidth`, `structure`, `bounds`, `grid`, `optimizer`, `max_steps`,
-            `memory`, `dtype`, `batching`, `mesh` and `shard`.
+        **options: those of `fit`: `transform`, `criterion`, `scale`, `zeros`, `interactions`,
+            `censoring`, `smoother`, `bandwidth`, `structure`, `bounds`, `grid`, `optimizer`,
+            `max_steps`, `memory`, `dtype`, `batching`, `mesh` and `shard`.
 
     Returns:
         The fitted model.
@@ -184,7 +187,7 @@ def formula_sample(
 
 
 def _with_parts(terms: Terms, table: Table, options: Options, reserved: list[str]) -> Terms:
-    """With the terms of any scale, and of any logit for the zeros."""
+    """With the terms of any scale, of any logit for the zeros, and of any interactions."""
 
     def part(option: str, given: object, effects: list[str]) -> Terms | None:
         if given is True:
@@ -206,7 +209,31 @@ def _with_parts(terms: Terms, table: Table, options: Options, reserved: list[str
     scale, logit = part("scale", options.scale, []), part("zeros", options.zeros, terms.effects)
     if scale is not None and not scale.variables:
         raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
-    return dataclasses.replace(terms, scale=scale, logit=logit)
+    among = part("interactions", options.interactions, terms.effects)
+    paired = [] if among is None else _paired(terms, among, options.interactions is True)
+    return dataclasses.replace(terms, scale=scale, logit=logit, paired=paired)
+
+
+def _paired(terms: Terms, among: Terms, is_every_term: bool) -> list[str]:
+    """The codes of m's variables that are made from the columns of some other terms."""
+    own = [variable for variable in terms.variables if variable.code not in terms.effects]
+    if not is_every_term:
+        if any(len(group) > 1 for group in among.groups):
+            raise InputError(
+                'interactions= lists the terms among which to look, as in "age + region + sex", '
+                "and tries every pair of them. A product that should not be shrunk goes in the "
+                "formula."
+            )
+        known = {name for variable in own for name in variable.columns}
+        if absent := [name for name in among.columns if name not in known]:
+            raise InputError(
+                f"interactions= names {listed(absent)}, which the model has no ordinary term for. "
+                "An interaction needs its main effects, so add it to the formula, before any |."
+            )
+        own = [variable for variable in own if set(variable.columns) <= set(among.columns)]
+    found = dataclasses.replace(terms, paired=[variable.code for variable in own])
+    candidates_of(found).check()
+    return found.paired
 
 
 def fit_sample(sample: Sample, options: Options, formula: str) -> Record:

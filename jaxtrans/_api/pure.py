@@ -13,7 +13,7 @@ from jax import Array
 from jaxtrans._api.calls import Call, call_of, run
 from jaxtrans._core.criteria.rule import Assumes
 from jaxtrans._core.estimation import preparation
-from jaxtrans._core.estimation.score import Score, score_pieces
+from jaxtrans._core.inference.score import Score, score_pieces
 from jaxtrans._errors import InputError, count
 from jaxtrans._jax.guards import without_derivative
 from jaxtrans._jax.tracing import core_settings

@@ -43,6 +43,7 @@ class Columns(NamedTuple):
     levels: tuple[int, ...]
     modifiers: list[Modifier]  # of the smooth columns, and then of the surfaces'
     absorbed: tuple[Way, ...] = ()  # the units first
+    paired: "Columns | None" = None  # those that may interact, as curves and categories
 
     @property
     def terms(self) -> Shape:
@@ -81,7 +82,8 @@ class Columns(NamedTuple):
         smooth, surfaces, linear, codes = ([c[rows] for c in kind] for kind in kinds)
         modifiers = [modifier.take(rows) for modifier in self.modifiers]
         absorbed = tuple(Way(way.codes[rows], way.size) for way in self.absorbed)
-        return Columns(smooth, surfaces, linear, codes, self.levels, modifiers, absorbed)
+        paired = self.paired and self.paired.take(rows)
+        return Columns(smooth, surfaces, linear, codes, self.levels, modifiers, absorbed, paired)
 
     @property
     def numeric(self) -> list[list[np.ndarray]]:

@@ -60,6 +60,8 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         placed = exported(to_host(engine.problem.response.family))
         options = whole.options = dataclasses.replace(options, transform=placed)
         whole = Reduction(sample, options) if lone else whole
+    if outcome.interaction is not None:
+        freedom += float(outcome.interaction.freedom.sum())
     if outcome.absorption is not None:
         freedom += float(outcome.absorption.freedom)
     regression = (

@@ -20,13 +20,15 @@ from jaxtrans._core.estimation import preparation
 from jaxtrans._core.estimation.ace import ace
 from jaxtrans._core.estimation.preparation import Data, Unstacked
 from jaxtrans._core.estimation.problem import Model, Problem
-from jaxtrans._core.results.outcome import Absorption, Errors, Outcome, Scale
+from jaxtrans._core.interactions.widening import Crossing
+from jaxtrans._core.results.outcome import Absorption, Errors, Interaction, Outcome, Scale
 from jaxtrans._core.search.minimise import Solution
 from jaxtrans._core.transforms.response import Observed, working_and_tangent
 from jaxtrans._data.columns import Columns, Kind, split
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError, listed
+from jaxtrans._fitting.interactions.tried import candidates_of
 from jaxtrans._jax.hardware import CACHED_ROWS
 from jaxtrans._jax.trees import is_traced
 from jaxtrans._prediction.grids import Grids
@@ -38,6 +40,7 @@ from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.runner import HostRunner, to_host
 from jaxtrans._runtime.sizing import plan, size_classes
 from jaxtrans._runtime.sizing.numbering import Constraint, blocks_of, constrained
+from jaxtrans._runtime.sizing.pairing import pairing_of
 
 T = TypeVar("T")
 Found = TypeVar("Found", Outcome, Scale, Errors, Absorption)
@@ -146,8 +149,14 @@ class Engine:
             spare = plan.scale_class(self.scale_shape, rows, padded_rows)
             self._scale_class = self.size_class and spare
             scale = blocks_of(self.scale_shape, self._scale_class, self.dtype)
+        pairing = None
+        if sample.x.paired is not None:
+            tried = candidates_of(sample.terms)
+            self._paired_class = self.size_class and tried.size_class(rows, padded_rows)
+            pairing = pairing_of(tried, self._paired_class, tried.columns(sample.n), self.dtype)
+        self.products = 0 if pairing is None else int(pairing.columns)
         self.plan, self.needs = plan.plan_of(
-            options, shape, self.size_class, sample.n, rows, self.dtype, scale
+            options, shape, self.size_class, sample.n, rows, self.dtype, scale, pairing=pairing
         )
         if self.conditioning.constraints:
             blocks = constrained(self.plan.blocks, shape, self.conditioning.constraints)
@@ -265,7 +274,8 @@ class Engine:
             plain = np.array([column for kind in kinds for column in kind], self.dtype)
             columns = self._put(plain.reshape(-1, len(sample.y)).T)
         scale = None if sample.scale is None else self._stacks(sample.scale, self._scale_class)
-        return Data(x, Observed._make(placed), regressors, columns, scale, self.absorbed())
+        paired = sample.x.paired and self._stacks(sample.x.paired, self._paired_class)
+        return Data(x, Observed._make(placed), regressors, columns, scale, self.absorbed(), paired)
 
     def absorbed(self) -> Array | None:
         codes = [way.codes for way in self.sample.x.absorbed]
@@ -295,6 +305,13 @@ class Engine:
         design, x = self.problem.designs[1], self.sample.scale
         assert x is not None
         return Grids.of(to_host(design.placement), self.scale_shape, self._shifts_of(x))
+
+    def crossing(self) -> Crossing:
+        """That of the interactions, with its nodes' origins in the covariates' own coordinates."""
+        found, x = to_host(self._prepared.crossing), self.sample.x.paired
+        assert found is not None and x is not None
+        origin = found.axes.origin[: len(x.smooth)] + np.array(self._shifts_of(x)[0])
+        return found._replace(axes=found.axes._replace(origin=origin))
 
     def coefficients(self, values: Array, shape: Shape | None = None) -> np.ndarray:
         """A vector or a matrix indexed by coefficients, without the spare ones."""
@@ -335,6 +352,9 @@ class Engine:
 
     def outcome(self, theta: np.ndarray) -> Outcome:
         found = self.run(type(self.problem).outcome, self.problem, self.theta(theta))
+        if self.products:
+            own = (each[-self.products :] for each in to_host((found.coefficients, found.freedom)))
+            found = found._replace(interaction=Interaction(*own))
         return _fetched(
             found,
             fitted=self.rows,
@@ -374,6 +394,12 @@ class Engine:
 
         return fetch
 
+    def padded(self, gradient: np.ndarray) -> np.ndarray:
+        """One in m's coefficients and those of any interactions, with the spare places."""
+        own, rest = np.split(gradient, [self.shape.size])
+        spare = np.zeros(len(self.plan.blocks.kind) - len(own))
+        return np.r_[own, spare, rest, np.zeros(self.products - len(rest))].astype(self.dtype)
+
     def linearisation(self, theta: np.ndarray) -> object:
         return self.run(type(self.problem).linearisation, self.problem, self.theta(theta))
 
@@ -385,8 +411,10 @@ class Engine:
         by_law: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """As `Problem.influence_on`."""
-        parts = zip(gradients, (self.plan.blocks, self.plan.scale), strict=False)
-        padded = [np.pad(g, (0, len(b.kind) - len(g))).astype(self.dtype) for g, b in parts if b]
+        padded = [self.padded(gradients[0])]
+        if self.plan.scale is not None:
+            spare = len(self.plan.scale.kind) - len(gradients[1])
+            padded.append(np.pad(gradients[1], (0, spare)).astype(self.dtype))
         if by_level:
             padded.append(np.zeros(sum(self.plan.absorbed), self.dtype))
             padded[-1][self.places_of_levels()] = np.concatenate(by_level)
@@ -403,7 +431,8 @@ class Engine:
 
     def with_rule(self, rule: Rule) -> Problem:
         sharded, is_padded = self.hosts.mesh is not None, self.size_class is not None
-        rule = rule.for_model(Sizes(self.shape, self.sample.n, self.dtype, sharded, is_padded))
+        sizes = Sizes(self.shape, self.sample.n, self.dtype, sharded, is_padded)
+        rule = rule.for_model(sizes._replace(interacts=bool(self.products)))
         return self.run(preparation.with_rule, self._prepared, rule, self._data())
 
     def ace(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

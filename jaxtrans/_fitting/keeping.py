@@ -6,12 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxtrans._core.design.blocks import Shape
-from jaxtrans._core.results.outcome import Outcome
+from jaxtrans._core.results.outcome import Interaction, Outcome
 from jaxtrans._data.columns import Modifier
 from jaxtrans._fitting.engine import Engine
+from jaxtrans._fitting.interactions.tried import candidates_of
 from jaxtrans._fitting.panels.estimates import effects_of
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.estimable import Estimable
+from jaxtrans._prediction.pair_effects import PairEffects
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.runner import as_array, to_host
 
@@ -51,6 +53,22 @@ def spacings(whole: Reduction) -> list[list[float]]:
     return [[gap(columns[j]) for j in own] for own in whole.axes]
 
 
+def pair_effects(engine: Engine, found: Interaction) -> PairEffects:
+    """Without the spare places, which come last."""
+    assert engine.plan.pairing is not None
+    (axes, tables, kept, centring, means), owner = engine.crossing(), engine.plan.pairing.owner
+    shape, used = candidates_of(engine.sample.terms).shape, np.asarray(kept.is_used)
+    return PairEffects(
+        np.asarray(axes.origin[:, None] + axes.nodes[: shape.curves, : shape.grid]),
+        [np.array(tables[shape.block(j), owner == j].T) for j in range(shape.sparse)],
+        np.asarray(kept.first[used]),
+        np.asarray(kept.second[used]),
+        np.asarray(centring[used][:, owner >= 0]),
+        np.asarray(means[used]),
+        np.asarray(found.coefficients[used]),
+    )
+
+
 def predictor_of(
     whole: Reduction, theta: np.ndarray, outcome: Outcome, estimable: Estimable
 ) -> Predictor:
@@ -73,6 +91,7 @@ def predictor_of(
         family=whole.options.family,
         form=engine.options.form,
         effects=effects,
+        interactions=outcome.interaction and pair_effects(engine, outcome.interaction),
     )
     if outcome.varying is None or whole.sample.scale is None:
         return predictor
@@ -87,5 +106,6 @@ def predictor_of(
         ranges=x.ranges(engine.hosts),
         shape=engine.scale_shape,
         estimable=Estimable([], []),
+        interactions=None,
     )
     return dataclasses.replace(predictor, scale=scale)

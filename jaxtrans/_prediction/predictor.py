@@ -19,6 +19,7 @@ from jaxtrans._data.columns import Columns, split
 from jaxtrans._prediction.absorbed_effects import AbsorbedEffects
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.grids import Grids
+from jaxtrans._prediction.pair_effects import PairEffects
 from jaxtrans._runtime.context import default_device
 from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.runner import HostRunner, as_array, to_host
@@ -53,6 +54,12 @@ class Predictor:
     form: Form
     scale: "Predictor | None" = None  # whose regression is log σ(X)
     effects: AbsorbedEffects | None = None
+    interactions: PairEffects | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients, with those of any interactions last."""
+        return self.shape.size + (len(self.interactions.means) if self.interactions else 0)
 
     @property
     def unit(self) -> float:
@@ -94,17 +101,20 @@ class Predictor:
 
     def regression(self, x: Columns, rows: int) -> np.ndarray:
         terms = np.concatenate([np.zeros(0), *self._by_block(_Evaluator.fitted, x, rows)])[:rows]
+        terms = terms + self.interactions.read(x) if self.interactions else terms
         return terms if self.effects is None else terms + x.read(self.effects.values)
 
     def gradient(self, x: Columns, factors: np.ndarray) -> np.ndarray:
         """Of `factors`·`regression` in the coefficients."""
         parts = self._by_block(_Evaluator.gradient, x, len(factors), factors)
-        return np.sum(list(parts), 0)[: self.shape.size]
+        own = np.sum(list(parts), 0)[: self.shape.size]
+        return np.r_[own, self.interactions.gradient(x, factors)] if self.interactions else own
 
     def jacobian(self, x: Columns, rows: int) -> np.ndarray:
         """Of `regression` in the coefficients: (rows, coefficients)."""
         parts = self._by_block(_Evaluator.jacobian, x, rows, fewest=128)
-        return np.concatenate(list(parts))[:rows, : self.shape.size]
+        own = np.concatenate(list(parts))[:rows, : self.shape.size]
+        return np.hstack([own, self.interactions.jacobian(x)]) if self.interactions else own
 
     def working(self, y: np.ndarray) -> np.ndarray:
         return self.elementwise(_working, self.member, y)

@@ -52,6 +52,7 @@ class Options:
     shard: str = "rows"
     dtype: Any = None
     zeros: Any = None
+    interactions: Any = None
     is_open: bool = dataclasses.field(default=False, kw_only=True)  # to another default criterion
 
     @classmethod
@@ -96,6 +97,7 @@ class Options:
             grid=_grid(raw.grid, family),
             scale=_terms("scale", raw.scale),
             zeros=_terms("zeros", raw.zeros),
+            interactions=_terms("interactions", raw.interactions),
             is_open=raw.criterion is None,
         )
         parsed._check_remedies()
@@ -126,6 +128,8 @@ class Options:
             )
         if self.zeros is not None:
             self._check_zeros()
+        if self.interactions is not None:
+            self._check_interactions()
         if not self.is_joint:
             return
         name = "scale=" if self.scale is not None else "The joint likelihood"
@@ -138,6 +142,13 @@ class Options:
             raise InputError(
                 f'{name} has no leave-one-out residuals, which bandwidth="joint" needs. Use '
                 'bandwidth="cv".'
+            )
+
+    def _check_interactions(self) -> None:
+        if not self.form.is_additive or not self.smoothing.backfits:
+            raise InputError(
+                "interactions= adds shrunk terms to an additive model, and solves for all the "
+                "terms together, which only backfitting does. Leave out structure= and smoother=."
             )
 
     def _check_zeros(self) -> None:

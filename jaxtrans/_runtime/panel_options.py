@@ -16,6 +16,7 @@ def _not_least_squares(options: Options) -> str | None:
     """The option under which the regression is not an additive one by backfitting, if any."""
     found = {
         "scale=": options.scale is not None,
+        "interactions=": options.interactions is not None,
         "censoring=": options.censoring is not None,
         'transform="spline"': options.family.is_nonparametric,
         'criterion="ml"': options.rule.fits_law,
@@ -56,8 +57,9 @@ def absorbed_among(levels: Sequence[int], rows: int, options: Options, name: str
     if option is not None:
         raise InputError(
             f"{option} cannot go with the {max(levels):,} effects of {name}. They are absorbed by "
-            "least squares, and each rests on so few rows that a likelihood's θ̂, a scale or a "
-            "left-out row's fit would be biased however large the sample. Leave out that option."
+            "least squares, and each rests on so few rows that a likelihood's θ̂, a scale, a "
+            "pair's variance or a left-out row's fit would be biased however large the sample. "
+            "Leave out that option."
             + f" Or, to accept the bias, make {name} an ordinary categorical term."
             * fits
         )

@@ -46,13 +46,13 @@ class Blur(NamedTuple):
 
 
 @small_stage
-def _blur(freedom: Array, size: Array) -> Array:
+def _blur(freedom: Array, size: Array, factor: float) -> Array:
     """The variance that the errors in m̂ and σ̂ add to a standardised residual.
 
     It raises the entropy by half the law's Fisher information, which draws θ̂ towards a smooth law.
-    Only with a scale is θ so weakly identified that this shows.
+    Only with a scale or with interactions is θ so weakly identified that this shows.
     """
-    return _WITH_SCALE * freedom.sum() / (size + 10 * freedom.sum())
+    return factor * freedom.sum() / (size + 10 * freedom.sum())
 
 
 def _fft_size(least: float) -> int:
@@ -128,7 +128,7 @@ class ProfileLikelihood(Rule[Blur]):
     bandwidth_factor: Array | float | None = None
     kernel: Kernel = GAUSSIAN
     least_factor: float = static(default=0.5)
-    is_scaled: bool = static(default=False)
+    blur: float = static(default=0.0)  # the factor of `_blur`; 0 if it is not allowed for
     choice: Choice | None = static(default=None)  # until it has been made a kernel
 
     name: ClassVar[str] = "pl"
@@ -146,11 +146,13 @@ class ProfileLikelihood(Rule[Blur]):
     def for_model(self, sizes: Sizes) -> Self:
         assert self.choice is not None
         kernel = kernel_of(self.choice, sizes.dtype)
-        return dataclasses.replace(self, kernel=kernel, is_scaled=sizes.scaled, choice=None)
+        blur = _WITH_SCALE if sizes.scaled else float(sizes.interacts)
+        return dataclasses.replace(self, kernel=kernel, blur=blur, choice=None)
 
     def prepare(self, context: Context) -> Blur:
         rows, size = context.weights.rows, context.weights.size
-        return Blur(rows, _blur(context.linear.solved.freedom, size) if self.is_scaled else None)
+        freedom = context.linear.solved.freedom
+        return Blur(rows, _blur(freedom, size, self.blur) if self.blur else None)
 
     def loss(self, state: Blur, residuals: Residuals) -> Array:
         density = self.density(state, residuals)
@@ -210,7 +212,7 @@ class ProfileLikelihood(Rule[Blur]):
         bandwidth = share * _BINS_PER_BANDWIDTH / self.kernel.spread
         smoothed = self._convolve(spectrum, bins, bandwidth)
         log_density = jnp.log(smoothed) - jnp.log(width) + _log_compression(index * width)
-        if not self.is_scaled:
+        if not self.blur:
             return Density(axis, mass, log_density)
         root = jnp.sqrt(pilot + 0.1 / residuals.size)
         return Density(axis, mass, log_density, 4 * variance * (jnp.diff(root) ** 2).sum())

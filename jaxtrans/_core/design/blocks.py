@@ -134,6 +134,7 @@ class Blocks(NamedTuple):
     term: Array  # every intercept and linear column is a term of its own
     twin: Array  # the coefficient that it is held equal to, if terms overlap; otherwise itself
     trend: Array  # (2, coefficients): its place along each axis on which its term is held level
+    ridge: Array | None = None  # the penalty on its square, if there are shrunk interactions
 
 
 def entries(index: Array, size: int) -> Array:

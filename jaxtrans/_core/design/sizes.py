@@ -16,6 +16,7 @@ class Sizes(NamedTuple):
     sharded: bool = False  # whether the rows are divided over devices
     is_padded: bool = False  # whether tables should leave room for other models
     scaled: bool = False  # whether the errors have been divided by a fitted σ(X)
+    interacts: bool = False  # whether m has shrunk interactions
 
     @classmethod
     def trial(cls) -> "Sizes":

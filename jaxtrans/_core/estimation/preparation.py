@@ -14,8 +14,11 @@ from jaxtrans._core.design.factors import factors_of
 from jaxtrans._core.design.placement import Design, Stacks, Survey, Weights, build_design, weigh
 from jaxtrans._core.estimation.absorbed import Absorbed
 from jaxtrans._core.estimation.backfitted import Backfitted
+from jaxtrans._core.estimation.interacting import with_interactions
 from jaxtrans._core.estimation.joint_problem import JointProblem
 from jaxtrans._core.estimation.problem import Model, Problem
+from jaxtrans._core.interactions.features import Pairing
+from jaxtrans._core.interactions.widening import Crossing
 from jaxtrans._core.joint import gross, mixture, setup, starts
 from jaxtrans._core.joint.likelihood import Law, Likelihood
 from jaxtrans._core.joint.roughness import part_of
@@ -44,6 +47,7 @@ class Plan(NamedTuple):
     shape: Shape | None  # None if the blocks have spare places
     scale: Blocks | None = None  # the terms of log σ
     absorbed: tuple[Fixed, ...] = ()  # room for the levels of each absorbed factor
+    pairing: Pairing | None = None  # the covariates that may interact
 
 
 class Unstacked(NamedTuple):
@@ -61,6 +65,7 @@ class Data(NamedTuple):
     columns: Array | None = None  # (n, columns), not split: the covariates for a user's function
     scale: Stacks | None = None  # the covariates of log σ
     absorbed: Array | None = None  # (chunks, factors, rows) of codes
+    paired: Stacks | None = None  # the covariates that may interact
 
     def stacked(self) -> "Data":
         def joined(part: Unstacked | Array) -> Array:
@@ -116,6 +121,7 @@ class Prepared(NamedTuple):
     problem: Problem
     default_space: Space
     pilot: Array
+    crossing: Crossing | None = None  # of any interactions
 
 
 def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
@@ -129,7 +135,9 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     if data.absorbed is not None:
         factors = factors_of(plan.layout, data.absorbed, sizes=plan.absorbed)
 
-    def with_bandwidths(widths: Array) -> Backfitted:
+    def with_bandwidths(
+        widths: Array, design: Design = design, counts: Counts = counts
+    ) -> Backfitted:
         linear = smoothing.linear_map(design, widths, weights, counts)
         given = (data.x, survey, data.columns)
         context = Context(design, *given, weights, smoothing, linear, z, response, factors)
@@ -140,32 +148,37 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
         widths, normal = absorb(smoothing, design, factors, weights, counts, z)
         return Prepared(Absorbed(**vars(with_bandwidths(widths)), normal=normal), default, pilot)
     problem = with_bandwidths(bandwidth.quick(smoothing, design, weights, counts, z))
+    winsorised = crossing = None
     if plan.scale is not None or model.rule.fits_law:
         # Gross errors would widen the bandwidths.
         winsorised = starts.winsorise(design, problem.linear.solved.operator, response)
         z = _pilot_response(winsorised.response, pilot)
         if smoothing.given is None:
             problem = with_bandwidths(bandwidth.chosen(smoothing, design, weights, counts, z))
-        joint = _joint(Prepared(problem, default, pilot), plan.scale, data, winsorised, z)
-        return Prepared(JointProblem(**vars(problem), joint=joint), default, pilot)
-    if smoothing.choice is None:
-        return Prepared(problem, default, pilot)
-
-    thetas = grid_of(space, search)
-    first = working(response, _least(thetas, problem.profile(thetas))).z
-    widths = bandwidth.cross_validated(smoothing.local, design, weights, counts, first)
-    if smoothing.choice == "joint":
-        rungs = _multiples(widths)
-        losses = stages.over(lambda h: _left_out_profile(with_bandwidths(h), thetas), rungs)
-        widths = _least(rungs, losses)
-    return Prepared(with_bandwidths(widths), default, pilot)
+    elif smoothing.choice is not None:
+        thetas = grid_of(space, search)
+        first = working(response, _least(thetas, problem.profile(thetas))).z
+        widths = bandwidth.cross_validated(smoothing.local, design, weights, counts, first)
+        if smoothing.choice == "joint":
+            rungs = _multiples(widths)
+            losses = stages.over(lambda h: _left_out_profile(with_bandwidths(h), thetas), rungs)
+            widths = _least(rungs, losses)
+        problem = with_bandwidths(widths)
+    if plan.pairing is not None and data.paired is not None:
+        wide, crossing = with_interactions(problem, plan.pairing, data.paired, (pilot, z), search)
+        problem = with_bandwidths(problem.widths, wide, binned_counts(wide, weights.values))
+    prepared = Prepared(problem, default, pilot, crossing)
+    if winsorised is None:
+        return prepared
+    joint = _joint(prepared, plan.scale, data, winsorised, z)
+    return prepared._replace(problem=JointProblem(**vars(problem), joint=joint))
 
 
 def _joint(
     plain: Prepared, blocks: Blocks | None, data: Data, winsorised: starts.Winsorised, z: Array
 ) -> Joint:
     """`z` is the winsorised response at the pilot θ."""
-    problem, default_space, pilot = plain
+    problem, default_space, pilot, _ = plain
     design, linear, response = problem.design, problem.linear, problem.response
     rule, solved, size = problem.model.rule, linear.solved, problem.weights.size
     mean = part_of(design, linear.counts, linear.matrices, size, is_scale=False)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.estimation.problem import Problem
-from jaxtrans._core.estimation.score import score_pieces
+from jaxtrans._core.inference.score import score_pieces
 from jaxtrans._core.results.variance import influence_of
 from jaxtrans._jax.rows import batched_map
 from jaxtrans._jax.stages import stage

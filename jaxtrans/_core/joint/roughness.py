@@ -77,6 +77,7 @@ def _penalties(
         ridge += jnp.where(is_intercept, 1e3, prior / size)
     else:
         penalty += overlap_penalty(blocks, shares, same)
+        ridge = ridge if blocks.ridge is None else ridge + blocks.ridge
     return penalty + jnp.diag(ridge), mass + 0.1 / size
 
 

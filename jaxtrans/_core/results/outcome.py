@@ -31,6 +31,13 @@ class Absorption(NamedTuple):
     explained: Array  # the variance of the terms' part of the fit, beyond what the effects take
 
 
+class Interaction(NamedTuple):
+    """For each product that shrunk interactions keep."""
+
+    coefficients: Array
+    freedom: Array
+
+
 class Outcome(NamedTuple):
     """The regression at θ̂, on the working scale."""
 
@@ -46,6 +53,7 @@ class Outcome(NamedTuple):
     varying: Scale | None = None
     errors: Errors | None = None
     absorption: Absorption | None = None
+    interaction: Interaction | None = None  # the host splits it off the first two fields
 
     @property
     def r_squared(self) -> float:

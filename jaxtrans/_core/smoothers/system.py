@@ -59,6 +59,7 @@ def _equations(
     identity = jnp.eye(len(counts), dtype=bool)
     own = jnp.where(identity, counts, 0).sum(1)
     damped = jnp.where(kind == LOOSE, 1.01 * own, jnp.where(kind == DENSE, (1 + slight) * own, own))
+    damped = damped if blocks.ridge is None else damped + blocks.ridge
     usable = ~is_smooth & (own > 0)
     parametric = jnp.where(identity, jnp.where(usable, 1 / jnp.where(usable, damped, 1), 0), 0)
 

@@ -57,6 +57,7 @@ class Reduction:
             tuple(x.levels[k] for k in self.categories),
             [x.modifiers[j] for j in axes],
             x.absorbed,
+            x.paired,
         )
         terms = dataclasses.replace(
             terms,
@@ -168,7 +169,8 @@ class Reduction:
 
     def for_engine(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the engine's coefficients, from one in the whole model's."""
-        return gradient if self.aliasing is None else gradient @ self._restoring
+        own, interactions = np.split(gradient, [self.shape.size])
+        return gradient if self.aliasing is None else np.r_[own @ self._restoring, interactions]
 
     @functools.cached_property
     def _restoring(self) -> np.ndarray:

@@ -111,11 +111,15 @@ def needs_of(
     dtype: DTypeLike,
     *,
     portable: bool = False,
+    products: int = 0,
 ) -> Needs:
-    """A `portable` program is part of the caller's, which may be compiled for another device."""
+    """A `portable` program is part of the caller's, which may be compiled for another device.
+
+    The `products` of any interactions are further linear columns.
+    """
     hardware, number = options.hardware, np.dtype(dtype).itemsize
-    size = shape.size if size_class is None else size_class.coefficients
-    sparse, linear = (size_class or shape).sparse, (size_class or shape).linear
+    size = products + (shape.size if size_class is None else size_class.coefficients)
+    sparse, linear = (size_class or shape).sparse, (size_class or shape).linear + products
     unknowns = (options.family.n_parameters + 4) * options.is_joint
     loadings = 3 * size * sum(shape.absorbed)
     rest = (number * (_SQUARES * size**2 + loadings), model.scratch, options.is_pairwise(shape))

@@ -15,6 +15,7 @@ from jaxtrans._core.design.placement import automatic_grid
 from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._core.estimation.preparation import Plan
 from jaxtrans._core.estimation.problem import Model
+from jaxtrans._core.interactions.features import Pairing
 from jaxtrans._core.search.minimise import FEW_PARAMETERS
 from jaxtrans._core.smoothers.local import Local
 from jaxtrans._core.smoothers.smoothing import SmootherOptions
@@ -135,6 +136,7 @@ def work_of(options: Options, shape: Shape, rows: int, model: Model) -> int:
     work += shape.size**2 // 8 if shape.size > 768 or not can_share_programs(options) else 0
     work *= 1 if options.form.is_additive else 5
     work *= 3 if options.is_joint else 1
+    work *= 3 if options.interactions is not None else 1
     return work if options.rule.fits_law else work * options.family.n_parameters**2
 
 
@@ -149,12 +151,12 @@ def plan_of(
     xp: ModuleType = np,
     *,
     portable: bool = False,
+    pairing: Pairing | None = None,
 ) -> tuple[Plan, Needs]:
     """The plan for `rows` rows padded to `capacity`. `xp` is `jax.numpy` under a trace."""
     smoother, blocks = options.smoother, blocks_of(shape, size_class, np.dtype(dtype))
-    sizes = Sizes(
-        shape, rows, dtype, options.row_mesh is not None, size_class is not None, scale is not None
-    )
+    sharded, padded = options.row_mesh is not None, size_class is not None
+    sizes = Sizes(shape, rows, dtype, sharded, padded, scale is not None, pairing is not None)
     given = None
     if options.has_bandwidth:
         given = _by_column(smoother, shape, len(blocks.sparse.start), dtype, xp)
@@ -166,13 +168,15 @@ def plan_of(
     ).for_model(smoother, sizes)
     family, form = options.family.enclosed(dtype), options.form.enclosed(shape, dtype)
     model = Model(options.rule.for_model(sizes), smoothing, family, form)
-    needs = needs_of(options, model, shape, size_class, dtype, portable=portable)
+    products = 0 if pairing is None else int(pairing.columns)
+    needs = needs_of(options, model, shape, size_class, dtype, portable=portable, products=products)
     layout = needs.layout(options.budget, capacity, options.row_mesh)
     layout = dataclasses.replace(layout, is_large=rows >= LARGE_ROWS)
     levels = tuple(
         map(Fixed, shape.absorbed if size_class is None else levels_class(shape.absorbed))
     )
-    return Plan(model, layout, blocks, shape if size_class is None else None, scale, levels), needs
+    exact = shape if size_class is None else None
+    return Plan(model, layout, blocks, exact, scale, levels, pairing), needs
 
 
 def _by_column(
