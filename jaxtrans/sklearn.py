@@ -15,8 +15,8 @@ from sklearn.utils.validation import (
 import jaxtrans as jt
 from jaxtrans._core.transforms.censoring import given
 from jaxtrans._data.language.formula import quoted
-from jaxtrans._data.sample import rows_needed
 from jaxtrans._data.table import Table, is_categorical, kind_of
+from jaxtrans._data.terms import rows_needed
 from jaxtrans._errors import warn
 
 __all__ = ["TransformationRegressor"]
@@ -43,6 +43,7 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         kind: what `predict` returns: "mean", "median" or, with `zeros`, "positive".
         absorb: the name of a column of X, or a list of them, whose levels get fixed effects.
         zeros: True, or the terms of a logit for y > 0, for a two-part model.
+        interactions: True, or the terms among which to look for interactions.
 
     Attributes:
         theta_: the estimate of θ.
@@ -68,15 +69,18 @@ class TransformationRegressor(RegressorMixin, BaseEstimator):
         censoring: Any = None,
         absorb: Any = None,
         zeros: Any = None,
+        interactions: Any = None,
     ) -> None:
         # scikit-learn takes anything with an attribute named `transform` for a transformer.
         self._transform = transform
         self.criterion, self.smoother, self.structure = criterion, smoother, structure
         self.bandwidth, self.bounds, self.grid, self.kind = bandwidth, bounds, grid, kind
         self.scale, self.censoring, self.absorb, self.zeros = scale, censoring, absorb, zeros
+        self.interactions = interactions
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"absorb": None, "zeros": None} | state)  # which an older pickle lacks
+        lacking = dict.fromkeys(["absorb", "zeros", "interactions"])  # in an older pickle
+        super().__setstate__(lacking | state)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments by name. None is an estimator, so `deep` changes nothing."""

@@ -28,6 +28,7 @@ class GivenArrays(NamedTuple):
     instruments: Array | None
     scale: Covariates | None = None
     limits: dict[str, Array] | None = None  # by the argument of `Censoring`
+    paired: Covariates | None = None  # those that may interact
 
 
 def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool) -> GivenArrays:
@@ -47,17 +48,31 @@ def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool
     limits = _limits(options, rows)
     if limits is not None:
         y, limits = _as_meant(y, limits, weights)
-    data = GivenArrays(x, y, weights, instruments, _scale(options.scale, x, rows), limits)
+    scale, paired = _scale(options.scale, x, rows), _paired(options.interactions, x, rows)
+    data = GivenArrays(x, y, weights, instruments, scale, limits, paired)
     _check_values(data, options, name, transformed)
     return data
 
 
-def _scale(scale: Any, x: Covariates, rows: int) -> Covariates | None:
-    if isinstance(scale, str):
+def _refuse_text(option: str, given: Any) -> None:
+    if isinstance(given, str):
         raise InputError(
-            "Arrays have no names for a formula. Here scale is True, an (n, d) array of smooth "
+            f"Arrays have no names for a formula. Here {option} is True, an (n, d) array of smooth "
             "terms, or a jt.Covariates."
         )
+
+
+def _paired(interactions: Any, x: Covariates, rows: int) -> Covariates | None:
+    _refuse_text("interactions", interactions)
+    if isinstance(interactions, Covariates) and interactions.absorbed is not None:
+        raise InputError("Absorbed factors cannot interact. Pass them as categorical.")
+    if interactions is None:
+        return None
+    return x if interactions is True else _covariates(interactions, rows)
+
+
+def _scale(scale: Any, x: Covariates, rows: int) -> Covariates | None:
+    _refuse_text("scale", scale)
     same = dataclasses.replace(x, bandwidths=(None,) * len(x.bandwidths))
     if isinstance(scale, Covariates) and scale.absorbed is not None:
         raise InputError("The terms of a scale cannot be absorbed. Pass them as categorical.")
@@ -184,7 +199,7 @@ def _check_values(data: GivenArrays, options: Options, name: str, transformed: b
     if data.weights is not None:
         validation.check_weights("weights", np.asarray(data.weights))
         used = np.asarray(data.weights) != 0
-    parts = [("X", data.x), ("scale", data.scale)]
+    parts = [("X", data.x), ("scale", data.scale), ("interactions", data.paired)]
     named = [(k, v) for k, x in parts if x for v in (x.smooth, x.linear, x.surfaces)]
     y = data.y if data.limits is None else _inside(data, used, options, name)
     named += [(name, y), ("weights", data.weights), ("instruments", data.instruments)]

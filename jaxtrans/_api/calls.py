@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh
 
-from jaxtrans._api import arrays, curves, fixed_effects
+from jaxtrans._api import arrays, curves, fixed_effects, pairs
 from jaxtrans._api.arrays import GivenArrays
 from jaxtrans._core.criteria.rule import Reads
 from jaxtrans._core.design.factors import biases_likelihood
@@ -38,6 +38,7 @@ from jaxtrans._runtime.sizing import plan
 from jaxtrans._runtime.sizing.budget import explaining_memory
 from jaxtrans._runtime.sizing.memory import Needs
 from jaxtrans._runtime.sizing.numbering import blocks_of
+from jaxtrans._runtime.sizing.pairing import pairing_of
 
 T = TypeVar("T")
 
@@ -109,7 +110,8 @@ class Call:
         y, instruments = self._present((y, self.data.instruments))
         absorbed = codes[:, len(x.levels) :] if x.absorbed_levels else None
         observed = Observed(y, weights, bounds, instruments)
-        rows = Data(stacks, observed, scale=scale, absorbed=absorbed)
+        paired = None if self.data.paired is None else self._stacks(self.data.paired)
+        rows = Data(stacks, observed, scale=scale, absorbed=absorbed, paired=paired)
         data = jax.tree.map(self.plan.layout.split, rows)
         if model.rule.reads is Reads.COLUMNS or not model.smoothing.is_linear:
             smooth, coded = jnp.split(stacks.sparse, [stacks.sparse.shape[1] - len(x.levels)], 1)
@@ -161,7 +163,7 @@ class Call:
     def _is_valid(self) -> Array:
         y, weights, family = self.data.y, self.weights, self.plan.model.family
         flags, varies = [jnp.isfinite(weights)], jnp.array(True)
-        for x in filter(None, (self.data.x, self.data.scale)):
+        for x in filter(None, (self.data.x, self.data.scale, self.data.paired)):
             flags.append((x.categorical >= 0) & (x.categorical < jnp.array(x.levels, jnp.int32)))
             flags += [jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces)]
         if self.data.instruments is not None:
@@ -243,8 +245,16 @@ def call_of(
     scale, blocks = data.scale, None
     if scale is not None:
         blocks = blocks_of(plan.scale_shape(curves.terms_of(scale), shape), None, dtype)
+    paired = pairing = None
+    if data.paired is not None:
+        paired, tried = pairs.as_curves(data.paired), pairs.candidates_among(data.paired)
+        tried.check()
+        data, pairing = (
+            data._replace(paired=paired),
+            pairing_of(tried, None, tried.columns(rows), dtype),
+        )
     sizes = (shape, None, rows, rows, dtype, blocks, xp)
-    planned, needs = plan.plan_of(options, *sizes, portable=_is_in_a_program(data))
+    planned, needs = plan.plan_of(options, *sizes, portable=_is_in_a_program(data), pairing=pairing)
     if weights is not None:
         planned.model.check_weighting()
 
@@ -255,6 +265,8 @@ def call_of(
     data = data._replace(x=_with_codes(data.x, x))
     if data.scale is not None and scale is not None:
         data = data._replace(scale=_with_codes(data.scale, scale))
+    if data.paired is not None and paired is not None:
+        data = data._replace(paired=_with_codes(data.paired, paired))
     layout, mesh = planned.layout, callers_mesh(data)
     return Call(
         planned._replace(layout=dataclasses.replace(layout, mesh=_following(layout.mesh, mesh))),

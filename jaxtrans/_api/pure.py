@@ -41,8 +41,8 @@ def loss(theta: Any, X: Any, y: Any, *, weights: Any = None, **options: Any) -> 
         y: (n,) responses.
         weights: (n,) sampling weights.
         **options: those of `fit`, such as `transform`, `criterion`, `smoother` and `censoring`.
-            Here `scale` is True, an array of smooth terms or a `Covariates`, and `smoother` may be
-            your own `Smoother`.
+            Here `scale` and `interactions` are True, an array of smooth terms or a `Covariates`,
+            and `smoother` may be your own `Smoother`.
 
     Returns:
         A scalar, which is differentiable in θ, the data and every continuous option.

@@ -21,6 +21,7 @@ from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.inference import bootstrap, family_test, intervals
 from jaxtrans._fitting.inference.batches import Batching
 from jaxtrans._fitting.inference.intervals import TestResult, check_level
+from jaxtrans._fitting.interactions import strengths
 from jaxtrans._fitting.panels.estimates import fixed_effects
 from jaxtrans._fitting.record import Record
 from jaxtrans._output import report, summary
@@ -243,7 +244,8 @@ class Fit:
         A fit to more than 30,000 rows is checked on a random 30,000.
 
         Returns:
-            A row for each test, with its `effect`, its `pvalue` and a `remedy` to try. The effect
+            A row for each test, with its `effect`, its `pvalue` and a `remedy`, which is an option
+            or a term to paste, or is empty if none would help. The effect
             is, for "spread", the ratio of the widest group's errors to the narrowest's; for
             "shape", the range of their skewness (q₉₀ + q₁₀ − 2·q₅₀)/(q₉₀ − q₁₀); and for
             "interaction", its root mean square in standard deviations of the errors. Under the
@@ -395,6 +397,27 @@ class Fit:
             True
         """
         return self._record.coefficient_table(self._part(zeros=True))
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """With `interactions=`, a row for each pair that was tried, the strongest first.
+
+        The columns are the `first` and the `second` covariate; the interaction's `size`, which is
+        its root mean square over the rows in the units of `coefficients`; that size `relative` to
+        the errors' standard deviation; and its effective degrees of freedom, `edf`.
+
+        Examples:
+            >>> both = data.assign(wage=data.wage * np.exp(data.skill * (data.union == "yes")))
+            >>> found = jt.fit_formula("wage ~ s(age) + skill + union", both, interactions=True)
+            >>> found.interactions.index[0]
+            'skill:union'
+        """
+        record = self._record
+        if not record.terms.paired:
+            raise InputError(
+                "This model has no shrunk interactions. Fit it with interactions=True."
+            )
+        return strengths.frame_of(record.pairs, record.predictor.unit)
 
     def component(
         self, term: str | int, level: float = 0.95, *, scale: bool = False, zeros: bool = False
@@ -784,9 +807,10 @@ class Fit:
         """Draw the fit. This needs matplotlib.
 
         Args:
-            kind: "overview", "profile", "transformation", "components", "categories", "effects",
-                "scale", "zeros", "prediction", "survival", "density", "qq", "residuals" or
-                "influence". A "prediction" is the median of y and a 90% interval against each
+            kind: "overview", "profile", "transformation", "components", "categories",
+                "interactions", "effects", "scale", "zeros", "prediction", "survival", "density",
+                "qq", "residuals" or "influence". "interactions" draws up to six of the strongest
+                pairs. A "prediction" is the median of y and a 90% interval against each
                 column, with the others at typical values. "survival" is the share of responses
                 above each y, with 95% bands, over Kaplan and Meier's curve.
             ax: matplotlib axes to draw on, for a plot of a single panel.

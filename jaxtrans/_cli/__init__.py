@@ -33,7 +33,8 @@ from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
 from jaxtrans._runtime.replacing import replacing
 
 _MODEL_OPTIONS = (
-    "transform criterion smoother structure bandwidth weights clusters absorb scale zeros"
+    "transform criterion smoother structure bandwidth weights clusters absorb scale zeros "
+    "interactions"
 )
 
 
@@ -148,7 +149,11 @@ def _fit(arguments: argparse.Namespace) -> None:
         )
     groups = [arguments.by] if arguments.by else []
     named = [name for name in given if name and isinstance(name, str)]
-    parts = {k: v for k in ("scale", "zeros") if isinstance(v := getattr(arguments, k), str)}
+    parts = {
+        k: v
+        for k in ("scale", "zeros", "interactions")
+        if isinstance(v := getattr(arguments, k), str)
+    }
 
     def used(columns: list[str]) -> list[str]:
         parsed = formula.parse(arguments.formula, columns, named)
@@ -220,6 +225,8 @@ def _fit(arguments: argparse.Namespace) -> None:
         "notes": fit._record.estimate.notes,
         "warnings": messages,
     }
+    if fit._record.terms.paired:
+        result["interactions"] = fit.interactions.to_dict("records")
     if len(effects):
         numbers = effects.select_dtypes("float").columns
         result["contrasts"] = [

@@ -94,6 +94,7 @@ def command_parser() -> argparse.ArgumentParser:
     add("--criterion", metavar="NAME", help=", ".join(CRITERIA))
     add("--scale", nargs="?", const=True, metavar="TERMS", help="of log σ; by default, those of m")
     add("--zeros", nargs="?", const=True, metavar="TERMS", help="a logit for y > 0, likewise")
+    add("--interactions", nargs="?", const=True, metavar="TERMS", help="shrunk pairs, likewise")
     add("--smoother", metavar="NAME", help=", ".join(SMOOTHERS))
     add("--structure", default="additive", metavar="NAME", help="additive, multiplicative")
     add("--bandwidth", type=_bandwidth, metavar="H", help="cv, joint, or numbers such as 2,0.5")

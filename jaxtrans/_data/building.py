@@ -18,7 +18,7 @@ from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.levels import codes_in, from_base
 from jaxtrans._data.panels import absorbing
 from jaxtrans._data.panels.ways import Way
-from jaxtrans._data.sample import Sample, rows_needed
+from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table, categories, numbers
 from jaxtrans._data.terms import Terms, missing
 from jaxtrans._errors import InputError, count, listed
@@ -326,9 +326,7 @@ def _check_size(terms: Terms, n: int, gaps: Gaps, can_absorb: bool) -> None:
             f"is {MAX_COEFFICIENTS:,} columns, or {_MAX_LINEAR_BYTES // 2**30} GiB. Combine "
             "interacting categories into one column, which is stored sparsely."
         )
-    parameters = 1 + linear + sum(len(terms.levels[v.code]) - 1 for v in terms.categorical)
-    needed = rows_needed(max(parameters, 1), [len(smooth.variables) for smooth in terms.written])
-    if n < needed:
+    if n < (needed := terms.rows_needed):
         raise InputError(
             f"Too few rows: this model needs at least {needed}, and there "
             f"{'is' if n == 1 else 'are'} {count(n, 'row')}. Supply more rows or use fewer "

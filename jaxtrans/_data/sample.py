@@ -86,8 +86,3 @@ class Sample:
     def parts(self) -> list[Columns]:
         """The covariates of m, and of any scale."""
         return [self.x] if self.scale is None else [self.x, self.scale]
-
-
-def rows_needed(parameters: int, smooth_covariates: list[int]) -> int:
-    """Three rows for a curve, twelve for a surface, one for a parameter, and four for θ and ε."""
-    return parameters + 4 + sum(3 * covariates**2 for covariates in smooth_covariates)

@@ -283,6 +283,13 @@ class Terms:
         return sum(self.widths) + len(self.lines)
 
     @property
+    def rows_needed(self) -> int:
+        parameters = (
+            1 + self.linear_count + sum(len(self.levels[v.code]) - 1 for v in self.categorical)
+        )
+        return rows_needed(max(parameters, 1), [len(smooth.variables) for smooth in self.written])
+
+    @property
     def linear(self) -> list[list[tuple[Variable, int | None]]]:
         """The factors of each linear column: variables, each with any level or power."""
         products = [
@@ -390,6 +397,11 @@ class Terms:
             tuple(Way(values[v.code], len(self.levels[v.code])) for v in self.absorbed),
             paired_columns(self.partners, values, self.levels) if self.paired else None,
         )
+
+
+def rows_needed(parameters: int, smooth_covariates: list[int]) -> int:
+    """Three rows for a curve, twelve for a surface, one for a parameter, and four for θ and ε."""
+    return parameters + 4 + sum(3 * covariates**2 for covariates in smooth_covariates)
 
 
 def product_name(product: Sequence[Variable]) -> str:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxtrans._core.design.factors import biases_likelihood
-from jaxtrans._data.sample import rows_needed
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError, count, listed
 
@@ -56,10 +55,7 @@ def check_positive_rows(terms: Terms, values: list[dict[str, Any]], is_zero: np.
     for variable in (v for v in terms.categorical if v.code in terms.effects):
         if biases_likelihood(len(levels[variable.code]), rows):
             raise panel_refusal(variable.short_label, len(levels[variable.code]))
-    parameters = 1 + dataclasses.replace(terms, levels=levels).linear_count
-    parameters += sum(len(levels[variable.code]) - 1 for variable in terms.categorical)
-    needed = rows_needed(parameters, [len(smooth.variables) for smooth in terms.written])
-    if positive < needed:
+    if positive < (needed := dataclasses.replace(terms, levels=levels).rows_needed):
         raise InputError(
             f"{name} has {'almost ' * (positive > 0)}only zeros: {positive:,} of its {rows:,} "
             f"values {'is' if positive == 1 else 'are'} positive, and this model needs at least "

@@ -12,6 +12,7 @@ from jaxtrans._errors import InputError, count
 from jaxtrans._fitting import fitted_law, keeping
 from jaxtrans._fitting.checking import findings as checks
 from jaxtrans._fitting.checking import identification
+from jaxtrans._fitting.checking.advice import Advice
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.evidence import clusters
 from jaxtrans._fitting.evidence.separation import separation
@@ -192,7 +193,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
 def _check(record: Record) -> None:
     """The checks that every fit makes; the tests wait until they are asked for."""
     view, estimate, options = record.view, record.estimate, record.options
-    record.warnings += checks.warning(record.least_covered, record.terms)
+    record.warnings += checks.warning(record.least_covered, Advice(record.terms, options))
     if record.terms.scale is None or estimate.is_fixed:
         return
     estimate.notes.append(identification.NOTE)

@@ -396,9 +396,10 @@ class Engine:
 
     def padded(self, gradient: np.ndarray) -> np.ndarray:
         """One in m's coefficients and those of any interactions, with the spare places."""
-        own, rest = np.split(gradient, [self.shape.size])
-        spare = np.zeros(len(self.plan.blocks.kind) - len(own))
-        return np.r_[own, spare, rest, np.zeros(self.products - len(rest))].astype(self.dtype)
+        (own, rest), first = np.split(gradient, [self.shape.size], -1), len(self.plan.blocks.kind)
+        found = np.zeros((*gradient.shape[:-1], first + self.products), self.dtype)
+        found[..., : self.shape.size], found[..., first : first + rest.shape[-1]] = own, rest
+        return found
 
     def linearisation(self, theta: np.ndarray) -> object:
         return self.run(type(self.problem).linearisation, self.problem, self.theta(theta))

@@ -66,6 +66,7 @@ def pair_effects(engine: Engine, found: Interaction) -> PairEffects:
         np.asarray(centring[used][:, owner >= 0]),
         np.asarray(means[used]),
         np.asarray(found.coefficients[used]),
+        np.asarray(found.freedom[used]),
     )
 
 

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._core.design.factors import biases_likelihood
+from jaxtrans._data.columns import Columns
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
 from jaxtrans._fitting.checking import calibration, coverage, findings
+from jaxtrans._fitting.checking.advice import Advice
 from jaxtrans._fitting.checking.scores import Theta
 from jaxtrans._fitting.checking.view import View
 from jaxtrans._fitting.effects.coefficients import Coefficients, coefficients, covariance
@@ -24,15 +26,17 @@ from jaxtrans._fitting.evidence.clusters import Clustering, EvidenceUnits
 from jaxtrans._fitting.evidence.separation import closed_ends
 from jaxtrans._fitting.fitted_law import law_of
 from jaxtrans._fitting.inference import intervals
+from jaxtrans._fitting.interactions.shrinking_bias import ShrinkingBias
+from jaxtrans._fitting.interactions.strengths import tried_pairs
 from jaxtrans._fitting.keeping import predictor_of
 from jaxtrans._fitting.panels import choice, doubts
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
-from jaxtrans._fitting.two_part import zero_part
 from jaxtrans._fitting.two_part.zero_part import ZeroPart, is_positive
 from jaxtrans._prediction.conditional import Conditional
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.new_rows import is_covered, regression_at, scale_at
+from jaxtrans._prediction.pair_maps import TriedPair, warn_if_unseen
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._prediction.slopes import Steps, steps_of
 from jaxtrans._prediction.support import Region, distances, regions_of
@@ -139,7 +143,13 @@ class Record:
         """The same fit, laid out as its engine is; a saved one's tables may be of another size."""
         whole, theta = self.reduction, self.estimate.theta
         zeros = self.zeros and self.zeros.on_engine_tables()
-        if whole.shape == self.predictor.shape and zeros is self.zeros:
+        is_laid_out = whole.shape == self.predictor.shape and zeros is self.zeros
+        if (pairs := self.predictor.interactions) is not None:
+            kept = whole.engine.crossing().kept
+            is_laid_out &= np.array_equal(
+                np.array(kept[:2])[:, kept.is_used], [pairs.first, pairs.second]
+            )
+        if is_laid_out:
             return self
         outcome, estimable = whole.engine.outcome(theta), self.predictor.estimable
         predictor = predictor_of(whole, theta, outcome, estimable)
@@ -194,7 +204,7 @@ class Record:
 
     def is_unsupported(self, table: Table) -> np.ndarray:
         """Which of some rows lie in a hole of m, or in a group that is wholly censored."""
-        x = self.terms.encode(self.terms.evaluate(table))
+        x = self._encoded(table)
         arbitrary = self.predictor.estimable.is_arbitrary(x, len(table))
         return np.any([arbitrary, *distances(self.support[0], self.terms, x)], 0)
 
@@ -333,7 +343,20 @@ class Record:
     @functools.cached_property
     def view(self) -> View:
         """Those rows, for the checks."""
-        return View.of(self.rows.sample, self.hosts, self.level, self.rows.errors, self.usual)
+        view = View.of(self.rows.sample, self.hosts, self.level, self.rows.errors, self.usual)
+        return view._replace(interactions=self.predictor.interactions)
+
+    @functools.cached_property
+    def pairs(self) -> list[TriedPair]:
+        """Of any interactions, the strongest first."""
+        if (effects := self.predictor.interactions) is None:
+            return []
+        return tried_pairs(self.rows.sample, self.view, effects, self.estimate.scale)
+
+    @functools.cached_property
+    def shrinking_bias(self) -> ShrinkingBias | None:
+        noise = self.estimate.scale**2 / self.estimate.size
+        return ShrinkingBias(self.reduction, noise) if self.predictor.interactions else None
 
     @functools.cached_property
     def least_covered(self) -> list[coverage.Group | None]:
@@ -354,19 +377,17 @@ class Record:
         theta = Theta(influence, moves, estimate.covariance, 1 - len(spread) / estimate.n)
         if not all(np.isfinite(part).all() for part in theta) or estimate.on_bound.any():
             theta = Theta._make(map(np.zeros_like, theta))
-        is_spline = self.options.family.is_nonparametric
-        tests = findings.tests(view, self.rows.sample, theta, spread, is_spline)
+        advice = Advice(self.terms, self.options)
+        tests = findings.tests(view, self.rows.sample, theta, spread, advice)
         tests += filter(None, [self.agreement])
-        if self.zeros is None:
-            return findings.Check(tests, coverage.worst(self.least_covered))
-        sample, law = self.every_row, self.conditional(None, quiet=True)
-        event, chance = is_positive(sample), zero_part.chance(self.zeros.log_odds)
-        view = View.of(sample, self.hosts, self.zeros.log_odds, event - chance, None, self.terms)
-        view = view._replace(errors=view.column(event - chance))  # with no allowance for leverage
-        tests += calibration.zero_tests(view, sample, view.column(chance))
-        group = calibration.least_covered(view, law.take(view.positions), view.column(sample.y))
-        # A censored y cannot be set against an interval.
-        return findings.Check(tests, coverage.worst(self.least_covered) if sample.bounds else group)
+        group = coverage.worst(self.least_covered)
+        if self.zeros is not None:
+            sample, log_odds = self.every_row, self.zeros.log_odds
+            view = calibration.view_of(sample, self.hosts, log_odds, self.terms)
+            tests += calibration.zero_tests(view, sample, log_odds, advice)
+            if not sample.bounds:  # a censored y cannot be set against an interval
+                group = calibration.least_covered(view, self.conditional(None, quiet=True), sample)
+        return findings.Check(tests, group, estimate.is_identified and not estimate.is_fixed)
 
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
         """At the `view`'s rows, the working response's derivatives in θ, and σ(X)."""
@@ -436,32 +457,29 @@ class Record:
 
     def conditional(self, table: Table | None, quiet: bool = False) -> Conditional:
         """The law of y at the rows of a table, or at those of the fit."""
-        if self.zeros is not None:
-            return self._with_zeros(self.zeros, table, quiet)
+        zeros, positive = self.zeros, None
+        if table is None and zeros is not None:
+            return dataclasses.replace(self._fitted_with_zeros, quiet=quiet)
         if table is None:
             centre, spread = self.rows.fitted, self.rows.spread
         else:
             at, regions = (self.terms, self.predictor, table), [[]] if quiet else self.support
-            centre = regression_at(*at, regions[0], quiet)
-            spread = scale_at(*at, regions[-1], quiet)
-        widening: np.ndarray | float = 1.0
-        if (effects := self.predictor.effects) is not None:
-            x = (
-                self.rows.sample.x
-                if table is None
-                else self.terms.encode(self.terms.evaluate(table))
-            )
-            widening = effects.widening(x)
-        return Conditional(self.predictor, self.law, centre, spread, quiet, widening)
+            centre = regression_at(*at, regions[0], quiet, zeros.ranges[0] if zeros else None)
+            spread = scale_at(*at, regions[-1], quiet, zeros.ranges[-1] if zeros else None)
+            if zeros is not None:
+                positive = zeros.chance_at(table, quiet or is_covered(zeros.terms, self.terms))
+            if self.terms.paired and not quiet:
+                warn_if_unseen(self.pairs, self._encoded(table), np.isfinite(centre))
+        effects = self.predictor.effects
+        widening = 1.0 if effects is None else effects.widening(self._encoded(table))
+        return Conditional(
+            self.predictor, self.law, centre, spread, quiet, widening, positive=positive
+        )
 
-    def _with_zeros(self, zeros: ZeroPart, table: Table | None, quiet: bool) -> Conditional:
-        if table is None:
-            return dataclasses.replace(self._fitted_with_zeros, quiet=quiet)
-        at, regions = (self.terms, self.predictor, table), [[]] if quiet else self.support
-        centre = regression_at(*at, regions[0], quiet, zeros.ranges[0])
-        spread = scale_at(*at, regions[-1], quiet, zeros.ranges[-1])
-        positive = zeros.chance_at(table, quiet or is_covered(zeros.terms, self.terms))
-        return Conditional(self.predictor, self.law, centre, spread, quiet, positive=positive)
+    def _encoded(self, table: Table | None) -> Columns:
+        return (
+            self.rows.sample.x if table is None else self.terms.encode(self.terms.evaluate(table))
+        )
 
     @functools.cached_property
     def _fitted_with_zeros(self) -> Conditional:

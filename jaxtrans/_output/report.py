@@ -39,6 +39,10 @@ _SECTIONS = {
         "With 95% pointwise and simultaneous bands, and partial residuals.",
     ),
     "categories": ("Categories", "Each level against the base, with 95% intervals."),
+    "interactions": (
+        "Interactions",
+        "What the strongest pairs add to their main effects. It is blank where there are no rows.",
+    ),
     "effects": (
         "Fixed effects",
         "About their mean. Each holds its rows' mean error, so they spread more than the true "

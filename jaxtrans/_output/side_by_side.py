@@ -122,6 +122,7 @@ def _facts(record: Record) -> dict[str, str]:
         "Criterion": record.options.rule.name,
         "Clusters": " × ".join(f"{each:,}" for each in cluster_counts(record)),
         "Zeros": f"{record.zeros.counts.n_zeros:,}" if record.zeros else "",
+        "Pairs tried": f"{len(record.pairs):,}" * bool(record.pairs),
         "Censored": f"{estimate.n_censored:,}" * bool(estimate.n_censored),
         "n": f"{record.n:,}",
         "R²": f"{estimate.r_squared:.3f}",

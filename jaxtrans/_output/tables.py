@@ -11,12 +11,12 @@ from jax import Array
 from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._core.transforms.spline import Spline
 from jaxtrans._data.language.expressions import Variable
-from jaxtrans._errors import figure
+from jaxtrans._errors import count, figure
 from jaxtrans._fitting.effects.term_tests import TermTest
 from jaxtrans._fitting.record import Record
 from jaxtrans._fitting.two_part.zero_part import ZeroPart
 
-_MOST_COEFFICIENTS = 60
+_MOST_COEFFICIENTS, _MOST_PAIRS = 60, 10
 _NESTED = "no test: nested in the clusters"
 _COLUMNS = ["estimate", "std. error", "95% lower", "95% upper"]
 
@@ -59,12 +59,27 @@ def tables(record: Record) -> dict[str, pd.DataFrame]:
     rows += [[t.term, "", "", _NESTED] for t in others if t.term in nested]
     if rows:
         result["Joint tests of no effect"] = _frame(rows, ["df", "Wald", "p"])
+    result |= _interactions(record)
     if record.terms.scale is not None:
         if record.terms.scale.smooth:
             smooth = {"edf": [f"{freedom:.1f}" for freedom in record.estimate.scale_freedom]}
             result["Smooth terms of log σ"] = pd.DataFrame(smooth, record.terms.scale.smooth_names)
         result |= _coefficients(record, 1, "Coefficients of log σ, shrunk", "scale_coefficients")
     return result if record.zeros is None else result | _logit(record, record.zeros)
+
+
+def _interactions(record: Record) -> dict[str, pd.DataFrame]:
+    if not (pairs := record.pairs):
+        return {}
+    shown = [pair for pair in pairs[:_MOST_PAIRS] if pair.is_found] or pairs[:1]
+    sizes = np.array([pair.size for pair in shown]) * record.predictor.unit
+    text = number_format(sizes, sizes[:1] / 10)
+    rows = [
+        [pair.name, text(size), f"{pair.relative:.2f}", f"{pair.freedom:.1f}"]
+        for pair, size in zip(shown, sizes, strict=True)
+    ]
+    title = f"Interactions, shrunk: the strongest of {count(len(pairs), 'pair')} tried"
+    return {title: _frame(rows, ["size", "over the errors' sd", "edf"])}
 
 
 def _logit(record: Record, zeros: ZeroPart) -> dict[str, pd.DataFrame]:

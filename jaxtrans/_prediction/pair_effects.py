@@ -20,6 +20,7 @@ class PairEffects(NamedTuple):
     centring: np.ndarray  # (products, features)
     means: np.ndarray
     coefficients: np.ndarray
+    freedom: np.ndarray
 
     @property
     def pairs(self) -> np.ndarray:

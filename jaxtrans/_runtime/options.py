@@ -79,12 +79,6 @@ class Options:
             _refuse_bare_function("criterion", criterion, "jt.Criterion(function)")
             check_choice("criterion", criterion, CRITERIA)
             criterion = CRITERIA[criterion].settings()
-        searches = any(given is not None for given in (raw.grid, raw.bounds, raw.optimizer))
-        if family.is_nonparametric and searches:
-            raise InputError(
-                "A spline is fitted as a whole curve, by Newton's method, so grid=, bounds= and "
-                "optimizer= do not apply to it. Leave them out."
-            )
         form_of(raw.structure)
         raw._check_resources()
         parsed = dataclasses.replace(
@@ -93,8 +87,8 @@ class Options:
             criterion=criterion,
             smoother=raw._smoother(),
             bandwidth=None,
-            bounds=_bounds(raw.bounds, family),
-            grid=_grid(raw.grid, family),
+            bounds=raw.bounds if family.is_nonparametric else _bounds(raw.bounds, family),
+            grid=raw.grid if family.is_nonparametric else _grid(raw.grid, family),
             scale=_terms("scale", raw.scale),
             zeros=_terms("zeros", raw.zeros),
             interactions=_terms("interactions", raw.interactions),
@@ -103,9 +97,24 @@ class Options:
         parsed._check_remedies()
         return parsed
 
+    def allows(self, **changes: Any) -> bool:
+        """Whether some parsed options would go with the rest."""
+        try:
+            dataclasses.replace(self, **changes)._check_remedies()
+        except InputError:
+            return False
+        return True
+
     def _check_remedies(self) -> None:
         """Refuse what a scale, the joint likelihood, censoring or a spline cannot go with."""
         rule, is_spline = self.rule, self.family.is_nonparametric
+        if is_spline and any(
+            given is not None for given in (self.grid, self.bounds, self.optimizer)
+        ):
+            raise InputError(
+                "A spline is fitted as a whole curve, by Newton's method, so grid=, bounds= and "
+                "optimizer= do not apply to it. Leave them out."
+            )
         if self.censoring is not None and not isinstance(self.censoring, Censoring):
             raise InputError(
                 "censoring must be a jt.Censoring, such as "

@@ -135,7 +135,7 @@ class Appraisal:
         for piece in quantity.pieces:
             gradient.add(piece)
         # The residuals' part of the gradient offsets the levels' errors only in the fit's own rows.
-        in_levels = self._in_levels(gradient, is_whole=False)
+        in_levels = 0.0 if self.rows.is_own else self._in_levels(gradient, is_whole=False)
         influence = self.influence(gradient)
         if self.rows.is_own:
             places = self.rows.positions[slice(None) if rows.members is None else rows.members]
@@ -146,6 +146,8 @@ class Appraisal:
         if (reliance := self._reliance(quantity, scenarios)) is not None:
             se, freedom = reliance.adjusted(se, record.n_clusters)
         unseen = quantity.unseen + self._in_holes(quantity) + in_levels
+        if record.shrinking_bias is not None:
+            unseen += float(record.shrinking_bias.variance(gradient.parts[0]))
         return float(np.sqrt(se[0] ** 2 + unseen)), float(freedom[0])
 
     def _reliance(self, quantity: Quantity, scenarios: list[Scenario]) -> Reliance | None:

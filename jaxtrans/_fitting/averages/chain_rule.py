@@ -44,7 +44,7 @@ class Gradient:
 
     def __init__(self, record: Record) -> None:
         self.record, self.theta = record, np.zeros(len(record.estimate.theta))
-        self.parts = [np.zeros(predictor.shape.size) for predictor in record.predictors]
+        self.parts = [np.zeros(predictor.size) for predictor in record.predictors]
         self.effects = [np.zeros(size) for size in record.predictor.shape.absorbed]
         self.logit = np.zeros(record.zeros.predictor.shape.size if record.zeros else 0)
         # The estimate holds ∫ φ dF̂: this is φ at the law's atoms, and its slope.

@@ -146,5 +146,7 @@ def _index(groups: pd.Index | None, measures: list[Measure], *, is_list: bool) -
     own = pd.Index([measure.label for measure in measures], name="of")
     if groups is None or not is_list:
         return own if groups is None else groups
-    keys = [(*(g if groups.nlevels > 1 else (g,)), label) for g in groups for label in own]
+    keys = [
+        (*scenarios.group_values(groups, k), label) for k in range(len(groups)) for label in own
+    ]
     return pd.MultiIndex.from_tuples(keys, names=[*groups.names, "of"])

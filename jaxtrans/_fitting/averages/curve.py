@@ -9,10 +9,16 @@ from jaxtrans._errors import InputError
 from jaxtrans._fitting.averages.appraisal import Appraisal, check_possible
 from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.measures import mean_of
-from jaxtrans._fitting.averages.scenarios import Population, Scenario, group_name, groups_of
+from jaxtrans._fitting.averages.scenarios import (
+    Population,
+    Scenario,
+    group_name,
+    group_values,
+    groups_of,
+)
 from jaxtrans._fitting.record import Record
 
-_WIDEST = 3.0
+_WIDEST, _UNBOUNDED = 3.0, 50.0  # half-widths on the logit scale
 _BETWEEN = 6  # points of a curve for each at which its error is found
 
 
@@ -59,11 +65,10 @@ def survival_curves(
         frame, shares = appraisal.frame(), (above @ own.node_shares).clip(1e-9, 1 - 1e-9)
         # Where the curve is flat at 0 or 1, the logit scale has no finite width.
         widths = (frame["upper"] - frame["estimate"]) / (shares * (1 - shares))[::_BETWEEN]
-        half = np.interp(fine, times, widths.clip(upper=_WIDEST))
+        widths = widths.clip(upper=_WIDEST).where(np.isfinite(frame["se"]), _UNBOUNDED)
+        half = np.interp(fine, times, widths)
         ends = (1 / (1 + (1 / shares - 1) * np.exp(sign * half)) for sign in (1, -1))
-        values = (
-            () if labels is None else labels[number] if labels.nlevels > 1 else (labels[number],)
-        )
+        values = () if labels is None else group_values(labels, number)
         places = rows.positions[slice(None) if members is None else members]
         found.append(Survival(", ".join(map(label, values)), places, fine, shares, *ends))
     return "" if labels is None else ", ".join(map(str, labels.names)), found

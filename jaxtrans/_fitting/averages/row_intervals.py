@@ -47,7 +47,7 @@ class _NewRows:
         self.knots, self.hats = _knots(record)
         self.level_sizes = list(map(np.bincount, record.rows.sample.x.categorical))
         self.predictors = record.predictors + ([record.zeros.predictor] if record.zeros else [])
-        sizes = [len(record.estimate.theta), *(p.shape.size for p in self.predictors)]
+        sizes = [len(record.estimate.theta), *(p.size for p in self.predictors)]
         self.ends, self.size = np.cumsum(sizes), sum(sizes) + len(self.knots)
 
     def blocks(self) -> Iterator[tuple[np.ndarray, list[Columns]]]:
@@ -86,6 +86,8 @@ class _NewRows:
         each = zip(factors, self.predictors, x, strict=True)
         parts = [factor[:, None] * part.jacobian(own, len(rows)) for factor, part, own in each]
         unseen = self._unseen(x[0], len(rows)) * np.maximum((chance * found.by_centre) ** 2, 1e-300)
+        if record.shrinking_bias is not None:
+            unseen += record.shrinking_bias.variance(chance[:, None] * parts[0])
         return chance[:, None] * np.hstack([by_theta, *parts, by_law]), unseen
 
     def gradient(self, direction: np.ndarray) -> Gradient:

@@ -33,6 +33,7 @@ def sampled_rows(record: Record, rows: int) -> np.ndarray:
     """Those of so many at which derivatives are taken."""
     shape = record.predictor.shape
     coefficients = sum(shape.levels) + sum(shape.absorbed) + shape.linear
+    coefficients += record.predictor.size - shape.size
     return some_rows(rows, rows, max(_LEAST_SAMPLED, _SAMPLED_EACH * coefficients))
 
 
@@ -167,9 +168,14 @@ def groups_of(
     return sizes.index, list(np.split(order, np.cumsum(sizes.to_numpy())[:-1]))
 
 
+def group_values(labels: pd.Index, number: int) -> tuple[Any, ...]:
+    """Those of each column that makes the groups."""
+    return labels[number] if labels.nlevels > 1 else (labels[number],)
+
+
 def group_name(labels: pd.Index, number: int) -> str:
     """Such as "region is west"."""
-    values = labels[number] if labels.nlevels > 1 else (labels[number],)
+    values = group_values(labels, number)
     return " and ".join(
         f"{name} is {tables.label(v)}" for name, v in zip(labels.names, values, strict=True)
     )

@@ -66,6 +66,10 @@ def mean_columns(view: View, sample: Sample) -> list[np.ndarray]:
             functions = functions_of(Covariate(None, view.column(column)), 6)
             columns.append(functions if factor is None else functions * view.column(factor))
     axes = [functions_of(Covariate(None, view.column(c)), 4) for c in sample.x.surfaces]
+    if view.interactions is not None:
+        # A product that is mostly shrunk away can imitate little.
+        products = view.interactions.jacobian(sample.x.take(view.positions))
+        columns.append(view.column(products[:, view.interactions.freedom > 0.5]).T)
     return columns + list(map(crossed, axes[::2], axes[1::2]))
 
 

@@ -5,19 +5,30 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxtrans._data.sample import Sample
+from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.checking import coverage
+from jaxtrans._fitting.checking.advice import Advice
 from jaxtrans._fitting.checking.bases import Span, functions_of, holds, mean_columns
-from jaxtrans._fitting.checking.findings import Finding, written
-from jaxtrans._fitting.checking.view import Covariate, View
+from jaxtrans._fitting.checking.findings import Finding
+from jaxtrans._fitting.checking.view import View
 from jaxtrans._fitting.inference.intervals import chi_square_tail
+from jaxtrans._fitting.two_part import zero_part
 from jaxtrans._prediction.conditional import Conditional
+from jaxtrans._runtime.hosts import Hosts
 
 
-def zero_tests(view: View, sample: Sample, chance: np.ndarray) -> Iterator[Finding]:
-    """Score tests of the logit against a few more functions of each covariate.
+def view_of(sample: Sample, hosts: Hosts, log_odds: np.ndarray, others: Terms) -> View:
+    """It has event − chance for its errors, and the log odds for its fitted value."""
+    errors = zero_part.is_positive(sample) - zero_part.chance(log_odds)
+    view = View.of(sample, hosts, log_odds, errors, None, others)
+    return view._replace(errors=view.column(errors))  # with no allowance for leverage
 
-    The `view` has event − chance for its errors, and the log odds for its fitted value.
-    """
+
+def zero_tests(
+    view: View, sample: Sample, log_odds: np.ndarray, advice: Advice
+) -> Iterator[Finding]:
+    """Score tests of the logit against a few more functions of each covariate."""
+    chance = zero_part.chance(view.column(log_odds))
     terms, information = sample.terms, view.weights * chance * (1 - chance)
     own = [c for c in view.covariates[:-1] if holds(terms, c)]
     curved = {v.label for smooth in terms.written for v in smooth.variables}
@@ -39,18 +50,12 @@ def zero_tests(view: View, sample: Sample, chance: np.ndarray) -> Iterator[Findi
             np.mean(view.weights * shift**2) * max(1 - len(basis) / max(statistic, 1e-9), 0)
         )
         pvalue = chi_square_tail(statistic, len(basis))
-        remedy = _remedy(covariate, any(covariate is each for each in own))
+        remedy = advice.for_zeros(covariate)
         yield Finding("zeros", covariate.label, float(size), statistic, len(basis), pvalue, remedy)
 
 
-def _remedy(covariate: Covariate, is_held: bool) -> str:
-    if covariate.variable is None:
-        return "an interaction among the terms of zeros="
-    is_curve = is_held and covariate.levels is None
-    return ("s({})" if is_curve else "{}").format(written(covariate)) + " among the terms of zeros="
-
-
-def least_covered(view: View, law: Conditional, y: np.ndarray) -> coverage.Group | None:
+def least_covered(view: View, law: Conditional, sample: Sample) -> coverage.Group | None:
     """By the 90% prediction intervals of y with its zeros, at the view's rows."""
-    lower, upper = law.quantiles(np.array([[0.05, 0.95]])).T
+    y = view.column(sample.y)
+    lower, upper = law.take(view.positions).quantiles(np.array([[0.05, 0.95]])).T
     return coverage.worst(coverage.least_covered(view, (y < lower) | (y > upper)))

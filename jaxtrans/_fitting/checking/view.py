@@ -11,6 +11,7 @@ from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.warnings.subsample import from_deciles
+from jaxtrans._prediction.pair_effects import PairEffects
 from jaxtrans._runtime.hosts import Hosts, some_rows
 
 MOST_ROWS = 30_000
@@ -44,6 +45,7 @@ class View(NamedTuple):
     weights: np.ndarray  # these average one
     clusters: np.ndarray | None
     covariates: list[Covariate]  # the fitted value comes last
+    interactions: PairEffects | None = None  # of m
 
     @classmethod
     def of(

@@ -169,8 +169,10 @@ class Reduction:
 
     def for_engine(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient in the engine's coefficients, from one in the whole model's."""
-        own, interactions = np.split(gradient, [self.shape.size])
-        return gradient if self.aliasing is None else np.r_[own @ self._restoring, interactions]
+        own, interactions = np.split(gradient, [self.shape.size], -1)
+        if self.aliasing is None:
+            return gradient
+        return np.concatenate([own @ self._restoring, interactions], -1)
 
     @functools.cached_property
     def _restoring(self) -> np.ndarray:

@@ -8,7 +8,8 @@ import dataclasses
 
 import numpy as np
 
-from jaxtrans._data.sample import Sample, rows_needed
+from jaxtrans._data.sample import Sample
+from jaxtrans._data.terms import rows_needed
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.hosts import Hosts
 

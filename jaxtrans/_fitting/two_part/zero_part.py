@@ -72,7 +72,7 @@ class SolvedLogit:
         """Each row's, on gradient·coefficients."""
         engine = self.engine
         own = self.whole.for_engine(gradient)
-        padded = np.pad(own, (0, len(engine.plan.blocks.kind) - len(own)))
+        padded = engine.padded(own)
         return engine.rows(engine.run(Logit.influence_on, self.logit, self.fit, padded))
 
 

@@ -13,6 +13,7 @@ from jaxtrans._fitting.record import Record
 from jaxtrans._output.plots import error_panels, term_panels, theta
 from jaxtrans._output.plots.fonts import add_fallbacks
 from jaxtrans._output.plots.marks import Panel
+from jaxtrans._output.plots.pair_panels import pair_panels
 from jaxtrans._output.plots.predictions import prediction_panels
 from jaxtrans._output.plots.survival import survival_panels
 from jaxtrans._output.plots.theta import bootstrap_panels
@@ -29,6 +30,7 @@ _SINGLE = {
 _SEVERAL = {
     "components": term_panels.component_panels,
     "categories": term_panels.category_panels,
+    "interactions": pair_panels,
     "effects": term_panels.effect_panels,
     "scale": term_panels.scale_panels,
     "zeros": term_panels.zero_panels,
@@ -41,6 +43,10 @@ def absent(record: Record) -> dict[str, str]:
     found = {}
     if record.terms.scale is None:
         found["scale"] = "This model has no scale. Fit it with scale=True."
+    if not record.terms.paired:
+        found["interactions"] = (
+            "This model has no shrunk interactions. Fit it with interactions=True."
+        )
     if record.zeros is None:
         found["zeros"] = "This model has no part for zeros. Fit a y that has some with zeros=True."
     if record.options.family.is_nonparametric:
@@ -82,7 +88,7 @@ def _overview(record: Record) -> list[Panel]:
     first = (k for k in ("profile", "transformation", "density") if k not in absent(record))
     chosen: list[Panel] = [functools.partial(_SINGLE[k], record) for k in first]
     chosen += term_panels.component_panels(record)[:6] + term_panels.scale_panels(record)[:3]
-    chosen += term_panels.zero_panels(record)[:3]
+    chosen += term_panels.zero_panels(record)[:3] + pair_panels(record)[:3]
     last = [error_panels.against_fitted, error_panels.qq, theta.influence]
     last = [error_panels.qq] if record.kept is None else last
     chosen += [functools.partial(panel, record) for panel in last]

@@ -38,7 +38,7 @@ def _name(record: Record, part: int) -> str:
     return "logit" if record.is_logit(part) else "scale"
 
 
-def _unit(record: Record, part: int) -> str:
+def unit_of(record: Record, part: int) -> str:
     if part:
         return "effect on the log odds" if record.is_logit(part) else "effect on log σ"
     additive = record.options.form.is_additive
@@ -124,7 +124,7 @@ def _component(record: Record, part: int, term: int, ax: Any) -> None:
         record.terms.every_part[part].smooth_terms[term],
         record.components_of(part)[term],
     )
-    frame, unit = record.component_table(term, part=part), _unit(record, part)
+    frame, unit = record.component_table(term, part=part), unit_of(record, part)
     x, has_rows = _covariates(record, part, term, frame), record.kept is not None
     ax.set_title(text(smooth.term, 36) + f" in the {_name(record, part)}" * bool(part))
     ends = two_values(x[0]) if has_rows and len(x) == 1 and isinstance(found, Component) else None
@@ -181,7 +181,7 @@ def _category(record: Record, number: int, ax: Any) -> None:
     base = base if len(base) < 16 else base[:14] + "…"
     shown = [f"{base} (base)", *(names[name] for name in found.index)]
     interval_marks(ax, shown, np.vstack([np.zeros(3), _intervals(found)]))
-    ax.set(title=title, xlabel=_unit(record, 0))
+    ax.set(title=title, xlabel=unit_of(record, 0))
 
 
 def category_panels(record: Record) -> list[Panel]:
@@ -202,14 +202,14 @@ def _effects(record: Record, name: str, effects: pd.Series, ax: Any) -> None:
             range=tuple(np.quantile(values, [0.001, 0.999])),
             color=LINE,
         )
-        ax.set(xlabel=_unit(record, 0), ylabel="levels")
+        ax.set(xlabel=unit_of(record, 0), ylabel="levels")
         plain_ticks(ax.xaxis)
     else:
         ax.axvline(0, color=POINTS, linewidth=0.8)
         interval_marks(
             ax, list(map(str, values.index)), np.repeat(values.to_numpy()[:, None], 3, 1)
         )
-        ax.set_xlabel(_unit(record, 0))
+        ax.set_xlabel(unit_of(record, 0))
 
 
 def effect_panels(record: Record) -> list[Panel]:
@@ -226,7 +226,7 @@ def _part_effects(record: Record, part: int, ax: Any) -> None:
     title = f": {len(found)} of {len(every):,}" * (len(found) < len(every))
     ax.axvline(0, color=POINTS, linewidth=0.8)
     interval_marks(ax, names, _intervals(found))
-    ax.set(title=f"Coefficients of the {_name(record, part)}{title}", xlabel=_unit(record, part))
+    ax.set(title=f"Coefficients of the {_name(record, part)}{title}", xlabel=unit_of(record, part))
 
 
 def _part_panels(record: Record, part: int) -> list[Panel]:

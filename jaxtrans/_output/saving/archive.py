@@ -13,7 +13,7 @@ import numpy as np
 from jaxtrans._errors import InputError
 from jaxtrans._version import __version__
 
-FORMAT, VERSION = "jaxtrans model", 7
+FORMAT, VERSION = "jaxtrans model", 8
 _DOCUMENT = "model.json"
 # Models are written uncompressed, so only a file that was packed again can come near this.
 _SPARE_BYTES, _MOST_GROWTH = 2**24, 10

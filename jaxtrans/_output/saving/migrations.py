@@ -45,7 +45,7 @@ def _from_version_4(document: dict[str, Any]) -> None:
 
 def upgraded(document: dict[str, Any]) -> dict[str, Any]:
     # Version 6 adds absorbed effects and further ways of clustering, whose defaults are none.
-    # Version 7 adds zeros and a floor's value, likewise.
+    # Version 7 adds zeros and a floor's value, likewise, and version 8 adds interactions.
     steps = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
     for version, migrate in enumerate(steps, 1):
         if document["version"] <= version:

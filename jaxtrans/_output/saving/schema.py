@@ -32,6 +32,8 @@ from jaxtrans._prediction.absorbed_effects import AbsorbedEffects
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.estimable import Estimable, Relation, Tie
 from jaxtrans._prediction.grids import Grids
+from jaxtrans._prediction.pair_effects import PairEffects
+from jaxtrans._prediction.pair_maps import Cells, PairMap, TriedPair
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._prediction.slopes import Steps
 from jaxtrans._prediction.support import Lattice, Region, Scope
@@ -104,7 +106,7 @@ _PART = Codec(lambda terms: TERMS.write(terms), lambda stored: TERMS.read(stored
 TERMS: Codec = _record(
     Terms,
     "response written categorical products levels inputs named contrasts single scale implied "
-    "smooth uncurved polynomials clocks weights effects absorbed logit",
+    "smooth uncurved polynomials clocks weights effects absorbed logit paired",
     absorbed=_list(_VARIABLE),
     response=_VARIABLE,
     written=_list(_SMOOTH),
@@ -132,7 +134,7 @@ ZERO_COUNTS = _record(
 )
 CHECK = _record(
     Check,
-    "findings group",
+    "findings group has_theta",
     findings=_list(_record(Finding, "check term effect statistic df pvalue remedy")),
     group=_record(Group, "where rows coverage is_poor"),
 )
@@ -156,7 +158,10 @@ _AXES = _record(Axes, "origin nodes used")
 _RELATION = _record(Relation, "name levels slopes centres tolerance effects", effects=_TUPLE)
 PREDICTOR = _record(
     Predictor,
-    "theta anchor grids coefficients level slope ranges shape estimable effects",
+    "theta anchor grids coefficients level slope ranges shape estimable effects interactions",
+    interactions=_record(
+        PairEffects, "nodes tables first second centring means coefficients freedom"
+    ),
     effects=_record(AbsorbedEffects, "values noise usual_noise groups"),
     anchor=_record(Anchor, "centre unit low high"),
     grids=_record(
@@ -184,15 +189,24 @@ _REGION = _record(
     rows=_record(Scope, "term level sign"),
     lattice=_record(Lattice, "origin spread spacing period"),
 )
+_CELLS = _record(Cells, "covariate points edges")
+PAIRS = _list(
+    _record(
+        TriedPair,
+        "first second size relative freedom products picture",
+        picture=_record(PairMap, "first second values", first=_CELLS, second=_CELLS),
+    )
+)
 SUPPORT = _list(_list(_REGION))
 STEPS = _by_name(_record(Steps, "knots lower upper"))
 
 # The rows, if they are kept
 
 _WAY = _record(Way, "codes size")
-_COLUMNS = _record(
+_COLUMNS: Codec = _record(
     Columns,
-    "smooth surfaces linear categorical levels manners=modifiers absorbed",
+    "smooth surfaces linear categorical levels manners=modifiers absorbed paired",
+    paired=Codec(lambda x: _COLUMNS.write(x), lambda stored: _COLUMNS.read(stored)),
     absorbed=_list(_WAY, tuple),
     levels=_TUPLE,
     manners=_list(_record(Modifier, "factor period bandwidth")),

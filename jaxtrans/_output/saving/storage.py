@@ -41,8 +41,11 @@ def _fingerprint(predictor: Predictor) -> np.ndarray:
     codes = [np.arange(7) % levels for levels in shape.levels]
     curves, surfaces, linear = columns[:first], columns[first:last], columns[last:]
     x = Columns(curves, surfaces, linear, codes, shape.levels, [Modifier()] * last)
-    y = np.linspace(anchor.low, anchor.high, 7)
-    return np.concatenate([predictor.working(y), predictor.regression(x, 7)])
+    y, additive = (
+        np.linspace(anchor.low, anchor.high, 7),
+        dataclasses.replace(predictor, interactions=None),
+    )
+    return np.concatenate([predictor.working(y), additive.regression(x, 7)])
 
 
 def _raw_column(name: str, values: Any) -> dict[str, Any]:
@@ -118,6 +121,7 @@ def _document(record: Record, keep_data: bool) -> dict[str, Any]:
         ],
         "rows": _rows(record.rows) if keep_data else None,
         "zeros": record.zeros and _zeros(record.zeros, keep_data),
+        "pairs": schema.PAIRS.write(record.pairs),
     }
 
 
@@ -142,6 +146,7 @@ def _options(
         given["transform"] = exported(Spline(schema.KNOTS.read(document["knots"])))
     chosen["scale"] = document["terms"]["scale"] is not None
     chosen["zeros"] = document.get("zeros") is not None
+    chosen["interactions"] = bool(document["terms"].get("paired"))
     options = Options.parse(given | chosen | document["search"])
     if document["rows"] and document["rows"]["sample"]["instruments"]:
         instruments = np.stack(document["rows"]["sample"]["instruments"], 1)
@@ -158,6 +163,10 @@ def _predictor(stored: dict[str, Any], options: Options) -> Predictor:
         raise ValueError("the grids or the coefficients do not match the terms")
     if tuple(map(len, found.effects.values if found.effects else ())) != shape.absorbed:
         raise ValueError("the effects do not match their factors")
+    if (pairs := found.interactions) is not None:
+        features, products = sum(map(len, pairs.tables)), len(pairs.pairs)
+        if (*pairs.centring.shape, *pairs.coefficients.shape) != (products, features, products):
+            raise ValueError("the interactions do not match their features")
     return found
 
 
@@ -210,6 +219,7 @@ def load(
         if document["support"] is not None:
             record.support = schema.SUPPORT.read(document["support"])
             record.steps = schema.STEPS.read(document["steps"])
+        record.pairs = schema.PAIRS.read(document.get("pairs", []))
         record.check = schema.CHECK.read(document["check"])
         record.term_tests = schema.TERM_TESTS.read(document["term_tests"])
     except InputError:

@@ -104,7 +104,7 @@ def _roughness(shape: Shape, size: int, dtype: DTypeLike) -> np.ndarray:
 def pairing_of(
     candidates: Candidates, size_class: SizeClass | None, columns: int, dtype: DTypeLike
 ) -> Pairing:
-    shape, blocks = candidates.shape, blocks_of(candidates.shape, size_class, dtype)
+    shape, blocks = candidates.shape, blocks_of(candidates.shape, size_class, np.dtype(dtype))
     found = [
         (covariate, kind, rank, table)
         for covariate in range(shape.sparse)

@@ -1,0 +1,32 @@
+"""The error that shrinking the interactions leaves in an estimate, which no residual shows.
+
+With A the regression's equations and λ the ridge, the coefficients are off by −A⁻¹·λ·c. The true c
+is unknown, so this is given the variance that it has under c's prior (Wahba 1983; Nychka 1988).
+"""
+
+import numpy as np
+
+from jaxtrans._fitting.redundancy.reduction import Reduction
+from jaxtrans._runtime.runner import to_host
+
+# In units of σ²/n: an interaction of this size is usually not found, so every prior gains it.
+_UNDETECTED = 1.0
+
+
+class ShrinkingBias:
+    def __init__(self, whole: Reduction, noise: float) -> None:
+        """`noise` is σ²/n, on the working scale."""
+        problem, count = whole.engine.problem, whole.engine.products
+        operator, ridge = to_host((problem.linear.solved.operator, problem.design.blocks.ridge))
+        assert ridge is not None
+        ridge = ridge[-count:]
+        self.whole = whole
+        self.root = np.asarray(
+            operator[:, -count:] * (noise * ridge * (1 + _UNDETECTED * ridge)) ** 0.5
+        )
+
+    def variance(self, gradients: np.ndarray) -> np.ndarray:
+        """For each row of gradients in m's coefficients and those of the interactions."""
+        return ((self.whole.engine.padded(self.whole.for_engine(gradients)) @ self.root) ** 2).sum(
+            -1
+        )

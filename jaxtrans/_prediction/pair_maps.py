@@ -1,0 +1,71 @@
+"""How large each pair's interaction is and, for the strongest, where it has rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtrans._data.columns import Columns
+from jaxtrans._errors import count, warn
+
+_NOTABLE = 0.1  # an interaction's size, in standard deviations of the errors
+
+
+class Cells(NamedTuple):
+    """One covariate of a map: its levels, its few values, or short stretches of its range."""
+
+    covariate: int
+    points: np.ndarray
+    edges: np.ndarray | None = None  # of the stretches
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        between = (self.points[1:] + self.points[:-1]) / 2
+        return np.searchsorted(between if self.edges is None else self.edges[1:-1], values)
+
+
+class PairMap(NamedTuple):
+    first: Cells
+    second: Cells
+    values: np.ndarray  # on the working scale; NaN in a cell without rows
+
+    def is_unseen(self, columns: list[np.ndarray]) -> np.ndarray:
+        """Which rows lie in an empty cell, with none but empty ones along any range beside it."""
+        seen = ~np.isnan(self.values)
+        for axis, cells in enumerate((self.first, self.second)):
+            if cells.edges is not None:
+                places = np.arange(seen.shape[axis])
+                sides = (seen.take(places + step, axis, mode="clip") for step in (-1, 1))
+                seen = np.any([seen, *sides], 0)
+        return ~seen[tuple(each.of(columns[each.covariate]) for each in (self.first, self.second))]
+
+
+class TriedPair(NamedTuple):
+    first: str
+    second: str
+    size: float  # the root mean square over the rows, on the working scale
+    relative: float  # the same over the errors' standard deviation
+    freedom: float
+    products: int
+    picture: PairMap | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.first}:{self.second}"
+
+    @property
+    def is_found(self) -> bool:
+        """Whether it has not been shrunk away."""
+        return self.freedom >= 0.5
+
+
+def warn_if_unseen(pairs: list[TriedPair], x: Columns, is_known: np.ndarray) -> None:
+    assert x.paired is not None
+    columns = x.paired.smooth + x.paired.categorical
+    for pair in pairs:
+        if pair.picture is None or pair.relative < _NOTABLE:
+            continue
+        if rows := int((pair.picture.is_unseen(columns) & is_known).sum()):
+            warn(
+                f"In {count(rows, 'row')}, {pair.first} and {pair.second} have a combination that "
+                "the fit has no rows near. There their interaction is a guess, and the result may "
+                "be further off than a prediction interval says."
+            )
