@@ -44,7 +44,7 @@ SETS = [
     ("AER", "HousePrices", "price", "lotsize bedrooms bathrooms stories", "aircon prefer gasheat"),
 ]
 QUANTILES = np.linspace(0.05, 0.95, 19)
-GROUP, LEAVES = 300, (4, 8, 16, 32, 64)
+GROUP, ENOUGH, LEAVES = 300, 10_000, (4, 8, 16, 32, 64)
 
 
 def load(package: str, name: str, response: str, smooth: str, levels: str) -> pd.DataFrame:
@@ -97,8 +97,11 @@ def held_out(data: pd.DataFrame, model: Any, folds: int) -> tuple[float, float, 
     """The pinball loss, and the coverage of 90% intervals overall and in the worst group."""
     fold = np.random.default_rng(0).permutation(len(data)) % folds
     predicted = np.zeros((len(data), len(QUANTILES)))
-    for k in range(folds):
+    # Of a large data set, only so many folds are scored as hold enough rows.
+    scored = min(-(-ENOUGH * folds // len(data)), folds)
+    for k in range(scored):
         predicted[fold == k] = model(data[fold != k], data[fold == k])
+    data, predicted = data[fold < scored].reset_index(drop=True), predicted[fold < scored]
     gap = data.iloc[:, [0]].to_numpy() - predicted
     loss, inside = (
         np.maximum(QUANTILES * gap, (QUANTILES - 1) * gap),

@@ -149,3 +149,16 @@ def workers(n=2000, seed=0, periods=4, firms=60, drift=0.0):
     )
     e = (rng.gamma(3, size=n) - 3) / 3**0.5 * np.exp(drift * (period - period.mean()))
     return data.assign(y=from_boxcox(data.m + 0.7 * e), weight=rng.uniform(0.5, 2, n))
+
+
+def interacting(n, seed=0, strength=1.0):
+    """`mixed`, with skewed errors and a daily cycle. x × w and hour × g interact; θ is 0.5."""
+    data, rng = mixed(n, seed), np.random.default_rng([seed, 5])
+    data["hour"] = rng.uniform(0, 72, n)
+    wave, level = np.cos(data.hour * np.pi / 12), (data.g == "a") - (data.g == "b") * 1.0
+    data["pairs"] = strength * (1.5 * data.x * data.w + 0.5 * wave * level)
+    data["m"] += wave + data.pairs
+    return data.assign(y=from_boxcox(data.m + 0.7 * (rng.gamma(3, size=n) - 3) / 3**0.5))
+
+
+INTERACTING = "y ~ s(x) + s(hour, period=24) + w + g"

@@ -128,7 +128,8 @@ class Engine:
         # Hosts must agree on the classes, whatever each has fitted before.
         borrow = sizing != "tight" and options.mesh is None
         rows = max(hosts.gather(-(-len(sample.y) // hosts.local_devices)))
-        fine = sizing == "exact" or (options.is_joint and rows > size_classes.FEW_JOINT_ROWS)
+        is_dear = options.is_joint or options.interactions is not None
+        fine = sizing == "exact" or (is_dear and rows > size_classes.FEW_JOINT_ROWS)
         rows = devices * size_classes.rows_class(rows, borrow=borrow, fine=fine)
         tables_for = rows if sizing == "exact" else sample.n
         shape = plan.shape_of(options, sample.x.terms, sample.n, tables_for, self.ranges())

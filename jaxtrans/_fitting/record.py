@@ -351,7 +351,7 @@ class Record:
         """Of any interactions, the strongest first."""
         if (effects := self.predictor.interactions) is None:
             return []
-        return tried_pairs(self.rows.sample, self.view, effects, self.estimate.scale)
+        return tried_pairs(self.rows.sample, self.view, effects, self.estimate)
 
     @functools.cached_property
     def shrinking_bias(self) -> ShrinkingBias | None:

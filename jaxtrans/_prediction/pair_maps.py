@@ -45,16 +45,12 @@ class TriedPair(NamedTuple):
     relative: float  # the same over the errors' standard deviation
     freedom: float
     products: int
+    is_found: bool  # whether it has not been shrunk away
     picture: PairMap | None = None
 
     @property
     def name(self) -> str:
         return f"{self.first}:{self.second}"
-
-    @property
-    def is_found(self) -> bool:
-        """Whether it has not been shrunk away."""
-        return self.freedom >= 0.5
 
 
 def warn_if_unseen(pairs: list[TriedPair], x: Columns, is_known: np.ndarray) -> None:

@@ -9,7 +9,7 @@ from jaxtrans._fitting.checking import view
 from jaxtrans._fitting.checking.coverage import Group
 from jaxtrans._fitting.checking.findings import Check, Finding
 from jaxtrans._fitting.inference.intervals import chi_square_tail
-from tests.designs import from_boxcox, mixed
+from tests.designs import INTERACTING, from_boxcox, interacting, mixed, with_zeros, workers
 
 FORMULA = "y ~ s(x) + w + g + s(v)"
 
@@ -96,10 +96,10 @@ def test_a_change_of_shape_is_told_from_one_of_spread():
     assert found["effect"]["spread", "g"] < 1.2
 
 
-def test_an_interaction_is_measured_and_its_remedy_is_a_term_that_removes_it():
+def test_an_interaction_is_measured_and_a_term_removes_it():
     data = drawn(3, lambda data, rng: 3.6 * data.x * data.v + skewed(data, rng))
     found = strongest(jt.fit_formula(FORMULA, data))
-    assert (found["term"], found["remedy"]) == ("x and v", "the term s(x, v)")
+    assert (found["term"], found["remedy"]) == ("x and v", "interactions=True")
     assert found["effect"] == pytest.approx(3.6 / 12, rel=0.3)
     assert "x and v" not in set(jt.fit_formula(FORMULA + " + I(x*v)", data).check()["term"])
 
@@ -125,3 +125,81 @@ def test_rounding_among_equal_fitted_values_is_not_taken_for_dependence():
     fit = jt.fit_formula("y ~ g + I(w > 0)", data)
     assert len(set(fit._record.view.covariates[-1].values)) == 6 < len(set(fit.fitted))
     assert fit.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("remedies", "ending"),
+    [(["", ""], "That is what remains"), (["", "the term a:b"], "try the term a:b.")],
+)
+def test_the_verdict_says_when_nothing_more_would_help(remedies, ending):
+    found = [Finding("interaction", "a and b", 0.25, 99, 1, 1e-9, remedy) for remedy in remedies]
+    verdict = Check(found, None).verdict
+    assert "by 0.25 of the errors' spread" in verdict[0]
+    assert ending in verdict[-1]
+
+
+def followed(formula, options, remedy):
+    if remedy.startswith("the term "):
+        terms, bar, effects = formula.partition("|")
+        return f"{terms} + {remedy.removeprefix('the term ')} {bar}{effects}", options
+    return formula, options | eval(f"dict({remedy})")
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_where_pairs_cannot_be_shrunk_the_remedies_are_terms_that_keep_their_cycles():
+    data = workers().assign(hour=np.arange(2000) % 23 + 0.5)
+    wave = np.cos(data.hour * np.pi / 12)
+    data["y"] = from_boxcox(2 * (np.sqrt(data.y) - 1) + wave * (1 + 0.5 * data.w))
+    formula = "y ~ s(x) + s(hour, period=24) + s(w) | worker"
+    found = jt.fit_formula(formula, data).check().set_index(["check", "term"])["remedy"]
+    assert found["interaction", "hour and w"] == "the term s(hour, by=w, period=24)"
+    assert set(found["spread"]) == set(found["shape"]) == {""}
+    mended = jt.fit_formula(followed(formula, {}, found["interaction", "hour and w"])[0], data)
+    ends = mended.predict(data.head(1).loc[[0, 0]].assign(hour=[0, 24 - 1e-9]))
+    assert ends[0] == pytest.approx(ends[1], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        ({"grid": [0.5]}, {"scale=True", "interactions=True", ""}),
+        (
+            {"criterion": "gaussian"},
+            {"scale=True", "interactions=True", 'transform="spline", criterion="ml"'},
+        ),
+        ({"criterion": "iv"}, {"interactions=True", 'transform="spline", criterion="ml"'}),
+    ],
+)
+def test_only_options_that_go_with_the_model_are_advised(options, expected):
+    fit = jt.fit_formula("y ~ s(x) + w + g", mixed(2000), **options)
+    assert set(fit.check()["remedy"]) - {""} == expected - {""}
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_the_terms_of_a_logit_are_advised_whole():
+    data, formula = with_zeros(2900).rename(columns={"x": "an x"}), "y ~ s(`an x`) + w + d + g"
+    found = jt.fit_formula(formula, data, zeros="w + g").check().query("check == 'zeros'")
+    remedies = dict(zip(found["term"], found["remedy"], strict=True))
+    assert remedies["w"] == 'zeros="g + s(w)"'
+    for remedy in filter(None, remedies.values()):
+        assert jt.fit_formula(formula, data, **followed(formula, {}, remedy)[1]).converged
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_following_the_advice_ends_within_two_rounds():
+    data, rng = interacting(2000), np.random.default_rng(1)
+    errors = np.where(data.g == "b", -0.7, 0.7) * 2**data.x * skewed(data, rng)
+    data["y"], model, advised = from_boxcox(data.m + errors), (INTERACTING, {}), []
+    for _ in range(3):
+        verdict = jt.fit_formula(model[0], data, **model[1])._record.check.verdict
+        advised.append([line.partition("; try ")[2][:-1] for line in verdict if "; try " in line])
+        for remedy in advised[-1]:
+            model = followed(*model, remedy)
+    assert "interactions=True" in advised[0]
+    assert advised[2] == []
+    assert "shape changes with g" in verdict[0]
+    assert "That is what remains" in verdict[-2]

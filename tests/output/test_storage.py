@@ -194,12 +194,20 @@ def test_a_version_7_file_opens_whole():
     np.testing.assert_allclose(fit.contrast("d", 0, 1).iloc[0], expected["contrast"], 1e-4)
 
 
+def test_a_version_8_file_opens_whole():
+    fit = jt.load(ROOT / "tests" / "data" / "version8.jxt")
+    expected = json.loads((ROOT / "tests" / "data" / "version8.json").read_text())
+    assert fit.theta == pytest.approx(expected["theta"])
+    np.testing.assert_allclose(fit.predict(pd.DataFrame(expected["new"])), expected["mean"], 1e-10)
+    assert fit.interactions["size"].to_dict() == pytest.approx(expected["sizes"])
+
+
 def document_of(path):
     return archive.read(path) | {"written_by": None}
 
 
 def test_a_file_of_the_present_version_is_saved_again_as_it_was(tmp_path):
-    path = ROOT / "tests" / "data" / "version7.jxt"
+    path = ROOT / "tests" / "data" / "version8.jxt"
     original = document_of(path)
     assert original["version"] == archive.VERSION
     jt.load(path).save(tmp_path / "model", keep_data=original["rows"] is not None)
@@ -239,7 +247,7 @@ def test_a_version_4_file_is_saved_again_in_the_present_format(tmp_path):
     old = jt.load(ROOT / "tests" / "data" / "version4.jxt")
     assert (old._record.terms.weights, old._record.terms.clocks) == (None, {})
     old.save(tmp_path / "model")
-    assert json.loads(zipfile.ZipFile(tmp_path / "model").read("model.json"))["version"] == 7
+    assert json.loads(zipfile.ZipFile(tmp_path / "model").read("model.json"))["version"] == 8
     assert jt.load(tmp_path / "model").summary() == old.summary()
 
 

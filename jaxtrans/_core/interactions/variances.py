@@ -19,6 +19,8 @@ from jaxtrans._jax.tracing import rolled
 
 _ROUNDS, _FIRST = 10, 10.0
 _LEAST = 1e-3  # variance
+UNDETECTED = 1.0  # a variance that the data seldom reveal, and that any pair may therefore have
+_WEAKEST = 0.1  # a product's signal over its noise; leaving it out costs about the square of that
 
 
 class Kept(NamedTuple):
@@ -26,7 +28,7 @@ class Kept(NamedTuple):
 
     first: Array
     second: Array
-    is_used: Array  # False for the spare places
+    is_used: Array  # False for the spare places, which come last
 
 
 class Moments(NamedTuple):
@@ -102,11 +104,9 @@ def screened(
         return _updated(by_pair(squares), by_pair(freedom), squares.sum(), freedom.sum())
 
     variances = lax.fori_loop(0, _ROUNDS, step, jnp.full_like(masses, _FIRST))
-    _, places = lax.top_k(
-        jnp.where(pairing.allowed, variances * masses, -1).ravel(), int(pairing.columns)
-    )
-    first, second = jnp.divmod(places, jnp.int32(count))
-    return Kept(first, second, take(pairing.allowed.ravel().astype(jnp.int32), places) > 0)
+    strengths = jnp.where(pairing.allowed, (variances + UNDETECTED) * masses, -1)
+    strengths, places = lax.top_k(strengths.ravel(), int(pairing.columns))
+    return Kept(*jnp.divmod(places, jnp.int32(count)), strengths > _WEAKEST)
 
 
 def _places(kept: Kept, features: int) -> Array:

@@ -12,7 +12,7 @@ from jaxtrans._core.interactions.features import Features, Pairing
 from jaxtrans._core.interactions.variances import Kept, Moments
 from jaxtrans._jax.indexing import dot, take
 from jaxtrans._jax.linalg import inverse
-from jaxtrans._jax.loops import Fixed
+from jaxtrans._jax.loops import Count, Fixed
 from jaxtrans._jax.stages import inner_stage, light_stage
 from jaxtrans._jax.tracing import rolled
 
@@ -51,10 +51,14 @@ def crossing_of(pairing: Pairing, features: Features, kept: Kept, found: Moments
     return Crossing(features.axes, features.tables, kept, centring, found.means)
 
 
-def _with_ridge(blocks: Blocks, ridge: Array) -> Blocks:
-    """The new coefficients come last, after any spare places."""
+def _with_ridge(blocks: Blocks, ridge: Array, used: Array) -> Blocks:
+    """The new coefficients come last, after any spare places. The first `used` have columns."""
     size, count = len(blocks.kind), len(ridge)
     numbers = size + jnp.arange(count, dtype=jnp.int32)
+
+    panels: Count = -(-(len(blocks.dense) + used) // PANEL)
+    if isinstance(blocks.panels, Fixed):
+        panels = Fixed(-(-(len(blocks.dense) + count) // PANEL))
 
     def moved(index: Array) -> Array:
         return jnp.where(index < size, index, size + count)
@@ -62,7 +66,7 @@ def _with_ridge(blocks: Blocks, ridge: Array) -> Blocks:
     return blocks._replace(
         tables=tuple(dataclasses.replace(t, index=moved(t.index)) for t in blocks.tables),
         dense=jnp.concatenate([moved(blocks.dense), numbers]),
-        panels=Fixed(-(-(len(blocks.dense) + count) // PANEL)),
+        panels=panels,
         size=Fixed(size + count),
         whole=jnp.int32(-2),
         kind=jnp.pad(blocks.kind, (0, count), constant_values=DENSE),
@@ -82,5 +86,8 @@ def widened(
         return jnp.concatenate([linear, centred])
 
     linear = design.layout.each(chunk, design.basis.linear, features.rows, products)
-    blocks, basis = _with_ridge(design.blocks, ridge), design.basis._replace(linear=linear)
+    blocks, basis = (
+        _with_ridge(design.blocks, ridge, crossing.kept.is_used.sum(dtype=jnp.int32)),
+        design.basis._replace(linear=linear),
+    )
     return design._replace(blocks=blocks, shape=None, basis=basis)

@@ -69,7 +69,7 @@ def mean_columns(view: View, sample: Sample) -> list[np.ndarray]:
     if view.interactions is not None:
         # A product that is mostly shrunk away can imitate little.
         products = view.interactions.jacobian(sample.x.take(view.positions))
-        columns.append(view.column(products[:, view.interactions.freedom > 0.5]).T)
+        columns.append(view.hosts.joined(products[:, view.interactions.freedom > 0.5]).T)
     return columns + list(map(crossed, axes[::2], axes[1::2]))
 
 

@@ -43,7 +43,8 @@ class Finding:
             "shape": f"The errors' shape changes with {self.term}: their skewness, on a scale from "
             f"−1 to 1, varies by {self.effect:.2f}",
             "interaction": f"{self.term} interact, by {self.effect:.2f} of the errors' spread",
-            "moments": f"The θ that {self.term} each ask for differ by {self.effect:.2f}",
+            "moments": f"The θ that {self.term} each ask for differ by {self.effect:.2f}, as they "
+            "do if a term is missing or the errors' spread changes over time",
             "zeros": f"The chance of a zero is off by about {self.effect:.2f} along {self.term}",
         }
         return said[self.check] + f"; try {self.remedy}" * bool(self.remedy) + "."

@@ -6,11 +6,9 @@ is unknown, so this is given the variance that it has under c's prior (Wahba 198
 
 import numpy as np
 
+from jaxtrans._core.interactions.variances import UNDETECTED
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._runtime.runner import to_host
-
-# In units of σ²/n: an interaction of this size is usually not found, so every prior gains it.
-_UNDETECTED = 1.0
 
 
 class ShrinkingBias:
@@ -22,7 +20,7 @@ class ShrinkingBias:
         ridge = ridge[-count:]
         self.whole = whole
         self.root = np.asarray(
-            operator[:, -count:] * (noise * ridge * (1 + _UNDETECTED * ridge)) ** 0.5
+            operator[:, -count:] * (noise * ridge * (1 + UNDETECTED * ridge)) ** 0.5
         )
 
     def variance(self, gradients: np.ndarray) -> np.ndarray:

@@ -6,11 +6,13 @@ import pandas as pd
 from jaxtrans._data.language.partners import labels_of
 from jaxtrans._data.sample import Sample
 from jaxtrans._fitting.checking.view import View
+from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.interactions.tried import candidates_of
 from jaxtrans._prediction.pair_effects import PairEffects
 from jaxtrans._prediction.pair_maps import Cells, PairMap, TriedPair
 
 _MOST_MAPS = 6
+_FOUND = 4.0  # times σ²/n: the mean square of one coefficient that is two standard errors from 0
 _FEWEST_CELLS, _MOST_CELLS, _ROWS_TO_A_CELL = 6, 32, 10
 
 
@@ -44,17 +46,20 @@ def _map(sample: Sample, view: View, effects: PairEffects, pair: tuple[int, int]
 
 
 def tried_pairs(
-    sample: Sample, view: View, effects: PairEffects, deviation: float
+    sample: Sample, view: View, effects: PairEffects, estimate: Estimate
 ) -> list[TriedPair]:
-    """The strongest first. `deviation` is that of the errors."""
+    """The strongest first."""
+    deviation, noise = estimate.scale, estimate.scale**2 / estimate.size
     labels, owners, found = labels_of(sample.terms.partners), effects.pairs, {}
-    products = view.column(effects.jacobian(sample.x.take(view.positions)))
+    products = view.hosts.joined(effects.jacobian(sample.x.take(view.positions)))
     for pair in candidates_of(sample.terms).pairs:
         own = np.flatnonzero((owners == pair).all(1))
         values = products[:, own] @ effects.coefficients[own]
         size, freedom = float(np.mean(view.weights * values**2) ** 0.5), effects.freedom[own].sum()
         names = (labels[pair[0]], labels[pair[1]])
-        found[pair] = TriedPair(*names, size, size / deviation, float(freedom), len(own))
+        found[pair] = TriedPair(
+            *names, size, size / deviation, float(freedom), len(own), size**2 > _FOUND * noise
+        )
     order = sorted(found, key=lambda pair: -found[pair].size)
     for pair in (pair for pair in order[:_MOST_MAPS] if found[pair].products):
         found[pair] = found[pair]._replace(picture=_map(sample, view, effects, pair))

@@ -21,7 +21,6 @@ from jaxtrans._runtime.runner import as_array, to_host
 _MATTERS, _IMPRECISE = 1 / 40, 3 / 80
 _CLEAR, _LITTLE = 0.001, 1 / 3  # a p-value, and a share of the variance within units
 _LEAST_KEPT = 0.8  # of a curve's bends
-_REMEDY = "further terms, such as interactions, or periods in which the errors' spread is alike"
 
 
 def agreement(engine: Engine, estimate: Estimate) -> Finding | None:
@@ -39,7 +38,7 @@ def agreement(engine: Engine, estimate: Estimate) -> Finding | None:
     statistic, width = total**2 / variance, float((estimate.high - estimate.low)[0])
     pvalue = float(intervals.wald_pvalue(statistic, 1, estimate.n_clusters))
     gap = min(abs(total / (first * second)), width)
-    return Finding("moments", "additivity and spread", gap, statistic, 1, pvalue, _REMEDY)
+    return Finding("moments", "additivity and spread", gap, statistic, 1, pvalue, "")
 
 
 def messages(

@@ -193,7 +193,7 @@ _CELLS = _record(Cells, "covariate points edges")
 PAIRS = _list(
     _record(
         TriedPair,
-        "first second size relative freedom products picture",
+        "first second size relative freedom products is_found picture",
         picture=_record(PairMap, "first second values", first=_CELLS, second=_CELLS),
     )
 )

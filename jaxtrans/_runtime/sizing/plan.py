@@ -171,7 +171,9 @@ def plan_of(
     products = 0 if pairing is None else int(pairing.columns)
     needs = needs_of(options, model, shape, size_class, dtype, portable=portable, products=products)
     layout = needs.layout(options.budget, capacity, options.row_mesh)
-    layout = dataclasses.replace(layout, is_large=rows >= LARGE_ROWS)
+    # Products make each of Newton's steps several times as dear, so its shortcuts pay sooner.
+    large = LARGE_ROWS // 4 if products and options.is_joint else LARGE_ROWS
+    layout = dataclasses.replace(layout, is_large=rows >= large)
     levels = tuple(
         map(Fixed, shape.absorbed if size_class is None else levels_class(shape.absorbed))
     )

@@ -14,7 +14,7 @@ from jaxtrans._jax.rows import LARGE_ROWS
 
 # The classes of rows start here and double, which keeps them clear of 1,000, 2,000 and so on.
 _FEWEST_ROWS = CACHED_ROWS // 64
-# A joint fit passes over its rows at every step, so beyond these its classes are fine ones.
+# Rows cost most in a joint fit or with interactions, so beyond these their classes are fine ones.
 FEW_JOINT_ROWS = 4 * _FEWEST_ROWS
 
 _used: dict[str, set[int]] = collections.defaultdict(set)
