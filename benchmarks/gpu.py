@@ -87,6 +87,7 @@ PROGRAMS = {
     "standard error": Program(jt.standard_error, 10**7, derivatives=True),
     "MD estimate": Program(jt.estimate, 10**6, options={"criterion": "md"}, limits=ESTIMATE),
     "estimate with a scale": Program(jt.estimate, 10**6, options={"scale": True}),
+    "estimate with interactions": Program(jt.estimate, 10**5, options={"interactions": True}),
     "estimate with a cap": Program(
         jt.estimate, 10**6, options={"censoring": jt.Censoring(top=60)}, derivatives=True
     ),

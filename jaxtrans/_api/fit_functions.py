@@ -13,6 +13,7 @@ from jaxtrans._data import building
 from jaxtrans._data.beside import aligned, labels_beside
 from jaxtrans._data.language import formula as formulas
 from jaxtrans._data.language.expressions import Variable
+from jaxtrans._data.language.partners import partners_of
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table, vector
 from jaxtrans._data.terms import Terms
@@ -210,12 +211,12 @@ def _with_parts(terms: Terms, table: Table, options: Options, reserved: list[str
     if scale is not None and not scale.variables:
         raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
     among = part("interactions", options.interactions, terms.effects)
-    paired = [] if among is None else _paired(terms, among, options.interactions is True)
-    return dataclasses.replace(terms, scale=scale, logit=logit, paired=paired)
+    terms = dataclasses.replace(terms, scale=scale, logit=logit)
+    return terms if among is None else _with_partners(terms, among, options.interactions is True)
 
 
-def _paired(terms: Terms, among: Terms, is_every_term: bool) -> list[str]:
-    """The codes of m's variables that are made from the columns of some other terms."""
+def _with_partners(terms: Terms, among: Terms, is_every_term: bool) -> Terms:
+    """They are m's variables that are made from the columns of some other terms."""
     own = [variable for variable in terms.variables if variable.code not in terms.effects]
     if not is_every_term:
         if any(len(group) > 1 for group in among.groups):
@@ -231,9 +232,9 @@ def _paired(terms: Terms, among: Terms, is_every_term: bool) -> list[str]:
                 "An interaction needs its main effects, so add it to the formula, before any |."
             )
         own = [variable for variable in own if set(variable.columns) <= set(among.columns)]
-    found = dataclasses.replace(terms, paired=[variable.code for variable in own])
+    found = dataclasses.replace(terms, partners=partners_of(terms.written, own, terms.levels))
     candidates_of(found).check()
-    return found.paired
+    return found
 
 
 def fit_sample(sample: Sample, options: Options, formula: str) -> Record:

@@ -413,7 +413,7 @@ class Fit:
             'skill:union'
         """
         record = self._record
-        if not record.terms.paired:
+        if not record.terms.partners:
             raise InputError(
                 "This model has no shrunk interactions. Fit it with interactions=True."
             )

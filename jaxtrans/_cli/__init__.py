@@ -225,7 +225,7 @@ def _fit(arguments: argparse.Namespace) -> None:
         "notes": fit._record.estimate.notes,
         "warnings": messages,
     }
-    if fit._record.terms.paired:
+    if fit._record.terms.partners:
         result["interactions"] = fit.interactions.to_dict("records")
     if len(effects):
         numbers = effects.select_dtypes("float").columns

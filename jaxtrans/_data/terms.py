@@ -14,7 +14,7 @@ from jaxtrans._data import times
 from jaxtrans._data.columns import Columns, Modifier
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.language.formula import Formula
-from jaxtrans._data.language.partners import Partner, paired_columns, partners_of
+from jaxtrans._data.language.partners import Partner, paired_columns
 from jaxtrans._data.language.polynomials import Polynomial
 from jaxtrans._data.levels import codes_in
 from jaxtrans._data.panels.ways import Way
@@ -51,7 +51,7 @@ class Terms:
     # Those of them that are absorbed, the units first. The others are among the categories.
     absorbed: list[Variable] = dataclasses.field(default_factory=list)
     logit: "Terms | None" = None  # those of the log odds of y > 0, in a model with zeros
-    paired: list[str] = dataclasses.field(default_factory=list)  # variables that may interact
+    partners: list[Partner] = dataclasses.field(default_factory=list)  # those that may interact
 
     @classmethod
     def of_columns(cls, table: Table, response: str, reserved: list[str]) -> "Terms":
@@ -235,11 +235,6 @@ class Terms:
         )
 
     @property
-    def partners(self) -> list[Partner]:
-        chosen = [variable for variable in self.variables if variable.code in self.paired]
-        return partners_of(self.written, chosen, self.levels)
-
-    @property
     def columns(self) -> list[str]:
         """Those that any part of the model uses."""
         variables = (variable for part in self.every_part for variable in part.variables)
@@ -395,7 +390,7 @@ class Terms:
                 for bandwidth in smooth.bandwidths or [0.0] * len(smooth.variables)
             ],
             tuple(Way(values[v.code], len(self.levels[v.code])) for v in self.absorbed),
-            paired_columns(self.partners, values, self.levels) if self.paired else None,
+            paired_columns(self.partners, values, self.levels) if self.partners else None,
         )
 
 

@@ -468,7 +468,7 @@ class Record:
             spread = scale_at(*at, regions[-1], quiet, zeros.ranges[-1] if zeros else None)
             if zeros is not None:
                 positive = zeros.chance_at(table, quiet or is_covered(zeros.terms, self.terms))
-            if self.terms.paired and not quiet:
+            if self.terms.partners and not quiet:
                 warn_if_unseen(self.pairs, self._encoded(table), np.isfinite(centre))
         effects = self.predictor.effects
         widening = 1.0 if effects is None else effects.widening(self._encoded(table))

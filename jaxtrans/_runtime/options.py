@@ -154,6 +154,11 @@ class Options:
             )
 
     def _check_interactions(self) -> None:
+        if self.rule.assumes is Assumes.MEAN_ZERO:
+            raise InputError(
+                f'The criterion "{self.rule.name}" finds θ by making the mean additive, and with '
+                'interactions= it need not be. Leave out interactions=, or use "pl", "md" or "ml".'
+            )
         if not self.form.is_additive or not self.smoothing.backfits:
             raise InputError(
                 "interactions= adds shrunk terms to an additive model, and solves for all the "

@@ -164,17 +164,17 @@ def test_where_pairs_cannot_be_shrunk_the_remedies_are_terms_that_keep_their_cyc
 @pytest.mark.parametrize(
     ("options", "expected"),
     [
-        ({"grid": [0.5]}, {"scale=True", "interactions=True", ""}),
+        ({"grid": [0.5]}, {"scale=True", "interactions=True"}),
         (
             {"criterion": "gaussian"},
             {"scale=True", "interactions=True", 'transform="spline", criterion="ml"'},
         ),
-        ({"criterion": "iv"}, {"interactions=True", 'transform="spline", criterion="ml"'}),
+        ({"criterion": "iv"}, {'transform="spline", criterion="ml"'}),
     ],
 )
 def test_only_options_that_go_with_the_model_are_advised(options, expected):
     fit = jt.fit_formula("y ~ s(x) + w + g", mixed(2000), **options)
-    assert set(fit.check()["remedy"]) - {""} == expected - {""}
+    assert set(fit.check()["remedy"]) - {""} == expected
 
 
 @pytest.mark.thorough

@@ -76,7 +76,7 @@ def test_theta_is_unbiased_where_the_additive_fit_is_not():
 def test_the_regression_is_a_ridge_regression_on_centred_products():
     """With lines and levels alone, every column can be written out."""
     fit = paired(formula="y ~ x + w + g", grid=[0.5])
-    record, z = fit._record, fit.transform(0.5, DATA.y.to_numpy())
+    record, z = fit._record, 2 * (np.sqrt(DATA.y.to_numpy()) - 1)
     products = record.predictor.interactions.jacobian(record.rows.sample.x)
     main = np.column_stack([DATA.x, DATA.w, *(DATA.g == level for level in "abc")])
     own = {(0, 1): [0, 1], (0, 2): [0, 2, 3, 4], (1, 2): [1, 2, 3, 4]}
@@ -141,6 +141,15 @@ def test_terms_limit_the_search_and_a_pair_that_a_term_joins_is_not_tried():
 
 
 @thorough
+def test_redundant_terms_are_left_out_and_change_no_prediction(fit):
+    data = DATA.assign(one=1.0, same="a")
+    with pytest.warns(jt.FitWarning):
+        found = paired(data, INTERACTING + " + one + same")
+    assert list(found.interactions.index[:2]) == ["x:w", "hour:g"]
+    np.testing.assert_allclose(found.predict(data), fit.predict(), 1e-3)
+
+
+@thorough
 def test_an_effect_in_a_group_has_the_right_value_and_the_rows_influence(fit, monkeypatch):
     found, covariance_of = [], appraisal.covariance_of
     monkeypatch.setattr(
@@ -170,9 +179,12 @@ def test_an_empty_corner_is_blank_and_warned_of():
     data = interacting(2600)
     fit = paired(data[(data.x < 0) | (data.w < 0.3)])
     figure = fit.plot("interactions")
-    cells = figure.axes[0].collections[0].get_array()
+    mesh = figure.axes[0].collections[0]
+    x, w = mesh.get_coordinates()[:-1, :-1].transpose(2, 0, 1)
+    is_blank, in_corner = mesh.get_array().mask, (x > 0) & (w > 0.3)
     assert figure.axes[0].get_title() == "x × w"
-    assert cells.mask[-1, -1] and not cells.mask[:3].any()
+    assert in_corner.sum() > 20 and is_blank[in_corner].all()
+    assert is_blank[~in_corner].mean() < 0.1
     assert [text.get_text().strip() for text in figure.axes[2].get_legend().get_texts()] == list(
         "abc"
     )
@@ -211,8 +223,9 @@ def test_it_is_saved_pickled_and_reported(fit, tmp_path):
         {"scale": True, "weights": 1.0 + DATA.index % 2, "clusters": DATA.index % 80},
         {"censoring": jt.Censoring(top=45)},
         {"criterion": "md", "bandwidth": "cv"},
+        {"dtype": "float32"},
     ],
-    ids=["scale", "censoring", "md"],
+    ids=["scale", "censoring", "md", "float32"],
 )
 def test_it_goes_with_other_options(options):
     found = paired(**options)
@@ -275,6 +288,7 @@ def test_the_pure_estimate_is_the_fits_and_has_a_gradient(fit):
         ("y ~ s(x) + w", {"interactions": 2}, "must be True or terms"),
         ("y ~ s(x) + w", {"structure": "multiplicative"}, "only backfitting"),
         ("y ~ s(x) + w", {"smoother": jt.MarginalIntegration()}, "only backfitting"),
+        ("y ~ s(x) + w", {"criterion": "iv"}, "making the mean additive"),
         ("y ~ s(x) + w | worker", {}, "interactions= cannot go with the 500 effects of worker"),
     ],
 )

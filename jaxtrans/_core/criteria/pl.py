@@ -46,7 +46,7 @@ class Blur(NamedTuple):
 
 
 @small_stage
-def _blur(freedom: Array, size: Array, factor: float) -> Array:
+def _blur(freedom: Array, size: Array, *, factor: float) -> Array:
     """The variance that the errors in m̂ and σ̂ add to a standardised residual.
 
     It raises the entropy by half the law's Fisher information, which draws θ̂ towards a smooth law.
@@ -152,7 +152,7 @@ class ProfileLikelihood(Rule[Blur]):
     def prepare(self, context: Context) -> Blur:
         rows, size = context.weights.rows, context.weights.size
         freedom = context.linear.solved.freedom
-        return Blur(rows, _blur(freedom, size, self.blur) if self.blur else None)
+        return Blur(rows, _blur(freedom, size, factor=self.blur) if self.blur else None)
 
     def loss(self, state: Blur, residuals: Residuals) -> Array:
         density = self.density(state, residuals)

@@ -73,7 +73,7 @@ class Advice(NamedTuple):
 
     def for_shape(self) -> str:
         options, spline = self.options, Transform.named("spline")
-        if options.family.is_nonparametric or (self.terms.scale and self.terms.paired):
+        if options.family.is_nonparametric or (self.terms.scale and self.terms.partners):
             return ""
         criterion = "" if options.is_open or options.rule.fits_law else ', criterion="ml"'
         return f'transform="spline"{criterion}' * self._allows(transform=spline, criterion=ML())
@@ -88,7 +88,7 @@ class Advice(NamedTuple):
         own = [
             [v for v in ordinary if c.variable and v.columns == c.variable.columns] for c in pair
         ]
-        if all(any(v.code in terms.paired for v in each) for each in own):
+        if all({partner.variable for partner in terms.partners} & set(each) for each in own):
             return ""
         if all(own) and self._allows(interactions=True):
             return "interactions=True"

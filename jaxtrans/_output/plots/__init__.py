@@ -43,7 +43,7 @@ def absent(record: Record) -> dict[str, str]:
     found = {}
     if record.terms.scale is None:
         found["scale"] = "This model has no scale. Fit it with scale=True."
-    if not record.terms.paired:
+    if not record.terms.partners:
         found["interactions"] = (
             "This model has no shrunk interactions. Fit it with interactions=True."
         )

@@ -15,6 +15,7 @@ from jaxtrans._core.transforms import Anchor
 from jaxtrans._core.transforms.spline import Knots
 from jaxtrans._data.columns import Columns, Modifier
 from jaxtrans._data.language.expressions import Variable
+from jaxtrans._data.language.partners import Partner
 from jaxtrans._data.language.polynomials import Polynomial
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.sample import Sample
@@ -106,7 +107,8 @@ _PART = Codec(lambda terms: TERMS.write(terms), lambda stored: TERMS.read(stored
 TERMS: Codec = _record(
     Terms,
     "response written categorical products levels inputs named contrasts single scale implied "
-    "smooth uncurved polynomials clocks weights effects absorbed logit paired",
+    "smooth uncurved polynomials clocks weights effects absorbed logit partners",
+    partners=_list(_record(Partner, "variable entry period", variable=_VARIABLE)),
     absorbed=_list(_VARIABLE),
     response=_VARIABLE,
     written=_list(_SMOOTH),

@@ -146,7 +146,7 @@ def _options(
         given["transform"] = exported(Spline(schema.KNOTS.read(document["knots"])))
     chosen["scale"] = document["terms"]["scale"] is not None
     chosen["zeros"] = document.get("zeros") is not None
-    chosen["interactions"] = bool(document["terms"].get("paired"))
+    chosen["interactions"] = bool(document["terms"].get("partners"))
     options = Options.parse(given | chosen | document["search"])
     if document["rows"] and document["rows"]["sample"]["instruments"]:
         instruments = np.stack(document["rows"]["sample"]["instruments"], 1)

@@ -137,7 +137,7 @@ def needs_of(
     return Needs(
         hardware,
         number,
-        (16 + 3 * columns // 2 + 24 * bool(shape.absorbed)) * number,
+        (16 + 3 * columns // 2 + 5 * products + 24 * bool(shape.absorbed)) * number,
         chunk * number * min(stored, 2),  # scatters are a small part of such a pass
         *rest,
         is_linear=options.form.is_additive and not options.is_joint and not shape.absorbed,

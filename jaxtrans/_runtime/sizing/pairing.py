@@ -27,9 +27,9 @@ from jaxtrans._runtime.sizing.size_classes import SizeClass, joint_class, rounde
 
 NODES = 48
 MOST_INDICATORS = 32  # a category with more levels interacts through its main effect alone
-_MOST_PRODUCTS, _FEWEST_PRODUCTS, _MOST_NUMBERS = 192, 16, 2**29
+_MOST_PRODUCTS, _FEWEST_PRODUCTS, _MOST_NUMBERS = 256, 16, 2**29
 _MOST_COVARIATES = 64
-_DECAY = 1.5  # the k-th wave has the size k^−_DECAY
+_DECAY = 1.25  # the k-th wave has the size k^−_DECAY
 
 
 class Candidates(NamedTuple):

@@ -136,7 +136,6 @@ def work_of(options: Options, shape: Shape, rows: int, model: Model) -> int:
     work += shape.size**2 // 8 if shape.size > 768 or not can_share_programs(options) else 0
     work *= 1 if options.form.is_additive else 5
     work *= 3 if options.is_joint else 1
-    work *= 3 if options.interactions is not None else 1
     return work if options.rule.fits_law else work * options.family.n_parameters**2
 
 
