@@ -70,7 +70,7 @@ def none(samples: int) -> None:
 
 def some(samples: int) -> None:
     designs = [(500, 1.0, "gamma", 1.0), (2000, 0.25, "gamma", 1.0), (2000, 1.0, "gamma", 1.0)]
-    designs += [(2000, 1.0, "gamma", 0.5), (2000, 1.0, "lognormal", 1.0)]
+    designs += [(2000, 0.1, "gamma", 0.5), (2000, 1.0, "gamma", 0.5), (2000, 1.0, "lognormal", 1.0)]
     table("Interactions", HEADER, theta_rows(designs, samples))
 
 

@@ -134,9 +134,5 @@ def pinball(folds: int) -> None:
     compared(models | {"both": ours(interactions=True, scale=True), "LightGBM": boosted}, folds)
 
 
-def likelihood(folds: int) -> None:
-    compared({"default": ours(), "scale, ML": ours(scale=True, criterion="ml")}, folds)
-
-
 if __name__ == "__main__":
-    run(__doc__, {"pinball": pinball, "likelihood": likelihood}, 5)
+    run(__doc__, {"pinball": pinball}, 5)

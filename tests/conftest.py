@@ -19,7 +19,7 @@ os.environ["MPLBACKEND"] = "Agg"
 # These go first, so that the workers finish together.
 SLOWEST = ["test_remedies.py", "test_sklearn.py", "test_sharding.py", "test_combinations.py"]
 SLOWEST += ["test_batching.py", "test_joint_pure.py", "test_package.py", "test_lowering.py"]
-SLOWEST += ["test_panels.py", "test_panel_options.py"]
+SLOWEST += ["test_panels.py", "test_panel_options.py", "test_fitting.py", "test_interactions.py"]
 
 
 def pytest_configure(config):

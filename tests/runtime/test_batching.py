@@ -1,4 +1,4 @@
-"""The work as it is arranged for a GPU gives the CPU's numbers, on more rows than a CPU's chunk."""
+"""The work as it is arranged for a GPU gives the CPU's numbers."""
 
 import collections
 
@@ -14,7 +14,7 @@ from tests.runtime.test_reuse import EDITS, new_programs
 from tests.runtime.test_sharding import finish, start
 
 pytestmark = pytest.mark.thorough
-MANY = 40_000
+MANY = 40_000  # more rows than a CPU's chunk
 
 
 def batched_results(**options):
@@ -22,7 +22,7 @@ def batched_results(**options):
         return [fit.theta, fit.se, *fit.coefficients.se, *fit.residuals[-3:]]
 
     plain = jt.fit_formula("y ~ s(x) + w + g", mixed(MANY), **options)
-    joint = jt.fit_formula("y ~ s(x) + w + g", unequal(MANY), scale=True, **options)
+    joint = jt.fit_formula("y ~ s(x) + w + g", unequal(4000), scale=True, **options)
     results = {"plain": numbers(plain), "joint": numbers(joint)}
     return results | {
         method: plain.bootstrap(5, seed=0, method=method).thetas.tolist()

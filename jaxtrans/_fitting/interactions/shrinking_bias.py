@@ -1,7 +1,7 @@
 """The error that shrinking the interactions leaves in an estimate, which no residual shows.
 
 With A the regression's equations and λ the ridge, the coefficients are off by −A⁻¹·λ·c. The true c
-is unknown, so this is given the variance that it has under c's prior (Wahba 1983; Nychka 1988).
+is unknown, so this is given the variance that it has under c's prior.
 """
 
 import numpy as np
