@@ -130,8 +130,11 @@ def compared(models: dict[str, Any], folds: int) -> None:
 
 
 def pinball(folds: int) -> None:
-    models = {"default": ours(), "scale": ours(scale=True), "interactions": ours(interactions=True)}
-    compared(models | {"both": ours(interactions=True, scale=True), "LightGBM": boosted}, folds)
+    models = {"default": ours(), "scale": ours(scale=True)}
+    compared(
+        models | {"scale, interactions": ours(interactions=True, scale=True), "LightGBM": boosted},
+        folds,
+    )
 
 
 if __name__ == "__main__":

@@ -57,8 +57,9 @@ def fit(
         zeros (bool | str): True fits a two-part model to a response with zeros: P(y > 0) is an
             additive logit in the same terms as m, and the transformation model is for y > 0. Text
             gives the logit its own terms, and "1" a constant chance.
-        interactions (bool | str): True lets every pair of m's terms interact, each as far as the
-            data ask. Text such as "age + region + sex" gives the terms among which to look.
+        interactions (bool | str | list): True lets every pair of m's terms interact, each as far
+            as the data ask. Text such as "age + region + sex", or a list of columns, gives the
+            terms among which to look.
         censoring (Censoring): caps, floors, durations, brackets or rounding of the response.
         smoother (Backfitting | MarginalIntegration): how m is estimated; by default, by
             backfitting.
@@ -210,15 +211,32 @@ def _with_parts(terms: Terms, table: Table, options: Options, reserved: list[str
     scale, logit = part("scale", options.scale, []), part("zeros", options.zeros, terms.effects)
     if scale is not None and not scale.variables:
         raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
-    among = part("interactions", options.interactions, terms.effects)
     terms = dataclasses.replace(terms, scale=scale, logit=logit)
-    return terms if among is None else _with_partners(terms, among, options.interactions is True)
+    given = options.interactions
+    return terms if given is None else _with_partners(terms, table, given)
 
 
-def _with_partners(terms: Terms, among: Terms, is_every_term: bool) -> Terms:
-    """They are m's variables that are made from the columns of some other terms."""
+def _among(terms: Terms, table: Table, given: object) -> Terms:
+    """The terms that interactions= lists. A dot stands for the model's own columns."""
+    usage = 'interactions= is True, or terms such as "age + region + sex", or a list of columns.'
+    if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
+        given = " + ".join(map(formulas.quoted, given))
+    if not isinstance(given, str):
+        raise InputError(f"In a fit, {usage}")
+    own = dataclasses.replace(terms, scale=None, logit=None).covariate_columns
+    columns, others = list(table.columns), [name for name in table.columns if name not in own]
+    try:
+        parsed = formulas.parse_terms("interactions", given, terms.response, columns, others)
+        return Terms.of_formula(parsed, table)
+    except InputError as error:
+        raise InputError(f"{usage} {error}") from None
+
+
+def _with_partners(terms: Terms, table: Table, given: object) -> Terms:
+    """They are all of m's variables, or those that are made from the columns of some terms."""
     own = [variable for variable in terms.variables if variable.code not in terms.effects]
-    if not is_every_term:
+    if given is not True:
+        among = _among(terms, table, given)
         if any(len(group) > 1 for group in among.groups):
             raise InputError(
                 'interactions= lists the terms among which to look, as in "age + region + sex", '

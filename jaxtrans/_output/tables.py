@@ -79,7 +79,7 @@ def _interactions(record: Record) -> dict[str, pd.DataFrame]:
         for pair, size in zip(shown, sizes, strict=True)
     ]
     title = f"Interactions, shrunk: the strongest of {count(len(pairs), 'pair')} tried"
-    return {title: _frame(rows, ["size", "over the errors' sd", "edf"])}
+    return {title: _frame(rows, ["size", "relative", "edf"])}
 
 
 def _logit(record: Record, zeros: ZeroPart) -> dict[str, pd.DataFrame]:

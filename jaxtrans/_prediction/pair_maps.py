@@ -25,11 +25,12 @@ class Cells(NamedTuple):
 class PairMap(NamedTuple):
     first: Cells
     second: Cells
-    values: np.ndarray  # on the working scale; NaN in a cell without rows
+    values: np.ndarray  # on the working scale
+    rows: np.ndarray  # how many each cell has
 
     def is_unseen(self, columns: list[np.ndarray]) -> np.ndarray:
         """Which rows lie in an empty cell, with none but empty ones along any range beside it."""
-        seen = ~np.isnan(self.values)
+        seen = self.rows > 0
         for axis, cells in enumerate((self.first, self.second)):
             if cells.edges is not None:
                 places = np.arange(seen.shape[axis])

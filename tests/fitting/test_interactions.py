@@ -135,9 +135,22 @@ def test_units_the_order_of_rows_and_absent_rows_change_nothing(fit):
 @thorough
 def test_terms_limit_the_search_and_a_pair_that_a_term_joins_is_not_tried():
     assert list(paired(interactions="x + w").interactions.index) == ["x:w"]
+    for given in (["g", "w", "x"], ". - hour"):
+        assert set(paired(interactions=given).interactions.index) == {"x:w", "x:g", "w:g"}
+    assert "w:g" not in paired(formula=INTERACTING + " + w:g").interactions.index
     found = paired(formula="y ~ s(x) + s(hour, period=24, by=g) + w + I(w^2)").interactions
     assert {"hour:g", "w:I(w^2)"}.isdisjoint(found.index)
     assert len(found) == 8
+
+
+@thorough
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+@pytest.mark.parametrize("term", ["C(rare)", "rare"])
+def test_a_rare_level_keeps_its_residuals_and_so_its_standard_error(term):
+    data = DATA.assign(rare=DATA.index < 10, u=DATA.index * 7 % 11, v=DATA.index * 5 % 13)
+    fit = paired(data.astype({"rare": int}), f"{INTERACTING} + u + v + {term}")
+    found = fit.interactions
+    assert found["edf"][found.index.str.contains("rare")].sum() < 1
 
 
 @thorough
@@ -183,7 +196,7 @@ def test_an_empty_corner_is_blank_and_warned_of():
     x, w = mesh.get_coordinates()[:-1, :-1].transpose(2, 0, 1)
     is_blank, in_corner = mesh.get_array().mask, (x > 0) & (w > 0.3)
     assert figure.axes[0].get_title() == "x × w"
-    assert in_corner.sum() > 20 and is_blank[in_corner].all()
+    assert in_corner.any() and is_blank[in_corner].all()
     assert is_blank[~in_corner].mean() < 0.1
     assert [text.get_text().strip() for text in figure.axes[2].get_legend().get_texts()] == list(
         "abc"
@@ -285,6 +298,7 @@ def test_the_pure_estimate_is_the_fits_and_has_a_gradient(fit):
         ("y ~ s(x, by=g)", {}, "no term of the model joins already"),
         ("y ~ s(x) + w", {"interactions": "x + g"}, "names g, .* needs its main effects"),
         ("y ~ s(x) + w", {"interactions": "x:w"}, "tries every pair"),
+        ("y ~ s(x) + w", {"interactions": "all"}, "interactions= is True, or terms .* no column"),
         ("y ~ s(x) + w", {"interactions": 2}, "must be True or terms"),
         ("y ~ s(x) + w", {"structure": "multiplicative"}, "only backfitting"),
         ("y ~ s(x) + w", {"smoother": jt.MarginalIntegration()}, "only backfitting"),

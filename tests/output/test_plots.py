@@ -193,3 +193,15 @@ def test_survival_curves_lie_over_kaplan_and_meiers():
     band = ax.collections[0].get_paths()[0].vertices
     ends = np.unique(band[band[:, 0] == times[60], 1])
     np.testing.assert_allclose(ends, middle[["lower", "upper"]], atol=0.003)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_the_survival_band_of_a_wholly_censored_group_has_no_bound():
+    data = mixed(2000).assign(seen=lambda d: d.g != "c")
+    fit = jt.fit_formula("y ~ s(x) + w + g", data, censoring=jt.Censoring(event="seen"))
+    with pytest.warns(jt.FitWarning, match="is arbitrary"):
+        ax = fit.plot("survival", by="g").axes[0]
+    known, _, unknown = (band.get_paths()[0].vertices[:, 1] for band in ax.collections)
+    assert np.minimum(unknown, 1 - unknown).max() < 1e-6 < 0.4 < np.minimum(known, 1 - known).max()
+    assert np.ptp(unknown) > 0.999

@@ -10,6 +10,8 @@ import pytest
 import jaxtrans as jt
 from tests.designs import ROOT, awkward, mixed
 
+pytestmark = pytest.mark.thorough
+
 
 def start(*arguments):
     command = [sys.executable, "-m", "tests.runtime.shard_worker", *map(str, arguments)]
@@ -60,7 +62,6 @@ def test_a_mesh_works_under_set_mesh(found):
     assert found["closure"] == pytest.approx(lines.profile.loss[0], rel=1e-5)
 
 
-@pytest.mark.thorough
 def test_a_mesh_may_leave_some_processes_out(gaussian):
     port = free_port()
     (outside, *inside), _ = finish(*(start("some", rank, port) for rank in range(3)))
@@ -76,7 +77,6 @@ def test_four_devices_give_the_single_device_answer(found, mixed_fit):
     )
 
 
-@pytest.mark.thorough
 def test_two_processes_agree_share_errors_and_notice_a_loss(mixed_fit, grouped_fit):
     port = free_port()
     workers = [start("processes", rank, port) for rank in (0, 1)]

@@ -147,7 +147,7 @@ def with_interactions(
     (start, z), layout, weights = pilot, additive.design.layout, additive.weights
     residuals = additive.regress(z).residuals
     fitted, square = _fit_and_square(layout, weights.values, z, residuals)
-    features = features_of(layout, pairing, x, weights, fitted)
+    features = features_of(layout, pairing, x, weights, (fitted, residuals))
     given = (additive, pairing, features, (start, residuals, square), search)
     theta, kept = _first_round(*stages.constant(given))
     if theta is not None:

@@ -5,13 +5,14 @@ product says "these two effects multiply". The rest are ever quicker and smaller
 levels' indicators.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core.design.basis import Basis
-from jaxtrans._core.design.blocks import Blocks, masses
+from jaxtrans._core.design.blocks import SMOOTH, Blocks, masses
 from jaxtrans._core.design.placement import Axes, Design, Stacks, Weights, build_design
 from jaxtrans._core.smoothers.binned import binned_counts, binned_response
 from jaxtrans._jax.indexing import dot, hats, take
@@ -21,10 +22,13 @@ from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import inner_stage, light_stage
 from jaxtrans._jax.tracing import rolled
 
-WAVES = 8  # of a curve
-# What a feature is. Only the first three are scaled to variance 1.
+WAVES = 8  # of a curve; a cycle has so many sines, and as many cosines
+# What a feature is. Only the first three are scaled to variance 1, and then bounded.
 MAIN, LINE, SWITCH, WAVE, INDICATOR = range(5)
-_LARGEST = 3.0  # standard deviations of a main effect, so that a few rows cannot lever a product
+# Standard deviations. Beyond them, the few rows of a tail or of a rare level would be fitted by
+# every pair at once.
+_LARGEST = 3.0
+_SLIGHT = 1e-3  # a penalty on a curve's steps that only fills its empty nodes
 
 
 class Pairing(NamedTuple):
@@ -36,7 +40,7 @@ class Pairing(NamedTuple):
     kind: Array
     rank: Array  # its place among that covariate's features
     allowed: Array  # (features, features): the products that may be used, each once
-    roughness: Array  # a slight penalty on the nodes, which fills the empty ones
+    anchoring: Array  # a penalty that makes the main effects unique, and closes each cycle
     columns: Fixed  # how many products are kept
 
     @property
@@ -55,20 +59,48 @@ class Features(NamedTuple):
 
 
 def features_of(
-    layout: Layout, pairing: Pairing, x: Stacks, weights: Weights, fitted: Array
+    layout: Layout, pairing: Pairing, x: Stacks, weights: Weights, pilot: tuple[Array, Array]
 ) -> Features:
-    """`fitted` are the values of an additive fit, from which the main effects are read."""
+    """The main effects are read from the `pilot`: an additive fit's values and residuals."""
     design, _ = build_design(layout, pairing.blocks, None, x, weights, adaptive=True, sized=False)
     counts, axes = binned_counts(design, weights.values).matrix, design.placement.axes
-    tables, products = _tables(pairing, axes, counts, _binned(design, weights.values, fitted))
+    tables, products = _tables(pairing, axes, counts, *_binned(design, weights, *pilot))
     return Features(layout, axes, tables, products, _at_rows(design, pairing.owner, tables))
 
 
 @inner_stage
-def _binned(design: Design, weights: Array, fitted: Array) -> Array:
-    centred = fitted - design.layout.mean(fitted, weights)
-    square = design.layout.mean(centred**2, weights) + jnp.finfo(fitted.dtype).eps ** 2
-    return binned_response(design, weights, centred * lax.rsqrt(square))
+def _binned(
+    design: Design, weights: Weights, fitted: Array, residuals: Array
+) -> tuple[Array, Array]:
+    """The sums of the standardised fit, and σ²/n on that scale."""
+    mean = functools.partial(design.layout.mean, weights=weights.values)
+    centred = fitted - mean(fitted)
+    square = mean(centred**2) + jnp.finfo(fitted.dtype).eps ** 2
+    sums = binned_response(design, weights.values, centred * lax.rsqrt(square))
+    return sums, mean(residuals**2) / (weights.size * square)
+
+
+def _main_effects(pairing: Pairing, counts: Array, binned: Array, noise: Array) -> Array:
+    """Each curve is smoothed as a random walk of its own variance would be, so that the wiggles of
+    a weak one are not taken for its shape.
+    """
+    blocks, index = pairing.blocks, jnp.arange(len(counts), dtype=jnp.int32)
+    same = blocks.term[:, None] == blocks.term
+    links = (same & (abs(index[:, None] - index) == 1) & (blocks.kind == SMOOTH)).astype(
+        counts.dtype
+    )
+    steps, (_, shares) = jnp.diag(links.sum(1)) - links, masses(blocks, counts)
+
+    def smoothed(penalty: Array | float) -> Array:
+        return dot(inverse(counts + pairing.anchoring + penalty * steps), binned)
+
+    def by_term(values: Array) -> Array:
+        return jnp.where(same, shares * values, 0).sum(1)
+
+    rough = smoothed(_SLIGHT)
+    variances = by_term((rough - by_term(rough)) ** 2) + noise + jnp.finfo(noise.dtype).eps
+    # A walk of k steps varies about its mean by k/6 times a step's variance.
+    return smoothed(_SLIGHT + same.sum(1).astype(noise.dtype) / 6 * noise / variances)
 
 
 def _node_values(blocks: Blocks, axes: Axes) -> Array:
@@ -85,19 +117,26 @@ def _node_values(blocks: Blocks, axes: Axes) -> Array:
 
 @light_stage
 @rolled
-def _tables(pairing: Pairing, axes: Axes, counts: Array, binned: Array) -> tuple[Array, Array]:
+def _tables(
+    pairing: Pairing, axes: Axes, counts: Array, binned: Array, noise: Array
+) -> tuple[Array, Array]:
     blocks, kind, eps = pairing.blocks, pairing.kind, jnp.finfo(counts.dtype).eps
     inside, (_, shares) = blocks.term[:, None] == pairing.owner, masses(blocks, counts)
 
-    def standardised(tables: Array) -> Array:
-        tables = jnp.where(inside, tables - dot(shares, tables), 0)
-        variances = (tables * dot(counts, tables)).sum(0)
-        return tables * jnp.where(kind <= SWITCH, lax.rsqrt(abs(variances) + eps), 1)
+    def centred(tables: Array) -> Array:
+        return jnp.where(inside, tables - dot(shares, tables), 0)
 
-    main = dot(inverse(counts + pairing.roughness), binned)
+    main = _main_effects(pairing, counts, binned, noise)
     own = jnp.where(kind == LINE, _node_values(blocks, axes)[:, None], 1)
-    tables = standardised(pairing.tables * jnp.where(kind == MAIN, main[:, None], own))
-    tables = standardised(jnp.where(kind == MAIN, jnp.clip(tables, -_LARGEST, _LARGEST), tables))
+    tables = centred(pairing.tables * jnp.where(kind == MAIN, main[:, None], own))
+    variances = (tables * dot(counts, tables)).sum(0)
+    standard = tables * lax.rsqrt(abs(variances) + eps)
+    # A line must stay straight, so it is scaled down as a whole.
+    largest = jnp.maximum(abs(standard).max(0), _LARGEST)
+    bounded = jnp.where(
+        kind == LINE, standard * (_LARGEST / largest), standard.clip(-_LARGEST, _LARGEST)
+    )
+    tables = centred(jnp.where(kind <= SWITCH, bounded, tables))
     products = dot(tables.T, dot(counts, tables))
     follows = (pairing.owner[:, None] == pairing.owner) & (pairing.rank[:, None] < pairing.rank)
 
@@ -109,7 +148,7 @@ def _tables(pairing: Pairing, axes: Axes, counts: Array, binned: Array) -> tuple
         return mix - dot(mix, jnp.where(follows & is_pivot[:, None], slopes, 0))
 
     identity = jnp.eye(len(kind), dtype=counts.dtype)
-    mix = lax.fori_loop(0, WAVES, lambda rank, mix: sweep(jnp.int32(rank), mix), identity)
+    mix = lax.fori_loop(0, 2 * WAVES, lambda rank, mix: sweep(jnp.int32(rank), mix), identity)
     return dot(tables, mix), dot(mix.T, dot(products, mix))
 
 

@@ -45,10 +45,17 @@ def labels_of(partners: Sequence[Partner]) -> list[str]:
     return list(map(label, partners))
 
 
-def are_joined(first: Partner, second: Partner, written: Sequence[Smooth]) -> bool:
-    """Whether they are made of one column, or a smooth term already lets them interact freely."""
+def are_joined(
+    first: Partner,
+    second: Partner,
+    written: Sequence[Smooth],
+    products: Sequence[tuple[Variable, ...]],
+) -> bool:
+    """Whether they are made of one column, or a term already lets them interact freely."""
     if set(first.variable.columns) & set(second.variable.columns):
         return first.period == second.period
+    if "curve" not in (first.entry, second.entry):
+        return {first.variable, second.variable} in map(set, products)
 
     def has(smooth: Smooth, partner: Partner) -> bool:
         is_axis = partner.variable in smooth.variables and partner.period == smooth.period

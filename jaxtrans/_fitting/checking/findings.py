@@ -87,7 +87,7 @@ class Check:
                 not is_poor
             )
         elif not any(f.remedy for f in rejected):
-            lines.append("That is what remains, and no further option would remove it.")
+            lines.append("That is what remains, and there is no further option to try.")
         if self.group is None:
             return lines
         where, _, share, _ = self.group

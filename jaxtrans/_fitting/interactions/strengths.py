@@ -12,6 +12,7 @@ from jaxtrans._prediction.pair_effects import PairEffects
 from jaxtrans._prediction.pair_maps import Cells, PairMap, TriedPair
 
 _MOST_MAPS = 6
+_NONE = 1e-4  # of the errors' spread: less is what rounding leaves of a redundant pair
 _FOUND = 4.0  # times σ²/n: the mean square of one coefficient that is two standard errors from 0
 _FEWEST_CELLS, _MOST_CELLS, _ROWS_TO_A_CELL = 6, 32, 10
 
@@ -42,7 +43,7 @@ def _map(sample: Sample, view: View, effects: PairEffects, pair: tuple[int, int]
     rows = view.hosts.total(np.bincount(cell, None, shape[0] * shape[1]))
     axes = (effects.position(each.covariate, each.points) for each in (first, second))
     values = effects.surface(pair, *(grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")))
-    return PairMap(first, second, np.where(rows > 0, values, np.nan).reshape(shape))
+    return PairMap(first, second, values.reshape(shape), rows.reshape(shape))
 
 
 def tried_pairs(
@@ -56,6 +57,8 @@ def tried_pairs(
         own = np.flatnonzero((owners == pair).all(1))
         values = products[:, own] @ effects.coefficients[own]
         size, freedom = float(np.mean(view.weights * values**2) ** 0.5), effects.freedom[own].sum()
+        if size < _NONE * deviation:
+            size = freedom = 0.0
         names = (labels[pair[0]], labels[pair[1]])
         found[pair] = TriedPair(
             *names, size, size / deviation, float(freedom), len(own), size**2 > _FOUND * noise

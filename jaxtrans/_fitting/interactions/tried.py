@@ -16,5 +16,7 @@ def candidates_of(terms: Terms) -> Candidates:
     return Candidates(
         Shape(len(periods), 0, levels, 0, 0, 0).having([], periods, []),
         sum(partner.entry == "line" for partner in partners),
-        frozenset((j, k) for (j, a), (k, b) in pairs if are_joined(a, b, terms.written)),
+        frozenset(
+            (j, k) for (j, a), (k, b) in pairs if are_joined(a, b, terms.written, terms.products)
+        ),
     )

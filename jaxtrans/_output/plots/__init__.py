@@ -88,7 +88,7 @@ def _overview(record: Record) -> list[Panel]:
     first = (k for k in ("profile", "transformation", "density") if k not in absent(record))
     chosen: list[Panel] = [functools.partial(_SINGLE[k], record) for k in first]
     chosen += term_panels.component_panels(record)[:6] + term_panels.scale_panels(record)[:3]
-    chosen += term_panels.zero_panels(record)[:3] + pair_panels(record)[:3]
+    chosen += term_panels.zero_panels(record)[:3]
     last = [error_panels.against_fitted, error_panels.qq, theta.influence]
     last = [error_panels.qq] if record.kept is None else last
     chosen += [functools.partial(panel, record) for panel in last]

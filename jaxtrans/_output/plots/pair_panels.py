@@ -21,6 +21,7 @@ from jaxtrans._output.plots.term_panels import unit_of
 from jaxtrans._prediction.pair_maps import Cells, TriedPair
 
 _MOST_NAMES = 16
+_SOLID = 4  # rows; a cell with fewer is paler
 
 
 def _levels(record: Record, cells: Cells) -> list[str] | None:
@@ -30,13 +31,16 @@ def _levels(record: Record, cells: Cells) -> list[str] | None:
     return list(map(figure, cells.points)) if levels is None and is_few else levels
 
 
-def _label_axis(record: Record, ax: Any, cells: Cells, name: str, which: str) -> None:
+def _label_axis(
+    record: Record, ax: Any, cells: Cells, name: str, which: str, rows: np.ndarray
+) -> None:
+    """`rows` counts those in each of its cells."""
     if (levels := _levels(record, cells)) is None:
         partner = record.terms.partners[cells.covariate]
         as_dates = holds_dates(record, partner.variable.short_label) and not partner.period
-        suit_axis(
-            ax, cells.points if cells.edges is None else cells.edges, name, which, as_dates=as_dates
-        )
+        edges, below = _edges(record, cells), np.r_[0, np.cumsum(rows)] / rows.sum()
+        values = np.interp(np.linspace(0, 1, 101), below, edges)
+        suit_axis(ax, values, name, which, as_dates=as_dates)
         return
     places, axis = (
         np.arange(0, len(levels), 1 + (len(levels) - 1) // _MOST_NAMES),
@@ -64,11 +68,12 @@ def _edges(record: Record, cells: Cells) -> np.ndarray:
 def _pair(record: Record, pair: TriedPair, ax: Any) -> None:
     assert pair.picture is not None
     sides = [(pair.picture.first, pair.first), (pair.picture.second, pair.second)]
-    values, unit = pair.picture.values * record.predictor.unit, unit_of(record, 0)
+    rows, unit = pair.picture.rows, unit_of(record, 0)
+    values = np.where(rows > 0, pair.picture.values * record.predictor.unit, np.nan)
     # A range goes along the bottom or, failing that, the covariate with more levels.
     lengths = [(_levels(record, cells) is None, len(cells.points)) for cells, _ in sides]
     if lengths[1] > lengths[0] and not lengths[0][0]:
-        sides, values = sides[::-1], values.T
+        sides, values, rows = sides[::-1], values.T, rows.T
     (along, name), (across, other) = sides
     ax.set_title(f"{text(name, 16)} × {text(other, 16)}")
     levels = _levels(record, across)
@@ -89,13 +94,15 @@ def _pair(record: Record, pair: TriedPair, ax: Any) -> None:
         ax.set_ylabel(unit)
         plain_ticks(ax.yaxis)
     else:
-        reach = np.nanquantile(abs(values), 0.99) or 1
+        reach = np.nanmax(abs(values[rows >= min(_SOLID, rows.max())])) or 1
         colours = {"cmap": "coolwarm", "vmin": -reach, "vmax": reach, "rasterized": True}
         edges = (_edges(record, along), _edges(record, across))
-        mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(values.T), **colours)
+        mesh = ax.pcolormesh(
+            *edges, np.ma.masked_invalid(values.T), alpha=np.minimum(rows.T / _SOLID, 1), **colours
+        )
         plain_ticks(ax.figure.colorbar(mesh, ax=ax, label=unit).ax.yaxis)
-        _label_axis(record, ax, across, other, "y")
-    _label_axis(record, ax, along, name, "x")
+        _label_axis(record, ax, across, other, "y", rows.sum(0))
+    _label_axis(record, ax, along, name, "x", rows.sum(1))
 
 
 def pair_panels(record: Record) -> list[Panel]:

@@ -196,7 +196,7 @@ PAIRS = _list(
     _record(
         TriedPair,
         "first second size relative freedom products is_found picture",
-        picture=_record(PairMap, "first second values", first=_CELLS, second=_CELLS),
+        picture=_record(PairMap, "first second values rows", first=_CELLS, second=_CELLS),
     )
 )
 SUPPORT = _list(_list(_REGION))

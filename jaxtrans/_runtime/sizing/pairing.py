@@ -75,7 +75,7 @@ class Candidates(NamedTuple):
             yield LINE, np.ones(NODES)
         elif terms.periods and terms.periods[covariate]:
             yield MAIN, np.ones(NODES)
-            for k, wave in itertools.product(range(1, WAVES // 2 + 1), (np.cos, np.sin)):
+            for k, wave in itertools.product(range(1, WAVES + 1), (np.cos, np.sin)):
                 yield WAVE, 2**0.5 * k**-_DECAY * wave(2 * np.pi * k * axis)
         else:
             yield from [(MAIN, np.ones(NODES)), (WAVE, 12**0.5 * axis)]
@@ -90,13 +90,11 @@ class Candidates(NamedTuple):
         return min(wanted, _MOST_PRODUCTS, max(_MOST_NUMBERS // rows // 16 * 16, _FEWEST_PRODUCTS))
 
 
-def _roughness(shape: Shape, size: int, dtype: DTypeLike) -> np.ndarray:
+def _anchoring(shape: Shape, size: int, dtype: DTypeLike) -> np.ndarray:
     matrix = np.eye(size) * (1e-7 if np.dtype(dtype) == np.float64 else 1e-5)
-    steps = np.diff(np.eye(NODES), axis=0)
-    for curve in range(shape.curves):
-        seam = steps.sum(0) * bool(shape.periods and shape.periods[curve])
-        block = shape.block(curve)
-        matrix[block, block] += 1e-3 * steps.T @ steps + np.outer(seam, seam)
+    seam = np.eye(NODES)[0] - np.eye(NODES)[-1]
+    for curve in np.flatnonzero(shape.periods):
+        matrix[shape.block(curve), shape.block(curve)] += 100 * np.outer(seam, seam)
     return matrix.astype(dtype)
 
 
@@ -117,10 +115,10 @@ def pairing_of(
         numbers[:, place], tables[shape.block(covariate), place] = (covariate, kind, rank), table
     tried = np.zeros((shape.sparse + 2,) * 2, bool)
     tried[tuple(np.transpose(candidates.pairs))] = True
-    allowed, roughness = (
+    allowed, anchoring = (
         tried[np.ix_(numbers[0], numbers[0])],
-        _roughness(shape, len(tables), dtype),
+        _anchoring(shape, len(tables), dtype),
     )
     owner, kinds, ranks = map(as_array, numbers)
-    given = (as_array(tables), owner, kinds, ranks, as_array(allowed), as_array(roughness))
+    given = (as_array(tables), owner, kinds, ranks, as_array(allowed), as_array(anchoring))
     return Pairing(blocks, *given, Fixed(columns))
