@@ -249,10 +249,8 @@ def call_of(
     if data.paired is not None:
         paired, tried = pairs.as_curves(data.paired), pairs.candidates_among(data.paired)
         tried.check()
-        data, pairing = (
-            data._replace(paired=paired),
-            pairing_of(tried, None, tried.columns(rows), dtype),
-        )
+        data = data._replace(paired=paired)
+        pairing = pairing_of(tried, None, tried.columns(rows), dtype)
     sizes = (shape, None, rows, rows, dtype, blocks, xp)
     planned, needs = plan.plan_of(options, *sizes, portable=_is_in_a_program(data), pairing=pairing)
     if weights is not None:

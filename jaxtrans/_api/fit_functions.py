@@ -13,13 +13,12 @@ from jaxtrans._data import building
 from jaxtrans._data.beside import aligned, labels_beside
 from jaxtrans._data.language import formula as formulas
 from jaxtrans._data.language.expressions import Variable
-from jaxtrans._data.language.partners import partners_of
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table, vector
 from jaxtrans._data.terms import Terms
-from jaxtrans._errors import InputError, listed, warn
+from jaxtrans._errors import InputError, warn
 from jaxtrans._fitting.analysis import analyse
-from jaxtrans._fitting.interactions.tried import candidates_of
+from jaxtrans._fitting.interactions.tried import with_partners
 from jaxtrans._fitting.record import Record
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
@@ -213,46 +212,7 @@ def _with_parts(terms: Terms, table: Table, options: Options, reserved: list[str
         raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
     terms = dataclasses.replace(terms, scale=scale, logit=logit)
     given = options.interactions
-    return terms if given is None else _with_partners(terms, table, given)
-
-
-def _among(terms: Terms, table: Table, given: object) -> Terms:
-    """The terms that interactions= lists. A dot stands for the model's own columns."""
-    usage = 'interactions= is True, or terms such as "age + region + sex", or a list of columns.'
-    if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
-        given = " + ".join(map(formulas.quoted, given))
-    if not isinstance(given, str):
-        raise InputError(f"In a fit, {usage}")
-    own = dataclasses.replace(terms, scale=None, logit=None).covariate_columns
-    columns, others = list(table.columns), [name for name in table.columns if name not in own]
-    try:
-        parsed = formulas.parse_terms("interactions", given, terms.response, columns, others)
-        return Terms.of_formula(parsed, table)
-    except InputError as error:
-        raise InputError(f"{usage} {error}") from None
-
-
-def _with_partners(terms: Terms, table: Table, given: object) -> Terms:
-    """They are all of m's variables, or those that are made from the columns of some terms."""
-    own = [variable for variable in terms.variables if variable.code not in terms.effects]
-    if given is not True:
-        among = _among(terms, table, given)
-        if any(len(group) > 1 for group in among.groups):
-            raise InputError(
-                'interactions= lists the terms among which to look, as in "age + region + sex", '
-                "and tries every pair of them. A product that should not be shrunk goes in the "
-                "formula."
-            )
-        known = {name for variable in own for name in variable.columns}
-        if absent := [name for name in among.columns if name not in known]:
-            raise InputError(
-                f"interactions= names {listed(absent)}, which the model has no ordinary term for. "
-                "An interaction needs its main effects, so add it to the formula, before any |."
-            )
-        own = [variable for variable in own if set(variable.columns) <= set(among.columns)]
-    found = dataclasses.replace(terms, partners=partners_of(terms.written, own, terms.levels))
-    candidates_of(found).check()
-    return found
+    return terms if given is None else with_partners(terms, table, given)
 
 
 def fit_sample(sample: Sample, options: Options, formula: str) -> Record:

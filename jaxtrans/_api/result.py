@@ -244,14 +244,14 @@ class Fit:
         A fit to more than 30,000 rows is checked on a random 30,000.
 
         Returns:
-            A row for each test, with its `effect`, its `pvalue` and a `remedy`, which is an option
-            or a term to paste, or is empty if none would help. The effect
-            is, for "spread", the ratio of the widest group's errors to the narrowest's; for
-            "shape", the range of their skewness (q₉₀ + q₁₀ − 2·q₅₀)/(q₉₀ − q₁₀); and for
-            "interaction", its root mean square in standard deviations of the errors. Under the
-            within criterion, "moments" tests whether additivity and an even spread ask for the same
-            θ, and its effect is the gap between the two. With `zeros=`, "zeros" tests the logit
-            along each covariate, and its effect is the root mean square error of the chance.
+            A row for each test, with its `effect`, its `pvalue` and the `remedy` if it rejects,
+            which is an option or a term to paste, or is empty if there is none. The effect is, for
+            "spread", the ratio of the widest group's errors to the narrowest's; for "shape", the
+            range of their skewness (q₉₀ + q₁₀ − 2·q₅₀)/(q₉₀ − q₁₀); and for "interaction", its root
+            mean square in standard deviations of the errors. Under the within criterion, "moments"
+            tests whether additivity and an even spread ask for the same θ, and its effect is the
+            gap between the two. With `zeros=`, "zeros" tests the logit along each covariate, and
+            its effect is the root mean square error of the chance.
 
         Examples:
             >>> sorted(set(fit.check()["check"]))

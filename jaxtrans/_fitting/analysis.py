@@ -193,7 +193,9 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
 def _check(record: Record) -> None:
     """The checks that every fit makes; the tests wait until they are asked for."""
     view, estimate, options = record.view, record.estimate, record.options
-    record.warnings += checks.warning(record.least_covered, Advice(record.terms, options))
+    record.warnings += checks.warning(
+        record.least_covered, Advice(record.terms, options, estimate.n)
+    )
     if record.terms.scale is None or estimate.is_fixed:
         return
     estimate.notes.append(identification.NOTE)

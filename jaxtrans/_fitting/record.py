@@ -377,7 +377,7 @@ class Record:
         theta = Theta(influence, moves, estimate.covariance, 1 - len(spread) / estimate.n)
         if not all(np.isfinite(part).all() for part in theta) or estimate.on_bound.any():
             theta = Theta._make(map(np.zeros_like, theta))
-        advice = Advice(self.terms, self.options)
+        advice = Advice(self.terms, self.options, estimate.n)
         tests = findings.tests(view, self.rows.sample, theta, spread, advice)
         tests += filter(None, [self.agreement])
         group = coverage.worst(self.least_covered)

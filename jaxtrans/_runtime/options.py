@@ -94,19 +94,11 @@ class Options:
             interactions=_terms("interactions", raw.interactions),
             is_open=raw.criterion is None,
         )
-        parsed._check_remedies()
+        parsed.check_remedies()
         return parsed
 
-    def allows(self, **changes: Any) -> bool:
-        """Whether some parsed options would go with the rest."""
-        try:
-            dataclasses.replace(self, **changes)._check_remedies()
-        except InputError:
-            return False
-        return True
-
-    def _check_remedies(self) -> None:
-        """Refuse what a scale, the joint likelihood, censoring or a spline cannot go with."""
+    def check_remedies(self) -> None:
+        """Refuse what a scale, interactions, ML, censoring or a spline cannot go with."""
         rule, is_spline = self.rule, self.family.is_nonparametric
         if is_spline and any(
             given is not None for given in (self.grid, self.bounds, self.optimizer)

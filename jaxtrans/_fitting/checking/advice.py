@@ -4,8 +4,9 @@ Each option is advised at most once, and a spline is not advised on top of the o
 leave it little to be identified by. So following the advice comes to an end.
 """
 
+import dataclasses
 import json
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,12 @@ from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.language.formula import quoted
 from jaxtrans._data.terms import Terms
+from jaxtrans._errors import InputError
 from jaxtrans._fitting.checking.bases import holds
 from jaxtrans._fitting.checking.view import Covariate
+from jaxtrans._runtime import panel_options
 from jaxtrans._runtime.options import Options
+from jaxtrans._runtime.sizing.pairing import MOST_COVARIATES
 
 TERM = "the term "
 
@@ -32,10 +36,17 @@ def written(variable: Variable) -> str:
 class Advice(NamedTuple):
     terms: Terms
     options: Options
+    rows: int
 
-    def _allows(self, **changes: object) -> bool:
-        is_panel = self.terms.absorbed or self.options.rule.is_within
-        return not is_panel and self.options.allows(**changes)
+    def _allows(self, **changes: Any) -> bool:
+        terms, changed = self.terms, dataclasses.replace(self.options, **changes)
+        levels = [len(terms.levels[code]) for code in terms.effects]
+        try:
+            changed.check_remedies()
+            panel_options.absorbed_among(levels, self.rows, changed, "")
+        except InputError:
+            return False
+        return not terms.absorbed and not self.options.rule.is_within
 
     def _period(self, variable: Variable) -> str:
         """As an option of s(), if every curve of that variable in the model is cyclic."""
@@ -90,7 +101,7 @@ class Advice(NamedTuple):
         ]
         if all({partner.variable for partner in terms.partners} & set(each) for each in own):
             return ""
-        if all(own) and self._allows(interactions=True):
+        if all(own) and len(ordinary) <= MOST_COVARIATES and self._allows(interactions=True):
             return "interactions=True"
         term = self._joining(*pair)
         return term and TERM + term

@@ -69,13 +69,10 @@ class Check:
         named = {f.check: f for f in reversed(rejected)}
         if "spread" in named and named["spread"].remedy:
             named.pop("shape", None)  # an unequal spread also changes the pooled errors' shape
-        if terms := [f.remedy.removeprefix(TERM) for f in rejected if f.remedy.startswith(TERM)][
-            1:
-        ]:
-            first = named["interaction"]
-            named["interaction"] = dataclasses.replace(
-                first, remedy=" + ".join([first.remedy, *terms])
-            )
+        terms = [f.remedy.removeprefix(TERM) for f in rejected if f.remedy.startswith(TERM)]
+        if terms:  # all at once, or each round would name the next
+            remedy = TERM + " + ".join(terms)
+            named["interaction"] = dataclasses.replace(named["interaction"], remedy=remedy)
         lines = [named[kind].sentence for kind in kinds if kind in named]
         is_poor = self.group is not None and self.group.is_poor
         if not self.findings:
@@ -83,9 +80,8 @@ class Check:
         elif not lines:
             lines = [f"None of {len(self.findings)} tests finds the errors tied to the covariates."]
             uses = "for prediction" + " and for θ" * self.has_theta
-            lines[0] += f" As far as these rows can show, the model is adequate {uses}." * (
-                not is_poor
-            )
+            adequate = f" As far as these rows can show, the model is adequate {uses}."
+            lines[0] += "" if is_poor else adequate
         elif not any(f.remedy for f in rejected):
             lines.append("That is what remains, and there is no further option to try.")
         if self.group is None:

@@ -26,9 +26,9 @@ from jaxtrans._runtime.sizing.numbering import blocks_of
 from jaxtrans._runtime.sizing.size_classes import SizeClass, joint_class, rounded_up
 
 NODES = 48
-MOST_INDICATORS = 32  # a category with more levels interacts through its main effect alone
+_MOST_INDICATORS = 32  # a category with more levels interacts through its main effect alone
 _MOST_PRODUCTS, _FEWEST_PRODUCTS, _MOST_NUMBERS = 256, 16, 2**29
-_MOST_COVARIATES = 64
+MOST_COVARIATES = 64
 _DECAY = 1.25  # the k-th wave has the size k^−_DECAY
 
 
@@ -49,10 +49,10 @@ class Candidates(NamedTuple):
         return [pair for pair in every if pair not in self.held]
 
     def check(self) -> None:
-        if self.terms.sparse > _MOST_COVARIATES:
+        if self.terms.sparse > MOST_COVARIATES:
             raise InputError(
                 f"interactions= would pair {self.terms.sparse} covariates, and the limit is "
-                f"{_MOST_COVARIATES}. Give it the ones among which to look."
+                f"{MOST_COVARIATES}. Give it the ones among which to look."
             )
         if not self.pairs:
             raise InputError(
@@ -67,9 +67,9 @@ class Candidates(NamedTuple):
         """The kind of each, and its table before it is centred."""
         terms, axis = self.terms, np.linspace(0, 1, NODES)
         if covariate >= terms.curves:
-            levels = np.eye(terms.levels[covariate - terms.curves], MOST_INDICATORS + 1)
+            levels = np.eye(terms.levels[covariate - terms.curves], _MOST_INDICATORS + 1)
             yield (SWITCH, levels[:, 0]) if len(levels) <= 2 else (MAIN, np.ones(len(levels)))
-            if 2 < len(levels) <= MOST_INDICATORS:
+            if 2 < len(levels) <= _MOST_INDICATORS:
                 yield from ((INDICATOR, column) for column in levels.T[: len(levels)])
         elif covariate >= terms.curves - self.lines:
             yield LINE, np.ones(NODES)
@@ -93,7 +93,7 @@ class Candidates(NamedTuple):
 def _anchoring(shape: Shape, size: int, dtype: DTypeLike) -> np.ndarray:
     matrix = np.eye(size) * (1e-7 if np.dtype(dtype) == np.float64 else 1e-5)
     seam = np.eye(NODES)[0] - np.eye(NODES)[-1]
-    for curve in np.flatnonzero(shape.periods):
+    for curve in np.flatnonzero(shape.periods).tolist():
         matrix[shape.block(curve), shape.block(curve)] += 100 * np.outer(seam, seam)
     return matrix.astype(dtype)
 
