@@ -74,6 +74,7 @@ def test_only_the_preparation_and_the_error_law_know_which_regression_there_is()
         f"_core.estimation.{name}"
         for name in ("adjoint", "joint_search", "sketch", "absorbed", "absorbed_adjoint")
     }
+    own.add("_core.estimation.interacting")  # its first round is a regression of its own
     of_ml = {"_fitting.fitted_law", "_fitting.inference.family_test"}
     assert knowing - own - of_ml == {"_core.estimation.preparation"}
 

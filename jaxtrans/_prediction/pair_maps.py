@@ -10,7 +10,7 @@ from jaxtrans._errors import count, warn
 _NOTABLE = 0.1  # an interaction's size, in standard deviations of the errors
 
 
-class Cells(NamedTuple):
+class MapAxis(NamedTuple):
     """One covariate of a map: its levels, its few values, or short stretches of its range."""
 
     covariate: int
@@ -23,8 +23,8 @@ class Cells(NamedTuple):
 
 
 class PairMap(NamedTuple):
-    first: Cells
-    second: Cells
+    first: MapAxis
+    second: MapAxis
     values: np.ndarray  # on the working scale
     rows: np.ndarray  # how many each cell has
 

@@ -169,7 +169,15 @@ def test_where_pairs_cannot_be_shrunk_the_remedies_are_terms_that_keep_their_cyc
             {"criterion": "gaussian"},
             {"scale=True", "interactions=True", 'transform="spline", criterion="ml"'},
         ),
-        ({"criterion": "iv"}, {'transform="spline", criterion="ml"'}),
+        (
+            {"criterion": "iv"},
+            {
+                'transform="spline", criterion="ml"',
+                "the term s(x, by=g)",
+                "the term g:w",
+                "the term s(x, w)",
+            },
+        ),
     ],
 )
 def test_only_options_that_go_with_the_model_are_advised(options, expected):

@@ -75,7 +75,7 @@ def test_the_logit_with_lines_is_newtons_with_a_sandwich():
     assert (worst["check"], worst["term"], worst["remedy"]) == (
         "zeros",
         "x",
-        "x among the terms of zeros=",
+        'zeros="g + w + d + s(x)"',
     )
 
 

@@ -151,8 +151,9 @@ class ProfileLikelihood(Rule[Blur]):
 
     def prepare(self, context: Context) -> Blur:
         rows, size = context.weights.rows, context.weights.size
-        freedom = context.linear.solved.freedom
-        return Blur(rows, _blur(freedom, size, factor=self.blur) if self.blur else None)
+        if not self.blur:
+            return Blur(rows, None)
+        return Blur(rows, _blur(context.linear.solved.freedom, size, factor=self.blur))
 
     def loss(self, state: Blur, residuals: Residuals) -> Array:
         density = self.density(state, residuals)

@@ -15,7 +15,7 @@ from jaxtrans._core.design.placement import Design, Stacks
 from jaxtrans._core.estimation.backfitted import Backfitted
 from jaxtrans._core.interactions import variances
 from jaxtrans._core.interactions.features import Features, Pairing, features_of
-from jaxtrans._core.interactions.variances import Kept, Moments, Ridge
+from jaxtrans._core.interactions.variances import Kept, ProductMeans, Ridge
 from jaxtrans._core.interactions.widening import Crossing, crossing_of, widened
 from jaxtrans._core.search.minimise import Search
 from jaxtrans._core.search.space import Space
@@ -36,7 +36,7 @@ _STEPS = 1024
 class _Round(NamedTuple):
     features: Features
     products: Array
-    moments: Moments
+    moments: ProductMeans
     ridge: Ridge
 
     def coefficients(self, weights: Array, residuals: Array) -> Array:

@@ -31,7 +31,7 @@ class Kept(NamedTuple):
     is_used: Array  # False for the spare places, which come last
 
 
-class Moments(NamedTuple):
+class ProductMeans(NamedTuple):
     """Averages over the rows, of products Z less what an additive function can imitate."""
 
     means: Array
@@ -131,7 +131,7 @@ def product_rows(features: Features, kept: Kept, last: Array | None) -> Array:
 
 
 @inner_stage
-def moments_of(features: Features, products: Array, weights: Weights) -> Moments:
+def moments_of(features: Features, products: Array, weights: Weights) -> ProductMeans:
     def chunk(rows: Array, products: Array, weights: Array) -> tuple[Array, Array, Array]:
         weighted = products * weights
         return weighted.sum(1), dot(weighted, rows.T), dot(weighted, products.T)
@@ -140,10 +140,12 @@ def moments_of(features: Features, products: Array, weights: Weights) -> Moments
     least = jnp.maximum(1 / weights.size, 1000 * jnp.finfo(gram.dtype).eps)
     own = features.products + least * jnp.eye(len(features.products), dtype=gram.dtype)
     imitation = dot(cross, inverse(own))
-    return Moments(means, cross, imitation, gram - means[:, None] * means - dot(imitation, cross.T))
+    return ProductMeans(
+        means, cross, imitation, gram - means[:, None] * means - dot(imitation, cross.T)
+    )
 
 
-def _score(features: Features, products: Array, found: Moments, values: Array) -> Array:
+def _score(features: Features, products: Array, found: ProductMeans, values: Array) -> Array:
     def chunk(rows: Array, products: Array, values: Array) -> Array:
         imitated = dot(found.imitation, dot(rows, values)) + found.means * values.sum()
         return dot(products, values) - imitated
@@ -189,7 +191,7 @@ def ridge_of(
 
 @inner_stage
 def kept_scores(
-    features: Features, products: Array, found: Moments, weights: Array, residuals: Array
+    features: Features, products: Array, found: ProductMeans, weights: Array, residuals: Array
 ) -> tuple[Array, Array]:
     square = features.layout.mean(residuals**2, weights)
     return _score(features, products, found, weights * residuals), square
@@ -197,7 +199,7 @@ def kept_scores(
 
 @inner_stage
 def without_products(
-    features: Features, products: Array, found: Moments, fit: Array, residuals: Array
+    features: Features, products: Array, found: ProductMeans, fit: Array, residuals: Array
 ) -> Array:
     by_feature, level = dot(fit, found.imitation), dot(fit, found.means)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxtrans._core.design.blocks import DENSE, PANEL, Blocks
 from jaxtrans._core.design.placement import Axes, Design
 from jaxtrans._core.interactions.features import Features, Pairing
-from jaxtrans._core.interactions.variances import Kept, Moments
+from jaxtrans._core.interactions.variances import Kept, ProductMeans
 from jaxtrans._jax.indexing import dot, take
 from jaxtrans._jax.linalg import inverse
 from jaxtrans._jax.loops import Count, Fixed
@@ -31,7 +31,7 @@ class Crossing(NamedTuple):
 
 @light_stage
 @rolled
-def crossing_of(pairing: Pairing, features: Features, kept: Kept, found: Moments) -> Crossing:
+def crossing_of(pairing: Pairing, features: Features, kept: Kept, found: ProductMeans) -> Crossing:
     """Each product loses its regression on the features of its own two covariates.
 
     That is found by backfitting. If the two are nearly collinear it stops short, and so leaves

@@ -117,6 +117,6 @@ class Advice(NamedTuple):
         if has_range and not self._period(first):
             return f"s({written(first)}, {written(second)})"
         if not any(smooth.variables == (first,) for smooth in self.terms.written):
-            return f"{written(first)}:{written(second)}"
+            return ":".join(written(c.variable) for c in pair if c.variable)
         term = f"s({written(first)}, by={written(second)}{self._period(first)})"
         return term * (self.options.form.is_additive and self.options.smoothing.backfits)

@@ -9,7 +9,7 @@ from jaxtrans._fitting.checking.view import View
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.interactions.tried import candidates_of
 from jaxtrans._prediction.pair_effects import PairEffects
-from jaxtrans._prediction.pair_maps import Cells, PairMap, TriedPair
+from jaxtrans._prediction.pair_maps import MapAxis, PairMap, TriedPair
 
 _MOST_MAPS = 6
 _NONE = 1e-4  # of the errors' spread: less is what rounding leaves of a redundant pair
@@ -19,19 +19,19 @@ _FEWEST_CELLS, _MOST_CELLS, _ROWS_TO_A_CELL = 6, 32, 10
 
 def _cells(
     sample: Sample, view: View, effects: PairEffects, covariate: int, column: np.ndarray
-) -> Cells:
+) -> MapAxis:
     assert sample.x.paired is not None
     if covariate >= len(effects.nodes):
-        return Cells(covariate, np.arange(sample.x.paired.levels[covariate - len(effects.nodes)]))
+        return MapAxis(covariate, np.arange(sample.x.paired.levels[covariate - len(effects.nodes)]))
     count = int(np.clip((sample.n / _ROWS_TO_A_CELL) ** 0.5, _FEWEST_CELLS, _MOST_CELLS))
     values, nodes = np.unique(view.column(column)), effects.nodes[covariate]
     if len(values) <= count:
-        return Cells(covariate, values)
+        return MapAxis(covariate, values)
     edges = np.interp(np.linspace(0, len(nodes) - 1, count + 1), np.arange(len(nodes)), nodes)
     # A stretch that is narrower than the gap between whole numbers would be empty by chance.
     if (values % 1 == 0).all():
         edges = np.unique(np.r_[values[0] - 1, np.floor(edges[1:-1]), values[-1]]) + 0.5
-    return Cells(covariate, (edges[1:] + edges[:-1]) / 2, edges)
+    return MapAxis(covariate, (edges[1:] + edges[:-1]) / 2, edges)
 
 
 def _map(sample: Sample, view: View, effects: PairEffects, pair: tuple[int, int]) -> PairMap:

@@ -18,13 +18,13 @@ from jaxtrans._output.plots.marks import (
     text,
 )
 from jaxtrans._output.plots.term_panels import unit_of
-from jaxtrans._prediction.pair_maps import Cells, TriedPair
+from jaxtrans._prediction.pair_maps import MapAxis, TriedPair
 
 _MOST_NAMES = 16
 _SOLID = 4  # rows; a cell with fewer is paler
 
 
-def _levels(record: Record, cells: Cells) -> list[str] | None:
+def _levels(record: Record, cells: MapAxis) -> list[str] | None:
     """Those of a category, or the values of a covariate with few enough for a curve each."""
     levels = record.terms.levels.get(record.terms.partners[cells.covariate].variable.code)
     is_few = cells.edges is None and len(cells.points) <= len(COLOURS)
@@ -32,7 +32,7 @@ def _levels(record: Record, cells: Cells) -> list[str] | None:
 
 
 def _label_axis(
-    record: Record, ax: Any, cells: Cells, name: str, which: str, rows: np.ndarray
+    record: Record, ax: Any, cells: MapAxis, name: str, which: str, rows: np.ndarray
 ) -> None:
     """`rows` counts those in each of its cells."""
     if (levels := _levels(record, cells)) is None:
@@ -53,11 +53,11 @@ def _label_axis(
     axis.set_label_text(text(name))
 
 
-def _places(record: Record, cells: Cells) -> np.ndarray:
+def _places(record: Record, cells: MapAxis) -> np.ndarray:
     return cells.points if _levels(record, cells) is None else np.arange(len(cells.points))
 
 
-def _edges(record: Record, cells: Cells) -> np.ndarray:
+def _edges(record: Record, cells: MapAxis) -> np.ndarray:
     if cells.edges is not None:
         return cells.edges
     points = _places(record, cells)

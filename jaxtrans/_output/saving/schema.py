@@ -34,7 +34,7 @@ from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.estimable import Estimable, Relation, Tie
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._prediction.pair_effects import PairEffects
-from jaxtrans._prediction.pair_maps import Cells, PairMap, TriedPair
+from jaxtrans._prediction.pair_maps import MapAxis, PairMap, TriedPair
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._prediction.slopes import Steps
 from jaxtrans._prediction.support import Lattice, Region, Scope
@@ -191,7 +191,7 @@ _REGION = _record(
     rows=_record(Scope, "term level sign"),
     lattice=_record(Lattice, "origin spread spacing period"),
 )
-_CELLS = _record(Cells, "covariate points edges")
+_CELLS = _record(MapAxis, "covariate points edges")
 PAIRS = _list(
     _record(
         TriedPair,
