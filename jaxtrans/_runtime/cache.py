@@ -1,8 +1,9 @@
 """Compiled programs kept on disk between processes.
 
-JAX's own cache would still trace and lower every program, which is much of a short run. A cached
-program is machine code, so the folder must belong to the user and be closed to everyone else. Any
-trouble with the folder or with an entry only costs a compilation.
+JAX's own cache is a setting of the whole process, and with it every program is still traced and
+lowered, which is much of a short run. A cached program is machine code, so the folder must belong
+to the user and be closed to everyone else. Any trouble with the folder or with an entry only costs
+a compilation.
 """
 
 import contextlib
@@ -12,12 +13,14 @@ import hashlib
 import os
 import pickle
 import secrets
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
@@ -36,7 +39,7 @@ Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 
 class Stored(NamedTuple):
-    program: Compiled
+    program: Callable[..., list[Array]]
     kernels: int
 
 
@@ -48,11 +51,39 @@ class CacheEntry(NamedTuple):
     load: Callable[[], Stored]
 
 
-class Unloadable(Exception):
-    """JAX refused an entry, which this process will not offer again."""
+class Unusable(Exception):
+    """An entry failed to load or to run, and this process will not offer it again."""
 
 
-_unloadable: set[Path] = set()
+_unusable: set[Path] = set()
+
+
+@contextlib.contextmanager
+def _discarding_on_failure(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        _unusable.add(path)
+        with contextlib.suppress(OSError):
+            path.unlink()
+        raise Unusable from error
+
+
+@dataclasses.dataclass
+class _Loaded:
+    """A program from an entry. Missing kernels show only in a result, so the first is awaited."""
+
+    path: Path
+    program: Compiled
+    has_run: bool = False
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        if self.has_run:
+            return self.program(*arrays)
+        with _discarding_on_failure(self.path):
+            results = jax.block_until_ready(self.program(*arrays))
+        self.has_run = True
+        return results
 
 
 def _private_folder() -> Path | None:
@@ -117,7 +148,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 
 def read(path: Path | None, device: jax.Device) -> CacheEntry | None:
-    if path is None or path in _unloadable or not os.path.isfile(path):
+    if path is None or path in _unusable or not os.path.isfile(path):
         return None
     try:
         with path.open("rb") as stream:
@@ -134,14 +165,11 @@ def read(path: Path | None, device: jax.Device) -> CacheEntry | None:
         return None
 
     def load() -> Stored:
-        try:
+        with _discarding_on_failure(path):
             program = serialize_executable.deserialize_and_load(
                 code, inputs, outputs, backend=device.client, execution_devices=[device]
             )
-        except Exception as error:
-            _unloadable.add(path)
-            raise Unloadable from error
-        return Stored(program, kernels)
+        return Stored(_Loaded(path, program), kernels)
 
     return CacheEntry(results, types, load)
 
@@ -152,16 +180,38 @@ def _register_solvers() -> None:
     jax.jit(jax.lax.linalg.lu).lower(np.eye(1, dtype=np.float32))
 
 
-def write(path: Path | None, stored: Stored, results: PyTreeDef, types: Types) -> None:
-    if path is None:
-        return
+class _JaxCacheHits(threading.local):
+    count = 0
+
+    def note(self, event: str, **_: str | int) -> None:
+        if event == "/jax/compilation_cache/cache_hits":
+            self.count += 1
+
+
+_jax_hits = _JaxCacheHits()
+
+
+@functools.cache
+def _listen_to_jax() -> None:
+    jax.monitoring.register_event_listener(_jax_hits.note)
+
+
+def taken_from_jax() -> int:
+    """A count that grows whenever this thread is given a program from JAX's own cache.
+
+    Such a program cannot be written here, as XLA serialises a loaded one without its kernels.
+    """
+    _listen_to_jax()
+    return _jax_hits.count
+
+
+def write(path: Path, compiled: Compiled, kernels: int, results: PyTreeDef, types: Types) -> None:
     temporary = path.with_suffix(f".{secrets.token_hex(4)}.part")
     with contextlib.suppress(Exception):
         if not sources.are_unchanged():
             return
         _prune(path.parent)
-        program = serialize_executable.serialize(stored.program)
-        content = pickle.dumps((program, stored.kernels, results, types))
+        content = pickle.dumps((serialize_executable.serialize(compiled), kernels, results, types))
         try:
             # The checksum catches a write cut short, so there is no need to wait for the disk.
             with open(

@@ -60,8 +60,12 @@ class _Program(NamedTuple):
     compiled: futures.Future[cache.Stored]
 
     @property
+    def has_failed(self) -> bool:
+        return self.compiled.done() and self.compiled.exception() is not None
+
+    @property
     def kernels(self) -> int:
-        ready = self.compiled.done() and not self.compiled.exception()
+        ready = self.compiled.done() and not self.has_failed
         return self.compiled.result().kernels if ready else 0
 
 
@@ -78,13 +82,15 @@ def types_of(leaves: Sequence[Leaf]) -> Types:
 
 
 def call(stage: Stage, args: Args, static: Static, target: Target) -> object:
-    program, leaves = _program(stage, args, static, target)
-    while not program.compiled.done():
-        futures.wait([program.compiled], 0.2)
-        _notice.tick()
-    if isinstance(program.compiled.exception(), cache.Unloadable):
-        return call(stage, args, static, target)
-    return program.results.unflatten(program.compiled.result().program(*leaves))
+    program = None
+    while True:
+        program, leaves = _program(stage, args, static, target, unusable=program)
+        while not program.compiled.done():
+            futures.wait([program.compiled], 0.2)
+            _notice.tick()
+        # An entry of the cache fails only once, as the next round compiles the program.
+        with contextlib.suppress(cache.Unusable):
+            return program.results.unflatten(program.compiled.result().program(*leaves))
 
 
 def start(stage: Stage, args: Args, static: Static, target: Target) -> object:
@@ -93,15 +99,17 @@ def start(stage: Stage, args: Args, static: Static, target: Target) -> object:
     return program.results.unflatten([jax.ShapeDtypeStruct(*each) for each in program.types])
 
 
-def _program(stage: Stage, args: Args, static: Static, target: Target) -> tuple[_Program, list]:
-    """With the arrays that it takes."""
+def _program(
+    stage: Stage, args: Args, static: Static, target: Target, unusable: _Program | None = None
+) -> tuple[_Program, list]:
+    """With the arrays that it takes. One that has proved `unusable` is built again."""
     leaves, structure = jax.tree.flatten(args)
     placed = leaves if target.placed else []
     places = tuple(x.sharding if isinstance(x, jax.Array) and x.committed else None for x in placed)
     key = (stage, structure, types_of(leaves), tuple(static.items()), target, places, jax_options())
     with _lock:
         program = _programs.get(key)
-        if program is None or (program.compiled.done() and program.compiled.exception()):
+        if program is None or program is unusable or program.has_failed:
             program = _build(stage, args, static, target)
             kernels = sum(kept.kernels for kept in _programs.values())
             while kernels > _MOST_KERNELS and _programs:
@@ -170,6 +178,7 @@ def _compile(
     lowered: Lowered, options: Settings, entry: Path | None, results: PyTreeDef
 ) -> cache.Stored:
     options = {name: value for name, value in options.items() if name not in _unknown}
+    taken = cache.taken_from_jax()
     try:
         compiled = lowered.compile(options)  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError as error:
@@ -179,10 +188,11 @@ def _compile(
             raise
         _unknown.update(unknown)
         return _compile(lowered, options, entry, results)
-    stored = cache.Stored(compiled, 1 + (compiled.as_text() or "").count(" fusion("))
-    cache.write(entry, stored, results, types_of(lowered.out_info))
-    if stored.kernels > 100:
+    kernels = 1 + (compiled.as_text() or "").count(" fusion(")
+    if entry is not None and cache.taken_from_jax() == taken:
+        cache.write(entry, compiled, kernels, results, types_of(lowered.out_info))
+    if kernels > 100:
         # glibc keeps the hundreds of megabytes that the compiler has freed, unless it is asked.
         with contextlib.suppress(OSError, AttributeError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)
-    return stored
+    return cache.Stored(compiled, kernels)
