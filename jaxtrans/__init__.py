@@ -25,6 +25,11 @@ The examples in all docstrings use these imports and these rows, for which θ is
 from jaxtrans._runtime import sources as _sources  # noqa: F401 (before any other module is read)
 
 # isort: split
+from jaxtrans._runtime import interrupts as _interrupts
+
+_interrupts.guard_command_imports()
+
+# isort: split
 from jaxtrans._api.comparison import compare
 from jaxtrans._api.fit_functions import fit, fit_formula
 from jaxtrans._api.journal import table

@@ -29,6 +29,7 @@ from jaxtrans._output import summary
 from jaxtrans._output.printing import spell
 from jaxtrans._output.saving import storage
 from jaxtrans._output.tables import contrast_table
+from jaxtrans._runtime import interrupts
 from jaxtrans._runtime.options import MOST_RESAMPLES, whole_number
 from jaxtrans._runtime.replacing import replacing
 
@@ -290,8 +291,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             encoding = None if stream.isatty() else "utf-8"
             stream.reconfigure(errors="jaxtrans.spell", encoding=encoding)
     try:
-        arguments = _parsed(argv)
-        with warnings.catch_warnings(record=True) as caught:
+        interrupts.lift_guard()
+        with interrupts.never_lost(), warnings.catch_warnings(record=True) as caught:
+            arguments = _parsed(argv)
             warnings.simplefilter("always", jt.FitWarning)
             (_fit if arguments.command == "fit" else _predict)(arguments)
         if arguments.command == "predict":
@@ -303,7 +305,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         _say("interrupted")
-        return 130
+        return interrupts.INTERRUPTED
     return 0
 
 

@@ -93,6 +93,7 @@ def predictor_of(
         form=engine.options.form,
         effects=effects,
         interactions=outcome.interaction and pair_effects(engine, outcome.interaction),
+        batching=engine.options.batching,
     )
     if outcome.varying is None or whole.sample.scale is None:
         return predictor

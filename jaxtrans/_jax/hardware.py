@@ -25,6 +25,8 @@ CACHED_ROWS = 36_864  # a chunk that a CPU's cache holds, and that float32 can a
 MOST_LANES = 256
 _WIDEST_SCATTER = 32  # XLA's CPU compiler makes a wider one a slow loop over the rows
 _PADDED_ROW = 2 * 48 * 8  # bytes: 16 sparse columns, 16 factors and 16 linear ones, raw and placed
+# A fit keeps its padded columns for as long as it lives, which at this many rows is 0.4 GiB.
+_MOST_PADDED_ROWS = 2**20
 
 
 class Hardware:
@@ -123,7 +125,8 @@ class Gpu(Hardware):
     calls_stages: ClassVar[bool] = False
 
     def padded_rows(self, budget: int) -> int:
-        return max(CACHED_ROWS, budget // (2 * _PADDED_ROW))
+        affordable = budget // (2 * _PADDED_ROW)
+        return max(CACHED_ROWS, min(affordable, _MOST_PADDED_ROWS))
 
     def fits_at_once(self, most: int, rows: int) -> int:
         return max(1, min(most, MOST_LANES))

@@ -16,11 +16,12 @@ from jaxtrans._core.smoothers.nonadditive import Mean
 from jaxtrans._core.smoothers.structures import Form
 from jaxtrans._core.transforms import Anchor, Family
 from jaxtrans._data.columns import Columns, split
+from jaxtrans._jax.hardware import Hardware
 from jaxtrans._prediction.absorbed_effects import AbsorbedEffects
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._prediction.pair_effects import PairEffects
-from jaxtrans._runtime.context import default_device
+from jaxtrans._runtime.context import default_device, hardware_for
 from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.runner import HostRunner, as_array, to_host
 from jaxtrans._runtime.sizing.numbering import blocks_of
@@ -55,6 +56,7 @@ class Predictor:
     scale: "Predictor | None" = None  # whose regression is log σ(X)
     effects: AbsorbedEffects | None = None
     interactions: PairEffects | None = None
+    batching: str = "auto"
 
     @property
     def size(self) -> int:
@@ -92,7 +94,8 @@ class Predictor:
             )
             coefficients = self.coefficients
         blocks, placement = blocks_of(self.shape, size_class), self.grids.placement(size_class)
-        model = _Evaluator(blocks, placement, mean, as_array(coefficients))
+        hardware = hardware_for(self.batching, default_device())
+        model = _Evaluator(blocks, placement, mean, as_array(coefficients), hardware)
         for start in range(0, rows, length):
             part = slice(start, start + length)
             padded = [split([column[part]], 1, 1, length, np.float64)[0, 0] for column in columns]
@@ -160,9 +163,11 @@ class _Evaluator(NamedTuple):
     placement: Placement
     mean: Mean | None
     coefficients: Array
+    hardware: Hardware
 
     def _basis(self, x: Stacks) -> passes.Basis:
-        return self.placement.basis(self.blocks.sparse, jax.tree.map(lambda stack: stack[0], x))
+        chunk = jax.tree.map(lambda stack: stack[0], x)
+        return self.placement.basis(self.blocks.sparse, chunk, self.hardware)
 
     def fitted(self, x: Stacks) -> Array:
         if self.mean is None:

@@ -7,7 +7,9 @@ from typing import TypeVar
 import jax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
+from jaxtrans._jax.hardware import CPU, GPU, Hardware
 from jaxtrans._jax.tracing import core_settings
+from jaxtrans._runtime import interrupts
 from jaxtrans._runtime.sizing.budget import explaining_memory
 from jaxtrans._runtime.threads import check_not_forked
 
@@ -26,6 +28,7 @@ def host_settings() -> Iterator[None]:
     """The settings of a fit, which works in 64 bits and returns NumPy values."""
     check_not_forked()
     with (
+        interrupts.never_lost(),
         explaining_memory(),
         core_settings(),
         without_mesh(),
@@ -41,6 +44,13 @@ def default_device() -> jax.Device:
     """The device that the caller's `jax.default_device` names, or JAX's own choice."""
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def hardware_for(batching: str, device: jax.Device) -> Hardware:
+    """The kind of device that work is arranged for."""
+    if batching == "auto":
+        batching = device.platform
+    return CPU if batching == "cpu" else GPU
 
 
 def callers_mesh(arguments: object) -> AbstractMesh | None:

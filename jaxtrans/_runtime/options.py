@@ -23,9 +23,9 @@ from jaxtrans._core.transforms import Family
 from jaxtrans._core.transforms.censoring import Censoring
 from jaxtrans._core.transforms.exported import Transform, family_of, parse_bounds
 from jaxtrans._errors import InputError, check_choice, suggestion
-from jaxtrans._jax.hardware import CPU, GPU, Hardware
+from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.trees import is_traced
-from jaxtrans._runtime.context import default_device
+from jaxtrans._runtime.context import default_device, hardware_for
 from jaxtrans._runtime.sizing.budget import default_budget
 
 MOST_POINTS = MOST_RESAMPLES = 10**6
@@ -281,9 +281,7 @@ class Options:
     @property
     def hardware(self) -> Hardware:
         """The kind of device that the work is arranged for."""
-        if self.batching == "auto":
-            return CPU if self.device.platform == "cpu" else GPU
-        return CPU if self.batching == "cpu" else GPU
+        return hardware_for(self.batching, self.device)
 
     @property
     def budget(self) -> int:
@@ -293,7 +291,8 @@ class Options:
         # Processes must agree on their programs, whatever each one has free.
         if self.mesh is not None and self.mesh.is_multi_process:
             return self.hardware.memory
-        return default_budget(self.hardware, self.device)
+        devices = [self.device] if self.mesh is None else self.mesh.local_devices
+        return min(default_budget(self.hardware, device) for device in devices)
 
 
 def check_bandwidth_count(given: int, terms: int) -> None:

@@ -12,8 +12,8 @@ from jaxtrans._core.design.nodes import count_below, distribution
 from jaxtrans._core.transforms.boxcox import power, power_inverse
 from jaxtrans._core.transforms.family import Anchor, BuiltIn, Family, Values, typical_size
 from jaxtrans._errors import InputError
-from jaxtrans._jax.hardware import CPU
-from jaxtrans._jax.indexing import dot, take
+from jaxtrans._jax.hardware import CPU, Hardware
+from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.trees import is_traced
 
@@ -57,9 +57,10 @@ class _Pieces(NamedTuple):
     value: Array
     log_slope: Array  # in t
     power: Array
+    hardware: Hardware
 
     @classmethod
-    def of(cls, knots: Knots, theta: Array) -> "_Pieces":
+    def of(cls, knots: Knots, theta: Array, hardware: Hardware) -> "_Pieces":
         # Sums run outwards from the middle edge. As one product, their derivatives compile sooner.
         before = jnp.tri(PIECES + 2, PIECES, -2, theta.dtype)
         running = before - before[PIECES // 2 + 1]
@@ -68,11 +69,11 @@ class _Pieces(NamedTuple):
         values = dot(running, jnp.exp(logs[1:-1]) * power(theta, widths))
         # Beyond the data the power is one that leaves Λ unbounded.
         powers = jnp.concatenate([jnp.minimum(theta[:1], 0), theta, jnp.maximum(theta[-1:], 0)])
-        return cls(jnp.pad(knots.edges, (1, 0), "edge"), values, logs, powers)
+        return cls(jnp.pad(knots.edges, (1, 0), "edge"), values, logs, powers, hardware)
 
     def holding(self, along: Array, values: Array) -> "_Pieces":
-        cell = count_below(CPU, jax.lax.stop_gradient(along[1:]), values)
-        return _Pieces(*(take(column, cell) for column in self))
+        cell = count_below(self.hardware, jax.lax.stop_gradient(along[1:]), values)
+        return jax.tree.map(lambda column: self.hardware.take(column, cell), self)
 
     def at(self, t: Array) -> tuple[Array, Array]:
         """Λ, and the logarithm of its slope in t."""
@@ -90,6 +91,7 @@ class Spline(BuiltIn, has_data=True):
 
     knots: Knots | None = None
     stiffness: float = 1.0
+    hardware: Hardware = CPU  # a derivative in θ adds every row into the few pieces
 
     name = "spline"
     n_parameters = PIECES
@@ -110,6 +112,9 @@ class Spline(BuiltIn, has_data=True):
             )
         return self.knots
 
+    def _pieces(self, theta: Array) -> _Pieces:
+        return _Pieces.of(self._knots, theta, self.hardware)
+
     def admits(self, y: Values) -> Values:
         finite = abs(y) < math.inf  # type: ignore[arg-type]
         if self.knots is None:
@@ -121,7 +126,7 @@ class Spline(BuiltIn, has_data=True):
         if self.knots is not None:
             *numbers, is_positive = self.knots
             edges, origin, width = (jnp.asarray(v, y.dtype) for v in numbers)
-            return Spline(Knots(edges, origin, width, is_positive), self.stiffness)
+            return Spline(Knots(edges, origin, width, is_positive), self.stiffness, layout.hardware)
         low, high = layout.extent(y, weights)
         unit, is_positive, present = typical_size(layout, y, weights), low > 0, weights > 0
         rough = Knots(low, 0 * unit, unit, is_positive)
@@ -140,7 +145,7 @@ class Spline(BuiltIn, has_data=True):
         along = (inner - inner[0]) / (inner[-1] - inner[0])
         inner = squeezed[0] + (squeezed[1] - squeezed[0]) * along
         edges = jnp.concatenate([first[None], inner, last[None]])
-        return Spline(axis._replace(edges=edges), self.stiffness)
+        return Spline(axis._replace(edges=edges), self.stiffness, layout.hardware)
 
     def bounds(self, anchor: Anchor) -> tuple[Array, Array]:
         most = jnp.full(PIECES, 4) / self._knots.spacing
@@ -168,14 +173,14 @@ class Spline(BuiltIn, has_data=True):
         return self._knots.y(values)
 
     def value(self, theta: Array, y: Array) -> Array:
-        return _Pieces.of(self._knots, theta).at(self._knots.t(y))[0]
+        return self._pieces(theta).at(self._knots.t(y))[0]
 
     def log_slope(self, theta: Array, y: Array) -> Array:
         t = self._knots.t(y)
-        return _Pieces.of(self._knots, theta).at(t)[1] - self._knots.log_stretch(t)
+        return self._pieces(theta).at(t)[1] - self._knots.log_stretch(t)
 
     def inverse(self, theta: Array, z: Array) -> Array:
-        pieces = _Pieces.of(self._knots, theta)
+        pieces = self._pieces(theta)
         piece = pieces.holding(pieces.value, z)
         along = power_inverse(piece.power, (z - piece.value) * jnp.exp(-piece.log_slope))
         return self._knots.y(piece.t + along)
@@ -185,7 +190,8 @@ class Spline(BuiltIn, has_data=True):
 
     def _working_pieces(self, theta: Array, anchor: Anchor) -> _Pieces:
         """Those of z, which has the slope 1/unit at the anchor."""
-        pieces, t = _Pieces.of(self._knots, theta), self._knots.t(anchor.centre)
+        pieces = self._pieces(theta)
+        t = self._knots.t(anchor.centre)
         level, log_slope = pieces.at(t)
         log_slope += jnp.log(anchor.unit) - self._knots.log_stretch(t)
         values = (pieces.value - level) * jnp.exp(-log_slope)
@@ -199,4 +205,4 @@ class Spline(BuiltIn, has_data=True):
         return log_slope - self._knots.log_stretch(feature) + jnp.log(anchor.unit)
 
 
-jax.tree_util.register_dataclass(Spline, ["knots", "stiffness"], [])
+jax.tree_util.register_dataclass(Spline, ["knots", "stiffness"], ["hardware"])

@@ -66,6 +66,7 @@ class SolvedLogit:
             estimable=estimable,
             family=whole.options.family,
             form=whole.options.form,
+            batching=whole.options.batching,
         )
 
     def influence_on(self, gradient: np.ndarray) -> np.ndarray:

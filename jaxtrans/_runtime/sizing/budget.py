@@ -8,6 +8,7 @@ import jax
 
 from jaxtrans._errors import InputError
 from jaxtrans._jax.hardware import Hardware
+from jaxtrans._runtime.sizing import driver
 
 _budgets: dict[jax.Device, int] = {}
 
@@ -17,17 +18,35 @@ def default_budget(hardware: Hardware, device: jax.Device) -> int:
 
     Programs are compiled for a budget, so the last one is kept for as long as it roughly fits.
     """
-    stats = None
-    if hardware.vectorises and device.platform != "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a device that is only described
-            stats = device.memory_stats()
-    if not stats or "bytes_limit" not in stats:
+    if not hardware.vectorises or device.platform == "cpu":
         return hardware.memory
-    free = max(stats["bytes_limit"] - stats.get("bytes_in_use", 0), 2**21)
+    free = _free_bytes(device)
+    if free is None:
+        return hardware.memory
+    free = max(free, 2**21)
     share = 2 ** math.floor(math.log2(free / 2))
     kept = _budgets.get(device, 0)
     _budgets[device] = kept if share / 2 <= kept <= free * 3 / 4 else share
     return _budgets[device]
+
+
+def _free_bytes(device: jax.Device) -> int | None:
+    """What JAX could still allocate, or None if nothing says.
+
+    Its allocator has a limit, which takes no account of other processes. On a shared card it can
+    have only the pool that it holds already, and what nobody holds.
+    """
+    try:
+        stats = device.memory_stats() or {}
+    except jax.errors.JaxRuntimeError:  # a device that is only described
+        return None
+    used = stats.get("bytes_in_use", 0)
+    limits = []
+    if stats.get("bytes_limit", 0) > 0:
+        limits.append(stats["bytes_limit"])
+    if (unclaimed := driver.unclaimed_bytes(device)) is not None:
+        limits.append(max(stats.get("pool_bytes", 0), used) + unclaimed)
+    return min(limits) - used if limits else None
 
 
 class OutOfMemoryError(jax.errors.JaxRuntimeError, InputError):
