@@ -1,17 +1,21 @@
-"""Simulation designs and table printing, shared by the benchmarks."""
+"""Simulation designs, timing and table printing, shared by the benchmarks."""
 
 import argparse
+import functools
 import resource
+import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
 from scipy.special import ndtr
 
 import jaxtrans as jt
+from jaxtrans._runtime import programs
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", jt.FitWarning)
@@ -75,6 +79,32 @@ def over_samples(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
 
     compiled = jax.jit(mapped)
     return lambda *arguments: np.asarray(compiled(*arguments))
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(work())
+    return time.perf_counter() - start
+
+
+_in_programs: list[float] = []
+
+
+def as_a_program(program: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a compiled program and wait for it. `host_time` leaves that time out."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(program(*arguments))
+    _in_programs.append(time.perf_counter() - start)
+    return result
+
+
+def host_time(work: Callable[[], Any]) -> tuple[float, float]:
+    """The seconds outside compiled programs, and their share, if each program is waited for."""
+    _in_programs.clear()
+    with mock.patch.object(programs, "call", functools.partial(as_a_program, programs.call)):
+        whole = seconds(work)
+    outside = whole - sum(_in_programs)
+    return outside, outside / whole
 
 
 def peak_bytes() -> int:

@@ -1,34 +1,27 @@
 """What the programs ask of a GPU, from XLA's own GPU compiler. It needs no card.
 
-`docs/performance.md` says how to install the compiler. Where JAX finds a real card, the part `card`
-also runs the programs on it, and compares their results and their times with the CPU's.
+`docs/gpus.md` says how to install the compiler.
 """
 
 import argparse
 import functools
 import os
-import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
-
-# Without a driver, JAX must not try to start the CUDA backend.
-if not any(map(os.path.exists, ("/dev/nvidiactl", "/dev/dxg"))):
-    os.environ.setdefault("JAX_PLATFORMS", "cpu")
-os.environ["JAXTRANS_CACHE"] = "off"
+from unittest import mock
 
 import cards
 import jax
 import launches
 import numpy as np
-from common import PAPER_GRID, additive_data, table
+from common import PAPER_GRID, table
+from gpu_jobs import JOBS
 from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 import jaxtrans as jt
 from jaxtrans._api.calls import Call, call_of
-from jaxtrans._core.estimation import preparation
-from jaxtrans._core.estimation.backfitted import Backfitted
-from jaxtrans._jax.stages import Stage
+from jaxtrans._jax.stages import Args, Stage, Static
 from jaxtrans._runtime import programs
 from jaxtrans._runtime.sizing import memory
 
@@ -36,7 +29,9 @@ MOST_CROWDED = 2  # updates per row
 SOLVER_STEP = 30  # launches
 PANELS = [("profile", rows, 9) for rows in (10**5, 10**6, 10**7)]
 PANELS += [("profile", 10**6, 1), ("profile", 10**6, 33), ("standard_error", 10**6, 0)]
-_FIT = (preparation.prepare, Backfitted.solve, Backfitted.outcome, Backfitted.jackknife)
+# Jobs whose every program is counted, with their rows. They are first run on the CPU.
+FIT = {"fit-1e6": 10**6}
+OTHER_JOBS = dict.fromkeys(["prediction", "contrast", "zeros", "spline"], 2**17)
 
 
 class Program(NamedTuple):
@@ -188,28 +183,34 @@ def _compiled(card: str, name: str, program: Program) -> list[object]:
     return _row(name + ", float32" * (program.dtype == "float32"), program.rows, found, modelled)
 
 
-def _fit_programs(card: str, rows: int = 10**6) -> Iterator[list[object]]:
-    """The programs that a real fit calls, with the arguments that it gives them."""
-    calls, call = {}, programs.call
-
-    def noting(stage: Stage, args: tuple[object, ...], *rest: Any) -> object:
-        calls[stage.function] = args
-        return call(stage, args, *rest)
-
-    programs.call = noting
-    try:
-        jt.fit(*additive_data(rows, 3), batching="gpu")
-    finally:
-        programs.call = call
+def _job_programs(card: str, jobs: dict[str, int]) -> Iterator[list[object]]:
+    """The programs that some jobs call, each once, with the arguments that they are given."""
+    calls = {}  # in their order
+    seen = set()
+    call = programs.call
     where = _on(card)
-    for task in _FIT:
-        leaves, structure = jax.tree.flatten(calls[task])
-        types = [jax.ShapeDtypeStruct(*t, sharding=where) for t in programs.types_of(leaves)]
-        lower = functools.partial(jax.jit(task).lower, *structure.unflatten(types))
-        yield _row(f"`jt.fit`: {task.__name__}", rows, _measured(lower, rows), None)
+
+    def noting(stage: Stage, args: Args, static: Static, target: programs.Target) -> object:
+        leaves, structure = jax.tree.flatten(args)
+        calls[stage.function, structure, programs.types_of(leaves), tuple(static.items())] = None
+        return call(stage, args, static, target)
+
+    for name, rows in jobs.items():
+        work = JOBS[name]._replace(rows=rows).work("gpu")
+        with mock.patch.object(programs, "call", noting):
+            work.values(work.call())
+        for key in [key for key in calls if key not in seen]:
+            seen.add(key)
+            task, structure, types, static = key
+            leaves = [jax.ShapeDtypeStruct(*each, sharding=where) for each in types]
+            program = jax.jit(functools.partial(task, **dict(static)))
+            # A prediction takes its rows a block at a time.
+            own = min(rows, max(max(shape, default=1) for shape, _ in types))
+            found = _measured(functools.partial(program.lower, *structure.unflatten(leaves)), own)
+            yield _row(f"{name}: {task.__qualname__}", own, found, None)
 
 
-def counted(card: str, chosen: dict[str, Program], with_fit: bool) -> bool:
+def counted(card: str, chosen: dict[str, Program], jobs: dict[str, int]) -> bool:
     """Print the table, and return whether every limit holds."""
     header = ["program", "rows", "launches", "waits", "crowded per row", "collectives"]
     header += ["scratch, MiB", "by the model", "compilation, s", "over a limit"]
@@ -218,8 +219,7 @@ def counted(card: str, chosen: dict[str, Program], with_fit: bool) -> bool:
     def rows() -> Iterator[list[object]]:
         for name, program in chosen.items():
             yield _compiled(card, name, program)
-        if with_fit:
-            yield from _fit_programs(card)
+        yield from _job_programs(card, jobs)
 
     table(f"{card}, JAX {jax.__version__}", header, (faults.append(r[-1]) or r for r in rows()))
     return not any(faults)
@@ -256,76 +256,21 @@ def panels(card: str, chosen: list[tuple[str, int, int]]) -> bool:
     return all(held)
 
 
-def _timed(work: Callable[[], Any]) -> tuple[Any, float, float]:
-    """The result, and the seconds of the first call and of a second."""
-    times = []
-    for _ in range(2):
-        start = time.perf_counter()
-        result = jax.block_until_ready(work())
-        times.append(time.perf_counter() - start)
-    return result, *times
-
-
-def on_card(device: jax.Device, rows: int) -> bool:
-    """Run on a device and on the CPU, and return whether their results agree."""
-    X, y = additive_data(rows, 3)
-    few, key, verdicts = slice(rows // 10), jax.random.key(0), []
-
-    def fit(**options: Any) -> tuple[float, float]:
-        found = jt.fit(X, y, **options)
-        return found.theta, found.se
-
-    def resamples(method: str, **options: Any) -> tuple[float, float]:
-        thetas = np.asarray(jt.bootstrap(key, X[few], y[few], 199, method, **options))
-        return thetas.mean(), thetas.std()
-
-    works: dict[str, Callable[..., tuple[float, float]]] = {
-        "`jt.fit`": fit,
-        "in float32": functools.partial(fit, dtype="float32"),
-        "MD": functools.partial(fit, criterion="md"),
-        "a scale": functools.partial(fit, scale=True),
-        "a cap": functools.partial(fit, censoring=jt.Censoring(top=np.quantile(y, 0.9))),
-        "199 resamples of a tenth of the rows": functools.partial(resamples, "pairs"),
-        "the same by multipliers": functools.partial(resamples, "multiplier"),
+def main(argv: list[str]) -> bool:
+    parts = {
+        "limits": functools.partial(counted, "H100", dict(list(PROGRAMS.items())[:3]), {}),
+        **{card: functools.partial(counted, card, PROGRAMS, FIT) for card in cards.CARDS},
+        "others": functools.partial(counted, "H100", OTHERS, {}),
+        "panels": functools.partial(panels, "H100", PANELS),
+        "jobs": functools.partial(counted, "H100", {}, OTHER_JOBS),
     }
-
-    def row(name: str, work: Callable[..., tuple[float, float]]) -> list[str]:
-        with jax.default_device(jax.devices("cpu")[0]):
-            (theta, se), _, usual = _timed(functools.partial(work, batching="cpu"))
-        with jax.default_device(device):
-            (found, error), first, warm = _timed(functools.partial(work, batching="gpu"))
-        verdicts.append(abs(found - theta) < se / 20 and abs(error / se - 1) < 1 / 20)
-        times = (f"{seconds:.2f}" for seconds in (first, warm, usual))
-        agrees = "yes" if verdicts[-1] else "NO"
-        return [name, f"{found:.6f} ({error:.6f})", f"{theta:.6f} ({se:.6f})", agrees, *times]
-
-    header = ["work", "θ̂ (se)", "the CPU's", "agree", "first call, s", "again, s", "the CPU, s"]
-    table(f"{rows:,} rows on {device.device_kind}", header, (row(*w) for w in works.items()))
-    return all(verdicts)
-
-
-def main() -> bool:
-    parts = ["limits", *cards.CARDS, "others", "panels", "card"]
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser("gpu.py", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"{', '.join(parts)}; limits is a few of H100")
-    parser.add_argument("--rows", type=int, default=10**6, help="for the part `card`")
-    arguments, device = parser.parse_args(), jax.devices()[0]
-    for part in set(arguments.parts) - set(parts):
+    chosen = parser.parse_args(argv).parts or list(parts)[1:]
+    for part in set(chosen) - set(parts):
         parser.error(f"there is no part {part!r}")
-    chosen = arguments.parts or [*["card"] * (device.platform != "cpu"), *parts[1:-1]]
-    held = [on_card(device, arguments.rows)] if "card" in chosen else []
-    memory.UNFUSED = 1  # from here on, programs are only compiled, and for a GPU
-    for part in chosen:
-        if part == "limits":
-            held.append(counted("H100", dict(list(PROGRAMS.items())[:3]), False))
-        elif part == "others":
-            held.append(counted("H100", OTHERS, False))
-        elif part == "panels":
-            held.append(panels("H100", PANELS))
-        elif part != "card":
-            held.append(counted(part, PROGRAMS, True))
+    jax.config.update("jax_platforms", "cpu")  # without a driver, CUDA's backend cannot start
+    os.environ["JAXTRANS_CACHE"] = "off"
+    memory.UNFUSED = 1  # the work is cut up as it would be for a GPU
+    held = [parts[part]() for part in chosen]
     return all(held)
-
-
-if __name__ == "__main__":
-    sys.exit(not main())

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import waiting
-from common import PAPER_GRID, additive_data, peak_bytes, run, simulate, table
+from common import PAPER_GRID, additive_data, host_time, peak_bytes, run, seconds, simulate, table
 
 import jaxtrans as jt
 from jaxtrans._core.criteria import pl
@@ -31,12 +31,6 @@ from jaxtrans._runtime.sizing import plan
 
 HERE = Path(__file__).parent
 os.environ["JAXTRANS_CACHE"] = "off"  # the parts that measure the cache give it a folder
-
-
-def seconds(work: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(work())
-    return time.perf_counter() - start
 
 
 def race(works: dict[str, Callable[[], Any]], repeats: int) -> tuple[dict[str, float], ...]:
@@ -73,22 +67,7 @@ def peer_row(name: str, taken: float | None, ours: float, what: str) -> list[str
 
 
 def _host_part(work: Callable[[], Any], repeats: int) -> list[str]:
-    """The time spent outside compiled programs, if each is waited for so that nothing overlaps."""
-    call, inside, runs = programs.call, [], []
-
-    def waited_for(*arguments: Any) -> Any:
-        start = time.perf_counter()
-        result = jax.block_until_ready(call(*arguments))
-        inside.append(time.perf_counter() - start)
-        return result
-
-    programs.call = waited_for
-    for _ in range(repeats):
-        inside.clear()
-        whole = seconds(work)
-        runs.append((whole - sum(inside), 1 - sum(inside) / whole))
-    programs.call = call
-    taken, share = np.median(runs, 0)
+    taken, share = np.median([host_time(work) for _ in range(repeats)], 0)
     return [f"{taken:.3f}", f"{share:.0%} of it"]
 
 
