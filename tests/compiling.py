@@ -1,12 +1,20 @@
 """How the tests and their subprocesses compile, so that they share their programs."""
 
+import contextlib
 import math
+import os
+
+import jax
+import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxtrans._api import calls
 from jaxtrans._jax.rows import LARGE_ROWS
-from jaxtrans._runtime import programs
+from jaxtrans._prediction import predictor
+from jaxtrans._runtime import context, options, programs
 from jaxtrans._runtime.sizing import size_classes
 
+DEVICE = os.environ.get("JAXTRANS_TEST_DEVICE", "cpu")
 _settings = programs._settings
 _SHARED = {64, 136, 384, 2304}  # the nodes, pairs of terms, coefficients and rows of most fits
 _MOST_CALLED = {"loss_at", "working_and_tangent", "_matrices", "_penalised_error", "solve_pullback"}
@@ -30,7 +38,39 @@ def settings(stage, types, target):
     return found | {"xla_backend_optimization_level": 1}
 
 
-programs._settings = settings
+def as_for_a_gpu(batching, device):
+    return context.hardware_for("gpu" if batching == "auto" else batching, device)
+
+
+@contextlib.contextmanager
+def jax_cache(folder):
+    """JAX's own cache in a folder, or off for None, here and in any subprocess."""
+    settings = {
+        "jax_compilation_cache_dir": str(folder or ""),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+
+    def update(values):
+        for name, value in values.items():
+            jax.config.update(name, value)
+        compilation_cache.reset_cache()
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in settings.items():
+            patch.setenv(name.upper(), str(value))
+        update(settings)
+        try:
+            yield
+        finally:
+            update(before)
+
+
+# A card, and its stand-in, get the compiler's options that users get.
+if DEVICE == "cpu":
+    programs._settings = settings
+    calls.QUICK_WORK *= 20  # a test calls each of its pure functions only once or twice
+elif DEVICE == "stand-in":
+    options.hardware_for = predictor.hardware_for = as_for_a_gpu
 # Whichever test comes first, smaller samples borrow the programs for 2,000 rows.
 size_classes._used.update(rows={2304}, coefficients={384})
-calls.QUICK_WORK *= 20  # a test calls each of its pure functions only once or twice

@@ -1,11 +1,12 @@
 import os
 import tempfile
 
+import jax
 import numpy as np
 import pytest
 
 import jaxtrans as jt
-import tests.compiling  # noqa: F401
+from tests.compiling import DEVICE, jax_cache
 from tests.designs import GROUPED, bent, grouped, mixed, model_1, unequal, with_zeros
 
 # The cache is on, as it is for users. The workers share a new folder, unless one is named for
@@ -24,10 +25,28 @@ SLOWEST += ["test_panels.py", "test_panel_options.py", "test_fitting.py", "test_
 
 def pytest_configure(config):
     config.option.loadscopereorder = False
+    if DEVICE == "gpu" and jax.default_backend() != "gpu":
+        raise pytest.UsageError("JAX has no GPU. To rehearse on a CPU, pass --device=stand-in.")
+
+
+def pytest_report_header():
+    return f"JAX {jax.__version__}, --device={DEVICE}, on {jax.devices()[0].device_kind}"
 
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in SLOWEST)
+
+
+@pytest.fixture
+def matplotlib():
+    pytest.importorskip("matplotlib")
+
+
+@pytest.fixture
+def no_jax_cache():
+    """For tests of jaxtrans's cache, which stores nothing that came from JAX's."""
+    with jax_cache(None):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from tests.compiling import DEVICE
+
 ROOT = Path(__file__).parents[1]
 FILES = ROOT / "tests" / "data" / "files"
 
@@ -101,7 +103,7 @@ def _quick_options():
 
 def jit(function):
     """The caller's own jit. These programs run once, so the caller asks for a quick compilation."""
-    return jax.jit(function, compiler_options=_quick_options())
+    return jax.jit(function, compiler_options=_quick_options() if DEVICE == "cpu" else None)
 
 
 def unequal(n, seed=0):

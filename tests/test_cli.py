@@ -144,6 +144,7 @@ def test_rows_dropped_for_a_word_are_explained_and_can_be_kept(capsys, tmp_path)
 
 
 def test_a_footnote_is_noted_and_a_dash_is_missing(capsys):
+    pytest.importorskip("openpyxl")
     found, err = fitted(capsys, "footnote.xlsx", "y ~ x + g")
     assert (found["n"], found["n_dropped"]) == (119, 1)
     assert "Source: survey office" in found["warnings"][0]

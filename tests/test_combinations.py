@@ -11,8 +11,8 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._cli import main
-from jaxtrans.sklearn import TransformationRegressor
 from tests.designs import ROOT, from_boxcox, gaussian, mixed
+from tests.optional import regressor
 
 FORMULA = "y ~ s(x) + w + g"
 DATA = mixed(1200).assign(weight=1 + np.arange(1200) % 2, cluster=np.arange(1200) % 60)
@@ -84,6 +84,7 @@ def compared(options, *_):
 
 
 def drawn(options, flags, folder, capsys):
+    pytest.importorskip("matplotlib")
     fitted(options).report(folder / "fit.html")
     return (folder / "fit.html").read_text("utf-8").index("<img")
 
@@ -112,7 +113,7 @@ def commanded(options, flags, folder, capsys):
 
 def learned(options, *_):
     X = DATA[["x", "g"]]
-    return TransformationRegressor(**options).fit(X, DATA.y).predict(X)
+    return regressor(**options).fit(X, DATA.y).predict(X)
 
 
 def predicted(fit):

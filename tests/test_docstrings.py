@@ -4,12 +4,14 @@ import doctest
 import inspect
 import re
 
-import matplotlib.pyplot as plt
 import pytest
+
+pytest.importorskip("sklearn")
 
 import jaxtrans as jt
 from jaxtrans._api.result import Bootstrap
 from jaxtrans.sklearn import TransformationRegressor
+from tests.optional import pyplot
 
 
 def members(owner):
@@ -43,6 +45,7 @@ def test_functions_and_the_fits_methods_have_an_example():
 
 @pytest.mark.examples
 def test_the_examples_print_what_they_say(tmp_path, monkeypatch):
+    plt = pyplot()
     monkeypatch.chdir(tmp_path)
     parser, runner = doctest.DocTestParser(), doctest.DocTestRunner()
     setup = parser.get_doctest(jt.__doc__, {}, "jaxtrans", None, 0)

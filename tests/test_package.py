@@ -111,8 +111,10 @@ EXAMPLES = {
 
 
 @pytest.mark.examples
+@pytest.mark.usefixtures("matplotlib")
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_the_examples_in_the_docs_run_without_a_warning(page, tmp_path):
+    pytest.importorskip("sklearn")
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     command = [sys.executable, "-W", "error::UserWarning", "-c", "\n".join(EXAMPLES[page])]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)

@@ -1,8 +1,10 @@
 import numpy as np
 import pandas as pd
-import polars as pol
 import pyarrow as pa
 import pytest
+
+pytest.importorskip("sklearn")
+
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -11,6 +13,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import jaxtrans as jt
 from jaxtrans.sklearn import TransformationRegressor
 from tests.designs import mixed, model_1
+from tests.optional import as_polars, polars
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
 
@@ -38,7 +41,7 @@ def test_it_works_in_pipelines_and_searches(plain_fit):
     assert search.best_estimator_.theta_ == pytest.approx(0.5, abs=0.3)
 
 
-@pytest.mark.parametrize("convert", [lambda X: X, lambda X: X.to_numpy(), pol.from_pandas])
+@pytest.mark.parametrize("convert", [lambda X: X, lambda X: X.to_numpy(), as_polars])
 def test_text_columns_and_any_names_are_taken_as_by_fit(convert):
     data = mixed(500)
     X = data[["x", "w", "g"]].set_axis(["उम्र", "a`b", "y"], axis=1)
@@ -51,7 +54,7 @@ def test_text_columns_and_any_names_are_taken_as_by_fit(convert):
     "convert",
     [
         lambda X: X,
-        lambda X: pol.from_pandas(X.astype({"g": str})).cast({"g": pol.Categorical}),
+        lambda X: as_polars(X.astype({"g": str})).cast({"g": polars().Categorical}),
         pa.Table.from_pandas,
         lambda X: pa.Table.from_pandas(X).to_pandas(types_mapper=pd.ArrowDtype),
     ],

@@ -3,7 +3,6 @@
 import jax
 import numpy as np
 import pandas as pd
-import polars as pol
 import pytest
 
 import jaxtrans as jt
@@ -12,6 +11,7 @@ from jaxtrans._api.fit_functions import formula_sample
 from jaxtrans._core.transforms.censoring import ends_of
 from jaxtrans._runtime.options import Options
 from tests.designs import mixed
+from tests.optional import polars
 
 INF, NAN = np.inf, np.nan
 EXACT = np.arange(1.0, 11)
@@ -68,17 +68,20 @@ def test_each_row_gets_the_interval_that_is_meant(case, read):
     np.testing.assert_array_equal(np.transpose(read(**padded(rows)))[:-10], expected)
 
 
-def test_nulls_of_any_kind_are_open_ends():
+@pytest.mark.parametrize(
+    "hold",
+    [
+        list,
+        lambda listed: pd.Series(listed, dtype="Int64"),
+        lambda listed: polars().Series(listed),
+        lambda listed: np.ma.masked_equal(np.nan_to_num(np.array(listed, float)), 0),
+    ],
+)
+def test_nulls_of_any_kind_are_open_ends(hold):
     y, upper = padded({"y": [1], "upper": [NAN]}).values()
-    listed = [None, *upper[1:]]
-    for column in (
-        listed,
-        pd.Series(listed, dtype="Int64"),
-        pol.Series(listed),
-        np.ma.masked_equal(np.nan_to_num(upper), 0),
-    ):
-        for read in READERS[:2]:
-            np.testing.assert_array_equal(read(y, upper=column)[1], [INF, *EXACT])
+    column = hold([None, *upper[1:]])
+    for read in READERS[:2]:
+        np.testing.assert_array_equal(read(y, upper=column)[1], [INF, *EXACT])
 
 
 def test_a_row_with_neither_end_is_dropped_and_no_other_is_counted():

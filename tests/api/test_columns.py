@@ -5,7 +5,6 @@ import datetime
 
 import numpy as np
 import pandas as pd
-import polars as pol
 import pyarrow as pa
 import pytest
 
@@ -14,6 +13,7 @@ from jaxtrans._api.fit_functions import array_sample, formula_sample
 from jaxtrans._data.table import Table
 from jaxtrans._runtime.options import Options
 from tests.designs import mixed
+from tests.optional import as_polars
 
 DATA = mixed(60)
 TIMES = pd.Series(pd.date_range("2023-03-01", periods=60, freq="7h"))
@@ -39,7 +39,7 @@ def days(fitted, new):
     return encoded(found.terms, {"t": new})[0] - found.x.smooth[0]
 
 
-@pytest.mark.parametrize("hold", [pd.DataFrame, pol.from_pandas, pa.table, arrow_backed])
+@pytest.mark.parametrize("hold", [pd.DataFrame, as_polars, pa.table, arrow_backed])
 @pytest.mark.parametrize(
     "new", [TIMES, TOKYO.dt.tz_convert("Europe/Paris"), *map(TIMES.dt.as_unit, ["ms", "ns"])]
 )
@@ -99,17 +99,11 @@ BLANK = DATA.g.mask(DATA.index < 4, pd.Series(["", " ", "\t\u00a0", None]))
 
 @pytest.mark.parametrize("formula", ["y ~ g", "y ~ C(g)", "y ~ x:g", 'y ~ I(g == "a")'])
 @pytest.mark.parametrize(
-    "column",
-    [
-        BLANK,
-        BLANK.astype(object),
-        BLANK.astype("category"),
-        pol.from_pandas(BLANK),
-        pa.array(BLANK),
-    ],
+    "hold",
+    [pd.Series, lambda g: g.astype(object), lambda g: g.astype("category"), as_polars, pa.array],
 )
-def test_blank_text_is_missing(formula, column):
-    found = sample(formula, {"y": DATA.y, "x": DATA.x, "g": column})
+def test_blank_text_is_missing(formula, hold):
+    found = sample(formula, {"y": DATA.y, "x": DATA.x, "g": hold(BLANK)})
     assert list(found.rows) == list(range(4, 60))
     assert all(levels == ["a", "b", "c"] for levels in found.terms.levels.values())
     assert "4 in g (missing in 1, blank text in 3)" in found.gaps.message
@@ -165,7 +159,7 @@ class Indexed:
         pa.Table.from_pandas,
         pa.RecordBatch.from_pandas,
         lambda frame: pa.Table.from_pandas(frame).to_reader(7),
-        lambda frame: pol.from_pandas(frame).lazy(),
+        lambda frame: as_polars(frame).lazy(),
         arrow_backed,
         Streamed,
         Indexed,

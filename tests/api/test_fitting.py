@@ -2,12 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pol
 import pytest
 
 import jaxtrans as jt
 from tests import literal
 from tests.designs import example, from_boxcox, mixed, model_1, stored
+from tests.optional import as_polars, polars
 
 quiet = pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
 
@@ -96,22 +96,28 @@ def test_every_container_gives_the_same_fit(plain_fit):
         (X.tolist(), list(y)),
         (frame.astype("Float64"), pd.Series(y, frame.index, "Float64")),
         (frame.assign(a=dates), y[:, None]),
-        (pol.DataFrame({"a": X[:, 0], "b": X[:, 1]}), pol.Series(y)),
         ({"a": X[:, 0], "b": X[:, 1].astype(object)}, y),
     ]:
         assert jt.fit(covariates, response).theta == pytest.approx(plain_fit.theta, abs=1e-8)
     assert jt.fit(jnp.asarray(X), jnp.asarray(y)).theta == pytest.approx(plain_fit.theta, abs=1e-5)
 
 
-def test_categories_may_be_text_categorical_or_polars(mixed_fit):
-    data = mixed(2000)
-    for frame in [
-        data.assign(g=pd.Categorical(data.g, ["unused", "c", "b", "a"])),
-        pol.from_pandas(data).with_columns(pol.col("g").cast(pol.Categorical)),
-    ]:
-        assert jt.fit_formula("y ~ s(x) + w + g", frame).theta == pytest.approx(
-            mixed_fit.theta, abs=1e-7
-        )
+def test_polars_gives_the_same_fit(plain_fit):
+    X, y = model_1(500)
+    found = jt.fit(polars().DataFrame({"a": X[:, 0], "b": X[:, 1]}), polars().Series(y))
+    assert found.theta == pytest.approx(plain_fit.theta, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda data: data.assign(g=pd.Categorical(data.g, ["unused", "c", "b", "a"])),
+        lambda data: as_polars(data).cast({"g": polars().Categorical}),
+    ],
+)
+def test_categories_may_be_text_categorical_or_polars(hold, mixed_fit):
+    found = jt.fit_formula("y ~ s(x) + w + g", hold(mixed(2000)))
+    assert found.theta == pytest.approx(mixed_fit.theta, abs=1e-7)
 
 
 def test_a_grid_is_searched_without_refinement():

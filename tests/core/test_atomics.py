@@ -7,6 +7,7 @@ import pytest
 
 from jaxtrans._jax import atomics
 
+pytestmark = pytest.mark.card
 SIZE = 50
 
 

@@ -15,6 +15,7 @@ def residuals(theta, X, y, weights=None):
 
 
 @pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.card
 def test_profiles_match_a_dense_implementation(degree):
     sample, expected = stored("sample"), stored("profile")
     data, smoother = (sample[["x1", "x2"]], sample.y), jt.Backfitting(degree, "quartic", 0.2)

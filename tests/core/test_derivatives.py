@@ -77,6 +77,7 @@ DATA = ["smooth", "linear", "y", "weights"]
 
 
 @pytest.mark.thorough
+@pytest.mark.card
 def test_the_default_estimate_in_reverse_mode():
     assert_gradient(lambda p: jt.estimate(*data(p), weights=p["weights"]), DATA)
 

@@ -1,5 +1,6 @@
 """What the programs would be on a GPU, read from their CUDA lowering."""
 
+import dataclasses
 import functools
 import math
 import re
@@ -10,7 +11,9 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._api.calls import call_of
-from tests.designs import jit, model_1
+from jaxtrans._core.transforms.spline import PIECES, Spline
+from jaxtrans._runtime import programs
+from tests.designs import jit, mixed, model_1
 
 N = 40_000
 THETAS = np.linspace(-1, 2, 33)
@@ -38,6 +41,17 @@ def by_level(X, y, **options):
         {"by": (("categorical", 0), None), "periods": (None, 1)},
     )
     return jt.loss(0.5, jt.Covariates(X, categorical=codes, levels=(2,), **kinds), y, **options)
+
+
+def crowded_updates(text):
+    """The most that any scatter of a lowered program makes into a table of under 4,096 entries."""
+    found = re.findall(r'"stablehlo.scatter".*?\}\) : \((.*?)\) ->', text, re.S)
+    sizes = [list(map(entries, re.findall(r"tensor<((?:\d+x)*)", types))) for types in found]
+    return max((updates for table, *_, updates in sizes if table < 4096), default=0)
+
+
+def entries(dimensions):
+    return math.prod(map(int, dimensions.split("x")[:-1]))
 
 
 PROGRAMS = {
@@ -79,11 +93,39 @@ def test_cuda_programs_stay_on_the_device_at_full_precision_without_n_by_n_array
     ]
     assert products
     assert all("HIGHEST" in line for line in products)
-    sizes = [
-        math.prod(map(int, dims.split("x")[:-1]))
-        for dims in re.findall(r"tensor<((?:\d+x)+)", text)
-    ]
-    assert n <= max(sizes) < n * n / 20
+    assert n <= max(map(entries, re.findall(r"tensor<((?:\d+x)+)", text))) < n * n / 20
+    assert crowded_updates(text) < n / 2
+
+
+def test_a_splines_gradient_is_not_crowded_on_a_gpu_and_is_the_cpus():
+    def gradient(y, batching):
+        layout = call_of(y, y, None, {"batching": batching}).plan.layout
+        spline = Spline().placed(layout, layout.split(y), layout.split(y / y / len(y)))
+        return jax.grad(lambda theta: spline.value(theta, y).sum())(np.linspace(0, 1, PIECES))
+
+    y = model_1(2000)[1]
+    on_gpu, on_cpu = (jit(functools.partial(gradient, batching=b)).lower(y) for b in ("gpu", "cpu"))
+    assert crowded_updates(on_gpu.as_text()) < len(y) / 2 < crowded_updates(on_cpu.as_text())
+    np.testing.assert_allclose(on_gpu.compile()(y), on_cpu.compile()(y), 1e-9)
+
+
+@pytest.mark.parametrize(("batching", "is_crowded"), [("gpu", False), ("cpu", True)])
+def test_a_predictions_gradient_adds_its_rows_as_the_device_needs(
+    batching, is_crowded, mixed_fit, monkeypatch
+):
+    texts = []
+
+    def lowering(stage, args, static, target):
+        texts.append(jax.jit(stage.function).lower(*args).as_text())
+        return call(stage, args, static, target)
+
+    record, call = mixed_fit._record, programs.call
+    x, factors = record.rows.sample.x, mixed(2000).w.to_numpy()
+    expected = factors @ record.predictor.jacobian(x, len(factors))
+    monkeypatch.setattr(programs, "call", lowering)
+    found = dataclasses.replace(record.predictor, batching=batching).gradient(x, factors)
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+    assert (crowded_updates(texts[0]) >= 1024) == is_crowded
 
 
 def test_a_program_does_not_grow_with_its_chunks_or_its_terms():

@@ -53,6 +53,7 @@ SHAPES = [(2, (3,), 0), (1, (), 1), (2, (2, 4), 19), (0, (), 3), (0, (), 0)]
 
 @pytest.mark.parametrize("one", SHAPES)
 @pytest.mark.parametrize("other", SHAPES)
+@pytest.mark.card
 def test_the_products_are_those_of_the_matrices(one, other):
     rng = np.random.default_rng(0)
     (first, A), (second, B), weights = placed(rng, *one), placed(rng, *other), rng.random(ROWS)

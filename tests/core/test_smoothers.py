@@ -14,6 +14,7 @@ def correlated(n, d=2, seed=1):
     return X, 3 + np.sin(4 * X[:, 0]) + X[:, 1] ** 2 + 0.3 * rng.normal(size=n), rng
 
 
+@pytest.mark.card
 def test_backfitting_matches_an_independent_implementation():
     data = stored("backfitting")
     fitted = jt.smooth(data[["x1", "x2", "x3"]], data.z, jt.Backfitting(0, "epanechnikov", 0.2))
@@ -123,6 +124,7 @@ def test_a_surface_is_the_two_dimensional_local_linear_fit():
     np.testing.assert_allclose(fitted, expected, atol=0.02)
 
 
+@pytest.mark.card
 def test_the_inverse_pivots_and_has_the_right_derivative():
     matrices = np.random.default_rng(4).normal(size=(3, 37, 37))
     matrices[:, 0, 0] = 0

@@ -67,6 +67,7 @@ def test_every_spelling_of_a_table_reads_the_same(name, read):
 
 
 def test_workbooks_parquet_and_stata_read_the_same(read, tmp_path):
+    pytest.importorskip("openpyxl")
     with pd.ExcelWriter(tmp_path / "t.xlsx") as book:
         pd.DataFrame({"About": ["a survey"]}).to_excel(book, sheet_name="notes", index=False)
         CLEAN.to_excel(book, sheet_name="rows", index=False, startrow=2, startcol=1)

@@ -2,7 +2,6 @@ import datetime
 import json
 import sys
 
-import deltalake
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -80,6 +79,7 @@ def test_a_partition_key_is_what_it_would_be_in_one_file(keys, read, tmp_path):
 @pytest.fixture
 def delta(tmp_path):
     """Of the six rows that were written, three remain."""
+    deltalake = pytest.importorskip("deltalake")
 
     def delta(**options):
         path, first = tmp_path / "a table", pa.table({"y": [9.0, 8.0], "g": ["1", "2"]})

@@ -3,10 +3,11 @@ import sys
 
 import numpy as np
 import pandas as pd
-import pyreadstat
 import pytest
 
 import jaxtrans as jt
+
+pyreadstat = pytest.importorskip("pyreadstat")
 
 ROWS = pd.DataFrame({"Y": [1.5, np.nan, 0, -2], "G": ["01", "NA", "  ", "1"]})
 WRITERS = {

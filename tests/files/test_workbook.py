@@ -3,11 +3,12 @@ import io
 import re
 import zipfile
 
-import openpyxl
 import pytest
-import xlsxwriter
 
 import jaxtrans as jt
+
+openpyxl = pytest.importorskip("openpyxl")
+xlsxwriter = pytest.importorskip("xlsxwriter")
 
 
 @pytest.fixture

@@ -265,6 +265,7 @@ def durations():
 
 
 @thorough
+@pytest.mark.usefixtures("matplotlib")
 def test_a_hidden_tail_is_refused_and_the_restricted_mean_is_named(durations):
     ended = jt.Censoring(event=durations.y < 28)
     fit = jt.fit_formula(

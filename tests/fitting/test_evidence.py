@@ -41,6 +41,7 @@ def test_a_hole_in_a_curve_or_a_cycle_widens_the_band_and_warns(period, tmp_path
 
 
 @pytest.mark.thorough
+@pytest.mark.usefixtures("matplotlib")
 def test_a_hole_in_a_surface_widens_the_band_warns_and_is_left_blank():
     rng = np.random.default_rng(0)
     u, v = rng.random((2, 3000))
@@ -213,6 +214,7 @@ def test_a_coefficient_that_rests_on_one_cluster_has_no_error(terms, name):
         assert list(fit.test_terms().query("pvalue.isna()").index) == [terms]
 
 
+@pytest.mark.usefixtures("matplotlib")
 def test_an_effect_or_a_curve_that_rests_on_one_cluster_has_no_error():
     data = clustered(1, 20).assign(k=lambda rows: rows.trt > 0)
     with pytest.warns(jt.FitWarning, match="no (standard error|band)"):

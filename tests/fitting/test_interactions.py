@@ -4,7 +4,6 @@ import json
 import pickle
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -12,8 +11,8 @@ import jaxtrans as jt
 from jaxtrans._cli import main
 from jaxtrans._fitting.averages import appraisal
 from jaxtrans._fitting.checking import view
-from jaxtrans.sklearn import TransformationRegressor
 from tests.designs import INTERACTING, central, from_boxcox, interacting, jit, workers
+from tests.optional import pyplot, regressor
 
 thorough = pytest.mark.thorough
 DATA = interacting(2000)
@@ -188,6 +187,7 @@ def test_an_effect_in_a_group_has_the_right_value_and_the_rows_influence(fit, mo
 
 
 @thorough
+@pytest.mark.usefixtures("matplotlib")
 def test_an_empty_corner_is_blank_and_warned_of():
     data = interacting(2600)
     fit = paired(data[(data.x < 0) | (data.w < 0.3)])
@@ -201,7 +201,7 @@ def test_an_empty_corner_is_blank_and_warned_of():
     assert [text.get_text().strip() for text in figure.axes[2].get_legend().get_texts()] == list(
         "abc"
     )
-    plt.close(figure)
+    pyplot().close(figure)
     with pytest.warns(jt.FitWarning, match="In 1 row, x and w have a combination"):
         fit.predict({"x": [0.4, -0.4], "w": 1.8, "g": "a", "hour": 3})
 
@@ -215,6 +215,7 @@ def test_a_large_fit_measures_its_pairs_on_a_sample_of_its_rows(fit, monkeypatch
 
 
 @thorough
+@pytest.mark.usefixtures("matplotlib")
 def test_it_is_saved_pickled_and_reported(fit, tmp_path):
     fit.save(tmp_path / "model")
     bare, whole = jt.load(tmp_path / "model"), pickle.loads(pickle.dumps(fit))
@@ -269,7 +270,7 @@ def test_the_front_ends_take_it(fit, tmp_path, capsys):
     result = json.loads(capsys.readouterr().out)
     assert result["theta"] == pytest.approx(fit.theta, abs=1e-6)
     assert (result["interactions"][0]["first"], len(result["interactions"])) == ("x", 6)
-    learned = TransformationRegressor(interactions=True).fit(DATA[["x", "w", "g"]], DATA.y)
+    learned = regressor(interactions=True).fit(DATA[["x", "w", "g"]], DATA.y)
     assert learned.fit_.interactions.index[0] == "x:w"
     lists = {"transforms": "boxcox", "criteria": "pl", "folds": 2}
     scores = [
@@ -311,6 +312,7 @@ def test_what_cannot_work_is_refused(formula, options, message):
         paired(workers(), formula, **options)
 
 
+@pytest.mark.usefixtures("matplotlib")
 def test_a_model_without_them_says_so(mixed_fit):
     for use in (lambda: mixed_fit.interactions, lambda: mixed_fit.plot("interactions")):
         with pytest.raises(jt.InputError, match="Fit it with interactions=True"):

@@ -85,6 +85,7 @@ def test_other_terms_and_families_find_theta(terms, options):
     assert fit.test_terms().pvalue.iloc[0] < 1e-6
 
 
+@pytest.mark.usefixtures("matplotlib")
 def test_a_category_with_many_levels_keeps_the_calls_that_need_other_programs(tmp_path):
     data, formula = workers(600, firms=1), "y ~ s(x) + w + C(worker)"
     fit = jt.fit_formula(formula, data)

@@ -12,9 +12,9 @@ import jaxtrans as jt
 from jaxtrans._cli import main
 from jaxtrans._core.design.factors import to_absorb
 from jaxtrans._data.panels.ways import repaired
-from jaxtrans.sklearn import TransformationRegressor
 from tests import literal
 from tests.designs import from_boxcox, workers
+from tests.optional import regressor
 
 DATA = workers()
 TERMS = "y ~ s(x) + w + g"
@@ -345,7 +345,7 @@ def test_arrays_the_adapter_and_compare_take_absorb():
     X, labels = DATA[["x", "w"]], DATA[["worker", "firm"]]
     expected = jt.fit_formula("y ~ s(x) + s(w) | worker + firm", DATA)
     arrays = jt.fit(X.to_numpy(), DATA.y, absorb=labels.to_numpy())
-    adapter = TransformationRegressor(absorb=list(labels)).fit(X.join(labels), DATA.y)
+    adapter = regressor(absorb=list(labels)).fit(X.join(labels), DATA.y)
     listed = jt.fit(X, DATA.y, absorb=[DATA.worker, DATA.firm], clusters=labels[["worker"]])
     assert [arrays.theta, adapter.theta_, listed.theta] == pytest.approx([expected.theta] * 3)
     for found in (arrays.predict(X.join(labels).to_numpy()), adapter.predict(X.join(labels))):
@@ -355,6 +355,7 @@ def test_arrays_the_adapter_and_compare_take_absorb():
     assert np.isfinite(table.loglik[0])
 
 
+@pytest.mark.usefixtures("matplotlib")
 def test_a_panel_is_saved_drawn_and_reported(fit, tmp_path):
     fit.save(tmp_path / "model")
     loaded, copy = jt.load(tmp_path / "model"), pickle.loads(pickle.dumps(fit))
@@ -368,6 +369,7 @@ def test_a_panel_is_saved_drawn_and_reported(fit, tmp_path):
     ]
 
 
+@pytest.mark.usefixtures("matplotlib")
 def test_the_panels_of_a_prediction_plot_meet_at_the_typical_row(fit):
     lines = [ax.lines[0].get_xydata().T for ax in fit.plot("prediction").axes[::2]]
     middles = [np.interp(DATA[name].median(), *xy) for name, xy in zip("xw", lines, strict=True)]

@@ -233,6 +233,7 @@ def test_a_floor_outside_the_family_and_an_empty_censoring_are_refused():
         jt.Censoring()
 
 
+@pytest.mark.usefixtures("matplotlib")
 def test_a_spline_recovers_a_transformation_that_no_power_can(spline_fit):
     data = bent(2000)
     inner = data[data.y.between(*data.y.quantile([0.05, 0.95]))]

@@ -9,8 +9,8 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._cli import main
-from jaxtrans.sklearn import TransformationRegressor
 from tests.designs import mixed, with_zeros
+from tests.optional import regressor
 
 DATA, FORMULA = with_zeros(2900), "y ~ s(x) + w + d + g"
 POSITIVE = DATA[DATA.y > 0]
@@ -166,6 +166,7 @@ def test_a_family_that_can_go_below_zero_adds_no_zeros_and_no_negatives():
 
 
 @thorough
+@pytest.mark.usefixtures("matplotlib")
 def test_saving_plots_and_the_other_doors_agree(zeros_fit, tmp_path, capsys):
     zeros_fit.save(tmp_path / "bare")
     for copy in (jt.load(tmp_path / "bare"), pickle.loads(pickle.dumps(zeros_fit))):
@@ -185,7 +186,7 @@ def test_saving_plots_and_the_other_doors_agree(zeros_fit, tmp_path, capsys):
     assert "d: 1 against 0, mean" in capsys.readouterr().out
 
     X = DATA[["x", "w", "g"]]
-    learned = TransformationRegressor(zeros=True).fit(X, DATA.y)
+    learned = regressor(zeros=True).fit(X, DATA.y)
     np.testing.assert_allclose(learned.predict(X), jt.fit(X, DATA.y, zeros=True).predict())
 
 

@@ -1,9 +1,12 @@
 from html.parser import HTMLParser
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+
+pytest.importorskip("matplotlib")
+
+import matplotlib.pyplot as plt
 from matplotlib.text import Text
 
 import jaxtrans as jt

@@ -183,6 +183,7 @@ def test_a_version_6_file_opens_whole():
 
 
 @pytest.mark.thorough
+@pytest.mark.card
 def test_a_version_7_file_opens_whole():
     fit = jt.load(ROOT / "tests" / "data" / "version7.jxt")
     expected = json.loads((ROOT / "tests" / "data" / "version7.json").read_text())

@@ -9,6 +9,7 @@ from tests.designs import example, from_boxcox, mixed, stored
 NEW = mixed(3000, seed=1).query("abs(x) < 0.49 and abs(w) < 2.5")
 
 
+@pytest.mark.card
 def test_the_mean_is_duans_smearing_estimate(mixed_fit):
     theta, centre = mixed_fit.theta, mixed_fit.predict(NEW[:50], "transformed")
     smeared = ((1 + theta * (centre[:, None] + mixed_fit.residuals)) ** (1 / theta)).mean(1)
@@ -32,6 +33,7 @@ def test_predictions_approach_the_true_law(mixed_fit):
     )
 
 
+@pytest.mark.card
 def test_quantiles_cdf_density_and_draws_are_one_law(mixed_fit):
     row, shares = NEW[:1], np.array([0.01, 0.3, 0.5, 0.95])
     np.testing.assert_allclose(

@@ -24,7 +24,6 @@ else:
     )
 
 import jaxtrans as jt  # noqa: E402
-import tests.compiling  # noqa: E402, F401
 from tests.designs import GROUPED, awkward, grouped, jit, least_squares, mixed, workers  # noqa: E402
 from tests.fitting.test_panel_options import panel_results  # noqa: E402
 from tests.runtime.test_batching import MANY, batched_results  # noqa: E402

@@ -15,8 +15,10 @@ import pytest
 import jaxtrans as jt
 from jaxtrans._core.transforms.exported import family_of
 from jaxtrans._runtime import cache, environment, programs, progress, sources
+from tests.compiling import jax_cache
 from tests.designs import ROOT, model_1
 
+pytestmark = pytest.mark.usefixtures("no_jax_cache")
 posix = pytest.mark.skipif(not hasattr(os, "getuid"), reason="POSIX permissions")
 TRACES = []
 
@@ -42,6 +44,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+@pytest.mark.card
 def test_a_program_is_compiled_once(folder):
     assert [afresh(), afresh(), afresh(rows=3)] == [(4, True), (4, False), (4, True)]
 
@@ -72,6 +75,31 @@ def test_an_entry_that_jax_will_not_load_costs_one_compilation(folder, monkeypat
     afresh()
     monkeypatch.setattr(cache.serialize_executable, "deserialize_and_load", refuse)
     assert afresh() == (4, True)
+
+
+@pytest.mark.card
+def test_a_program_from_jaxs_own_cache_is_not_stored_again(folder, tmp_path):
+    with jax_cache(tmp_path / "jax"):
+        assert [afresh(), afresh()] == [(4, True), (4, False)]
+        shutil.rmtree(folder)  # an upgrade loses this cache's entries, but not JAX's
+        assert [afresh(), list(folder.iterdir()), afresh()] == [(4, True), [], (4, True)]
+        assert [afresh(rows=3), afresh(rows=3)] == [(4, True), (4, False)]
+
+
+# XLA runs a small program at once, and reports the failure of a large one only with its result.
+@pytest.mark.parametrize("rows", [2, 10**6])
+def test_an_entry_that_loads_but_cannot_run_costs_one_compilation(folder, rows, monkeypatch):
+    serialise = cache.serialize_executable.serialize
+
+    def without_kernels(compiled):
+        return serialise(cache.serialize_executable.deserialize_and_load(*serialise(compiled)))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(cache.serialize_executable, "serialize", without_kernels)
+        afresh(rows=rows)
+    assert afresh(rows=rows) == (4, True)
+    monkeypatch.setattr(cache, "_unusable", set())
+    assert afresh(rows=rows) == (4, False)
 
 
 def test_an_entry_under_another_name_is_not_run(folder):

@@ -5,7 +5,6 @@ import contextlib
 import gc
 
 import jax
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -15,6 +14,7 @@ from jaxtrans._jax.rows import Layout
 from jaxtrans._runtime import programs
 from jaxtrans._runtime.sizing import size_classes
 from tests.designs import mixed, model_1
+from tests.optional import pyplot
 
 EDITS = [
     "y ~ s(x) + s(w) + g",
@@ -72,11 +72,12 @@ def use(formula, data, criterion):
 @pytest.mark.usefixtures("no_history")
 @pytest.mark.filterwarnings("ignore:.*resamples are on a bound")
 @pytest.mark.parametrize("criterion", ["pl", pytest.param("md", marks=pytest.mark.thorough)])
+@pytest.mark.usefixtures("matplotlib")
 def test_edits_and_subsets_compile_nothing(data, criterion):
     use("y ~ s(x) + w + g", data, criterion)
     with new_programs() as names:
         thetas = [use(formula, data, criterion).theta for formula in EDITS]
-        plt.close(use(EDITS[0], data[:1000], criterion).plot())
+        pyplot().close(use(EDITS[0], data[:1000], criterion).plot())
         assert use(EDITS[0], data[:500], criterion).n == 500
         assert names == []
         jax.jit(lambda x: 2 * x)(1.0)  # the listener does notice a compilation
