@@ -1,4 +1,4 @@
-"""Sphinx settings for the site. `site.md` says how to build it.
+"""Sphinx settings for the site. `development.md` says how to build it.
 
 The pages are plain Markdown that GitHub can show, so what only Sphinx understands is added here.
 """
@@ -96,6 +96,7 @@ def hide_private_arguments(app, what, name, value, options, signature, result):
 
 
 def complete_page(app, name, source):
+    source[0] = source[0].replace("](../CHANGELOG.md)", "](path:../CHANGELOG.md)")
     if name == "index":
         app.env.note_dependency(README)
         source[0] = front_page()

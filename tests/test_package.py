@@ -103,7 +103,7 @@ print(sorted({"matplotlib", "sklearn", "openpyxl", "optax", "scipy"} & set(sys.m
     assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True) == "[] []\n"
 
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {
     page.name: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
     for page in PAGES

@@ -31,7 +31,7 @@ from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.indexing import take
 from jaxtrans._jax.stages import Stage
 from jaxtrans._jax.trees import is_traced, record, static
-from jaxtrans._runtime import programs, threads
+from jaxtrans._runtime import interrupts, programs, threads
 from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
 from jaxtrans._runtime.options import Options, auto_mesh
 from jaxtrans._runtime.sizing import plan
@@ -297,6 +297,7 @@ def _following(
     return with_auto_axes(callers)
 
 
+@interrupts.never_lost()
 def run(function: Callable[..., T], call: Call, *args: object, repeats: int = 1) -> T:
     """Run as one program, which does about `repeats` fits' work."""
     threads.note_started()

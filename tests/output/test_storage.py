@@ -3,6 +3,7 @@ import dataclasses
 import io
 import json
 import pickle
+import re
 import zipfile
 
 import numpy as np
@@ -207,6 +208,11 @@ def document_of(path):
     return archive.read(path) | {"written_by": None}
 
 
+def test_a_file_names_the_release_that_heads_the_changelog(saved):
+    release = re.search(r"^## (\S+)", (ROOT / "CHANGELOG.md").read_text("utf-8"), re.M)[1]
+    assert archive.read(saved)["written_by"] == jt.__version__ == release
+
+
 def test_a_file_of_the_present_version_is_saved_again_as_it_was(tmp_path):
     path = ROOT / "tests" / "data" / "version8.jxt"
     original = document_of(path)
@@ -316,8 +322,9 @@ def test_damaged_and_newer_files_get_a_clear_error(saved, tmp_path):
         (tmp_path / "bad").write_bytes(damaged)
         with pytest.raises(jt.InputError, match="not a complete jaxtrans model"):
             jt.load(tmp_path / "bad")
-    with pytest.raises(jt.InputError, match="newer"):
-        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(version=9)))
+    later = {"version": 9, "written_by": "7.1.0"}
+    with pytest.raises(jt.InputError, match=r"newer.*release 7\.1\.0"):
+        jt.load(rewritten(saved, tmp_path / "new", lambda document: document.update(later)))
     with pytest.raises(jt.InputError, match="Cannot read"):
         jt.load(tmp_path / "absent")
 

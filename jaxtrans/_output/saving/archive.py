@@ -87,7 +87,8 @@ def read(path: Source) -> dict[str, Any]:
         if header["version"] > VERSION:
             raise InputError(
                 f"{path} has format version {header['version']}, which is newer than this jaxtrans "
-                f"({__version__}) can read. Upgrade jaxtrans."
+                f"({__version__}) can read. Upgrade to release {header['written_by']}, which wrote "
+                "it, or to a later one."
             )
         array = functools.cache(lambda number: _array(_member(archive, f"{number}.npy")))
         return json.loads(text, object_hook=lambda v: array(v["$array"]) if "$array" in v else v)
