@@ -1,6 +1,6 @@
 """What the programs ask of a GPU, from XLA's own GPU compiler. It needs no card.
 
-`docs/gpus.md` says how to install the compiler.
+`docs/gpus.md` says how to install the compiler. To run on a real card, see `gpu.py card --help`.
 """
 
 import argparse
@@ -268,7 +268,7 @@ def main(argv: list[str]) -> bool:
     parser.add_argument("parts", nargs="*", help=f"{', '.join(parts)}; limits is a few of H100")
     chosen = parser.parse_args(argv).parts or list(parts)[1:]
     for part in set(chosen) - set(parts):
-        parser.error(f"there is no part {part!r}")
+        parser.error(f"there is no part {part!r}. Choose card, or any of {', '.join(parts)}.")
     jax.config.update("jax_platforms", "cpu")  # without a driver, CUDA's backend cannot start
     os.environ["JAXTRANS_CACHE"] = "off"
     memory.UNFUSED = 1  # the work is cut up as it would be for a GPU

@@ -182,7 +182,7 @@ def _parsed(argv: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser("gpu.py card", description=__doc__)
     add = parser.add_argument
     add("jobs", nargs="*", help=f"names, or patterns such as 'fit-*': {', '.join(JOBS)}")
-    add("--seconds", type=float, default=540, help="the time limit (default: 540)")
+    add("--seconds", type=int, default=540, help="the time limit (default: 540)")
     add("--most-rows", type=float, default=np.inf, help="cut any larger job to this many rows")
     add("--workers", type=int, default=max(2, 3 * CORES // 4), help="processes at once")
     add("--profile", type=Path, metavar="FILE", help="append each job's slowest kernels to FILE")
@@ -192,8 +192,9 @@ def _parsed(argv: list[str]) -> argparse.Namespace:
     for pattern in arguments.jobs:
         if not fnmatch.filter(JOBS, pattern):
             parser.error(f"there is no job {pattern!r}. The jobs are {', '.join(JOBS)}.")
-    if arguments.workers < 1 or arguments.most_rows < 1000:
-        parser.error("--workers must be at least 1, and --most-rows at least 1000.")
+    for name, least in {"seconds": 1, "workers": 1, "most_rows": 1000}.items():
+        if not getattr(arguments, name) >= least:
+            parser.error(f"--{name.replace('_', '-')} must be at least {least}.")
     if arguments.profile and not arguments.profile.parent.is_dir():
         parser.error(f"the folder of {arguments.profile} does not exist. Create it first.")
     patterns = arguments.jobs or ["*"]
@@ -220,7 +221,7 @@ def main(argv: list[str]) -> bool:
         platform = "gpu"
         title = jax.devices()[0].device_kind
     else:
-        sys.exit("JAX has no GPU. Install the `cuda` extra, or rehearse with --stand-in.")
+        sys.exit("JAX has no GPU. See docs/gpus.md, or rehearse on the CPU with --stand-in.")
     title += f"; {CORES} cores, JAX {jax.__version__}, {arguments.workers} processes at once"
     if any(arguments.cache.glob("*/*")):
         title += f". First calls may load their programs from {arguments.cache}"

@@ -26,7 +26,7 @@ SLOWEST += ["test_panels.py", "test_panel_options.py", "test_fitting.py", "test_
 def pytest_configure(config):
     config.option.loadscopereorder = False
     if DEVICE == "gpu" and jax.default_backend() != "gpu":
-        raise pytest.UsageError("JAX has no GPU. To rehearse on a CPU, pass --device=stand-in.")
+        raise pytest.UsageError("JAX has no GPU. See docs/gpus.md, or pass --device=stand-in.")
 
 
 def pytest_report_header():
