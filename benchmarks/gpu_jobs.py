@@ -12,6 +12,7 @@ from common import additive_data, as_a_program
 from panels import panel
 
 import jaxtrans as jt
+from jaxtrans._jax.hardware import MOST_LANES
 
 WAGES = Path(__file__).resolve().parents[1] / "examples" / "cps1988.csv"
 FORMULA = "y ~ s(x1) + s(x2) + s(x3)"
@@ -33,7 +34,12 @@ class Job(NamedTuple):
     prepare: Callable[..., Work]
     rows: int
     dtype: str = "float64"
-    lanes: int = 1  # about how many times its rows it holds at once
+    lanes: int = 1  # how many copies of its rows it works on at once
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it may take tens of gigabytes."""
+        return self.rows * self.lanes > 2 * 10**7
 
     def work(self, batching: str) -> Work:
         return self.prepare(self.rows, batching=batching, dtype=self.dtype)
@@ -143,7 +149,7 @@ JOBS = {
     "readme": Job(readme, 28_155),
     "estimate-1e7": Job(estimate, 10**7),
     "fit-1e7": Job(fit, 10**7),
-    "bootstrap": Job(functools.partial(bootstrap, "pairs"), 10**5, lanes=256),
+    "bootstrap": Job(functools.partial(bootstrap, "pairs"), 10**5, lanes=MOST_LANES),
     "fit-1e8": Job(fit, 10**8),
     "fit-1e6": Job(fit, 10**6),
     "estimate-1e6": Job(estimate, 10**6),
@@ -153,11 +159,11 @@ JOBS = {
     "contrast": Job(contrast, 10**6),
     "md": Job(functools.partial(fit, criterion="md"), 10**6),
     "scale": Job(functools.partial(fit, scale=True), 10**6),
-    "cap": Job(capped, 10**6, lanes=8),
-    "panel": Job(absorbed, 10**6, lanes=16),
+    "cap": Job(capped, 10**6),
+    "panel": Job(absorbed, 10**6),
     "zeros": Job(zeros, 10**6),
-    "interactions": Job(interactions, 10**5, lanes=64),
-    "spline": Job(functools.partial(fit, transform="spline"), 10**6, lanes=16),
+    "interactions": Job(interactions, 10**5),
+    "spline": Job(functools.partial(fit, transform="spline"), 10**6),
     "estimate-1e7-float32": Job(estimate, 10**7, "float32"),
     "fit-1e7-float32": Job(fit, 10**7, "float32"),
     "estimate-1e6-float32": Job(estimate, 10**6, "float32"),

@@ -26,8 +26,6 @@ from gpu_worker import ONCE_ON_A_CPU, Order, serve
 from jaxtrans._runtime.environment import CORES
 
 MOST_GAP = {"float64": 1 / 1000, "float32": 1 / 20}  # from the CPU's results, in standard errors
-# The rows that the jobs on one device may hold together. It admits one of the largest at a time.
-_ROOM = 16 * 10**7
 _CACHE = Path(__file__).resolve().parents[1] / ".cache" / "card"
 _HEADER = ["job", "rows", "first, s", "warm, s", "the host's share", "card's peak, GiB"]
 _HEADER += ["host's peak, GiB", "the CPU, s", "the CPU over the card", "gap, se", "verdict"]
@@ -44,10 +42,6 @@ class Worker:
         context = multiprocessing.get_context("spawn")
         self.connection, self._far_end = context.Pipe()
         self.process = context.Process(target=serve, args=(order, self._far_end), daemon=True)
-
-    @property
-    def load(self) -> int:
-        return self.order.rows * self.order.job.lanes
 
     @property
     def first_seconds(self) -> float | None:
@@ -84,8 +78,9 @@ class Worker:
 
 
 def _has_room(worker: Worker, running: list[Worker]) -> bool:
-    loads = [other.load for other in running if other.order.platform == worker.order.platform]
-    return not loads or worker.load + sum(loads) <= _ROOM
+    """A device's memory holds one large job at a time, beside the small ones."""
+    taken = {other.order.platform for other in running if other.order.job.is_large}
+    return not (worker.order.job.is_large and worker.order.platform in taken)
 
 
 def _as_they_end(workers: list[Worker], at_once: int, deadline: float) -> Iterator[Worker]:
