@@ -93,3 +93,23 @@ def in_turns(
     whole = jax.custom_jvp(turns)
     whole.defjvp(functools.partial(sparse_jvp, function), symbolic_zeros=True)
     return whole
+
+
+@custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _(size: int, batched: list, flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flags.any(0)), False
+
+
+def step_if(wanted: Array, step: Callable[[T], T], state: T) -> T:
+    """`step(state)` if it is wanted, and otherwise `state`, for use in a `custom_jvp` rule.
+
+    There, `vmap` would turn a conditional whose lanes differ into one that stops the gradients of
+    its tangents, which reverse mode cannot transpose. So all of the lanes take the step together.
+    """
+    moved = jax.lax.cond(_in_any_lane(wanted), step, lambda state: state, state)
+    return jax.tree.map(functools.partial(jnp.where, wanted), moved, state)

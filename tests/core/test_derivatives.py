@@ -83,6 +83,19 @@ def test_the_default_estimate_in_reverse_mode():
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("batching", ["cpu", "gpu"])
+def test_reverse_mode_passes_a_map_over_covariates(batching):
+    def total(p):
+        def loss(smooth):
+            return jt.loss(0.4, smooth, p["y"], batching=batching)
+
+        # Only the first of these takes several zooms.
+        return jax.vmap(loss)(jnp.stack([p["smooth"], jnp.arcsinh(p["smooth"])])).sum()
+
+    assert_gradient(total, ["smooth"])
+
+
+@pytest.mark.thorough
 def test_the_loss_with_a_surface_given_bandwidths_and_kernels_in_reverse_mode():
     def loss(p):
         a, factor, _ = p["closed"]

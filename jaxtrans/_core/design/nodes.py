@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrans._jax.guards import step_if
 from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.indexing import interleave, split_position, take
 from jaxtrans._jax.rows import Layout
@@ -82,7 +83,7 @@ def _distribution_jvp(layout: Layout, primals: tuple, tangents: tuple) -> tuple:
     ) -> _Zoom:
         @jax.checkpoint
         def guarded(state: _Zoom, _: None) -> tuple[_Zoom, None]:
-            return lax.cond(going(state), step, lambda state: state, state), None
+            return step_if(going(state), step, state), None
 
         return rolled(lax.scan)(guarded, start, length=_MAX_ZOOMS)[0]
 
