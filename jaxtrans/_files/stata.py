@@ -96,9 +96,10 @@ def _dated(column: pd.Series, display: str) -> pd.Series:
     unit, known = found[1] or "d", column.notna().to_numpy()
     periods, epoch = np.floor(column.fillna(0).to_numpy(float)).astype(np.int64), "1960-01-01"
     if unit in _MONTHS:
-        dates = np.datetime64(epoch, "M") + periods * _MONTHS[unit]
+        dates = np.datetime64(epoch, "M") + (periods * _MONTHS[unit]).astype("m8[M]")
     elif unit == "w":
-        dates = (np.datetime64(epoch, "Y") + periods // 52).astype("M8[D]") + periods % 52 * 7
+        years = np.datetime64(epoch, "Y") + (periods // 52).astype("m8[Y]")
+        dates = years.astype("M8[D]") + (periods % 52 * 7).astype("m8[D]")
     else:
-        dates = np.datetime64(epoch, "D" if unit == "d" else "ms") + periods
+        dates = np.datetime64(epoch, "D") + periods.astype("m8[D]" if unit == "d" else "m8[ms]")
     return pd.Series(dates.astype("M8[ms]"), column.index).where(known)

@@ -118,6 +118,8 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(content, flag, answer,
     ],
 )
 def test_a_broken_file_is_refused(content, message, read):
+    if content[:2] == b"PK":
+        pytest.importorskip("openpyxl")
     with pytest.raises(jt.InputError, match=message):
         read(content)
 

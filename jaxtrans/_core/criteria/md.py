@@ -160,10 +160,9 @@ def _points(layout: Layout, x: Stacks) -> Points:
 def _empirical(points: Points, residuals: Residuals, width: Array | None) -> tuple[Array, Array]:
     layout = residuals.layout
     weights, e = layout.join(residuals.weights), layout.join(residuals.values)
-    if width is None:
-        # If the compiler made the residuals twice, one could round to just above itself.
-        e = jax.lax.optimization_barrier(e)
-    else:
+    # If the compiler made the residuals twice, one could round to just above itself.
+    e = jax.lax.optimization_barrier(e)
+    if width is not None:
         e = residuals.standardise(e) / width
 
     def moment(row: tuple[Array, Array]) -> Array:

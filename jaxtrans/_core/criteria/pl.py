@@ -14,6 +14,7 @@ from jaxtrans._core.design.kernels import GAUSSIAN, Choice, Kernel, Named, check
 from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._core.smoothers.smoothing import positive_numbers
 from jaxtrans._errors import InputError
+from jaxtrans._jax import fourier
 from jaxtrans._jax.indexing import clamp, dot
 from jaxtrans._jax.rows import Elementwise
 from jaxtrans._jax.stages import small_stage
@@ -187,7 +188,7 @@ class ProfileLikelihood(Rule[Blur]):
         mass = residuals.histogram(axis, bins)
         # Binning has already spread each row with variance 1/3.
         narrowed = (per_bandwidth**2 - (kernel.order == 2) / (3 * kernel.spread**2)) ** 0.5
-        smoothed = self._convolve(jnp.fft.rfft(mass), bins, jnp.array(narrowed, mass.dtype))
+        smoothed = self._convolve(fourier.rfft(mass), bins, jnp.array(narrowed, mass.dtype))
         return Density(axis, mass, jnp.log(smoothed) - jnp.log(width))
 
     def _adaptive(self, residuals: Residuals, rows: Array) -> Density:
@@ -202,7 +203,7 @@ class ProfileLikelihood(Rule[Blur]):
             return clamp(_compress(z) * (1 / width), -half, half) + bins // 2
 
         mass = residuals.histogram(axis, bins)
-        spectrum = jnp.fft.rfft(mass)
+        spectrum = fourier.rfft(mass)
         index = jnp.arange(bins, dtype=mass.dtype) - bins // 2
 
         spread = 0.7 * _BINS_PER_BANDWIDTH
@@ -223,14 +224,14 @@ class ProfileLikelihood(Rule[Blur]):
         if isinstance(self.kernel, Named) and self.kernel == GAUSSIAN:
             frequency = jnp.arange(len(spectrum), dtype=bandwidth.dtype) * (2 * math.pi / bins)
             damping = jnp.exp(-((frequency * bandwidth) ** 2) / 2).astype(spectrum.dtype)
-            return _positive(jnp.fft.irfft(spectrum * damping, bins))
+            return _positive(fourier.irfft(spectrum * damping, bins))
         kernel = self.kernel
         index = jnp.arange(bins, dtype=bandwidth.dtype)
         taps = kernel.shape(jnp.minimum(index, bins - index) / bandwidth)
         taps = taps / taps.sum()
-        smoothed = jnp.fft.irfft(spectrum * jnp.fft.rfft(taps), bins)
+        smoothed = fourier.irfft(spectrum * fourier.rfft(taps), bins)
         if kernel.order > 2:
             # A fourth-order estimate can be negative beside a steep edge.
-            floor = 0.05 * jnp.fft.irfft(spectrum * jnp.fft.rfft(abs(taps)), bins)
+            floor = 0.05 * fourier.irfft(spectrum * fourier.rfft(abs(taps)), bins)
             smoothed = jnp.maximum(smoothed, floor)
         return _positive(smoothed)
