@@ -92,7 +92,10 @@ def effects(samples: int) -> None:
             for _ in range(samples):
                 data = drawn(rng, 2000, strength, "gamma", 1.0)
                 fit = jt.fit_formula(FORMULA, data, interactions=True)
-                both = [fit.contrast("d", 0, 1), fit.contrast("d", 0, 1, by=data.a > 0).tail(1)]
+                both = [
+                    fit.contrast("d", 0, 1, by=by, method="model").tail(1)
+                    for by in (None, data.a > 0)
+                ]
                 (lower, upper), ends = (
                     pd.concat(both)[["lower", "upper"]].T.values,
                     fit.predict_interval(new, of="mean"),

@@ -181,7 +181,7 @@ def effects(samples: int) -> None:
             data["y"] = boxcox_inverse(mean(data) + data.e)
             data["g"] = data.g.where(data.g == "b", "a")
             fit = jt.fit_formula("y ~ s(x) + w + g", data, **options, **extra)
-            ends = fit.marginal_effects(intervals=True).loc[["x", "w", "g[b]"]]
+            ends = fit.marginal_effects(intervals=True, method="model").loc[["x", "w", "g[b]"]]
             found.append((ends["lower"] <= truth) & (truth <= ends["upper"]))
         return [", ".join([kind, *named(extra)]), law, *percent(found)]
 

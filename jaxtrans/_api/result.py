@@ -691,11 +691,13 @@ class Fit:
         data: Any = None,
         by: Any = None,
         level: float = 0.95,
+        *,
+        method: str = "corrected",
     ) -> pd.DataFrame:
         """The mean or quantiles of y over some rows, perhaps with columns set, with an interval.
 
-        The standard error allows for θ, m, any scale or logit and the error law being estimated
-        and, if no `data` are given, for the rows being a sample.
+        The standard error allows for the model being estimated and, if no `data` are given, for the
+        rows being a sample.
 
         Args:
             of: "mean"; a probability or a list of them, for those quantiles of y's law over all the
@@ -708,6 +710,10 @@ class Fit:
             by: a column's name, a list of names or a label for each row, for a result in each
                 group. The groups are formed before `at` is applied.
             level: the coverage of the intervals.
+            method: "corrected" adds to the model's average the residuals of rows that are weighted
+                to resemble those averaged over. It is right if the model is, and also in any
+                randomised trial; with nothing set, it is the rows' plain mean or quantile. "model"
+                is the model's own average, whose interval is narrower but assumes the model.
 
         Returns:
             A frame with the columns `estimate`, `se`, `lower` and `upper`, and a row for each
@@ -721,7 +727,7 @@ class Fit:
             >>> list(fit.average([0.1, 0.9], at={"union": "yes"}).index)
             [0.1, 0.9]
         """
-        question = contrasts.Question(of, self._table(data), by, check_level(level))
+        question = contrasts.Question(of, self._table(data), by, check_level(level), method)
         return contrasts.average(self._record, question, at)
 
     def contrast(
@@ -734,6 +740,8 @@ class Fit:
         data: Any = None,
         by: Any = None,
         level: float = 0.95,
+        *,
+        method: str = "corrected",
     ) -> pd.DataFrame:
         """The `average` with a column set to one value in every row, against that with another.
 
@@ -748,6 +756,7 @@ class Fit:
             by: groups, as for `average`. With `by=column`, the row for the second value is the
                 effect on the treated.
             level: the coverage of the intervals.
+            method: "corrected" or "model", as for `average`.
 
         Returns:
             A frame with the columns `estimate`, `se`, `lower`, `upper` and `pvalue`, and a row for
@@ -757,7 +766,7 @@ class Fit:
             >>> fit.contrast("union", "no", "yes", ratio=True)["estimate"].round(1).item()
             1.1
         """
-        question = contrasts.Question(of, self._table(data), by, check_level(level))
+        question = contrasts.Question(of, self._table(data), by, check_level(level), method)
         return contrasts.contrast(self._record, question, column, first, second, is_ratio=ratio)
 
     def marginal_effects(
@@ -768,6 +777,7 @@ class Fit:
         level: float = 0.95,
         kind: str = "slope",
         of: Any = "mean",
+        method: str = "corrected",
     ) -> Any:
         """The average effect of each column on a row's mean μ: a slope, or a contrast of levels.
 
@@ -780,6 +790,7 @@ class Fit:
                 d is the average change in log μ: in per cent, and as a fraction. A slope is
                 taken over a short step, which is longer at a value that many rows share.
             of: "mean", or a JAX function g for effects on the mean of g(y).
+            method: "corrected" or "model", as for `average`.
 
         Returns:
             A Series or, with `intervals`, a frame with the columns `estimate`, `se`, `lower`,
@@ -790,7 +801,7 @@ class Fit:
             [100.0, 10.0]
         """
         wanted = check_level(level) if intervals else None
-        found = marginal_effects(self._record, self._table(data), wanted, kind, of)
+        found = marginal_effects(self._record, self._table(data), wanted, kind, of, method)
         return found if intervals else found["estimate"].rename("effect")
 
     # Output

@@ -144,9 +144,10 @@ def _fit(arguments: argparse.Namespace) -> None:
         *(arguments.absorb or ()),
         *limits.values(),
     )
-    if not arguments.contrast and (arguments.of or arguments.ratio or arguments.by):
+    described = arguments.of or arguments.ratio or arguments.by or arguments.method
+    if not arguments.contrast and described:
         raise jt.InputError(
-            "--of, --ratio and --by describe a contrast. Add --contrast COLUMN 0 1."
+            "--of, --ratio, --method and --by describe a contrast. Add --contrast COLUMN 0 1."
         )
     groups = [arguments.by] if arguments.by else []
     named = [name for name in given if name and isinstance(name, str)]
@@ -198,6 +199,8 @@ def _fit(arguments: argparse.Namespace) -> None:
             print(fit.summary())
             if len(effects):
                 title = "Ratios" if arguments.ratio else "Contrasts"
+                if arguments.method == "model":
+                    title += ", by the model alone"
                 print("", title, contrast_table(effects).to_string(), *doubts, sep="\n")
             if boot:
                 print("", boot, *boot.warnings, sep="\n")

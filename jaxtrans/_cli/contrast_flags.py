@@ -25,7 +25,13 @@ def contrasts_asked(fit: jt.Fit, arguments: argparse.Namespace) -> tuple[pd.Data
         for column, first, second in arguments.contrast:
             for name, of in arguments.of or [("mean", "mean")]:
                 found = fit.contrast(
-                    clean_name(column), first, second, of, arguments.ratio, by=arguments.by
+                    clean_name(column),
+                    first,
+                    second,
+                    of,
+                    arguments.ratio,
+                    by=arguments.by,
+                    method=arguments.method or "corrected",
                 )
                 labels = {"column": column, "first": first, "second": second, "of": name}
                 groups = {"group": list(map(label, found.index))} if arguments.by else {}

@@ -12,6 +12,7 @@ from jaxtrans._core.inference.resampling import METHODS
 from jaxtrans._core.smoothers import SMOOTHERS
 from jaxtrans._core.transforms import FAMILIES
 from jaxtrans._files.reading import clean_name
+from jaxtrans._fitting.correction import corrector
 from jaxtrans._fitting.inference.intervals import check_level
 
 _EXAMPLES = """examples:
@@ -131,6 +132,11 @@ def command_parser() -> argparse.ArgumentParser:
         help="mean (default), a probability, above:C for a share, or min:C or max:C",
     )
     add("--ratio", action="store_true", help="second over first, and not their difference")
+    add(
+        "--method",
+        choices=corrector.METHODS,
+        help='"model" trusts the model, for narrower intervals',
+    )
     add("--by", type=clean_name, metavar="COLUMN", help="a contrast in each of its levels")
     add = fit.add_argument_group("censoring; each takes a number or a column").add_argument
     for name, meaning in CENSORING.items():

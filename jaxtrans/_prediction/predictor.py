@@ -22,8 +22,7 @@ from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._prediction.pair_effects import PairEffects
 from jaxtrans._runtime.context import default_device, hardware_for
-from jaxtrans._runtime.programs import Target
-from jaxtrans._runtime.runner import HostRunner, as_array, to_host
+from jaxtrans._runtime.runner import as_array, run_alone, to_host
 from jaxtrans._runtime.sizing.numbering import blocks_of
 from jaxtrans._runtime.sizing.size_classes import SizeClass, prediction_class, rounded_up
 
@@ -34,8 +33,7 @@ def _block(rows: int) -> int:
 
 
 def _run(length: int, task: Callable[..., Array], *args: object) -> np.ndarray:
-    runner = HostRunner(Target("quick" if length < 2048 else "fast", default_device()), whole=True)
-    return np.asarray(to_host(runner.run(task, *args)))
+    return np.asarray(to_host(run_alone(length, task, *args)))
 
 
 @dataclasses.dataclass(frozen=True)

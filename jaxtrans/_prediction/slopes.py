@@ -13,6 +13,9 @@ from jaxtrans._errors import warn
 from jaxtrans._runtime.hosts import Hosts
 
 _MOST_LEVELS, _KNOTS = 50, 200
+# The rows beyond a value are next to none if they are under so many, and outnumbered so many times.
+_FEW_ROWS = 20
+_LOPSIDED = 20
 
 
 class Steps(NamedTuple):
@@ -35,10 +38,15 @@ class Steps(NamedTuple):
             values, place = np.unique(values, return_inverse=True)
             found = _thinned(values, np.bincount(place, counts))
         (knots, counts), rank = found, np.arange(len(found[0]))
+        is_thinned = counts.sum() < hosts.total(len(x))
         reach = counts / hosts.total(len(x)) * np.diff(np.quantile(knots, [0.1, 0.9])) / 2
         lower = np.minimum(np.searchsorted(knots, knots - reach), rank - 1)
         upper = np.maximum(np.searchsorted(knots, knots + reach, "right") - 1, rank + 1)
-        lower, upper = (knots[side.clip(0, len(knots) - 1)] for side in (lower, upper))
+        lower, upper = (side.clip(0, len(knots) - 1) for side in (lower, upper))
+        # Nor may a few rows at an end set the slope of the many beside them.
+        if not is_thinned:
+            lower, upper = _within_the_bulk(counts, lower, upper)
+        lower, upper = knots[lower], knots[upper]
         # Where values seldom repeat, an even step is the more accurate. It stays out of a hole.
         half = np.minimum((upper - lower) / 2, 2 * np.median(upper - lower))
         is_rare = counts <= max(hosts.total(len(x)) / _KNOTS, 1)
@@ -49,6 +57,19 @@ class Steps(NamedTuple):
         outside = x - x.clip(self.knots[0], self.knots[-1])
         both = np.interp(x, self.knots, self.lower + 1j * self.upper)  # one search serves the two
         return [both.real + outside, both.imag + outside]
+
+
+def _within_the_bulk(
+    counts: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Steps between the values that have these counts, without the ends that have next to none."""
+    rank = np.arange(len(counts))
+    few = np.minimum(counts / _LOPSIDED, _FEW_ROWS)
+    first = np.searchsorted(np.cumsum(counts), few)
+    last = rank[-1] - np.searchsorted(np.cumsum(counts[::-1]), few)
+    inner = np.maximum(lower, first), np.minimum(upper, last)
+    has_step = inner[0] < inner[1]
+    return np.where(has_step, inner[0], lower), np.where(has_step, inner[1], upper)
 
 
 def _thinned(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -72,6 +93,7 @@ class Contrast(NamedTuple):
     """Some rows with one column moved, through every term that uses it."""
 
     name: str
+    column: str
     upper: Table
     lower: Table
     step: np.ndarray | float  # by which the change in the mean is divided
@@ -95,14 +117,14 @@ def contrasts(
             if are_short and not is_binary and _is_differentiable(terms, name):
                 lower, upper = (x + 1e-3 * (side - x) for side in (lower, upper))
             above, below = (table.replaced(name, values) for values in (upper, lower))
-            yield Contrast(name, above, below, upper - lower, None if is_binary else x)
+            yield Contrast(name, name, above, below, upper - lower, None if is_binary else x)
         elif len(levels) > _MOST_LEVELS:
             warn(f"{name} has over {_MOST_LEVELS} levels and was left out; see fit.coefficients.")
         else:
             moved = (table.replaced(name, tables.repeated(v, len(table))) for v in levels.values())
             base = next(moved)
             for level, other in zip(list(levels)[1:], moved, strict=True):
-                yield Contrast(f"{name}[{level}]", other, base, 1.0)
+                yield Contrast(f"{name}[{level}]", name, other, base, 1.0)
 
 
 def _is_differentiable(terms: Terms, name: str) -> bool:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxtrans._jax.stages import Args, Stage, Static, run_by
 from jaxtrans._runtime import programs, progress
 from jaxtrans._runtime.cache import Types
-from jaxtrans._runtime.context import host_settings
+from jaxtrans._runtime.context import default_device, host_settings
 from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.sizing.budget import explaining_memory
 from jaxtrans._runtime.threads import Pool
@@ -108,6 +108,12 @@ def _rehearsed(
         return rehearsal.call(Stage(task), args, dict(static))
     with run_by(rehearsal):
         return task(*args, **dict(static))
+
+
+def run_alone(rows: int, task: Callable[..., T], *args: object) -> T:
+    """Run a task on so many rows as one program, outside any fit."""
+    target = Target("quick" if rows < 2048 else "fast", default_device())
+    return HostRunner(target, whole=True).run(task, *args)
 
 
 def as_array(value: np.ndarray | np.generic) -> Array:

@@ -1,4 +1,4 @@
-"""Averages, contrasts and intervals for a row: against formulas, refits and closed forms."""
+"""The model's averages and a row's intervals: against formulas, refits and closed forms."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jaxtrans._fitting.averages import appraisal
 from tests.designs import from_boxcox, mixed, unequal, with_zeros, workers
 
 thorough = pytest.mark.thorough
+MODEL = {"method": "model"}
 
 
 def restricted(y):
@@ -32,7 +33,7 @@ def test_an_average_is_over_every_pair_of_a_row_and_a_residual(name, rows, reque
     y, chance = every_response(fit, data.assign(g="b"))
 
     def found(of):
-        return fit.average(of, {"g": "b"}, data.drop(columns="g"))["estimate"].to_numpy()
+        return fit.average(of, {"g": "b"}, data.drop(columns="g"), **MODEL)["estimate"].to_numpy()
 
     assert found("mean") == pytest.approx((chance * y).mean(), rel=1e-5)
     assert found("mean") == pytest.approx(fit.predict(data.assign(g="b")).mean(), rel=1e-8)
@@ -63,13 +64,13 @@ def test_with_no_transformation_every_effect_is_that_of_least_squares(lines):
         jt.fit_formula("y ~ d + log(v) + w", lines, grid=[1]),
         least_squares(lines, lines.y),
     )
-    found = fit.contrast("d", 0, 1)
+    found = fit.contrast("d", 0, 1, **MODEL)
     np.testing.assert_allclose(found[["estimate", "se"]].iloc[0], expected.loc["d"], 1e-6)
-    shifts = fit.contrast("d", 0, 1, [0.1, 0.5, 0.9])
+    shifts = fit.contrast("d", 0, 1, [0.1, 0.5, 0.9], **MODEL)
     np.testing.assert_allclose(shifts["estimate"], expected.estimate["d"], 1e-3)
     np.testing.assert_allclose(shifts["se"], expected.se["d"], 0.01)
     mean = [lines.y.mean(), lines.y.std(ddof=0) / 2000**0.5 * 2000 / 1996]
-    np.testing.assert_allclose(fit.average()[["estimate", "se"]].iloc[0], mean, 1e-4)
+    np.testing.assert_allclose(fit.average(**MODEL)[["estimate", "se"]].iloc[0], mean, 1e-4)
     assert (
         list(found) == ["estimate", "se", "lower", "upper", "pvalue"] == [*fit.average(), "pvalue"]
     )
@@ -81,11 +82,11 @@ def test_with_the_logarithm_ratios_and_elasticities_are_its_coefficients(lines):
     beta, se = expected.loc["d"]
     ends = np.exp(beta + 1.959964 * se * np.array([0, -1, 1]))
     for of in ("mean", 0.9):
-        found = fit.contrast("d", 0, 1, of, ratio=True).iloc[0]
+        found = fit.contrast("d", 0, 1, of, ratio=True, **MODEL).iloc[0]
         np.testing.assert_allclose(found[["estimate", "lower", "upper"]], ends, 3e-4)
     assert np.log(found["pvalue"]) == pytest.approx(np.log(2 * stats.norm.sf(beta / se)), rel=0.02)
     percent, elastic = (
-        fit.marginal_effects(intervals=True, kind=k) for k in ("percent", "elasticity")
+        fit.marginal_effects(intervals=True, kind=k, **MODEL) for k in ("percent", "elasticity")
     )
     np.testing.assert_allclose(
         percent.loc["d", ["estimate", "lower", "upper"]], 100 * (ends - 1), 1e-5
@@ -95,10 +96,12 @@ def test_with_the_logarithm_ratios_and_elasticities_are_its_coefficients(lines):
 
 
 CALLS = [
-    lambda fit: fit.average(restricted, {"g": "c"}),
-    lambda fit: fit.contrast("g", "a", "b", 0.7, ratio=True).apply(np.log),
-    lambda fit: fit.marginal_effects(intervals=True).iloc[:1],
-    lambda fit: fit.marginal_effects(intervals=True, kind="elasticity", of=restricted).iloc[-1:],
+    lambda fit: fit.average(restricted, {"g": "c"}, **MODEL),
+    lambda fit: fit.contrast("g", "a", "b", 0.7, ratio=True, **MODEL).apply(np.log),
+    lambda fit: fit.marginal_effects(intervals=True, **MODEL).iloc[:1],
+    lambda fit: fit.marginal_effects(
+        intervals=True, kind="elasticity", of=restricted, **MODEL
+    ).iloc[-1:],
 ]
 
 
@@ -140,9 +143,9 @@ def test_the_rows_influence_matches_finite_differences(data, options, calls, mon
 
 def test_groups_are_their_own_rows_and_may_come_from_any_column(mixed_fit):
     data = mixed(2000)
-    found = mixed_fit.contrast("w", 0, 1, [0.2, 0.8], by="g")
+    found = mixed_fit.contrast("w", 0, 1, [0.2, 0.8], by="g", **MODEL)
     assert list(found.index) == [(g, q) for g in "abc" for q in (0.2, 0.8)]
-    alone = mixed_fit.contrast("w", 0, 1, [0.2, 0.8], data=data[data.g == "b"])
+    alone = mixed_fit.contrast("w", 0, 1, [0.2, 0.8], data=data[data.g == "b"], **MODEL)
     np.testing.assert_allclose(found.loc["b"][["estimate", "se"]], alone[["estimate", "se"]], 0.02)
     with pytest.raises(jt.InputError, match="2,000 groups"):
         mixed_fit.average(by="m")
@@ -156,7 +159,7 @@ def test_labels_follow_their_rows_past_those_that_were_dropped():
     fit = jt.fit_formula("y ~ s(x) + w + g", data)
     expected = pd.Series(fit.predict()).groupby(data.half.to_numpy()[10:]).mean()
     for by in ("half", data.half, data.half.to_numpy()[10:]):
-        np.testing.assert_allclose(fit.average(by=by)["estimate"], expected)
+        np.testing.assert_allclose(fit.average(by=by, **MODEL)["estimate"], expected)
 
 
 @pytest.mark.parametrize(
@@ -173,7 +176,7 @@ def test_a_rows_interval_is_that_of_its_average_however_many_rows_there_are(name
     for of, tolerance in [("mean", 0.02), ("median", 0.12)]:
         ends = fit.predict_interval(rows[:2], 0.95, of=of)
         assert ((ends[:, 0] < (own := fit.predict(rows[:2], of))) & (own < ends[:, 1])).all()
-        expected = fit.average(of, data=rows[:2], by=np.arange(2))
+        expected = fit.average(of, data=rows[:2], by=np.arange(2), **MODEL)
         np.testing.assert_allclose(
             np.diff(ends)[:, 0], expected["upper"] - expected["lower"], tolerance
         )
@@ -189,7 +192,7 @@ def test_many_rows_give_the_intervals_of_least_squares():
     np.testing.assert_allclose(
         np.diff(fit.predict_interval(data[:3], 0.95, of="mean"))[:, 0], 3.92 * se, 0.02
     )
-    assert fit.average(data=data[:1])["se"].item() == pytest.approx(se[0], rel=0.01)
+    assert fit.average(data=data[:1], **MODEL)["se"].item() == pytest.approx(se[0], rel=0.01)
     assert fit.average()["se"].item() == pytest.approx(data.y.std() / 200, rel=0.005)
 
 
@@ -236,6 +239,8 @@ def test_one_units_mean_is_as_unsure_as_its_effect():
         (lambda fit: fit.contrast("w", "low", 1), "w holds numbers"),
         (lambda fit: fit.contrast("w", None, 1), "is missing"),
         (lambda fit: fit.contrast("w", 0, 1, lambda y: -y, ratio=True), "two positive values"),
+        (lambda fit: fit.average(method="plain"), "corrected, model"),
+        (lambda fit: fit.marginal_effects(method="plain"), "corrected, model"),
         (lambda fit: fit.marginal_effects(of=0.5), "fit.contrast"),
         (lambda fit: fit.marginal_effects(kind="percent", of=lambda y: y - 30), "zero or negative"),
         (lambda fit: fit.predict_interval(of="mode"), "mean, median"),

@@ -99,7 +99,8 @@ def test_a_simultaneous_band_has_no_spikes_beside_tied_rows():
 
 def test_marginal_effects_at_given_rows_leave_out_their_sampling_error(mixed_fit):
     own, given = (
-        mixed_fit.marginal_effects(rows, intervals=True, level=0.9) for rows in (None, mixed(2000))
+        mixed_fit.marginal_effects(rows, intervals=True, level=0.9, method="model")
+        for rows in (None, mixed(2000))
     )
     np.testing.assert_allclose(own["estimate"], given["estimate"])
     np.testing.assert_allclose(given["upper"] - given["estimate"], 1.644854 * given["se"], 1e-6)
@@ -117,13 +118,16 @@ def test_an_effect_at_given_rows_is_the_mean_of_their_own_slopes(grouped_fit, tm
     rows = pd.DataFrame(
         {"x": [-0.4, 0.1, 0.3], "w": [-1.0, 0, 2], "g": "a", "hour": 5, "year": 2000}
     )
-    together = grouped_fit.marginal_effects(rows)
-    singly = np.mean([grouped_fit.marginal_effects(rows[k : k + 1]) for k in range(3)], 0)
-    np.testing.assert_allclose(together, singly)
+    together = grouped_fit.marginal_effects(rows, method="model")
+    for method in ("model", "corrected"):
+        singly = [grouped_fit.marginal_effects(rows[k : k + 1], method=method) for k in range(3)]
+        whole = grouped_fit.marginal_effects(rows, method=method)
+        np.testing.assert_allclose(whole, np.mean(singly, 0))
     slope = central(lambda t: grouped_fit.predict(rows.assign(w=rows.w + t)).mean(), 0, 1e-4)
     assert together["w"] == pytest.approx(slope, rel=1e-3)
     grouped_fit.save(tmp_path / "fit")
-    np.testing.assert_allclose(jt.load(tmp_path / "fit").marginal_effects(rows), together)
+    with pytest.warns(jt.FitWarning, match="rest on the model.*keep_data=True"):
+        np.testing.assert_allclose(jt.load(tmp_path / "fit").marginal_effects(rows), together)
 
 
 def test_given_rows_are_weighted_by_the_fits_column_of_weights(scaled_fit):

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ import pandas as pd
 from jaxtrans._errors import InputError, listed, warn
 from jaxtrans._fitting.averages.chain_rule import Gradient, Piece, RowInfluence
 from jaxtrans._fitting.averages.scenarios import Population, Scenario
+from jaxtrans._fitting.correction.residual_regression import Correction
+from jaxtrans._fitting.correction.residual_variance import ResidualVariance
 from jaxtrans._fitting.effects.coefficients import Coefficients
 from jaxtrans._fitting.evidence.clusters import Reliance
 from jaxtrans._fitting.inference import intervals
@@ -33,6 +36,20 @@ _ONE_CLUSTER = (
     "There is no standard error for the {} of {}, which rests on a single cluster or "
     "uncensored row."
 )
+_GROSS = (
+    "The {} of {} owes most of its error to rows that the fit set aside as gross errors, since a "
+    'correction takes every response as true. Mend or drop those rows, or pass method="model".'
+)
+
+
+class Precision(NamedTuple):
+    """That of one estimate."""
+
+    se: float
+    freedom: float  # Student's
+    skew: float = 0.0  # the third cumulant over the variance
+    gross: float = 0.0  # the share of the variance that is from rows that were set aside
+    critical: float = np.nan  # of the interval that is wanted
 
 
 class Quantity(NamedTuple):
@@ -42,14 +59,28 @@ class Quantity(NamedTuple):
     pieces: list[Piece]
     by_row: np.ndarray | float = 0.0  # each averaged row's departure from the value
     unseen: float = 0.0  # a variance that the pieces do not show
+    corrections: tuple[Correction, ...] = ()
+    # Its interval, if that is not symmetric. Any arithmetic drops it.
+    interval: Callable[[Precision], tuple[float, float]] | None = None
 
     def times(self, factor: float) -> "Quantity":
-        pieces = [piece.times(factor) for piece in self.pieces]
-        return Quantity(factor * self.value, pieces, factor * self.by_row, factor**2 * self.unseen)
+        return Quantity(
+            factor * self.value,
+            [piece.times(factor) for piece in self.pieces],
+            factor * self.by_row,
+            factor**2 * self.unseen,
+            tuple(correction.times(factor) for correction in self.corrections),
+        )
 
     def minus(self, other: "Quantity") -> "Quantity":
-        pieces, by_row = self.pieces + other.times(-1).pieces, self.by_row - other.by_row
-        return Quantity(self.value - other.value, pieces, by_row, self.unseen + other.unseen)
+        negated = other.times(-1)
+        return Quantity(
+            self.value - other.value,
+            self.pieces + negated.pieces,
+            self.by_row - other.by_row,
+            self.unseen + other.unseen,
+            self.corrections + negated.corrections,
+        )
 
     def logarithm(self) -> "Quantity":
         return self.times(1 / self.value)._replace(value=float(np.log(self.value)))
@@ -84,8 +115,9 @@ class Appraisal:
         self.influence = RowInfluence(record)
         self.names: list[str] = []
         self.found: list[tuple[float, float, float]] = []
+        self.intervals: dict[int, tuple[float, float]] = {}  # those that are not symmetric
         self.doubts: dict[str, list[str]] = {
-            m: [] for m in (_GUESSED, _ARBITRARY, _UNDETERMINED, _ONE_CLUSTER)
+            m: [] for m in (_GUESSED, _ARBITRARY, _UNDETERMINED, _ONE_CLUSTER, _GROSS)
         }
 
     def add(self, name: str, quantity: Quantity, scenarios: list[Scenario]) -> None:
@@ -104,8 +136,17 @@ class Appraisal:
         elif self.level is not None and np.isinf(quantity.value):
             se = np.inf
         elif self.level is not None and np.isfinite(quantity.value):
-            se, freedom = self._standard_error(quantity, scenarios)
-            self.doubts[_ONE_CLUSTER] += [name] * bool(np.isnan(se))
+            precision = self._precision(quantity, scenarios)
+            se = precision.se
+            freedom = precision.freedom
+            if precision.gross > 0.5:
+                self.doubts[_GROSS].append(name)
+            if np.isnan(se):
+                self.doubts[_ONE_CLUSTER].append(name)
+            elif quantity.interval is not None and np.isfinite(se):
+                critical = intervals.critical_value(self.level, freedom + 1)
+                ends = quantity.interval(precision._replace(critical=critical))
+                self.intervals[len(self.names)] = ends
         self.names.append(name)
         self.found.append((quantity.value, se, freedom))
 
@@ -120,7 +161,10 @@ class Appraisal:
             self.names, values, se, freedom if np.isfinite(freedom).any() else None
         )
         with np.errstate(invalid="ignore"):
-            return found.frame(self.record.n_clusters, self.level)
+            frame = found.frame(self.record.n_clusters, self.level)
+        for row, ends in self.intervals.items():
+            frame.iloc[row, frame.columns.get_indexer(["lower", "upper"])] = ends
+        return frame
 
     def _share_in_holes(self, samples: list[Scenario]) -> float:
         """Of the rows whose value, or whose change, depends on a smooth term in a hole."""
@@ -129,26 +173,56 @@ class Appraisal:
         in_hole = np.any([np.zeros(len(samples[0].shares), bool), *differ], 0)
         return float(samples[0].shares @ (in_hole * np.nan_to_num(samples[0].chance, nan=1)))
 
-    def _standard_error(self, quantity: Quantity, scenarios: list[Scenario]) -> tuple[float, float]:
-        """With its degrees of freedom."""
-        record, gradient, rows = self.record, Gradient(self.record), scenarios[0]
-        for piece in quantity.pieces:
-            gradient.add(piece)
-        # The residuals' part of the gradient offsets the levels' errors only in the fit's own rows.
-        in_levels = 0.0 if self.rows.is_own else self._in_levels(gradient, is_whole=False)
-        influence = self.influence(gradient)
+    def _precision(self, quantity: Quantity, scenarios: list[Scenario]) -> Precision:
+        record = self.record
+        rows = scenarios[0]
+        residuals = ResidualVariance(record, quantity.corrections)
+        influence = residuals.influence
+        unseen = quantity.unseen + residuals.unseen + self._in_holes(quantity)
+        if not residuals.is_everything:
+            through_fit, in_fit = self._through_fit(quantity.pieces, residuals.pieces(), rows)
+            influence = influence + through_fit
+            unseen += in_fit
         if self.rows.is_own:
             places = self.rows.positions[slice(None) if rows.members is None else rows.members]
-            influence += np.bincount(places, rows.shares * quantity.by_row, len(influence))
-            in_levels = self._in_levels(gradient, is_whole=rows.members is None)
-        se = np.sqrt(covariance_of(record, influence[:, None])[0])
+            influence = influence + np.bincount(places, rows.shares * quantity.by_row, record.n)
+        if quantity.corrections:
+            variance = residuals.variance(influence)
+        else:
+            variance = covariance_of(record, influence[:, None]).item()
+        se = np.sqrt([variance])
         freedom = np.array([(record.n_clusters or np.inf) - 1])
-        if (reliance := self._reliance(quantity, scenarios)) is not None:
+        reliance = None if residuals.is_everything else self._reliance(quantity, scenarios)
+        if reliance is not None:
             se, freedom = reliance.adjusted(se, record.n_clusters)
-        unseen = quantity.unseen + self._in_holes(quantity) + in_levels
+        variance = se[0] ** 2 + unseen
+        precision = Precision(float(np.sqrt(variance)), min(freedom[0], residuals.freedom))
+        if not quantity.corrections or not variance > 0:
+            return precision
+        skew = residuals.third_cumulant(influence) / variance
+        return precision._replace(skew=skew, gross=residuals.set_aside() / variance)
+
+    def _through_fit(
+        self, pieces: list[Piece], offsets: list[Piece], rows: Scenario
+    ) -> tuple[np.ndarray, float]:
+        """The rows' influence by way of the model, and the variance that it does not show.
+
+        The `offsets` are a correction's, which takes back most of any error in the model.
+        """
+        record = self.record
+        gradient = Gradient(record)
+        for piece in pieces:
+            gradient.add(piece)
+        # The residuals' part of the gradient offsets the levels' errors only in the fit's own rows.
+        unseen = 0.0 if self.rows.is_own else self._in_levels(gradient, is_whole=False)
+        for piece in offsets:
+            gradient.add(piece)
+        influence = self.influence(gradient)
+        if self.rows.is_own:
+            unseen = self._in_levels(gradient, is_whole=rows.members is None)
         if record.shrinking_bias is not None:
             unseen += float(record.shrinking_bias.variance(gradient.parts[0]))
-        return float(np.sqrt(se[0] ** 2 + unseen)), float(freedom[0])
+        return influence, unseen
 
     def _reliance(self, quantity: Quantity, scenarios: list[Scenario]) -> Reliance | None:
         """On few clusters, as a linear model's estimate would."""

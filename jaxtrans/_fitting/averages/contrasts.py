@@ -7,12 +7,24 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._data.table import Table
-from jaxtrans._errors import InputError, listed, warn
+from jaxtrans._errors import InputError, check_choice, listed, warn
 from jaxtrans._fitting.averages import scenarios
 from jaxtrans._fitting.averages.appraisal import Appraisal, Quantity, check_possible
 from jaxtrans._fitting.averages.measures import Evaluator, Expectation, Measure, measures_of
-from jaxtrans._fitting.averages.reach import unreached, warn_of_form, warn_of_means
+from jaxtrans._fitting.averages.reach import (
+    unreached,
+    warn_of_form,
+    warn_of_hidden_part,
+    warn_of_means,
+)
 from jaxtrans._fitting.averages.scenarios import Population, Scenario
+from jaxtrans._fitting.correction.corrected_measures import (
+    can_correct,
+    corrected,
+    is_partly_hidden,
+    support_of,
+)
+from jaxtrans._fitting.correction.corrector import METHODS, Corrector, Source
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.conditional import Conditional
 
@@ -29,6 +41,7 @@ class Question(NamedTuple):
     data: Table | None
     by: Any
     level: float
+    method: str
 
 
 def average(record: Record, question: Question, at: Any) -> pd.DataFrame:
@@ -74,26 +87,42 @@ def _scenarios(
 
 
 def _combined(
-    evaluator: Evaluator, sides: list[Scenario], *, is_ratio: bool
+    evaluator: Evaluator,
+    sides: list[Scenario],
+    corrector: Corrector | None,
+    sources: list[Source],
+    *,
+    is_ratio: bool,
 ) -> tuple[Quantity, str]:
-    """One side's value, or the first against the second; and the name of any doubt about it."""
-    found, unknown = [evaluator.quantity(side) for side in sides], Quantity(np.nan, [])
-    values = [(side, each.value) for side, each in zip(sides, found, strict=True)]
+    """One side's value, or the first against the second; and the name of any doubt about it.
+
+    Without a `corrector`, it is the model's.
+    """
+    unknown = Quantity(np.nan, [])
+    quantities = [evaluator.quantity(side) for side in sides]
+    models = zip(sides, quantities, strict=True)
+    if corrector is not None and all(can_correct(evaluator, *each) for each in models):
+        each_side = zip(sources, sides, quantities, strict=True)
+        quantities = [corrected(corrector, evaluator, *each) for each in each_side]
+    values = [(side, each.value) for side, each in zip(sides, quantities, strict=True)]
     if not all(evaluator.is_reached(*each) for each in values):
         return unknown, "hidden"
-    if is_ratio and any(each.value <= 0 for each in found):
+    doubt = ""
+    if not all(evaluator.stays_within(*each, sides[0].record.recorded_range) for each in values):
+        doubt = "assumed"
+    elif corrector is not None and any(is_partly_hidden(evaluator, side) for side in sides):
+        doubt = "uncorrected"
+    if is_ratio and any(each.value <= 0 for each in quantities):
         return unknown, "unsigned"
-    first, *other = (each.logarithm() if is_ratio else each for each in found)
-    is_within = all(
-        evaluator.stays_within(*each, sides[0].record.recorded_range) for each in values
-    )
-    return first.minus(*other) if other else first, "" if is_within else "assumed"
+    first, *other = (each.logarithm() if is_ratio else each for each in quantities)
+    return first.minus(*other) if other else first, doubt
 
 
 def _estimates(
     record: Record, question: Question, settings: list[Any], *, is_ratio: bool
 ) -> pd.DataFrame:
     """A row for each group and measure."""
+    check_choice("method", question.method, METHODS)
     measures = measures_of(question.of)
     check_possible(record)
     record = record.on_engine_tables()
@@ -107,11 +136,14 @@ def _estimates(
         collections.defaultdict(list),
         "".join(f"{name} on " for name in settings[0]) * (len(sides) > 1),
     )
+    corrector = Corrector(record, rows) if question.method == "corrected" else None
+    strata = scenarios.strata_of(labels, groups, settings[0])
     for number, members in enumerate(groups):
         own = [side.among(members) for side in sides]
+        sources = corrector.sources(settings[0], own, strata[number]) if corrector else []
         where = "" if labels is None else f" where {scenarios.group_name(labels, number)}"
         for measure, evaluator in zip(measures, evaluators, strict=True):
-            quantity, doubt = _combined(evaluator, own, is_ratio=is_ratio)
+            quantity, doubt = _combined(evaluator, own, corrector, sources, is_ratio=is_ratio)
             doubts[doubt].append(measure.description + where)
             appraisal.add(cause + measure.description + where, quantity, own)
 
@@ -121,17 +153,21 @@ def _estimates(
         _refuse_or_warn(_UNSIGNED.format(listed(names)), len(names) == len(appraisal.names))
     if names := doubts["assumed"]:
         warn_of_form(record, names)
+    if names := doubts["uncorrected"]:
+        warn_of_hidden_part(record, names)
     for evaluator in evaluators:
         evaluator.warn_if_unseen(record)
-    for side in sides * (Expectation(None) in measures):
-        warn_of_means(side)
+    if Expectation(None) in measures and corrector is None:
+        for side in sides:
+            warn_of_means(side)
     frame = appraisal.frame()
     if len(sides) == 1:
-        low, high = np.tile([evaluator.support for evaluator in evaluators], (len(groups), 1)).T
-        frame["lower"], frame["upper"] = (
-            np.maximum(frame["lower"], low),
-            np.minimum(frame["upper"], high),
-        )
+        supports = [
+            support_of(each, corrector) if corrector else each.support for each in evaluators
+        ]
+        low, high = np.tile(supports, (len(groups), 1)).T
+        for column in ("estimate", "lower", "upper") if corrector else ("lower", "upper"):
+            frame[column] = np.clip(frame[column], low, high)
     is_list = isinstance(question.of, list | tuple) or np.ndim(question.of) > 0
     return frame.set_axis(_index(labels, measures, is_list=is_list))
 

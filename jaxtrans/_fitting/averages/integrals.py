@@ -13,6 +13,7 @@ from jaxtrans._errors import InputError, figure
 from jaxtrans._prediction.conditional import Conditional
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._runtime.context import host_settings
+from jaxtrans._runtime.sizing.size_classes import rounded_up
 
 Function = Callable[[Any], Any]
 
@@ -34,7 +35,8 @@ def secants(law: ErrorLaw, values: np.ndarray) -> np.ndarray:
 def evaluated(function: Function, y: np.ndarray) -> np.ndarray:
     """A user's function of y, which may be written for one value or for an array."""
     with host_settings():
-        given = jnp.asarray(y.ravel())
+        # JAX compiles each operation for each new length, so there are few lengths.
+        given = jnp.asarray(np.pad(y.ravel(), (0, rounded_up(y.size, 4096) - y.size), "edge"))
         try:
             found = function(given)
         except (TypeError, ValueError):
@@ -51,6 +53,7 @@ def evaluated(function: Function, y: np.ndarray) -> np.ndarray:
             f"of= must give one number for each response, but gave the shape {values.shape} for "
             f"{given.shape}. Write it as in lambda y: y > 500; its mean is taken for you."
         )
+    values = values[: y.size]
     if not np.isfinite(values).all():
         where = y.ravel()[~np.isfinite(values)][0]
         raise InputError(

@@ -37,13 +37,8 @@ def measures_of(of: Any) -> "list[Measure]":
     return [Quantile(share) for share in shares.tolist()]
 
 
-def row_means(rows: Scenario, found: Integrals) -> np.ndarray:
-    """μ at each row."""
-    return found.at_zero + rows.chance * (rows.stencil.read(found.means) - found.at_zero)
-
-
 def mean_of(rows: Scenario, found: Integrals) -> Quantity:
-    means = row_means(rows, found)
+    means = rows.means(found)
     value = float(rows.shares @ means)
     with np.errstate(invalid="ignore"):
         return Quantity(value, [Piece(rows, found, 1.0)], means - value)

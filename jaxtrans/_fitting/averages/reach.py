@@ -36,6 +36,14 @@ def warn_of_form(record: Record, names: list[str]) -> None:
     """Other rows show the whole error law, but none shows Λ out there."""
     warn(
         f"The data do not reach {listed(names)}. Censoring hides every response "
-        f"{_beyond(record.recorded_range)}, and the interval assumes that Λ keeps its form there. "
+        f"{_beyond(record.recorded_range)}, so the result rests on the model, and its interval "
+        f"assumes that Λ keeps its form there. {restricted(record.recorded_range)}"
+    )
+
+
+def warn_of_hidden_part(record: Record, names: list[str]) -> None:
+    warn(
+        f"Censoring hides every response {_beyond(record.recorded_range)}, so no residual can "
+        f"correct that part of {listed(names)}, which rests on the model. "
         f"{restricted(record.recorded_range)}"
     )

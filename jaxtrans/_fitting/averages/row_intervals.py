@@ -199,5 +199,5 @@ def _singly(record: Record, table: Table, of: str, level: float) -> np.ndarray:
             f"is {_MOST_WITH_EFFECTS} rows; got {len(table):,}. Pass fewer, or use fit.average."
         )
     rows = table.take(record.terms.columns, None)
-    question = contrasts.Question(of, rows, np.arange(len(rows)), level)
+    question = contrasts.Question(of, rows, np.arange(len(rows)), level, "model")
     return contrasts.average(record, question, None)["se"].to_numpy()

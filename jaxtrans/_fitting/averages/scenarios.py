@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._data.validation import check_weights
 from jaxtrans._errors import InputError, count, listed, suggestion, warn
+from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.interpolation import Stencil, nodes_for
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.conditional import Conditional
@@ -168,6 +169,18 @@ def groups_of(
     return sizes.index, list(np.split(order, np.cumsum(sizes.to_numpy())[:-1]))
 
 
+def strata_of(
+    labels: pd.Index | None, groups: list[np.ndarray | None], columns: Collection[str]
+) -> list[np.ndarray | None]:
+    """For each group, the rows of all those that differ from it only in some of the `columns`."""
+    if labels is None or not set(labels.names) & set(columns):
+        return groups
+    others = [k for k, name in enumerate(labels.names) if name not in columns]
+    keys = [tuple(group_values(labels, g)[k] for k in others) for g in range(len(groups))]
+    alike = {key: [g for g, own in zip(groups, keys, strict=True) if own == key] for key in keys}
+    return [np.concatenate(alike[key]) for key in keys]  # type: ignore[arg-type]
+
+
 def group_values(labels: pd.Index, number: int) -> tuple[Any, ...]:
     """Those of each column that makes the groups."""
     return labels[number] if labels.nlevels > 1 else (labels[number],)
@@ -253,6 +266,10 @@ class Scenario:
         return np.where(
             self.law.is_known, 1.0 if self.law.positive is None else self.law.positive, np.nan
         )
+
+    def means(self, of: Integrals) -> np.ndarray:
+        """μ at each row."""
+        return of.at_zero + self.chance * (self.stencil.read(of.means) - of.at_zero)
 
     @functools.cached_property
     def node_shares(self) -> np.ndarray:

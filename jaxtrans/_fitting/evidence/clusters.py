@@ -23,7 +23,7 @@ from jaxtrans._runtime.hosts import Hosts
 
 _FEW = 10  # below this effective number and half of the clusters, an interval allows for it
 _WARNED, _WARNED_ROWS = 7, 4
-_LEAST_VISIBLE = 0.25  # two clusters of one size show half of their variance, and one shows none
+LEAST_VISIBLE = 0.25  # two clusters of one size show half of their variance, and one shows none
 _NEGLIGIBLE = 1e-9  # of a column's range
 _MOST_GROUPS = 64  # more clusters are merged at random, which hardly changes a small number
 
@@ -78,7 +78,7 @@ class Reliance(NamedTuple):
 
     @property
     def is_hidden(self) -> np.ndarray:
-        return self.visible < _LEAST_VISIBLE
+        return self.visible < LEAST_VISIBLE
 
     def is_few(self, n_clusters: int | None) -> np.ndarray:
         return self.effective < min(_FEW, (n_clusters or np.inf) / 2)
@@ -87,7 +87,7 @@ class Reliance(NamedTuple):
         """Standard errors, NaN where none can be had, and Student's degrees of freedom."""
         count = n_clusters or np.inf
         few, usual = self.is_few(n_clusters), 1 - 1 / count
-        visible = np.clip(self.visible, _LEAST_VISIBLE, usual)
+        visible = np.clip(self.visible, LEAST_VISIBLE, usual)
         se = np.where(few, se * np.sqrt(usual / visible), se)
         freedom = np.where(few, np.maximum(self.effective * visible, 1), count - 1)
         return np.where(self.is_hidden & ~np.isinf(se), np.nan, se), freedom
@@ -182,7 +182,7 @@ def _lone_curves(terms: Terms, x: Columns, sample: Sample, hosts: Hosts) -> list
             number = terms.categorical.index(smooth.by)
             shares = level_scarcity(sample, x.categorical[number], x.levels[number], hosts)
             parts = zip(terms.parts_of(smooth), shares, strict=True)
-            found += [part.name for part, share in parts if 1 - share < _LEAST_VISIBLE]
+            found += [part.name for part, share in parts if 1 - share < LEAST_VISIBLE]
     return found
 
 

@@ -117,7 +117,12 @@ def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarra
 
 
 def clustered(sample: Sample, hosts: Hosts, influence: np.ndarray, freedom: float) -> np.ndarray:
-    """A covariance from the rows' influence, summed within clusters and a panel's units."""
+    """A covariance from the rows' influence, for a fit with so many degrees of freedom."""
+    return cluster_products(sample, hosts, influence) * allowance(sample, hosts, freedom).factor
+
+
+def cluster_products(sample: Sample, hosts: Hosts, influence: np.ndarray) -> np.ndarray:
+    """The cross-products of the rows' influence, summed within clusters and a panel's units."""
     with np.errstate(invalid="ignore", over="ignore"):
         if ways := coarsest(sample.ways + sample.units, hosts):
             terms = []
@@ -129,8 +134,7 @@ def clustered(sample: Sample, hosts: Hosts, influence: np.ndarray, freedom: floa
             covariance = hosts.total(
                 np.einsum("ij,ik->jk", influence, influence, optimize=influence.shape[1] > 8)
             )
-    covariance = np.where(np.isfinite(covariance), covariance, np.inf)
-    return covariance * allowance(sample, hosts, freedom).factor
+    return np.where(np.isfinite(covariance), covariance, np.inf)
 
 
 def _need_likelihood(engine: Engine, method: str) -> None:

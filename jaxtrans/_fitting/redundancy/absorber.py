@@ -1,8 +1,9 @@
-"""Taking absorbed effects out of columns on the host, without weights and in float64."""
+"""Taking absorbed effects out of columns on the host, in float64."""
 
 import dataclasses
 import functools
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,27 +25,37 @@ _projection, _iterate = row_stage(Projection.of), inner_stage(rolled(Projection.
 class Absorber:
     """For one factor, whose effects are its means. Tables are (all the levels, columns)."""
 
-    def __init__(self, ways: tuple[Way, ...], hosts: Hosts) -> None:
-        self.ways, self.hosts = ways, hosts
+    def __init__(
+        self, ways: tuple[Way, ...], hosts: Hosts, weights: np.ndarray | None = None
+    ) -> None:
+        self.ways = ways
+        self.hosts = hosts
+        self.weights = weights
 
     def solve(self, sums: np.ndarray) -> np.ndarray:
-        return sums / np.maximum(self.ways[0].totals(None, self.hosts), 1)[:, None]
+        totals = self.ways[0].totals(self.weights, self.hosts)
+        return sums / np.where(totals > 0, totals, 1)[:, None]
 
     def split(self, table: np.ndarray) -> list[np.ndarray]:
         """One part for each factor."""
         return np.split(table, np.cumsum([way.size for way in self.ways])[:-1])
 
     def effects(self, columns: list[np.ndarray]) -> np.ndarray:
-        sums = [np.concatenate([way.totals(c, self.hosts) for way in self.ways]) for c in columns]
+        weighted = (c if self.weights is None else c * self.weights for c in columns)
+        sums = [np.concatenate([way.totals(c, self.hosts) for way in self.ways]) for c in weighted]
         return self.solve(np.transpose(sums))
+
+    def read(self, effects: np.ndarray, ways: Sequence[Way]) -> np.ndarray:
+        """The sum of one column's effects in each row that the `ways` describe."""
+        tables = zip(self.split(np.ascontiguousarray(effects)), ways, strict=True)
+        return functools.reduce(np.add, (table[way.codes] for table, way in tables))
 
     def remove(self, columns: list[np.ndarray]) -> None:
         """Leave each column's residuals in its place."""
         for column, effects in zip(
             columns, self.effects(columns).T if columns else (), strict=True
         ):
-            for way, table in zip(self.ways, self.split(effects), strict=True):
-                column -= np.ascontiguousarray(table)[way.codes]
+            column -= self.read(effects, self.ways)
 
     def explained(self, categories: list[Way]) -> np.ndarray:
         """The part of the products of some categories' indicators that the effects account for."""
@@ -61,8 +72,8 @@ class Absorber:
 class IterativeAbsorber(Absorber):
     """For several factors, by the core's solver."""
 
-    def __init__(self, sample: Sample, options: Options) -> None:
-        super().__init__(sample.x.absorbed, Hosts(options.row_mesh))
+    def __init__(self, sample: Sample, options: Options, weights: np.ndarray | None) -> None:
+        super().__init__(sample.x.absorbed, Hosts(options.row_mesh), weights)
         self.sample, self.options = sample, dataclasses.replace(options, dtype=None)
 
     @functools.cached_property
@@ -70,7 +81,8 @@ class IterativeAbsorber(Absorber):
         engine = Engine(self.sample, self.options)
         layout = dataclasses.replace(engine.layout, is_large=False)  # for the finer tolerance
         factors = engine.run(factors_of, layout, engine.absorbed(), sizes=engine.plan.absorbed)
-        return engine, engine.run(_projection, factors, engine.place(np.ones(len(self.sample.y))))
+        weights = np.ones(len(self.sample.y)) if self.weights is None else self.weights
+        return engine, engine.run(_projection, factors, engine.place(weights))
 
     def solve(self, sums: np.ndarray) -> np.ndarray:
         engine, projection = self._ready
@@ -83,8 +95,10 @@ class IterativeAbsorber(Absorber):
         return effects
 
 
-def absorber_of(sample: Sample, options: Options) -> Absorber | None:
+def absorber_of(
+    sample: Sample, options: Options, weights: np.ndarray | None = None
+) -> Absorber | None:
     ways = sample.x.absorbed
     if len(ways) > 1:
-        return IterativeAbsorber(sample, options)
-    return Absorber(ways, Hosts(options.row_mesh)) if ways else None
+        return IterativeAbsorber(sample, options, weights)
+    return Absorber(ways, Hosts(options.row_mesh), weights) if ways else None
