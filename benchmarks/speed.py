@@ -156,9 +156,7 @@ def remedies(repeats: int, most: int = 5) -> None:
     works = {
         name: (lambda o=o: jt.fit(X, y, **o).theta) for name, o in list(options.items())[:most]
     }
-    kept = functools.cache(lambda: jt.fit(X, y)._record)
-    first, warm = race(works | {"`fit.check()`": lambda: kept().checked().verdict}, min(repeats, 3))
-    first["`fit.check()`"] = 0  # it compiles nothing
+    first, warm = race(works, min(repeats, 3))
     rows = (
         [name, f"{t:.2f}", f"{t / warm['the default fit']:.2f}×", f"{max(first[name] - t, 0):.0f}"]
         for name, t in warm.items()

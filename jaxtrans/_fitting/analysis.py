@@ -13,6 +13,7 @@ from jaxtrans._fitting import fitted_law, keeping
 from jaxtrans._fitting.checking import findings as checks
 from jaxtrans._fitting.checking import identification
 from jaxtrans._fitting.checking.advice import Advice
+from jaxtrans._fitting.effects.curve_ends import with_ends_held
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.evidence import clusters
 from jaxtrans._fitting.evidence.separation import separation
@@ -34,7 +35,12 @@ from jaxtrans._runtime.runner import as_array, to_host
 @progress.shown("preparing the terms")
 def analyse(sample: Sample, options: Options, formula: str) -> Record:
     """Estimate θ with its standard error, and collect the warnings."""
-    sample, options = split_surfaces(sample, options)
+    return _analysed(*split_surfaces(sample, options), formula, [])
+
+
+def _analysed(sample: Sample, options: Options, formula: str, held: list[str]) -> Record:
+    """`held` has a note for each end of a curve that an earlier attempt has held."""
+    asked_for = options
     chosen = choice.choose(sample, options)
     options, whole, informative, *_ = chosen
     engine = chosen.for_theta.engine.prepare(for_fit=True)
@@ -95,6 +101,11 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     separated = separation(sample, options.family, redundant.aliased, engine.hosts)
     estimable = redundant.estimable._replace(unbounded=tuple(separated.relations))
     predictor = keeping.predictor_of(whole, theta, regression, estimable)
+    if not held:
+        moved, held = with_ends_held(sample, predictor, regression, engine.hosts)
+        if held:
+            return _analysed(moved, asked_for, formula, held)
+    notes += held
     notes += panel_notes(sample, predictor)
     ways = engine.sample.ways
     spacings = keeping.spacings(whole)
@@ -140,6 +151,8 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
     if aside is not None:
         estimate = fitted_law.counted(estimate, whole.engine, regression, aside)
     progress.now("checking the fit")
+    unidentified = list(diagnostics.identification(engine, estimate, outcome))
+    estimate = dataclasses.replace(estimate, is_flat=bool(unidentified))
     messages = [
         *redundant.messages,
         *chosen.warnings,
@@ -151,7 +164,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         *diagnostics.resolution(engine),
         *doubts.flattened(sample, options, estimate.bandwidths),
         *diagnostics.search(engine, estimate, outcome),
-        *diagnostics.identification(engine, estimate, outcome),
+        *unidentified,
         *clusters.uneven(engine.sample, engine.hosts),
         *diagnostics.smoothness(engine, estimate),
         *diagnostics.precision(estimate, outcome),
@@ -183,6 +196,8 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
         record.law = fitted_law.error_law(engine, estimate, outcome.errors, rescaled)
     if sample.terms.columns and outcome.r_squared < 1 - 1e-10:
         _check(record)
+        if not estimate.is_fixed:
+            record.warnings += record.check_of_errors.warnings(theta)
     if sample.with_zeros is not None:
         progress.now("fitting the logit")
         add_zeros(record, sample.with_zeros)
@@ -191,7 +206,7 @@ def analyse(sample: Sample, options: Options, formula: str) -> Record:
 
 
 def _check(record: Record) -> None:
-    """The checks that every fit makes; the tests wait until they are asked for."""
+    """Of the errors' law in groups of rows, and of θ beside a scale."""
     view, estimate, options = record.view, record.estimate, record.options
     record.warnings += checks.warning(
         record.least_covered, Advice(record.terms, options, estimate.n)

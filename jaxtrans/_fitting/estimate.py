@@ -52,6 +52,7 @@ class Estimate:
     trendless: list[str] = dataclasses.field(default_factory=list)  # curves, by fixed effects
     n_alone: int = 0  # rows that are alone in a level
     nested: list[str] = dataclasses.field(default_factory=list)  # factors, within the clusters
+    is_flat: bool = False  # whether the profile says next to nothing about θ
 
     @property
     def se(self) -> np.ndarray:
@@ -66,6 +67,12 @@ class Estimate:
     def is_fixed(self) -> bool:
         """Whether the user gave a single θ, so that nothing was estimated."""
         return bool((self.low == self.high).all())
+
+    @property
+    def is_informative(self) -> bool:
+        """Whether the data, and not the search, have set θ̂."""
+        is_inside = not self.is_fixed and not self.on_bound.any()
+        return is_inside and self.is_identified and not self.is_flat
 
     @property
     def on_bound(self) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError
-from jaxtrans._fitting.checking import calibration, coverage, findings
+from jaxtrans._fitting.checking import calibration, coverage, findings, sensitivity
 from jaxtrans._fitting.checking.advice import Advice
 from jaxtrans._fitting.checking.scores import Theta
 from jaxtrans._fitting.checking.view import View
@@ -42,6 +42,7 @@ from jaxtrans._prediction.slopes import Steps, steps_of
 from jaxtrans._prediction.support import Region, distances, regions_of
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
+from jaxtrans._runtime.runner import as_array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -367,7 +368,28 @@ class Record:
         """None for a model that was saved without one."""
         return self.checked()
 
+    @property
+    def is_theta_sound(self) -> bool:
+        """Whether θ̂ is identified, inside Θ, and not far from where a remedy would take it."""
+        return self.estimate.is_informative and not (self.check and self.check.is_sensitive)
+
     def checked(self) -> findings.Check:
+        check = self.check_of_errors
+        if self.zeros is None:
+            return check
+        sample = self.every_row
+        log_odds = self.zeros.log_odds
+        view = calibration.view_of(sample, self.hosts, log_odds, self.terms)
+        advice = Advice(self.terms, self.options, self.estimate.n)
+        tests = [*check.findings, *calibration.zero_tests(view, sample, log_odds, advice)]
+        group = check.group
+        if not sample.bounds:  # a censored y cannot be set against an interval
+            group = calibration.least_covered(view, self.conditional(None, quiet=True), sample)
+        return findings.Check(tests, group, check.moves)
+
+    @functools.cached_property
+    def check_of_errors(self) -> findings.Check:
+        """All of the check but that of any logit."""
         estimate, view = self.estimate, self.view
         influence = np.stack(list(map(view.column, self.rows.influence.T)))
         moves, spread = self.moves()
@@ -380,14 +402,25 @@ class Record:
         advice = Advice(self.terms, self.options, estimate.n)
         tests = findings.tests(view, self.rows.sample, theta, spread, advice)
         tests += filter(None, [self.agreement])
-        group = coverage.worst(self.least_covered)
-        if self.zeros is not None:
-            sample, log_odds = self.every_row, self.zeros.log_odds
-            view = calibration.view_of(sample, self.hosts, log_odds, self.terms)
-            tests += calibration.zero_tests(view, sample, log_odds, advice)
-            if not sample.bounds:  # a censored y cannot be set against an interval
-                group = calibration.least_covered(view, self.conditional(None, quiet=True), sample)
-        return findings.Check(tests, group, estimate.is_identified and not estimate.is_fixed)
+        check = findings.Check(tests, coverage.worst(self.least_covered))
+        if not check.named or not sensitivity.applies(self.terms, self.options, estimate):
+            return check
+        is_normal = not self.options.rule.needs_signal
+        profile = sensitivity.SmallProfile(view, self._responses, self.predictor, is_normal)
+        widths = np.asarray(self.engine.default_space.stretch(as_array(estimate.theta)))
+        moved = sensitivity.theta_moves(check, profile, self.rows.sample, estimate, widths)
+        return dataclasses.replace(check, moves=moved)
+
+    @property
+    def _responses(self) -> np.ndarray:
+        """At the `view`'s rows. A censored one is drawn from its interval."""
+        rows = self.rows
+        y = self.view.column(rows.sample.y)
+        if rows.drawn is None:
+            return y
+        z = rows.fitted + rows.drawn * (1 if rows.spread is None else rows.spread)
+        drawn = self.predictor.inverse(self.view.column(z))
+        return np.where(self.options.family.admits(drawn), drawn, y)
 
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
         """At the `view`'s rows, the working response's derivatives in θ, and σ(X)."""

@@ -87,7 +87,9 @@ def facts(record: Record) -> dict[str, str]:
 
 
 def verdict(record: Record) -> list[str]:
-    return [] if record.check is None or not record.terms.columns else record.check.verdict
+    if record.check is None or not record.terms.columns:
+        return []
+    return record.check.verdict(is_theta_sound=record.is_theta_sound)
 
 
 def conclusions(record: Record) -> list[str]:
@@ -100,7 +102,7 @@ def conclusions(record: Record) -> list[str]:
         pvalue = pvalue_text(wald_test(estimate, value).pvalue)
         relation = pvalue.replace("<", "< ") if pvalue[0] == "<" else f"= {pvalue}"
         lines.append(f"Test of {name} (θ = {show(np.ravel(value))}): p {relation}")
-    if family.is_power:
+    if family.is_power and record.is_theta_sound:
         low, high = record.interval()[0]
         inside = [power for power in _POWERS if low <= power <= high]
         if inside:

@@ -1,5 +1,7 @@
 """`fit.check()`, its verdict and its warning."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,6 +11,7 @@ from jaxtrans._fitting.checking import view
 from jaxtrans._fitting.checking.coverage import Group
 from jaxtrans._fitting.checking.findings import Check, Finding
 from jaxtrans._fitting.inference.intervals import chi_square_tail
+from jaxtrans._output import summary
 from tests.designs import INTERACTING, from_boxcox, interacting, mixed, with_zeros, workers
 
 FORMULA = "y ~ s(x) + w + g + s(v)"
@@ -56,8 +59,9 @@ def test_in_a_true_model_the_pvalues_are_about_uniform(clustered):
 
 def test_a_spread_that_triples_is_measured_and_warned_of_and_a_scale_mends_it():
     data = drawn(0, lambda data, rng: 3**data.v * skewed(data, rng))
-    with pytest.warns(jt.FitWarning, match=r"where v is from 0\.\d+ to 0\.\d+, .*Try scale=True"):
+    with pytest.warns(jt.FitWarning):
         fit = jt.fit_formula(FORMULA, data)
+    assert re.search(r"where v is from 0\.\d+ to 0\.\d+, .*Try scale=True", fit.warnings[0])
     found = strongest(fit)
     assert (found["check"], found["term"], found["remedy"]) == ("spread", "v", "scale=True")
     assert found["effect"] == pytest.approx(3**0.8, rel=0.15)  # between the outer fifths
@@ -70,14 +74,12 @@ def test_a_spread_that_triples_is_measured_and_warned_of_and_a_scale_mends_it():
 def test_a_slight_departure_is_found_without_a_warning():
     fit = jt.fit_formula(FORMULA, drawn(1, lambda data, rng: 1.6**data.v * rng.normal(size=2000)))
     assert strongest(fit)["pvalue"] < 1e-4
-    assert "no clear failure" in " ".join(fit.summary().split())
+    assert "prediction intervals" not in " ".join(fit.summary().split())
 
 
-@pytest.mark.parametrize("share", [0.7, 0.85])
-def test_low_coverage_that_could_be_chance_is_put_down_to_the_few_rows(share):
-    verdict = Check([], Group("v is 1", 40, share, is_poor=False)).verdict[-1]
-    assert f"hold {share:.0%} of the rows where v is 1" in verdict
-    assert ("so few independent rows" in verdict) == (share == 0.7)
+def test_coverage_that_is_no_clear_failure_gets_no_line():
+    verdict = Check([], Group("v is 1", 40, 0.7, is_poor=False)).verdict(is_theta_sound=True)
+    assert verdict == ["There are too few rows or covariates to test the model."]
 
 
 @pytest.mark.parametrize(("few", "many", "named"), [(150, 156, "a"), (3000, 4000, "b")])
@@ -86,7 +88,7 @@ def test_the_verdict_names_the_strongest_evidence(few, many, named):
         Finding("interaction", term, 0.1, statistic, df, chi_square_tail(statistic, df), "it")
         for term, statistic, df in [("a", few, 2), ("b", many, 4)]
     ]
-    assert Check(found, None).verdict[0].startswith(f"{named} interact")
+    assert Check(found, None).verdict(is_theta_sound=True)[0].startswith(f"{named} interact")
 
 
 def test_a_change_of_shape_is_told_from_one_of_spread():
@@ -104,6 +106,7 @@ def test_an_interaction_is_measured_and_a_term_removes_it():
     assert "x and v" not in set(jt.fit_formula(FORMULA + " + I(x*v)", data).check()["term"])
 
 
+@pytest.mark.filterwarnings("ignore:.*owes much")
 def test_a_large_fit_is_checked_on_a_sample_of_its_rows(monkeypatch):
     monkeypatch.setattr(view, "MOST_ROWS", 1000)
     fit = jt.fit_formula(FORMULA, drawn(4, lambda data, rng: 1.6**data.v * rng.normal(size=2000)))
@@ -133,7 +136,7 @@ def test_rounding_among_equal_fitted_values_is_not_taken_for_dependence():
 )
 def test_the_verdict_says_when_nothing_more_would_help(remedies, ending):
     found = [Finding("interaction", "a and b", 0.25, 99, 1, 1e-9, remedy) for remedy in remedies]
-    verdict = Check(found, None).verdict
+    verdict = Check(found, None).verdict(is_theta_sound=True)
     assert "by 0.25 of the errors' spread" in verdict[0]
     assert ending in verdict[-1]
 
@@ -203,11 +206,11 @@ def test_following_the_advice_ends_within_two_rounds():
     errors = np.where(data.g == "b", -0.7, 0.7) * 2**data.x * skewed(data, rng)
     data["y"], model, advised = from_boxcox(data.m + errors), (INTERACTING, {}), []
     for _ in range(3):
-        verdict = jt.fit_formula(model[0], data, **model[1])._record.check.verdict
-        advised.append([line.partition("; try ")[2][:-1] for line in verdict if "; try " in line])
+        verdict = summary.verdict(jt.fit_formula(model[0], data, **model[1])._record)
+        advised.append(re.findall(r"; try (.*?)\.(?: θ̂|$)", "\n".join(verdict), re.M))
         for remedy in advised[-1]:
             model = followed(*model, remedy)
     assert "interactions=True" in advised[0]
     assert advised[2] == []
     assert "shape changes with g" in verdict[0]
-    assert "That is what remains" in verdict[-2]
+    assert "That is what remains" in verdict[-1]

@@ -172,7 +172,7 @@ def test_an_effect_in_a_group_has_the_right_value_and_the_rows_influence(fit, mo
     some, each = DATA[DATA.x > 0.3], []
 
     def contrast(fit):
-        return fit.contrast("w", -1, 1, data=some).iloc[0]
+        return fit.contrast("w", -1, 1, data=some, method="model").iloc[0]
 
     estimate, size = contrast(fit), np.linalg.norm(found[0])
     slope = np.polyfit(DATA.w, DATA.m - DATA.pairs, 1)[0] + 1.5 * some.x
@@ -270,7 +270,8 @@ def test_the_front_ends_take_it(fit, tmp_path, capsys):
     result = json.loads(capsys.readouterr().out)
     assert result["theta"] == pytest.approx(fit.theta, abs=1e-6)
     assert (result["interactions"][0]["first"], len(result["interactions"])) == ("x", 6)
-    learned = regressor(interactions=True).fit(DATA[["x", "w", "g"]], DATA.y)
+    with pytest.warns(jt.FitWarning, match="owes much"):  # as it lacks the hour
+        learned = regressor(interactions=True).fit(DATA[["x", "w", "g"]], DATA.y)
     assert learned.fit_.interactions.index[0] == "x:w"
     lists = {"transforms": "boxcox", "criteria": "pl", "folds": 2}
     scores = [

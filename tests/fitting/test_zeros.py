@@ -182,6 +182,9 @@ def test_saving_plots_and_the_other_doors_agree(zeros_fit, tmp_path, capsys):
     found = pd.DataFrame(json.loads(capsys.readouterr().out)["contrasts"])
     assert list(found["of"]) == ["mean"] * 3 + ["above:0"] * 3
     np.testing.assert_allclose(found[list(expected)][:3], expected, 1e-5)
+    assert main([*command, "--method", "model", "--json"]) == 0
+    (found,) = json.loads(capsys.readouterr().out)["contrasts"]
+    assert found["se"] == pytest.approx(zeros_fit.contrast("d", 0, 1, method="model")["se"].item())
     assert main([*command, "--ratio"]) == 0
     assert "d: 1 against 0, mean" in capsys.readouterr().out
 

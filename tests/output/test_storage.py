@@ -163,7 +163,8 @@ def test_a_version_5_file_opens_whole():
     for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], 1e-8, err_msg=key)
     with pytest.warns(jt.FitWarning, match="effect of g.* is arbitrary"):
-        np.testing.assert_allclose(fit.marginal_effects(new)[:2], expected["effects"], 1e-8)
+        effects = fit.marginal_effects(new, method="model")
+    np.testing.assert_allclose(effects[:2], expected["effects"], 1e-8)
     with pytest.warns(jt.FitWarning, match="no uncensored rows nearby"):
         fit.predict(new.assign(x=0), "median")
 
@@ -218,6 +219,9 @@ def test_a_file_of_the_present_version_is_saved_again_as_it_was(tmp_path):
     original = document_of(path)
     assert original["version"] == archive.VERSION
     jt.load(path).save(tmp_path / "model", keep_data=original["rows"] is not None)
+    original["estimate"]["is_flat"] = False
+    original["check"]["moves"] = []
+    assert original["check"].pop("has_theta")  # which the estimate says too
     np.testing.assert_equal(document_of(tmp_path / "model"), original)
 
 

@@ -143,8 +143,9 @@ def test_a_response_in_another_order_is_refused(method, mixed_fit):
 
 def test_intervals_cover_held_out_wages():
     data = example("cps1988").sample(frac=1, random_state=0)
-    with pytest.warns(jt.FitWarning, match="where experience is from 4"):
+    with pytest.warns(jt.FitWarning, match="where experience is from 4|owes much"):
         fit = jt.fit_formula("wage ~ s(education) + s(experience)", data[:20_000])
+    assert "where experience is from 4" in fit.warnings[0]
     assert fit.theta == pytest.approx(0.1, abs=0.05)
     held = data[20_000:].query("-2 < experience < 60")
     lower, upper = fit.predict_interval(held, 0.9).T

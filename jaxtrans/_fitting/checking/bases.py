@@ -1,7 +1,10 @@
 """A few functions of each covariate, and projections on them. Each array is (functions, rows)."""
 
+import copy
+
 import numpy as np
 
+from jaxtrans._data.columns import Columns
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.checking.view import Covariate, View
@@ -32,6 +35,12 @@ class Span:
         if functions:
             self.basis = np.vstack([self.basis, self.beyond(np.vstack(functions), 1e-10)])
 
+    def widened(self, functions: list[np.ndarray]) -> "Span":
+        wider = copy.copy(self)
+        if functions:
+            wider.basis = np.vstack([self.basis, self.beyond(np.vstack(functions))])
+        return wider
+
     def without(self, functions: np.ndarray) -> np.ndarray:
         return functions - (functions * self.weights) @ self.basis.T @ self.basis
 
@@ -46,6 +55,11 @@ class Span:
         return mix @ functions - mix @ shared @ self.basis
 
 
+def pair_functions(covariate: Covariate, plain: Span) -> np.ndarray:
+    """Those whose products stand for an interaction. `plain` spans the constant."""
+    return plain.beyond(functions_of(covariate, 2 if covariate.levels is None else 4))
+
+
 def holds(terms: Terms | None, *covariates: Covariate) -> bool:
     """Whether one term has all of these covariates' columns."""
     if terms is None or any(c.variable is None for c in covariates):
@@ -54,13 +68,18 @@ def holds(terms: Terms | None, *covariates: Covariate) -> bool:
     return any(wanted <= {name for v in group for name in v.columns} for group in terms.groups)
 
 
-def mean_columns(view: View, sample: Sample) -> list[np.ndarray]:
-    """A basis that comes close to holding every term of m."""
-    named = view.covariates[:-1]
+def line_columns(view: View, x: Columns) -> list[np.ndarray]:
+    lines = map(view.column, x.linear[:_MOST_LINEAR])
+    return [(values - values.mean()) / (np.ptp(values) or 1) for values in lines]
+
+
+def mean_columns(
+    view: View, sample: Sample, covariates: list[Covariate] | None = None
+) -> list[np.ndarray]:
+    """A basis that comes close to holding every term of m, and a curve in each covariate."""
+    named = view.covariates[:-1] if covariates is None else covariates
     columns = [functions_of(c, 6 if c.levels is None else 30) for c in named]
-    for column in sample.x.linear[:_MOST_LINEAR]:
-        values = view.column(column)
-        columns.append((values - values.mean()) / (np.ptp(values) or 1))
+    columns += line_columns(view, sample.x)
     for column, (factor, period, _) in zip(sample.x.smooth, sample.x.modifiers, strict=False):
         if factor is not None or period:
             functions = functions_of(Covariate(None, view.column(column)), 6)

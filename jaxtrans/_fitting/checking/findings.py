@@ -3,11 +3,13 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxtrans._data.sample import Sample
+from jaxtrans._errors import show
 from jaxtrans._fitting.checking import coverage
 from jaxtrans._fitting.checking.advice import TERM, Advice
 from jaxtrans._fitting.checking.bases import (
@@ -16,19 +18,22 @@ from jaxtrans._fitting.checking.bases import (
     functions_of,
     holds,
     mean_columns,
+    pair_functions,
     scale_columns,
 )
 from jaxtrans._fitting.checking.coverage import Group
 from jaxtrans._fitting.checking.scores import Scores, Test, Theta
 from jaxtrans._fitting.checking.view import View
 
+_KINDS = ("spread", "shape", "interaction", "moments", "zeros")
 _MOST_PAIRED = 8
 _LEVEL = 0.05  # of all the tests together
+_WARNED = 0.001  # likewise
 
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
-    check: str  # "spread", "shape", "interaction", "moments" or "zeros"
+    check: str  # its kind
     term: str
     effect: float
     statistic: float
@@ -50,22 +55,33 @@ class Finding:
         return said[self.check] + f"; try {self.remedy}" * bool(self.remedy) + "."
 
 
+class Move(NamedTuple):
+    """About where θ̂ would be with the remedy for one kind of finding."""
+
+    check: str
+    theta: np.ndarray
+    is_large: bool
+
+    @property
+    def shown(self) -> str:
+        return show(self.theta.round(2) + 0)
+
+
 @dataclasses.dataclass(frozen=True)
 class Check:
     findings: list[Finding]
     group: Group | None  # the one that is covered least
-    has_theta: bool = True  # whether θ is estimated, and identified
+    moves: list[Move] = dataclasses.field(default_factory=list)
 
     def frame(self) -> pd.DataFrame:
         names = [field.name for field in dataclasses.fields(Finding)]
         return pd.DataFrame(list(map(dataclasses.astuple, self.findings)), columns=names)
 
     @property
-    def verdict(self) -> list[str]:
-        """A few lines."""
+    def named(self) -> dict[str, Finding]:
+        """The strongest rejection of each kind, if it is worth acting on."""
         rejected = [f for f in self.findings if f.pvalue * len(self.findings) < _LEVEL]
         rejected.sort(key=lambda f: (not f.remedy, f.pvalue, f.df - f.statistic))  # p can underflow
-        kinds = ("spread", "shape", "interaction", "moments", "zeros")
         named = {f.check: f for f in reversed(rejected)}
         if "spread" in named and named["spread"].remedy:
             named.pop("shape", None)  # an unequal spread also changes the pooled errors' shape
@@ -73,25 +89,47 @@ class Check:
         if terms:  # all at once, or each round would name the next
             remedy = TERM + " + ".join(terms)
             named["interaction"] = dataclasses.replace(named["interaction"], remedy=remedy)
-        lines = [named[kind].sentence for kind in kinds if kind in named]
+        return {kind: named[kind] for kind in _KINDS if kind in named}
+
+    @property
+    def is_sensitive(self) -> bool:
+        """Whether θ̂ owes much to something that the tests reject."""
+        return any(move.is_large for move in self.moves) or "moments" in self.named
+
+    def verdict(self, *, is_theta_sound: bool) -> list[str]:
+        """A few lines."""
+        named = self.named
+        moved = {move.check: f" θ̂ would then be about {move.shown}." for move in self.moves}
+        lines = [finding.sentence + moved.get(kind, "") for kind, finding in named.items()]
         is_poor = self.group is not None and self.group.is_poor
         if not self.findings:
             lines = ["There are too few rows or covariates to test the model."]
         elif not lines:
             lines = [f"None of {len(self.findings)} tests finds the errors tied to the covariates."]
-            uses = "for prediction" + " and for θ" * self.has_theta
-            adequate = f" As far as these rows can show, the model is adequate {uses}."
-            lines[0] += "" if is_poor else adequate
-        elif not any(f.remedy for f in rejected):
+            uses = "for prediction and for θ" if is_theta_sound else "for prediction"
+            if not is_poor:
+                lines[0] += f" As far as these rows can show, the model is adequate {uses}."
+        elif not any(finding.remedy for finding in named.values()):
             lines.append("That is what remains, and there is no further option to try.")
-        if self.group is None:
-            return lines
-        where, _, share, _ = self.group
-        held = f"90% prediction intervals hold {share:.0%} of the rows where {where}"
-        if is_poor:
-            return [*lines, f"This matters: {held}."]
-        doubt = " among so few independent rows" * (share < 0.75)
-        return [*lines, f"At worst, {held}, which is no clear failure{doubt}."]
+        if self.group is not None and is_poor:
+            lines.append(
+                f"This matters: 90% prediction intervals hold {self.group.coverage:.0%} of the "
+                f"rows where {self.group.where}."
+            )
+        return lines
+
+    def warnings(self, theta: np.ndarray) -> Iterator[str]:
+        """A false rejection tends to come with a large move, so the evidence must be strong."""
+        named = self.named
+        strong = [kind for kind, f in named.items() if f.pvalue * len(self.findings) < _WARNED]
+        large = [move for move in self.moves if move.is_large and move.check in strong]
+        if large:
+            each = (f"{move.shown} with {named[move.check].remedy}" for move in large)
+            yield (
+                f"θ̂ = {show(theta.round(2) + 0)} owes much to an assumption that the data reject: "
+                f"it would be about {', and about '.join(each)}. Its interval does not allow for "
+                "that. Fit that model before you interpret θ; see fit.check()."
+            )
 
 
 def warning(groups: list[Group | None], advice: Advice) -> Iterator[str]:
@@ -111,7 +149,7 @@ def _interactions(
     """Among the covariates that have most to do with the fitted value."""
     *named, fitted = scores.view.covariates
     plain, ranks = Span([], scores.view.weights), functions_of(fitted, 1)
-    bases = [plain.beyond(functions_of(c, 2 if c.levels is None else 4)) for c in named]
+    bases = [pair_functions(covariate, plain) for covariate in named]
     strength = [((basis @ ranks.T) ** 2).sum() for basis in bases]
     chosen = sorted(np.argsort(strength, kind="stable")[-_MOST_PAIRED:])
     for j, k in itertools.combinations(chosen, 2):

@@ -22,7 +22,7 @@ from jaxtrans._data.sample import Sample
 from jaxtrans._data.smooths import Level, Smooth
 from jaxtrans._data.terms import Terms
 from jaxtrans._fitting.checking.coverage import Group
-from jaxtrans._fitting.checking.findings import Check, Finding
+from jaxtrans._fitting.checking.findings import Check, Finding, Move
 from jaxtrans._fitting.effects.coefficients import Coefficients
 from jaxtrans._fitting.effects.components import Component, Curves
 from jaxtrans._fitting.effects.term_tests import TermTest
@@ -128,7 +128,7 @@ ESTIMATE = _record(
     "theta covariance low high grid losses loss converged steps n n_missing n_clusters size "
     "weighted scale r_squared freedom term_freedom bandwidths aliased formula notes scale_freedom "
     "gross_share n_set_aside n_censored is_identified unbounded spacings whole_scale_freedom "
-    "cluster_counts trendless n_alone nested",
+    "cluster_counts trendless n_alone nested is_flat",
 )
 ZERO_COUNTS = _record(
     ZeroCounts,
@@ -136,7 +136,8 @@ ZERO_COUNTS = _record(
 )
 CHECK = _record(
     Check,
-    "findings group has_theta",
+    "findings group moves",
+    moves=_list(_record(Move, "check theta is_large")),
     findings=_list(_record(Finding, "check term effect statistic df pvalue remedy")),
     group=_record(Group, "where rows coverage is_poor"),
 )
