@@ -231,11 +231,12 @@ def speed(_: int) -> None:
             return jt.fit_formula(FORMULA + " | g" * design.panel, rows, **options)
 
         calls = [
-            lambda fit: fit.average(),
+            lambda fit: fit.average(method="model"),
+            lambda fit: fit.contrast("d", 0, 1, method="model"),
             lambda fit: fit.contrast("d", 0, 1),
-            lambda fit: fit.contrast("d", 0, 1, QUANTILES),
-            lambda fit: fit.marginal_effects(intervals=True),
-            lambda fit: fit.marginal_effects(intervals=True, kind="elasticity"),
+            lambda fit: fit.contrast("d", 0, 1, QUANTILES, method="model"),
+            lambda fit: fit.marginal_effects(intervals=True, method="model"),
+            lambda fit: fit.marginal_effects(intervals=True, kind="elasticity", method="model"),
         ]
         first = fitted()
         for call in calls:
@@ -256,6 +257,7 @@ def speed(_: int) -> None:
         "a fit",
         "average",
         "contrast",
+        "corrected contrast",
         "three quantiles",
         "three slopes",
         "three elasticities",

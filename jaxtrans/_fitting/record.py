@@ -403,7 +403,7 @@ class Record:
         tests = findings.tests(view, self.rows.sample, theta, spread, advice)
         tests += filter(None, [self.agreement])
         check = findings.Check(tests, coverage.worst(self.least_covered))
-        if not check.named or not sensitivity.applies(self.terms, self.options, estimate):
+        if not sensitivity.applies(self.terms, self.options, estimate):
             return check
         is_normal = not self.options.rule.needs_signal
         profile = sensitivity.SmallProfile(view, self._responses, self.predictor, is_normal)

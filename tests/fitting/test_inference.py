@@ -68,6 +68,7 @@ def test_a_method_that_does_not_apply_is_refused(plain_fit):
 
 
 @pytest.mark.filterwarnings("ignore:The errors depend")  # as they seem to, if copies count as rows
+@pytest.mark.filterwarnings("ignore:.*owes much")  # likewise
 @pytest.mark.thorough
 def test_clusters_of_copies_carry_no_more_information_than_one_row_each():
     data = mixed(500).loc[np.arange(2000) // 4].reset_index(names="id")

@@ -192,7 +192,7 @@ def test_survival_curves_lie_over_kaplan_and_meiers():
     expected = stats.ecdf(stats.CensoredData.right_censored(own.y, ~own.seen)).sf
     np.testing.assert_allclose(shares[1:], expected.evaluate(steps[1:]), atol=1e-12)
     np.testing.assert_allclose(curve, expected.evaluate(times), atol=0.04)
-    middle = fit.average(lambda y: y > times[60], by="g").loc["a"]
+    middle = fit.average(lambda y: y > times[60], by="g", method="model").loc["a"]
     band = ax.collections[0].get_paths()[0].vertices
     ends = np.unique(band[band[:, 0] == times[60], 1])
     np.testing.assert_allclose(ends, middle[["lower", "upper"]], atol=0.003)

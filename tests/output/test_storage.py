@@ -194,7 +194,8 @@ def test_a_version_7_file_opens_whole():
     for kind in ("mean", "median", "positive"):
         np.testing.assert_allclose(fit.predict(new, kind), expected[kind], 1e-10)
     np.testing.assert_allclose(fit.zero_coefficients["se"], expected["se"], 1e-10)
-    np.testing.assert_allclose(fit.contrast("d", 0, 1).iloc[0], expected["contrast"], 1e-4)
+    contrast = fit.contrast("d", 0, 1, method="model")
+    np.testing.assert_allclose(contrast.iloc[0], expected["contrast"], 1e-4)
 
 
 def test_a_version_8_file_opens_whole():

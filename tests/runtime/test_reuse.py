@@ -70,7 +70,7 @@ def use(formula, data, criterion):
 
 
 @pytest.mark.usefixtures("no_history")
-@pytest.mark.filterwarnings("ignore:.*resamples are on a bound")
+@pytest.mark.filterwarnings("ignore:.*resamples are on a bound", "ignore:.*owes much")
 @pytest.mark.parametrize("criterion", ["pl", pytest.param("md", marks=pytest.mark.thorough)])
 @pytest.mark.usefixtures("matplotlib")
 def test_edits_and_subsets_compile_nothing(data, criterion):
@@ -173,8 +173,9 @@ def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch
         assert min(engine.layout.theta_batch, lanes) > 1
         seen.append((list(events), per_call))
     assert seen[0] == seen[1]
-    # Only the results for each row come back: fitted values, residuals and influence.
-    assert events.count("rows") == 3
+    # Only the results for each row come back: fitted values, residuals and influence, and for the
+    # check the response's derivative in θ.
+    assert events.count("rows") == 4
     assert [e for e in events if e not in ("rows", "wait")] == [
         "prepare",
         "solve",

@@ -60,6 +60,8 @@ class SmallProfile:
         self.predictor = predictor
         self.is_normal = is_normal
         self._responses: dict[tuple[float, ...], tuple[np.ndarray, float]] = {}
+        # Every fit compiles these, so that an edit which brings a rejection compiles nothing.
+        self._response(predictor.theta)
 
     def _response(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         """On the working scale, with the mean of its log slope."""
