@@ -17,9 +17,9 @@ from common import boxcox_inverse, errors, run, table
 from scipy.special import expit
 
 import jaxtrans as jt
+from jaxtrans._fitting.correction.corrector import METHODS
 
 QUANTILES = [0.1, 0.5, 0.9]
-METHODS = ("corrected", "model")
 FORMULA = "y ~ s(x) + w + d"
 
 

@@ -17,10 +17,10 @@ from common import run, table
 
 import jaxtrans as jt
 from jaxtrans._fitting.correction import corrected_measures, residual_regression
+from jaxtrans._fitting.correction.corrector import METHODS
 
 QUANTILES = [0.1, 0.5, 0.9]
 SIZES = (500, 4000)
-METHODS = ("corrected", "model")
 
 
 class Population(NamedTuple):

@@ -10,9 +10,9 @@ from common import errors, run, table
 from scipy.special import expit
 
 import jaxtrans as jt
+from jaxtrans._fitting.correction.corrector import METHODS
 
 ROWS = 2000
-METHODS = ("corrected", "model")
 
 
 def covariates(rng: np.random.Generator, n: int) -> pd.DataFrame:

@@ -64,6 +64,11 @@ class RowResults:
             return self.drawn
         return self.residuals if self.spread is None else self.residuals / self.spread
 
+    @property
+    def departures(self) -> np.ndarray:
+        """The `errors` times σ(X): the residuals, with a draw for any that is censored."""
+        return self.errors if self.spread is None else self.errors * self.spread
+
 
 @dataclasses.dataclass
 class Record:
@@ -418,8 +423,7 @@ class Record:
         y = self.view.column(rows.sample.y)
         if rows.drawn is None:
             return y
-        z = rows.fitted + rows.drawn * (1 if rows.spread is None else rows.spread)
-        drawn = self.predictor.inverse(self.view.column(z))
+        drawn = self.predictor.inverse(self.view.column(rows.fitted + rows.departures))
         return np.where(self.options.family.admits(drawn), drawn, y)
 
     def moves(self) -> tuple[np.ndarray, np.ndarray]:

@@ -159,7 +159,7 @@ class Corrector:
     def _own_pull(self, source: Source, integrals: Integrals) -> np.ndarray:
         """The change in each row's μ̂, to first order, if its m̂ moved by its residual."""
         fitted = self.record.rows
-        residuals = fitted.errors if fitted.spread is None else fitted.errors * fitted.spread
+        residuals = fitted.departures
         if fitted.set_aside is not None:
             residuals = np.where(fitted.set_aside, 0, residuals)
         rows = source.outcomes.rows
