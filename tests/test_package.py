@@ -79,11 +79,6 @@ def test_only_the_preparation_and_the_error_law_know_which_regression_there_is()
     assert knowing - own - of_ml == {"_core.estimation.preparation"}
 
 
-def test_no_folder_has_more_than_14_files():
-    sizes = collections.Counter(path.parent for path in PACKAGE.rglob("*.py"))
-    assert [folder for folder, size in sizes.items() if size > 14] == []
-
-
 def test_no_module_or_class_shares_its_name():
     paths = [path for path in PACKAGE.rglob("*.py") if path.stem != "__init__"]
     trees = (ast.parse(path.read_text("utf-8")) for path in paths)

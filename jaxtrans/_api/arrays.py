@@ -1,6 +1,7 @@
 """The arrays that the pure functions are given, checked as far as their values are at hand."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +11,14 @@ from jax import Array
 
 from jaxtrans._api import curves, fixed_effects
 from jaxtrans._core.design.placement import Covariates
-from jaxtrans._core.transforms import censoring
+from jaxtrans._core.transforms import Family, censoring
 from jaxtrans._data import censored, table, validation
 from jaxtrans._errors import InputError, warn
-from jaxtrans._jax.trees import at_hand, is_traced
+from jaxtrans._jax.hardware import CPU
+from jaxtrans._jax.stages import Stage, Static
+from jaxtrans._jax.trees import at_hand, is_in_a_program, is_traced
+from jaxtrans._runtime import programs
+from jaxtrans._runtime.context import callers_mesh
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.runner import as_array
@@ -50,7 +55,8 @@ def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool
         y, limits = _as_meant(y, limits, weights)
     scale, paired = _scale(options.scale, x, rows), _paired(options.interactions, x, rows)
     data = GivenArrays(x, y, weights, instruments, scale, limits, paired)
-    _check_values(data, options, name, transformed)
+    if not _passes_on_its_card(data, options, transformed):
+        _check_values(data, options, name, transformed)
     return data
 
 
@@ -190,6 +196,51 @@ def _covariates(X: Any, rows: int) -> Covariates:
         labels, x.absorbed_levels, rows
     )
     return Covariates(**parts, levels=tuple(int(level) for level in x.levels), **options)
+
+
+def is_valid(data: GivenArrays, family: Family, clusters: list[Array], transformed: bool) -> Array:
+    """Whether the values would pass their checks, as a program can tell."""
+    y = data.y
+    weights = jnp.ones_like(y) if data.weights is None else data.weights
+    flags = [jnp.isfinite(weights)]
+    for x in filter(None, (data.x, data.scale, data.paired)):
+        flags.append(_are_codes(x.categorical, x.levels))
+        flags += [jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces)]
+    if data.instruments is not None:
+        flags.append(jnp.isfinite(data.instruments))
+    if data.limits is not None:
+        bounds = censoring.ends_of(y, data.limits, jnp)
+        flags.append(jnp.less_equal(*bounds))
+        flags += [~jnp.isnan(values + 0 * weights) for values in data.limits.values()]
+        y = censoring.inside(*bounds, family.domain, jnp)
+    flags.append(jnp.isfinite(y))
+    varies = (weights > 0).any()
+    if transformed:
+        flags.append(family.admits(y))
+        least = y.astype(jnp.result_type(y, float)).min(where=weights > 0, initial=jnp.inf)
+        varies = ((y > least) & (weights > 0)).any()
+    flags.append(_are_codes(data.x.absorbed, data.x.absorbed_levels))
+    flags += [way >= 0 for way in clusters]
+    by_row = [flag.all(tuple(range(1, flag.ndim))) for flag in flags]
+    is_fine = functools.reduce(jnp.logical_and, by_row)
+    return varies & ((weights == 0) | (is_fine & (weights > 0))).all()
+
+
+def _are_codes(codes: Array, levels: tuple[int, ...]) -> Array:
+    return (codes >= 0) & (codes < jnp.array(levels, jnp.int32)) & (codes == jnp.floor(codes))
+
+
+def _passes_on_its_card(data: GivenArrays, options: Options, transformed: bool) -> bool:
+    """Fetching rows from a GPU takes longer than fitting them, so only bad ones are fetched."""
+    is_placed = all(isinstance(part, Array) for part in jax.tree.leaves(data) if part.size)
+    if options.hardware is CPU or not is_placed:
+        return False
+    # Censoring has warnings of its own, and a mesh has settings that only `calls.run` follows.
+    if data.limits is not None or callers_mesh(data) or is_in_a_program((data, options.family)):
+        return False
+    target = programs.Target("fast", options.device, placed=True)
+    static: Static = {"transformed": transformed}
+    return bool(programs.call(Stage(is_valid), (data, options.family, []), static, target))
 
 
 def _check_values(data: GivenArrays, options: Options, name: str, transformed: bool) -> None:

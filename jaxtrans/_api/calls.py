@@ -30,7 +30,7 @@ from jaxtrans._jax.guards import undefined_if
 from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.indexing import take
 from jaxtrans._jax.stages import Stage
-from jaxtrans._jax.trees import is_traced, record, static
+from jaxtrans._jax.trees import is_in_a_program, is_traced, record, static
 from jaxtrans._runtime import interrupts, programs, threads
 from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
 from jaxtrans._runtime.options import Options, auto_mesh
@@ -157,33 +157,10 @@ class Call:
         Such a result has NaN for its derivatives in the call and in the `thetas`, and so has one
         that is nowhere finite.
         """
-        value = jnp.where(self._is_valid(), value, bad)
+        family = self.plan.model.family
+        is_valid = arrays.is_valid(self.data, family, self.clusters, transformed=self.transformed)
+        value = jnp.where(is_valid, value, bad)
         return undefined_if(~jnp.isfinite(value).any(), value, (self, thetas))
-
-    def _is_valid(self) -> Array:
-        y, weights, family = self.data.y, self.weights, self.plan.model.family
-        flags, varies = [jnp.isfinite(weights)], jnp.array(True)
-        for x in filter(None, (self.data.x, self.data.scale, self.data.paired)):
-            flags.append((x.categorical >= 0) & (x.categorical < jnp.array(x.levels, jnp.int32)))
-            flags += [jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces)]
-        if self.data.instruments is not None:
-            flags.append(jnp.isfinite(self.data.instruments))
-        if self.data.limits is not None:
-            given = (~jnp.isnan(values + 0 * weights) for values in self.data.limits.values())
-            flags += [jnp.less_equal(*self._bounds()), *given]
-            y = censoring.inside(*self._bounds(), family.domain, jnp)
-        flags.append(jnp.isfinite(y))
-        if self.transformed:
-            flags.append(family.admits(y))
-            least = y.min(where=weights > 0, initial=jnp.inf)
-            varies = ((y > least) & (weights > 0)).any()
-        x = self.data.x
-        flags.append((x.absorbed >= 0) & (x.absorbed < jnp.array(x.absorbed_levels, jnp.int32)))
-        flags += [way >= 0 for way in self.clusters]
-        fine = functools.reduce(
-            jnp.logical_and, [flag.all(tuple(range(1, flag.ndim))) for flag in flags]
-        )
-        return varies & ((weights == 0) | (fine & (weights > 0))).all()
 
 
 def _with_bandwidths(options: Options, x: Covariates) -> Options:
@@ -252,7 +229,7 @@ def call_of(
         data = data._replace(paired=paired)
         pairing = pairing_of(tried, None, tried.columns(rows), dtype)
     sizes = (shape, None, rows, rows, dtype, blocks, xp)
-    planned, needs = plan.plan_of(options, *sizes, portable=_is_in_a_program(data), pairing=pairing)
+    planned, needs = plan.plan_of(options, *sizes, portable=is_in_a_program(data), pairing=pairing)
     if weights is not None:
         planned.model.check_weighting()
 
@@ -279,10 +256,6 @@ def call_of(
     )
 
 
-def _is_in_a_program(arguments: object) -> bool:
-    return is_traced((arguments, jnp.zeros(()) + 0))
-
-
 def _following(
     given: Mesh | AbstractMesh | None, callers: AbstractMesh | None
 ) -> Mesh | AbstractMesh | None:
@@ -304,7 +277,7 @@ def run(function: Callable[..., T], call: Call, *args: object, repeats: int = 1)
     if call.mesh is not None:
         return _on_callers_mesh(function, call, *args)
     # Compiler options belong to the outermost program, so only a direct call may choose them.
-    if _is_in_a_program((call, args)):
+    if is_in_a_program((call, args)):
         return jax.jit(function)(call, *args)
     mode = "quick" if repeats * call.work < QUICK_WORK else "fast"
     target = programs.Target(mode, default_device(), placed=True)

@@ -175,9 +175,8 @@ def build(
     absent = [(label, missing(column)) for label, column in named]
     incomplete = functools.reduce(operator.or_, (mask for _, mask in absent))
     keep = ~incomplete if weights is None else ~incomplete & (weights > 0)
-    n, n_missing, given = map(
-        int, hosts.total([int(keep.sum()), int(incomplete.sum()), len(table)])
-    )
+    counts = [int(np.count_nonzero(keep)), int(np.count_nonzero(incomplete)), len(table)]
+    n, n_missing, given = map(int, hosts.total(counts))
     gaps = Gaps()
     if n_missing:
         outcomes = {name: y} | ({labels["event"]: limits["event"]} if "event" in limits else {})

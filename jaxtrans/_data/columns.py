@@ -11,6 +11,7 @@ from jaxtrans._core.design.blocks import Shape
 from jaxtrans._core.design.placement import Stacks
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.row_passes import by_parts
 from jaxtrans._runtime.runner import as_array
 from jaxtrans._runtime.sizing.size_classes import SizeClass
 
@@ -135,9 +136,14 @@ def split(
     buffer = np.zeros(size + 64, np.uint8)
     start = -buffer.ctypes.data % 64
     result = buffer[start : start + size].view(dtype).reshape(chunks, width, length)
-    for j, values in enumerate(columns):
-        full, rest = divmod(len(values), max(length, 1))
-        result[:full, j] = values[: full * length].reshape(full, length)
-        if rest:
-            result[full, j, :rest] = values[full * length :]
+
+    def copy(part: slice) -> None:
+        for chunk in range(part.start // max(length, 1), -(-part.stop // max(length, 1))):
+            first = max(part.start, chunk * length)
+            last = min(part.stop, (chunk + 1) * length)
+            for j, column in enumerate(columns):
+                values = column[first:last]
+                result[chunk, j, first - chunk * length :][: len(values)] = values
+
+    by_parts(copy, max(map(len, columns), default=0))
     return result

@@ -23,6 +23,7 @@ from jaxtrans._data.table import Table
 from jaxtrans._data.validation import check_finite
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.row_passes import rowwise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -404,4 +405,6 @@ def product_name(product: Sequence[Variable]) -> str:
 
 
 def missing(values: Any) -> np.ndarray:
-    return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
+    if isinstance(values, np.ndarray):
+        return rowwise(np.isnan, values, dtype=bool)
+    return values.codes < 0

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxtrans._core.transforms import FAMILIES, Family
 from jaxtrans._errors import InputError, count
+from jaxtrans._runtime.row_passes import rows_where
 
 
 def check_length(name: str, length: int, rows: int, reference: str = "y") -> None:
@@ -16,11 +17,11 @@ def check_length(name: str, length: int, rows: int, reference: str = "y") -> Non
 
 def check_finite(name: str, values: np.ndarray) -> None:
     """Refuse infinite values; NaN is a missing value and is not this check's concern."""
-    infinite = np.isinf(values)
-    if infinite.any():
+    infinite = rows_where(np.isinf, values)
+    if len(infinite):
         raise InputError(
-            f"{name} has {count(int(infinite.sum()), 'infinite value')}, the first at row position "
-            f"{np.argwhere(infinite)[0][0]}. Correct them, or set them to NaN to drop those rows."
+            f"{name} has {count(len(infinite), 'infinite value')}, the first at row position "
+            f"{infinite[0]}. Correct them, or set them to NaN to drop those rows."
         )
 
 
@@ -38,8 +39,8 @@ def check_weights(name: str, weights: np.ndarray, some: bool = True) -> None:
 
 def check_domain(name: str, y: np.ndarray, family: Family) -> None:
     """`y` holds the finite responses of the rows in use."""
-    outside = ~np.asarray(family.admits(y))
-    if not outside.any():
+    outside = rows_where(lambda y: ~np.asarray(family.admits(y)), y)
+    if not len(outside):
         return
     others = [
         f'"{other.name}"' for other in FAMILIES.values() if other.regular and other.admits(y).all()
@@ -53,7 +54,7 @@ def check_domain(name: str, y: np.ndarray, family: Family) -> None:
             f"accepts zero (transform={names}) suits only a y that has no mass there."
         )
     raise InputError(
-        f"{name} has {count(int(outside.sum()), 'row')} outside the domain of {family.name}, which "
+        f"{name} has {count(len(outside), 'row')} outside the domain of {family.name}, which "
         f"needs {family.requirement} (for example {y[outside][0]:g}). {remedy}"
     )
 

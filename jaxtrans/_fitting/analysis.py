@@ -101,8 +101,9 @@ def _analysed(sample: Sample, options: Options, formula: str, held: list[str]) -
     separated = separation(sample, options.family, redundant.aliased, engine.hosts)
     estimable = redundant.estimable._replace(unbounded=tuple(separated.relations))
     predictor = keeping.predictor_of(whole, theta, regression, estimable)
+    drawn = fitted_law.drawn_errors(regression)
     if not held:
-        moved, held = with_ends_held(sample, predictor, regression, engine.hosts)
+        moved, held = with_ends_held(sample, predictor, regression, drawn, engine.hosts)
         if held:
             return _analysed(moved, asked_for, formula, held)
     notes += held
@@ -184,7 +185,7 @@ def _analysed(sample: Sample, options: Options, formula: str, held: list[str]) -
         influence,
         None if varying is None else np.asarray(varying.rows),
         aside,
-        fitted_law.drawn_errors(regression),
+        drawn,
     )
     record = Record(sample.terms, options, estimate, predictor, rows, messages)
     record.reduction, record.informative, record.engine = whole, informative, engine

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Literal, NamedTuple, TypeVar, cast
 
 import jax
@@ -23,7 +23,7 @@ from jaxtrans._core.estimation.problem import Model, Problem
 from jaxtrans._core.interactions.widening import Crossing
 from jaxtrans._core.results.outcome import Absorption, Errors, Interaction, Outcome, Scale
 from jaxtrans._core.search.minimise import Solution
-from jaxtrans._core.transforms.response import Observed, working_and_tangent
+from jaxtrans._core.transforms.response import Observed
 from jaxtrans._data.columns import Columns, Kind, split
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
@@ -391,7 +391,7 @@ class Engine:
         def fetch() -> Sensitivity:
             curvature = np.stack([to_host(row) for row, _ in found])
             pulls = [self.rows(pull) for _, pull in found]
-            return curvature, np.stack(pulls, 1) if len(pulls) > 1 else pulls[0][:, None]
+            return curvature, np.stack(pulls).T if len(pulls) > 1 else pulls[0][:, None]
 
         return fetch
 
@@ -425,11 +425,6 @@ class Engine:
         problem = self.problem
         rows, along = self.run(type(problem).influence_on, problem, linearisation, padded)
         return self.rows(rows), np.asarray(to_host(along))
-
-    def tangents(self, theta: np.ndarray) -> Iterator[np.ndarray]:
-        """Per row, the derivative of the working response in each parameter."""
-        at = (self.problem.response, self.theta(theta))
-        return (self.rows(self.run(working_and_tangent, *at, d)[1].z) for d in self.directions)
 
     def with_rule(self, rule: Rule) -> Problem:
         sharded, is_padded = self.hosts.mesh is not None, self.size_class is not None

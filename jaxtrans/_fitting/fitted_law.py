@@ -17,6 +17,7 @@ from jaxtrans._fitting.warnings.influential import named_rows, response_in
 from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.row_passes import rowwise
 from jaxtrans._runtime.runner import to_host
 
 _MOST_GROSS, _LEAST_ROWS = 0.08, 8
@@ -36,9 +37,13 @@ def drawn_errors(outcome: Outcome) -> np.ndarray | None:
         return None
     errors = outcome.errors
     points, cdf, ends = map(np.asarray, (errors.points, errors.cdf, errors.ends))
-    low, high = np.interp(ends, points, cdf).T
-    shares = low + (high - low) * np.random.default_rng(_SEED).random(len(ends))
-    return np.clip(np.interp(shares, np.maximum.accumulate(cdf), points), *ends.T)
+    rising = np.maximum.accumulate(cdf)
+
+    def draw(uniform: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        low, high = np.interp(ends, points, cdf).T
+        return np.clip(np.interp(low + (high - low) * uniform, rising, points), *ends.T)
+
+    return rowwise(draw, np.random.default_rng(_SEED).random(len(ends)), ends)
 
 
 def if_gross(engine: Engine, predictor: Predictor, ends: list[np.ndarray]) -> np.ndarray:

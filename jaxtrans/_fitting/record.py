@@ -324,7 +324,9 @@ class Record:
     def level(self) -> np.ndarray:
         """The fitted values, without the effects of a panel, which hold a share of each error."""
         x, predictor = self.rows.sample.x, self.predictor
-        level = self.rows.fitted - (x.read(predictor.effects.values) if predictor.effects else 0)
+        level = self.rows.fitted
+        if predictor.effects:
+            level = level - x.read(predictor.effects.values)
         for k in range(len(x.levels) * predictor.form.is_additive):
             if biases_likelihood(x.levels[k], self.estimate.n):
                 level = (
@@ -429,8 +431,8 @@ class Record:
     def moves(self) -> tuple[np.ndarray, np.ndarray]:
         """At the `view`'s rows, the working response's derivatives in θ, and σ(X)."""
         view = self.view
-        tangents, spread = self.reduction.engine.tangents(self.estimate.theta), self.rows.spread
-        moves = np.stack(list(map(view.column, tangents)))
+        spread = self.rows.spread
+        moves = np.stack(list(self.predictor.tangents(view.column(self.rows.sample.y))))
         return moves, np.ones(len(view.errors)) if spread is None else view.column(spread)
 
     def interval(self) -> np.ndarray:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+from jax.ad_checkpoint import checkpoint_name
 
 T = TypeVar("T")
 
@@ -53,6 +54,12 @@ def constant(cls: type[T]) -> type[T]:
 def is_traced(value: Any) -> bool:
     """Whether any part of `value` is known only when the caller's program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def is_in_a_program(arguments: object) -> bool:
+    """Whether work on them would join the caller's program, as even constants do under `jit`."""
+    # Naming a value is an operation that costs a device nothing.
+    return is_traced((arguments, checkpoint_name(0.0, "probe")))
 
 
 def at_hand(value: T) -> T | None:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.context import host_settings
+from jaxtrans._runtime.row_passes import extremes
 
 T = TypeVar("T")
 
@@ -95,8 +96,7 @@ class Hosts(NamedTuple):
 
     def ends(self, column: np.ndarray) -> tuple[float, float]:
         """The least and the greatest of a column over all processes."""
-        mine = [float(column.min(initial=np.inf)), float(column.max(initial=-np.inf))]
-        lows, highs = zip(*self.gather(mine), strict=True)
+        lows, highs = zip(*self.gather(extremes(column)), strict=True)
         return min(lows), max(highs)
 
     @contextlib.contextmanager

@@ -11,10 +11,10 @@ import numpy as np
 from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import count
-from jaxtrans._fitting import fitted_law
 from jaxtrans._fitting.effects.windows import Nodes
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.row_passes import by_parts
 
 _MOST_HELD = 20  # rows at one end
 _REACH = 3  # nodes; a line overshoots only within its window
@@ -24,14 +24,16 @@ _LEAST_GAIN = 2.5**2
 
 
 def with_ends_held(
-    sample: Sample, predictor: Predictor, outcome: Outcome, hosts: Hosts
+    sample: Sample, predictor: Predictor, outcome: Outcome, drawn: np.ndarray | None, hosts: Hosts
 ) -> tuple[Sample, list[str]]:
-    """With any such rows moved in to where the curve is to be held, and a note for each end."""
+    """With any such rows moved in to where the curve is to be held, and a note for each end.
+
+    If y is censored, the errors that were `drawn` for it take the residuals' place.
+    """
     # Moving a column would hide the relations among redundant terms.
     if not predictor.form.is_additive or predictor.estimable.ties or _has_lines(predictor):
         return sample, []
     spread = np.ones(()) if outcome.varying is None else np.asarray(outcome.varying.rows)
-    drawn = fitted_law.drawn_errors(outcome)
     residuals = np.asarray(outcome.residuals) if drawn is None else drawn * spread
     deviations = np.broadcast_to(max(float(outcome.scale), 1e-6) * spread, len(residuals))
     columns = list(sample.x.smooth)
@@ -43,9 +45,7 @@ def with_ends_held(
         for sign in () if modifier.period else (-1, 1):
             column = columns[curve]
             inner = table[0][::-sign][: _REACH + 1][-1]
-            rows = np.flatnonzero(column >= inner if sign > 0 else column <= inner)
-            rows = rows[factor[rows] != 0]
-            rows = rows[np.argsort(-sign * column[rows])[: _MOST_HELD + 1]]
+            rows = _outermost(column, factor, sign, inner)
             ends = [hosts.joined(each[rows]) for each in (column, factor, residuals, deviations)]
             if (at := _best_hold(table, sign, *ends)) is None:
                 continue
@@ -57,6 +57,22 @@ def with_ends_held(
                 "beyond."
             )
     return dataclasses.replace(sample, x=sample.x._replace(smooth=columns)), notes
+
+
+def _outermost(column: np.ndarray, factor: np.ndarray, sign: int, inner: float) -> np.ndarray:
+    """The last rows of a curve at one end, among those from `inner` outwards."""
+
+    def last_of(rows: np.ndarray) -> np.ndarray:
+        if len(rows) <= _MOST_HELD + 1:
+            return rows
+        return rows[np.argpartition(-sign * column[rows], _MOST_HELD)[: _MOST_HELD + 1]]
+
+    def of_part(part: slice) -> np.ndarray:
+        is_near = column[part] >= inner if sign > 0 else column[part] <= inner
+        rows = part.start + np.flatnonzero(is_near)
+        return last_of(rows[factor[rows] != 0])
+
+    return last_of(np.concatenate(by_parts(of_part, len(column))))
 
 
 def _has_lines(predictor: Predictor) -> bool:

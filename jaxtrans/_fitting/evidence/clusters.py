@@ -39,7 +39,10 @@ class EvidenceUnits(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, closed: list[np.ndarray], hosts: Hosts) -> "list[EvidenceUnits]":
         """For each way. If y is censored, `closed` says which rows have each end."""
-        rows, is_censored = np.arange(len(sample.y)), False
+        if not closed and not sample.ways:
+            return []
+        rows = np.arange(len(sample.y))
+        is_censored = False
         if closed:
             seen = closed[0] & closed[1]
             *censored, uncensored = hosts.total([(~side).sum() for side in closed] + [seen.sum()])

@@ -1,5 +1,6 @@
 """Standard errors, confidence intervals and tests for θ."""
 
+import functools
 import math
 import statistics
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._runtime.hosts import Hosts
+from jaxtrans._runtime.row_passes import cross_products, rowwise
 
 METHODS = ("jackknife", "curvature", "theorem_4.1", "theorem_4.2")
 _NO_LIKELIHOOD = (
@@ -79,7 +81,11 @@ def hotelling_pvalue(statistic: float, restrictions: int, n_clusters: int | None
 
 
 invert_curvature = np.errstate(all="ignore")(variance.invert_curvature)
-influence_of = np.errstate(all="ignore")(variance.influence_of)
+
+
+def influence_of(curvature: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return rowwise(functools.partial(variance.influence_of, curvature), pull)
 
 
 class Allowance(NamedTuple):
@@ -131,9 +137,7 @@ def cluster_products(sample: Sample, hosts: Hosts, influence: np.ndarray) -> np.
                 terms.append(sign * sums @ sums.T)
             covariance = repaired(np.sum(terms, 0), np.sum(terms[: len(ways)], 0))
         else:
-            covariance = hosts.total(
-                np.einsum("ij,ik->jk", influence, influence, optimize=influence.shape[1] > 8)
-            )
+            covariance = hosts.total(cross_products(influence))
     return np.where(np.isfinite(covariance), covariance, np.inf)
 
 

@@ -10,7 +10,7 @@ from jaxtrans._errors import count, show
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.warnings.subsample import Subsample, robust
-from jaxtrans._jax.hardware import CACHED_ROWS
+from jaxtrans._runtime.row_passes import by_parts, cross_products, rows_where
 
 _MOST_SUSPECTS, _MOST_NAMED = 10, 30
 _MOST_GROSS = 0.065  # a twentieth of the rows, give or take chance
@@ -60,15 +60,16 @@ def _apart(
     """For each side, the rows that a gap sets apart. `errors` gives those of some rows."""
 
     def beyond(least: float) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that are more than so many scales out, a cacheful at a time, and how far."""
-        rows, found = [np.zeros(0, int)], [np.zeros(0)]
-        for start in range(0, len(engine.sample.y), CACHED_ROWS):
-            part = errors(slice(start, start + CACHED_ROWS))
-            (out,) = ((part > centre + least * scale) | (part < centre - least * scale)).nonzero()
-            rows.append(start + out)
-            found.append(part[out])
+        """The rows that are more than so many scales out, and how far."""
+
+        def of_part(part: slice) -> tuple[np.ndarray, np.ndarray]:
+            values = errors(part)
+            is_out = (values > centre + least * scale) | (values < centre - least * scale)
+            return part.start + np.flatnonzero(is_out), values[is_out]
+
+        rows, values = zip(*by_parts(of_part, len(engine.sample.y)), strict=True)
         with np.errstate(over="ignore"):
-            return np.concatenate(rows), (np.concatenate(found) - centre) / scale
+            return np.concatenate(rows), (np.concatenate(values) - centre) / scale
 
     # A gap counts only further out, so the rows nearer in matter only if it reaches down to them.
     outer = beyond(_EDGES[_OUTER - 1] / 1.001)
@@ -157,8 +158,8 @@ def _gross(engine: Engine, estimate: Estimate, rows: np.ndarray) -> str:
 
 
 def _outside(values: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
-    """The flat positions of the values that are larger in size."""
-    return np.flatnonzero((values > limit) | (values < -limit))
+    """The rows with a value that is larger in size."""
+    return np.unique(rows_where(lambda part: (part > limit) | (part < -limit), values))
 
 
 def influential_rows(
@@ -176,7 +177,7 @@ def influential_rows(
         return
     most = min(_MOST_SUSPECTS, max(1, n // 20))
     with np.errstate(invalid="ignore", over="ignore"):
-        norms = np.sqrt(hosts.total(np.einsum("ij,ij->j", influence, influence)))
+        norms = np.sqrt(hosts.total(np.diag(cross_products(influence))))
 
     def size(rows: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
@@ -191,7 +192,7 @@ def influential_rows(
     def rest(suspects: list[_Suspect]) -> float:
         return np.sqrt(max(1 - sum(row.size**2 for row in suspects), 0))
 
-    rows = np.unique(_outside(influence, 0.05 * norms) // len(norms))
+    rows = _outside(influence, 0.05 * norms)
     leading = largest(rows, size(rows))
     standing_out = [row for row in leading if row.size > rest(leading) * max(0.25, 8 / np.sqrt(n))]
     errors, unit = np.asarray(outcome.residuals), float(outcome.scale)

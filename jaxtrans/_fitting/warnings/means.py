@@ -1,11 +1,12 @@
 """A warning if the predicted means do not average to anything like the response."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from jaxtrans._errors import figure
 from jaxtrans._fitting.record import Record
+from jaxtrans._runtime.row_passes import by_parts
 
 _FAR, _ERRORS = 0.1, 2.0  # a share of the mean of |y|, and standard errors of y's mean
 _POINTS = 32  # a thousand pairs of them make one call of Λ⁻¹
@@ -34,11 +35,18 @@ def far_mean(record: Record) -> Iterator[str]:
     sample, hosts, aside = record.every_row, record.hosts, record.rows.set_aside
     if sample.bounds:
         return
-    weights = np.ones(len(sample.y)) if sample.weights is None else sample.weights
-    weights = weights if aside is None else weights * (record.at_every_row(aside) == 0)
-    weights = weights / hosts.total(weights.sum())
-    mean, size = hosts.total([weights @ sample.y, weights @ abs(sample.y)])
-    noise = np.sqrt(hosts.total(np.square(weights * ((sample.y - mean) / size)).sum()))
+    weights = np.broadcast_to(1.0, len(sample.y)) if sample.weights is None else sample.weights
+    if aside is not None:
+        weights = weights * (record.at_every_row(aside) == 0)
+
+    def summed(function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
+        parts = by_parts(lambda part: function(weights[part], sample.y[part]).sum(), len(weights))
+        return float(hosts.total(sum(parts)))
+
+    whole = summed(lambda w, y: w)
+    mean = summed(lambda w, y: w / whole * y)
+    size = summed(lambda w, y: w / whole * abs(y))
+    noise = np.sqrt(summed(lambda w, y: np.square(w / whole * ((y - mean) / size))))
     allowed = size * max(_FAR, _ERRORS * noise)
     is_plain = record.zeros is None and record.rows.spread is None
     if is_plain and abs(_rough_mean(record) - mean) < allowed / 2:
@@ -47,9 +55,10 @@ def far_mean(record: Record) -> Iterator[str]:
     view = view[:: 1 + len(view) // 30_000] if law.spread is not None else view
     means, y = law.take(view).mean(), sample.y[view]
     # Each row is set against its own response, so a part of the rows serves.
-    gap, total = hosts.total([weights[view] @ (means - y), weights[view].sum()])
+    shares = weights[view] / whole
+    gap, total = hosts.total([shares @ (means - y), shares.sum()])
     if not abs(gap / total) <= allowed:
-        name, zeros = sample.terms.response.label, hosts.total(weights @ (sample.y == 0))
+        name, zeros = sample.terms.response.label, summed(lambda w, y: w * (y == 0)) / whole
         remedy = "Use medians or quantiles, or try scale=True or another family."
         if record.zeros is None and zeros > 0.01:
             remedy = f"{name} has zeros, so use zeros=True with the default family."

@@ -85,9 +85,10 @@ def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> I
             return f"{name} has a mass at one value: {share} equal {low:g}"
         return f"{name} has a pile-up: {share} lie between {low:g} and {high:g}"
 
-    zeros = int(hosts.total(int(np.count_nonzero(sample.y == 0))))
-    is_mass = zeros >= max(4, _LEAST_PILE * sample.n) and not sample.bounds and values[0] == 0
-    if is_mass and not _is_heap(counts, 0, 1):
+    zeros = 0
+    if values[0] == 0 and not sample.bounds:
+        zeros = int(hosts.total(int(np.count_nonzero(sample.y == 0))))
+    if zeros >= max(4, _LEAST_PILE * sample.n) and not _is_heap(counts, 0, 1):
         yield (
             f"{described(0, 0)}. No transformation spreads them out, so θ̂, the predictions and "
             "the effects are unreliable. Use zeros=True, with the default family, to model them "
