@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh
+from jax.typing import DTypeLike
 
 from jaxtrans._api import arrays, curves, fixed_effects, pairs
 from jaxtrans._api.arrays import GivenArrays
@@ -34,6 +35,7 @@ from jaxtrans._jax.trees import is_in_a_program, is_traced, record, static
 from jaxtrans._runtime import interrupts, programs, threads
 from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
 from jaxtrans._runtime.options import Options, auto_mesh
+from jaxtrans._runtime.runner import as_array
 from jaxtrans._runtime.sizing import plan
 from jaxtrans._runtime.sizing.budget import explaining_memory
 from jaxtrans._runtime.sizing.memory import Needs
@@ -170,8 +172,13 @@ def _with_bandwidths(options: Options, x: Covariates) -> Options:
     return options.for_tables(owners, smooth + surfaces, own)
 
 
+def _converted(part: Array, dtype: DTypeLike) -> Array:
+    """An empty part stays on the host, since each operation on a GPU takes 0.3 ms."""
+    return jnp.asarray(part, dtype) if part.size else as_array(np.zeros(part.shape, dtype))
+
+
 def _with_codes(x: Covariates, given: Covariates) -> Covariates:
-    categorical, absorbed = (jnp.asarray(v, jnp.int32) for v in (given.categorical, given.absorbed))
+    categorical, absorbed = (_converted(v, jnp.int32) for v in (given.categorical, given.absorbed))
     return dataclasses.replace(x, categorical=categorical, absorbed=absorbed)
 
 
@@ -236,7 +243,7 @@ def call_of(
     labels = (
         [] if clusters is None else list(map(jnp.asarray, arrays.cluster_codes(clusters, data)))
     )
-    data = jax.tree.map(lambda part: jnp.asarray(part, dtype), data)
+    data = jax.tree.map(lambda part: _converted(part, dtype), data)
     data = data._replace(x=_with_codes(data.x, x))
     if data.scale is not None and scale is not None:
         data = data._replace(scale=_with_codes(data.scale, scale))

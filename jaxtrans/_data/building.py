@@ -24,6 +24,7 @@ from jaxtrans._data.terms import Terms, missing
 from jaxtrans._errors import InputError, count, listed
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
+from jaxtrans._runtime.row_passes import row_numbers
 from jaxtrans._runtime.sizing.plan import MAX_COEFFICIENTS
 
 _MAX_LINEAR_BYTES = 8 * 2**30
@@ -191,7 +192,7 @@ def build(
         gaps = Gaps.of(table, absent, sources, selective, n_missing, given, hosts)
     gaps.refuse_empty()
 
-    given_rows = _Complete(np.arange(len(keep)), y, weights, instruments, limits, groups, values)
+    given_rows = _Complete(row_numbers(len(keep)), y, weights, instruments, limits, groups, values)
     complete = given_rows.among(keep)
     conflicts = list(censored.conflicts(name, complete.y, complete.limits, labels, hosts))
     with hosts.together():

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.context import host_settings
-from jaxtrans._runtime.row_passes import extremes
+from jaxtrans._runtime.row_passes import PART_ROWS, extremes, rowwise
 
 T = TypeVar("T")
 
@@ -134,7 +134,12 @@ class Hosts(NamedTuple):
 
     def local_rows(self, rows: jax.Array, count: int) -> np.ndarray:
         """This process's rows of a per-row array, as float64 of shape (count, ...)."""
-        if self.mesh is None:
+        on_a_card = all(device.platform == "gpu" for device in rows.devices())
+        is_staged = on_a_card and self.mesh is None and rows.size > PART_ROWS
+        if is_staged:
+            # They arrive in pinned memory, out of which JAX itself would copy on only one core.
+            chunks = np.asarray(jax.device_put(rows, rows.sharding.with_memory_kind("pinned_host")))
+        elif self.mesh is None:
             chunks = np.asarray(rows)
         else:
             by_rows = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
@@ -142,7 +147,9 @@ class Hosts(NamedTuple):
             shards = sorted(rows.addressable_shards, key=lambda shard: shard.index[0].start or 0)
             chunks = np.concatenate([np.asarray(shard.data) for shard in shards])
         joined = np.moveaxis(chunks, -1, 1).reshape(-1, *chunks.shape[1:-1])
-        return joined[:count].astype(float, copy=False)
+        if is_staged or joined.dtype != float:
+            return rowwise(np.asarray, joined[:count])
+        return joined[:count]
 
 
 def _same(value: jax.Array) -> jax.Array:

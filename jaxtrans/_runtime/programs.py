@@ -39,7 +39,7 @@ _FUSED_SUMS = _ONE_KERNEL_SUMS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 _LEAST_SCRATCH: Settings = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 # XLA's GPU compiler would build and time rival forms of most kernels, which is most of a first
 # call and gains ours nothing. Triton's products need that tuning, so cuBLAS makes them instead.
-UNTUNED: Settings = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
+UNTUNED: Settings = {"xla_gpu_experimental_enable_fusion_autotuner": False}
 # Each kernel takes a few memory mappings, of which Linux allows a process 65,530.
 _MOST_KERNELS = 8000
 

@@ -19,8 +19,8 @@ from jaxtrans._runtime.threads import Pool
 
 T = TypeVar("T")
 
-PART_ROWS = 2**17
-_THREADS = min(CORES, 16)  # more would only wait for the memory
+PART_ROWS = 2**18
+_THREADS = min(CORES, 8)  # more only wait for the memory, or for Python's lock
 
 
 @functools.cache
@@ -58,6 +58,13 @@ def rowwise(
 
     by_parts(fill, len(result))
     return result
+
+
+def row_numbers(rows: int) -> np.ndarray:
+    """`np.arange`, whose time goes into touching fresh memory."""
+    numbers = np.empty(rows, int)
+    by_parts(lambda part: np.copyto(numbers[part], np.arange(part.start, part.stop)), rows)
+    return numbers
 
 
 def rows_where(condition: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import count
 from jaxtrans._fitting.effects.windows import Nodes
+from jaxtrans._fitting.warnings.subsample import SAMPLED
 from jaxtrans._prediction.predictor import Predictor
-from jaxtrans._runtime.hosts import Hosts
-from jaxtrans._runtime.row_passes import by_parts
+from jaxtrans._runtime.hosts import Hosts, some_rows
 
 _MOST_HELD = 20  # rows at one end
 _REACH = 3  # nodes; a line overshoots only within its window
@@ -36,16 +36,24 @@ def with_ends_held(
     spread = np.ones(()) if outcome.varying is None else np.asarray(outcome.varying.rows)
     residuals = np.asarray(outcome.residuals) if drawn is None else drawn * spread
     deviations = np.broadcast_to(max(float(outcome.scale), 1e-6) * spread, len(residuals))
+    least_deviation = hosts.ends(deviations[:1] if outcome.varying is None else deviations)[0]
+    sampled = some_rows(len(residuals), sample.n, SAMPLED)
     columns = list(sample.x.smooth)
     notes = []
     for curve, modifier in enumerate(sample.x.modifiers[: len(columns)]):
         nodes = Nodes.of(predictor, curve)
         table = (nodes.axes[0], predictor.coefficients[nodes.numbers])
         factor = np.broadcast_to(modifier.times(np.ones(())), len(residuals))
+        largest = 1.0 if modifier.factor is None else np.abs(hosts.ends(factor)).max()
+        some = hosts.joined(modifier.take(sampled).among(columns[curve][sampled]))
         for sign in () if modifier.period else (-1, 1):
             column = columns[curve]
-            inner = table[0][::-sign][: _REACH + 1][-1]
-            rows = _outermost(column, factor, sign, inner)
+            bound = _bound(table[0], sign, some)
+            if largest * _rise(table, sign, bound) <= least_deviation:
+                continue  # no hold could move a row far enough, so the rows need not be searched
+            rows = np.flatnonzero(column >= bound if sign > 0 else column <= bound)
+            rows = rows[factor[rows] != 0]
+            rows = rows[np.argsort(-sign * column[rows])[: _MOST_HELD + 1]]
             ends = [hosts.joined(each[rows]) for each in (column, factor, residuals, deviations)]
             if (at := _best_hold(table, sign, *ends)) is None:
                 continue
@@ -59,20 +67,17 @@ def with_ends_held(
     return dataclasses.replace(sample, x=sample.x._replace(smooth=columns)), notes
 
 
-def _outermost(column: np.ndarray, factor: np.ndarray, sign: int, inner: float) -> np.ndarray:
-    """The last rows of a curve at one end, among those from `inner` outwards."""
+def _bound(nodes: np.ndarray, sign: int, some: np.ndarray) -> float:
+    """Only rows from here outwards can be held, given `some` of the curve's rows."""
+    within_reach = np.sort(sign * nodes)[-_REACH - 1 :][0]
+    last = np.sort(sign * some)[-_MOST_HELD - 1 :]
+    return sign * max(within_reach, last[0] if len(last) > _MOST_HELD else -np.inf)
 
-    def last_of(rows: np.ndarray) -> np.ndarray:
-        if len(rows) <= _MOST_HELD + 1:
-            return rows
-        return rows[np.argpartition(-sign * column[rows], _MOST_HELD)[: _MOST_HELD + 1]]
 
-    def of_part(part: slice) -> np.ndarray:
-        is_near = column[part] >= inner if sign > 0 else column[part] <= inner
-        rows = part.start + np.flatnonzero(is_near)
-        return last_of(rows[factor[rows] != 0])
-
-    return last_of(np.concatenate(by_parts(of_part, len(column))))
+def _rise(table: tuple[np.ndarray, np.ndarray], sign: int, bound: float) -> float:
+    """The range of the curve from `bound` outwards."""
+    nodes, values = table
+    return float(np.ptp([np.interp(bound, *table), *values[sign * (nodes - bound) > 0]]))
 
 
 def _has_lines(predictor: Predictor) -> bool:

@@ -45,11 +45,14 @@ def far_mean(record: Record) -> Iterator[str]:
 
     whole = summed(lambda w, y: w)
     mean = summed(lambda w, y: w / whole * y)
+    is_plain = record.zeros is None and record.rows.spread is None
+    rough_gap = abs(_rough_mean(record) - mean) if is_plain else np.inf
+    if rough_gap < abs(mean) * _FAR / 2:  # as in most fits, which need no further pass
+        return
     size = summed(lambda w, y: w / whole * abs(y))
     noise = np.sqrt(summed(lambda w, y: np.square(w / whole * ((y - mean) / size))))
     allowed = size * max(_FAR, _ERRORS * noise)
-    is_plain = record.zeros is None and record.rows.spread is None
-    if is_plain and abs(_rough_mean(record) - mean) < allowed / 2:
+    if rough_gap < allowed / 2:
         return
     law, view = record.conditional(None, quiet=True), np.flatnonzero(weights)
     view = view[:: 1 + len(view) // 30_000] if law.spread is not None else view

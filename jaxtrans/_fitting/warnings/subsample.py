@@ -8,7 +8,7 @@ from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._runtime.hosts import some_rows
 
-_SAMPLED = 20_000
+SAMPLED = 20_000
 
 
 class Subsample(NamedTuple):
@@ -21,7 +21,7 @@ class Subsample(NamedTuple):
     @classmethod
     def of(cls, engine: Engine, outcome: Outcome) -> "Subsample":
         sample = engine.sample
-        rows = some_rows(len(sample.y), sample.n, _SAMPLED)
+        rows = some_rows(len(sample.y), sample.n, SAMPLED)
         if sample.bounds:
             rows = rows[np.equal(*sample.bounds)[rows]]
         columns = (sample.y, outcome.fitted, outcome.residuals)
