@@ -18,7 +18,7 @@ from gpu_jobs import JOBS, Job
 # The CPU takes minutes over a job of this many rows, so its first call stands for its time.
 ONCE_ON_A_CPU = 10**8
 _WARM_CALLS = 9
-_WARM_SECONDS = 1.0
+_WARM_SECONDS = 2.0
 _KERNELS = 15
 
 

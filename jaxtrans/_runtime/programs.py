@@ -37,9 +37,9 @@ _BY_LEVEL: list[Settings] = [  # as in `Optimisation`
 # A sum that is fused with the work before it is the fastest, but too rough for single precision.
 _FUSED_SUMS = _ONE_KERNEL_SUMS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 _LEAST_SCRATCH: Settings = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-# XLA's GPU compiler would build and time rival forms of most kernels, which is most of a first
-# call and gains ours nothing. Triton's products need that tuning, so cuBLAS makes them instead.
-UNTUNED: Settings = {"xla_gpu_experimental_enable_fusion_autotuner": False}
+# XLA's GPU compiler would build and time rival forms of each kernel. That gains ours nothing, and
+# one rival in the bootstrap takes minutes to build. Matrix products do gain, so they stay tuned.
+_UNTUNED: Settings = {"xla_gpu_experimental_enable_fusion_autotuner": False}
 # Each kernel takes a few memory mappings, of which Linux allows a process 65,530.
 _MOST_KERNELS = 8000
 
@@ -124,7 +124,7 @@ def _program(
 
 def _settings(stage: Stage, types: Types, target: Target) -> Settings:
     if target.device.platform != "cpu":
-        return UNTUNED if target.device.platform == "gpu" else {}
+        return _UNTUNED if target.device.platform == "gpu" else {}
     single = any(dtype == np.float32 for _, dtype in types)
     few, many, spares_memory = stage.optimisation
     # A pass's sums are too rough in single precision unless it is compiled in full.
