@@ -37,6 +37,7 @@ from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.programs import Target
+from jaxtrans._runtime.row_passes import rowwise
 from jaxtrans._runtime.runner import HostRunner, to_host
 from jaxtrans._runtime.sizing import plan, size_classes
 from jaxtrans._runtime.sizing.numbering import Constraint, blocks_of, constrained
@@ -81,6 +82,10 @@ def check_solved(terms: Terms, values: ArrayLike) -> None:
             "the weights are very uneven. Merge small levels, absorb fewer factors, or trim the "
             "weights."
         )
+
+
+def _centred_single(column: np.ndarray, shift: float) -> np.ndarray:
+    return rowwise(lambda values: values - shift, column, dtype=np.float32)
 
 
 def _fetched(found: Found, **ways: Callable[..., object]) -> Found:
@@ -245,7 +250,7 @@ class Engine:
     def _stacks(self, x: Columns, spare: size_classes.SizeClass | None) -> Stacks:
         if self.dtype == np.float32:
             kinds = zip(x.numeric, self._shifts_of(x), strict=True)
-            moved = [[(c - s).astype(np.float32) for c, s in zip(*k, strict=True)] for k in kinds]
+            moved = [list(map(_centred_single, columns, shifts)) for columns, shifts in kinds]
             x = x._replace(smooth=moved[0], surfaces=moved[1], linear=moved[2])
         return Stacks(*map(self._stack, x.kinds(slice(None), spare)))
 
