@@ -6,14 +6,13 @@ through Vincent Arel-Bundock's Rdatasets.
 
 import functools
 import itertools
-import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from common import boxcox_inverse, errors, run, table
+from common import boxcox_inverse, errors, run, seconds, table
 from scipy.special import expit
 
 import jaxtrans as jt
@@ -21,6 +20,7 @@ from jaxtrans._fitting.correction.corrector import METHODS
 
 QUANTILES = [0.1, 0.5, 0.9]
 FORMULA = "y ~ s(x) + w + d"
+REPEATS = 4  # of a timing, whose least counts; the first also compiles
 
 
 class Design(NamedTuple):
@@ -217,11 +217,6 @@ def zeros(_: int) -> None:
 
 
 def speed(_: int) -> None:
-    def seconds(call: Any) -> float:
-        start = time.perf_counter()
-        call()
-        return time.perf_counter() - start
-
     def row(design: Design) -> list[str]:
         rows = design.rows(np.random.default_rng(0), 10**6)
         rows["y"] = design.response(rows)
@@ -231,20 +226,23 @@ def speed(_: int) -> None:
             return jt.fit_formula(FORMULA + " | g" * design.panel, rows, **options)
 
         calls = [
-            lambda fit: fit.average(method="model"),
-            lambda fit: fit.contrast("d", 0, 1, method="model"),
-            lambda fit: fit.contrast("d", 0, 1),
-            lambda fit: fit.contrast("d", 0, 1, QUANTILES, method="model"),
-            lambda fit: fit.marginal_effects(intervals=True, method="model"),
-            lambda fit: fit.marginal_effects(intervals=True, kind="elasticity", method="model"),
+            jt.Fit.average,
+            functools.partial(jt.Fit.contrast, column="d", first=0, second=1),
+            functools.partial(jt.Fit.contrast, column="x", first=0.25, second=0.75),
+            functools.partial(jt.Fit.contrast, column="d", first=0, second=1, of=QUANTILES),
+            functools.partial(jt.Fit.marginal_effects, intervals=True),
+            functools.partial(jt.Fit.marginal_effects, intervals=True, kind="elasticity"),
         ]
-        first = fitted()
-        for call in calls:
-            call(first)
-        fitting = min(seconds(fitted) for _ in range(3))
-        # Each call is the first on its fit, so it also pays for what later ones share.
-        times = [min(seconds(lambda c=c, f=f: c(f)) for f in (fitted(), fitted())) for c in calls]
-        return [design.name, f"{fitting:.2f} s", *(f"{each / fitting:.2f}" for each in times)]
+
+        def least(call: Any, method: str) -> float:
+            # Each call is the first on its fit, so it also pays for what later ones share.
+            fresh = (functools.partial(call, fitted(), method=method) for _ in range(REPEATS))
+            return min(map(seconds, fresh))
+
+        times = [[least(call, method) for method in METHODS] for call in calls]
+        fitting = min(seconds(fitted) for _ in range(REPEATS))
+        cells = ("; ".join(f"{each / fitting:.1f}" for each in both) for both in times)
+        return [design.name, f"{fitting:.2f} s", *cells]
 
     designs = [
         Design("plain"),
@@ -256,13 +254,13 @@ def speed(_: int) -> None:
         "model",
         "a fit",
         "average",
-        "contrast",
-        "corrected contrast",
+        "contrast of d",
+        "contrast of x",
         "three quantiles",
         "three slopes",
         "three elasticities",
     ]
-    table("Warm time at a million rows, in fits", header, map(row, designs))
+    table("Warm time at a million rows, in fits: corrected; the model's", header, map(row, designs))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from jaxtrans._data.levels import codes_in, from_base
 from jaxtrans._data.panels import absorbing
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.sample import Sample
-from jaxtrans._data.table import Table, categories, numbers
+from jaxtrans._data.table import Table, categories, numbers, own_copy
 from jaxtrans._data.terms import Terms, missing
 from jaxtrans._errors import InputError, count, listed
 from jaxtrans._runtime.hosts import Hosts
@@ -132,11 +132,13 @@ def build(
     hosts = Hosts(options.row_mesh)
     reference, name = "the data" if terms.inputs is None else "X", terms.response.label
     with hosts.together():
+        table = table.owning(terms.columns)
         values = [part.evaluate(table) for part in terms.every_part]
         clocks = [part.clocks_in(table) for part in terms.every_part]
         variables = (variable for part in terms.every_part for variable in part.variables)
         sources = {v.label: {c: table.raw(c) for c in v.columns} for v in variables}
         y, sources[name] = _response(terms, table, y)
+        y = own_copy(y)
         columns, labels = _censoring(options, table, reference)
         limits = {kind: censored.numbers(kind, labels[kind], c) for kind, c in columns.items()}
         # A bracket may have no lower end.
@@ -145,7 +147,7 @@ def build(
         named = [(v.label, found[v.code]) for part, found in evaluated for v in part.variables]
         instruments = []
         for label, column in _instruments(options.instruments, table, reference):
-            instruments.append(numbers(label, column))
+            instruments.append(own_copy(numbers(label, column)))
             validation.check_finite(label, instruments[-1])
             named.append((label, instruments[-1]))
         groups = {} if clusters is None else labels_beside("clusters", clusters, table, reference)
@@ -161,7 +163,7 @@ def build(
             label, column = beside("weights", weights, table, reference)
             if isinstance(weights, str) or label != "weights":
                 terms = dataclasses.replace(terms, weights=label)
-            weights = numbers(label, column)
+            weights = own_copy(numbers(label, column))
             validation.check_weights(label, weights, some=not hosts.several)
             named.append((label, weights))
 

@@ -1,5 +1,6 @@
 """Users' data, whatever holds it, as named columns of numbers or of labels."""
 
+import copy
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +13,9 @@ from jaxtrans._data import frames
 from jaxtrans._data.validation import check_length
 from jaxtrans._errors import InputError, count, suggestion
 from jaxtrans._files.reading import Reading
+from jaxtrans._runtime.row_passes import rowwise
 
+_COPIES_ON_WRITE = not pd.__version__.startswith("2.")
 _DAY = pd.Timedelta(days=1)
 _KINDS = dict.fromkeys("fiuc", "number") | {"b": "boolean", "M": "date", "m": "date"}
 
@@ -124,6 +127,12 @@ class Table:
             columns, index = {n: self.raw(n).take(rows) for n in names}, self.index.take(rows)
         return Table(columns, index, self.named, self.labelled)
 
+    def owning(self, names: list[str]) -> "Table":
+        """With its own copy of some columns."""
+        table = copy.copy(self)
+        table.columns = self.columns | {name: own_copy(self.raw(name)) for name in names}
+        return table
+
     def replaced(self, name: str, values: Any) -> "Table":
         return Table({**self.columns, name: values}, self.index, self.named, self.labelled)
 
@@ -166,12 +175,19 @@ def vector(name: str, values: Any) -> Any:
     return array
 
 
+def own_copy(column: Any) -> Any:
+    """A fit reads its rows again for later results, which the caller's edits must not reach."""
+    if isinstance(column, pd.Series):
+        return column.copy(deep=not _COPIES_ON_WRITE)
+    return rowwise(np.asarray, column, dtype=column.dtype)
+
+
 def repeated(value: Any, rows: int) -> Any:
     """A column with one value. Text is held as a category, which is read without a search."""
     if isinstance(value, str):
         return pd.Series(pd.Categorical.from_codes(np.zeros(rows, np.int8), [value]))
     if isinstance(value, int | float | np.number | np.bool_):
-        return np.full(rows, value)
+        return np.broadcast_to(value, rows)
     return pd.Series([value]).repeat(rows).reset_index(drop=True)
 
 
@@ -219,8 +235,9 @@ def numbers(name: str, values: Any, *, is_covariate: bool = False) -> np.ndarray
     """A column as float64, with NaN for missing. Dates are days since 1970."""
     if values.dtype.kind == "c":
         raise InputError(f"{name} holds complex numbers. Pass real ones.")
-    if isinstance(values, np.ndarray) and values.dtype.kind in "fiub":
-        return values.astype(float, copy=False)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "fiub":
+        values = np.asarray(values)
+        return values if values.dtype == float else rowwise(np.asarray, values)
     series, kind = pd.Series(values), kind_of(values)
     if kind == "date":
         series = series.infer_objects()

@@ -1,6 +1,7 @@
 """A model's terms, and how they turn a table into numbers."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -378,7 +379,7 @@ class Terms:
 
         axes = [column for smooth in self.smooth for column in smooth.axes(values)]
         products = self.linear[: self.linear_count - len(self.lines)]
-        linear = [np.prod([part(*each) for each in column], axis=0) for column in products]
+        linear = [functools.reduce(np.multiply, itertools.starmap(part, each)) for each in products]
         return Columns(
             axes[: len(self.curves)],
             axes[len(self.curves) :],

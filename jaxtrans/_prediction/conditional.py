@@ -47,10 +47,14 @@ class Conditional:
         found = {name: getattr(self, name) for name in ("centre", "spread", "widening", "positive")}
         return dataclasses.replace(self, **{k: v[rows] for k, v in found.items() if np.ndim(v)})
 
-    @property
+    @functools.cached_property
     def is_known(self) -> np.ndarray:
         """Which rows have a law."""
-        return np.isfinite(self.centre + self._spread + self._chance)
+        is_known = np.isfinite(self.centre)
+        for values in (self.spread, self.positive):
+            if values is not None:
+                is_known &= np.isfinite(values)
+        return is_known
 
     @property
     def support(self) -> tuple[float, float]:

@@ -14,12 +14,19 @@ _STRATA = np.r_[0, 1 / (1 + np.exp(-np.sinh(np.linspace(-3.3, 3.3, _ATOMS - 1)))
 
 
 def _stratum_means(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    order = np.argsort(values)
-    shares = weights[order] / weights.sum()
-    below = np.concatenate([[0], np.cumsum(shares)])
-    integral = np.concatenate([[0], np.cumsum(shares * values[order])])
+    if weights.min() == weights.max():
+        values = np.sort(values)  # several times as fast as finding the order
+    else:
+        order = np.argsort(values)
+        values = values[order]
+        weights = weights[order]
+    below, integral = np.zeros((2, len(values) + 1))
+    np.divide(weights, weights.sum(), out=below[1:])
+    np.multiply(below[1:], values, out=integral[1:])
+    for sums in (below, integral):
+        np.cumsum(sums, out=sums)
     means = np.diff(np.interp(_STRATA, below, integral)) / np.diff(_STRATA)
-    return np.maximum.accumulate(np.clip(means, values.min(), values.max()))
+    return np.maximum.accumulate(np.clip(means, values[0], values[-1]))
 
 
 @dataclasses.dataclass(frozen=True)

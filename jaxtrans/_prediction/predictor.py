@@ -66,6 +66,11 @@ class Predictor:
         """What takes a coefficient from the working scale to the one that is reported."""
         return float(self.anchor.unit) if self.form.is_additive else 1.0
 
+    def just_beyond(self, ends: tuple[float, float]) -> tuple[float, float]:
+        """Where a response is taken to lie, if censoring shows only that it is past an end."""
+        slack = 1e-6 * float(self.anchor.unit)
+        return ends[0] - slack, ends[1] + slack
+
     def _by_block(
         self,
         task: Callable[..., Array],

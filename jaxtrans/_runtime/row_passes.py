@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from jaxtrans._runtime.environment import CORES
 from jaxtrans._runtime.threads import Pool
@@ -48,7 +48,7 @@ def by_parts(function: Callable[[slice], T], rows: int) -> list[T]:
 
 
 def rowwise(
-    function: Callable[..., np.ndarray], *arrays: np.ndarray, dtype: DTypeLike = float
+    function: Callable[..., ArrayLike], *arrays: np.ndarray, dtype: DTypeLike = float
 ) -> np.ndarray:
     """`function(*arrays)`, where it takes each row by itself and keeps the first one's shape."""
     result = np.empty(arrays[0].shape, dtype)

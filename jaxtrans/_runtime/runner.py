@@ -121,6 +121,12 @@ def as_array(value: np.ndarray | np.generic) -> Array:
     return cast(Array, value)
 
 
+def on_device(tree: T) -> T:
+    """For NumPy arrays that several programs take, so that they are sent only once."""
+    with host_settings():
+        return jax.device_put(tree)
+
+
 def to_host(tree: T) -> T:
     """NumPy copies of arrays that every process holds in full, with floats as float64."""
 

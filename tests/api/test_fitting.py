@@ -262,3 +262,25 @@ def test_means_identify_the_components_of_a_general_structure():
     assert np.interp(X[:, 1], curve.index, curve.estimate).mean() == pytest.approx(
         b.mean(), abs=1e-3
     )
+
+
+@pytest.mark.parametrize("kind", ["arrays", "a dict", "a frame"])
+def test_editing_the_data_after_a_fit_changes_none_of_its_results(kind):
+    def fitted():
+        X, y = model_1(500)
+        weights = 1 + np.arange(500.0) % 3
+        columns = {"x1": X[:, 0], "x2": X[:, 1], "y": y, "weight": weights}
+        if kind == "arrays":
+            return jt.fit(X, y, weights=weights), columns
+        data = columns if kind == "a dict" else pd.DataFrame(columns)
+        return jt.fit_formula("y ~ s(x1) + x2", data, weights="weight"), data
+
+    untouched, _ = fitted()
+    fit, data = fitted()
+    for name in ("x1", "x2", "y", "weight"):
+        if kind == "a frame":
+            data.loc[:249, name] *= 2
+        else:
+            data[name][:250] *= 2
+    for result in (lambda f: f.contrast("x1", -0.2, 0.2), lambda f: f.marginal_effects()):
+        np.testing.assert_array_equal(result(fit), result(untouched))

@@ -375,3 +375,9 @@ def test_a_mean_far_from_the_responses_is_reported():
     expected = f"is {fit.predict().mean():.4g}, but the average of y is {data.y.mean():.4g}."
     assert fit.predict().mean() > 1.15 * data.y.mean()
     assert any(expected in str(each.message) for each in caught)
+
+
+def test_several_functions_with_one_name_get_labels_of_their_own(mixed_fit):
+    found = mixed_fit.average(of=[lambda y: y > 20, "mean", lambda y: y > 40])
+    assert list(found.index) == ["g1(y)", "mean", "g2(y)"]
+    assert found.estimate["g1(y)"] > found.estimate["g2(y)"]

@@ -15,6 +15,7 @@ from jaxtrans._data.columns import Columns
 from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.scenarios import Scenario, sampled_rows
 from jaxtrans._fitting.record import Record
+from jaxtrans._runtime.row_passes import rowwise
 from jaxtrans._runtime.runner import to_host
 
 
@@ -108,7 +109,8 @@ class RowInfluence:
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the residuals among the atoms: the one before, and the way to the next."""
         atoms = self.record.law.atoms
-        places = np.interp(self.record.rows.errors, atoms, np.arange(len(atoms)))
+        numbers = np.arange(len(atoms))
+        places = rowwise(lambda errors: np.interp(errors, atoms, numbers), self.record.rows.errors)
         before = np.minimum(places.astype(int), len(atoms) - 2)
         return before, places - before
 

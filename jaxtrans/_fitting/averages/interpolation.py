@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrans._prediction.conditional import Conditional
+from jaxtrans._runtime.row_passes import by_parts, rowwise
 
 _NODES = {1: (256,), 2: (96, 12)}  # along m̂, and along log σ̂
 _SHORT_TAILS = 4  # the range over that of the middle 90%; up to it, even nodes are as fine
@@ -42,10 +43,10 @@ class Stencil(NamedTuple):
         corner = np.arange(np.prod(self.shape)).reshape(self.shape)
         return corner[(slice(4 if self.fractions else 1),) * corner.ndim].ravel()
 
-    def _terms(self) -> Iterator[tuple[slice, int, np.ndarray | float]]:
+    def _terms(self, part: slice) -> Iterator[tuple[slice, int, np.ndarray | float]]:
         offsets = self.offsets
-        for start in range(0, len(self.first), _BLOCK):
-            rows = slice(start, start + _BLOCK)
+        for start in range(part.start, part.stop, _BLOCK):
+            rows = slice(start, min(start + _BLOCK, part.stop))
             each = itertools.product(*(_cubic(t[rows]) for t in self.fractions))
             for offset, factors in zip(offsets, each, strict=True):
                 yield rows, offset, functools.reduce(np.multiply, factors) if factors else 1.0
@@ -54,15 +55,19 @@ class Stencil(NamedTuple):
         """At the rows, from values at the nodes."""
         table, found = np.zeros(np.prod(self.shape)), np.zeros(len(self.first))
         table[self.nodes] = values
-        with np.errstate(invalid="ignore"):
-            for rows, offset, weights in self._terms():
+
+        def add(part: slice) -> None:
+            for rows, offset, weights in self._terms(part):
                 found[rows] += weights * table[offset:].take(self.first[rows])
+
+        with np.errstate(invalid="ignore"):
+            by_parts(add, len(found))
         return found
 
     def gather(self, factors: np.ndarray) -> np.ndarray:
         """The transpose of `read`: each node's part of some factors on the rows."""
         table = np.zeros(np.prod(self.shape))
-        for rows, offset, weights in self._terms():
+        for rows, offset, weights in self._terms(slice(0, len(self.first))):
             table[offset:] += np.bincount(
                 self.first[rows], weights * factors[rows], len(table) - offset
             )
@@ -76,10 +81,15 @@ def _axis(sides: list[np.ndarray], count: int, least: float) -> tuple[np.ndarray
     width = max(high - low, 1e-3 * np.ptp(ends)) or 1.0
     if np.ptp(ends) < max(_SHORT_TAILS * width, least * (count - 1)):
         step = max(np.ptp(ends) / (count - 1), least)
-        return ends[0] + step * np.arange(count), [(side - ends[0]) / step for side in sides]
+        places = [rowwise(lambda v: (v - ends[0]) / step, side) for side in sides]
+        return ends[0] + step * np.arange(count), places
     first, last = np.arcsinh((ends - middle) / width)
     step = max((last - first) / (count - 1), least / width)
-    places = [(np.arcsinh((side - middle) / width) - first) / step for side in sides]
+
+    def place_of(values: np.ndarray) -> np.ndarray:
+        return (np.arcsinh((values - middle) / width) - first) / step
+
+    places = [rowwise(place_of, side) for side in sides]
     return middle + width * np.sinh(first + step * np.arange(count)), places
 
 
@@ -112,11 +122,12 @@ def nodes_for(laws: list[Conditional], *, is_smoothed: bool) -> tuple[Conditiona
 
 
 def _stencil(places: list[np.ndarray], shape: tuple[int, ...]) -> Stencil:
-    firsts = [
-        (place - 1).astype(int).clip(0, count - 4)
-        for place, count in zip(places, shape, strict=True)
-    ]
-    fractions = [place - first - 1 for place, first in zip(places, firsts, strict=True)]
+    def first_of(place: np.ndarray, count: int) -> np.ndarray:
+        return rowwise(lambda v: (v - 1).clip(0, count - 4), place, dtype=int)
+
+    firsts = list(map(first_of, places, shape))
+    both = zip(places, firsts, strict=True)
+    fractions = [rowwise(lambda place, first: place - first - 1, *each) for each in both]
     first = firsts[0] if len(shape) == 1 else firsts[0] * shape[1] + firsts[1]
     return Stencil(first, fractions, shape, np.zeros(0, int))
 

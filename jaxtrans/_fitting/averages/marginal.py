@@ -150,7 +150,7 @@ def _corrected(
     is_slope = change.at is not None
     sources = corrector.sources([] if is_slope else [change.column], sides, is_slope=is_slope)
     integrals = model.pieces[0].integrals
-    visible = corrector.visible(integrals.nodes, function)
+    visible = corrector.visible(integrals, function)
     factor = _factor(change, kind, len(sides[0].shares))
     by_row = model.by_row
     corrections = []

@@ -24,7 +24,7 @@ def measures_of(of: Any) -> "list[Measure]":
     if callable(of):
         return [Expectation(of)]
     if isinstance(of, list | tuple) and any(isinstance(each, str) or callable(each) for each in of):
-        return [measure for each in of for measure in measures_of(each)]
+        return _told_apart([measure for each in of for measure in measures_of(each)])
     try:
         shares = np.atleast_1d(np.asarray(None if isinstance(of, str) else of, float))
     except (TypeError, ValueError):
@@ -37,6 +37,16 @@ def measures_of(of: Any) -> "list[Measure]":
     return [Quantile(share) for share in shares.tolist()]
 
 
+def _told_apart(measures: "list[Measure]") -> "list[Measure]":
+    labels = [measure.label for measure in measures]
+    numbered = []
+    for place, measure in enumerate(measures):
+        if isinstance(measure, Expectation) and labels.count(measure.label) > 1:
+            measure = Expectation(measure.function, labels[: place + 1].count(measure.label))
+        numbered.append(measure)
+    return numbered
+
+
 def mean_of(rows: Scenario, found: Integrals) -> Quantity:
     means = rows.means(found)
     value = float(rows.shares @ means)
@@ -47,11 +57,16 @@ def mean_of(rows: Scenario, found: Integrals) -> Quantity:
 @dataclasses.dataclass(frozen=True)
 class Expectation:
     function: Function | None  # None for y itself
+    number: int | None = None  # among several functions that have one name
 
     @property
     def label(self) -> str:
+        if self.function is None:
+            return "mean"
         name = getattr(self.function, "__name__", "<lambda>")
-        return "mean" if self.function is None else "g(y)" if name == "<lambda>" else name
+        if name == "<lambda>":
+            return f"g{self.number or ''}(y)"
+        return f"{name} {self.number}" if self.number else name
 
     @property
     def description(self) -> str:
@@ -120,8 +135,7 @@ class ExpectationAt:
     def share_beyond(self, rows: Scenario, ends: tuple[float, float]) -> float:
         """What the responses beyond some ends add, against the mean size of g without them."""
         nodes, y = self.integrals.nodes, self.integrals.y
-        slack = 1e-6 * float(nodes.predictor.anchor.unit)
-        y = y.clip(ends[0] - slack, ends[1] + slack)
+        y = y.clip(*nodes.predictor.just_beyond(ends))
         held = y if self.function is None else evaluated(self.function, y)
         shares, mass = np.nan_to_num(rows.node_shares), nodes.law.mass
         moved = shares @ abs(self.integrals.values - held) @ mass

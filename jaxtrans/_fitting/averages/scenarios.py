@@ -269,7 +269,10 @@ class Scenario:
 
     def means(self, of: Integrals) -> np.ndarray:
         """μ at each row."""
-        return of.at_zero + self.chance * (self.stencil.read(of.means) - of.at_zero)
+        means = self.stencil.read(of.means - of.at_zero)
+        means *= self.chance
+        means += of.at_zero
+        return means
 
     @functools.cached_property
     def node_shares(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from jaxtrans._data.columns import Columns
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.terms import Terms
 from jaxtrans._runtime.hosts import some_rows
+from jaxtrans._runtime.row_passes import rowwise
 
 _KNOTS = 17  # between which a rank is interpolated
 _SURVEYED_ROWS = 2**16
@@ -118,7 +119,8 @@ class BalancedFunctions:
     def _with_ranks(self, name: str, column: _SmoothColumn) -> _SmoothColumn:
         if column.period:
             return column
-        return column._replace(ranks=np.interp(column.values, *self._knots[name]))
+        points, ranks = self._knots[name]
+        return column._replace(ranks=rowwise(lambda v: np.interp(v, points, ranks), column.values))
 
     @functools.cached_property
     def own(self) -> Regressors:
@@ -131,7 +133,7 @@ class BalancedFunctions:
         curves = {}
         for name, column in x.curves.items():
             own = self.own.curves[name]
-            if np.array_equal(column.values, own.values):
+            if column.values is own.values or np.array_equal(column.values, own.values):
                 curves[name] = column._replace(ranks=own.ranks)
             else:
                 curves[name] = self._with_ranks(name, column)

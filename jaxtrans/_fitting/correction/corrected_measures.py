@@ -62,7 +62,7 @@ def _mean(
     regression = corrector.regression(source, evaluator.function)
     means = model.by_row + model.value
     if np.isfinite(corrector.ends).any():
-        visible = corrector.visible(evaluator.integrals.nodes, evaluator.function)
+        visible = corrector.visible(evaluator.integrals, evaluator.function)
         means = side.means(visible)
         source = source.for_integrals(visible, evaluator.integrals)
     departures, correction = corrector.departures(source, regression, side, np.asarray(means))
@@ -70,8 +70,9 @@ def _mean(
     value = model.value + shift
     low, high = support_of(evaluator, corrector)
     interval = functools.partial(_score_interval, value, low, high)
-    by_row = model.by_row + departures - shift
-    return Quantity(value, model.pieces, by_row, 0.0, (correction,), interval)
+    departures += model.by_row
+    departures -= shift
+    return Quantity(value, model.pieces, departures, 0.0, (correction,), interval)
 
 
 def _score_interval(value: float, low: float, high: float, of: Precision) -> tuple[float, float]:

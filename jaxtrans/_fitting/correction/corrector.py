@@ -23,7 +23,6 @@ from jaxtrans._fitting.correction.residual_regression import (
     ResidualRegression,
 )
 from jaxtrans._fitting.record import Record
-from jaxtrans._prediction.conditional import Conditional
 
 METHODS = ("corrected", "model")
 _LEAST_LEVERAGE = 1e-3  # less is not worth a pass over the rows
@@ -121,9 +120,10 @@ class Corrector:
         outcomes = PseudoOutcomes(self.everyone.among(members), self.nodes, positions)
         return Source(key, outcomes, positions, rows, arms)
 
-    def visible(self, nodes: Conditional, function: Function | None) -> Integrals:
+    def visible(self, whole: Integrals, function: Function | None) -> Integrals:
         """Of g as far as censoring lets it be seen, which is what the residuals can correct."""
-        return Integrals.of(nodes, self._held(function))
+        held = self._held(function)
+        return whole if held is function else Integrals.of(whole.nodes, held)
 
     def _held(self, function: Function | None) -> Function | None:
         if np.isinf(self.ends).all():
@@ -135,7 +135,7 @@ class Corrector:
     ) -> ResidualRegression:
         key = (source.key, id(function), is_relative)
         if key not in self._regressions:
-            integrals = self.visible(self.nodes, function)
+            integrals = Integrals.of(self.nodes, self._held(function))
             outcomes = source.outcomes.of(self._held(function), integrals)
             leverage = 0.0 if source.is_plain else self._leverage
             if leverage:

@@ -25,10 +25,7 @@ _LEAST_UNCENSORED = 0.05  # a smaller G would let a few rows carry everything
 
 
 def visible_range(record: Record) -> tuple[float, float]:
-    """A response beyond the last recorded value counts as lying just beyond it."""
-    slack = 1e-6 * float(record.predictor.anchor.unit)
-    low, high = record.recorded_range
-    return low - slack, high + slack
+    return record.predictor.just_beyond(record.recorded_range)
 
 
 def _censoring_steps(

@@ -15,7 +15,8 @@ from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.scenarios import Scenario
 from jaxtrans._fitting.correction.balanced_functions import BalancedFunctions, Regressors, Standard
 from jaxtrans._fitting.redundancy.absorber import Absorber, absorber_of
-from jaxtrans._runtime.runner import as_array, run_alone, to_host
+from jaxtrans._runtime.row_passes import by_parts
+from jaxtrans._runtime.runner import as_array, on_device, run_alone, to_host
 from jaxtrans._runtime.sizing.size_classes import rounded_up
 
 T = TypeVar("T")
@@ -107,22 +108,27 @@ class ResidualRegression:
         functions = self.functions.at(x, fitted, is_relative=self.is_relative)
         return [*first, *functions]
 
-    def _functions_at(
-        self, x: Regressors, means: np.ndarray, arms: list[np.ndarray], length: int = 0
-    ) -> tuple[np.ndarray, int]:
-        """Z, with padding, and the number of its functions. It is made in blocks, for the cache."""
-        for start in range(0, len(means), _BLOCK):
-            rows = slice(start, min(start + _BLOCK, len(means)))
-            columns = self._columns(x.take(rows), means[rows], [arm[rows] for arm in arms])
-            if not start:
-                matrix = _padded([], _width(len(columns)), length or _length(len(means)))
-            for place, column in zip(matrix[:, rows], columns, strict=False):
-                place[:] = column
-        return matrix, len(columns)
+    def _fill(
+        self, matrix: np.ndarray, x: Regressors, means: np.ndarray, arms: list[np.ndarray]
+    ) -> None:
+        """Write Z into the first rows and columns of a matrix, in blocks that the cache holds."""
+
+        def fill(part: slice) -> None:
+            for start in range(part.start, part.stop, _BLOCK):
+                rows = slice(start, min(start + _BLOCK, part.stop))
+                columns = self._columns(x.take(rows), means[rows], [arm[rows] for arm in arms])
+                for place, column in zip(matrix[:, rows], columns, strict=False):
+                    place[:] = column
+
+        by_parts(fill, len(means))
 
     def _solve(self) -> None:
         rows = len(self.weights)
-        matrix, self.count = self._functions_at(self.cell.x, self.means, self.cell.arms)
+        first = slice(1)
+        arms = [arm[first] for arm in self.cell.arms]
+        self.count = len(self._columns(self.cell.x.take(first), self.means[first], arms))
+        matrix = _padded([], _width(self.count), _length(rows))
+        self._fill(matrix, self.cell.x, self.means, self.cell.arms)
         self.matrix = matrix[:, :rows]
         penalty = np.full(len(matrix), PRIOR_ROWS)
         residuals = self.residuals.copy()
@@ -136,7 +142,7 @@ class ResidualRegression:
         weights, response = _padded(
             [self.weights, residuals + self.is_relative], 2, matrix.shape[1]
         )
-        self.ridge = BalancingRidge(as_array(matrix), as_array(weights), as_array(penalty))
+        self.ridge = on_device(BalancingRidge(*map(as_array, (matrix, weights, penalty))))
         self.inverse = self.run(BalancingRidge.inverse)
         departure = balancing.multiplicative if self.is_relative else balancing.additive
         self.coefficients, errors = self.run(departure, self.inverse, response)
@@ -162,12 +168,14 @@ class ResidualRegression:
         length = min(_length(len(means)), _TARGET_ROWS)
         target = np.zeros(len(self.coefficients))
         departures = np.empty(len(means))
+        # Fresh memory is slow, so one matrix serves in turn. Its padding has no factor.
+        matrix = _padded([], len(target), length)
         for start in range(0, len(means), length):
             rows = slice(start, start + length)
             some = x.take(rows)
             count = len(means[rows])
             arms = [np.full(count, float(k == arm)) for k in range(len(self.cell.arms))]
-            matrix, _ = self._functions_at(some, means[rows], arms, length)
+            self._fill(matrix, some, means[rows], arms)
             self._take_out_effects(matrix[: self.count, :count], some)
             given = (matrix, _padded([factors[rows]], 1, length)[0], self.coefficients)
             sums, values = to_host(run_alone(length, balancing.at_target, *given))
