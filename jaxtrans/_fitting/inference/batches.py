@@ -55,7 +55,11 @@ def engine_for(engine: Engine, method: str, resamples: int) -> Engine:
     repays = _in_one_program(engine, method, resamples) and (
         resamples > _FEW or engine.options.hardware.calls_stages
     )
-    return engine.resized("tight") if is_padded and repays else engine
+    if not (is_padded and repays):
+        return engine
+    # With a fixed number of terms, a GPU reads them all in one pass over each resample's rows.
+    is_fused = engine.options.hardware.vectorises and not engine.shape.absorbed
+    return engine.resized("exact" if is_fused and engine.layout.capacity > CACHED_ROWS else "tight")
 
 
 def drawn(engine: Engine) -> Way | None:
