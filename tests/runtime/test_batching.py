@@ -93,6 +93,15 @@ def test_each_kind_of_model_agrees_to_a_thousandth_of_an_error(name):
     assert abs(gaps).max() < 1e-3
 
 
+def test_a_large_bootstrap_without_padding_draws_the_same_resamples():
+    def thetas(**options):
+        fit = jt.fit_formula("y ~ s(x) + w + g", mixed(37_000), **options)
+        return fit.bootstrap(41, seed=0, progress=False).thetas
+
+    expected = on_a_cpu(thetas)
+    np.testing.assert_allclose(thetas(batching="gpu"), expected, atol=1e-3 * expected.std())
+
+
 def test_on_several_devices(expected):
     found = finish(start("batching"))[0][0]
     assert_same(found, expected | {"shared resamples": expected["pairs"]})
