@@ -61,6 +61,17 @@ def test_predict_keeps_every_row_and_keeps_text_from_becoming_a_formula(tmp_path
     assert "1 row with a missing" in err
 
 
+def test_predict_keeps_a_covariate_that_has_the_name_of_a_result(tmp_path, capsys):
+    data = mixed(2000).rename(columns={"w": "lower"})
+    data.to_csv(rows := tmp_path / "rows.csv", index=False)
+    assert main(["fit", str(rows), "y ~ s(x) + lower + g", "--save", str(tmp_path / "model")]) == 0
+    capsys.readouterr()
+    assert main(["predict", str(tmp_path / "model"), str(rows), "--interval", "0.9"]) == 0
+    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    assert list(table) == ["x", "g", "lower", "y_prediction", "y_lower", "y_upper"]
+    np.testing.assert_allclose(table.lower, data.lower)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

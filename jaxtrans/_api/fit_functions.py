@@ -145,7 +145,8 @@ def array_sample(
         name = name if isinstance(name, str) and name else "y"
         table = Table.of(np.zeros((len(vector(name, y)), 0)) if X is None else X, "X")
         response = aligned(name, y, table, "X")
-        reserved = _reserved(options, weights, clusters)
+        table, in_index = table.with_index_levels()
+        reserved = _reserved(options, weights, clusters) + in_index
         table, factors = _with_labels(table, absorb, "X")
         terms = Terms.of_columns(table, name, reserved + factors)
         formula = (
@@ -176,8 +177,8 @@ def formula_sample(
     formula: str, data: Any, weights: Any, clusters: Any, options: Options, absorb: Any = None
 ) -> tuple[Sample, str]:
     with Hosts(options.row_mesh).together():
-        table = Table.of(data, "data")
-        reserved = _reserved(options, weights, clusters)
+        table, in_index = Table.of(data, "data").with_index_levels()
+        reserved = _reserved(options, weights, clusters) + in_index
         table, factors = _with_labels(table, absorb, "the data")
         if factors and isinstance(formula, str):
             has_bar = formulas.parse(formula, list(table.columns), reserved).effects

@@ -278,11 +278,13 @@ def _predict(arguments: argparse.Namespace) -> None:
     columns = {"prediction": fit.predict(data, arguments.kind)}
     if arguments.interval is not None:
         columns["lower"], columns["upper"] = fit.predict_interval(data, arguments.interval).T
-    shown = [name for name in names if name not in columns]
-    values = [*(_shown(data.raw(name)) for name in shown), *(c.tolist() for c in columns.values())]
+    # A covariate keeps its own name.
+    while not columns.keys().isdisjoint(names):
+        columns = {f"y_{name}": values for name, values in columns.items()}
+    values = [*(_shown(data.raw(name)) for name in names), *(c.tolist() for c in columns.values())]
     with _printing():
         writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(map(_cell, [*shown, *columns]))
+        writer.writerow(map(_cell, [*names, *columns]))
         writer.writerows(map(_cell, row) for row in zip(*values, strict=True))
 
 

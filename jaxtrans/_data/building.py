@@ -19,7 +19,7 @@ from jaxtrans._data.levels import codes_in, from_base
 from jaxtrans._data.panels import absorbing
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.sample import Sample
-from jaxtrans._data.table import Table, categories, numbers, own_copy
+from jaxtrans._data.table import Table, categories, check_not_merged, numbers, own_copy
 from jaxtrans._data.terms import Terms, missing
 from jaxtrans._errors import InputError, count, listed
 from jaxtrans._runtime.hosts import Hosts
@@ -133,6 +133,7 @@ def build(
     reference, name = "the data" if terms.inputs is None else "X", terms.response.label
     with hosts.together():
         table = table.owning(terms.columns)
+        terms.check_labels(table)
         values = [part.evaluate(table) for part in terms.every_part]
         clocks = [part.clocks_in(table) for part in terms.every_part]
         variables = (variable for part in terms.every_part for variable in part.variables)
@@ -156,6 +157,7 @@ def build(
                 v for v in terms.categorical if v.is_column(label) and table.raw(label) is column
             )
             factor = next((v for v in same if v.code in terms.effects), None)
+            check_not_merged(label, column)
             groups[label] = categories(column) if factor is None else values[0][factor.code]
             sources[label] = {label: column}
             named.append((label, groups[label]))

@@ -55,6 +55,10 @@ def converted(values: Any) -> Any:
             return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
         if str(values.dtype).startswith("Categorical"):
             return pd.Series(values.to_list(), dtype="category")
+        if values.dtype.is_integer() and values.null_count():
+            # NumPy would make floats of them, which merges long labels.
+            whole = values.fill_null(0).to_numpy()
+            return pd.Series(pd.arrays.IntegerArray(whole, values.is_null().to_numpy()))
         if getattr(values.dtype, "time_zone", None) is None:
             return values.to_numpy()
         values = values.to_arrow()

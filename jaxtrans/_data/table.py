@@ -127,6 +127,17 @@ class Table:
             columns, index = {n: self.raw(n).take(rows) for n in names}, self.index.take(rows)
         return Table(columns, index, self.named, self.labelled)
 
+    def with_index_levels(self) -> "tuple[Table, list[str]]":
+        """With a column for each named level of the index that has none, and those names."""
+        levels = {
+            name: pd.Series(self.index.get_level_values(place), self.index)
+            for place, name in enumerate(self.index.names)
+            if isinstance(name, str) and [*self.columns, *self.index.names].count(name) == 1
+        }
+        table = copy.copy(self)
+        table.columns = self.columns | levels
+        return table, list(levels)
+
     def owning(self, names: list[str]) -> "Table":
         """With its own copy of some columns."""
         table = copy.copy(self)
@@ -286,6 +297,21 @@ def categories(values: Any, *, keep_blank: bool = False) -> pd.Categorical:
     position: dict[str | None, int] = {text: k for k, text in enumerate(named)}
     codes = np.array([position.get(text, -1) for text in labels] + [-1])[found.codes]
     return pd.Categorical.from_codes(codes, pd.Index(list(position), dtype=object))
+
+
+def check_not_merged(name: str, values: Any) -> None:
+    """Refuse long labels that were rounded to floats, as is shown by two with no float between."""
+    if values.dtype.kind != "f":
+        return
+    floats = pd.Series(values).to_numpy(precision(values), na_value=np.nan)
+    exact = 2.0 ** (np.finfo(floats.dtype).nmant + 1)
+    long = np.unique(floats[abs(floats) >= exact])
+    if (np.nextafter(long[:-1], np.inf, dtype=long.dtype) == long[1:]).any():
+        raise InputError(
+            f"{name} holds labels as {floats.dtype}, which cannot tell whole numbers apart above "
+            f"{exact:,.0f}, so different labels have been merged. Read the column again from its "
+            'source, as text or as integers (dtype="Int64" allows missing values).'
+        )
 
 
 def is_categorical(name: str, values: Any) -> bool:

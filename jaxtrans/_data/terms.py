@@ -71,12 +71,7 @@ class Terms:
         factors = list(itertools.chain(*formula.terms))
         plain = [f.by if isinstance(f, Smooth) else f for f in factors]
         terms.levels.update({v.code: [] for v in plain if v and v.is_categorical(table)})
-        # A number after the bar is a label there, and still a number in any other term.
-        labels = (
-            v if v.is_categorical(table) else v._replace(code=f"C ( {v.code} )")
-            for v in formula.effects
-        )
-        terms = terms.with_effects(list(labels))
+        terms = terms.with_effects([variable.as_label(table) for variable in formula.effects])
         for term in formula.terms:
             variables = tuple(factor for factor in term if isinstance(factor, Variable))
             if len(term) > max(len(variables), 1):
@@ -320,6 +315,13 @@ class Terms:
     def effect_names(self) -> set[str]:
         """The coefficients that stand for fixed effects, which are reported apart."""
         return self.level_names([v for v in self.categorical if v.code in self.effects])
+
+    def check_labels(self, table: Table) -> None:
+        """Those of the user's data. A saved model's rows are taken as they were fitted."""
+        factors = (v for part in self.every_part for v in part.variables if v.code in part.levels)
+        for name in (name for v in factors for name in v.columns if v.is_column(name)):
+            if name in table.columns:  # new rows need not have one that is set
+                tables.check_not_merged(name, table.raw(name))
 
     def clocks_in(self, table: Table) -> dict[str, str]:
         """The clock of each column that holds numbers or dates."""

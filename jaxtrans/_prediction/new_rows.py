@@ -41,22 +41,25 @@ def table_for(terms: Terms, data: Any) -> Table:
     """New data, with columns matched by name if both sides have names, and else by position."""
     table = Table.of(_as_rows(terms, data), "The new data")
     if terms.inputs is None or (table.named and terms.named):
+        table, _ = table.with_index_levels()
         factors = (variable for variable in terms.variables if variable.code in terms.effects)
         if absent := [name for v in factors for name in v.columns if name not in table.columns]:
             raise InputError(
                 f"The new data has no column {absent[0]!r}, whose fixed effects are part of every "
                 "prediction. Add it, with labels that the fit has seen."
             )
-        return terms.on_clocks(table)
-    if len(table.columns) != len(terms.inputs):
+    elif len(table.columns) == len(terms.inputs):
+        columns = dict(zip(terms.inputs, table.columns.values(), strict=True))
+        table = Table(columns, table.index, labelled=table.labelled)
+    else:
         raise InputError(
             f"The new data has {count(len(table.columns), 'column')} but the model was fitted to "
             f"{len(terms.inputs)}. Pass an array of shape (rows, {len(terms.inputs)})."
             + " The labels of absorb= go in its last columns."
             * bool(terms.effects)
         )
-    columns = dict(zip(terms.inputs, table.columns.values(), strict=True))
-    return terms.on_clocks(Table(columns, table.index, labelled=table.labelled))
+    terms.check_labels(table)
+    return terms.on_clocks(table)
 
 
 def regression_at(

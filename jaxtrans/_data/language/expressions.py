@@ -106,6 +106,14 @@ class Variable(NamedTuple):
             return tables.is_categorical(name, table.raw(name))
         return _called(tree) in CATEGORY_MARKS
 
+    def as_label(self, table: Table) -> "Variable":
+        """After the bar, a number is a label. It is still a number in any other term."""
+        name = _column_name(self.tree())
+        is_text = name is not None and tables.kind_of(table.raw(name)) == "text"
+        if is_text or self.is_categorical(table):
+            return self
+        return self._replace(code=f"C ( {self.code} )")
+
     @property
     def names_blank(self) -> bool:
         """Whether it treats blank text as a value, as do I(g == "") and C(g, base="")."""
