@@ -79,6 +79,22 @@ def _response(terms: Terms, table: Table, y: Any) -> tuple[np.ndarray, dict[str,
     return response.numbers(table), columns
 
 
+def _column_holding(weights: np.ndarray, table: Table, hosts: Hosts) -> str | None:
+    """That of weights which were given as values, so that other rows can be weighted by it."""
+    if hosts.several or not len(weights) or (weights == weights[0]).all():
+        return None
+    for name, column in table.columns.items():
+        if getattr(column, "dtype", np.dtype(object)).kind in "fiu":
+            ends = (1, len(weights))  # the first row rules out most columns
+            parts = (
+                (numbers(name, pd.Series(column, copy=False).iloc[:end]), weights[:end])
+                for end in ends
+            )
+            if all(np.array_equal(*both, equal_nan=True) for both in parts):
+                return name
+    return None
+
+
 def _selective(
     absent: list[tuple[str, np.ndarray]],
     keep: np.ndarray,
@@ -163,9 +179,10 @@ def build(
             named.append((label, groups[label]))
         if weights is not None:
             label, column = beside("weights", weights, table, reference)
-            if isinstance(weights, str) or label != "weights":
-                terms = dataclasses.replace(terms, weights=label)
+            is_named = isinstance(weights, str) or label != "weights"
             weights = own_copy(numbers(label, column))
+            source = label if is_named else _column_holding(weights, table, hosts)
+            terms = dataclasses.replace(terms, weights=source)
             validation.check_weights(label, weights, some=not hosts.several)
             named.append((label, weights))
 

@@ -48,7 +48,7 @@ class Terms:
     uncurved: list[Smooth] = dataclasses.field(default_factory=list)  # levels without a curve
     polynomials: dict[str, Polynomial] = dataclasses.field(default_factory=dict)
     clocks: dict[str, str] = dataclasses.field(default_factory=dict)  # by column; see `times`
-    weights: str | None = None  # the column that weights= named
+    weights: str | None = None  # the column that holds them
     effects: list[str] = dataclasses.field(default_factory=list)  # factors with fixed effects
     # Those of them that are absorbed, the units first. The others are among the categories.
     absorbed: list[Variable] = dataclasses.field(default_factory=list)

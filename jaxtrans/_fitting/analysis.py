@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from jaxtrans._core.criteria.rule import Reads
+from jaxtrans._core.criteria.rule import Assumes, Reads
 from jaxtrans._core.transforms.exported import exported
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError, count
@@ -86,6 +86,11 @@ def _analysed(sample: Sample, options: Options, formula: str, held: list[str]) -
     asked = sample.terms.inputs is None
     notes = [] if asked else few_valued
     notes += chosen.notes
+    if options.rule.assumes is Assumes.MEAN_ZERO:
+        notes.append(
+            "The instruments only choose θ. The slopes and curves are not instrumented, so an "
+            "endogenous covariate biases them."
+        )
     notes += diagnostics.departures(sample.terms)
     notes += diagnostics.unlike_levels(sample.terms)
     if lone:

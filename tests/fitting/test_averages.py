@@ -77,7 +77,7 @@ def test_with_no_transformation_every_effect_is_that_of_least_squares(lines):
 
 
 def test_with_the_logarithm_ratios_and_elasticities_are_its_coefficients(lines):
-    fit = jt.fit_formula("y ~ d + log(v) + w", lines, grid=[0])
+    fit = jt.fit_formula("y ~ d + log(v) + w", lines.assign(w=lines.w + 6), grid=[0])
     expected = least_squares(lines, np.log(lines.y))
     beta, se = expected.loc["d"]
     ends = np.exp(beta + 1.959964 * se * np.array([0, -1, 1]))
@@ -120,6 +120,8 @@ CALLS = [
 )
 @pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning", "ignore:.*in log")
 def test_the_rows_influence_matches_finite_differences(data, options, calls, monkeypatch):
+    data = data.assign(w=data.w + 6)  # only a positive column has an elasticity
+
     def fit(weights):
         return jt.fit_formula("y ~ s(x) + w + g", data, weights=weights, bandwidth=0.3, **options)
 
@@ -381,3 +383,29 @@ def test_several_functions_with_one_name_get_labels_of_their_own(mixed_fit):
     found = mixed_fit.average(of=[lambda y: y > 20, "mean", lambda y: y > 40])
     assert list(found.index) == ["g1(y)", "mean", "g2(y)"]
     assert found.estimate["g1(y)"] > found.estimate["g2(y)"]
+
+
+@pytest.mark.parametrize("method", ["corrected", "model"])
+def test_a_date_or_a_signed_column_has_no_elasticity(method):
+    rng = np.random.default_rng(0)
+    days, spell = rng.integers(1, 1000, (2, 2000))
+    data = pd.DataFrame({"score": rng.normal(size=2000), "spell": pd.to_timedelta(spell, "D")})
+    data["date"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")
+    data["y"] = np.exp((days + spell) / 1000 + 0.3 * data.score + 0.1 * rng.normal(size=2000))
+    fit = jt.fit_formula("y ~ date + spell + score", data, grid=[0])
+    with pytest.warns(jt.FitWarning, match="NaN for date, score, .* no logarithm"):
+        found = fit.marginal_effects(kind="elasticity", intervals=True, method=method)
+    assert found.loc[["date", "score"]].isna().all(axis=None)
+    assert found.estimate["spell"] == pytest.approx(spell.mean() / 1000, abs=3 * found.se["spell"])
+
+
+def test_weights_apply_to_given_rows_however_they_were_passed():
+    data = mixed(2000)
+    data["weight"] = np.exp(data.x)
+    for weights in ("weight", data.weight, data.weight.to_numpy()):
+        fit = jt.fit_formula("y ~ s(x) + w + g", data, weights=weights)
+        own, given = (fit.average(data=rows, **MODEL).estimate.item() for rows in (None, data))
+        assert given == pytest.approx(own)
+    fit = jt.fit_formula("y ~ s(x) + w + g", data, weights=1 / data.weight)
+    with pytest.warns(jt.FitWarning, match="count alike.*put the weights in a column"):
+        fit.average(data=data)

@@ -136,7 +136,7 @@ def test_an_elasticity_is_that_of_the_mean_when_the_spread_is_uneven():
     x, w = rng.normal(0, 0.5, (2, 5000))
     spread = 0.6 * np.exp(-0.4 * x)
     y = np.exp(0.5 * x + 1.5 * w + spread * rng.normal(size=5000) - spread**2 / 2)
-    fit = jt.fit_formula("y ~ log(k) + w", {"y": y, "k": np.exp(x), "w": w})
+    fit = jt.fit_formula("y ~ log(k) + w", {"y": y, "k": np.exp(x), "w": w + 3})
     how = {"intervals": True, "kind": "elasticity"}
     assert covers(fit.marginal_effects(**how).loc[["k"]], 0.5)
     assert not covers(fit.marginal_effects(**how, method="model").loc[["k"]], 0.5)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtrans as jt
 from jaxtrans._output.tables import number_format
-from tests.designs import mixed
+from tests.designs import mixed, model_1
 
 NAME, LEVEL = r"a_b|$x^2$ & <i>50%", "[*]\\input{f}\n#"
 
@@ -98,3 +98,10 @@ def test_symbols_are_spelt_out_only_where_they_could_not_be_written(polish, monk
     monkeypatch.setattr("locale.getpreferredencoding", lambda _: "cp1250")
     assert "theta-hat" in printed(polish.summary(), "utf-8")
     assert "g[Śląskie]" in printed(polish.summary(), "cp1250")
+
+
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_a_fit_by_instruments_says_that_they_only_choose_theta():
+    summary = " ".join(str(jt.fit(*model_1(500), criterion="iv").summary()).split())
+    assert "instruments for θ alone" in summary
+    assert "The slopes and curves are not instrumented" in summary

@@ -23,6 +23,9 @@ class IV(CriterionOptions):
     most would win. The model's own terms are partialled out of the instruments Z, since the
     residuals are orthogonal to those at every θ.
 
+    The instruments only choose θ. The slopes and curves are those of the ordinary regression at θ̂,
+    so an endogenous covariate biases them as it would bias least squares.
+
     Args:
         instruments: an (n, k) array or, with a formula, column names. The default is the square
             and the cube of a pilot fit, which detect the non-additivity that a wrong θ causes.
@@ -46,7 +49,7 @@ class Instrumental(Rule[Instruments]):
     automatic: bool = static(default=True)  # given instruments travel with the rows
 
     name: ClassVar[str] = "iv"
-    title: ClassVar[str] = "instrumental variables"
+    title: ClassVar[str] = "instruments for θ alone (IV)"
     settings: ClassVar[type[CriterionOptions]] = IV
     assumes: ClassVar[Assumes] = Assumes.MEAN_ZERO
 

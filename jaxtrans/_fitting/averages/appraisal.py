@@ -150,6 +150,10 @@ class Appraisal:
         self.names.append(name)
         self.found.append((quantity.value, se, freedom))
 
+    def add_unknown(self, name: str) -> None:
+        self.names.append(name)
+        self.found.append((np.nan, np.nan, np.inf))
+
     def frame(self) -> pd.DataFrame:
         for message, names in self.doubts.items():
             if names:

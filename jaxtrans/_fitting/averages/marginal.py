@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtrans._data.table import Table
-from jaxtrans._errors import InputError, check_choice, warn
+from jaxtrans._data.table import Table, kind_of
+from jaxtrans._errors import InputError, check_choice, listed, warn
 from jaxtrans._fitting.averages.appraisal import Appraisal, Quantity, check_possible
 from jaxtrans._fitting.averages.chain_rule import Piece
 from jaxtrans._fitting.averages.contrasts import exponentiated
@@ -50,7 +50,13 @@ def marginal_effects(
     )
     appraisal, are_levels = Appraisal(record, rows, level, "effect"), []
     are_short = kind == "elasticity"
+    without_log = []
     for change in contrasts(record.terms, rows.table, record.steps, are_short=are_short):
+        are_levels.append(change.at is None)
+        if kind == "elasticity" and not _has_logarithm(change, rows.table):
+            without_log.append(change.name)
+            appraisal.add_unknown(change.name)
+            continue
         is_smoothed = measure.function is not None and change.at is not None
         nodes, sides = Scenario.each(
             record, rows, [change.upper, change.lower], is_smoothed=is_smoothed
@@ -60,9 +66,22 @@ def marginal_effects(
         if corrector is not None and is_usable and np.isfinite(effect.value):
             effect = _corrected(corrector, change, sides, effect, measure.function, kind)
         appraisal.add(change.name, effect, sides)
-        are_levels.append(change.at is None)
+    if without_log:
+        warn(
+            f"The elasticity is NaN for {listed(without_log)}, as a date or a column with negative "
+            'values has no logarithm. kind="percent" gives the per cent for each unit.'
+        )
     frame = appraisal.frame() * (1 if is_usable else np.nan)
     return frame if kind == "slope" else _relative(frame, np.array(are_levels, bool), kind)
+
+
+def _has_logarithm(change: Contrast, table: Table) -> bool:
+    """A change of level needs none, and a length of time has one."""
+    if change.at is None:
+        return True
+    raw = table.raw(change.column)
+    is_date = kind_of(raw) == "date" and pd.Series(raw[:1]).infer_objects().dtype.kind != "m"
+    return not is_date and not (change.at < 0).any()
 
 
 def _check_reach(

@@ -50,7 +50,7 @@ class Population(NamedTuple):
     @classmethod
     def of(cls, record: Record, given: Table | None) -> "Population":
         table = record.every_row.table if given is None else given
-        weights = record.every_row.weights if given is None else _weights_in(given, record.terms)
+        weights = record.every_row.weights if given is None else _weights_in(given, record)
         law = record.conditional(given)
         weights = np.ones(len(table)) if weights is None else weights
         rows = np.flatnonzero(law.is_known & (weights > 0))
@@ -79,7 +79,14 @@ class Population(NamedTuple):
         )
 
 
-def _weights_in(table: Table, terms: Terms) -> np.ndarray | None:
+def _weights_in(table: Table, record: Record) -> np.ndarray | None:
+    terms = record.terms
+    if terms.weights is None and record.estimate.weighted and len(table) > 1:
+        warn(
+            "The fit's weights are in no column, so the rows of data= count alike. To weight them, "
+            "put the weights in a column and fit with its name as weights=; or leave out data= "
+            "for the fit's own rows."
+        )
     if terms.weights not in table.columns:
         return None
     weights = tables.numbers(terms.weights, table.raw(terms.weights))
