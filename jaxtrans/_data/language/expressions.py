@@ -7,7 +7,7 @@ neither a formula nor a saved model can run code.
 import ast
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,6 +94,25 @@ class Variable(NamedTuple):
         """Whether the last digit of a column can change it: it compares, floors or makes levels."""
         steps = ("floor", *CATEGORY_MARKS)
         return any(isinstance(n, ast.Compare) or _called(n) in steps for n in ast.walk(self.tree()))
+
+    @property
+    def outer_function(self) -> str | None:
+        """The name of the one that is applied last, apart from I()."""
+        node = self.tree()
+        while isinstance(node, ast.Call) and _called(node) == "I":
+            node = node.args[0]
+        return _called(node)
+
+    def lies_within(self, functions: Collection[str]) -> bool:
+        """Whether no column enters except through one of some functions."""
+
+        def is_exposed(node: ast.AST) -> bool:
+            if _called(node) in functions:
+                return False
+            inner = node.args if isinstance(node, ast.Call) else ast.iter_child_nodes(node)
+            return _column_name(node) is not None or any(map(is_exposed, inner))
+
+        return not is_exposed(self.tree())
 
     def is_column(self, name: str) -> bool:
         """Whether this is that column itself, possibly marked as categorical."""

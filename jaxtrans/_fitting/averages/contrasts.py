@@ -10,7 +10,14 @@ from jaxtrans._data.table import Table
 from jaxtrans._errors import InputError, check_choice, listed, warn
 from jaxtrans._fitting.averages import scenarios
 from jaxtrans._fitting.averages.appraisal import Appraisal, Quantity, check_possible
-from jaxtrans._fitting.averages.measures import Evaluator, Expectation, Measure, measures_of
+from jaxtrans._fitting.averages.logged_response import antilog_of, through, unlogged
+from jaxtrans._fitting.averages.measures import (
+    Evaluator,
+    Expectation,
+    Measure,
+    QuantileAt,
+    measures_of,
+)
 from jaxtrans._fitting.averages.reach import (
     unreached,
     warn_of_form,
@@ -112,6 +119,9 @@ def _combined(
         doubt = "assumed"
     elif corrector is not None and any(is_partly_hidden(evaluator, side) for side in sides):
         doubt = "uncorrected"
+    if is_ratio and isinstance(evaluator, QuantileAt):
+        antilog = antilog_of(sides[0].record.terms.response)
+        quantities = [through(antilog, each) for each in quantities]
     if is_ratio and any(each.value <= 0 for each in quantities):
         return unknown, "unsigned"
     first, *other = (each.logarithm() if is_ratio else each for each in quantities)
@@ -124,6 +134,8 @@ def _estimates(
     """A row for each group and measure."""
     check_choice("method", question.method, METHODS)
     measures = measures_of(question.of)
+    if is_ratio:
+        measures = [unlogged(measure, record.terms.response) for measure in measures]
     check_possible(record)
     record = record.on_engine_tables()
     settings = [scenarios.checked_values(record, at) for at in settings]

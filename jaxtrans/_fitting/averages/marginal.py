@@ -1,6 +1,6 @@
 """Average marginal effects: slopes, elasticities and per cent effects."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from jaxtrans._fitting.averages.appraisal import Appraisal, Quantity, check_poss
 from jaxtrans._fitting.averages.chain_rule import Piece
 from jaxtrans._fitting.averages.contrasts import exponentiated
 from jaxtrans._fitting.averages.integrals import Function, Integrals
+from jaxtrans._fitting.averages.logged_response import unlogged
 from jaxtrans._fitting.averages.measures import Expectation, measures_of
 from jaxtrans._fitting.averages.reach import (
     unreached,
@@ -39,6 +40,8 @@ def marginal_effects(
             'A marginal effect is on "mean" or on the mean of one function. For an effect on '
             "quantiles, use fit.contrast(column, first, second, of=[0.1, 0.5, 0.9])."
         )
+    if kind != "slope":
+        measure = cast(Expectation, unlogged(measure, record.terms.response))
     if level is not None:
         check_possible(record)
         record = record.on_engine_tables()

@@ -58,10 +58,11 @@ def mean_of(rows: Scenario, found: Integrals) -> Quantity:
 class Expectation:
     function: Function | None  # None for y itself
     number: int | None = None  # among several functions that have one name
+    is_antilog: bool = False  # whether the function only undoes the formula's logarithm of y
 
     @property
     def label(self) -> str:
-        if self.function is None:
+        if self.function is None or self.is_antilog:
             return "mean"
         name = getattr(self.function, "__name__", "<lambda>")
         if name == "<lambda>":
@@ -70,7 +71,7 @@ class Expectation:
 
     @property
     def description(self) -> str:
-        return "the mean" if self.function is None else f"the mean of {self.label}"
+        return "the mean" if self.label == "mean" else f"the mean of {self.label}"
 
     def within_reach(self, law: Conditional) -> "Expectation":
         """Where a floor hides the true mean, that of the response as it is observed."""
