@@ -80,7 +80,7 @@ def _response(terms: Terms, table: Table, y: Any) -> tuple[np.ndarray, dict[str,
 
 
 def _column_holding(weights: np.ndarray, table: Table, hosts: Hosts) -> str | None:
-    """That of weights which were given as values, so that other rows can be weighted by it."""
+    """The column that weights given as values came from, by which other rows can be weighted."""
     if hosts.several or not len(weights) or (weights == weights[0]).all():
         return None
     for name, column in table.columns.items():

@@ -47,8 +47,9 @@ def read_table(path: str, dialect: Dialect, request: Request) -> tuple[pd.DataFr
             raise InputError(
                 f"Cannot load the reader of {path}: {error}. Install it again."
             ) from error
+        requirement = '"deltalake[pyarrow]"' if package == "deltalake" else package
         raise InputError(
-            f"{path} is {what}, which needs an optional reader: pip install {package}."
+            f"{path} is {what}, which needs an optional reader: pip install {requirement}."
         ) from error
     except Exception as error:  # the formats' libraries raise all kinds on a damaged file
         text = getattr(error, "strerror", None) or str(error).strip() or type(error).__name__

@@ -117,7 +117,7 @@ def test_a_delta_table_is_never_read_without_its_log(delta, read, monkeypatch):
         read(path, "y")
     monkeypatch.setitem(sys.modules, "deltalake", None)
     monkeypatch.delitem(sys.modules, "jaxtrans._files.folders.delta")
-    with pytest.raises(jt.InputError, match=r"Delta Lake.*pip install deltalake"):
+    with pytest.raises(jt.InputError, match=r'Delta Lake.*pip install "deltalake\[pyarrow]"'):
         read(path, "y")
 
 

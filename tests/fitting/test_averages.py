@@ -401,11 +401,14 @@ def test_a_date_or_a_signed_column_has_no_elasticity(method):
 
 def test_weights_apply_to_given_rows_however_they_were_passed():
     data = mixed(2000)
-    data["weight"] = np.exp(data.x)
+    data["weight"] = np.exp(data.w / 3)
     for weights in ("weight", data.weight, data.weight.to_numpy()):
         fit = jt.fit_formula("y ~ s(x) + w + g", data, weights=weights)
         own, given = (fit.average(data=rows, **MODEL).estimate.item() for rows in (None, data))
         assert given == pytest.approx(own)
+    fit = jt.fit_formula("y ~ s(x) + w + g + weight", data, weights="weight")
+    own, given = (fit.contrast("weight", 1, 1.2, data=rows, **MODEL) for rows in (None, data))
+    assert given.estimate.item() == pytest.approx(own.estimate.item())
     fit = jt.fit_formula("y ~ s(x) + w + g", data, weights=1 / data.weight)
     with pytest.warns(jt.FitWarning, match="count alike.*put the weights in a column"):
         fit.average(data=data)

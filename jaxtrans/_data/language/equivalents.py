@@ -18,7 +18,10 @@ _ADVICE = {
         "scale center standardize as.numeric as.double as.integer"
     ),
     "Write the condition itself, as in I(x > 0).": "ifelse if_else where",
-    "An offset has no meaning while θ sets the units. Add the column as a linear term.": "offset",
+    (
+        "An offset has no meaning while θ sets the units. For a rate, write I(y / exposure) on the "
+        "left; otherwise add the column as a linear term."
+    ): "offset",
     (
         'Put the time alone on the left, and pass censoring=jt.Censoring(event="status"), where '
         "status is true or 1 if the event was seen (--event on the command line). For brackets, "

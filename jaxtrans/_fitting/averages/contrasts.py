@@ -82,9 +82,7 @@ def _scenarios(
     record: Record, given: Table | None, settings: list[dict[str, Any]]
 ) -> tuple[Population, Conditional, list[Scenario]]:
     """The rows, the nodes, and a scenario for each setting."""
-    # Given rows need not have the columns that are set.
-    start = None if given is None else scenarios.with_values(record, given, settings[0])
-    rows = Population.of(record, start)
+    rows = Population.of(record, given, settings[0])
     tables = [scenarios.with_values(record, rows.table, at) for at in settings]
     nodes, sides = Scenario.each(record, rows, tables)
     for side in sides[given is not None :]:

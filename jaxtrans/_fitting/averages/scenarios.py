@@ -48,9 +48,15 @@ class Population(NamedTuple):
     is_own: bool  # whether they are the fit's, and so a sample
 
     @classmethod
-    def of(cls, record: Record, given: Table | None) -> "Population":
-        table = record.every_row.table if given is None else given
-        weights = record.every_row.weights if given is None else _weights_in(given, record)
+    def of(
+        cls, record: Record, given: Table | None, at: dict[str, Any] | None = None
+    ) -> "Population":
+        """Given rows need not have the columns that are set `at` some values."""
+        table = record.every_row.table
+        weights = record.every_row.weights
+        if given is not None:
+            weights = _weights_in(given, record)  # before their own column can be set
+            table = given = with_values(record, given, at or {})
         law = record.conditional(given)
         weights = np.ones(len(table)) if weights is None else weights
         rows = np.flatnonzero(law.is_known & (weights > 0))
