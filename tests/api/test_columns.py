@@ -186,5 +186,5 @@ def test_an_arrow_table_is_predicted_by_name(mixed_fit):
 
 
 def test_the_terms_keep_the_name_of_the_weights():
-    given = ["m", ["m"], DATA.m, None]
-    assert [sample("y ~ x", DATA, w).terms.weights for w in given] == ["m", "m", None, None]
+    given = ["m", ["m"], DATA.m, 2 * DATA.m, None]
+    assert [sample("y ~ x", DATA, w).terms.weights for w in given] == ["m", "m", "m", None, None]

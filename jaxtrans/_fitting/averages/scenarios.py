@@ -52,9 +52,10 @@ class Population(NamedTuple):
         cls, record: Record, given: Table | None, at: dict[str, Any] | None = None
     ) -> "Population":
         """Given rows need not have the columns that are set `at` some values."""
-        table = record.every_row.table
-        weights = record.every_row.weights
-        if given is not None:
+        if given is None:
+            table = record.every_row.table
+            weights = record.every_row.weights
+        else:
             weights = _weights_in(given, record)  # before their own column can be set
             table = given = with_values(record, given, at or {})
         law = record.conditional(given)
