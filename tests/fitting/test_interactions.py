@@ -162,6 +162,7 @@ def test_redundant_terms_are_left_out_and_change_no_prediction(fit):
 
 
 @thorough
+@pytest.mark.filterwarnings("ignore:The fit's weights are in no column")
 def test_an_effect_in_a_group_has_the_right_value_and_the_rows_influence(fit, monkeypatch):
     found, covariance_of = [], appraisal.covariance_of
     monkeypatch.setattr(

@@ -173,9 +173,8 @@ def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch
         assert min(engine.layout.theta_batch, lanes) > 1
         seen.append((list(events), per_call))
     assert seen[0] == seen[1]
-    # Only the results for each row come back: fitted values, residuals and influence, and for the
-    # check the response's derivative in θ.
-    assert events.count("rows") == 4
+    # Only the results for each row come back: fitted values, residuals and influence.
+    assert events.count("rows") == 3
     assert [e for e in events if e not in ("rows", "wait")] == [
         "prepare",
         "solve",
