@@ -180,7 +180,7 @@ def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch
         "solve",
         "outcome",
         "jackknife",
-        "working_and_tangent",  # this and the next two are for the check
+        "_tangent",  # this and the next two are for the check
         "_working",
         "_log_slope",
         "_inverse",  # at 1,024 points, for the average prediction
