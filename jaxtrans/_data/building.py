@@ -83,15 +83,13 @@ def _column_holding(weights: np.ndarray, table: Table, hosts: Hosts) -> str | No
     """The column that weights given as values came from, by which other rows can be weighted."""
     if hosts.several or not len(weights) or (weights == weights[0]).all():
         return None
+    same = functools.partial(np.array_equal, equal_nan=True)
     for name, column in table.columns.items():
-        if getattr(column, "dtype", np.dtype(object)).kind in "fiu":
-            ends = (1, len(weights))  # the first row rules out most columns
-            parts = (
-                (numbers(name, pd.Series(column, copy=False).iloc[:end]), weights[:end])
-                for end in ends
-            )
-            if all(np.array_equal(*both, equal_nan=True) for both in parts):
-                return name
+        if getattr(column, "dtype", np.dtype(object)).kind not in "fiu":
+            continue
+        first = numbers(name, column.take([0]))  # which rules out most columns
+        if same(first, weights[:1]) and same(numbers(name, column), weights):
+            return name
     return None
 
 

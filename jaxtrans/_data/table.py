@@ -134,18 +134,19 @@ class Table:
             for place, name in enumerate(self.index.names)
             if isinstance(name, str) and [*self.columns, *self.index.names].count(name) == 1
         }
-        table = copy.copy(self)
-        table.columns = self.columns | levels
-        return table, list(levels)
+        return self._with_columns(levels), list(levels)
 
     def owning(self, names: list[str]) -> "Table":
         """With its own copy of some columns."""
-        table = copy.copy(self)
-        table.columns = self.columns | {name: own_copy(self.raw(name)) for name in names}
-        return table
+        return self._with_columns({name: own_copy(self.raw(name)) for name in names})
 
     def replaced(self, name: str, values: Any) -> "Table":
-        return Table({**self.columns, name: values}, self.index, self.named, self.labelled)
+        return self._with_columns({name: values})
+
+    def _with_columns(self, columns: dict[str, Any]) -> "Table":
+        table = copy.copy(self)
+        table.columns = self.columns | columns
+        return table
 
 
 class _Repeated:

@@ -37,8 +37,8 @@ _BY_LEVEL: list[Settings] = [  # as in `Optimisation`
 # A sum that is fused with the work before it is the fastest, but too rough for single precision.
 _FUSED_SUMS = _ONE_KERNEL_SUMS | {"xla_cpu_experimental_ynn_fusion_type": ""}
 _LEAST_SCRATCH: Settings = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-# XLA's GPU compiler would build and time rival forms of each kernel. That gains ours nothing, and
-# one rival in the bootstrap takes minutes to build. Matrix products do gain, so they stay tuned.
+# XLA's GPU compiler would build and time rival forms of each kernel. That lengthens a first call
+# and gains ours nothing. Matrix products do gain, so they stay tuned.
 _UNTUNED: Settings = {"xla_gpu_experimental_enable_fusion_autotuner": False}
 # Each kernel takes a few memory mappings, of which Linux allows a process 65,530.
 _MOST_KERNELS = 8000

@@ -29,6 +29,12 @@ def _pool_of(process: int) -> Pool:
     return Pool(_THREADS, "jaxtrans-rows")
 
 
+def runs_of(rows: slice, length: int) -> list[slice]:
+    """Some consecutive rows, cut into runs of at most that length."""
+    starts = range(rows.start, rows.stop, length)
+    return [slice(start, min(start + length, rows.stop)) for start in starts]
+
+
 def by_parts(function: Callable[[slice], T], rows: int) -> list[T]:
     """A function of each run of rows, in order. It is called at least once, and may not nest.
 
@@ -36,7 +42,7 @@ def by_parts(function: Callable[[slice], T], rows: int) -> list[T]:
     """
     if rows <= PART_ROWS:
         return [function(slice(0, rows))]
-    parts = [slice(start, min(start + PART_ROWS, rows)) for start in range(0, rows, PART_ROWS)]
+    parts = runs_of(slice(0, rows), PART_ROWS)
     each = -(-len(parts) // _THREADS)
     context = contextvars.copy_context()  # it holds the caller's `np.errstate`
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrans._prediction.conditional import Conditional
-from jaxtrans._runtime.row_passes import by_parts, rowwise
+from jaxtrans._runtime.row_passes import by_parts, rowwise, runs_of
 
 _NODES = {1: (256,), 2: (96, 12)}  # along m̂, and along log σ̂
 _SHORT_TAILS = 4  # the range over that of the middle 90%; up to it, even nodes are as fine
@@ -45,8 +45,7 @@ class Stencil(NamedTuple):
 
     def _terms(self, part: slice) -> Iterator[tuple[slice, int, np.ndarray | float]]:
         offsets = self.offsets
-        for start in range(part.start, part.stop, _BLOCK):
-            rows = slice(start, min(start + _BLOCK, part.stop))
+        for rows in runs_of(part, _BLOCK):
             each = itertools.product(*(_cubic(t[rows]) for t in self.fractions))
             for offset, factors in zip(offsets, each, strict=True):
                 yield rows, offset, functools.reduce(np.multiply, factors) if factors else 1.0

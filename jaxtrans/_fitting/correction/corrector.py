@@ -135,8 +135,9 @@ class Corrector:
     ) -> ResidualRegression:
         key = (source.key, id(function), is_relative)
         if key not in self._regressions:
-            integrals = Integrals.of(self.nodes, self._held(function))
-            outcomes = source.outcomes.of(self._held(function), integrals)
+            held = self._held(function)
+            integrals = Integrals.of(self.nodes, held)
+            outcomes = source.outcomes.of(held, integrals)
             leverage = 0.0 if source.is_plain else self._leverage
             if leverage:
                 outcomes += self._own_pull(source, integrals) * (leverage / (1 - leverage))

@@ -15,7 +15,7 @@ from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.scenarios import Scenario
 from jaxtrans._fitting.correction.balanced_functions import BalancedFunctions, Regressors, Standard
 from jaxtrans._fitting.redundancy.absorber import Absorber, absorber_of
-from jaxtrans._runtime.row_passes import by_parts
+from jaxtrans._runtime.row_passes import by_parts, runs_of
 from jaxtrans._runtime.runner import as_array, on_device, run_alone, to_host
 from jaxtrans._runtime.sizing.size_classes import rounded_up
 
@@ -114,8 +114,7 @@ class ResidualRegression:
         """Write Z into the first rows and columns of a matrix, in blocks that the cache holds."""
 
         def fill(part: slice) -> None:
-            for start in range(part.start, part.stop, _BLOCK):
-                rows = slice(start, min(start + _BLOCK, part.stop))
+            for rows in runs_of(part, _BLOCK):
                 columns = self._columns(x.take(rows), means[rows], [arm[rows] for arm in arms])
                 for place, column in zip(matrix[:, rows], columns, strict=False):
                     place[:] = column
