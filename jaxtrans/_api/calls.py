@@ -136,14 +136,9 @@ class Call:
         ways += [] if self.panel is None else [numbered([self.panel])]
         return TracedClusters(self.plan.layout.hardware, ways, self.rows(problem.weights.present))
 
-    def units(self, problem: Problem, method: str) -> Units:
-        """What a bootstrap draws, numbered without gaps: rows, clusters or a panel's units."""
-        rows, found = len(self.data.y), self.clustering(problem)
-        codes = jnp.arange(rows) if method == "residual" or not found.ways else found.ways[0]
-        if method != "residual" and self.panel is not None:
-            codes = found.ways[-1]
-            for way in found.ways[-2::-1]:
-                codes = jnp.where(found._replace(ways=[way]).nest(found.ways[-1], rows), way, codes)
+    def units(self, problem: Problem, codes: Array) -> Units:
+        """Groups of rows for a bootstrap to draw, numbered without gaps."""
+        rows = len(self.data.y)
         present = self.rows(problem.weights.present).astype(jnp.int32)
         occurs = self.plan.layout.hardware.tally(rows, codes, present) > 0
         ranks = jnp.cumsum(occurs, dtype=jnp.int32)
@@ -217,6 +212,8 @@ def call_of(
             "rows, so pass weights=(y > 0) here."
         )
     data = arrays.rows_of(X, y, weights, options, transformed=transformed)
+    if clusters is None and transformed:
+        clusters = fixed_effects.default_clusters(data.x)
     (x, options), rows = fixed_effects.arranged(data.x, options, for_theta=transformed), len(data.y)
     data = data._replace(x=x)
     floats = [a.dtype for a in (data.y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]

@@ -99,7 +99,7 @@ def compare(
     if sample.x.absorbed and criteria is None:
         candidates = candidates_for("within")
     units = divided = np.arange(sample.n) if sample.clusters is None else sample.clusters
-    if any(f.is_within(way, Hosts()) for way in sample.ways[:1] for f in sample.x.absorbed):
+    if any(f.is_within(way, Hosts()) for way in sample.ways[:1] for f in sample.x.factors):
         divided = np.arange(sample.n)
     if whole_number("folds", folds, 2) > divided.max() + 1:
         raise InputError(f"folds is {folds}, more than there are rows or clusters. Use fewer.")

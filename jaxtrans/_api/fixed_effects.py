@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxtrans._core.design.factors import to_absorb
+from jaxtrans._core.design.factors import FEWEST_CLUSTERS, biases_likelihood, to_absorb
 from jaxtrans._core.design.placement import Covariates
 from jaxtrans._core.inference.clustered import numbered
 from jaxtrans._data import validation
@@ -51,6 +52,14 @@ def _regrouped(x: Covariates, absorbed: list[int]) -> Covariates:
             (by[0], rest.index(by[1])) if by and by[0] == "categorical" else by for by in x.by
         ),
     )
+
+
+def default_clusters(x: Covariates) -> Array | None:
+    """The absorbed factor with the most levels, unless it has so many that it is a way anyhow."""
+    most = max(x.absorbed_levels, default=0)
+    if most < FEWEST_CLUSTERS or biases_likelihood(most, len(x.absorbed)):
+        return None
+    return x.absorbed[:, x.absorbed_levels.index(most)]
 
 
 def as_categories(x: Covariates) -> Covariates:

@@ -19,8 +19,11 @@ from jaxtrans._core.inference.clustered import TracedClusters
 from jaxtrans._core.inference.draws import Draw, Units, seed_of
 from jaxtrans._core.inference.jackknife import row_influence
 from jaxtrans._core.inference.resampling import Centre, choose_method
-from jaxtrans._core.results.variance import small_sample_factor
-from jaxtrans._core.search.minimise import Search
+from jaxtrans._core.results.variance import (
+    ENOUGH_CLUSTERS,
+    bootstrap_shrinkage,
+    small_sample_factor,
+)
 from jaxtrans._errors import InputError, warn
 from jaxtrans._jax.guards import in_turns, without_derivative
 from jaxtrans._jax.tracing import core_settings
@@ -94,7 +97,7 @@ def bootstrap(
     clusters: Any = None,
     **options: Any,
 ) -> Array:
-    """Re-estimate θ on resamples of the rows, or of the clusters if there are any.
+    """Re-estimate θ on resamples of the rows, or of the clusters in each way if there are any.
 
     Args:
         key: a JAX key. `Fit.bootstrap` with it as the seed draws the same resamples.
@@ -120,12 +123,10 @@ def bootstrap(
     method = choose_method(
         method,
         call.plan.model.rule,
-        clustered=clusters is not None,
+        clustered=bool(call.clusters),
         censored=call.data.limits is not None,
     )
-    if len(call.clusters) > 1:
-        warn(resampling.ONE_WAY)
-    if method == "multiplier":
+    if method == "multiplier" or len(call.clusters) + len(call.data.x.absorbed_levels[:1]) > 1:
         _for_jackknife(call)
     repeats = 1 + count // (100 if method == "multiplier" else 4)
     how = _Resampling(method, count)
@@ -184,33 +185,47 @@ def _bounded(function: Callable[..., Any], method: str | None = None) -> Callabl
 class _Jackknife(NamedTuple):
     theta: Array
     influence: list[Array]  # per row, on each parameter
-    factor: Array  # on the variance
+    freedom: Array
 
 
-def _allowance(call: Call, problem: Problem, theta: Array) -> Array:
+def _allowance(call: Call, clusters: TracedClusters, freedom: Array) -> Array:
     """The small-sample factor, as in `intervals.allowance`."""
-    clusters, (codes, sizes) = call.clustering(problem), call.factors
-    levels = nested = jnp.zeros((), theta.dtype)
-    for column, size in zip(codes.T, sizes, strict=True):
-        if clusters.ways or biases_likelihood(size, len(column)):
-            effects, is_nested = clusters.occurring(column, size) - 1, clusters.nest(column, size)
-            levels, nested = levels + effects * ~is_nested, nested + effects * is_nested
-    fewest = None if clusters.fewest is None else clusters.fewest.astype(theta.dtype)
-    return small_sample_factor(problem.weights.rows, problem.freedom(theta), fewest, levels, nested)
+    codes, sizes = call.factors
+    levels = nested = jnp.zeros_like(freedom)
+    first = len(call.data.x.levels)
+    for k, (column, size) in enumerate(zip(codes.T, sizes, strict=True)):
+        if not (clusters.ways or biases_likelihood(size, len(column))):
+            continue
+        effects = clusters.occurring(column, size) - 1
+        is_free = clusters.nest(column, size)
+        # An absorbed factor that an earlier one determines takes nothing more from the rows.
+        for finer in range(first, k):
+            is_free |= clusters._replace(ways=[column]).nest(codes[:, finer], sizes[finer])
+        levels += jnp.where(is_free, 0, effects)
+        nested += jnp.where(is_free, effects, 0)
+    fewest = None if clusters.fewest is None else clusters.fewest.astype(freedom.dtype)
+    rows = clusters.present.sum().astype(freedom.dtype)
+    return small_sample_factor(rows, freedom, fewest, levels, nested)
 
 
 def _jackknife(call: Call, problem: Problem) -> _Jackknife:
     theta, known = problem.estimate(call.search)
     problem = problem.at(theta, known)
-    return _Jackknife(theta, row_influence(problem, theta), _allowance(call, problem, theta))
+    return _Jackknife(theta, row_influence(problem, theta), problem.freedom(theta))
 
 
 def _errors(call: Call, clusters: TracedClusters, found: _Jackknife) -> Array:
-    if clusters.ways:
-        squares = [clusters.variance(call.rows(rows)) for rows in found.influence]
-    else:
-        squares = [call.plan.layout.sum(jnp.square, rows) for rows in found.influence]
-    return jnp.sqrt(found.factor * jnp.stack(squares))
+    """As in `intervals.sandwich`."""
+    squares = jnp.stack([call.plan.layout.sum(jnp.square, rows) for rows in found.influence])
+    unclustered = squares * _allowance(call, clusters._replace(ways=[]), found.freedom)
+    if clusters.fewest is None:
+        return jnp.sqrt(unclustered)
+    variances = jnp.stack([clusters.variance(call.rows(rows)) for rows in found.influence])
+    variances *= _allowance(call, clusters, found.freedom)
+    if call.panel is None:
+        least = jnp.where(clusters.fewest < ENOUGH_CLUSTERS, unclustered, 0)
+        variances = jnp.maximum(variances, least)
+    return jnp.sqrt(variances)
 
 
 def _uncertainty(call: Call, *, by_row: bool) -> _Uncertainty:
@@ -240,34 +255,44 @@ class _Resampling:
 
 def _bootstrap(call: Call, how: _Resampling, seed: Array) -> Array:
     problem, mesh = call.problem(), call.resample_mesh
-    units = call.units(problem, how.method)
+    clusters = call.clustering(problem)
+    used: Array | int = 1
+    if how.method == "residual" or not clusters.ways:
+        clusters = clusters._replace(ways=[jnp.arange(len(call.data.y))])
+    elif len(clusters.ways) > 1:
+        clusters, used = clusters.coarsest()
+    ways = [call.units(problem, codes) for codes in clusters.ways]
     devices = 1 if mesh is None else mesh.size
     count = how.count + -how.count % devices
     lanes = min(call.resample_lanes, count // devices)
 
     @jax.jit
-    def resampled(
-        shared: tuple[Problem, Search, Centre, Units], seed: Array
-    ) -> resampling.Replicate:
+    def resampled(shared: resampling.Shared, seed: Array) -> resampling.Replicate:
         draws = Draw(seed, jnp.arange(count, dtype=jnp.uint32))
         return resampling.replicates(*shared, draws, method=how.method, lanes=lanes, mesh=mesh)
 
-    problem, centre = _centre(call, problem, units, how.method)
-    shared = (problem, call.search, centre, units)
+    started, centre = _centre(call, problem, ways, how.method)
+    shared = (started, call.search, centre, ways)
     found = in_turns(resampled, max(1, call.resample_lanes // lanes))(shared, seed)
     thetas = jnp.where(found.converged[:, None], found.theta, jnp.nan)[: how.count]
+    if len(ways) > 1 and how.method != "multiplier":
+        theta, influence, _ = _jackknife(call, problem)
+        terms = [clusters.signed_variances(call.rows(rows), used) for rows in influence]
+        shrinkage = bootstrap_shrinkage(jnp.stack(terms, 1), len(ways))
+        thetas = theta + shrinkage * (thetas - theta)
     return call.guard(problem.model.family.member(thetas.T).T, jnp.nan)
 
 
-def _centre(call: Call, problem: Problem, units: Units, method: str) -> tuple[Problem, Centre]:
+def _centre(call: Call, problem: Problem, ways: list[Units], method: str) -> tuple[Problem, Centre]:
     """The problem comes back `at` θ̂, where each resample may start."""
     if method == "pairs" and not problem.starts_warm:
         return problem, Centre(problem.space.low)  # it has no use for θ̂
     if method == "multiplier":
-        theta, moves, factor = _jackknife(call, problem)
-        layout = problem.design.layout
-        return problem, resampling.multiplier_centre(layout, theta, units, moves, factor)
+        first = _jackknife(call, problem)
+        errors = _errors(call, call.clustering(problem), first)
+        at = (problem.design.layout, first.theta, ways, first.influence, errors)
+        return problem, resampling.multiplier_centre(*at)
     found = problem.solve(call.search)
     problem = problem.at(found.theta, found.known)
     freedom = problem.freedom(found.theta)
-    return problem, resampling.centre_of(problem, found.theta, units, freedom, method=method)
+    return problem, resampling.centre_of(problem, found.theta, ways, freedom, method=method)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.transforms import Family
 from jaxtrans._core.transforms.censoring import given as arguments
 from jaxtrans._data import censored, validation, zeros
@@ -16,7 +17,7 @@ from jaxtrans._data.dropping import selection
 from jaxtrans._data.dropping.gaps import Gaps
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.levels import codes_in, from_base
-from jaxtrans._data.panels import absorbing
+from jaxtrans._data.panels import absorbing, units
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table, categories, check_not_merged, numbers, own_copy
@@ -43,6 +44,19 @@ def _ways(clusters: dict[str, pd.Categorical], hosts: Hosts) -> list[Way]:
             name = label if len(clusters) > 1 else "clusters"
             raise InputError(f"{name} has one value, but clustered errors need several clusters.")
         found.append(Way(codes_in(Variable.column(label), known, values), len(known)))
+    return found
+
+
+def _panel_factors(
+    terms: Terms, values: dict[str, Any], n: int, hosts: Hosts
+) -> list[units.Factor]:
+    """Those with fixed effects, and any category with as many levels as a panel's units."""
+    found = []
+    for variable in terms.categorical:
+        levels = _levels(values[variable.code], hosts)
+        if variable.code in terms.effects or biases_likelihood(len(levels), n):
+            way = Way(codes_in(variable, levels, values[variable.code]), len(levels))
+            found.append(units.Factor(variable, levels, way))
     return found
 
 
@@ -222,6 +236,18 @@ def build(
         for part, own in zip(terms.every_part, clocks, strict=True)
     ]
     columns_used = terms.columns
+    factors = _panel_factors(terms, complete.values[0], n, hosts)
+    free = [terms.categorical[k] for k in absorbing.free_factors(terms)]
+    needless = {v: by for v, by in units.determined(factors, hosts).items() if v in free}
+    conflicts += units.left_out(needless)
+    parts[0] = parts[0].without_factors(needless)
+    clustered_by = []
+    if not groups:
+        effects = [each for each in factors if each.variable.code in parts[0].effects]
+        chosen = [each.variable for each in units.default_clusters(effects, n, hosts)]
+        clustered_by = [variable.short_label for variable in chosen]
+        groups = {variable.short_label: complete.values[0][variable.code] for variable in chosen}
+        complete = complete._replace(groups=groups)
 
     def encoded(parts: list[Terms], some: _Complete, n: int, family: Family | None) -> Sample:
         """Only a response that is to be transformed has a `family`."""
@@ -252,6 +278,7 @@ def build(
             conflicts,
             ways[1:],
             source=table,
+            clustered_by=clustered_by,
         )
 
     if terms.logit is None:

@@ -10,7 +10,8 @@ from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.transforms.response import Observed
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.dropping.gaps import Gaps
-from jaxtrans._data.panels.ways import Way
+from jaxtrans._data.panels.units import is_period
+from jaxtrans._data.panels.ways import Way, coarsest
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._runtime.hosts import Hosts
@@ -35,12 +36,14 @@ class Sample:
     scale: Columns | None = None  # the covariates of log σ
     # If y is censored, the ends of each row's interval; y is then a point inside.
     bounds: list[np.ndarray] = dataclasses.field(default_factory=list)
-    conflicts: list[str] = dataclasses.field(default_factory=list)  # within the censoring
+    conflicts: list[str] = dataclasses.field(default_factory=list)  # warnings about the input
     crossing: list[Way] = dataclasses.field(default_factory=list)  # further ways of clustering
     # In a model with zeros these are the positive rows, and this has all of them, with the terms
     # and the covariates of the logit.
     with_zeros: "Sample | None" = None
     source: Table | None = None  # the whole input, unless the model was loaded
+    # The factors that are the clusters, if the user gave none.
+    clustered_by: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def every_row(self) -> "Sample":
@@ -63,8 +66,20 @@ class Sample:
 
     @property
     def units(self) -> list[Way]:
-        """The absorbed units, if there are so many that θ̂ must take their rows as dependent."""
-        return [way for way in self.x.absorbed[:1] if biases_likelihood(way.size, self.n)]
+        """The absorbed units, if there are so many that θ̂ must take their rows as dependent.
+
+        The periods of a long panel are not such, beside clusters.
+        """
+        if not self.x.absorbed or not biases_likelihood(self.x.absorbed[0].size, self.n):
+            return []
+        variable = self.terms.absorbed[0]
+        if self.ways and is_period(variable, self.terms.levels[variable.code]):
+            return []
+        return [self.x.absorbed[0]]
+
+    def dependent(self, hosts: Hosts) -> list[Way]:
+        """The ways in which rows may be dependent: the clusters, and a panel's `units`."""
+        return coarsest(self.ways + self.units, hosts)
 
     @property
     def observed(self) -> Observed[Any]:

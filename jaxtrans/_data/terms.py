@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -108,6 +108,22 @@ class Terms:
             effects=[factor.code for factor in factors],
         )
 
+    def without_factors(self, factors: Collection[Variable]) -> "Terms":
+        """Without some categorical terms, whose variables are in no other term."""
+        codes = {factor.code for factor in factors}
+        rest = dataclasses.replace(
+            self,
+            categorical=[v for v in self.categorical if v.code not in codes],
+            levels={code: levels for code, levels in self.levels.items() if code not in codes},
+            effects=[code for code in self.effects if code not in codes],
+            partners=[each for each in self.partners if each.variable.code not in codes],
+        )
+        return dataclasses.replace(
+            rest,
+            clocks={name: clock for name, clock in self.clocks.items() if name in rest.columns},
+            single=[name for name in self.single if name in rest.columns],
+        )
+
     def _completed(self, smooth: Smooth) -> Smooth:
         """Give a `by` a term of its own, which holds the constant of each of its curves."""
         by = smooth.by
@@ -140,21 +156,26 @@ class Terms:
 
         An earlier product spans it if that one has more variables, and those are categories.
         """
-        products = [frozenset(v.code for v in product) for product in self.products]
+        products = [frozenset(map(self._span, product)) for product in self.products]
         lines = [each for each in self.written if not each.period]
         smooth = [s.variables for s in lines if s.by is None or s.by.code in self.levels]
         held = {frozenset(), *products}
-        held |= {frozenset(v.code for v in s.every_variable) for s in lines}
-        held |= {frozenset([v.code]) for v in itertools.chain(self.categorical, *smooth)}
+        held |= {frozenset(map(self._span, s.every_variable)) for s in lines}
+        held |= {frozenset([self._span(v)]) for v in itertools.chain(self.categorical, *smooth)}
+        categories = {self._span(v) for v in self.variables if v.code in self.levels}
 
         def spanned(margin: frozenset[str], before: int) -> bool:
             wider = (other for other in products[:before] if margin < other)
-            return margin in held or any(other - margin <= self.levels.keys() for other in wider)
+            return margin in held or any(other - margin <= categories for other in wider)
 
         return [
-            [v.code in self.levels and spanned(products[k] - {v.code}, k) for v in product]
+            [v.code in self.levels and spanned(products[k] - {self._span(v)}, k) for v in product]
             for k, product in enumerate(self.products)
         ]
+
+    def _span(self, variable: Variable) -> str:
+        """A key that a category has whatever its base, and whether it is after the bar or not."""
+        return f"C({variable.bare})" if variable.code in self.levels else variable.code
 
     def settled(
         self, values: dict[str, Any], levels: dict[str, list[str]], hosts: Hosts
@@ -295,6 +316,11 @@ class Terms:
             if s.level
         )
         return products + list(map(list, lines))
+
+    @property
+    def linear_bases(self) -> list[int]:
+        """For each linear column, how many of its factors are categories at their base."""
+        return [sum(level == 0 for _, level in column) for column in self.linear]
 
     @property
     def linear_names(self) -> list[str]:

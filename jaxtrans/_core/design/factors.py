@@ -14,7 +14,8 @@ from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.stages import row_stage
 from jaxtrans._jax.trees import record, static
 
-_FEWEST_UNITS = 30  # with fewer, errors that are clustered by unit are themselves unreliable
+FEWEST_CLUSTERS = 10  # with fewer, clustered errors are themselves unreliable
+_FEWEST_UNITS = 30  # the within criterion's moments are averages over the units
 _FEW_LEVELS, MOST_TABLED = 128, 1000  # beyond these, a table of coefficients is slow, or too slow
 
 

@@ -41,12 +41,34 @@ class TracedClusters(NamedTuple):
             found |= ((take(any_one, codes) == way) | ~self.present).all()
         return found
 
+    def coarsest(self) -> tuple["TracedClusters", Array]:
+        """With each way that lies within another moved to the end, and how many come before them.
+
+        Such a way adds nothing, and is made one cluster. Of two equal ways, the first stays.
+        """
+        rows = len(self.present)
+        within = [
+            [self._replace(ways=[other]).nest(way, rows) for other in self.ways]
+            for way in self.ways
+        ]
+        is_within = jnp.array(within)
+        is_later = jnp.tri(len(self.ways), k=-1, dtype=bool)
+        is_needless = (is_within & (~is_within.T | is_later)).any(1)
+        order = jnp.argsort(is_needless, stable=True)
+        ways = jnp.where(is_needless[:, None], 0, jnp.stack(self.ways))[order]
+        return self._replace(ways=list(ways)), (~is_needless).sum()
+
+    def signed_variances(self, influence: Array, used: Array | int) -> Array:
+        """The terms of inclusion and exclusion for the first `used` ways, the single ones first."""
+        terms = []
+        for size in range(1, len(self.ways) + 1):
+            for some in itertools.combinations(range(len(self.ways)), size):
+                codes = numbered([self.ways[k] for k in some]) if size > 1 else self.ways[some[0]]
+                square = jnp.square(self.hardware.tally(len(codes), codes, influence)).sum()
+                terms.append(jnp.where(some[-1] < used, (-1) ** (size + 1) * square, 0))
+        return jnp.stack(terms)
+
     def variance(self, influence: Array) -> Array:
         """By inclusion and exclusion; where that is not positive, the sum over the single ways."""
-        total = single = jnp.zeros((), influence.dtype)
-        for size in range(1, len(self.ways) + 1):
-            for ways in itertools.combinations(self.ways, size):
-                codes = numbered(list(ways)) if size > 1 else ways[0]
-                square = jnp.square(self.hardware.tally(len(codes), codes, influence)).sum()
-                total, single = total - (-1) ** size * square, single + (size == 1) * square
-        return jnp.where(total > 0, total, single)
+        terms = self.signed_variances(influence, len(self.ways))
+        return jnp.where(terms.sum() > 0, terms.sum(), terms[: len(self.ways)].sum())

@@ -41,6 +41,10 @@ class Draw(NamedTuple):
         key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
         return jax.random.fold_in(key, self.number)
 
+    def keys(self, ways: int) -> list[Array]:
+        """One for each way of clustering."""
+        return [self.key, *(jax.random.fold_in(self.key, k) for k in range(1, ways))]
+
 
 def seed_of(key: Array) -> Array:
     """The seed that a JAX key of any kind stands for."""
@@ -53,11 +57,15 @@ def with_replacement(key: Array, units: Units) -> Array:
 
 
 @stage
-def multiplicities(hardware: Hardware, draw: Draw, units: Units) -> Array:
-    """How many times each row is drawn."""
-    wanted = (jnp.arange(units.capacity) < units.count).astype(jnp.int32)
-    drawn = hardware.tally(units.capacity, with_replacement(draw.key, units), wanted)
-    return take(drawn, units.of_row)
+def multiplicities(hardware: Hardware, draw: Draw, ways: list[Units]) -> Array:
+    """How many times each row is drawn: the product of its units' counts in each way."""
+
+    def in_way(key: Array, units: Units) -> Array:
+        wanted = (jnp.arange(units.capacity) < units.count).astype(jnp.int32)
+        drawn = hardware.tally(units.capacity, with_replacement(key, units), wanted)
+        return take(drawn, units.of_row)
+
+    return functools.reduce(jnp.multiply, map(in_way, draw.keys(len(ways)), ways))
 
 
 def by_word(totals: Array) -> Array:
@@ -66,9 +74,9 @@ def by_word(totals: Array) -> Array:
     return jnp.pad(totals, padding).reshape(*totals.shape[:-1], -1, _WORD).swapaxes(-1, -2)
 
 
-def signed_sum(draw: Draw, totals: Array) -> Array:
+def signed_sum(key: Array, totals: Array) -> Array:
     """Σ ±total over the units, with each sign from one random bit."""
-    words = jax.random.bits(draw.key, totals.shape[-1:], jnp.uint32)
+    words = jax.random.bits(key, totals.shape[-1:], jnp.uint32)
     signed = (
         jnp.where(words & jnp.uint32(1 << bit) > 0, 1, -1) * totals[..., bit, :]
         for bit in range(_WORD)

@@ -27,11 +27,6 @@ from jaxtrans._jax.stages import stage
 from jaxtrans._jax.tracing import rolled
 
 _REDRAWS = 4
-ONE_WAY = (
-    "A bootstrap draws one kind of group: whole units in a panel, and otherwise the clusters of "
-    "the first way. It misses any dependence that cuts across those, which the standard error "
-    "allows for."
-)
 METHODS = ("pairs", "recentred", "residual", "multiplier")
 
 
@@ -69,11 +64,14 @@ class Centre(NamedTuple):
     """What the original sample contributes to every resample. A method has only its own part."""
 
     theta: Array
-    influence: Array | None = None  # of each unit, `by_word`
+    influence: list[Array] | None = None  # of each way's units, `by_word`
     score: Array | None = None
     moments: Array | None = None
     smoothed_moments: Array | None = None
     pool: ErrorPool | None = None
+
+
+Shared = tuple[Problem, Search, Centre, list[Units]]  # what all of the resamples start from
 
 
 class Replicate(NamedTuple):
@@ -83,27 +81,30 @@ class Replicate(NamedTuple):
 
 
 def centre_of(
-    problem: Problem, theta: Array, units: Units, freedom: Array, *, method: str
+    problem: Problem, theta: Array, ways: list[Units], freedom: Array, *, method: str
 ) -> Centre:
     """For the methods that refit. The problem must be `at` θ."""
     if method == "pairs":
         return Centre(theta)
-    return _centre(problem, theta, units, freedom, method=method)
+    return _centre(problem, theta, ways[0], freedom, method=method)
 
 
 @stage
 def multiplier_centre(
-    layout: Layout, theta: Array, units: Units, influence: list[Array], factor: Array
+    layout: Layout, theta: Array, ways: list[Units], influence: list[Array], errors: Array
 ) -> Centre:
-    """From the rows' influence on each parameter, and the standard error's small-sample factor."""
-    totals = jnp.stack([units.totals(layout, rows) for rows in influence])
-    return Centre(theta, influence=by_word(totals * jnp.sqrt(factor)))
+    """From the rows' influence on each parameter, scaled to give its standard error."""
+    totals = [jnp.stack([units.totals(layout, rows) for rows in influence]) for units in ways]
+    squares = jnp.square(jnp.hstack(totals)).sum(1)
+    scale = errors * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
+    return Centre(theta, influence=[by_word(each * scale[:, None]) for each in totals])
 
 
 @stage
 def _perturbed(space: Space, centre: Centre, draw: Draw) -> Replicate:
     assert centre.influence is not None
-    moved = centre.theta + signed_sum(draw, centre.influence)
+    keys = draw.keys(len(centre.influence))
+    moved = sum(map(signed_sum, keys, centre.influence), centre.theta)
     loss = jnp.zeros((), moved.dtype)
     return Replicate(jnp.clip(moved, space.low, space.high), loss, jnp.isfinite(moved).all())
 
@@ -187,15 +188,15 @@ def runs_in_stages(problem: Problem, search: Search, method: str) -> bool:
 
 
 def replicate(
-    problem: Problem, search: Search, centre: Centre, units: Units, draw: Draw, *, method: str
+    problem: Problem, search: Search, centre: Centre, ways: list[Units], draw: Draw, *, method: str
 ) -> Replicate:
     """θ̂ of one resample, by any of `METHODS`; "recentred" is equation (12)."""
     if method == "multiplier":
         return _perturbed(problem.space, centre, draw)
     if method == "residual":
-        star = problem.observing(_regenerated(problem.response, centre, units, draw))
+        star = problem.observing(_regenerated(problem.response, centre, ways[0], draw))
     else:
-        star = problem.reweighted(multiplicities(problem.design.layout.hardware, draw, units))
+        star = problem.reweighted(multiplicities(problem.design.layout.hardware, draw, ways))
     if method == "recentred":
         found = minimise(_recentred(star, centre), problem.space, search, ROUGH)
     else:
@@ -207,7 +208,7 @@ def replicates(
     problem: Problem,
     search: Search,
     centre: Centre,
-    units: Units,
+    ways: list[Units],
     draws: Draw,
     *,
     method: str,
@@ -218,10 +219,10 @@ def replicates(
     layout = problem.design.layout.among(lanes)
     problem = problem.replace(design=problem.design._replace(layout=layout))
 
-    def local(ks: Array, seed: Array, shared: tuple[Problem, Search, Centre, Units]) -> Replicate:
+    def local(ks: Array, seed: Array, shared: Shared) -> Replicate:
         return batched_map(lambda k: replicate(*shared, Draw(seed, k), method=method), ks, lanes)
 
-    arguments = (draws.number, draws.seed, (problem, search, centre, units))
+    arguments = (draws.number, draws.seed, (problem, search, centre, ways))
     if mesh is None:
         return local(*arguments)
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()

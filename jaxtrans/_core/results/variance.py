@@ -5,9 +5,15 @@ These matrices are tiny. A fit works them out on the host, with the NumPy arrays
 
 from typing import TypeVar, cast
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 Values = TypeVar("Values")  # an array of JAX or of NumPy
+
+# θ̂ often rests on the few clusters with extreme responses. Below this many clusters, that leaves
+# its clustered error too small, so the error of independent rows is the least that it gets.
+ENOUGH_CLUSTERS = 30
 
 
 def invert_curvature(curvature: Values) -> Values:
@@ -31,6 +37,21 @@ def influence_of(curvature: Values, pull: Values) -> Values:
     return cast(Values, rows * inverse[0] if len(inverse) == 1 else rows @ inverse)
 
 
+def bootstrap_shrinkage(terms: Values, ways: int) -> Values:
+    """The factor on the resamples' departures from θ̂, when clusters are drawn in several `ways`.
+
+    `terms` are the signed variances of inclusion and exclusion, the single ways first. Weights that
+    are products over the ways add them all with no sign (Owen 2007), so that two rows which share
+    both of two clusters count three times.
+    """
+    signed = cast(Array, terms)
+    xp = signed.__array_namespace__()
+    wanted = xp.where(signed.sum(0) > 0, signed.sum(0), signed[:ways].sum(0))
+    drawn = abs(signed).sum(0)
+    is_known = (drawn > 0) & xp.isfinite(drawn)
+    return xp.sqrt(xp.where(is_known, wanted, 1) / xp.where(is_known, drawn, 1))
+
+
 def small_sample_factor(
     rows: Values,
     freedom: Values,
@@ -38,14 +59,20 @@ def small_sample_factor(
     levels: Values | int = 0,
     nested: Values | int = 0,
 ) -> Values:
-    """Leaving a row out moves a fit by 1/(1 − leverage) times its derivative, as in HC3.
+    """On a variance, for a fit of n rows with K degrees of `freedom`.
 
-    Among the degrees of freedom, the effects of some `levels` only shrink the residuals, so they
-    count once. Those that are `nested` in the clusters take nothing from a cluster's total.
+    With G clusters it is the usual (n − 1)/(n − K)·G/(G − 1), where K leaves out the effects that
+    are `nested` in the clusters, since those take nothing from a cluster's total.
+
+    Without clusters, leaving a row out moves a fit by n/(n − K) times its derivative, as in HC3.
+    The effects of some `levels` only shrink the residuals, so they count once and not twice.
     """
-    every, own, count = cast(Array, rows), cast(Array, levels), cast(Array, clusters)
-    used = cast(Array, freedom) - own - cast(Array, nested)
-    n, used = every - own * (own < every), used * (used > 0)
-    is_most = used > n / 2
-    factor = every / n * (n / (n - is_most * n / 2 - (1 - is_most) * used)) ** 2
-    return cast(Values, factor if clusters is None else factor * count / (count - 1))
+    n = cast(Array, rows)
+    xp = jnp if isinstance(freedom, Array) else np
+    used = cast(Array, freedom) - cast(Array, nested)
+    if clusters is not None:
+        count = cast(Array, clusters)
+        return cast(Values, (n - 1) / xp.clip(n - used, 1, n - 1) * count / (count - 1))
+    own = cast(Array, levels)
+    left = xp.where(own < n, n - own, n)
+    return cast(Values, n / left * (left / (left - xp.clip(used - own, 0, left / 2))) ** 2)

@@ -56,7 +56,10 @@ def with_effects(sample: Sample, options: Options) -> Sample:
     sample = _absorbing(sample, absorbed)
     if sample.clusters is None:
         units = sample.x.absorbed[0]
-        return dataclasses.replace(sample, clusters=units.codes, n_clusters=units.size)
+        names = [sample.terms.absorbed[0].short_label]
+        return dataclasses.replace(
+            sample, clusters=units.codes, n_clusters=units.size, clustered_by=names
+        )
     return sample
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._errors import InputError, listed, warn
+from jaxtrans._fitting.averages import few_clusters
 from jaxtrans._fitting.averages.chain_rule import Gradient, Piece, RowInfluence
 from jaxtrans._fitting.averages.scenarios import Population, Scenario
 from jaxtrans._fitting.correction.residual_regression import Correction
@@ -190,15 +191,25 @@ class Appraisal:
         if self.rows.is_own:
             places = self.rows.positions[slice(None) if rows.members is None else rows.members]
             influence = influence + np.bincount(places, rows.shares * quantity.by_row, record.n)
+        reliances = [each for side in scenarios for each in few_clusters.of_levels(self.rows, side)]
+        if in_group := few_clusters.of_group(self.rows, rows):
+            if len(scenarios) == 1:
+                reliances += in_group
+            elif Reliance.least(in_group).is_hidden:
+                # The model's effect rests on all of the clusters, but for the group's covariates.
+                unseen += float(np.square(rows.shares * quantity.by_row).sum())
         if quantity.corrections:
             variance = residuals.variance(influence)
         else:
             variance = covariance_of(record, influence[:, None]).item()
         se = np.sqrt([variance])
         freedom = np.array([(record.n_clusters or np.inf) - 1])
-        reliance = None if residuals.is_everything else self._reliance(quantity, scenarios)
-        if reliance is not None:
-            se, freedom = reliance.adjusted(se, record.n_clusters)
+        if not residuals.is_everything:
+            reliances += self._reliance(quantity, scenarios)
+        elif not any(each.is_hidden for each in reliances):
+            reliances = []  # the correction's own leverages allow for a few clusters
+        if reliances:
+            se, freedom = Reliance.least(reliances).adjusted(se, record.n_clusters)
         variance = se[0] ** 2 + unseen
         precision = Precision(float(np.sqrt(variance)), min(freedom[0], residuals.freedom))
         if not quantity.corrections or not variance > 0:
@@ -228,7 +239,7 @@ class Appraisal:
             unseen += float(record.shrinking_bias.variance(gradient.parts[0]))
         return influence, unseen
 
-    def _reliance(self, quantity: Quantity, scenarios: list[Scenario]) -> Reliance | None:
+    def _reliance(self, quantity: Quantity, scenarios: list[Scenario]) -> list[Reliance]:
         """On few clusters, as a linear model's estimate would."""
         record, upper = self.record, scenarios[0].sample
         is_slope = quantity.pieces and isinstance(quantity.pieces[0].factors, np.ndarray)
@@ -239,14 +250,12 @@ class Appraisal:
             for j, clustering in record.mean_clustering.items()
         ]
         if not found:
-            return None
+            return []
         least = Reliance.least(found)
+        if lower or record.terms.absorbed:
+            return [least]
         # A level of an average is seen as a weighted mean of clusters is, even with their effects.
-        return (
-            least
-            if lower or record.terms.absorbed
-            else least._replace(visible=1 - 1 / least.effective)
-        )
+        return [least._replace(visible=1 - 1 / least.effective)]
 
     def _in_holes(self, quantity: Quantity) -> float:
         """The variance from reading curves where they have no rows."""

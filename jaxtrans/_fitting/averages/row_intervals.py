@@ -68,11 +68,17 @@ class _NewRows:
         return dataclasses.replace(found, values=values @ self.hats), values
 
     def _unseen(self, x: Columns, rows: int) -> np.ndarray:
-        """The variance of m̂ that no residual shows: in a hole, or in a level with one row."""
+        """The variance of m̂ that no residual shows.
+
+        That is so in a hole, in a level with one row, and for a fixed effect within one cluster.
+        """
         record = self.record
         total = record.regressions[0].unseen(x, rows) ** 2
-        for sizes, codes in zip(self.level_sizes, x.categorical, strict=True):
-            total += (sizes[codes] == 1) * record.error_deviation**2
+        factors = zip(record.terms.categorical, self.level_sizes, x.categorical, strict=True)
+        for variable, sizes, codes in factors:
+            is_hidden = sizes[codes] == 1
+            is_hidden |= variable.label in record.estimate.nested
+            total += is_hidden / sizes[codes] * record.error_deviation**2
         return np.where(record.predictor.estimable.is_arbitrary(x, rows), np.inf, total)
 
     def derivatives(self, rows: np.ndarray, x: list[Columns]) -> tuple[np.ndarray, np.ndarray]:

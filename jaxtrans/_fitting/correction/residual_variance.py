@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxtrans._core.inference import balancing
-from jaxtrans._data.panels.ways import coarsest
 from jaxtrans._fitting.averages.chain_rule import Piece
 from jaxtrans._fitting.correction.residual_regression import Correction
 from jaxtrans._fitting.evidence.clusters import LEAST_VISIBLE
@@ -45,8 +44,7 @@ class ResidualVariance:
         self._is_hidden = False
         self._clusters = None
         if corrections:
-            sample = record.every_row
-            ways = coarsest(sample.ways + sample.units, record.hosts)
+            ways = record.every_row.dependent(record.hosts)
             self._clusters = min(ways, key=lambda way: way.size, default=None)
             self._add_corrections()
 

@@ -151,11 +151,12 @@ class TermTester:
     ) -> np.ndarray:
         estimate = self.estimate
         # The coefficients' allowance for leverage is generous; a test needs an unbiased variance.
-        used = self.allowance._replace(clusters=None)
+        used = self.allowance
         rows, freedom = used.rows - used.levels, max(used.freedom - used.levels - used.nested, 0)
         factor = used.rows / rows / max(1 - self._unevenness * freedom / rows, 0.5) / used.factor
-        # Hotelling's law already allows for what is spread over a good share of the clusters.
         clusters = estimate.n_clusters or np.inf
+        factor /= 1 - 1 / clusters
+        # Hotelling's law already allows for what is spread over a good share of the clusters.
         scarcity = np.clip(scarcity - min(1 + 4 * len(values) / clusters, 3) / clusters, 0, 1)
         kept = np.sqrt(np.maximum(1 - scarcity, 1e-9) * (1 + crowding))
         return factor * covariance * kept * kept[:, None] + np.diag(scarcity * values**2)

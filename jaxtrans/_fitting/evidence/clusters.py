@@ -8,7 +8,7 @@ censoring only the uncensored rows count, and without clusters each of those sta
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,8 @@ from jaxtrans._errors import listed
 from jaxtrans._fitting.evidence.parametric import Matrix, Parametric, dense, independent
 from jaxtrans._runtime.hosts import Hosts
 
-_FEW = 10  # below this effective number and half of the clusters, an interval allows for it
+_FEW = 10  # below this effective number, an interval allows for it
+_EVEN = 0.75  # unless that number is this share of the clusters
 _WARNED, _WARNED_ROWS = 7, 4
 LEAST_VISIBLE = 0.25  # two clusters of one size show half of their variance, and one shows none
 _NEGLIGIBLE = 1e-9  # of a column's range
@@ -84,15 +85,22 @@ class Reliance(NamedTuple):
         return self.visible < LEAST_VISIBLE
 
     def is_few(self, n_clusters: int | None) -> np.ndarray:
-        return self.effective < min(_FEW, (n_clusters or np.inf) / 2)
+        return self.effective < min(_FEW, _EVEN * (n_clusters or np.inf))
+
+    def is_very_few(self, n_clusters: int | None) -> np.ndarray:
+        least = _WARNED_ROWS if n_clusters is None else min(_WARNED, n_clusters / 4)
+        return self.effective < least
 
     def adjusted(self, se: np.ndarray, n_clusters: int | None) -> tuple[np.ndarray, np.ndarray]:
         """Standard errors, NaN where none can be had, and Student's degrees of freedom."""
         count = n_clusters or np.inf
-        few, usual = self.is_few(n_clusters), 1 - 1 / count
+        is_few = self.is_few(n_clusters)
+        usual = 1 - 1 / count
         visible = np.clip(self.visible, LEAST_VISIBLE, usual)
-        se = np.where(few, se * np.sqrt(usual / visible), se)
-        freedom = np.where(few, np.maximum(self.effective * visible, 1), count - 1)
+        # Short of very few clusters, the degrees of freedom alone keep a test's size.
+        is_raised = is_few if n_clusters is None else self.is_very_few(n_clusters)
+        se = np.where(is_raised, se * np.sqrt(usual / visible), se)
+        freedom = np.where(is_few, np.maximum(self.effective * visible, 1), count - 1)
         return np.where(self.is_hidden & ~np.isinf(se), np.nan, se), freedom
 
     def messages(self, names: list[str], units: EvidenceUnits) -> Iterator[str]:
@@ -103,8 +111,7 @@ class Reliance(NamedTuple):
                 "cannot show its own error. That does no harm in a control; to test such an effect "
                 "takes more of them, or merged levels."
             )
-        least = _WARNED_ROWS if units.n_clusters is None else min(_WARNED, units.n_clusters / 4)
-        if len(few := np.flatnonzero(~self.is_hidden & (self.effective < least))):
+        if len(few := np.flatnonzero(~self.is_hidden & self.is_very_few(units.n_clusters))):
             counts = [f"{self.effective[j]:.1f} for {names[j]}" for j in few]
             yield (
                 f"The effective number of {units.name(plural=True)} is only {listed(counts)}. The "
@@ -118,10 +125,17 @@ class Products(NamedTuple):
     design: Parametric
     grams: list[Matrix]
     inverse: np.ndarray  # of their sum
+    # The columns of fixed effects that lie within the clusters, whose error is added apart.
+    is_nested: np.ndarray
 
     @classmethod
     def of(
-        cls, design: Parametric, units: EvidenceUnits, weights: np.ndarray | None, hosts: Hosts
+        cls,
+        design: Parametric,
+        units: EvidenceUnits,
+        weights: np.ndarray | None,
+        nested: Collection[str],
+        hosts: Hosts,
     ) -> "Products":
         grams = [design.gram(rows, weights) for rows in units.merged()]
         grams = [hosts.total(dense(gram)) for gram in grams] if hosts.several else grams
@@ -129,7 +143,18 @@ class Products(NamedTuple):
         kept = np.flatnonzero(independent(total, 1e-10))
         inverse = np.zeros_like(total)
         inverse[np.ix_(kept, kept)] = np.linalg.inv(total[np.ix_(kept, kept)])
-        return cls(design, grams, inverse)
+        return cls(
+            design, grams, inverse, np.array([design.names[j] in nested for j in design.kept])
+        )
+
+    def of_means(self, targets: np.ndarray) -> Reliance:
+        """Of m at some rows of the design, but for the effects of their nested levels."""
+        if self.design.means is None:
+            sums = dense(sum(gram[[0]] for gram in self.grams))[0]
+            usual = targets[:, :1] * sums / sums[0]
+        else:
+            usual = np.zeros(())
+        return self.reliance(self.inverse @ np.where(self.is_nested, usual, targets).T)
 
     def reliance(self, solved: np.ndarray) -> Reliance:
         """Of the estimates whose rows' weights are X·solved."""
@@ -157,11 +182,12 @@ class Products(NamedTuple):
         if lower is not None:
             change = change - design.matrix(lower, factors).sum(0)
             change = change * np.array([bool(design.names[j]) for j in design.kept])
-        elif design.means is not None:
+            return self.reliance(self.inverse @ change[:, None])
+        if design.means is not None:
             # The units' effects hold the level, and only what departs from their means is left.
             change = change - factors @ design.means[upper.absorbed[0].codes]
             change = change * (abs(change) > _NEGLIGIBLE * abs(factors).sum())
-        return self.reliance(self.inverse @ change[:, None])
+        return self.of_means(change[None])
 
 
 def level_scarcity(sample: Sample, codes: np.ndarray, levels: int, hosts: Hosts) -> np.ndarray:
@@ -229,7 +255,11 @@ class Clustering(NamedTuple):
             return None
         design = Parametric.of(terms, x, [] if part else aliased, hosts)
         design = design.within_units(sample.weights, hosts) if x.absorbed else design
-        products = [Products.of(design, way, sample.weights, hosts) for way in units]
+        labels = sample.nested(hosts) if terms.effect_names else []
+        nested = terms.effect_names & terms.level_names(
+            [v for v in terms.categorical if v.label in labels]
+        )
+        products = [Products.of(design, way, sample.weights, nested, hosts) for way in units]
         names, hidden = [design.names[j] for j in design.kept], terms.effect_names
         shown = np.array([bool(name) and name not in hidden for name in names], bool)
         reliance = Reliance.least(each.reliance(each.inverse[:, shown]) for each in products)
@@ -242,7 +272,7 @@ class Clustering(NamedTuple):
     def of_rows(self, x: Columns, rows: int) -> Reliance:
         """Of the regression at each of some rows."""
         design = dense(self.products[0].design.matrix(x, np.ones(rows)))
-        return Reliance.least(each.reliance(each.inverse @ design.T) for each in self.products)
+        return Reliance.least(each.of_means(design) for each in self.products)
 
     @property
     def unknown(self) -> list[str]:

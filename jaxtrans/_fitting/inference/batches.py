@@ -62,20 +62,18 @@ def engine_for(engine: Engine, method: str, resamples: int) -> Engine:
     return engine.resized("exact" if is_fused and engine.layout.capacity > CACHED_ROWS else "tight")
 
 
-def drawn(engine: Engine) -> Way | None:
-    """The groups that a bootstrap draws: the first way that keeps any panel's units whole."""
-    ways, units = engine.sample.ways + engine.sample.units, engine.sample.units
-    return next((way for way in ways if all(u.is_within(way, engine.hosts) for u in units)), None)
-
-
-def _units(engine: Engine, method: str) -> Units:
-    sample, hosts = engine.sample, engine.hosts
-    if method != "residual" and (way := drawn(engine)):
-        numbers, count = way
-    else:
+def _units(engine: Engine, method: str) -> list[Units]:
+    """What is drawn: the groups of dependent rows in each way, or else the rows."""
+    sample = engine.sample
+    hosts = engine.hosts
+    ways = [] if method == "residual" else sample.dependent(hosts)
+    if not ways:
         before = sum(hosts.gather(len(sample.y))[: hosts.rank])
-        numbers, count = np.arange(before, before + len(sample.y)), sample.n
-    return Units(engine.place(numbers, np.int32), as_array(np.int32(count)), engine.layout.capacity)
+        ways = [Way(np.arange(before, before + len(sample.y)), sample.n)]
+    return [
+        Units(engine.place(codes, np.int32), as_array(np.int32(count)), engine.layout.capacity)
+        for codes, count in ways
+    ]
 
 
 def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple[int, int, int]:
@@ -129,9 +127,9 @@ def refitting(
     return engine.run(resampling.centre_of, problem, *at, method=method)
 
 
-def perturbing(engine: Engine, theta: np.ndarray, influence: np.ndarray, factor: float) -> Centre:
+def perturbing(engine: Engine, theta: np.ndarray, influence: np.ndarray, se: np.ndarray) -> Centre:
     rows = [engine.place(column) for column in influence.T]
-    at = (engine.theta(theta), _units(engine, "multiplier"), rows, engine.theta(factor)[0])
+    at = (engine.theta(theta), _units(engine, "multiplier"), rows, engine.theta(se))
     return engine.run(resampling.multiplier_centre, engine.layout, *at)
 
 

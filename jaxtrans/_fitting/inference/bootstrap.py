@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxtrans._core.criteria import MD, rule_of
 from jaxtrans._core.criteria.rule import Assumes
-from jaxtrans._core.inference.resampling import ONE_WAY, Replicate, choose_method
+from jaxtrans._core.inference.resampling import Replicate, choose_method
+from jaxtrans._core.results.variance import bootstrap_shrinkage
 from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate, plain
@@ -100,11 +101,12 @@ def bootstrap(
     )
     resamples = whole_number("n_resamples", resamples, 2, MOST_RESAMPLES)
     engine = batches.engine_for(engine, method, resamples)
+    influence = record.rows.influence
+    if record.informative is not None:
+        influence = influence[record.informative]
     if method == "multiplier":
-        influence, used = record.rows.influence, record.informative
-        factor = intervals.allowance(engine.sample, engine.hosts, estimate.freedom).factor
-        rows = influence if used is None else influence[used]
-        centre = batches.perturbing(engine, estimate.theta, rows, factor)
+        errors = np.sqrt(np.diag(estimate.covariance))
+        centre = batches.perturbing(engine, estimate.theta, influence, errors)
     else:
         centre = batches.refitting(engine, engine.problem, estimate.theta, estimate.freedom, method)
     found = batches.replicates(engine, engine.problem, centre, method, resamples, how)
@@ -116,9 +118,10 @@ def bootstrap(
             f"{share:.0%} of the resamples are on a bound of the search, so the standard error is "
             "too small and the interval one-sided or unreliable. Widen the bounds."
         )
-    groups = batches.drawn(engine)
-    if groups and not all(way.is_within(groups, engine.hosts) for way in engine.sample.ways):
-        messages.append(ONE_WAY)
+    ways = engine.sample.dependent(engine.hosts)
+    if len(ways) > 1 and method in ("pairs", "recentred"):
+        terms = np.diagonal(intervals.signed_products(ways, engine.hosts, influence), 0, 1, 2)
+        thetas = estimate.theta + bootstrap_shrinkage(terms, len(ways)) * (thetas - estimate.theta)
     if not estimate.is_identified:
         messages.append("θ is not identified, so the resamples understate its uncertainty.")
     for message in messages:

@@ -1,5 +1,6 @@
 """Standard errors, confidence intervals and tests for θ."""
 
+import dataclasses
 import functools
 import math
 import statistics
@@ -12,7 +13,7 @@ from jaxtrans._core.criteria.rule import Assumes
 from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.inference import jackknife
 from jaxtrans._core.results import variance
-from jaxtrans._data.panels.ways import Way, coarsest, repaired, signed
+from jaxtrans._data.panels.ways import Way, repaired, signed
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import InputError, check_choice, warn
 from jaxtrans._fitting.engine import Engine
@@ -119,7 +120,15 @@ def allowance(sample: Sample, hosts: Hosts, freedom: float) -> Allowance:
 
 def sandwich(engine: Engine, influence: np.ndarray, freedom: float) -> np.ndarray:
     """The covariance of θ̂ from the rows' influence."""
-    return clustered(engine.sample, engine.hosts, influence, freedom)
+    sample = engine.sample
+    covariance = clustered(sample, engine.hosts, influence, freedom)
+    if sample.units or not any(way.size < variance.ENOUGH_CLUSTERS for way in sample.ways):
+        return covariance
+    unclustered = dataclasses.replace(sample, clusters=None)
+    least = clustered(unclustered, engine.hosts, influence, freedom)
+    with np.errstate(invalid="ignore"):
+        lacking = np.fmax(np.diag(least) - np.diag(covariance), 0)
+    return covariance + np.diag(lacking)
 
 
 def clustered(sample: Sample, hosts: Hosts, influence: np.ndarray, freedom: float) -> np.ndarray:
@@ -127,14 +136,20 @@ def clustered(sample: Sample, hosts: Hosts, influence: np.ndarray, freedom: floa
     return cluster_products(sample, hosts, influence) * allowance(sample, hosts, freedom).factor
 
 
+def signed_products(ways: list[Way], hosts: Hosts, influence: np.ndarray) -> list[np.ndarray]:
+    """The terms of a covariance that is clustered in some ways, in the order of `signed`."""
+    terms = []
+    for sign, way in signed(ways, hosts):
+        sums = np.array([way.totals(column, hosts) for column in influence.T])
+        terms.append(sign * sums @ sums.T)
+    return terms
+
+
 def cluster_products(sample: Sample, hosts: Hosts, influence: np.ndarray) -> np.ndarray:
     """The cross-products of the rows' influence, summed within clusters and a panel's units."""
     with np.errstate(invalid="ignore", over="ignore"):
-        if ways := coarsest(sample.ways + sample.units, hosts):
-            terms = []
-            for sign, way in signed(ways, hosts):
-                sums = np.array([way.totals(column, hosts) for column in influence.T])
-                terms.append(sign * sums @ sums.T)
+        if ways := sample.dependent(hosts):
+            terms = signed_products(ways, hosts, influence)
             covariance = repaired(np.sum(terms, 0), np.sum(terms[: len(ways)], 0))
         else:
             covariance = hosts.total(cross_products(influence))

@@ -2,23 +2,29 @@
 
 from collections.abc import Iterator
 
+from jaxtrans._core.design.factors import FEWEST_CLUSTERS
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import listed
 from jaxtrans._prediction.predictor import Predictor
 
 
 def panel_notes(sample: Sample, predictor: Predictor) -> Iterator[str]:
-    if predictor.effects is None:
-        if sample.terms.effects and sample.clusters is None:
-            yield (
-                "The standard errors are not clustered, as no factor has many levels. If the "
-                "errors within a level may be correlated, pass clusters=."
-            )
-        return
+    if len(sample.clustered_by) > 1:
+        yield (
+            f"The standard errors are clustered by both {' and '.join(sample.clustered_by)}, as "
+            "either could mark the units. If one of them is the period, pass the other as "
+            "clusters=."
+        )
+    elif sample.clustered_by:
+        name = sample.clustered_by[0]
+        yield f"The standard errors are clustered by {name}, as no clusters were given."
+    elif sample.terms.effects and sample.clusters is None:
+        yield (
+            f"The standard errors are not clustered, as no factor has {FEWEST_CLUSTERS} levels. "
+            "If the errors within a level may be correlated, pass clusters=."
+        )
     names = [variable.short_label for variable in sample.terms.absorbed]
-    if sample.clusters is sample.x.absorbed[0].codes:
-        yield f"The standard errors are clustered by {names[0]}, as no clusters were given."
-    if predictor.effects.groups > 1:
+    if predictor.effects is not None and predictor.effects.groups > 1:
         yield (
             f"The levels of {listed(names)} fall into {predictor.effects.groups:,} disconnected "
             "groups, which no row links. That does no harm to θ̂ or the coefficients, but effects "

@@ -2,7 +2,7 @@
 
 A term that adds nothing to the others is left out, the later of two equal ones first. Of what
 remains, categories take precedence over the straight lines in smooth terms, and those over linear
-columns, each in its order.
+columns, each in its order. Within an interaction, a column at a category's base comes last.
 """
 
 import collections
@@ -126,7 +126,7 @@ def _analyse(
                 smooth.remove(term)
     covering = {j for term in smooth for j in axes[term]}
     ties |= {j: tie for (k, j), tie in every_tie.items() if k in covering and j >= len(numeric)}
-    left = after(smooth, [j for j in linear if j not in ties])
+    left = after(smooth, [linear[j] for j in _precedence(terms) if linear[j] not in ties])
     left |= {j: after(smooth, [j])[j] for j in range(len(numeric) + len(linear)) if j not in left}
 
     least = 3e-2 if np.dtype(options.dtype or float) == np.float32 else 1e-3
@@ -140,6 +140,13 @@ def _analyse(
         found = remainders(beside, kept, precision, floor)
         faint = {j: found[j].combination for j in kept if found[j].share < least}
     return Aliasing(x, indicators, categories, basis, smooth, ties, columns, left, faint)
+
+
+def _precedence(terms: Terms) -> list[int]:
+    """The linear columns, in the order in which they are kept."""
+    products = np.repeat(np.arange(len(terms.widths) + 1), [*terms.widths, len(terms.lines)])
+    bases = np.where(products < len(terms.widths), terms.linear_bases, 0)
+    return np.lexsort((bases, products)).tolist()
 
 
 def _categories(indicators: Indicators, removable: bool) -> tuple[list[int], Factored]:

@@ -188,7 +188,12 @@ class _Explainer:
             )
         elif constant:
             self.messages.append(f"{owner} {_CONSTANT}")
-        if rest := [j for j in numbers if j not in constant]:
+        rest = [j for j in numbers if j not in constant]
+        if len(numbers) < self.owners.count(owner):
+            # The others are measured against the base, as in any contrast.
+            bases = self.terms.linear_bases
+            rest = [j for j in rest if not bases[j - self.first_linear]]
+        if rest:
             shown = listed([self.names[j] for j in rest])
             self._report(owner, self._of_columns(rest), whole=True, shown=shown)
 
