@@ -15,6 +15,9 @@ def table(fits: Any, names: Any = None, *, keep: Any = None, drop: Any = None) -
     The table has the coefficients with their standard errors in brackets, any smooth terms, θ̂, the
     fixed effects and the number of rows. A scale and a logit for zeros get blocks of their own.
 
+    Coefficients share a row if they measure the same thing, as do those of `x:z` and `z:x`. Where
+    the models differ in a category's base, each base has its own rows, such as "g[c] (against a)".
+
     Args:
         fits: a list of fitted models, or a dict of them by name.
         names: a heading for each; by default, (1), (2) and so on.

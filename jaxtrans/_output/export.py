@@ -1,11 +1,12 @@
 """A summary as LaTeX and as Markdown, in which users' names stay text."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import pandas as pd
 
-from jaxtrans._output import tex
+from jaxtrans._output import paging, tex
 from jaxtrans._output.printing import Markup
 
 
@@ -37,14 +38,6 @@ def as_markdown(text: str) -> str:
     return "&emsp;" * text.startswith("  ") + escaped
 
 
-def type_size(characters: int, lines: int) -> str:
-    """The largest type in which a table of that width and height is likely to fit a page."""
-    crowding = max(characters / 68, lines / 42)
-    sizes = {1.0: "normalsize", 1.1: "small", 1.2: "footnotesize", 1.4: "scriptsize"}
-    size = next((size for most, size in sizes.items() if crowding <= most), "tiny")
-    return rf"\smallskip\{size}" + r"\setlength{\tabcolsep}{3pt}" * (crowding > 1)
-
-
 def _caption(title: str) -> str:
     """The list of tables is set where no stand-in has been declared."""
     text = as_tex(title)
@@ -52,9 +45,14 @@ def _caption(title: str) -> str:
     return rf"\caption{short}{{{text}}}"
 
 
-def floats(bodies: list[str]) -> str:
-    tables = [[r"\begin{table}[ht]", *tex.declarations(b), b, r"\end{table}"] for b in bodies]
-    return "\n\n".join(map("\n".join, tables)) + "\n"
+def floats(tables: list[paging.Tabular]) -> Markup:
+    def joined(bodies: Iterable[str]) -> str:
+        # Without p, a tall float waits for the end of the document, and so do all after it.
+        each = [[r"\begin{table}[htp]", *tex.declarations(b), b, r"\end{table}"] for b in bodies]
+        return "\n\n".join(map("\n".join, each)) + "\n"
+
+    bodies = [body for table in tables for body in paging.pages(table)]
+    return Markup.of(joined(bodies), joined(map(tex.in_ascii, bodies)))
 
 
 def latex(document: Document) -> str:
@@ -62,24 +60,24 @@ def latex(document: Document) -> str:
         signed = (re.sub("^-", "−", cell) for cell in cells)
         return " & ".join(map(as_tex, [name, *signed])) + r" \\"
 
-    def sentences(texts: list[str]) -> list[str]:
-        text = " ".join(map(as_tex, texts))
-        return [rf"\par\smallskip{{\footnotesize {text}\par}}"] if texts else []
-
-    blocks, facts = [], [f"{name}: {value}." for name, value in document.facts.items()]
+    tables = []
     for position, (title, table) in enumerate(document.tables.items(), 1):
-        text = table.to_string().split("\n")
-        lines = [r"\centering", _caption(title), type_size(len(text[0]), len(text))]
-        lines.append(rf"\begin{{tabular}}{{l{'r' * table.shape[1]}}}")
-        lines += [r"\hline", row("", *table.columns), r"\hline"]
-        lines += [row(*cells) for cells in table.itertuples()]
-        lines += [r"\hline", r"\end{tabular}"]
+        notes = []
         if position == 1:
-            lines += sentences(facts)
+            notes += [f"{name}: {value}." for name, value in document.facts.items()]
         if position == len(document.tables):
-            lines += sentences(document.remarks.get("Warnings", []))
-        blocks.append("\n".join(lines))
-    return Markup.of(floats(blocks), floats(list(map(tex.in_ascii, blocks))))
+            notes += document.remarks.get("Warnings", [])
+        tabular = paging.Tabular(
+            alignment="l" + "r" * table.shape[1],
+            header=row("", *table.columns),
+            entries=[paging.Entry([row(*cells)]) for cells in table.itertuples()],
+            characters=len(table.to_string().split("\n")[0]),
+            notes=list(map(as_tex, notes)),
+            caption=_caption(title),
+            continued=_caption(f"{title} (continued)"),
+        )
+        tables.append(tabular)
+    return floats(tables)
 
 
 def markdown(document: Document) -> str:

@@ -5,7 +5,7 @@ import re
 import textwrap
 import unicodedata
 
-from jaxtrans._output import export, tex
+from jaxtrans._output import export, paging
 from jaxtrans._output.printing import Markup, printable
 from jaxtrans._output.side_by_side import Sheet
 
@@ -41,6 +41,36 @@ def _text(found: Sheet, spelt: bool) -> str:
     return "\n".join([rule, *lines, textwrap.fill(note, max(len(rule), 60))])
 
 
+def _tex_cell(text: str) -> str:
+    plain = text.rstrip("*")
+    number = export.as_tex(re.sub("^-", "−", plain))
+    return number if plain == text else rf"{number}\rlap{{$^{{{text[len(plain) :]}}}$}}"
+
+
+def _tabular(found: Sheet, models: range, characters: int) -> paging.Tabular:
+    """For some of the models, without the rows in which those have nothing."""
+    entries: list[paging.Entry] = []
+    for block, rows in enumerate(found.blocks):
+        heading = ""
+        for name, *every in rows:
+            if not every:
+                span = rf"\multicolumn{{{len(models) + 1}}}{{l}}"
+                heading = rf"{span}{{\emph{{{export.as_tex(name)}}}}} \\"
+                continue
+            cells = every[models.start : models.stop]
+            if not any(cells):
+                continue
+            line = " & ".join([export.as_tex(name), *map(_tex_cell, cells)]) + r" \\"
+            if name or not entries:
+                entries.append(paging.Entry([line], block, heading))
+            else:
+                entries[-1].rows.append(line)  # the standard errors stay with their estimates
+    names = found.names[models.start : models.stop]
+    header = " & ".join(["", *map(export.as_tex, names)]) + r" \\"
+    notes = [export.as_tex(found.note)]
+    return paging.Tabular("l" + "c" * len(models), header, entries, characters, notes)
+
+
 class ModelTable(str):
     """Models side by side. It shows as text at a prompt, and as HTML in a notebook."""
 
@@ -60,31 +90,17 @@ class ModelTable(str):
         return str(self)
 
     def to_latex(self) -> str:
-        """A `table` environment that needs no package."""
-        names, blocks, note = self._sheet
-
-        def cell(text: str) -> str:
-            plain = text.rstrip("*")
-            stars = rf"\rlap{{$^{{{text[len(plain) :]}}}$}}" * (plain != text)
-            return export.as_tex(re.sub("^-", "−", plain)) + stars
-
-        def line(row: list[str]) -> str:
-            if len(row) == 1:
-                return (
-                    rf"\multicolumn{{{len(names) + 1}}}{{l}}{{\emph{{{export.as_tex(row[0])}}}}} \\"
-                )
-            return " & ".join([export.as_tex(row[0]), *map(cell, row[1:])]) + r" \\"
-
+        """A `table` environment that needs no package, or several if one would not fit a page."""
+        names, blocks, _ = self._sheet
         full = [["", *names], *(row for rows in blocks for row in rows if len(row) > 1)]
-        width = sum(max(map(len, column)) + 2 for column in zip(*full, strict=True))
-        size = export.type_size(width, len(full))
-        lines = [r"\centering", size, rf"\begin{{tabular}}{{l{'c' * len(names)}}}", r"\hline"]
-        lines += [" & ".join(["", *map(export.as_tex, names)]) + r" \\", r"\hline"]
-        lines += [each for rows in blocks for each in (*map(line, rows), r"\hline")]
-        smaller = r"\footnotesize " * ("normalsize" in size or "small\\set" in size)
-        lines += [r"\end{tabular}", rf"\par\smallskip{{{smaller}{export.as_tex(note)}\par}}"]
-        body = "\n".join(lines)
-        return Markup.of(export.floats([body]), export.floats([tex.in_ascii(body)]))
+        first, *widths = (max(map(_width, column)) + 2 for column in zip(*full, strict=True))
+        # However long the rows' names are, they do not put each model in a table of its own.
+        room = max(paging.MOST_CHARACTERS - first, paging.MOST_CHARACTERS // 3)
+        tables = []
+        for models in paging.even_runs(widths, room):
+            characters = first + sum(widths[model] for model in models)
+            tables.append(_tabular(self._sheet, models, characters))
+        return export.floats(tables)
 
     def to_markdown(self) -> str:
         """A pipe table, with its note below."""
