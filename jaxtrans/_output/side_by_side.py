@@ -76,7 +76,7 @@ class Cell(NamedTuple):
     pvalue: float = np.nan
 
 
-class _Regression(NamedTuple):
+class _ModelPart(NamedTuple):
     """One part of one model."""
 
     model: int
@@ -85,11 +85,11 @@ class _Regression(NamedTuple):
     cells: dict[str, Cell]
 
 
-def _regressions(records: Sequence[Record]) -> Iterator[_Regression]:
+def _regressions(records: Sequence[Record]) -> Iterator[_ModelPart]:
     for model, record in enumerate(records):
         for part, terms in enumerate(record.terms.every_part):
             heading = _PARTS[-1 if record.is_logit(part) else part]
-            yield _Regression(model, heading, terms, _cells(record, part))
+            yield _ModelPart(model, heading, terms, _cells(record, part))
 
 
 def _cells(record: Record, part: int) -> dict[str, Cell]:
@@ -158,7 +158,7 @@ def _facts(record: Record) -> dict[str, str]:
     }
 
 
-def _shown_rows(regressions: list[_Regression], names: list[str]) -> list[TableRow]:
+def _shown_rows(regressions: list[_ModelPart], names: list[str]) -> list[TableRow]:
     """Without the fixed effects and the redundant terms, which have no cells."""
     terms = [regression.terms for regression in regressions]
     rows = matched_rows(terms, [names[regression.model] for regression in regressions])
@@ -170,7 +170,7 @@ def _shown_rows(regressions: list[_Regression], names: list[str]) -> list[TableR
 
 
 def _block(
-    heading: str, chosen: list[TableRow], regressions: list[_Regression], models: int
+    heading: str, chosen: list[TableRow], regressions: list[_ModelPart], models: int
 ) -> Rows:
     rows: Rows = []
     for row in chosen:
