@@ -37,8 +37,11 @@ def check_weights(name: str, weights: np.ndarray, some: bool = True) -> None:
         raise InputError(f"{name} has no positive value, so no row is left. Check the weights.")
 
 
-def check_domain(name: str, y: np.ndarray, family: Family) -> None:
-    """`y` holds the finite responses of the rows in use."""
+def check_domain(name: str, y: np.ndarray, family: Family, for_zeros: str | None = None) -> None:
+    """`y` holds the finite responses of the rows in use.
+
+    `for_zeros` is the advice if only zeros are outside, for a model that cannot take zeros=.
+    """
     outside = rows_where(lambda y: ~np.asarray(family.admits(y)), y)
     if not len(outside):
         return
@@ -46,9 +49,12 @@ def check_domain(name: str, y: np.ndarray, family: Family) -> None:
         f'"{other.name}"' for other in FAMILIES.values() if other.regular and other.admits(y).all()
     ]
     names = ", ".join(others)
-    remedy = f"Use a family that accepts these values (transform={names}), or drop those rows."
+    remedy = (
+        f"Use a family that accepts these values (transform={names}). If they are codes for "
+        "missing values, mark them as missing; dropping true responses would bias the fit."
+    )
     if (y[outside] == 0).all() and y.min() == 0:
-        remedy = (
+        remedy = for_zeros or (
             "Use zeros=True (--zeros on the command line), which models the chance of a zero apart "
             "from the positive values; in the pure functions, pass weights=(y > 0). A family that "
             f"accepts zero (transform={names}) suits only a y that has no mass there."

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._data.terms import Terms
+from jaxtrans._data.units import least_squares, panel_units
 from jaxtrans._errors import InputError, count, listed
 
 
@@ -20,6 +21,18 @@ def none_left(name: str, dropped: int) -> str:
         f"{said} All {dropped:,} are in rows that were dropped, for a missing value or a weight of "
         "0. Leave out any column that is missing whenever the response is zero."
     )
+
+
+def other_remedy(terms: Terms, rows: int, *, has_floor: bool) -> str | None:
+    """The advice for zeros in a model that cannot take zeros=; None if it can."""
+    if units := panel_units(terms, rows):
+        return f"A part for the zeros cannot go with the effects of {units}. {least_squares(units)}"
+    if has_floor:
+        return (
+            'If the zeros stand for hidden values below the floor, use transform="yeo_johnson", '
+            "which has values there. If they are true zeros, use zeros=True in place of the floor."
+        )
+    return None
 
 
 def find(
@@ -64,11 +77,16 @@ def check_positive_rows(terms: Terms, values: list[dict[str, Any]], is_zero: np.
     for variable, found in coded.items():
         seen = np.bincount(found.codes[~is_zero], minlength=len(found.categories))
         if len(empty := found.categories[(sizes[variable] > 0) & (seen == 0)]):
+            remedy = (
+                "Merge such a level with a similar one, or drop its rows for results that describe "
+                "only the other levels."
+            )
+            if biases_likelihood(len(levels[variable.code]), rows):
+                remedy = f"Leave out zeros=. {least_squares(variable.short_label)}"
             raise InputError(
                 f"{name} is zero in every row where {variable.short_label} is "
                 f"{listed(list(map(repr, empty)))}. That separates the zeros from the positive "
-                "rows, and nothing says how large a positive response would be there. Merge such "
-                "a level with another, or drop its rows."
+                f"rows, and nothing says how large a positive response would be there. {remedy}"
             )
 
 
@@ -76,6 +94,5 @@ def panel_refusal(name: str, levels: int) -> InputError:
     return InputError(
         f"zeros= cannot go with the {levels:,} effects of {name}: a logit with an effect for each "
         "of so many levels is biased however large the sample, and a level with only zeros has no "
-        f"effect at all. Leave out the effects and pass clusters={name!r}, or fit the positive "
-        "rows alone."
+        f"effect at all. Leave out zeros=. {least_squares(name)}"
     )

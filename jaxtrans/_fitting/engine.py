@@ -79,8 +79,8 @@ def check_solved(terms: Terms, values: ArrayLike) -> None:
         raise InputError(
             f"The solver for the effects of {listed([v.short_label for v in terms.absorbed])} did "
             f"not converge in {MOST_STEPS:,} steps. Their levels are linked by very few rows, or "
-            "the weights are very uneven. Merge small levels, absorb fewer factors, or trim the "
-            "weights."
+            "the weights are very uneven. Fit the largest well-linked group of levels, or trim the "
+            "weights. Leaving out a factor biases the fit if its effects go with the covariates."
         )
 
 

@@ -55,13 +55,19 @@ def absorbed_among(levels: Sequence[int], rows: int, options: Options, name: str
     if isinstance(options.smoother.bandwidth, str):
         option = option or f'bandwidth="{options.smoother.bandwidth}"'
     if option is not None:
+        remedy = "Leave out that option."
+        if option == "censoring=":
+            remedy = (
+                "Without censoring= the fit takes the recorded values for true ones, so its "
+                "effects are on those; no model here gives unbiased effects on the hidden ones."
+            )
+        if fits:
+            remedy += f" To accept the bias instead, make {name} an ordinary categorical term."
         raise InputError(
             f"{option} cannot go with the {max(levels):,} effects of {name}. They are absorbed by "
             "least squares, and each rests on so few rows that a likelihood's θ̂, a scale, a "
             "pair's variance or a left-out row's fit would be biased however large the sample. "
-            "Leave out that option."
-            + f" Or, to accept the bias, make {name} an ordinary categorical term."
-            * fits
+            f"{remedy}"
         )
     return to_absorb(levels, rows)
 

@@ -72,6 +72,10 @@ class Advice(NamedTuple):
     def can_scale(self) -> bool:
         return self.terms.scale is None and self._allows(scale=True)
 
+    @property
+    def can_use_ml(self) -> bool:
+        return self._allows(criterion=ML())
+
     def for_spread(self, covariate: Covariate) -> str:
         scale = self.terms.scale
         if scale is None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._data.sample import Sample
+from jaxtrans._data.units import least_squares
 from jaxtrans._errors import InputError, count, listed
 from jaxtrans._fitting import keeping
 from jaxtrans._fitting.evidence.separation import separated_rows
@@ -53,7 +54,8 @@ def add_zeros(record: Record, sample: Sample) -> None:
             f"The logit's terms separate the zeros from the positive rows in {separated.group}, "
             f"so {listed(separated.names) or 'a curve'} has no finite estimate or error. There "
             "the chance of a zero is taken to be 0 or 1, and no interval allows for its being "
-            "otherwise. Merge that group with another, or give zeros= terms without it."
+            "otherwise. Merge that group with a similar one, or keep it as it is: leaving its term "
+            "out of zeros= can bias the other effects."
         )
     elif not zeros.converged:
         record.warnings.append(
@@ -69,7 +71,8 @@ def _check_determined(record: Record, sample: Sample) -> None:
             f"{sample.terms.response.label} is zero in every row of a group of "
             f"{count(rows, 'row')}, which {listed(record.estimate.aliased) or 'a term'} marks. "
             "That separates the zeros from the positive rows, and nothing says how large a "
-            "positive response would be there. Drop those rows, or leave out that term."
+            "positive response would be there. Drop those rows, for results that describe only "
+            "the others."
         )
 
 
@@ -78,11 +81,12 @@ def _scarce(record: Record, zeros: ZeroPart) -> Iterator[str]:
     if positive < min(
         max(_FEW_POSITIVE, _EVENTS * max(counts.freedom, record.estimate.freedom)), counts.n_zeros
     ):
+        can_fix = not record.estimate.is_fixed and not record.options.family.is_nonparametric
+        remedy = "Use fewer terms, and fix θ with grid=[0]." if can_fix else "Use fewer terms."
         yield (
             f"{name} has {'almost only' if positive < counts.n / 10 else 'mostly'} zeros: θ̂, m̂ "
             f"and the error law rest on the {positive:,} positive rows among {counts.n:,}, and the "
-            "intervals are unreliable. Use fewer terms, "
-            "and fix θ with grid=[0]."
+            f"intervals are unreliable. {remedy}"
         )
     elif counts.n_zeros < _EVENTS * (counts.freedom - 1):
         yield (
@@ -94,5 +98,7 @@ def _scarce(record: Record, zeros: ZeroPart) -> Iterator[str]:
         if biases_likelihood(levels := len(zeros.terms.levels[variable.code]), counts.n):
             yield (
                 f"{variable.short_label} has {levels:,} levels, and so many effects bias a logit's "
-                "coefficients away from zero. Give zeros= terms without it."
+                "coefficients away from zero. If its levels are unrelated to the other covariates, "
+                "give zeros= terms without it. Otherwise leave out zeros=. "
+                f"{least_squares(variable.short_label)}"
             )

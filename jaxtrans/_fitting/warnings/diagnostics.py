@@ -12,6 +12,7 @@ from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._core.transforms.family import BuiltIn
 from jaxtrans._data.smooths import CURVE_ROWS
 from jaxtrans._data.terms import Terms
+from jaxtrans._data.units import panel_units
 from jaxtrans._errors import InputError, count, listed, show
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
@@ -130,9 +131,12 @@ def resolution(engine: Engine) -> Iterator[str]:
 def search(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str]:
     family, rule = engine.options.family, engine.options.rule
     if not family.regular and rule.is_likelihood:
+        remedy = 'Use criterion="md".'
+        if engine.options.censoring is not None:
+            remedy = "Censoring needs a likelihood, so use another family."
         yield (
             f"{family.name} is not a regular family: its support depends on θ, and the likelihood "
-            'grows without limit as the shift nears −min y. Use criterion="md".'
+            f"grows without limit as the shift nears −min y. {remedy}"
         )
     excluded = np.isinf(estimate.losses)
     if excluded.sum() > 0.15 * len(excluded) or (family.n_parameters == 1 and excluded.sum() > 2):
@@ -148,9 +152,12 @@ def search(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iterator[str
             "error unreliable. Widen the bounds if the family allows it, or try another family."
         )
     if not estimate.converged:
+        remedy = "Raise max_steps, narrow the bounds or try another optimizer."
+        if family.is_nonparametric:
+            remedy = "Raise max_steps, or use a family in place of the spline."
         yield (
             f"The search did not converge in {count(estimate.steps, 'step')}, so θ̂ may not be the "
-            "minimum. Raise max_steps, narrow the bounds or try another optimizer."
+            f"minimum. {remedy}"
         )
     if outcome.unsettled is not None and not outcome.unsettled < 1e-2:
         yield (
@@ -183,10 +190,13 @@ def identification(engine: Engine, estimate: Estimate, outcome: Outcome) -> Iter
             "the choice to matter; if so, fix a convenient θ with grid=[value]."
         )
     elif engine.options.rule.needs_signal and outcome.r_squared < min(chance, 0.5):
+        remedy = 'use criterion="gaussian" to make the errors as normal as possible'
+        if engine.options.is_joint or panel_units(engine.sample.terms, engine.sample.n):
+            remedy = "fix θ in a family with grid=[value]"
         yield (
             "No covariate has a detectable effect, so every θ gives errors independent of them: "
             "the profile is too flat to identify θ, and the interval is unreliable. Add "
-            'covariates, or use criterion="gaussian" to make the errors as normal as possible.'
+            f"covariates, or {remedy}."
         )
 
 

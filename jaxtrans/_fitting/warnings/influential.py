@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrans._core.results.outcome import Outcome
+from jaxtrans._data.units import panel_units
 from jaxtrans._errors import count, show
+from jaxtrans._fitting.checking.advice import Advice
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.warnings.subsample import Subsample, robust
@@ -139,6 +141,14 @@ def _rests(engine: Engine, estimate: Estimate, rows: np.ndarray, without: np.nda
     )
 
 
+def _or_ml(engine: Engine, offer: str) -> str:
+    """The end of a sentence of advice, with the `offer` of ML if this model can take that."""
+    terms, rows = engine.sample.terms, engine.sample.n
+    if panel_units(terms, rows) is None and Advice(terms, engine.options, rows).can_use_ml:
+        return f", or {offer}."
+    return "."
+
+
 def _gross(engine: Engine, estimate: Estimate, rows: np.ndarray) -> str:
     if estimate.is_fixed:
         said = f"The fit rests on influential {named_rows(engine, rows)[1]}"
@@ -151,9 +161,10 @@ def _gross(engine: Engine, estimate: Estimate, rows: np.ndarray) -> str:
                 f"θ̂ hardly moves without {named_rows(engine, rows)[1]}, but such rows can be "
                 "influential for the error law and the coefficients"
             )
+    ending = _or_ml(engine, 'let criterion="ml" set such rows aside')
     return (
         f"{said}. There {response_in(engine, rows)}, far from the rest. Check for errors or "
-        'missing-value codes, or let criterion="ml" set such rows aside.'
+        f"missing-value codes{ending}"
     )
 
 
@@ -215,8 +226,9 @@ def influential_rows(
         if estimate.on_bound.any() or multiple == 1:
             yardstick = np.minimum(yardstick, (estimate.high - estimate.low) / 10)
         if (abs(without - estimate.theta) > yardstick).any():
+            ending = _or_ml(engine, 'try criterion="ml", which resists them')
             yield (
                 f"{_rests(engine, estimate, rows, without)}, more than its standard error. Check "
-                'them for errors or missing-value codes, or try criterion="ml", which resists them.'
+                f"them for errors or missing-value codes{ending}"
             )
             return

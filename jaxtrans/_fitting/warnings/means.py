@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from jaxtrans._data.units import least_squares, panel_units
 from jaxtrans._errors import figure
+from jaxtrans._fitting.checking.advice import Advice
 from jaxtrans._fitting.record import Record
 from jaxtrans._runtime.row_passes import by_parts
 
@@ -28,6 +30,20 @@ def _rough_mean(record: Record) -> float:
         _quantiles(view.column(v), view.weights, shares) for v in (rows.fitted, rows.residuals)
     )
     return float(mass @ record.predictor.inverse(centres[:, None] + errors) @ mass)
+
+
+def _remedy(record: Record, share_of_zeros: float) -> str:
+    sample = record.every_row
+    units = panel_units(record.terms, record.n)
+    lowest, _ = record.hosts.ends(sample.y)
+    if record.zeros is None and share_of_zeros > 0.01 and lowest == 0:
+        name = sample.terms.response.label
+        if units is not None:
+            return f"{name} has zeros. {least_squares(units)}"
+        return f"{name} has zeros, so use zeros=True with the default family."
+    if Advice(record.terms, record.options, record.estimate.n).can_scale:
+        return "Use medians or quantiles, or try scale=True or another family."
+    return "Use medians or quantiles, or try another family."
 
 
 def far_mean(record: Record) -> Iterator[str]:
@@ -61,10 +77,8 @@ def far_mean(record: Record) -> Iterator[str]:
     shares = weights[view] / whole
     gap, total = hosts.total([shares @ (means - y), shares.sum()])
     if not abs(gap / total) <= allowed:
-        name, zeros = sample.terms.response.label, summed(lambda w, y: w * (y == 0)) / whole
-        remedy = "Use medians or quantiles, or try scale=True or another family."
-        if record.zeros is None and zeros > 0.01:
-            remedy = f"{name} has zeros, so use zeros=True with the default family."
+        name = sample.terms.response.label
+        remedy = _remedy(record, summed(lambda w, y: w * (y == 0)) / whole)
         yield (
             f"The average prediction over the fitted rows is {figure(mean + gap / total)}, but "
             f"the average of {name} is {figure(mean)}. Predicted means, and effects on the "

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxtrans._data.units import least_squares, panel_units
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.warnings.subsample import Subsample, robust
 
@@ -63,19 +64,59 @@ def _pile(y: np.ndarray, inward: np.ndarray) -> tuple[float, float] | None:
     return None if found is None else (min(found), max(found))
 
 
+def _is_untransformed(engine: Engine) -> bool:
+    """Whether the fit is least squares on y itself."""
+    options = engine.options
+    identity = dict(options.family.special_values).get("no transformation")
+    if identity is None or options.grid is None or options.is_joint:
+        return False
+    return np.array_equal(np.ravel(options.grid), np.ravel(identity))
+
+
+def _in_a_panel(engine: Engine, units: str, harm: str) -> str:
+    """What follows from ties in y, which neither zeros= nor censoring= can mend there."""
+    if _is_untransformed(engine):
+        return (
+            "This fit is least squares with no transformation, so that does not harm its "
+            "coefficients or its effects on the mean. Its quantiles and prediction intervals are "
+            f"unreliable, and with the effects of {units} there is no remedy for that here."
+        )
+    return f"{harm} {least_squares(units)}"
+
+
+def _for_a_pile(engine: Engine, units: str | None, end: str, limit: float) -> str:
+    said = "Use the true values if you have them"
+    if units is not None:
+        return (
+            f"{said}. There is no other remedy here: a model of censoring cannot go with the "
+            f"effects of {units}, and leaving out those effects or those rows does not mend it."
+        )
+    if end == "bottom" and engine.options.zeros is not None:
+        return (
+            f"{said}. There is no other remedy here: a model with zeros cannot have a floor, and "
+            "dropping those rows does not mend it."
+        )
+    option = f"censoring=jt.Censoring({end}={limit:.12g})"
+    return f"{said}, or {option}; dropping those rows does not mend it."
+
+
 def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> Iterator[str]:
     sample, name, hosts = engine.sample, engine.sample.terms.response.label, engine.hosts
     values, counts = np.unique(subsample.y, return_counts=True)
     artefact = "The model assumes a continuous response, so θ̂ may be an artefact of the ties."
     if sample.bounds and len(values) <= 4 * _FEW_VALUES:
         return
+    units = panel_units(sample.terms, sample.n)
     if len(values) <= min(_FEW_VALUES, sample.n / 2):
         distinct = np.unique(hosts.joined(np.unique(sample.y)))
-        yield (
-            f"{name} has only {len(distinct)} distinct values. {artefact} If they stand for "
-            "brackets or rounded values, pass censoring=jt.Censoring(upper=...) or (rounded=...); "
-            "otherwise consider a model for counts or ordered responses."
+        advice = (
+            f"{artefact} If they stand for brackets or rounded values, pass "
+            "censoring=jt.Censoring(upper=...) or (rounded=...); otherwise consider a model for "
+            "counts or ordered responses."
         )
+        if units is not None:
+            advice = _in_a_panel(engine, units, artefact)
+        yield f"{name} has only {len(distinct)} distinct values. {advice}"
         return
 
     def described(low: float, high: float) -> str:
@@ -89,12 +130,17 @@ def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> I
     if values[0] == 0 and not sample.bounds:
         zeros = int(hosts.total(int(np.count_nonzero(sample.y == 0))))
     if zeros >= max(4, _LEAST_PILE * sample.n) and not _is_heap(counts, 0, 1):
-        yield (
-            f"{described(0, 0)}. No transformation spreads them out, so θ̂, the predictions and "
-            "the effects are unreliable. Use zeros=True, with the default family, to model them "
-            "apart. If they stand for hidden values below a floor, use "
-            "censoring=jt.Censoring(bottom=0)."
+        harm = (
+            "No transformation spreads them out, so θ̂, the predictions and the effects are "
+            "unreliable."
         )
+        advice = (
+            f"{harm} Use zeros=True, with the default family, to model them apart. If they stand "
+            "for hidden values below a floor, use censoring=jt.Censoring(bottom=0)."
+        )
+        if units is not None:
+            advice = _in_a_panel(engine, units, harm)
+        yield f"{described(0, 0)}. {advice}"
         return  # such a mass bends θ̂ until the top of y looks like a pile too
 
     named = hosts.joined(np.unique(sample.y[gross]))
@@ -105,12 +151,17 @@ def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> I
             piles.append(pile)
             yield (
                 f"{described(*pile)}, at the {end} of its range. That looks like {cause}, which "
-                "biases θ̂ and makes its interval too narrow. Use the true values if you have "
-                f"them, or censoring=jt.Censoring({end}={pile[side > 0]:.12g}); dropping those "
-                "rows does not mend it."
+                "biases θ̂ and makes its interval too narrow. "
+                f"{_for_a_pile(engine, units, end, pile[side > 0])}"
             )
     mode, (second, most) = values[counts.argmax()], np.sort(counts)[-2:]
     # Rounding makes a common value too, but its neighbours are then nearly as common.
     stands_out = most >= max(10, 0.1 * len(subsample.y)) and most > 4 * second
     if stands_out and not any(low <= mode <= high for low, high in piles):
-        yield f"{described(mode, mode)}. {artefact} Consider modelling those rows separately."
+        advice = (
+            f"{artefact} If it is a code for a missing value, mark it as missing. If it is true, "
+            "keep those rows, since dropping rows by their response biases the fit."
+        )
+        if units is not None:
+            advice = _in_a_panel(engine, units, artefact)
+        yield f"{described(mode, mode)}. {advice}"
