@@ -1,12 +1,17 @@
 """The library's one error and one warning, and the wording that their messages share."""
 
+import contextlib
+import contextvars
 import decimal
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _OURS = ("jaxtrans.", "contextlib")  # the second wraps the pure functions
+_gathered: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "gathered", default=None
+)
 
 
 class InputError(ValueError):
@@ -19,10 +24,29 @@ class FitWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a FitWarning that points at the user's own line."""
+    if (messages := _gathered.get()) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def one_warning() -> Iterator[None]:
+    """Join the warnings of a block into one at its end, in which each message occurs once."""
+    if _gathered.get() is not None:
+        yield
+        return
+    messages: list[str] = []
+    token = _gathered.set(messages)
+    try:
+        yield
+    finally:
+        _gathered.reset(token)
+    if messages:
+        warn(" ".join(dict.fromkeys(messages)))
 
 
 def count(number: int, noun: str) -> str:

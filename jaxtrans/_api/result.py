@@ -11,12 +11,12 @@ from jaxtrans._api import naming
 from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data.beside import check_order
 from jaxtrans._data.table import Table, label
-from jaxtrans._errors import InputError, check_choice, listed, show, warn
+from jaxtrans._errors import InputError, check_choice, listed, one_warning, show, warn
 from jaxtrans._fitting.averages import contrasts
 from jaxtrans._fitting.averages.marginal import marginal_effects
 from jaxtrans._fitting.averages.row_intervals import row_intervals
 from jaxtrans._fitting.effects.components import Curves
-from jaxtrans._fitting.effects.term_tests import TermTest
+from jaxtrans._fitting.effects.term_tests import TermTest, missing_tests
 from jaxtrans._fitting.estimate import Profile, plain
 from jaxtrans._fitting.inference import bootstrap, family_test, intervals
 from jaxtrans._fitting.inference.batches import Batching
@@ -29,6 +29,7 @@ from jaxtrans._output.printing import printable
 from jaxtrans._output.saving import pickling, storage
 from jaxtrans._prediction import conditional
 from jaxtrans._prediction.new_rows import table_for
+from jaxtrans._prediction.row_doubts import RowDoubts
 from jaxtrans._runtime.options import whole_number
 
 
@@ -500,26 +501,17 @@ class Fit:
             A frame by the terms as they are written. `df`, `statistic` and `pvalue` are for no
             effect, and the same with `nonlinear_` before them for a line, a line in each level, or
             a plane. The second test is NaN where it has no meaning: for a line, a category, a
-            cycle, or a local constant smoother.
+            cycle, or a local constant smoother. Any other NaN comes with a warning that says why.
 
         Examples:
             >>> bool(fit.test_terms().loc["s(age)", "nonlinear_pvalue"] < 0.001)
             True
         """
         record = self._record
-        frame = pd.DataFrame(record.term_tests or record.tested_terms(), columns=TermTest._fields)
-        is_nested = frame["term"].isin(record.estimate.nested)
-        if nested := frame["term"][is_nested].tolist():
-            warn(
-                f"The test is NaN for {listed(nested)}: each level lies within one cluster, whose "
-                "residuals cannot measure its error. Cluster otherwise to test it."
-            )
-        if unknown := frame["term"][(frame["df"] == 0) & ~is_nested].tolist():
-            warn(
-                f"The test is NaN for {listed(unknown)}: the data cannot tell it from other terms, "
-                "or cannot measure its error. fit.warnings says which, unless clustering in "
-                "several ways has left the term without a valid covariance."
-            )
+        tests = record.term_tests or record.tested_terms()
+        for message in missing_tests(tests, record.estimate.nested):
+            warn(message)
+        frame = pd.DataFrame(tests, columns=TermTest._fields)
         names = [naming.as_written(name, record.estimate.formula) for name in frame.pop("term")]
         return frame.set_axis(pd.Index(names, name="term"))
 
@@ -557,6 +549,7 @@ class Fit:
             check_order("y", y, rows, "the data")
         return self._record.conditional(table)
 
+    @one_warning()
     def predict(self, new: Any = None, kind: str = "mean") -> np.ndarray:
         """Predict the response, or the regression behind it.
 
@@ -578,15 +571,23 @@ class Fit:
         check_choice("kind", kind, ("mean", "median", "transformed", "scale", "positive"))
         record = self._record
         self._part(zeros=kind == "positive")
-        law = self._conditional(new)
+        if kind == "mean":
+            return self._conditional(new).mean()
         if kind == "median":
-            return law.median()
+            return self._conditional(new).median()
+        # These need only a part of the model, and so may have a value where y has no law.
+        doubts = RowDoubts()
+        law = record.conditional(self._table(new), doubts=doubts)
         if kind == "positive":
-            return np.array(law.positive)
-        if kind == "scale":
-            return record.predictor.slope * record.error_deviation * law.spreads + 0 * law.centre
-        return law.mean() if kind == "mean" else record.predictor.transformed(law.centre)
+            values = np.array(law.positive)
+        elif kind == "scale":
+            values = record.predictor.slope * record.error_deviation * law.spreads + 0 * law.centre
+        else:
+            values = record.predictor.transformed(law.centre)
+        doubts.warn(np.isnan(values))
+        return values
 
+    @one_warning()
     def predict_quantile(self, new: Any, q: Any) -> np.ndarray:
         """Predict quantiles of y given the covariates.
 
@@ -605,6 +606,7 @@ class Fit:
         y = self._conditional(new).quantiles(probabilities[None])
         return y if np.ndim(q) else y[:, 0]
 
+    @one_warning()
     def predict_interval(
         self, new: Any = None, level: float = 0.9, *, of: str | None = None
     ) -> np.ndarray:
@@ -630,6 +632,7 @@ class Fit:
         tail = (1 - check_level(level)) / 2
         return self.predict_quantile(new, [tail, 1 - tail])
 
+    @one_warning()
     def cdf(self, new: Any, y: Any) -> np.ndarray:
         """The conditional distribution function, P(Y ≤ y | X).
 
@@ -646,6 +649,7 @@ class Fit:
         """
         return self._conditional(new, y).cdf(y)
 
+    @one_warning()
     def density(self, new: Any, y: Any) -> np.ndarray:
         """The conditional density of Y given X, in y's own units.
 
@@ -663,6 +667,7 @@ class Fit:
         """
         return self._conditional(new, y).density(y)
 
+    @one_warning()
     def sample(self, new: Any = None, n_draws: int = 1, seed: int | None = None) -> np.ndarray:
         """Draw responses from the fitted model.
 
@@ -706,7 +711,8 @@ class Fit:
                 them.
             at: a dict of values that some columns take in every row.
             data: the rows to average over; by default, those of the fit, with its weights. Other
-                rows are weighted if they have the fit's column of weights.
+                rows are weighted if they have the fit's column of weights. Those that have a
+                missing value, or that the data cannot determine, are left out with a warning.
             by: a column's name, a list of names or a label for each row, for a result in each
                 group. The groups are formed before `at` is applied.
             level: the coverage of the intervals.

@@ -18,11 +18,22 @@ from jaxtrans._fitting.two_part.zero_part import ZeroPart
 
 _MOST_COEFFICIENTS, _MOST_PAIRS = 60, 10
 _NESTED = "no test: nested in the clusters"
+_INDEFINITE = "no test: indefinite covariance"
 _COLUMNS = ["estimate", "std. error", "95% lower", "95% upper"]
 
 
 def pvalue_text(value: float) -> str:
     return "" if np.isnan(value) else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def _pvalues(test: TermTest | None) -> list[str]:
+    """Of no effect, and of a line."""
+    if test is None:
+        return ["", ""]
+    return [
+        _INDEFINITE if test.is_indefinite else pvalue_text(test.pvalue),
+        _INDEFINITE if test.is_nonlinear_indefinite else pvalue_text(test.nonlinear_pvalue),
+    ]
 
 
 def number_format(values: np.ndarray, se: np.ndarray, least: int = 0) -> Callable[[float], str]:
@@ -89,9 +100,7 @@ def _logit(record: Record, zeros: ZeroPart) -> dict[str, pd.DataFrame]:
         freedom[smooth.term] += edf
     tests = zeros.term_tests
     if rows := [
-        [t.term, f"{freedom[t.term]:.1f}", *map(pvalue_text, (t.pvalue, t.nonlinear_pvalue))]
-        for t in tests
-        if t.term in freedom
+        [t.term, f"{freedom[t.term]:.1f}", *_pvalues(t)] for t in tests if t.term in freedom
     ]:
         result[f"Smooth terms of {odds}"] = _frame(rows, ["edf", "p (no effect)", "p (a line)"])
     part = len(record.terms.parts)
@@ -102,9 +111,12 @@ def _logit(record: Record, zeros: ZeroPart) -> dict[str, pd.DataFrame]:
 
 
 def _joint_tests(tests: list[TermTest]) -> list[list[str]]:
-    return [
-        [t.term, str(t.df), f"{t.statistic:,.1f}", pvalue_text(t.pvalue)] for t in tests if t.df > 1
-    ]
+    rows = []
+    for test in tests:
+        if test.df > 1:
+            statistic = "" if test.is_indefinite else f"{test.statistic:,.1f}"
+            rows.append([test.term, str(test.df), statistic, _pvalues(test)[0]])
+    return rows
 
 
 def contrast_table(effects: pd.DataFrame) -> pd.DataFrame:
@@ -126,7 +138,7 @@ def _fixed_effects(
     def tested(label: str) -> str:
         if label in record.estimate.nested:
             return _NESTED
-        return pvalue_text(tests[label].pvalue) if label in tests else "not tested"
+        return _pvalues(tests[label])[0] if label in tests else "not tested"
 
     rows = [[v.label, f"{len(record.terms.levels[v.code]):,}", tested(v.label)] for v in factors]
     return _frame(rows, ["levels", "p (no effect)"])
@@ -188,11 +200,8 @@ def _smooth(record: Record, tests: dict[str, TermTest]) -> pd.DataFrame:
             edf = float(part.role == "line") if j is None else freedom[j]
             own.append((part, edf, words[part.role] if j is None else _bandwidth(record, j)))
         test, has_levels = tests.get(smooth.term), own[0][0].level is not None
-        pvalues = [np.nan] * 2 if test is None else [test.pvalue, test.nonlinear_pvalue]
         total = f"{sum(edf for _, edf, _ in own):.1f}"
-        rows.append(
-            [smooth.term, total, "" if has_levels else own[0][2], *map(pvalue_text, pvalues)]
-        )
+        rows.append([smooth.term, total, "" if has_levels else own[0][2], *_pvalues(test)])
         rows += [[f"  {p.level.name}", f"{edf:.1f}", h, "", ""] for p, edf, h in own if p.level]
     frame = _frame(rows, ["edf", "bandwidth", "p (no effect)", "p (a line)"])
     return frame.loc[:, (frame != "").any()]

@@ -1,9 +1,9 @@
-"""m̂ and σ̂ at new rows, with warnings for those that the fit cannot vouch for."""
+"""m̂ and σ̂ at new rows, with notes of those that the fit cannot vouch for."""
 
 import functools
 import operator
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,9 @@ from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.table import Table, vector
 from jaxtrans._data.terms import Terms, missing
-from jaxtrans._errors import InputError, count, show, warn
+from jaxtrans._errors import InputError, count, warn
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._prediction.row_doubts import Excursion, Hole, RowDoubts, note
 from jaxtrans._prediction.support import Region
 
 
@@ -67,52 +68,37 @@ def regression_at(
     predictor: Predictor,
     table: Table,
     regions: list[Region],
-    quiet: bool,
+    doubts: RowDoubts | None,
     ranges: np.ndarray | None = None,
 ) -> np.ndarray:
     """m̂ on the working scale, with NaN for a row that is incomplete or cannot be determined.
 
-    Within any `ranges`, no column is said to be outside the predictor's own.
+    It adds to any `doubts`. Within any `ranges`, no column counts as outside the predictor's own.
     """
     values = terms.evaluate(table)
     x = terms.encode(values)
     gaps = {v.label: missing(values[v.code]) for v in terms.variables}
-    incomplete = functools.reduce(operator.or_, gaps.values(), np.zeros(len(table), bool))
     fitted = predictor.regression(x, len(table))
     axes = [variable.label for variable in terms.axes]
     broken = predictor.estimable.broken(x, len(table), axes + terms.linear_names)
-    broken = {name: rows & ~incomplete for name, rows in broken.items()}
-    unknown = functools.reduce(operator.or_, broken.values(), np.zeros(len(table), bool))
-    if not quiet:
-        _warn_outside(terms, predictor.ranges if ranges is None else ranges, x, values)
-        _warn_in_holes(terms, predictor, x, regions)
-        if rows := int(predictor.estimable.is_arbitrary(x, len(table)).sum()):
-            warn(
-                f"The result is arbitrary for {count(rows, 'row')}: every fitted row like them is "
-                "censored on the same side, so their effect has no bound."
-            )
-        if unknown.any():
-            names = ", ".join(name for name, rows in broken.items() if rows.any())
-            warn(
-                f"The result is NaN for {count(int(unknown.sum()), 'row')} that the data cannot "
-                f"determine: no fitted rows have {names} in such a combination with the other "
-                "terms. "
-                + (
-                    "The effects of levels that no rows connect cannot be added, nor can a term "
-                    "change that the effects absorb."
-                    if terms.absorbed
-                    else "Remove the redundant term, or merge the levels of an empty cell."
-                )
-            )
-        if incomplete.any():
-            names = ", ".join(name for name, gap in gaps.items() if gap.any())
-            warn(
-                f"The result is NaN for {count(int(incomplete.sum()), 'row')} with a missing "
-                f"{names}."
-            )
-    if (~np.isfinite(fitted) & ~incomplete).any():
+    causes = [*gaps.values(), *broken.values()]
+    unknown = functools.reduce(operator.or_, causes, np.zeros(len(table), bool))
+    is_undefined = ~np.isfinite(fitted) & ~unknown
+    if doubts is not None:
+        for name, rows in gaps.items():
+            note(doubts.missing, name, rows)
+        for name, rows in broken.items():
+            note(doubts.undetermined, name, rows)
+        doubts.has_absorbed_effects |= bool(terms.absorbed)
+        doubts.undefined.append(is_undefined)
+        doubts.arbitrary.append(predictor.estimable.is_arbitrary(x, len(table)))
+        ranges = predictor.ranges if ranges is None else ranges
+        doubts.excursions += _excursions(terms, ranges, x, values)
+        doubts.holes += _holes(terms, predictor, x, regions)
+    elif is_undefined.any():
+        # An average with a column set has no other way to learn of this cause.
         warn("The result is NaN where the structure's function is undefined at the new covariates.")
-    return np.where(incomplete | unknown, np.nan, fitted)
+    return np.where(unknown | is_undefined, np.nan, fitted)
 
 
 def scale_at(
@@ -120,77 +106,89 @@ def scale_at(
     predictor: Predictor,
     table: Table,
     regions: list[Region],
-    quiet: bool,
+    doubts: RowDoubts | None,
     ranges: np.ndarray | None = None,
 ) -> np.ndarray | None:
     """σ(X), relative to its root mean square in the fit."""
     if terms.scale is None or predictor.scale is None:
         return None
-    quiet = quiet or is_covered(terms.scale, terms)
-    return np.exp(regression_at(terms.scale, predictor.scale, table, regions, quiet, ranges))
+    return np.exp(regression_at(terms.scale, predictor.scale, table, regions, doubts, ranges))
 
 
-def is_covered(part: Terms, terms: Terms) -> bool:
-    """Whether the warnings about some `terms` say all that there is to say of another part."""
-    has_variables = set(part.variables) <= set(terms.variables)
-    return has_variables and set(part.smooth_names) <= set(terms.smooth_names)
+def _columns(variables: Iterable[Variable]) -> frozenset[str]:
+    return frozenset(name for variable in variables for name in variable.columns)
+
+
+class _Extent(NamedTuple):
+    """A covariate or a product, and its fitted range."""
+
+    name: str
+    variables: list[Variable]
+    values: np.ndarray  # NaN in the rows that it does not apply to
+    low: float
+    high: float
+    goes_on: bool
 
 
 def _extents(
     terms: Terms, ends: np.ndarray, x: Columns, values: dict[str, Any]
-) -> Iterator[tuple[str, np.ndarray, float, float, bool]]:
-    """Each covariate's name, values and fitted range, and whether its effect goes on beyond it."""
-
+) -> Iterator[_Extent]:
     def named(smooth: Smooth, variable: Variable) -> str:
         if smooth.by and smooth.level:
             return f"{variable.label} for {smooth.by.short_label} = {smooth.level.name}"
         return variable.label
 
     ranges = iter(ends)
-    names = (named(smooth, variable) for smooth in terms.smooth for variable in smooth.variables)
-    for name, column, modifier in zip(names, x.smooth + x.surfaces, x.modifiers, strict=True):
+    axes = ((smooth, variable) for smooth in terms.smooth for variable in smooth.variables)
+    for (smooth, variable), column, modifier in zip(
+        axes, x.smooth + x.surfaces, x.modifiers, strict=True
+    ):
         low, high = next(ranges)
-        yield name, modifier.among(column), low, high, False
+        if modifier.factor is not None:
+            column = np.where(modifier.factor != 0, column, np.nan)
+        yield _Extent(named(smooth, variable), [variable], column, low, high, goes_on=False)
     products = terms.linear_names[: len(x.linear) - len(terms.lines)]
     for name, column, factors in zip(products, x.linear, terms.linear, strict=False):
         low, high = next(ranges)
-        if not any(variable.degree for variable, _ in factors):
-            yield name, column, low, high, True
+        variables = [variable for variable, _ in factors]
+        if not any(variable.degree for variable in variables):
+            yield _Extent(name, variables, column, low, high, goes_on=True)
     for variable in (v for v in terms.variables if v.degree):
         low, high, *_ = terms.polynomials[variable.code]
-        yield variable.covariate.label, values[variable.code], low, high, True
+        name = variable.covariate.label
+        yield _Extent(name, [variable], values[variable.code], low, high, goes_on=True)
     coded = values | terms.codes(values) if terms.lines else {}
     for line in terms.lines:
         assert line.level is not None
-        inside = line.axes(coded)[0][line.factor(coded)]
-        yield named(line, line.variables[0]), inside, line.level.low, line.level.high, True
+        inside = np.where(np.asarray(line.factor(coded)), line.axes(coded)[0], np.nan)
+        name = named(line, line.variables[0])
+        variables = list(line.variables)
+        yield _Extent(name, variables, inside, line.level.low, line.level.high, goes_on=True)
 
 
-def _warn_outside(terms: Terms, ranges: np.ndarray, x: Columns, found: dict[str, Any]) -> None:
-    for name, values, low, high, goes_on in _extents(terms, ranges, x, found):
+def _excursions(
+    terms: Terms, ranges: np.ndarray, x: Columns, found: dict[str, Any]
+) -> Iterator[Excursion]:
+    for name, variables, values, low, high, goes_on in _extents(terms, ranges, x, found):
         slack = min(1e-7 * max(-low, high), 1e-3 * (high - low))  # an end may have been a float32
-        outside = int(((values < low - slack) | (values > high + slack)).sum())
-        if outside and low < high:
-            rule = "extrapolated" if goes_on else "held at its value at the nearer end"
-            warn(
-                f"{name} is outside the fitted range, {low:g} to {high:g}, in "
-                f"{count(outside, 'row')}. There its effect is {rule}."
-            )
+        outside = (values < low - slack) | (values > high + slack)
+        if low < high and outside.any():
+            yield Excursion(name, _columns(variables), outside, low, high, goes_on)
 
 
-def _warn_in_holes(terms: Terms, predictor: Predictor, x: Columns, regions: list[Region]) -> None:
-    said = set()
+def _holes(terms: Terms, predictor: Predictor, x: Columns, regions: list[Region]) -> Iterator[Hole]:
     for region in regions:
-        (_, points), rows = region.rows.among(terms, x), region.rows
-        if not rows.is_shared:
-            # Rows outside the range have had their warning.
-            low, high = predictor.ranges[rows.columns(terms)].T
-            points = points[((points >= low) & (points <= high)).all(1)]
-        lost = points[region.beyond(points) > 0]
-        if len(lost) and (name := rows.describe(terms)) not in said:
-            said.add(name)
-            warn(
-                f"In {count(len(lost), 'row')}, {name} lies where the fit has no "
-                f"{'uncensored ' * region.is_uncensored}rows nearby, such as at {show(lost[0])}. "
-                f"There {terms.smooth[rows.term].term} is a guess, and the result may be far off."
-            )
+        scope = region.rows
+        chosen, points = scope.among(terms, x)
+        is_lost = region.beyond(points) > 0
+        if not scope.is_shared:
+            # A row outside the range is in no hole.
+            low, high = predictor.ranges[scope.columns(terms)].T
+            is_lost &= ((points >= low) & (points <= high)).all(1)
+        if is_lost.any():
+            rows = np.zeros(len(chosen), bool)
+            rows[chosen] = is_lost
+            smooth = terms.smooth[scope.term]
+            name = scope.describe(terms)
+            columns = _columns(smooth.variables)
+            yield Hole(name, smooth.term, columns, rows, points[is_lost], region.is_uncensored)

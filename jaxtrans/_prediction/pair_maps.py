@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrans._data.columns import Columns
-from jaxtrans._errors import count, warn
+from jaxtrans._prediction.row_doubts import RowDoubts, note
 
 _NOTABLE = 0.1  # an interaction's size, in standard deviations of the errors
 
@@ -54,15 +54,11 @@ class TriedPair(NamedTuple):
         return f"{self.first}:{self.second}"
 
 
-def warn_if_unseen(pairs: list[TriedPair], x: Columns, is_known: np.ndarray) -> None:
+def note_unseen(pairs: list[TriedPair], x: Columns, doubts: RowDoubts) -> None:
     assert x.paired is not None
     columns = x.paired.smooth + x.paired.categorical
     for pair in pairs:
         if pair.picture is None or pair.relative < _NOTABLE:
             continue
-        if rows := int((pair.picture.is_unseen(columns) & is_known).sum()):
-            warn(
-                f"In {count(rows, 'row')}, {pair.first} and {pair.second} have a combination that "
-                "the fit has no rows near. There their interaction is a guess, and the result may "
-                "be further off than a prediction interval says."
-            )
+        name = f"{pair.first} and {pair.second}"
+        note(doubts.unseen_pairs, name, pair.picture.is_unseen(columns))

@@ -1,5 +1,7 @@
 """Tests of terms, simultaneous bands, and marginal effects."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -150,3 +152,20 @@ def test_the_slope_where_many_rows_share_a_value_follows_the_trend(shared):
         )
         found.append(fit.marginal_effects({"x": shared})["x"])
     np.testing.assert_allclose(found, 2, atol=1.5)
+
+
+def test_an_indefinite_covariance_is_given_as_the_reason_for_no_test(tmp_path):
+    # The slope in u is a chequerboard, which cancels along both ways but not in their cells.
+    data = mixed(2000).assign(a=np.arange(2000) % 10, b=np.arange(2000) // 10 % 10)
+    data["u"] = np.sign(data.w)
+    data["y"] = 40 + data.m + 10 * (-1.0) ** (data.a + data.b) * data.u
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jt.FitWarning)
+        fit = jt.fit_formula("y ~ x + g:u", data, grid=[1], clusters=["a", "b"])
+    fit.save(tmp_path / "fit.jxt")
+    for model in (fit, jt.load(tmp_path / "fit.jxt")):
+        with pytest.warns(jt.FitWarning, match="NaN for g:u: .* a negative variance") as caught:
+            tests = model.test_terms()
+        assert "fit.warnings" not in str(caught[0].message)
+        assert tests.df["g:u"] == 3 and np.isnan(tests.pvalue["g:u"])
+        assert "no test: indefinite covariance" in model.summary()

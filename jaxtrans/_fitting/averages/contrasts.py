@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._data.table import Table
-from jaxtrans._errors import InputError, check_choice, listed, warn
+from jaxtrans._errors import InputError, check_choice, listed, one_warning, warn
 from jaxtrans._fitting.averages import scenarios
 from jaxtrans._fitting.averages.appraisal import Appraisal, Quantity, check_possible
 from jaxtrans._fitting.averages.logged_response import antilog_of, through, unlogged
@@ -34,6 +34,7 @@ from jaxtrans._fitting.correction.corrected_measures import (
 from jaxtrans._fitting.correction.corrector import METHODS, Corrector, Source
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.conditional import Conditional
+from jaxtrans._prediction.row_doubts import RowDoubts
 
 _UNSIGNED = (
     "A ratio needs two positive values, and {} is zero or negative on one side. Leave out ratio= "
@@ -78,6 +79,7 @@ def exponentiated(logs: pd.DataFrame) -> pd.DataFrame:
     return found.assign(se=logs["se"] * found["estimate"]) if "se" in logs else found
 
 
+@one_warning()
 def _scenarios(
     record: Record, given: Table | None, settings: list[dict[str, Any]]
 ) -> tuple[Population, Conditional, list[Scenario]]:
@@ -85,9 +87,11 @@ def _scenarios(
     rows = Population.of(record, given, settings[0])
     tables = [scenarios.with_values(record, rows.table, at) for at in settings]
     nodes, sides = Scenario.each(record, rows, tables)
+    doubts = RowDoubts()
     for side in sides[given is not None :]:
         if side.table is not rows.table and side.law.is_known.all():
-            record.conditional(side.sample.rows)  # for its warnings
+            record.conditional(side.sample.rows, doubts=doubts)
+    doubts.warn()
     return rows, nodes, sides
 
 

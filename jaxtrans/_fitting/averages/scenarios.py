@@ -16,11 +16,12 @@ from jaxtrans._data.levels import codes_in
 from jaxtrans._data.table import Table
 from jaxtrans._data.terms import Terms
 from jaxtrans._data.validation import check_weights
-from jaxtrans._errors import InputError, count, listed, suggestion, warn
+from jaxtrans._errors import InputError, count, listed, one_warning, suggestion, warn
 from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.interpolation import Stencil, nodes_for
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.conditional import Conditional
+from jaxtrans._prediction.row_doubts import RowDoubts
 from jaxtrans._prediction.slopes import levels_of
 from jaxtrans._prediction.support import distances
 from jaxtrans._runtime.hosts import some_rows
@@ -48,6 +49,7 @@ class Population(NamedTuple):
     is_own: bool  # whether they are the fit's, and so a sample
 
     @classmethod
+    @one_warning()
     def of(
         cls, record: Record, given: Table | None, at: dict[str, Any] | None = None
     ) -> "Population":
@@ -58,13 +60,18 @@ class Population(NamedTuple):
         else:
             weights = _weights_in(given, record)  # before their own column can be set
             table = given = with_values(record, given, at or {})
-        law = record.conditional(given)
+        doubts = RowDoubts()
+        law = record.conditional(given, doubts=doubts)
         weights = np.ones(len(table)) if weights is None else weights
-        rows = np.flatnonzero(law.is_known & (weights > 0))
+        is_wanted = weights > 0
+        is_used = law.is_known & is_wanted
+        rows = np.flatnonzero(is_used)
         if not len(rows):
-            raise InputError(
-                "No row has all of the covariates, so there is nothing to average over."
-            )
+            causes = doubts.losses("The model has no result for", is_wanted)
+            raise InputError(" ".join(["There is nothing to average over.", *causes]))
+        for sentence in doubts.losses("The average leaves out", is_wanted):
+            warn(sentence)
+        doubts.warn_of_guesses(is_used)
         if len(rows) < len(table):
             table, law, weights = (
                 table.take(record.terms.columns, rows),

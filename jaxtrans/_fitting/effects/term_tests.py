@@ -17,6 +17,7 @@ import numpy as np
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.terms import product_name
+from jaxtrans._errors import listed
 from jaxtrans._fitting.effects.components import AdditivePart
 from jaxtrans._fitting.effects.windows import Nodes, Window
 from jaxtrans._fitting.evidence.clusters import level_scarcity
@@ -27,7 +28,10 @@ _MOST_WAVES = 30
 
 
 class TermTest(NamedTuple):
-    """A test that does not apply has 0 degrees of freedom, and NaN for the rest."""
+    """A test that does not apply has 0 degrees of freedom, and NaN for the rest.
+
+    One whose covariance is indefinite keeps its degrees of freedom, and has NaN for the rest.
+    """
 
     term: str
     df: int
@@ -36,6 +40,38 @@ class TermTest(NamedTuple):
     nonlinear_df: int = 0
     nonlinear_statistic: float = np.nan
     nonlinear_pvalue: float = np.nan
+
+    @property
+    def is_indefinite(self) -> bool:
+        return bool(self.df and np.isnan(self.pvalue))
+
+    @property
+    def is_nonlinear_indefinite(self) -> bool:
+        return bool(self.nonlinear_df and np.isnan(self.nonlinear_pvalue))
+
+
+def missing_tests(tests: list[TermTest], nested: list[str]) -> Iterator[str]:
+    """Why some of the tests are NaN. `nested` names the factors that lie within the clusters."""
+    if names := [test.term for test in tests if test.term in nested]:
+        yield (
+            f"The test is NaN for {listed(names)}: each level lies within one cluster, whose "
+            "residuals cannot measure its error. If the rows of a cluster are dependent, there is "
+            "no valid test."
+        )
+    if names := [test.term for test in tests if not test.df and test.term not in nested]:
+        yield (
+            f"The test is NaN for {listed(names)}: the data cannot tell it from other terms, or "
+            "cannot measure its error. fit.warnings says which."
+        )
+    names = [test.term for test in tests if test.is_indefinite]
+    names += [f"the nonlinear part of {t.term}" for t in tests if t.is_nonlinear_indefinite]
+    if names:
+        yield (
+            f"The test is NaN for {listed(names)}: clustering in several ways subtracts one "
+            "covariance from others, and here that gives some combination of the term's "
+            "coefficients a negative variance, as often happens with few clusters. As a guide, "
+            "fit with each way of clustering alone, and take the largest p-value."
+        )
 
 
 class _Directions(NamedTuple):
@@ -138,7 +174,7 @@ class TermTester:
         sizes = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
         correlations = covariance / sizes / sizes[:, None] + 1e-9 * np.eye(count)
         if self.sample.crossing and np.linalg.eigvalsh(correlations)[0] <= 0:
-            return 0, np.nan, np.nan
+            return count, np.nan, np.nan
         statistic = max(float(values / sizes @ np.linalg.solve(correlations, values / sizes)), 0)
         return count, statistic, intervals.hotelling_pvalue(statistic, count, clusters)
 

@@ -20,6 +20,7 @@ from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.new_rows import regression_at
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._prediction.row_doubts import RowDoubts
 from jaxtrans._prediction.support import Region, regions_of
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.runner import as_array, to_host
@@ -122,9 +123,9 @@ class ZeroPart:
         """At the fit's rows."""
         return self.predictor.regression(self._rows.x, self._rows.n)
 
-    def chance_at(self, table: Table, quiet: bool) -> np.ndarray:
+    def chance_at(self, table: Table, doubts: RowDoubts | None) -> np.ndarray:
         """P(y > 0)."""
-        return chance(regression_at(self.terms, self.predictor, table, self.support, quiet))
+        return chance(regression_at(self.terms, self.predictor, table, self.support, doubts))
 
     @functools.cached_property
     def support(self) -> list[Region]:
