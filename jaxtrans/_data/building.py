@@ -229,7 +229,8 @@ def build(
         both = zip(parts, some.values, is_mean, strict=False)
         first, *scale = (_settled(part, own, n, gaps, hosts, can) for part, own, can in both)
         first = dataclasses.replace(first, scale=scale[0] if scale else None)
-        y, bounds = _checked_response(name, some, family, hosts)
+        for_zeros = zeros.other_remedy(first, n, has_floor="bottom" in some.limits)
+        y, bounds = _checked_response(name, some, family, hosts, for_zeros)
         ways = _ways(some.groups, hosts)
         clusters, n_clusters = ways[0] if ways else (None, None)
         used = table.take(columns_used, some.rows if len(some.rows) < len(keep) else None)
@@ -270,7 +271,7 @@ def build(
 
 
 def _checked_response(
-    name: str, rows: _Complete, family: Family | None, hosts: Hosts
+    name: str, rows: _Complete, family: Family | None, hosts: Hosts, for_zeros: str | None
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """y and, if it is censored, the ends of each row's interval."""
     y, bounds = rows.y, []
@@ -280,7 +281,7 @@ def _checked_response(
         if family is None:
             return y.copy(), bounds
         y = censored.inside(bounds, family) if bounds else y
-        validation.check_domain(name, y, family)
+        validation.check_domain(name, y, family, for_zeros)
     if bounds:
         censored.check_informative(name, bounds, hosts)
     if rows.weights is not None:
@@ -330,7 +331,9 @@ def _check_size(terms: Terms, n: int, gaps: Gaps, can_absorb: bool) -> None:
         if levels > max(0.6 * n, 10) and (variable.code not in terms.effects or levels == n):
             raise InputError(
                 f"{variable.label} has {levels:,} categories in {n:,} rows, so it looks like an "
-                "identifier. Leave it out, merge its levels, or pass it as clusters= instead."
+                "identifier. If it marks the units of a panel, put it after the bar, as in "
+                '"y ~ x | id", which needs some units with several rows. Otherwise leave it out, '
+                "merge its levels, or pass it as clusters= instead."
             )
         if levels > MAX_COEFFICIENTS and variable not in free:
             raise InputError(

@@ -35,9 +35,10 @@ from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._fitting.two_part.zero_part import ZeroPart, is_positive
 from jaxtrans._prediction.conditional import Conditional
 from jaxtrans._prediction.error_law import ErrorLaw
-from jaxtrans._prediction.new_rows import is_covered, regression_at, scale_at
-from jaxtrans._prediction.pair_maps import TriedPair, warn_if_unseen
+from jaxtrans._prediction.new_rows import regression_at, scale_at
+from jaxtrans._prediction.pair_maps import TriedPair, note_unseen
 from jaxtrans._prediction.predictor import Predictor
+from jaxtrans._prediction.row_doubts import RowDoubts
 from jaxtrans._prediction.slopes import Steps, steps_of
 from jaxtrans._prediction.support import Region, distances, regions_of
 from jaxtrans._runtime.hosts import Hosts
@@ -494,21 +495,29 @@ class Record:
         both = {"ace": curve, "fitted": self.predictor.working(y)}
         return self.predictor.transformed(pd.DataFrame(both, pd.Index(y, name="y")))
 
-    def conditional(self, table: Table | None, quiet: bool = False) -> Conditional:
-        """The law of y at the rows of a table, or at those of the fit."""
+    def conditional(
+        self, table: Table | None, quiet: bool = False, doubts: RowDoubts | None = None
+    ) -> Conditional:
+        """The law of y at the rows of a table, or at those of the fit.
+
+        A caller that passes `doubts` has them filled in, and does the warning itself.
+        """
         zeros, positive = self.zeros, None
         if table is None and zeros is not None:
             return dataclasses.replace(self._fitted_with_zeros, quiet=quiet)
         if table is None:
             centre, spread = self.rows.fitted, self.rows.spread
         else:
+            noted = None if quiet else doubts or RowDoubts()
             at, regions = (self.terms, self.predictor, table), [[]] if quiet else self.support
-            centre = regression_at(*at, regions[0], quiet, zeros.ranges[0] if zeros else None)
-            spread = scale_at(*at, regions[-1], quiet, zeros.ranges[-1] if zeros else None)
+            centre = regression_at(*at, regions[0], noted, zeros.ranges[0] if zeros else None)
+            spread = scale_at(*at, regions[-1], noted, zeros.ranges[-1] if zeros else None)
             if zeros is not None:
-                positive = zeros.chance_at(table, quiet or is_covered(zeros.terms, self.terms))
-            if self.terms.partners and not quiet:
-                warn_if_unseen(self.pairs, self._encoded(table), np.isfinite(centre))
+                positive = zeros.chance_at(table, noted)
+            if noted is not None and self.terms.partners:
+                note_unseen(self.pairs, self._encoded(table), noted)
+            if noted is not None and doubts is None:
+                noted.warn()
         effects = self.predictor.effects
         widening = 1.0 if effects is None else effects.widening(self._encoded(table))
         return Conditional(
