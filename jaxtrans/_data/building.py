@@ -240,7 +240,7 @@ def build(
     free = [terms.categorical[k] for k in absorbing.free_factors(terms)]
     needless = {v: by for v, by in units.determined(factors, hosts).items() if v in free}
     conflicts += units.left_out(needless)
-    parts[0] = parts[0].without_factors(needless)
+    parts[0] = parts[0].without(needless)
     clustered_by = []
     if not groups:
         effects = [each for each in factors if each.variable.code in parts[0].effects]

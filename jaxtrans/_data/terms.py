@@ -108,13 +108,19 @@ class Terms:
             effects=[factor.code for factor in factors],
         )
 
-    def without_factors(self, factors: Collection[Variable]) -> "Terms":
-        """Without some categorical terms, whose variables are in no other term."""
-        codes = {factor.code for factor in factors}
+    def without(self, variables: Collection[Variable]) -> "Terms":
+        """Without some variables, none of which shares a term with another."""
+        codes = {variable.code for variable in variables}
+        products = [product[0].code not in codes for product in self.products]
         rest = dataclasses.replace(
             self,
+            written=[s for s in self.written if s.variables[0].code not in codes],
+            smooth=[s for s in self.smooth if s.variables[0].code not in codes],
             categorical=[v for v in self.categorical if v.code not in codes],
-            levels={code: levels for code, levels in self.levels.items() if code not in codes},
+            products=list(itertools.compress(self.products, products)),
+            contrasts=list(itertools.compress(self.contrasts, products)),
+            levels={code: own for code, own in self.levels.items() if code not in codes},
+            polynomials={code: own for code, own in self.polynomials.items() if code not in codes},
             effects=[code for code in self.effects if code not in codes],
             partners=[each for each in self.partners if each.variable.code not in codes],
         )

@@ -21,6 +21,7 @@ from jaxtrans._fitting.inference import intervals
 from jaxtrans._fitting.panels import choice, doubts
 from jaxtrans._fitting.panels.notes import panel_notes
 from jaxtrans._fitting.record import Record, RowResults
+from jaxtrans._fitting.redundancy.copies import without_copies
 from jaxtrans._fitting.redundancy.explanations import findings
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._fitting.redundancy.surfaces import split_surfaces
@@ -43,6 +44,9 @@ def _analysed(sample: Sample, options: Options, formula: str, held: list[str]) -
     asked_for = options
     chosen = choice.choose(sample, options)
     options, whole, informative, *_ = chosen
+    redundant = findings(sample.terms, whole.aliasing)
+    if (fewer := without_copies(sample, options, redundant.covered)) is not sample:
+        return _analysed(fewer, asked_for, formula, held)
     engine = chosen.for_theta.engine.prepare(for_fit=True)
     diagnostics.check_increasing(engine)
 
@@ -79,7 +83,6 @@ def _analysed(sample: Sample, options: Options, formula: str, held: list[str]) -
     if varying is not None and outcome.varying is not None:
         freedom += float(outcome.varying.freedom.sum())
         scale_freedom = keeping.by_term(varying.freedom, whole.engine.scale_shape)
-    redundant = findings(sample.terms, whole.aliasing)
     shares = keeping.by_term(regression.freedom, whole.engine.shape)
     few_valued = list(diagnostics.few_valued_terms(whole.engine))
     # Without a formula the user did not ask for s(x), so this is no cause for a warning.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,7 @@ from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._fitting.two_part.zero_part import ZeroPart, is_positive
 from jaxtrans._prediction.conditional import Conditional
 from jaxtrans._prediction.error_law import ErrorLaw
+from jaxtrans._prediction.left_out import used_variables
 from jaxtrans._prediction.new_rows import regression_at, scale_at
 from jaxtrans._prediction.pair_maps import TriedPair, note_unseen
 from jaxtrans._prediction.predictor import Predictor
@@ -495,12 +497,27 @@ class Record:
         both = {"ace": curve, "fitted": self.predictor.working(y)}
         return self.predictor.transformed(pd.DataFrame(both, pd.Index(y, name="y")))
 
+    @functools.cached_property
+    def unused_columns(self) -> set[str]:
+        """Those that are only in terms that were left out as redundant."""
+        if not self.estimate.aliased and not (self.zeros and self.zeros.counts.aliased):
+            return set()
+        used = list(used_variables(self.terms, self.predictor))
+        used += self.terms.scale.variables if self.terms.scale else []
+        used += used_variables(self.zeros.terms, self.zeros.predictor) if self.zeros else []
+        return set(self.terms.columns).difference(*(variable.columns for variable in used))
+
     def conditional(
-        self, table: Table | None, quiet: bool = False, doubts: RowDoubts | None = None
+        self,
+        table: Table | None,
+        quiet: bool = False,
+        doubts: RowDoubts | None = None,
+        moved: Collection[str] = (),
     ) -> Conditional:
         """The law of y at the rows of a table, or at those of the fit.
 
-        A caller that passes `doubts` has them filled in, and does the warning itself.
+        A caller that passes `doubts` has them filled in, and does the warning itself. If an effect
+        has `moved` some columns, those that were left out as redundant follow them.
         """
         zeros, positive = self.zeros, None
         if table is None and zeros is not None:
@@ -510,10 +527,12 @@ class Record:
         else:
             noted = None if quiet else doubts or RowDoubts()
             at, regions = (self.terms, self.predictor, table), [[]] if quiet else self.support
-            centre = regression_at(*at, regions[0], noted, zeros.ranges[0] if zeros else None)
+            following = self.unused_columns.difference(moved) if moved else set()
+            ranges = zeros.ranges[0] if zeros else None
+            centre = regression_at(*at, regions[0], noted, ranges, following)
             spread = scale_at(*at, regions[-1], noted, zeros.ranges[-1] if zeros else None)
             if zeros is not None:
-                positive = zeros.chance_at(table, noted)
+                positive = zeros.chance_at(table, noted, following)
             if noted is not None and self.terms.partners:
                 note_unseen(self.pairs, self._encoded(table), noted)
             if noted is not None and doubts is None:

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from jaxtrans._data.smooths import Smooth
 from jaxtrans._data.table import Table, vector
 from jaxtrans._data.terms import Terms, missing
 from jaxtrans._errors import InputError, count, warn
+from jaxtrans._prediction.left_out import names_within
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._prediction.row_doubts import Excursion, Hole, RowDoubts, note
 from jaxtrans._prediction.support import Region
@@ -70,10 +71,12 @@ def regression_at(
     regions: list[Region],
     doubts: RowDoubts | None,
     ranges: np.ndarray | None = None,
+    following: Collection[str] = (),
 ) -> np.ndarray:
     """m̂ on the working scale, with NaN for a row that is incomplete or cannot be determined.
 
     It adds to any `doubts`. Within any `ranges`, no column counts as outside the predictor's own.
+    The `following` columns were left out, and are taken to agree with the others.
     """
     values = terms.evaluate(table)
     x = terms.encode(values)
@@ -81,6 +84,8 @@ def regression_at(
     fitted = predictor.regression(x, len(table))
     axes = [variable.label for variable in terms.axes]
     broken = predictor.estimable.broken(x, len(table), axes + terms.linear_names)
+    for name in names_within(terms, following) if broken else ():
+        broken.pop(name, None)
     causes = [*gaps.values(), *broken.values()]
     unknown = functools.reduce(operator.or_, causes, np.zeros(len(table), bool))
     is_undefined = ~np.isfinite(fitted) & ~unknown

@@ -90,7 +90,7 @@ def _scenarios(
     doubts = RowDoubts()
     for side in sides[given is not None :]:
         if side.table is not rows.table and side.law.is_known.all():
-            record.conditional(side.sample.rows, doubts=doubts)
+            record.conditional(side.sample.rows, doubts=doubts, moved=settings[0])
     doubts.warn()
     return rows, nodes, sides
 

@@ -36,9 +36,10 @@ def of_levels(rows: Population, side: Scenario) -> Iterator[Reliance]:
     record = side.record
     terms = record.terms
     sample = record.rows.sample
+    moved = set(rows.moved_in(side.table))
     for k, variable in enumerate(terms.categorical + terms.absorbed):
         if variable.code not in terms.effects and variable.label not in record.estimate.nested:
             continue
-        if all(side.table.raw(name) is not rows.table.raw(name) for name in variable.columns):
+        if set(variable.columns) <= moved:
             level = side.sample.x[0].factors[k].codes[0]
             yield from _of_mean(record, sample, np.flatnonzero(sample.x.factors[k].codes == level))

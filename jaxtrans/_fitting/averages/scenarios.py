@@ -61,7 +61,7 @@ class Population(NamedTuple):
             weights = _weights_in(given, record)  # before their own column can be set
             table = given = with_values(record, given, at or {})
         doubts = RowDoubts()
-        law = record.conditional(given, doubts=doubts)
+        law = record.conditional(given, doubts=doubts, moved=at or ())
         weights = np.ones(len(table)) if weights is None else weights
         is_wanted = weights > 0
         is_used = law.is_known & is_wanted
@@ -83,6 +83,11 @@ class Population(NamedTuple):
             if tables.kind_of(raw := table.raw(name)) == "text":
                 table = table.replaced(name, pd.Series(tables.categories(raw, keep_blank=True)))
         return cls(table, law, weights, rows, given is None)
+
+    def moved_in(self, table: Table) -> list[str]:
+        """The columns that are set in a version of these rows."""
+        own = self.table.columns
+        return [name for name, values in table.columns.items() if values is not own.get(name)]
 
     def at_most(self, record: Record) -> "Population":
         """The rows at which derivatives are taken."""
@@ -260,7 +265,12 @@ class Scenario:
         cls, record: Record, rows: Population, sides: list[Table], *, is_smoothed: bool = False
     ) -> "tuple[Conditional, list[Scenario]]":
         """The nodes, and a scenario for each version of the population's table."""
-        laws = [rows.law if t is rows.table else record.conditional(t, quiet=True) for t in sides]
+        laws = [
+            rows.law
+            if table is rows.table
+            else record.conditional(table, quiet=True, moved=rows.moved_in(table))
+            for table in sides
+        ]
         (nodes, stencils), shares = (
             nodes_for(laws, is_smoothed=is_smoothed),
             rows.weights / rows.weights.sum(),

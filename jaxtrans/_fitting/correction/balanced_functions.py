@@ -1,7 +1,7 @@
 """The functions of the covariates that a correction balances."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.terms import Terms
+from jaxtrans._prediction.left_out import names_within
 from jaxtrans._runtime.hosts import some_rows
 from jaxtrans._runtime.row_passes import rowwise
 
@@ -54,7 +55,8 @@ class Regressors(NamedTuple):
     factors: dict[str, Way]
 
     @classmethod
-    def of(cls, terms: Terms, parts: list[Columns]) -> "Regressors":
+    def of(cls, terms: Terms, parts: list[Columns], unused: Collection[str]) -> "Regressors":
+        """Without those that are made from `unused` columns."""
         self = cls({}, {}, [], {})
         for part, x in zip(terms.every_part, parts, strict=True):
             names = [f"{v.label} in {s.name}" for s in part.smooth for v in s.variables]
@@ -67,6 +69,13 @@ class Regressors(NamedTuple):
             self.lines.update(zip(part.linear_names, x.linear, strict=True))
             labels = (variable.label for variable in part.categorical + part.absorbed)
             self.factors.update(zip(labels, x.factors, strict=True))
+            left_out = names_within(part, unused) if unused else set()
+            for smooth in part.curves:
+                if smooth.name in left_out:
+                    self.curves.pop(f"{smooth.variables[0].label} in {smooth.name}")
+            for name in left_out:
+                self.lines.pop(name, None)
+                self.factors.pop(name, None)
         return self
 
     def take(self, rows: np.ndarray | slice) -> "Regressors":
@@ -94,7 +103,10 @@ class BalancedFunctions:
         # Each arm cannot afford its own effect for each of many levels, and those of clusters
         # would leave its errors nothing to show. So the arms share them, as absorbed ones.
         many = [name for name, way in own.factors.items() if way.size > _MOST_LEVELS]
-        candidates = sorted(many + nested, key=lambda name: -own.factors[name].size)
+        candidates = sorted(
+            many + [name for name in nested if name in own.factors],
+            key=lambda name: -own.factors[name].size,
+        )
         self.absorbed = [variable.label for variable in terms.absorbed] or candidates[:1]
         self._levels = {
             name: np.argsort(-np.bincount(way.codes, None, way.size), kind="stable")[:_MOST_LEVELS]

@@ -63,9 +63,12 @@ class Corrector:
         self._last_cells: dict[bytes, Source] = {}
         self._regressions: dict[tuple[bytes, int, bool], ResidualRegression] = {}
 
+    def _regressors(self, rows: Scenario) -> Regressors:
+        return Regressors.of(self.record.terms, rows.x, self.record.unused_columns)
+
     @functools.cached_property
     def _functions(self) -> BalancedFunctions:
-        own = Regressors.of(self.record.terms, self.everyone.x)
+        own = self._regressors(self.everyone)
         return BalancedFunctions(own, self.record.terms, self.record.estimate.nested)
 
     @functools.cached_property
@@ -197,6 +200,6 @@ class Corrector:
         """At a side's rows, with the model's `means`; and the correction of their average."""
         x = NO_REGRESSORS
         if not source.is_plain:
-            x = self._functions.ranked(Regressors.of(self.record.terms, side.x))
+            x = self._functions.ranked(self._regressors(side))
         departures, correction = regression.carried_to(x, means, side.shares * factors, source.arm)
         return departures, dataclasses.replace(correction, is_complete=source.is_complete)

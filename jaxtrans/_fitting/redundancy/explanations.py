@@ -20,6 +20,7 @@ class Findings(NamedTuple):
     aliased: list[str]  # the coefficients and smooth terms that have no value of their own
     estimable: Estimable
     trendless: list[str]  # the smooth terms whose straight line fixed effects absorb
+    covered: dict[str, list[str]]  # for each term that is left out, those that do its work
 
 
 class _Null(NamedTuple):
@@ -46,6 +47,7 @@ class _Explainer:
         self.aliased: list[str] = []
         self.trendless: list[str] = []
         self.relations: list[Relation] = []
+        self.covered: dict[str, list[str]] = {}
 
     def _null(self, levels: np.ndarray, slopes: np.ndarray) -> _Null:
         """With the absorbed effects that cancel what is left of a combination."""
@@ -104,6 +106,8 @@ class _Explainer:
 
     def _report(self, name: str, null: _Null, *, whole: bool, shown: str = "") -> None:
         terms, effects = self._involved(null)
+        if whole:
+            self.covered[name] = [other for other in effects | terms if other != name]
         if effects and list(terms) == [name] and (whole or name in self.terms.smooth_names):
             self._absorbed(name, shown or name, effects, whole=whole)
             return
@@ -170,6 +174,7 @@ class _Explainer:
 
     def tied(self, j: int) -> None:
         self.aliased.append(self.names[j])
+        self.covered[self.owners[j]] = [self.owners[self.found.ties[j].source]]
         self.messages.append(
             f"{self.names[j]} is collinear with {self.names[self.found.ties[j].source]}, which "
             "can take its shape. It was left out. Remove one of them."
@@ -200,7 +205,7 @@ class _Explainer:
 
 def findings(terms: Terms, found: Aliasing | None) -> Findings:
     if found is None:
-        return Findings([], [], Estimable([], []), [])
+        return Findings([], [], Estimable([], []), [], {})
     survey = _Explainer(terms, found)
     for number in range(len(terms.categorical)):
         survey.category(number)
@@ -216,4 +221,8 @@ def findings(terms: Terms, found: Aliasing | None) -> Findings:
         survey.product(owner, numbers)
     ties = [tie for j, tie in found.ties.items() if not found.left[j].is_rounding]
     aliased = list(dict.fromkeys(survey.aliased))
-    return Findings(survey.messages, aliased, Estimable(survey.relations, ties), survey.trendless)
+    estimable = Estimable(survey.relations, ties)
+    # A polynomial may have lost only some of its columns.
+    kept = {survey.owners[survey.first_linear + j] for j in found.linear}
+    covered = {name: others for name, others in survey.covered.items() if name not in kept}
+    return Findings(survey.messages, aliased, estimable, survey.trendless, covered)

@@ -123,9 +123,10 @@ class ZeroPart:
         """At the fit's rows."""
         return self.predictor.regression(self._rows.x, self._rows.n)
 
-    def chance_at(self, table: Table, doubts: RowDoubts | None) -> np.ndarray:
+    def chance_at(self, table: Table, doubts: RowDoubts | None, following: set[str]) -> np.ndarray:
         """P(y > 0)."""
-        return chance(regression_at(self.terms, self.predictor, table, self.support, doubts))
+        at = (self.terms, self.predictor, table, self.support, doubts)
+        return chance(regression_at(*at, following=following))
 
     @functools.cached_property
     def support(self) -> list[Region]:
