@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from jaxtrans._api import arrays, curves, fixed_effects, pairs
 from jaxtrans._api.arrays import GivenArrays
 from jaxtrans._core.criteria.rule import Reads
+from jaxtrans._core.design import lone_rows
 from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.design.placement import Covariates, Stacks
 from jaxtrans._core.estimation import preparation
@@ -28,7 +29,6 @@ from jaxtrans._core.transforms import censoring
 from jaxtrans._core.transforms.response import Observed
 from jaxtrans._errors import InputError, count
 from jaxtrans._jax.guards import undefined_if
-from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.indexing import take
 from jaxtrans._jax.stages import Stage
 from jaxtrans._jax.trees import is_in_a_program, is_traced, record, static
@@ -101,8 +101,9 @@ class Call:
     def split(self, *, for_theta: bool = True) -> Data:
         model, x, y, weights = self.plan.model, self.data.x, self.data.y, self.weights
         stacks, (codes, levels), scale, bounds = self._stacks(x), self.factors, None, None
-        if for_theta and levels and model.smoothing.is_linear:
-            kept = _not_alone(self.plan.layout.hardware, codes, levels, weights > 0)
+        if for_theta and (levels or x.linear.shape[1]) and model.smoothing.is_linear:
+            hardware = self.plan.layout.hardware
+            kept = lone_rows.informative(hardware, codes, levels, stacks.linear, weights > 0)
             weights = jnp.where(kept, weights, 0)
         if self.data.scale is not None:
             scale = self._stacks(self.data.scale)
@@ -181,18 +182,6 @@ def _harmless(absent: Array, values: Array) -> Array:
     """Absent rows can hold anything, and zero times their derivatives must still be zero."""
     wild = ~(abs(values) < jnp.finfo(values.dtype).max ** 0.4)
     return jnp.where(absent.reshape(-1, *(1,) * (values.ndim - 1)) & wild, 0, values)
-
-
-def _not_alone(hardware: Hardware, codes: Array, levels: tuple[int, ...], present: Array) -> Array:
-    """As in a fit, θ comes from the rows that are not alone in a level, nor become so."""
-
-    def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = left = state[0]
-        for column, size in zip(codes.T, levels, strict=True):
-            left &= take(hardware.tally(size, column, kept.astype(jnp.int32)), column) > 1
-        return left, (left != kept).any()
-
-    return jax.lax.while_loop(lambda state: state[1], drop, (present, jnp.array(True)))[0]
 
 
 def call_of(

@@ -1,19 +1,28 @@
 """The absorbed factors of a `Covariates`: their codes, and which are categories instead."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrans._core.design.factors import FEWEST_CLUSTERS, biases_likelihood, to_absorb
+from jaxtrans._core.design.factors import (
+    FEWEST_CLUSTERS,
+    FEWEST_UNITS,
+    biases_likelihood,
+    to_absorb,
+)
 from jaxtrans._core.design.placement import Covariates
 from jaxtrans._core.inference.clustered import numbered
 from jaxtrans._data import validation
+from jaxtrans._data.panels.ways import Way
 from jaxtrans._errors import InputError
+from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._jax.trees import is_traced
 from jaxtrans._runtime import panel_options
+from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 
 
@@ -66,6 +75,20 @@ def as_categories(x: Covariates) -> Covariates:
     return _regrouped(x, []) if x.absorbed_levels else x
 
 
+def _without_lone_levels(x: Covariates) -> tuple[Sequence[int], int]:
+    """Each factor's levels, and the rows, less those that are alone if the codes are at hand."""
+    levels = x.levels + x.absorbed_levels
+    rows = len(x.smooth)
+    if is_traced((x.categorical, x.absorbed)) or max(levels, default=0) < FEWEST_UNITS:
+        return levels, rows
+    codes = np.hstack([x.categorical, x.absorbed]).astype(int).clip(0, np.array(levels) - 1)
+    ways = list(map(Way, codes.T, levels))
+    kept = singletons.rows_in_company(ways, [], rows, Hosts())
+    if kept is None:
+        return levels, rows
+    return [way.among(kept, Hosts()).size for way in ways], int(kept.sum())
+
+
 def arranged(x: Covariates, options: Options, *, for_theta: bool) -> tuple[Covariates, Options]:
     """As a fit arranges its factors for θ̂, and with the criterion that it would choose."""
     rows, first, levels = len(x.smooth), len(x.levels), x.levels + x.absorbed_levels
@@ -73,11 +96,12 @@ def arranged(x: Covariates, options: Options, *, for_theta: bool) -> tuple[Covar
     chosen = [first + k for k in given]
     free = [k for k in range(len(levels)) if ("categorical", k) not in x.by]
     others = x.smooth.shape[1] + x.linear.shape[1] + x.surfaces.shape[1]
-    most = max((levels[k] for k in free), default=0)
     if for_theta and (options.rule.is_within or free):
-        asked = panel_options.with_default(options, most, rows, is_absorbed=bool(chosen))
+        sizes, used = _without_lone_levels(x)
+        most = max((sizes[k] for k in free), default=0)
+        asked = panel_options.with_default(options, most, used, is_absorbed=bool(chosen))
         if asked.rule.is_within:
-            units = [free[k] for k in to_absorb([levels[k] for k in free], rows)]
+            units = [free[k] for k in to_absorb([sizes[k] for k in free], used)]
             if others or len(units) < len(levels) or panel_options.is_fixed(options):
                 options, chosen = asked, units
             elif chosen or not options.is_open:

@@ -15,13 +15,13 @@ from jaxtrans._jax.stages import row_stage
 from jaxtrans._jax.trees import record, static
 
 FEWEST_CLUSTERS = 10  # with fewer, clustered errors are themselves unreliable
-_FEWEST_UNITS = 30  # the within criterion's moments are averages over the units
+FEWEST_UNITS = 30  # the within criterion's moments are averages over the units
 _FEW_LEVELS, MOST_TABLED = 128, 1000  # beyond these, a table of coefficients is slow, or too slow
 
 
 def biases_likelihood(levels: int, rows: int) -> bool:
     """Whether so many effects move a likelihood's θ̂, by about 0.4·levels/√n standard errors."""
-    return levels >= max(math.sqrt(rows), _FEWEST_UNITS)
+    return levels >= max(math.sqrt(rows), FEWEST_UNITS)
 
 
 def to_absorb(levels: Sequence[int], rows: int) -> list[int]:

@@ -82,7 +82,7 @@ def _successes(found: Replicate) -> tuple[np.ndarray, list[str]]:
     if good.sum() < 2:
         raise InputError(
             f"Only {good.sum()} of {len(good)} resamples gave an estimate. The sample is too small "
-            'for this model, or θ is not identified; simplify the model or try method="residual".'
+            "for this model, or θ is not identified; simplify the model."
         )
     failed = int((~good).sum())
     message = f"{failed} of {len(good)} resamples gave no estimate and were left out."

@@ -1,13 +1,11 @@
-"""Rows that have a coefficient to themselves.
-
-Their residuals are zero at every θ, so they say nothing about it or about the errors. Left in, they
-would put a spike in the error density and add their Jacobians to the likelihood.
-"""
+"""A sample without the rows that have a coefficient to themselves."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
+from jaxtrans._core.design.lone_rows import without_lone_rows
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import rows_needed
 from jaxtrans._errors import InputError
@@ -28,22 +26,29 @@ def _groupings(sample: Sample) -> list[tuple[np.ndarray, int]]:
 
 def informative(sample: Sample, hosts: Hosts) -> np.ndarray | None:
     """Which rows are not singletons, nor become so once the others have gone; None if all."""
-    groupings, kept = _groupings(sample), None
-    nonzero = [column != 0 for column in sample.x.linear]
+    return rows_in_company(_groupings(sample), sample.x.linear, len(sample.y), hosts)
+
+
+def rows_in_company(
+    groupings: Sequence[tuple[np.ndarray, int]], linear: list[np.ndarray], rows: int, hosts: Hosts
+) -> np.ndarray | None:
+    """As `informative`, from the codes of some groups and from some linear columns."""
+    nonzero = np.array([column != 0 for column in linear], bool).reshape(len(linear), rows)
+    kept = everyone = np.ones(rows, bool)
+
+    def is_single(codes: np.ndarray, size: int, kept: np.ndarray) -> np.ndarray:
+        used = codes if kept is everyone else codes[kept]
+        single = hosts.total(np.bincount(used, None, size)) == 1
+        return single[codes] if single.any() else np.zeros(len(codes), bool)
+
+    def count(marks: np.ndarray) -> np.ndarray:
+        return hosts.total(np.array(list(map(np.count_nonzero, marks)), int))
+
     while True:
-        present = np.ones(len(sample.y), bool) if kept is None else kept
-        lone = np.zeros(len(sample.y), bool)
-        for codes, size in groupings:
-            used = codes if kept is None else codes[kept]
-            single = hosts.total(np.bincount(used, None, size)) == 1
-            if single.any():
-                lone |= single[codes]
-        counts = hosts.total([np.count_nonzero(rows & present) for rows in nonzero])
-        for j in np.flatnonzero(counts == 1):
-            lone |= nonzero[j]
-        if not hosts.total(int(np.count_nonzero(lone & present))):
-            return kept
-        kept = present & ~lone
+        left = without_lone_rows(kept, groupings, nonzero, is_single, count)
+        if not hosts.total(np.count_nonzero(left != kept)):
+            return None if kept is everyone else kept
+        kept = left
 
 
 def without_singletons(sample: Sample, kept: np.ndarray, hosts: Hosts) -> Sample:
@@ -53,7 +58,8 @@ def without_singletons(sample: Sample, kept: np.ndarray, hosts: Hosts) -> Sample
     if x.absorbed and n < rows_needed(2, []):
         raise InputError(
             f"Only {n} of {sample.n:,} rows are left once those that are alone in a level are set "
-            "aside, which is too few. Absorb fewer factors, or coarser ones."
+            "aside, which is too few. It takes more rows to a level. Coarser factors would serve "
+            "only if the finer effects are unrelated to the covariates."
         )
     factors, ways = ([way.among(rows, hosts) for way in each] for each in (x.factors, sample.ways))
     if any(way.size < 2 for way in ways):
