@@ -115,6 +115,8 @@ class Call:
         observed = Observed(y, weights, bounds, instruments)
         paired = None if self.data.paired is None else self._stacks(self.data.paired)
         rows = Data(stacks, observed, scale=scale, absorbed=absorbed, paired=paired)
+        if paired is not None and self.clusters:
+            rows = rows._replace(clusters=jnp.maximum(jnp.stack(self.clusters, 1), 0))
         data = jax.tree.map(self.plan.layout.split, rows)
         if model.rule.reads is Reads.COLUMNS or not model.smoothing.is_linear:
             smooth, coded = jnp.split(stacks.sparse, [stacks.sparse.shape[1] - len(x.levels)], 1)

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Literal, NamedTuple, TypeVar, cast
 
 import jax
@@ -25,6 +25,7 @@ from jaxtrans._core.results.outcome import Absorption, Errors, Interaction, Outc
 from jaxtrans._core.search.minimise import Solution
 from jaxtrans._core.transforms.response import Observed
 from jaxtrans._data.columns import Columns, Kind, split
+from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import InputError, listed
@@ -38,7 +39,7 @@ from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.programs import Target
 from jaxtrans._runtime.row_passes import rowwise
-from jaxtrans._runtime.runner import HostRunner, to_host
+from jaxtrans._runtime.runner import HostRunner, as_array, to_host
 from jaxtrans._runtime.sizing import plan, size_classes
 from jaxtrans._runtime.sizing.numbering import Constraint, blocks_of, constrained
 from jaxtrans._runtime.sizing.pairing import pairing_of
@@ -56,6 +57,7 @@ class Conditioning(NamedTuple):
 
     regressors: list[np.ndarray] | None = None  # in place of the linear columns, with their span
     constraints: tuple[Constraint, ...] = ()
+    flattening: int | None = None  # a category that would flatten a curve, as in `Plan`
 
 
 def _check_model(model: Model) -> None:
@@ -167,6 +169,10 @@ class Engine:
         if self.conditioning.constraints:
             blocks = constrained(self.plan.blocks, shape, self.conditioning.constraints)
             self.plan = self.plan._replace(blocks=blocks)
+        if self.conditioning.flattening is not None:
+            is_level = np.zeros(len(self.plan.blocks.kind), bool)
+            is_level[shape.block(shape.smooth + self.conditioning.flattening)] = True
+            self.plan = self.plan._replace(flattening=as_array(is_level))
         self.layout = self.plan.layout
         self._chunks = (self.layout.chunks // devices * hosts.local_devices, self.layout.chunk_rows)
 
@@ -281,10 +287,14 @@ class Engine:
             columns = self._put(plain.reshape(-1, len(sample.y)).T)
         scale = None if sample.scale is None else self._stacks(sample.scale, self._scale_class)
         paired = sample.x.paired and self._stacks(sample.x.paired, self._paired_class)
-        return Data(x, Observed._make(placed), regressors, columns, scale, self.absorbed(), paired)
+        data = Data(x, Observed._make(placed), regressors, columns, scale, self.absorbed(), paired)
+        return data if paired is None else data._replace(clusters=self._codes(sample.ways))
 
     def absorbed(self) -> Array | None:
-        codes = [way.codes for way in self.sample.x.absorbed]
+        return self._codes(self.sample.x.absorbed)
+
+    def _codes(self, ways: Sequence[Way]) -> Array | None:
+        codes = [way.codes for way in ways]
         return self._put(split(codes, len(codes), *self._chunks, np.int32)) if codes else None
 
     def places_of_levels(self) -> np.ndarray:
@@ -311,6 +321,11 @@ class Engine:
         design, x = self.problem.designs[1], self.sample.scale
         assert x is not None
         return Grids.of(to_host(design.placement), self.scale_shape, self._shifts_of(x))
+
+    def design_effects(self) -> np.ndarray:
+        """For each product of the interactions, the factor by which clusters raise its noise."""
+        effects = self.crossing().design_effects
+        return np.ones(self.products) if effects is None else np.asarray(effects)
 
     def crossing(self) -> Crossing:
         """That of the interactions, with its nodes' origins in the covariates' own coordinates."""

@@ -56,7 +56,8 @@ def spacings(whole: Reduction) -> list[list[float]]:
 def pair_effects(engine: Engine, found: Interaction) -> PairEffects:
     """Without the spare places, which come last."""
     assert engine.plan.pairing is not None
-    (axes, tables, kept, centring, means), owner = engine.crossing(), engine.plan.pairing.owner
+    axes, tables, kept, centring, means, _ = engine.crossing()
+    owner = engine.plan.pairing.owner
     shape, used = candidates_of(engine.sample.terms).shape, np.asarray(kept.is_used)
     return PairEffects(
         np.asarray(axes.origin[:, None] + axes.nodes[: shape.curves, : shape.grid]),

@@ -362,7 +362,8 @@ class Record:
         """Of any interactions, the strongest first."""
         if (effects := self.predictor.interactions) is None:
             return []
-        return tried_pairs(self.rows.sample, self.view, effects, self.estimate)
+        noisier = self.reduction.engine.design_effects()
+        return tried_pairs(self.rows.sample, self.view, effects, self.estimate, noisier)
 
     @functools.cached_property
     def shrinking_bias(self) -> ShrinkingBias | None:
@@ -519,7 +520,8 @@ class Record:
         A caller that passes `doubts` has them filled in, and does the warning itself. If an effect
         has `moved` some columns, those that were left out as redundant follow them.
         """
-        zeros, positive = self.zeros, None
+        zeros = self.zeros
+        positive = unseen = None
         if table is None and zeros is not None:
             return dataclasses.replace(self._fitted_with_zeros, quiet=quiet)
         if table is None:
@@ -535,13 +537,32 @@ class Record:
                 positive = zeros.chance_at(table, noted, following)
             if noted is not None and self.terms.partners:
                 note_unseen(self.pairs, self._encoded(table), noted)
+            if noted is not None and (noted.holes or noted.excursions):
+                unseen = self._unseen(table)
             if noted is not None and doubts is None:
                 noted.warn()
         effects = self.predictor.effects
         widening = 1.0 if effects is None else effects.widening(self._encoded(table))
         return Conditional(
-            self.predictor, self.law, centre, spread, quiet, widening, positive=positive
+            self.predictor, self.law, centre, spread, quiet, widening, positive, unseen
         )
+
+    def _unseen(self, table: Table) -> np.ndarray | None:
+        """How far off m̂ may be in the holes. Beside an error, m̂'s own noise is left out."""
+        size = self.predictor.shape.size
+        curves = AdditivePart(
+            self.terms,
+            self.predictor,
+            covariance=np.broadcast_to(0.0, (size, size)),
+            aliased=[],
+            windows=[None] * len(self.terms.smooth),
+            noise=0.0,
+            variance=0.0,
+            regions=self.support[0],
+            unknown=[],
+        )
+        unseen = curves.unseen(self._encoded(table), len(table), as_bands=True)
+        return unseen if unseen.any() else None
 
     def _encoded(self, table: Table | None) -> Columns:
         return (

@@ -15,6 +15,7 @@ from jaxtrans._runtime.runner import as_array
 
 _MEAN_NODES, _MEAN_ROWS = 2048, 16_384
 _MOST_HIDDEN, MOST_MOVE = 0.01, 0.05  # shares: of the error law, and of the mean of |y|
+_NORMAL_REACH = 1.96  # half of the standard normal law's 95% range
 _LEAST_POSITIVE = 1e-9  # of the least positive y
 
 
@@ -42,9 +43,11 @@ class Conditional:
     # leaves the mean alone, as the noise in an estimated effect is already in the centre.
     widening: np.ndarray | float = 1.0
     positive: np.ndarray | None = None  # P(y > 0), in a model with zeros
+    unseen: np.ndarray | None = None  # the standard error of m̂ from any holes; it has mean zero
 
     def take(self, rows: np.ndarray) -> "Conditional":
-        found = {name: getattr(self, name) for name in ("centre", "spread", "widening", "positive")}
+        names = ("centre", "spread", "widening", "positive", "unseen")
+        found = {name: getattr(self, name) for name in names}
         return dataclasses.replace(self, **{k: v[rows] for k, v in found.items() if np.ndim(v)})
 
     @functools.cached_property
@@ -87,6 +90,20 @@ class Conditional:
     def _spread(self) -> np.ndarray:
         return (np.ones(1) if self.spread is None else self.spread) * self.widening
 
+    @functools.cached_property
+    def _median_error(self) -> float:
+        return self.law.quantile(np.array([0.5])).item()
+
+    def _stretch(self, errors: np.ndarray) -> np.ndarray:
+        """The factor by which a hole moves each error from the median: (rows, k).
+
+        On each side, it adds m̂'s error to the law's 95% range as two normal variances add.
+        """
+        assert self.unseen is not None
+        below, above = abs(self.law.quantile(np.array([0.025, 0.975])) - self._median_error)
+        reach = np.maximum(np.where(errors < self._median_error, below, above), 1e-300)
+        return np.hypot(1, _NORMAL_REACH * (self.unseen / self._spread)[:, None] / reach)
+
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """y for probabilities of shape (1 or rows, k)."""
         low, high = self.law.seen
@@ -97,6 +114,8 @@ class Conditional:
         if self.positive is not None:
             probabilities = np.where(is_zero, 0.5, 1 - (1 - probabilities) / chance.clip(1e-300))
         errors = self.law.quantile(below[:, None] + within[:, None] * probabilities)
+        if self.unseen is not None:
+            errors = errors + (self._stretch(errors) - 1) * (errors - self._median_error)
         z = self.centre[:, None] + self._spread[:, None] * errors
         y = (
             self.inverse(z)
@@ -295,17 +314,24 @@ class Conditional:
             self._warn("Some means are infinite: Λ⁻¹ overflows this far from the data.")
         return means
 
-    def _errors(self, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Responses, one per row or one for all; which of them Λ accepts; and their errors."""
+    def _errors(self, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Responses, one per row or one for all; which of them Λ accepts; their errors; and the
+        working response's derivative in the error.
+        """
         y = numbers("y", vector("y", np.atleast_1d(y) if np.ndim(y) == 0 else y))
         if len(y) != 1 and len(self.centre) != 1:
             validation.check_length("y", len(y), len(self.centre), "the new data")
         z = self.predictor.working(y)
         valid = ~np.isnan(z) & np.isfinite(y)
-        return y, valid, (np.where(valid, z, 0) - self.centre) / self._spread
+        errors = (np.where(valid, z, 0) - self.centre) / self._spread
+        if self.unseen is None:
+            return y, valid, errors, self._spread
+        stretch = self._stretch(errors[:, None])[:, 0]
+        errors = self._median_error + (errors - self._median_error) / stretch
+        return y, valid, errors, self._spread * stretch
 
     def cdf(self, y: Any) -> np.ndarray:
-        y, valid, errors = self._errors(y)
+        y, valid, errors, _ = self._errors(y)
         below, within = self._possible
         if not self.quiet and (valid & ((y < self.seen[0]) | (y > self.seen[1]))).any():
             self._warn_unseen("Probabilities beyond the values seen are")
@@ -316,8 +342,8 @@ class Conditional:
         return np.where(np.isnan(y) | ~self.is_known, np.nan, result)
 
     def density(self, y: Any) -> np.ndarray:
-        y, valid, errors = self._errors(y)
-        slope = self.predictor.log_slope(y) - np.log(self._spread * self._possible[1])
+        y, valid, errors, spread = self._errors(y)
+        slope = self.predictor.log_slope(y) - np.log(spread * self._possible[1])
         valid = valid & np.isfinite(slope)
         result = np.where(valid, self.law.density(errors) * np.exp(np.where(valid, slope, 0)), 0)
         if self.positive is not None:

@@ -93,13 +93,19 @@ def within_shares(blocks: Blocks, counts: Counts, within: Array, matrices: Matri
 
 
 @small_stage
-def _scaled(blocks: Blocks, penalty: Array, mass: Array, shares: list[Array]) -> Array:
-    roots = jnp.ones_like(mass)
+def weakened(blocks: Blocks, penalty: Array, shares: list[Array]) -> Array:
+    """With each smooth term's part times its share."""
+    roots = jnp.ones_like(penalty[0])
     for tables, share in zip(blocks.tables, shares, strict=True):
         roots = roots.at[tables.index].set(jnp.sqrt(share)[:, None], mode="drop")
+    return penalty * roots * roots[:, None]
+
+
+@small_stage
+def _scaled(blocks: Blocks, penalty: Array, mass: Array, shares: list[Array]) -> Array:
     # The effects hold the constant. The ridge serves a term that they absorb wholly.
     ridge = (1e-10 if mass.dtype == jnp.float64 else 1e-5) * mass
-    return penalty * roots * roots[:, None] + jnp.diag(ridge.at[blocks.dense[0]].set(1))
+    return weakened(blocks, penalty, shares) + jnp.diag(ridge.at[blocks.dense[0]].set(1))
 
 
 def penalty_of(
@@ -124,14 +130,15 @@ class Normal(NamedTuple):
 
 
 @light_stage
-def _inverted(counts: Array, penalty: Array) -> tuple[Array, Array]:
+def inverted(counts: Array, penalty: Array) -> tuple[Array, Array]:
+    """The inverse of their sum, and each coefficient's share of the degrees of freedom."""
     scale = lax.rsqrt(abs(jnp.diag(counts)) + jnp.diag(penalty))
-    inverted = inverse((counts + penalty) * scale * scale[:, None]) * scale * scale[:, None]
-    return inverted, (inverted * counts).sum(1)
+    operator = inverse((counts + penalty) * scale * scale[:, None]) * scale * scale[:, None]
+    return operator, (operator * counts).sum(1)
 
 
 def normal_equations(eliminated: Eliminated, penalty: Array) -> Normal:
-    return Normal(eliminated, penalty, *_inverted(eliminated.counts, penalty))
+    return Normal(eliminated, penalty, *inverted(eliminated.counts, penalty))
 
 
 class Fitted(NamedTuple):
@@ -167,12 +174,12 @@ def solve(
         by_term, by_level = transposed(rows, rows)
         return by_term + dot(normal.penalty, unknowns[0]), by_level
 
-    def inverted(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
+    def solved(_: object, right: tuple[Array, Array]) -> tuple[Array, Array]:
         found = dot(fixed.inverse, right[0] - dot(right[1], loadings))
         return found, projection.iterate(right[1][:, None])[:, 0] - dot(loadings, found)
 
     by_term, by_level = transposed(*loads)
     right = (by_term + direct[0], by_level + direct[1])
-    coefficients, effects = lax.custom_linear_solve(times, right, inverted, symmetric=True)
+    coefficients, effects = lax.custom_linear_solve(times, right, solved, symmetric=True)
     index = at_rows(design, coefficients)
     return Fitted(coefficients, effects, index, index + factors.read(effects))

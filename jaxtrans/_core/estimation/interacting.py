@@ -6,6 +6,7 @@ one interaction that a change of θ makes, the square of the fit, and finds a θ
 additivity. The second round chooses the products and their variances at that θ.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import Array
 
 from jaxtrans._core.design.placement import Design, Stacks
 from jaxtrans._core.estimation.backfitted import Backfitted
-from jaxtrans._core.interactions import variances
+from jaxtrans._core.interactions import clustering, variances
 from jaxtrans._core.interactions.features import Features, Pairing, features_of
 from jaxtrans._core.interactions.variances import Kept, ProductMeans, Ridge
 from jaxtrans._core.interactions.widening import Crossing, crossing_of, widened
@@ -31,6 +32,8 @@ from jaxtrans._jax.trees import record
 # The first round's θ is rounded to one of so many steps. All that the round passes on is then
 # constant under a small change of the data, and θ̂'s derivatives need not go through it.
 _STEPS = 1024
+# A ridge that is too weak fits the clusters' errors and hides some of their design effect.
+_CLUSTERED_ROUNDS = 2
 
 
 class _Round(NamedTuple):
@@ -38,6 +41,7 @@ class _Round(NamedTuple):
     products: Array
     moments: ProductMeans
     ridge: Ridge
+    design_effects: Array | None = None
 
     def coefficients(self, weights: Array, residuals: Array) -> Array:
         scores = variances.kept_scores(*self[:3], weights, residuals)
@@ -75,14 +79,22 @@ def _round(
     kept: Kept,
     residuals: Array,
     free: Array | None,
+    clusters: Array | None = None,
 ) -> _Round:
     weights, products = additive.weights, variances.product_rows(features, kept, free)
     found = variances.moments_of(features, products, weights)
     scores = variances.kept_scores(features, products, found, weights.values, residuals)
     given = (pairing, kept, found.gram, weights.size, scores)
-    return _Round(
-        features, products, found, variances.ridge_of(*given, last_is_free=free is not None)
-    )
+    ridge_of = functools.partial(variances.ridge_of, *given, last_is_free=free is not None)
+    now = _Round(features, products, found, ridge_of(None))
+    if clusters is None:
+        return now
+    for _ in range(_CLUSTERED_ROUNDS):
+        left = now.without(_times(now.ridge.inverted, scores[0]), residuals)
+        squares = clustering.score_variances(*now[:3], weights.values, left, clusters)
+        effects = clustering.design_effects(pairing, kept, squares)
+        now = now._replace(ridge=ridge_of(effects), design_effects=effects)
+    return now
 
 
 @row_stage
@@ -141,7 +153,12 @@ def _first_round(
 
 
 def with_interactions(
-    additive: Backfitted, pairing: Pairing, x: Stacks, pilot: tuple[Array, Array], search: Search
+    additive: Backfitted,
+    pairing: Pairing,
+    x: Stacks,
+    clusters: Array | None,
+    pilot: tuple[Array, Array],
+    search: Search,
 ) -> tuple[Design, Crossing]:
     """`pilot` is a fixed θ and the response there."""
     (start, z), layout, weights = pilot, additive.design.layout, additive.weights
@@ -152,6 +169,7 @@ def with_interactions(
     theta, kept = _first_round(*stages.constant(given))
     if theta is not None:
         residuals = additive.regress(working(additive.response, theta).z).residuals
-    _, products, moments, ridge = _round(additive, pairing, features, kept, residuals, None)
-    crossing = crossing_of(pairing, features, kept, moments)
-    return widened(additive.design, features, products, crossing, ridge.penalty), crossing
+    last = _round(additive, pairing, features, kept, residuals, None, clusters)
+    crossing = crossing_of(pairing, features, kept, last.moments)
+    design = widened(additive.design, features, last.products, crossing, last.ridge.penalty)
+    return design, crossing._replace(design_effects=last.design_effects)

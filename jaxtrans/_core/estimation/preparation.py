@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrans._core.absorption.effects_regression import absorb, regress
+from jaxtrans._core.absorption.elimination import weakened
 from jaxtrans._core.criteria.ml import JointLikelihood
 from jaxtrans._core.criteria.rule import Context, Point, Rule, loss_at
 from jaxtrans._core.design.blocks import Blocks, Shape
@@ -25,7 +26,7 @@ from jaxtrans._core.joint.roughness import part_of
 from jaxtrans._core.joint.state import Joint
 from jaxtrans._core.search.minimise import Search, grid_of
 from jaxtrans._core.search.space import Space, space_of
-from jaxtrans._core.smoothers import bandwidth
+from jaxtrans._core.smoothers import bandwidth, within_levels
 from jaxtrans._core.smoothers.binned import Counts, binned_counts
 from jaxtrans._core.smoothers.smoothing import leverages
 from jaxtrans._core.transforms import Family
@@ -48,6 +49,9 @@ class Plan(NamedTuple):
     scale: Blocks | None = None  # the terms of log σ
     absorbed: tuple[Fixed, ...] = ()  # room for the levels of each absorbed factor
     pairing: Pairing | None = None  # the covariates that may interact
+    # The coefficients of a category that would flatten a curve. Unless the fit is joint, the
+    # problem then serves only for the regression at a known θ.
+    flattening: Array | None = None
 
 
 class Unstacked(NamedTuple):
@@ -66,6 +70,7 @@ class Data(NamedTuple):
     scale: Stacks | None = None  # the covariates of log σ
     absorbed: Array | None = None  # (chunks, factors, rows) of codes
     paired: Stacks | None = None  # the covariates that may interact
+    clusters: Array | None = None  # (chunks, ways, rows) of codes, for the interactions
 
     def stacked(self) -> "Data":
         def joined(part: Unstacked | Array) -> Array:
@@ -138,7 +143,11 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     def with_bandwidths(
         widths: Array, design: Design = design, counts: Counts = counts
     ) -> Backfitted:
-        linear = smoothing.linear_map(design, widths, weights, counts)
+        if plan.flattening is None:
+            linear = smoothing.linear_map(design, widths, weights, counts)
+        else:
+            at = (smoothing.local, design, widths, weights, counts)
+            linear = within_levels.linear_map(*at, plan.flattening)
         given = (data.x, survey, data.columns)
         context = Context(design, *given, weights, smoothing, linear, z, response, factors)
         state = model.rule.prepare(context)
@@ -147,13 +156,20 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     if factors is not None:
         widths, normal = absorb(smoothing, design, factors, weights, counts, z)
         return Prepared(Absorbed(**vars(with_bandwidths(widths)), normal=normal), default, pilot)
-    problem = with_bandwidths(bandwidth.quick(smoothing, design, weights, counts, z))
+    if plan.flattening is None:
+        widths = bandwidth.quick(smoothing, design, weights, counts, z)
+    else:
+        widths = within_levels.bandwidths(smoothing, design, weights, counts, z, plan.flattening)
+    problem = with_bandwidths(widths)
     winsorised = crossing = None
     if plan.scale is not None or model.rule.fits_law:
         # Gross errors would widen the bandwidths.
         winsorised = starts.winsorise(design, problem.linear.solved.operator, response)
         z = _pilot_response(winsorised.response, pilot)
-        if smoothing.given is None:
+        if plan.flattening is not None and smoothing.choice is None:
+            at = (smoothing, design, weights, counts, z, plan.flattening)
+            problem = with_bandwidths(within_levels.bandwidths(*at))
+        elif smoothing.given is None:
             problem = with_bandwidths(bandwidth.chosen(smoothing, design, weights, counts, z))
     elif smoothing.choice is not None:
         thetas = grid_of(space, search)
@@ -165,27 +181,33 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
             widths = _least(rungs, losses)
         problem = with_bandwidths(widths)
     if plan.pairing is not None and data.paired is not None:
-        wide, crossing = with_interactions(problem, plan.pairing, data.paired, (pilot, z), search)
+        rows = (data.paired, data.clusters)
+        wide, crossing = with_interactions(problem, plan.pairing, *rows, (pilot, z), search)
         problem = with_bandwidths(problem.widths, wide, binned_counts(wide, weights.values))
     prepared = Prepared(problem, default, pilot, crossing)
     if winsorised is None:
         return prepared
-    joint = _joint(prepared, plan.scale, data, winsorised, z)
+    joint = _joint(prepared, plan, data, winsorised, z)
     return prepared._replace(problem=JointProblem(**vars(problem), joint=joint))
 
 
 def _joint(
-    plain: Prepared, blocks: Blocks | None, data: Data, winsorised: starts.Winsorised, z: Array
+    plain: Prepared, plan: Plan, data: Data, winsorised: starts.Winsorised, z: Array
 ) -> Joint:
     """`z` is the winsorised response at the pilot θ."""
     problem, default_space, pilot, _ = plain
     design, linear, response = problem.design, problem.linear, problem.response
     rule, solved, size = problem.model.rule, linear.solved, problem.weights.size
     mean = part_of(design, linear.counts, linear.matrices, size, is_scale=False)
+    if plan.flattening is not None:
+        shares = within_levels.shares_of(design, linear.counts, linear.matrices, plan.flattening)
+        mean = mean._replace(penalty=weakened(design.blocks, mean.penalty, shares))
     scale = gross_law = law = None
-    if blocks is not None and data.scale is not None:
+    if plan.scale is not None and data.scale is not None:
         residuals = problem.regress(z).residuals
-        scale = setup.scale_part(design.layout, blocks, data.scale, problem.weights, residuals, z)
+        scale = setup.scale_part(
+            design.layout, plan.scale, data.scale, problem.weights, residuals, z
+        )
     ends = None if response.observed.bounds is None else setup.intervals(response)
     if isinstance(rule, JointLikelihood):
         gross_law = gross.gross_law_of(response, winsorised, size)

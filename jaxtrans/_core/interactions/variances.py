@@ -113,6 +113,12 @@ def _places(kept: Kept, features: int) -> Array:
     return kept.first * features + kept.second
 
 
+def same_pair(pairing: Pairing, kept: Kept) -> Array:
+    """(products, products)."""
+    first, second = (take(pairing.owner, each) for each in (kept.first, kept.second))
+    return (first[:, None] == first) & (second[:, None] == second)
+
+
 def _positive(square: Array) -> Array:
     return square + jnp.finfo(square.dtype).eps ** 2
 
@@ -161,15 +167,18 @@ def ridge_of(
     gram: Array,
     size: Array,
     scores: tuple[Array, Array],
+    design_effects: Array | None,
     *,
     last_is_free: bool,
 ) -> Ridge:
-    """`scores` are those of the additive residuals, and their mean square."""
+    """`scores` are those of the additive residuals, and their mean square.
+
+    With clusters, each product's noise is σ²/n times its design effect.
+    """
     (score, square), count = scores, len(gram)
-    first, second = (take(pairing.owner, each) for each in (kept.first, kept.second))
     is_free = (jnp.arange(count, dtype=jnp.int32) == count - 1) & last_is_free
     counted = kept.is_used & ~is_free
-    same = ((first[:, None] == first) & (second[:, None] == second)).astype(gram.dtype)
+    same = same_pair(pairing, kept).astype(gram.dtype)
     # Rounding must not make the matrix indefinite.
     least = 1000 * jnp.finfo(gram.dtype).eps * (abs(jnp.diag(gram)) + 1e-3)
 
@@ -183,6 +192,7 @@ def ridge_of(
         freedom = jnp.where(counted, jnp.clip(1 - penalty * jnp.diag(inverted), 0, 1), 0)
         left = jnp.maximum(square - dot(fit, 2 * score - dot(gram, fit)), 1e-6 * square)
         noise = _positive(left) / jnp.maximum(size - freedom.sum(), size / 4)
+        noise *= 1 if design_effects is None else design_effects
         squares = jnp.where(counted, fit**2 / noise, 0)
         return _updated(dot(same, squares), dot(same, freedom), squares.sum(), freedom.sum())
 

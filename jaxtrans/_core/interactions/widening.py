@@ -27,6 +27,7 @@ class Crossing(NamedTuple):
     kept: Kept
     centring: Array  # (products, features)
     means: Array
+    design_effects: Array | None = None  # of the products, if there are clusters
 
 
 @light_stage

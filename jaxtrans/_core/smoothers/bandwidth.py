@@ -15,6 +15,7 @@ from jaxtrans._core.smoothers.backfitting import backfit
 from jaxtrans._core.smoothers.binned import Counts, Regression, regress
 from jaxtrans._core.smoothers.local import Local, smooth_matrices, term_bytes
 from jaxtrans._core.smoothers.smoothing import Smoothing
+from jaxtrans._core.smoothers.system import Solved
 from jaxtrans._jax import stages
 from jaxtrans._jax.indexing import dot, take_or_zero
 from jaxtrans._jax.loops import pick, stacked
@@ -95,10 +96,9 @@ def _summarise_pilot(
 
 
 def _pilot(
-    local: Local, design: Design, weights: Weights, counts: Counts, widths: Array, z: Array
+    design: Design, weights: Weights, counts: Counts, solved: Solved, z: Array
 ) -> tuple[tuple[_Pilot, ...], Array]:
     """The pilot's terms and its residuals."""
-    solved = backfit(local, design, widths, counts).solved
     found = regress(design, solved.operator, None, weights.values, z)
     return _summarise_pilot(design, weights, counts, solved.freedom, z, found), found.residuals
 
@@ -152,12 +152,14 @@ def quick(
     counts: Counts,
     z: Array,
     noise: list[Array] | None = None,
+    pilot: Solved | None = None,
 ) -> Array:
     """The given bandwidths, or the rule of thumb narrowed where the pilot response z is curved.
 
     Every term scores a ladder of bandwidths by penalised squared error, from the binned sums alone.
     Averaging over the ladder by score, rather than taking the best, keeps the choice smooth in z.
-    `noise` has a factor on the errors' variance for each term.
+    `noise` has a factor on the errors' variance for each term. The `pilot` regression, at the
+    bandwidths of `for_pilot`, is by default backfitting.
     """
     if smoothing.given is not None:
         return _given(smoothing.given, design.placement.axes)
@@ -165,7 +167,8 @@ def quick(
     first, rungs = _candidates(local, blocks.sparse, rows, ladder=_QUICK_LADDER)
     if not blocks.tables:
         return first
-    pilots, _ = _pilot(local, design, weights, counts, first, z)
+    pilot = pilot or backfit(local, design, first, counts).solved
+    pilots, _ = _pilot(design, weights, counts, pilot, z)
     pilots = pilots if noise is None else _noisier(pilots, noise)
 
     def score(widths: Array) -> list[Array]:
@@ -225,7 +228,8 @@ def cross_validated(
     first, rungs = _candidates(local, design.blocks.sparse, rows, ladder=_CV_LADDER)
 
     def sweep(widths: Array) -> Array:
-        pilots, residuals = _pilot(local, design, weights, counts, widths, z)
+        solved = backfit(local, design, widths, counts).solved
+        pilots, residuals = _pilot(design, weights, counts, solved, z)
 
         def error(widths: Array) -> list[Array]:
             matrices = smooth_matrices(local, design, widths, counts.own)

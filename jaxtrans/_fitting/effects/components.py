@@ -146,6 +146,12 @@ class _LinearValues(NamedTuple):
         return self._replace(numbers=np.append(self.numbers, coefficient), matrix=matrix)
 
 
+def _nearest(grid: np.ndarray, points: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
+    return KDTree(grid / spread).query(points / spread)[1]
+
+
 class AdditivePart(NamedTuple):
     """m or log σ, with all that its components are made from."""
 
@@ -207,18 +213,31 @@ class AdditivePart(NamedTuple):
         regions = regions_for(self.regions, self.terms, part)
         return Holes.of(regions, x, read @ self.values[index], se)
 
-    def unseen(self, x: Columns, rows: int) -> np.ndarray:
-        """How far off the holes may leave each of some rows, on the working scale."""
+    def unseen(self, x: Columns, rows: int, *, as_bands: bool = False) -> np.ndarray:
+        """How far off the holes may leave each of some rows, on the working scale.
+
+        That grows evenly with the distance from the data, so that it has a slope. `as_bands` makes
+        it at least what the curve's band allows for at its nearest point.
+        """
         total = np.zeros(rows)
         for region, beyond in zip(
             self.regions, distances(self.regions, self.terms, x), strict=True
         ):
-            if beyond.any():
-                smooth, own = self.terms.smooth[region.rows.term], region.rows.columns(self.terms)
-                steepness = self._holes(smooth, self._table(region.rows.term)).steepness
-                factor = x.modifiers[own.start].factor
-                size = 1 if factor is None or smooth.level else abs(factor) * smooth.unit
-                total[beyond > 0] += steepness * (size * beyond)[beyond > 0]
+            if not (is_lost := beyond > 0).any():
+                continue
+            smooth = self.terms.smooth[region.rows.term]
+            own = region.rows.columns(self.terms)
+            reading = self._table(region.rows.term)
+            holes = self._holes(smooth, reading)
+            errors = holes.steepness * beyond[is_lost]
+            if as_bands:
+                points = np.stack([column[is_lost] for column in (x.smooth + x.surfaces)[own]], 1)
+                nearest = _nearest(reading.x, points, region.lattice.spread)
+                errors = np.maximum(errors, np.sqrt(holes.variance[nearest]))
+            factor = x.modifiers[own.start].factor
+            if factor is not None and not smooth.level:
+                errors *= abs(factor[is_lost]) * smooth.unit
+            total[is_lost] += errors
         return total / self.predictor.unit
 
     def _single(self, term: int) -> Component:

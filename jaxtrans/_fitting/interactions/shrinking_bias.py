@@ -19,9 +19,8 @@ class ShrinkingBias:
         assert ridge is not None
         ridge = ridge[-count:]
         self.whole = whole
-        self.root = np.asarray(
-            operator[:, -count:] * (noise * ridge * (1 + UNDETECTED * ridge)) ** 0.5
-        )
+        variances = noise * whole.engine.design_effects() * ridge * (1 + UNDETECTED * ridge)
+        self.root = np.asarray(operator[:, -count:] * variances**0.5)
 
     def variance(self, gradients: np.ndarray) -> np.ndarray:
         """For each row of gradients in m's coefficients and those of the interactions."""

@@ -47,7 +47,7 @@ def _map(sample: Sample, view: View, effects: PairEffects, pair: tuple[int, int]
 
 
 def tried_pairs(
-    sample: Sample, view: View, effects: PairEffects, estimate: Estimate
+    sample: Sample, view: View, effects: PairEffects, estimate: Estimate, design_effects: np.ndarray
 ) -> list[TriedPair]:
     """The strongest first."""
     deviation, noise = estimate.scale, estimate.scale**2 / estimate.size
@@ -60,9 +60,8 @@ def tried_pairs(
         if size < _NONE * deviation:
             size = freedom = 0.0
         names = (labels[pair[0]], labels[pair[1]])
-        found[pair] = TriedPair(
-            *names, size, size / deviation, float(freedom), len(own), size**2 > _FOUND * noise
-        )
+        is_found = size**2 > _FOUND * noise * float(design_effects[own].max(initial=1))
+        found[pair] = TriedPair(*names, size, size / deviation, float(freedom), len(own), is_found)
     order = sorted(found, key=lambda pair: -found[pair].size)
     for pair in (pair for pair in order[:_MOST_MAPS] if found[pair].products):
         found[pair] = found[pair]._replace(picture=_map(sample, view, effects, pair))

@@ -10,6 +10,7 @@ from jaxtrans._core.criteria import PL
 from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._data.panels import absorbing
 from jaxtrans._data.sample import Sample
+from jaxtrans._fitting.panels.slow_curves import flattening_category
 from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._runtime import panel_options
@@ -24,7 +25,10 @@ def _informative(sample: Sample, rows: np.ndarray | None, options: Options) -> S
 
 def _reduced(whole: Reduction, sample: Sample, options: Options) -> Reduction:
     sample = absorbing.for_within(sample) if options.rule.is_within else sample
-    return whole if sample is whole.sample else Reduction(sample, options)
+    if options.is_joint and sample is not whole.sample:
+        return for_regression(sample, options)
+    is_same = sample is whole.sample and (options.is_joint or whole.flattening is None)
+    return whole if is_same else Reduction(sample, options)
 
 
 def for_theta(whole: Reduction, informative: np.ndarray | None, options: Options) -> Reduction:
@@ -35,9 +39,8 @@ def for_theta(whole: Reduction, informative: np.ndarray | None, options: Options
 def for_regression(sample: Sample, options: Options) -> Reduction:
     """On all of the rows. The regression at θ is the same under any criterion."""
     needs_units = options.rule.is_within and not sample.x.absorbed
-    return Reduction(
-        sample, dataclasses.replace(options, criterion=PL()) if needs_units else options
-    )
+    options = dataclasses.replace(options, criterion=PL()) if needs_units else options
+    return Reduction(sample, options, flattening_category(sample, options))
 
 
 class Chosen(NamedTuple):

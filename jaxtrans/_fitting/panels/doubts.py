@@ -1,26 +1,20 @@
-"""Reasons to doubt a panel's fit: moments that disagree, weak covariates and flattened curves."""
+"""Reasons to doubt a panel's fit: moments that disagree, and weak covariates."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxtrans._core.design.factors import biases_likelihood
-from jaxtrans._core.design.kernels import kernel_of
 from jaxtrans._core.results.outcome import Absorption
-from jaxtrans._data.sample import Sample
 from jaxtrans._errors import show
 from jaxtrans._fitting.checking.findings import Finding
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.inference import intervals
-from jaxtrans._runtime.hosts import Hosts
-from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.runner import as_array, to_host
 
 # Shares of the family's usual range of θ; for Box–Cox they are 0.1 and 0.15.
 _MATTERS, _IMPRECISE = 1 / 40, 3 / 80
 _CLEAR, _LITTLE = 0.001, 1 / 3  # a p-value, and a share of the variance within units
-_LEAST_KEPT = 0.8  # of a curve's bends
 
 
 def agreement(engine: Engine, estimate: Estimate) -> Finding | None:
@@ -66,25 +60,3 @@ def messages(
             "both, so θ̂ is a compromise, and its interval does not cover that doubt. A missing "
             "interaction, or a spread that changes over time, would cause this. See fit.check()."
         )
-
-
-def flattened(sample: Sample, options: Options, bandwidths: list[list[float]]) -> Iterator[str]:
-    """Beside a category with many levels, a kernel of variance s² keeps v/(v + s²/2) of a curve's
-    bends, where v is the covariate's variance within the levels.
-    """
-    x, hosts = sample.x, Hosts(options.row_mesh)
-    if x.absorbed or options.is_joint or not biases_likelihood(max(x.levels, default=0), sample.n):
-        return
-    number = int(np.argmax(x.levels))
-    way, name = x.factors[number], sample.terms.categorical[number].short_label
-    spread = float(kernel_of(options.smoother.kernel).spread)
-    for smooth, column, (width, *_) in zip(sample.terms.curves, x.smooth, bandwidths, strict=False):
-        rest = column - (way.totals(column, hosts) / way.totals(None, hosts))[way.codes]
-        variance = float(hosts.total(rest @ rest)) / sample.n
-        if variance < _LEAST_KEPT * (total := variance + (spread * width) ** 2 / 2):
-            yield (
-                f"{smooth.variables[0].label} moves so little within the levels of {name} that "
-                f"smoothing keeps only about {variance / total:.0%} of the bends of {smooth.name}. "
-                f'Put {name} after a bar, as in "y ~ s(x) | {name}", whose smoother allows for '
-                "that."
-            )

@@ -25,7 +25,9 @@ T = TypeVar("T")
 class Reduction:
     """Makes the engine of the reduced model. Its other results are laid out as the whole one's."""
 
-    def __init__(self, sample: Sample, options: Options) -> None:
+    def __init__(self, sample: Sample, options: Options, flattening: int | None = None) -> None:
+        """With a `flattening` category, as in `Conditioning`, only a joint fit finds θ̂."""
+        self.flattening = flattening
         self.sample, self.options, x = sample, options, sample.x
         plan.shape_of(options, x.terms, sample.n, sample.n)  # to refuse what is too large
         self.aliasing = found = aliasing.find(sample, options)
@@ -38,11 +40,14 @@ class Reduction:
     def engine(self) -> Engine:
         """Not yet prepared."""
         if self.aliasing is None:
-            return Engine(self.sample, self.options)
+            conditioning = Conditioning(flattening=self.flattening)
+            return Engine(self.sample, self.options, conditioning=conditioning)
         options, given = self.options, self.options.smoother.bandwidth
         if isinstance(given, tuple) and len(given) == len(self.axes):
             options = options.with_bandwidth(tuple(given[term] for term in self.smooth) or None)
         conditioning = Conditioning(self._regressors(), self._constraints(self.aliasing))
+        if self.flattening in self.categories:
+            conditioning = conditioning._replace(flattening=self.categories.index(self.flattening))
         return Engine(self._sample(), options, conditioning=conditioning)
 
     def _sample(self) -> Sample:
