@@ -27,13 +27,15 @@ from jaxtrans._core.search.minimise import Search
 from jaxtrans._core.search.space import LINE_POINTS
 from jaxtrans._core.transforms import censoring
 from jaxtrans._core.transforms.response import Observed
+from jaxtrans._data import heaps
 from jaxtrans._errors import InputError, count
 from jaxtrans._jax.guards import undefined_if
 from jaxtrans._jax.indexing import take
 from jaxtrans._jax.stages import Stage
-from jaxtrans._jax.trees import is_in_a_program, is_traced, record, static
+from jaxtrans._jax.trees import at_hand, is_in_a_program, is_traced, record, static
 from jaxtrans._runtime import interrupts, programs, threads
 from jaxtrans._runtime.context import callers_mesh, default_device, on_auto_axes, with_auto_axes
+from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.options import Options, auto_mesh
 from jaxtrans._runtime.runner import as_array
 from jaxtrans._runtime.sizing import plan
@@ -54,6 +56,7 @@ class Call:
     plan: Plan
     data: GivenArrays
     clusters: list[Array]  # in each way
+    roundings: Array | None  # of heaped responses, as in `heaps.roundings`
     search: Search
     work: int = static()  # as in `plan.work_of`
     transformed: bool = static()  # whether y is a response, and not just any values to smooth
@@ -110,6 +113,9 @@ class Call:
         if self.data.limits is not None:
             bounds = jnp.stack(self._bounds(), 1)
             y = censoring.inside(*self._bounds(), model.family.domain, jnp)
+        if self.roundings is not None:
+            bounds = jnp.stack([y, y], 1) if bounds is None else bounds
+            bounds += jnp.stack([-self.roundings, self.roundings], 1)
         y, instruments = self._present((y, self.data.instruments))
         absorbed = codes[:, len(x.levels) :] if x.absorbed_levels else None
         observed = Observed(y, weights, bounds, instruments)
@@ -186,6 +192,20 @@ def _harmless(absent: Array, values: Array) -> Array:
     return jnp.where(absent.reshape(-1, *(1,) * (values.ndim - 1)) & wild, 0, values)
 
 
+def _roundings(data: GivenArrays, dtype: DTypeLike) -> Array | None:
+    """Heaps are found on the host, so there are none if the response is not at hand."""
+    known = at_hand((data.y, data.limits or {}))
+    if known is None:
+        return None
+    y, limits = jax.tree.map(np.asarray, known)
+    is_exact = np.equal(*censoring.ends_of(y, limits, np))
+    weights = at_hand(data.weights)
+    if weights is not None:
+        is_exact &= np.asarray(weights) > 0
+    halves = heaps.roundings(y.astype(float), is_exact, Hosts())
+    return None if halves is None else jnp.asarray(halves, dtype)
+
+
 def call_of(
     X: Any,
     y: Any,
@@ -231,6 +251,7 @@ def call_of(
     labels = (
         [] if clusters is None else list(map(jnp.asarray, arrays.cluster_codes(clusters, data)))
     )
+    roundings = _roundings(data, dtype) if transformed and options.rule.fits_law else None
     data = jax.tree.map(lambda part: _converted(part, dtype), data)
     data = data._replace(x=_with_codes(data.x, x))
     if data.scale is not None and scale is not None:
@@ -242,6 +263,7 @@ def call_of(
         planned._replace(layout=dataclasses.replace(layout, mesh=_following(layout.mesh, mesh))),
         data,
         labels,
+        roundings,
         options.search(dtype, jnp),
         work=plan.work_of(options, shape, rows, planned.model),
         transformed=transformed,

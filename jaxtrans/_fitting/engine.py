@@ -24,6 +24,7 @@ from jaxtrans._core.interactions.widening import Crossing
 from jaxtrans._core.results.outcome import Absorption, Errors, Interaction, Outcome, Scale
 from jaxtrans._core.search.minimise import Solution
 from jaxtrans._core.transforms.response import Observed
+from jaxtrans._data import heaps
 from jaxtrans._data.columns import Columns, Kind, split
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._data.sample import Sample
@@ -271,6 +272,15 @@ class Engine:
         columns = cast(list[Array], [placed.get(j, spare) for j in range(kind.width)])
         return cast(Array, Unstacked(columns))
 
+    def _bounds(self) -> list[np.ndarray]:
+        """Those of any censoring, and of any heaps that a fitted law would take for spikes."""
+        sample = self.sample
+        if not self.options.rule.fits_law:
+            return sample.bounds
+        low, high = sample.bounds or (sample.y, sample.y)
+        halves = heaps.roundings(sample.y, low == high, self.hosts)
+        return sample.bounds if halves is None else [low - halves, high + halves]
+
     def _data(self) -> Data:
         sample, regressors, columns = self.sample, None, None
         if self.conditioning.regressors is not None:
@@ -279,7 +289,7 @@ class Engine:
         weights = np.broadcast_to(1.0, len(sample.y))
         if given is not None:
             weights = given / max(self.hosts.gather(given.max(initial=0)))
-        placed = map(self._observed, observed._replace(weights=weights))
+        placed = map(self._observed, observed._replace(weights=weights, bounds=self._bounds()))
         x = self._stacks(sample.x, self.size_class)
         if self.plan.model.rule.reads is Reads.COLUMNS:
             kinds = (*sample.x.numeric, sample.x.categorical)
@@ -395,6 +405,8 @@ class Engine:
         return _fetched(found, rows=self.rows, coefficients=tables, freedom=tables)
 
     def _errors(self, found: Errors) -> Errors:
+        # Outside the likelihood, a heaped response is its recorded value.
+        found = found if self.sample.bounds else found._replace(ends=None)
         return _fetched(found, gross=self.rows, ends=self.rows)
 
     def sensitivity(self, theta: np.ndarray, task: Task | None = None) -> Sensitivity:

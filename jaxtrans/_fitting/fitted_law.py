@@ -139,8 +139,8 @@ def doubts(estimate: Estimate, errors: Errors) -> Iterator[str]:
     if (modes := _modes(errors)) > 2:
         yield (
             f"The fitted error density has {modes} peaks. Unless the errors truly have them, it "
-            "has followed noise or heaps of round values of y, and the standard errors are "
-            "unreliable. Compare with criterion=jt.ML(stiffness=4)."
+            "has followed noise, and the standard errors are unreliable. Compare with "
+            "criterion=jt.ML(stiffness=4)."
         )
     if estimate.n_set_aside > max(_MOST_GROSS * estimate.n, 3):
         yield (

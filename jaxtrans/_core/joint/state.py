@@ -72,8 +72,10 @@ class Joint(NamedTuple):
         return self._replace(model=model, winsorised=winsorised, known=None, tangent=None)
 
     def observing(self, response: Response) -> "Joint":
-        """With other weights or, if no row is censored, other responses."""
-        model, law = self.model._replace(response=response), self.model.law
+        """With other weights, or with other responses that are exact."""
+        ends = None if response.observed.bounds is None else self.model.ends
+        model = self.model._replace(response=response, ends=ends)
+        law = model.law
         if law is not None and self.gross_law is not None and model.ends is None:
             law = law._replace(gross=likelihoods(response, self.gross_law, None))
         return self._replace(model=model._replace(law=law), tangent=None)

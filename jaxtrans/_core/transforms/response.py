@@ -60,7 +60,9 @@ class Response(NamedTuple):
         return self.observed.weights
 
     def with_y(self, y: Array) -> "Response":
-        return self.of(self.family, self.layout, self.anchor, self.observed._replace(y=y))
+        """With other responses, which are exact."""
+        observed = self.observed._replace(y=y, bounds=None)
+        return self.of(self.family, self.layout, self.anchor, observed)
 
     def reweighted(self, weights: Array) -> "Response":
         mean = self.layout.mean(self.feature, weights)
