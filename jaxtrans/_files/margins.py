@@ -17,6 +17,7 @@ _TOTALS = {"total", "totals", "grand total", "sum", "summe", "gesamt", "average"
 class Row(NamedTuple):
     number: int
     cells: list[str]
+    has_stray_quote: bool = False
 
     @property
     def filled(self) -> list[tuple[int, str]]:

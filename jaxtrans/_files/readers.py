@@ -14,11 +14,7 @@ import pandas as pd
 from jaxtrans._errors import InputError
 from jaxtrans._files.reading import DataFile, Dialect, Reading, Request, clean_name
 
-_OPTIONAL = {
-    "openpyxl": "a workbook",
-    "pyreadstat": "an SPSS or a SAS file",
-    "deltalake": "a Delta Lake table",
-}
+_OPTIONAL = {"openpyxl": "a workbook", "deltalake": "a Delta Lake table"}
 # How the files that pyreadstat reads begin.
 _SPSS_AND_SAS = {
     "sav": rb"\$FL[23]@\(#\)",

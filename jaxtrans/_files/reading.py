@@ -70,7 +70,8 @@ class DataFile(NamedTuple):
         return None if name in self.request.quantities else self.dialect.date_format
 
     def note(self, text: str) -> None:
-        self.reading.notes.append(text)
+        if text not in self.reading.notes:
+            self.reading.notes.append(text)
 
 
 def clean_name(name: object) -> str:

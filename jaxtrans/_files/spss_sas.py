@@ -12,8 +12,8 @@ import pyreadstat
 
 from jaxtrans._errors import InputError
 from jaxtrans._files import typed
+from jaxtrans._files.encodings import AS_BYTES, Recoder
 from jaxtrans._files.reading import Cause, DataFile, Labels, clean_name
-from jaxtrans._files.text.encodings import BLOCK_BYTES, Recoder
 
 _DAY = 86400
 # The display formats that make a number a date, its origin, and the seconds in its unit.
@@ -34,7 +34,6 @@ _SAS_DATES = [
         _DAY,
     ),
 ]
-_AS_BYTES = "ISO-8859-1"
 _RECORD = 80  # bytes, in a SAS transport file
 
 
@@ -69,7 +68,7 @@ def _load(
 
     With no `recoder`, text is in the encoding that the file states.
     """
-    encoding = _AS_BYTES if recoder else None
+    encoding = AS_BYTES if recoder else None
     read: Callable = functools.partial(
         getattr(pyreadstat, f"read_{kind}"),
         stream,
@@ -119,7 +118,7 @@ def _catalog(file: DataFile, encoding: str | None) -> dict[str, Labels]:
 def _check_transport(path: str, stream: IO[bytes]) -> None:
     """The format counts neither rows nor tables, so pyreadstat reads on to the end of the file."""
     tables = size = 0
-    while block := stream.read(BLOCK_BYTES // _RECORD * _RECORD):
+    while block := stream.read(2**15 * _RECORD):
         tables, size = tables + block.count(b"HEADER RECORD*******MEMB"), size + len(block)
     if tables > 1:
         raise InputError(f"{path} holds {tables} SAS data sets. Export the one you need alone.")

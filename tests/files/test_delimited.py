@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxtrans as jt
-from jaxtrans._files.text import encodings, records
+from jaxtrans._files.text import delimited, records
 from tests.designs import FILES
 
 CLEAN = pd.DataFrame(
@@ -31,7 +31,7 @@ def assert_clean(frame):
 VARIANTS = {
     **{
         name: CSV.encode(name)
-        for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+        for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
     },
     **{
         f"missing {text}": CSV.replace("\n,", f"\n{text},")
@@ -138,7 +138,7 @@ def test_a_stray_word_is_reported_with_its_line_or_declared_missing(read):
 
 @pytest.fixture(params=[37, 2**22], ids=["small blocks", "one block"])
 def blocks(request, monkeypatch):
-    monkeypatch.setattr(encodings, "BLOCK_BYTES", request.param)
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", request.param)
 
 
 REMARKS = ["", "ok", "a,b", 'say "hi"', "two\nlines", "three\n\nlines, here", '"', "\0", "é"]
@@ -204,12 +204,17 @@ def test_a_last_row_with_only_its_category_is_a_row(read):
     assert len(read("x,g\n1,a\n\n2,b\n,\n\n", "xg", keep_empty=True)) == 4
 
 
-def test_regular_lines_never_pass_through_python(read, monkeypatch):
-    seen, real = [], records.Body._record
-    monkeypatch.setattr(records.Body, "_record", lambda *a: seen.append(a[2]) or real(*a))
-    rows = '1.5,"a, b",2\n' * 2000
-    assert len(read(f'y,g,x\n{rows}1,"c\nd",3\n{rows}Source: a survey\n', "yx")) == 4001
-    assert len(seen) == 2
+def test_only_the_lines_near_an_irregular_one_pass_through_python(read, monkeypatch):
+    seen = []
+    real = records.Body._add_rows
+    monkeypatch.setattr(
+        records.Body, "_add_rows", lambda body, rows: seen.extend(rows) or real(body, rows)
+    )
+    rows = '1.5,"a, b",2\n' * 20_000
+    assert len(read(f'y,g,x\n{rows}1,"c\nd",3\n{rows}Source: a survey\n', "yx")) == 40_001
+    assert [row.cells for row in seen] == [["Source: a survey"]]
+    assert len(read(f'y,g,x\n{rows}1,",3\n{rows}', "yx")) == 40_001
+    assert 1 < len(seen) < 8000
 
 
 def test_an_unused_column_cannot_stop_a_read(read):
@@ -219,10 +224,41 @@ def test_an_unused_column_cannot_stop_a_read(read):
     assert (frame.y.tolist(), set(frame.g)) == ([0, 1, 4, 9, 16], {"Köln-Süd"})
 
 
-def test_a_stray_byte_spoils_only_itself(read):
-    frame = read("y,g\n1,Köln-Süd\n2,Nîmes".encode() + b"\x92s\n", "yg")
-    assert frame.g.tolist() == ["Köln-Süd", "Nîmes’s"]
-    assert "line 3" in frame.attrs["notes"]
+def test_a_stray_byte_is_named_with_its_line(read):
+    with pytest.raises(jt.InputError, match=r"g has text that is not utf-8, on line 3.*again"):
+        read("y,g\n1,Köln-Süd\n2,Nîmes".encode() + b"\x92s\n", "yg")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_accent_may_come_late(encoding, read):
+    frame = read(("y,g\n" + "1,Oslo\n" * 200_000 + "2,Köln\n").encode(encoding), "yg")
+    assert frame.g.iloc[[0, -1]].tolist() == ["Oslo", "Köln"]
+    assert ("set --encoding" in frame.attrs["notes"]) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name", "cities"),
+    [
+        ("cp1252", "größe", ["Köln", "Nîmes", "São Paulo"]),
+        ("cp1250", "město", ["Plzeň", "Příbram", "Brno"]),
+        ("cp1251", "город", ["Москва", "Казань", "Омск"]),
+        ("cp1253", "πόλη", ["Αθήνα", "Πάτρα", "Βόλος"]),
+        ("cp1254", "şehir", ["İzmir", "Muğla", "Ankara"]),
+        ("cp1255", "עיר", ["חיפה", "אילת", "ירושלים"]),
+        ("cp1256", "مدينة", ["دمشق", "بغداد", "عمان"]),
+        ("cp1257", "pilsēta", ["Rīga", "Liepāja", "Cēsis"]),
+        ("cp874", "เมือง", ["กรุงเทพ", "เชียงใหม่", "ภูเก็ต"]),
+        ("cp932", "地域", ["東京", "大阪", "京都"]),
+        ("cp936", "地区", ["北京", "上海", "广州"]),
+        ("cp949", "지역", ["서울", "부산", "대구"]),
+        ("cp950", "地區", ["臺北", "高雄", "新竹"]),
+    ],
+)
+def test_a_few_words_among_many_numbers_tell_the_encoding(encoding, name, cities, read):
+    table = pd.DataFrame({"y": np.random.default_rng(0).normal(size=3000), name: cities * 1000})
+    frame = read(table.to_csv(index=False).encode(encoding), ["y", name])
+    assert frame[name].tolist() == cities * 1000
+    assert "set --encoding" in frame.attrs["notes"]
 
 
 def test_gaps_are_counted_by_their_text(read):

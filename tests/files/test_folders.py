@@ -1,6 +1,8 @@
 import datetime
 import json
+import os
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -103,6 +105,15 @@ def test_a_delta_table_has_the_rows_of_its_last_version(settings, delta, read):
     frame = read(delta(configuration=settings), "yg")
     assert (frame.y.tolist(), frame.g.tolist()) == ([1.5, 2.5, 3.5], ["1", "1", "0 %/é"])
     assert frame.attrs["notes"] == ""
+
+
+@pytest.mark.parametrize("settings", [{}, {"delta.enableDeletionVectors": "true"}], ids=str)
+@pytest.mark.parametrize("name", ["a%20b", "a%20b/t", "a%2Fb", "a#b", "a?b", "50%"])
+def test_the_name_of_a_delta_table_is_no_url(name, settings, delta, read, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.renames(delta(configuration=settings), name)
+    for path in (Path(name), tmp_path / name):
+        assert read(path, "yg").g.tolist() == ["1", "1", "0 %/é"]
 
 
 def test_a_delta_table_is_never_read_without_its_log(delta, read, monkeypatch):

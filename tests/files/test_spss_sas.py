@@ -3,11 +3,10 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 import jaxtrans as jt
-
-pyreadstat = pytest.importorskip("pyreadstat")
 
 ROWS = pd.DataFrame({"Y": [1.5, np.nan, 0, -2], "G": ["01", "NA", "  ", "1"]})
 WRITERS = {
@@ -107,5 +106,5 @@ def test_what_cannot_be_read_says_what_to_do(read, tmp_path, monkeypatch):
         read(b"**COMPRESSED** " * 5, ROWS)
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     monkeypatch.delitem(sys.modules, "jaxtrans._files.spss_sas")
-    with pytest.raises(jt.InputError, match="pip install pyreadstat"):
+    with pytest.raises(jt.InputError, match=r"Cannot load the reader.*pyreadstat.*Install it"):
         read(path, ROWS)

@@ -1,8 +1,9 @@
 """Reading some columns of delimited text, a block at a time."""
 
+import codecs
 import collections
+import functools
 import itertools
-import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import IO, NamedTuple
@@ -10,55 +11,59 @@ from typing import IO, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxtrans._errors import InputError
 from jaxtrans._files import margins
 from jaxtrans._files.cells import Cells, is_word
+from jaxtrans._files.encodings import SAMPLE_BYTES, encoding_of, note_guess
 from jaxtrans._files.margins import HEAD_ROWS, Header, Row
 from jaxtrans._files.reading import DataFile, Dialect, clean_name
-from jaxtrans._files.text.encodings import blocks_of_lines, encoding_of, with_newlines
-from jaxtrans._files.text.lines import RowFormat, read_rows, split_line
-from jaxtrans._files.text.records import THREADS, Body
+from jaxtrans._files.text.lines import RowFormat, read_rows, with_newlines
+from jaxtrans._files.text.records import THREADS, Body, blocks_of_rows
 
 _DELIMITERS = [",", ";", "\t", "|", " "]
 _SEPARATOR = "\x1f"  # stands in for a delimiter of several bytes
+_BLOCK_BYTES = 2**21
 
 
 class _Head(NamedTuple):
-    """One way of reading the first lines. Each row has the number of its last line."""
+    """The first lines, as one delimiter splits them."""
 
-    delimiter: str
+    form: RowFormat
     rows: list[Row]
     header: Header
 
     @property
     def merit(self) -> tuple[int, ...]:
         hits, is_wide, regular, position = self.header
-        return hits, len(self.rows[position].cells) > 1, self.delimiter != " ", is_wide, regular
+        has_columns = len(self.rows[position].cells) > 1
+        return hits, has_columns, self.form.delimiter != " ", is_wide, regular
 
 
-def _heads(lines: list[str], dialect: Dialect, hints: list[str]) -> Iterator[_Head]:
-    skip = dialect.skip_rows
-    text = "".join(lines)
-    present = [mark for mark in _DELIMITERS if mark in text] or _DELIMITERS[:1]
-    for delimiter in [dialect.delimiter] if dialect.delimiter else present:
-        read = read_rows(iter(lines), delimiter)
-        spanning = [Row(read.line_num, cells) for cells in read]  # type: ignore[attr-defined]
-        # A stray quote in a title would hide the header.
-        single = (Row(k, split_line(line, delimiter)) for k, line in enumerate(lines, 1))
-        for rows in [spanning] if len(spanning) == len(lines) else [spanning, list(single)]:
-            if len(rows) > (skip or 0):
-                cells = [row.cells for row in rows]
-                yield _Head(delimiter, rows, margins.find_header(cells, skip, hints))
+def _head(file: DataFile, lines: list[str]) -> _Head:
+    """With the delimiter that brings out most of the formula's names."""
+    dialect = file.dialect
+    present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
+    heads = []
+    for delimiter in [dialect.delimiter] if dialect.delimiter else present or [","]:
+        form = RowFormat(file.path, delimiter, dialect.multiline)
+        rows = list(read_rows(lines, form, 1))
+        margins.check_skip(file.path, dialect.skip_rows, len(rows))
+        header = margins.find_header([r.cells for r in rows], dialect.skip_rows, file.request.hints)
+        heads.append(_Head(form, rows, header))
+    return max(heads, key=lambda head: head.merit)
 
 
 def _columns(head: _Head, dialect: Dialect) -> tuple[list[str], RowFormat, list[list[str]]]:
     """The names, the form of a row, and the first rows that have it."""
     header, *below = (row.cells for row in head.rows[head.header.position :])
-    names, delimiter = list(map(clean_name, header)), head.delimiter
+    names = list(map(clean_name, header))
+    form = head.form
     body = [cells for cells in below if len(cells) > 1 and any(cells)]
     if len(names) == 1 and dialect.delimiter is None:
-        delimiter, body = "\t", []  # a comma in a single column is a decimal mark
+        form = form._replace(delimiter="\t")  # a comma in a single column is a decimal mark
+        body = []
     usual = max(collections.Counter(map(len, body)).items(), key=lambda i: i[1], default=(0, 0))[0]
     if usual == len(names) + 1:
         # R leaves the column of row names out of the header; others end each row with a delimiter.
@@ -71,86 +76,97 @@ def _columns(head: _Head, dialect: Dialect) -> tuple[list[str], RowFormat, list[
     names = names[:usual] if usual >= needed else names
     body = [cells for cells in body if len(cells) == len(names)]
     words = (np.mean(list(map(is_word, cells[:30]))) for cells in zip(*body, strict=True))
-    numeric = [j for j, share in enumerate(words) if share < 0.1]
-    return names, RowFormat(delimiter, len(names), needed, numeric, dialect.multiline), body
+    numeric = tuple(j for j, share in enumerate(words) if share < 0.1)
+    return names, form._replace(width=len(names), needed=needed, numeric=numeric), body
+
+
+def _in_utf8(stream: IO[bytes], encoding: str) -> Iterator[bytes]:
+    """Bytes that are invalid stay invalid, which matters only in a column that is used."""
+    chunks = iter(functools.partial(stream.read, _BLOCK_BYTES), b"")
+    if encoding in ("ascii", "utf-8", "utf-8-sig"):
+        return chunks
+    texts = codecs.iterdecode(chunks, encoding, "surrogateescape")
+    return (text.encode("utf-8", "surrogatepass") for text in texts)
 
 
 def read_delimited(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
-    path, dialect, request = file.path, file.dialect, file.request
-    blocks, start = blocks_of_lines(stream, encoding_of(file, stream)), b""
-    wanted = min(dialect.skip_rows or 0, 2**40) + HEAD_ROWS
+    encoding = encoding_of(file, stream.read(SAMPLE_BYTES))
+    note_guess(file, encoding)
+    stream.seek(0)
+    blocks = blocks_of_rows(_in_utf8(stream, encoding))
+    wanted = min(file.dialect.skip_rows or 0, 2**40) + HEAD_ROWS
+    start = b""
     while start.count(b"\n") < wanted and (block := next(blocks, None)):
         start += with_newlines(block)
-    start = start.removeprefix("\ufeff".encode())
-    if not start.strip():
-        raise InputError(f"{path} is empty. Check the file.")
-    lines = [line.decode("utf-8", "replace") + "\n" for line in start.split(b"\n", wanted)[:-1]]
-    margins.check_skip(path, dialect.skip_rows, len(lines))
-    head = _best(list(_heads(lines, dialect, request.hints)))
-    names, form, first_rows = _columns(head, dialect)
+    lines = [line.decode("utf-8-sig", "replace") + "\n" for line in start.split(b"\n", wanted)[:-1]]
+    if not "".join(lines).strip():
+        raise InputError(f"{file.path} is empty. Check the file.")
+    head = _head(file, lines)
+    names, form, first_rows = _columns(head, file.dialect)
     positions = file.select(names)
 
-    above, mark = head.rows[head.header.position].number, form.delimiter
+    below = head.rows[head.header.position + 1 :]
+    above = below[0].number - 1 if below else len(lines)
     blocks = itertools.chain([start.split(b"\n", above)[-1]], blocks)
+    mark = form.delimiter
     if not mark.isascii():
         form = form._replace(delimiter=_SEPARATOR)
         blocks = (block.replace(mark.encode(), _SEPARATOR.encode()) for block in blocks)
-    body = Body(path, form, positions, above + 1)
+    body = Body(form, positions, above + 1)
     body.read(blocks)
-    tail = margins.without_notes(file, body.tail(), form.needed)
+    last_rows = body.tail()
+    tail = margins.without_notes(file, last_rows, form.needed)
     body.check_widths(tail[-1].number)
-    if body.unbalanced:
+    if body.stray_quote:
         file.note(
-            f"Line {body.unbalanced[0]} of {path} has a quote that is not closed. It was read as "
-            "ordinary text, as was any other like it."
+            f"Line {body.stray_quote} of {file.path} has a quote that is not closed. It was read "
+            "as ordinary text, as was any other like it."
         )
 
-    table, numbers = _rows(body, tail, keep_empty=request.keep_empty or len(names) == 1)
+    end = tail[-1].number if len(tail) < len(last_rows) else np.inf
+    table, numbers = _rows(body, end, keep_empty=file.request.keep_empty or len(names) == 1)
     cells = Cells(file, mark, first_rows)
-    texts = {j: _text(file, names[j], table[str(j)], numbers) for j in positions}
+    texts = {j: _text(file, names[j], table[str(j)], numbers, encoding) for j in positions}
     del table  # so that each column's text is freed once it is converted
     with ThreadPoolExecutor(THREADS) as pool:
         columns = list(pool.map(lambda j: cells.from_text(names[j], texts.pop(j)), positions))
     frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(numbers)), copy=False)
-    frame.columns, frame.index = [names[j] for j in positions], pd.Index(numbers, copy=False)
+    frame.columns = [names[j] for j in positions]
+    frame.index = pd.Index(numbers, copy=False)
     margins.check_total(file, tail, frame)
     return frame
 
 
-def _best(heads: list[_Head]) -> _Head:
-    """The best delimiter, with quoted line breaks unless they hide the header."""
-    best = max(heads, key=lambda head: head.merit)
-    alike = (head for head in heads if head.delimiter == best.delimiter)
-    return next(head for head in alike if head.merit[:2] == best.merit[:2])
-
-
-def _rows(body: Body, tail: list[Row], *, keep_empty: bool) -> tuple[pa.Table, np.ndarray]:
-    """The rows of the table, which the body gives up, and their line numbers."""
-    table, numbers = pa.concat_tables(body.tables), np.concatenate(body.numbers)
+def _rows(body: Body, end: float, *, keep_empty: bool) -> tuple[pa.Table, np.ndarray]:
+    """The rows up to the line `end`, which the body gives up, and their line numbers."""
+    table = pa.concat_tables(body.tables)
+    numbers = np.concatenate(body.numbers)
     body.tables.clear()
     body.numbers.clear()
-    empty = np.concatenate(body.empty)
-    kept = (numbers <= tail[-1].number) & ~(empty & (not keep_empty))
-    if keep_empty and empty[~kept].all():
-        kept |= numbers <= body.last_padded
+    kept = numbers <= end
+    if not keep_empty:
+        kept &= ~np.concatenate(body.empty)
     return (table, numbers) if kept.all() else (table.filter(kept), numbers[kept])
 
 
 def _text(
-    file: DataFile, name: str, column: pa.ChunkedArray, numbers: np.ndarray
+    file: DataFile, name: str, column: pa.ChunkedArray, numbers: np.ndarray, encoding: str
 ) -> pa.ChunkedArray:
     try:
         return column.cast(pa.string())
     except pa.ArrowInvalid:
-        texts = [cell.decode("utf-8", "surrogateescape") for cell in column.to_pylist()]
-    stray = re.compile("[\udc80-\udcff]")
-    invalid = [k for k, text in enumerate(texts) if stray.search(text)]
-    said = f"{name} has text that is not in the file's encoding, on line {numbers[invalid[0]]}"
-    if file.dialect.encoding is not None:
-        raise InputError(f"{said} of {file.path}. Correct it, or choose another --encoding.")
-    file.note(f"{said}. It was read as cp1252; if it looks wrong, set --encoding.")
-    for k in invalid:
-        texts[k] = stray.sub(
-            lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), texts[k]
-        )
-    return pa.chunked_array([texts], pa.string())
+        distinct = column.unique()
+    in_use = "utf-8"
+    if encoding == "ascii":  # the start of the file did not tell
+        unclear = (cell for cell in distinct.to_pylist() if not cell.isascii())
+        in_use = encoding = encoding_of(file, b"\n".join(unclear))
+        note_guess(file, encoding)
+    try:
+        texts = pa.array([cell.decode(in_use) for cell in distinct.to_pylist()])
+    except UnicodeDecodeError as error:
+        line = numbers[pc.index(column, error.object).as_py()]
+        raise InputError(
+            f"{name} has text that is not {encoding}, on line {line} of {file.path}. Type that "
+            "cell again, or name the encoding of the whole file with --encoding."
+        ) from error
+    return texts.take(pc.index_in(column, distinct))

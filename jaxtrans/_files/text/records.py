@@ -1,14 +1,16 @@
 """Collecting some columns of the rows of delimited text.
 
-pyarrow splits the cells and checks the widths, a block of lines at a time. If a block is not
-regular, the lines that are in doubt are first read one by one and written back in regular form.
+pyarrow splits the cells and checks the widths, a block of lines at a time. The few lines around
+one that it refuses, or may have misread, are read one by one.
 """
 
 import collections
+import io
+import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -17,214 +19,213 @@ from pyarrow.csv import ConvertOptions, ParseOptions, ReadOptions, read_csv
 
 from jaxtrans._errors import InputError
 from jaxtrans._files.margins import TAIL_ROWS, Row
-from jaxtrans._files.text.encodings import with_newlines
-from jaxtrans._files.text.lines import LONGEST_CELL, Lines, RowFormat, closes_badly, read_rows
+from jaxtrans._files.text.lines import RowFormat, read_rows, with_newlines
 
 THREADS = min(pa.cpu_count(), 8)
+_FEW_BYTES = 2**15  # which Python reads in about a millisecond
 
 
-class _Portion(NamedTuple):
-    """The rows in the first `used` lines of a block."""
+def _count(character: str, text: bytes | memoryview) -> int:
+    """This is several times as quick as bytes.count."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(character)))
 
-    lines: Lines
+
+def _end_of_rows(text: bytes) -> int:
+    """A place near the end, before some line that is not empty, at which no quote is open."""
+    written = text.rstrip(b"\r\n\x1a\0")
+    newline = b"\n" if b"\n" in written else b"\r"
+    last = end = written.rfind(newline) + 1
+    quotes = _count('"', memoryview(text)[:end])
+    while quotes % 2 and last - end < _FEW_BYTES:
+        start = text.rfind(newline, 0, end - 1) + 1
+        quotes -= text.count(b'"', start, end)
+        end = start
+    return last if quotes % 2 else end
+
+
+def blocks_of_rows(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Without the empty lines at the end of the file."""
+    rest = b""
+    for chunk in chunks:
+        text = rest + chunk
+        end = _end_of_rows(text)
+        rest = text[end:]
+        if end:
+            yield text[:end]
+    if rest := rest.rstrip(b"\r\n\x1a\0"):
+        yield rest + b"\n"
+
+
+def _lines(text: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(with_newlines(text)), "utf-8", "surrogateescape")
+
+
+class _Parsed(NamedTuple):
+    """A block that pyarrow has read."""
+
+    text: bytes
     table: pa.Table
-    firsts: np.ndarray  # the line on which each row starts
-    used: int
-    read: dict[int, list[str]]  # the cells of the rows that were read one by one
+    starts: np.ndarray  # the line on which each row starts, from 0, and then the number of lines
+
+
+def _table(text: bytes, form: RowFormat, positions: Iterable[int]) -> pa.Table:
+    """With an empty row at the end, unless a quote that is left open has swallowed it."""
+    types = dict.fromkeys(map(str, positions), pa.binary())
+    names = list(map(str, range(form.width)))
+    return read_csv(
+        pa.BufferReader(text + b"\r\n"),
+        ReadOptions(column_names=names, block_size=len(text) + 3, use_threads=False),
+        ParseOptions(delimiter=form.delimiter, ignore_empty_lines=False),
+        ConvertOptions(include_columns=list(types), column_types=types),
+    )
+
+
+def _by_pyarrow(text: bytes, form: RowFormat, positions: list[int]) -> _Parsed | None:
+    """None if a quoted cell may have swallowed a row."""
+    if form.delimiter == " " and re.search(rb"  | \r?\n|\n |^ ", text):
+        text = re.sub(rb'("[^"]*")|(?:(?<=[ \n])|^) +| +(?=\r?\n)', rb"\1", text)
+    table = _table(text, form, positions)
+    if len(table) == _count("\n", text) + 1:
+        return _Parsed(text, table[:-1], np.arange(len(table)))
+    text = with_newlines(text)
+    table = _table(text, form, range(form.width))
+    heights = np.ones(len(table), int)
+    for column in table.columns:
+        if any(_count("\n", chunk.buffers()[2]) for chunk in column.chunks):
+            breaks = pc.count_substring(column, "\n").to_numpy()
+            most = pc.max(pc.count_substring(column.filter(breaks > 0), form.delimiter)).as_py()
+            if most + 1 >= form.needed or form.multiline == "no":
+                return None
+            heights += breaks
+    if heights.sum() != _count("\n", text) + 1:
+        return None
+    return _Parsed(text, table.select(positions)[:-1], heights.cumsum() - heights)
+
+
+def _pieces(text: bytes, form: RowFormat, positions: list[int]) -> list[_Parsed | bytes]:
+    """A block is halved until what pyarrow cannot read is short."""
+    try:
+        parsed = _by_pyarrow(text, form, positions)
+    except pa.ArrowInvalid:  # some row has the wrong width
+        parsed = None
+    if parsed is not None:
+        return [parsed]
+    middle = _end_of_rows(text[: len(text) // 2]) if len(text) > _FEW_BYTES else 0
+    if not middle:
+        return [text]
+    return _pieces(text[:middle], form, positions) + _pieces(text[middle:], form, positions)
 
 
 class Body:
     """The rows below the header, with the chosen columns as bytes."""
 
-    def __init__(self, path: str, form: RowFormat, positions: list[int], first_line: int) -> None:
-        self.path, self.form, self.positions = path, form, positions or [0]
+    def __init__(self, form: RowFormat, positions: list[int], first_line: int) -> None:
+        self.form = form
+        self.positions = positions or [0]
         self.tables: list[pa.Table] = []
         self.numbers: list[np.ndarray] = []  # the line on which each row starts
         self.empty: list[np.ndarray] = []  # whether the whole row is
-        self.unbalanced: list[int] = []  # lines whose quote was read as text
-        self.last_padded = 0  # the last line that has any character, be it only a delimiter
-        self._misfits: list[Row] = []  # rows of the wrong width, which may yet be notes
-        self._tail = collections.deque[tuple[int, _Portion, np.ndarray]]()
-        self._line, self._waiting = first_line, b""
+        self.stray_quote: int | None = None  # the first line on which a quote was read as text
+        self._misfit: Row | None = None  # the first row of the wrong width, which may be a note
+        self._tail = collections.deque[tuple[np.ndarray, Callable[[], Iterable[Row]]]]()
+        self._line = first_line
 
     def read(self, blocks: Iterable[bytes]) -> None:
-        ahead = collections.deque[tuple[bytes, Future[_Portion | None]]]()
         with ThreadPoolExecutor(THREADS) as pool:
-            for block in blocks:
-                ahead.append((block, pool.submit(self._plain, block)))
-                if len(ahead) > 2 * THREADS:
-                    self._add(*ahead.popleft())
-            for block, attempt in ahead:
-                self._add(block, attempt)
-        if self._waiting:
-            self._keep(self._careful(self._waiting, last=True))
+            pieces = self._in_threads(blocks, pool)
+            # A quoted cell may reach from one piece into the next.
+            for kind, alike in itertools.groupby(pieces, type):
+                if kind is bytes:
+                    self._add_lines(cast(Iterator[bytes], alike))
+                else:
+                    for parsed in cast(Iterator[_Parsed], alike):
+                        self._add_parsed(parsed)
 
     def tail(self) -> list[Row]:
         """The last rows that are not empty."""
-        rows = []
-        for line, part, filled in self._tail:
-            ends = np.append(part.firsts, part.used)
-            for first, end in zip(ends[filled].tolist(), ends[filled + 1].tolist(), strict=True):
-                text = map(part.lines.line, range(first, end))
-                cells = part.read.get(first) or next(read_rows(text, self.form.delimiter))
-                rows.append(Row(line + first, cells))
-        return [row for row in rows if any(map(str.strip, row.cells))]
+        return [row for _, rows in self._tail for row in rows() if row.filled][-TAIL_ROWS:]
 
     def check_widths(self, last_line: int) -> None:
-        if self._misfits and self._misfits[0].number <= last_line:
-            number, cells = self._misfits[0]
-            quote = " Its quote is never closed." * any(c.startswith('"') for c in cells)
+        row = self._misfit
+        if row is not None and row.number <= last_line:
+            quote = " Its quote is never closed." if row.has_stray_quote else ""
             raise InputError(
-                f"Line {number} of {self.path} has {len(cells)} cell(s) but the header has "
-                f"{self.form.width}.{quote} Correct that line, or name the separator with "
-                "--delimiter and the rows above the header with --skip-rows."
+                f"Line {row.number} of {self.form.path} has {len(row.cells)} cell(s) but the "
+                f"header has {self.form.width}.{quote} Correct that line, or name the separator "
+                "with --delimiter and the rows above the header with --skip-rows."
             )
 
-    def _add(self, block: bytes, attempt: Future[_Portion | None]) -> None:
-        part = None if self._waiting else attempt.result()
-        if part is None:
-            part = self._careful(self._waiting + block, last=False)
-            # The lines of a row that goes on in the next block.
-            self._waiting = part.lines.between(part.used, part.lines.size)
-        self._keep(part)
+    def _in_threads(
+        self, blocks: Iterable[bytes], pool: ThreadPoolExecutor
+    ) -> Iterator[_Parsed | bytes]:
+        """Only a few blocks are in memory at a time."""
+        ahead = collections.deque[Future[list[_Parsed | bytes]]]()
+        for block in blocks:
+            ahead.append(pool.submit(_pieces, block, self.form, self.positions))
+            if len(ahead) > 2 * THREADS:
+                yield from ahead.popleft().result()
+        for pieces in ahead:
+            yield from pieces.result()
 
-    def _keep(self, part: _Portion) -> None:
-        lines, empty = part.lines, self._empty_rows(part)
-        self.tables.append(part.table)
-        self.numbers.append(self._line + part.firsts)
-        self.empty.append(empty)
-        if empty[-1:].any() and (written := len(lines.between(0, part.used).rstrip(b"\r\n"))):
-            self.last_padded = self._line + int(np.searchsorted(lines.starts, written)) - 1
-        if len(filled := np.flatnonzero(~empty)[-TAIL_ROWS:]):
-            self._tail.append((self._line, part, filled))
-            while sum(len(rows) for *_, rows in self._tail) - len(self._tail[0][2]) >= TAIL_ROWS:
-                self._tail.popleft()
-            line, oldest, filled = self._tail[0]
-            self.check_widths(line + oldest.firsts[filled[0]] - 1)
-        self._line += part.used
-
-    def _empty_rows(self, part: _Portion) -> np.ndarray:
-        empty = pc.less(part.table.column(0), pa.scalar(b"!")).to_numpy().copy()
+    def _add_parsed(self, parsed: _Parsed) -> None:
+        text, table, starts = parsed
+        first = self._line
+        self._line += int(starts[-1])
+        empty = np.ones(len(table), bool)
+        for column in table.columns:
+            if empty.any():
+                empty &= pc.less(column, pa.scalar(b"!")).to_numpy()
         if empty.any():
-            buffers = [None, pa.py_buffer(part.lines.starts), pa.py_buffer(part.lines.text)]
-            lines = pa.Array.from_buffers(pa.large_binary(), part.lines.size, buffers)
+            lines = pc.split_pattern(pa.array([text], pa.large_binary()), "\n").flatten()
             blank = rf'^(?:\s|""|\x{ord(self.form.delimiter):02x})*$'
-            found = pc.match_substring_regex(lines.take(part.firsts[empty]), blank)
-            empty[empty] = found.to_numpy(zero_copy_only=False)
-        return empty
+            is_blank = pc.match_substring_regex(lines.take(starts[:-1][empty]), blank)
+            empty[empty] = is_blank.to_numpy(zero_copy_only=False)
 
-    def _split(self, text: bytes, rows: int) -> pa.Table | None:
-        """The table, if the text is that many rows of the right width."""
-        # A quote that is left open on the last line swallows the empty one after it.
-        table = self._parsed(text + b"\n")
-        return table.slice(0, rows) if table is not None and len(table) == rows + 1 else None
+        def last_rows() -> Iterator[Row]:
+            filled = starts[:-1][~empty][-TAIL_ROWS:]
+            lines = itertools.islice(_lines(text), filled[0], starts[starts > filled[-1]][0])
+            return read_rows(lines, self.form._replace(multiline="yes"), first + int(filled[0]))
 
-    def _parsed(self, text: bytes) -> pa.Table | None:
-        names = list(map(str, range(self.form.width)))
-        types = dict.fromkeys(map(str, self.positions), pa.binary())
-        try:
-            return read_csv(
-                pa.BufferReader(text),
-                ReadOptions(column_names=names, block_size=len(text) + 2, use_threads=False),
-                ParseOptions(delimiter=self.form.delimiter, ignore_empty_lines=False),
-                ConvertOptions(include_columns=list(types), column_types=types),
-            )
-        except pa.ArrowInvalid:
-            return None
+        self._add(table, first + starts[:-1], empty, last_rows)
 
-    def _lines(self, text: bytes) -> Lines:
-        if self.form.delimiter == " " and re.search(rb"  | \r?\n|\n |^ ", text):
-            text = re.sub(rb'("[^"\n]*")|(?:(?<=[ \n])|^) +| +(?=\r?\n)', rb"\1", text)
-        return Lines(text)
+    def _add_lines(self, pieces: Iterable[bytes]) -> None:
+        def lines() -> Iterator[str]:
+            for line in itertools.chain.from_iterable(map(_lines, pieces)):
+                self._line += 1
+                yield line
 
-    def _plain(self, text: bytes) -> _Portion | None:
-        """If each line is one row."""
-        lines = self._lines(text)
-        if lines.has_lone_return:
-            return None
-        table = self._split(lines.text, lines.size) if b'"' in text else self._parsed(lines.text)
-        return (
-            None if table is None else _Portion(lines, table, np.arange(len(table)), len(table), {})
-        )
+        rows = read_rows(lines(), self.form, self._line)
+        while some := list(itertools.islice(rows, TAIL_ROWS)):
+            self._add_rows(some)
 
-    def _careful(self, text: bytes, *, last: bool) -> _Portion:
-        lines, form = self._lines(with_newlines(text)), self.form
-        bounds = None if last else lines.rows(form)
-        if bounds is not None:
-            table = self._split(lines.between(0, bounds[-1]), len(bounds) - 1)
-            if table is not None:
-                return _Portion(lines, table, bounds[:-1], int(bounds[-1]), {})
-        part = self._mended(lines, lines.irregular(form).tolist(), last)
-        part = part or self._mended(lines, range(lines.size), last)
-        assert part is not None
-        return part
-
-    def _mended(self, lines: Lines, suspects: Iterable[int], last: bool) -> _Portion | None:
-        pieces, read, starts, used = [], {}, np.ones(lines.size, bool), 0
-        for k in suspects:
-            if k < used:
-                continue
-            pieces.append(lines.between(used, k))
-            found = self._record(lines, k, last)
-            if found is None:
-                starts[k:], used = False, k
-                break
-            read[k], used = found
-            starts[k + 1 : used] = False
-            pieces.append(self._regular(Row(self._line + k, read[k])))
-        else:
-            pieces.append(lines.between(used, lines.size))
-            used = lines.size
-        table = self._split(b"".join(pieces), int(starts.sum()))
-        return None if table is None else _Portion(lines, table, np.flatnonzero(starts), used, read)
-
-    def _regular(self, row: Row) -> bytes:
-        if not self.form.fits(row.cells) and row.filled:
-            self._misfits.append(row)
-        cells = [""] * self.form.width
+    def _add_rows(self, rows: list[Row]) -> None:
+        empty = [not "".join(row.cells).strip() for row in rows]
+        for row, is_empty in zip(rows, empty, strict=True):
+            if self._misfit is None and not is_empty and not self.form.fits(row.cells):
+                self._misfit = row
+            if self.stray_quote is None and row.has_stray_quote:
+                self.stray_quote = row.number
+        columns = {}
         for j in self.positions:
-            cells[j] = '"{}"'.format(row.cells[j].replace('"', '""')) if j < len(row.cells) else ""
-        return (self.form.delimiter.join(cells) + "\n").encode("utf-8", "surrogateescape")
+            cells = (row.cells[j] if j < len(row.cells) else "" for row in rows)
+            columns[str(j)] = [cell.encode("utf-8", "surrogateescape") for cell in cells]
+        numbers = np.array([row.number for row in rows])
+        self._add(pa.table(columns), numbers, np.array(empty), lambda: rows)
 
-    def _record(self, block: Lines, k: int, last: bool) -> tuple[list[str], int] | None:
-        """The row that starts on line k, and the line after it; None if it needs more lines."""
-        form, line, lines = self.form, block.line(k), list[str]()
-        if '"' not in line:
-            return form.alone(line), k + 1
-
-        def following() -> Iterator[str]:
-            for at in range(k, min(block.size, k + LONGEST_CELL)):
-                lines.append(block.line(at))
-                yield lines[-1]
-            lines.append("")
-
-        cells = next(read_rows(following(), form.delimiter))
-        if len(lines) == 1 and form.fits(cells):
-            return cells, k + 1
-        is_open = not lines[-1]
-        if is_open and not last and len(lines) <= LONGEST_CELL:
-            return None
-        if len(lines) > 1 and not is_open and self._spans(self._line + k, lines, cells):
-            return cells, k + len(lines)
-        alone = form.alone(line)
-        if any(cell.startswith('"') for cell in alone):
-            self.unbalanced.append(self._line + k)
-        return alone, k + 1
-
-    def _spans(self, number: int, lines: list[str], cells: list[str]) -> bool:
-        """Whether some lines are one row with a line break in a cell, and not rows of their own."""
-        form = self.form
-        if form.multiline is not None:
-            return form.multiline == "yes"
-        first = form.alone(lines[0])
-        # The last line of a cell in the first column is followed by a whole row.
-        if not any(map(form.is_row, lines[1:] if form.fits(first) else lines[1:-1])):
-            return form.fits(cells) or len(cells) == 1  # a note of several lines has one cell
-        is_ditto = form.fits(first) and '"' in map(str.strip, first) and form.is_row(lines[-1])
-        if is_ditto or not form.fits(cells) or closes_badly(lines, form.delimiter):
-            return False
-        raise InputError(
-            f"Line {number} of {self.path} opens a quote that closes on line "
-            f"{number + len(lines) - 1}, and the lines inside it look like rows. Pass --multiline "
-            "no if they are, or --multiline yes if they are the text of one cell."
-        )
+    def _add(
+        self,
+        table: pa.Table,
+        numbers: np.ndarray,
+        empty: np.ndarray,
+        last_rows: Callable[[], Iterable[Row]],
+    ) -> None:
+        self.tables.append(table)
+        self.numbers.append(numbers)
+        self.empty.append(empty)
+        if empty.all():
+            return
+        self._tail.append((numbers[~empty], last_rows))
+        while sum(len(filled) for filled, _ in self._tail) - len(self._tail[0][0]) >= TAIL_ROWS:
+            self._tail.popleft()
+        # What lies above the tail is no note.
+        self.check_widths(self._tail[0][0][0] - 1)

@@ -1,0 +1,116 @@
+"""From bytes to text, in the encoding that the user gives or that chardet finds."""
+
+import codecs
+import itertools
+import re
+from collections.abc import Iterable
+from typing import TypeVar, cast
+
+import pandas as pd
+
+from jaxtrans._errors import InputError
+from jaxtrans._files.reading import DataFile, Labels, clean_name
+
+SAMPLE_BYTES = 2**20
+AS_BYTES = "ISO-8859-1"  # Latin-1, which has one character for each byte
+_Value = TypeVar("_Value", bound=float | str)
+
+
+def encoding_of(file: DataFile, sample: bytes) -> str:
+    """Python's name for it. This is ascii if the sample does not tell."""
+    if file.dialect.encoding:
+        return _known(file.dialect.encoding)
+    # Every line of UTF-16 has a null byte. In other text, the numbers would mislead chardet.
+    if 2 * sample.rstrip(b"\0").count(0) <= sample.count(b"\n"):
+        if sample.isascii():
+            return "ascii"
+        words = dict.fromkeys(re.findall(rb"[@-\xff]+", sample))
+        foreign = [word for word in words if not word.isascii()]
+        if 2 * sum(word.decode(errors="ignore").encode() == word for word in foreign) >= len(
+            foreign
+        ):
+            return "utf-8"
+        sample = b" ".join(words)
+    import chardet
+
+    guesses = chardet.detect_all(
+        sample,
+        ignore_threshold=True,
+        encoding_era=chardet.EncodingEra.MODERN_WEB,
+        prefer_superset=True,
+    )
+    likely = [_known(name) for guess in guesses if (name := guess["encoding"])]
+    if not likely:
+        raise InputError(
+            f"{file.path} is not text in a known encoding, nor xlsx, Parquet, Stata, SPSS or SAS. "
+            "If it is text, name its encoding with --encoding."
+        )
+    wanted = re.findall(r"[^\0-?]+", " ".join(file.request.hints))
+
+    def hits(encoding: str) -> int:
+        text = clean_name(sample.decode(encoding, "replace"))
+        return sum(word in text for word in wanted)
+
+    return max(likely, key=hits)
+
+
+def _known(encoding: str) -> str:
+    try:
+        "a".encode(encoding).decode(encoding, "replace")
+        return codecs.lookup(encoding).name
+    except (LookupError, ValueError) as error:
+        raise InputError(f"Unknown --encoding {encoding!r}. Try utf-8 or cp1252.") from error
+
+
+def note_guess(file: DataFile, encoding: str) -> None:
+    if not file.dialect.encoding and not encoding.startswith(("ascii", "utf")):
+        file.note(f"Read {file.path} as {encoding}. If names look wrong, set --encoding.")
+
+
+class Recoder:
+    """Decodes the text of a binary file anew, after its library has read the bytes as Latin-1."""
+
+    def __init__(self, file: DataFile) -> None:
+        self._file = file
+        self._encoding = "ascii"
+        self._sample = b""
+
+    def names(self, stored: list[str]) -> list[str]:
+        self._look_at(stored)
+        return [name.encode("latin-1").decode(self._encoding, "replace") for name in stored]
+
+    def table(self, frame: pd.DataFrame, labels: list[Labels]) -> tuple[pd.DataFrame, list[Labels]]:
+        """The columns in use, and the value labels of each."""
+        columns = (frame.iloc[:, k] for k in range(frame.shape[1]))
+        texts = {k: c.dropna().unique() for k, c in enumerate(columns) if c.dtype.kind not in "fiu"}
+        self._look_at(itertools.chain(*texts.values(), *(found.values() for found in labels)))
+        note_guess(self._file, self._encoding)
+        labels = list(labels)
+        for k, name in enumerate(frame.columns):
+            try:
+                labels[k] = {self.value(code): self.value(text) for code, text in labels[k].items()}
+                anew = {text: self.value(text) for text in texts.get(k, ())}
+            except UnicodeDecodeError as error:
+                raise InputError(
+                    f"{name} has the text {error.object!r}, which is not {self._encoding}. Name "
+                    f"the encoding of {self._file.path} with --encoding."
+                ) from error
+            if any(old != new for old, new in anew.items()):
+                frame.isetitem(k, frame.iloc[:, k].map(anew))
+        return frame, labels
+
+    def value(self, value: _Value) -> _Value:
+        if not isinstance(value, str) or not _may_be_misread(value):
+            return value
+        raw = value.encode("latin-1")
+        # A field of fixed width may cut its last character short, which this decoder allows.
+        codecs.getincrementaldecoder(self._encoding)().decode(raw)
+        return cast(_Value, raw.decode(self._encoding, "replace"))
+
+    def _look_at(self, texts: Iterable[str]) -> None:
+        self._sample += "\n".join([*filter(_may_be_misread, texts), ""]).encode("latin-1")
+        self._encoding = encoding_of(self._file, self._sample[:SAMPLE_BYTES])
+
+
+def _may_be_misread(text: str) -> bool:
+    return not text.isascii() and max(text) <= "\xff"
