@@ -20,7 +20,7 @@ from common import peak_bytes, run, table
 
 import jaxtrans as jt
 from jaxtrans._files.readers import read_table
-from jaxtrans._files.reading import Dialect, Request
+from jaxtrans._files.reading import Dialect, Request, Use
 
 USED = ["x0", "x7", "g0"]
 
@@ -37,7 +37,8 @@ def million_rows() -> bytes:
 
 
 def ours(path: Path, used: list[str] = USED) -> pd.DataFrame:
-    return read_table(str(path), Dialect(), Request(used, lambda _: used))[0]
+    request = Request(used, lambda _: dict.fromkeys(used, Use.EITHER))
+    return read_table(str(path), Dialect(), request)[0]
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -8,6 +8,7 @@ import dataclasses
 import io
 import json
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 import jaxtrans as jt
+from jaxtrans._cli import uses
 from jaxtrans._cli.contrast_flags import contrasts_asked, with_flags
 from jaxtrans._cli.flags import CENSORING, command_parser
 from jaxtrans._core.inference.resampling import METHODS
@@ -24,7 +26,7 @@ from jaxtrans._data.language import formula
 from jaxtrans._data.table import Table
 from jaxtrans._errors import check_choice
 from jaxtrans._files.readers import read_table
-from jaxtrans._files.reading import Dialect, Request, clean_name
+from jaxtrans._files.reading import Dialect, Request, Use, clean_name
 from jaxtrans._output import summary
 from jaxtrans._output.printing import spell
 from jaxtrans._output.saving import storage
@@ -37,6 +39,7 @@ _MODEL_OPTIONS = (
     "transform criterion smoother structure bandwidth weights clusters absorb scale zeros "
     "interactions"
 )
+_NUMBER = re.compile(r"-?\d+(\.\d+)?([eE][-+]?\d+)?")
 
 
 def _parsed(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -138,36 +141,30 @@ def _fit(arguments: argparse.Namespace) -> None:
         if arguments.bootstrap is None:
             raise jt.InputError("--resampling is the method of the bootstrap. Add --bootstrap 999.")
     limits = {k: getattr(arguments, k) for k in CENSORING if getattr(arguments, k) is not None}
-    given = (
-        arguments.weights,
-        *(arguments.clusters or ()),
-        *(arguments.absorb or ()),
-        *limits.values(),
-    )
     described = arguments.of or arguments.ratio or arguments.by or arguments.method
     if not arguments.contrast and described:
         raise jt.InputError(
             "--of, --ratio, --method and --by describe a contrast. Add --contrast COLUMN 0 1."
         )
     groups = [arguments.by] if arguments.by else []
-    named = [name for name in given if name and isinstance(name, str)]
+    numbers = [name for name in (arguments.weights, *limits.values()) if isinstance(name, str)]
+    factors = [*(arguments.clusters or ()), *(arguments.absorb or ())]
+    named = numbers + factors
     parts = {
         k: v
         for k in ("scale", "zeros", "interactions")
         if isinstance(v := getattr(arguments, k), str)
     }
 
-    def used(columns: list[str]) -> list[str]:
-        parsed = formula.parse(arguments.formula, columns, named)
-        variables = [parsed.response, *parsed.variables]
-        for option, terms in parts.items():
-            variables += formula.parse_terms(
-                option, terms, parsed.response, columns, named
-            ).variables
-        return [name for variable in variables for name in variable.columns] + named + groups
+    def used(columns: list[str]) -> dict[str, Use]:
+        model = formula.parse(arguments.formula, columns, named)
+        others = {
+            option: formula.parse_terms(option, terms, model.response, columns, named)
+            for option, terms in parts.items()
+        }
+        return uses.of_formula(model, others, numbers, factors + groups)
 
-    quantities = (*formula.names_in(arguments.formula.partition("~")[0]), arguments.weights or "")
-    quantities += tuple(v for v in limits.values() if isinstance(v, str))
+    quantities = (*formula.names_in(arguments.formula.partition("~")[0]), *numbers)
     written = [n for text in (arguments.formula, *parts.values()) for n in formula.names_in(text)]
     data = _read(arguments, Request(written + named + groups, used, quantities))
     options = {key: getattr(arguments, key) for key in _MODEL_OPTIONS.split()}
@@ -232,9 +229,9 @@ def _fit(arguments: argparse.Namespace) -> None:
     if fit._record.terms.partners:
         result["interactions"] = fit.interactions.to_dict("records")
     if len(effects):
-        numbers = effects.select_dtypes("float").columns
+        floats = effects.select_dtypes("float").columns
         result["contrasts"] = [
-            {name: _json_value(value) if name in numbers else value for name, value in row.items()}
+            {name: _json_value(value) if name in floats else value for name, value in row.items()}
             for row in effects.to_dict("records")
         ]
     if boot:
@@ -252,27 +249,39 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _cell(value: Any) -> str:
     """One cell of CSV output. Text that a spreadsheet would run as a formula is marked as text."""
     if isinstance(value, str):
-        return "'" + value if value.lstrip().startswith(("=", "+", "-", "@")) else value
+        is_formula = value.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(
+            value
+        )
+        return "'" + value if is_formula else value
     return "" if pd.isna(value) else str(value)
 
 
-def _shown(column: pd.Series) -> Sequence[object]:
-    """The cells of a column; a float32 keeps its own digits."""
-    return list(column.to_numpy()) if column.dtype == np.float32 else column.tolist()
+def _shown(data: Table, name: str) -> Sequence[object]:
+    """The cells of a column, with labels and plain numbers as the file spells them."""
+    column = data.raw(name)
+    # A float32 keeps its own digits.
+    values = list(column.to_numpy()) if column.dtype == np.float32 else column.tolist()
+    spellings = data.reading.spellings.get(clean_name(name))
+    if spellings is None:
+        return values
+    is_label = Use.LABEL in data.reading.uses[clean_name(name)]
+    for row, (value, text) in enumerate(zip(values, spellings.tolist(), strict=True)):
+        if not isinstance(text, str) or pd.isna(value):
+            continue
+        # With a decimal comma, 1.234 is another number than it would be in the output.
+        if is_label or (_NUMBER.fullmatch(text) and (text.isdigit() or float(text) == value)):
+            values[row] = text
+    return values
 
 
 def _predict(arguments: argparse.Namespace) -> None:
     record = storage.load(arguments.model)
     fit, names = jt.Fit(record), record.terms.columns
-    # Labels that were numbers cannot be taken for missing values.
-    worded = (
-        v
-        for part in record.terms.every_part
-        for v in part.variables
-        if v.short_label not in record.terms.clocks or v not in record.terms.absorbed
-    )
-    levels = [level for v in worded for level in record.terms.levels.get(v.code, ())]
-    data = _read(arguments, Request(names, lambda _: names, keep_empty=True), keep=levels)
+    # A level of the fit, such as NA, is no missing value.
+    parts = record.terms.every_part
+    keep = [level for part in parts for levels in part.levels.values() for level in levels]
+    request = Request(names, lambda _: uses.of_fit(record.terms), is_echoed=True)
+    data = _read(arguments, request, keep)
     # The model may spell a name with other code points than the file does.
     data.columns |= {n: data.raw(clean_name(n)) for n in names if n not in data.columns}
     columns = {"prediction": fit.predict(data, arguments.kind)}
@@ -281,7 +290,7 @@ def _predict(arguments: argparse.Namespace) -> None:
     # A covariate keeps its own name.
     while not columns.keys().isdisjoint(names):
         columns = {f"y_{name}": values for name, values in columns.items()}
-    values = [*(_shown(data.raw(name)) for name in names), *(c.tolist() for c in columns.values())]
+    values = [*(_shown(data, name) for name in names), *(c.tolist() for c in columns.values())]
     with _printing():
         writer = csv.writer(sys.stdout, lineterminator="\n")
         writer.writerow(map(_cell, [*names, *columns]))

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxtrans._data.language.expressions import Variable
+from jaxtrans._data.spellings import by_value, value_of
 from jaxtrans._errors import InputError, count, listed, suggestion
 
 
@@ -18,9 +19,10 @@ def codes_in(
     position = {level: k for k, level in enumerate(levels)}
     mapped = [position.get(level, -2) for level in given]
     if -2 in mapped:
-        # A file reader turns "01" into 1 and TRUE into True.
-        loosely = {_loose(level): k for k, level in enumerate(levels)}
-        mapped = [position.get(level, loosely.get(_loose(level), -2)) for level in given]
+        # pandas reads "01" as 1, and TRUE as True. A value that two levels have matches neither.
+        groups = by_value(levels).items()
+        loosely = {value: position[alike[0]] for value, alike in groups if len(alike) == 1}
+        mapped = [position.get(level, loosely.get(value_of(level), -2)) for level in given]
     codes = np.array([*mapped, -1], np.int32)[values.codes]
     if (codes == -2).any():
         unseen = list(dict.fromkeys(values[codes == -2]))
@@ -44,24 +46,10 @@ def from_base(variable: Variable, levels: list[str]) -> list[str]:
     base = variable.base
     if base is None:
         return levels
-    found = [level for level in levels if level == base]
-    found = found or [level for level in levels if _loose(level) == _loose(base)]
-    if not found:
+    found = [base] if base in levels else by_value(levels).get(value_of(base), [])
+    if len(found) != 1:
         raise InputError(
             f"{variable.label}: no row that is used has the level {base!r}."
             f"{suggestion(base, levels)} Choose from {', '.join(map(repr, levels[:20]))}."
         )
     return [found[0], *(level for level in levels if level != found[0])]
-
-
-def _loose(level: str) -> Any:
-    try:
-        number = float(level)
-        if len(level) < 16:
-            return number
-        # A float32 that was widened has these many digits, and stands for its shortest form.
-        with np.errstate(over="ignore"):
-            narrow = np.float32(number)
-        return float(str(narrow)) if "." in level and float(narrow) == number else level
-    except ValueError:
-        return {"true": 1.0, "false": 0.0}.get(level.lower(), level)

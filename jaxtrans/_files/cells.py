@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxtrans._errors import InputError
-from jaxtrans._files import dates
-from jaxtrans._files.reading import Cause, DataFile
+from jaxtrans._files import dates, labels
+from jaxtrans._files.reading import Cause, DataFile, Use
 
 MISSING = ["", ".", "NA", "N/A", "n/a", "NaN", "nan", "NAN", "NULL", "null", "#N/A", "<NA>"]
 # These could be the names of categories, so they count as missing only among numbers.
@@ -92,6 +92,26 @@ def _with_points(cells: pa.ChunkedArray, commas: bool) -> pa.ChunkedArray | None
     return pa.chunked_array(chunks, cells.type)
 
 
+def _tidied(cells: pd.Series) -> pd.Series:
+    """Text without the padding around it."""
+    text = cells.str.normalize("NFC").str.replace("\u00a0", " ").str.strip()
+    # A quote after a space is not taken for one when the line is split.
+    padded = cells.str.fullmatch(r' +".*" *').astype(bool)
+    return text.mask(padded, text[padded].str[1:-1].str.replace('""', '"').str.strip())
+
+
+def _factorized(column: pa.ChunkedArray) -> tuple[np.ndarray, pd.Series]:
+    """Each cell's place among the distinct texts, or −1 if it is null; and those texts."""
+    encoded = column.dictionary_encode().combine_chunks()
+    return encoded.indices.fill_null(-1).to_numpy(), _tidied(encoded.dictionary.to_pandas())
+
+
+def _categorical(codes: np.ndarray, text: pd.Series, levels: pd.Series) -> pd.Series:
+    """From what `_factorized` gives. Text that is not among the `levels` is missing."""
+    places = pc.index_in(pa.array(text), pa.array(levels, pa.string())).fill_null(-1).to_numpy()
+    return pd.Series(pd.Categorical.from_codes(np.append(places, -1)[codes], pd.Index(levels)))
+
+
 class Cells:
     """The conventions of one file."""
 
@@ -108,8 +128,57 @@ class Cells:
         return _marks(_bare(pd.Series([cell for column in numeric for cell in column], dtype=str)))
 
     def from_text(self, name: str, column: pa.ChunkedArray) -> pd.Series:
+        if (found := self._labels(name, column)) is not None:
+            return found
         values = self._plain_numbers(name, column)
-        return self.convert(name, column.to_pandas() if values is None else values)
+        values = self._converted(name, column.to_pandas() if values is None else values)
+        self._compare(name, values, column)
+        return values
+
+    def from_sheet(self, name: str, column: pd.Series) -> pd.Series:
+        """A workbook's cells may be text, or have types of their own."""
+        if not any(isinstance(cell, str) for cell in column):
+            return self._converted(name, column)
+        text = pa.chunked_array([[None if pd.isna(cell) else str(cell) for cell in column]])
+        if (found := self._labels(name, text)) is not None:
+            return found
+        values = self._converted(name, column)
+        self._compare(name, values, text)
+        return values
+
+    def _labels(self, name: str, column: pa.ChunkedArray) -> pd.Series | None:
+        """A column as the text that it is, if it is used only as labels and is not dated."""
+        if not self.file.is_label(name):
+            return None
+        codes, text = _factorized(column)
+        is_gap = text.isin(self.missing) | text.str.removesuffix(".0").isin(self.dialect.missing)
+        is_mark = text.isin(MISSING) | text.str.fullmatch(_MISSING_NUMBER)
+        unmarked = text[~is_gap & ~is_mark]
+        if len(unmarked) and dates.as_asked(name, unmarked, self.file) is not None:
+            return None
+        among_words = not len(unmarked) or bool(unmarked.str.match(r"[-+]?\d").mean() < 0.5)
+        if not among_words:
+            is_gap |= is_mark
+        counts = np.bincount(codes + 1)[1:]
+        for k, mark in text[is_gap].items():
+            self._count(name, mark, counts[k], among_words=among_words)
+        levels = labels.in_order(text[~is_gap].drop_duplicates())
+        labels.note_twins(name, levels, self.file)
+        return _categorical(codes, text, levels)
+
+    def _compare(self, name: str, values: pd.Series, column: pa.ChunkedArray) -> None:
+        """Keep or check the text of a column that has become numbers or dates."""
+        use = self.file.reading.uses[name]
+        if self.file.request.is_echoed or Use.LABEL in use:
+            codes, text = _factorized(column)
+            spellings = _categorical(codes, text, text.drop_duplicates())
+            if self.file.request.is_echoed:
+                self.file.reading.spellings[name] = spellings
+            elif values.dtype.kind in "fiu":
+                labels.refuse_merged(name, values, spellings)
+        is_number = values.dtype.kind in "fiu"
+        if Use.EITHER in use and is_number and (values[:_SAMPLED].dropna() % 1 == 0).all():
+            labels.note_leading_zeros(name, column, self.file)
 
     def _plain_numbers(self, name: str, column: pa.ChunkedArray) -> pd.Series | None:
         """The quick way, for numbers with no grouping and a decimal mark that is not in doubt."""
@@ -149,7 +218,7 @@ class Cells:
         cause = Cause(f"the text {mark!r}" if mark else "empty", doubt * doubtful)
         self.file.reading.add(name, cause, cells)
 
-    def convert(self, name: str, column: pd.Series) -> pd.Series:
+    def _converted(self, name: str, column: pd.Series) -> pd.Series:
         """A column as numbers, dates or booleans if all of it reads that way, and else as text.
 
         Cells that are not text, as in a workbook, stay as they are.
@@ -159,8 +228,9 @@ class Cells:
             cells = np.append(column, np.array([None])) if column.dtype == object else column
             codes, distinct = pd.factorize(cells)
             codes = codes[: len(column)]
-            values = self._distinct(name, pd.Series(distinct), np.bincount(codes + 1)[1:])
-            if values.dtype != column.dtype or not values.equals(pd.Series(distinct)):
+            distinct = pd.Series(distinct, dtype=column.dtype)
+            values = self._distinct(name, distinct, np.bincount(codes + 1)[1:])
+            if values.dtype != column.dtype or not values.equals(distinct):
                 column = values.reindex(codes).reset_index(drop=True)
         return without_codes(name, column, self.file) if column.dtype.kind in "fiu" else column
 
@@ -169,11 +239,8 @@ class Cells:
         if cells.dtype == object:
             is_text = cells.map(lambda cell: isinstance(cell, str)).astype(bool)
             text, typed = cells[is_text].astype(str), cells[~is_text]
-        text = text.str.normalize("NFC").str.replace("\u00a0", " ").str.strip()
-        # A quote after a space is not taken for one when the line is split.
-        padded = cells[text.index].str.fullmatch(r' +".*" *').astype(bool)
-        text = text.mask(padded, text[padded].str[1:-1].str.replace('""', '"').str.strip())
-        marks, text = text, text[~text.isin(self.missing)]
+        marks = _tidied(text)
+        text = marks[~marks.isin(self.missing)]
         unmarked = text[~text.str.fullmatch(_MISSING_NUMBER).astype(bool) & ~text.isin(MISSING)]
         values = self._dates(name, unmarked) if len(unmarked) else None
         if values is None and (len(unmarked) or len(typed) or not len(text)):

@@ -63,7 +63,7 @@ def _file(stream: IO[bytes], choose: Choose) -> pa.Table:
 
 def _folder(file: DataFile, choose: Choose) -> pa.Table:
     if managed_as(Path(file.path)) != DELTA:
-        return read_parts(file.path, choose, file.reading)
+        return read_parts(file, choose)
     from jaxtrans._files.folders.delta import read_delta
 
     return read_delta(file.path, choose)

@@ -1,9 +1,12 @@
 """What the user says about a file, and what reading it brings to light."""
 
 import dataclasses
+import enum
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
+
+import pandas as pd
 
 Choose = Callable[[list[str]], list[str]]  # from all of the names to those that are read
 Labels = dict[float | str, str]  # of a variable's codes
@@ -24,13 +27,21 @@ class Dialect:
     multiline: str | None = None  # "yes" or "no": whether a quoted cell can span lines
 
 
+class Use(enum.Flag):
+    """What a model takes a column for, in one place or in several."""
+
+    LABEL = enum.auto()
+    NUMBER = enum.auto()  # or a date
+    EITHER = enum.auto()  # it stands alone in a formula, so its values decide
+
+
 class Request(NamedTuple):
     """What is wanted from a file."""
 
     hints: list[str]  # names in the header, which tell it from titles and settle the code page
-    choose: Choose
+    choose: Callable[[list[str]], Mapping[str, Use]]  # from all of the names to those in use
     quantities: tuple[str, ...] = ()  # columns that are never dates
-    keep_empty: bool = False  # whether an empty row keeps its place
+    is_echoed: bool = False  # whether the rows are written back, even empty ones, with their text
 
 
 class Cause(NamedTuple):
@@ -45,6 +56,8 @@ class Reading:
     names: list[str] = dataclasses.field(default_factory=list)  # of all columns, read or not
     notes: list[str] = dataclasses.field(default_factory=list)  # what may have been misread
     causes: dict[str, dict[Cause, int]] = dataclasses.field(default_factory=dict)  # by column
+    uses: dict[str, Use] = dataclasses.field(default_factory=dict)  # of those that are read
+    spellings: dict[str, pd.Series] = dataclasses.field(default_factory=dict)  # of echoed rows
 
     def add(self, name: str, cause: Cause, cells: int) -> None:
         if cells:
@@ -63,8 +76,13 @@ class DataFile(NamedTuple):
     def select(self, names: list[str]) -> list[int]:
         """Record the names of all columns, and give the positions of those that are wanted."""
         self.reading.names = names
-        chosen = set(map(clean_name, self.request.choose([name for name in names if name])))
-        return [j for j, name in enumerate(names) if name and name in chosen]
+        chosen = self.request.choose([name for name in names if name])
+        self.reading.uses = {clean_name(name): use for name, use in chosen.items()}
+        return [j for j, name in enumerate(names) if name and name in self.reading.uses]
+
+    def is_label(self, name: str) -> bool:
+        """Whether a column is used as nothing else."""
+        return self.reading.uses[name] is Use.LABEL
 
     def date_format(self, name: str) -> str | None:
         return None if name in self.request.quantities else self.dialect.date_format

@@ -1,9 +1,10 @@
 """Reading some variables of a Stata file, with their labels and dates."""
 
 import contextlib
+import io
 import re
 import warnings
-from typing import IO
+from typing import IO, cast
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,9 @@ def read_stata(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
     """pandas is quicker with the rows, but only pyreadstat gives all of the header."""
     is_old = not re.match(_IN_UTF8, stream.read(64))
     stream.seek(0)
-    _, header = pyreadstat.read_dta(stream, metadataonly=True, encoding=AS_BYTES)
+    _, header = pyreadstat.read_dta(
+        cast(io.BufferedIOBase, stream), metadataonly=True, encoding=AS_BYTES
+    )
     stream.seek(0)
     recoder = Recoder(file)
     parts = []

@@ -77,7 +77,7 @@ def read_workbook(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
             frame.at[number, j], errors[number, j] = None, uncalculated.PLACEHOLDER
     # A row of nothing but formulas with no value is not an empty one.
     empty -= {number for number, j in formulas if j in positions}
-    kept = [number for number in body.index if file.request.keep_empty or number not in empty]
+    kept = [number for number in body.index if file.request.is_echoed or number not in empty]
     frame, columns = frame.loc[kept], []
     # Only text can settle the decimal mark of numbers that are stored as text.
     texts = ([v if isinstance(v, str) else "" for v in row] for row in first_rows)
@@ -88,7 +88,7 @@ def read_workbook(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
             cause = _MERGED if at in merged else Cause("empty")
             cause = uncalculated.ABSENT if at in formulas else cause
             file.reading.add(names[j], errors.get(at, cause), 1)
-        column = cells.convert(names[j], frame[j].reset_index(drop=True))
+        column = cells.from_sheet(names[j], frame[j].reset_index(drop=True))
         is_number = column.dtype.kind in "fiu"
         columns.append(dates.from_typed(names[j], column, file) if is_number else column)
     frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(kept)))

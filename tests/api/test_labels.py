@@ -72,3 +72,37 @@ def test_an_indexed_frame_gives_the_results_of_a_flat_one():
     X = indexed[["x", "w"]]
     found, _ = array_sample(X, indexed.y, None, "id", Options.parse({}))
     assert (found.terms.columns, found.n_clusters) == (["x", "w"], 500)
+
+
+def fitted_to(labels):
+    data = mixed(2000)
+    data["g"] = data.g.map(dict(zip("abc", labels, strict=True)))
+    return jt.fit_formula("y ~ s(x) + w + C(g)", data), data[:1]
+
+
+@pytest.mark.parametrize(
+    ("labels", "given"),
+    [
+        (["01", "02", "03"], 1),
+        (["1", "2", "3"], "1.0"),
+        (["0,5", "1", "2"], "0.5"),
+        (["TRUE", "FALSE", "other"], True),
+        (["2020-01-01", "2020-01-02", "2020-01-03"], pd.Timestamp("2020-01-01")),
+    ],
+)
+def test_a_label_is_known_as_another_program_has_read_or_written_it(labels, given):
+    fit, row = fitted_to(labels)
+    assert fit.predict(row.assign(g=given)) == fit.predict(row.assign(g=labels[0]))
+
+
+def test_new_text_is_not_taken_for_a_label_that_is_the_same_number():
+    fit, row = fitted_to(["1.10", "1.2", "1.3"])
+    with pytest.raises(jt.InputError, match=r"'1.1', which the fit never saw. It saw '1.10'"):
+        fit.predict(row.assign(g="1.1"))
+
+
+def test_a_label_that_may_have_lost_its_spelling_in_the_fit_matches_with_a_warning():
+    fit, row = fitted_to(["7", "8", "2A7"])
+    with pytest.warns(jt.FitWarning, match="'007', which the fit never saw. It was taken for '7'"):
+        found = fit.predict(row.assign(g="007"))
+    assert found == fit.predict(row.assign(g="7"))

@@ -1,7 +1,7 @@
 import pytest
 
 from jaxtrans._files.readers import read_table
-from jaxtrans._files.reading import Dialect, Request
+from jaxtrans._files.reading import Dialect, Request, Use
 
 
 @pytest.fixture
@@ -13,7 +13,8 @@ def read(tmp_path):
         if isinstance(content, str | bytes):
             path = tmp_path / "file"
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        request = Request(list(names), lambda _: list(names), ("y",), keep_empty)
+        chosen = dict.fromkeys(names, Use.EITHER)
+        request = Request(list(names), lambda _: chosen, ("y",), keep_empty)
         frame, reading = read_table(str(path), Dialect(**dialect), request)
         causes = {k: {cause.text: n for cause, n in v.items()} for k, v in reading.causes.items()}
         frame.attrs = {"notes": " ".join(reading.notes), "causes": causes}

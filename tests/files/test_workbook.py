@@ -78,6 +78,13 @@ def test_dates_may_have_gaps_or_be_typed_as_numbers(book, saved):
     assert frame.x.dt.day.fillna(1).tolist() == frame.g.dt.day.tolist() == list(range(1, 9))
 
 
+def test_a_column_may_hold_nothing_but_dates(book, saved):
+    days = [datetime.datetime(2020, 1, k + 1) for k in range(8)]
+    for k, day in enumerate(days):
+        book.active[f"B{k + 4}"] = day
+    assert saved().x.tolist() == days
+
+
 def calculated(values, settings=None):
     """x has formulas with these stored values; `settings` replace those of the calculation."""
     with xlsxwriter.Workbook(stream := io.BytesIO(), {"in_memory": True}) as book:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._data import table as tables
+from jaxtrans._data.spellings import check_spellings
 from jaxtrans._data.table import Table
 from jaxtrans._errors import InputError, count, suggestion
 
@@ -118,6 +119,14 @@ class Variable(NamedTuple):
         """Whether this is that column itself, possibly marked as categorical."""
         return not self.degree and _column_name(_wrapping_of(self).inner) == name
 
+    def takes_as_label(self, name: str) -> bool:
+        """Whether a column enters only as C(g), or in comparisons with text such as g == "a"."""
+        if self.is_column(name):
+            return _called(self.tree()) in CATEGORY_MARKS
+        nodes = list(ast.walk(_wrapping_of(self).inner))
+        compared = [found[0] for found in map(_text_comparison, nodes) if found]
+        return compared.count(name) == list(map(_column_name, nodes)).count(name)
+
     def is_categorical(self, table: Table) -> bool:
         tree = self.tree()
         name = _column_name(tree)
@@ -145,7 +154,9 @@ class Variable(NamedTuple):
         name = _column_name(tree)
         values = self._numbers(tree, table, own=True) if name is None else table.raw(name)
         keep_blank = self.names_blank or any(map(tables.is_blank, levels))
-        return tables.categories(values, keep_blank=keep_blank)
+        found = tables.categories(values, keep_blank=keep_blank)
+        check_spellings(self.short_label, values, found, levels)
+        return found
 
     def numbers(self, table: Table) -> np.ndarray:
         """For poly(x, k), those of x."""

@@ -70,6 +70,10 @@ def _variable(tokens: list[str], columns: list[str]) -> Variable:
                 name = spellings.get(unicodedata.normalize("NFC", name), name)
             code.append(Variable.column(name).code)
             shown.append(name)
+        elif code[-2:] == ["base", "="] and _NUMBER.fullmatch(token):
+            # Python would read 1.10 as 1.1, and refuse 007.
+            code.append(token if token.isdecimal() and token == str(int(token)) else repr(token))
+            shown.append(token)
         else:
             code.append(
                 "**" if token == "^" else re.sub(r"^(np\.|numpy\.|as\.(?=factor))", "", token)

@@ -8,20 +8,15 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
-_WHOLE = r"0|-?[1-9]\d*"
-_DAY = r"\d{4}-\d\d-\d\d"
-_TIME = rf"{_DAY}[ T]\d\d:\d\d:\d\d(\.\d+)?"
-# How writers spell the values of each type. No number has a leading zero or a plus sign.
-_SPELLINGS = [
-    (_WHOLE, pa.int64()),
-    (_WHOLE, pa.uint64()),
-    (r"-?(0|[1-9]\d{0,15})(\.\d+)?([eE][-+]\d+)?|-?\d\.\d+E\d+", pa.float64()),
-    ("true|false|True|False", pa.bool_()),
-    (_DAY, pa.date32()),
-    (_TIME, pa.timestamp("us")),
-    (_TIME, pa.timestamp("ns")),
-    (rf"{_TIME}(Z|[-+]\d\d(:?\d\d)?)", pa.timestamp("us", "UTC")),
-    (rf"{_TIME}(Z|[-+]\d\d(:?\d\d)?)", pa.timestamp("ns", "UTC")),
+# No writer spells a number as 007, 0x1F, +1 or 12E3, nor with more digits than an integer holds.
+_NO_NUMBER = r"-?0(\d+(\.|$)|[xX])|\+|\d+[eE]\d|-?\d{21}"
+_TYPES = [
+    pa.int64(),
+    pa.uint64(),
+    pa.float64(),
+    pa.bool_(),
+    pa.date32(),
+    *(pa.timestamp(unit, zone) for zone in (None, "UTC") for unit in ("us", "ns")),
 ]
 
 
@@ -31,7 +26,7 @@ def keys_of(part: Path) -> dict[str, str | None]:
     return {unquote(name): None if text == _NULL else unquote(text) for name, text in pairs}
 
 
-def key_values(name: str, texts: list[str | None], schema: pa.Schema) -> pa.Array:
+def key_values(name: str, texts: list[str | None], schema: pa.Schema, is_label: bool) -> pa.Array:
     """One value for each part: text, unless another type keeps every key as it is spelled.
 
     `schema` is that of a part, where pandas records the type that the column had.
@@ -44,11 +39,14 @@ def key_values(name: str, texts: list[str | None], schema: pa.Schema) -> pa.Arra
     # DuckDB and pandas spell a missing number in their own ways.
     known = [None if text in ("NULL", "nan", "NaN") else text for text in texts]
     distinct = {text for text in known if text is not None}
-    for spelling, kind in _SPELLINGS:
-        if distinct and all(re.fullmatch(spelling, text) for text in distinct):
-            with contextlib.suppress(pa.ArrowInvalid):
-                values = pa.array(known, pa.string()).cast(kind)
-                if len(values.drop_null().unique()) == len(distinct):
-                    zone = (was.get("metadata") or {}).get("timezone")
-                    return values.cast(pa.timestamp(kind.unit, zone)) if zone else values
+    if is_label and any(re.fullmatch(r"-?\d+\.\d+0", text) for text in distinct):
+        return pa.array(texts, pa.string())  # as a number, 1.10 would be shown as 1.1
+    if not distinct or any(re.match(_NO_NUMBER, text) for text in distinct):
+        return pa.array(texts, pa.string())
+    for kind in _TYPES:
+        with contextlib.suppress(pa.ArrowInvalid):
+            values = pa.array(known, pa.string()).cast(kind)
+            if len(values.drop_null().unique()) == len(distinct):
+                zone = (was.get("metadata") or {}).get("timezone")
+                return values.cast(pa.timestamp(kind.unit, zone)) if zone else values
     return pa.array(texts, pa.string())

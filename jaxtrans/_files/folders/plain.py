@@ -11,13 +11,14 @@ from jaxtrans._errors import InputError
 from jaxtrans._files.folders.keys import key_values, keys_of
 from jaxtrans._files.folders.parts import find_parts
 from jaxtrans._files.folders.scanning import FORMAT
-from jaxtrans._files.reading import Choose, Reading
+from jaxtrans._files.reading import Choose, DataFile, clean_name
 
 
-def read_parts(path: str, choose: Choose, reading: Reading) -> pa.Table:
+def read_parts(file: DataFile, choose: Choose) -> pa.Table:
     """Subfolders named like year=2020 add that column."""
+    path = file.path
     folder = Path(path).resolve()
-    parts = find_parts(path, folder, reading)
+    parts = find_parts(path, folder, file.reading)
     files = list(map(str, parts))
     fragments = list(ds.dataset(files, format=FORMAT).get_fragments())
     schemas = [fragment.physical_schema for fragment in fragments]
@@ -37,11 +38,12 @@ def read_parts(path: str, choose: Choose, reading: Reading) -> pa.Table:
     table = ds.dataset(files, pa.schema(fields), FORMAT).to_table()
     for name in chosen:
         if name not in in_parts:
-            values = key_values(name, [found.get(name) for found in keys], schemas[0])
+            texts = [found.get(name) for found in keys]
+            values = key_values(name, texts, schemas[0], file.is_label(clean_name(name)))
             table = table.append_column(name, values.take(np.repeat(range(len(rows)), rows)))
     summary = folder / "_metadata"
     if summary.is_file() and (listed := pq.read_metadata(summary).num_rows) != sum(rows):
-        reading.notes.append(
+        file.note(
             f"The parts of {path} have {sum(rows):,} rows, but its _metadata counts {listed:,}. "
             "Check for parts that are lacking, or left over from an earlier write."
         )

@@ -124,7 +124,7 @@ def read_delimited(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
         )
 
     end = tail[-1].number if len(tail) < len(last_rows) else np.inf
-    table, numbers = _rows(body, end, keep_empty=file.request.keep_empty or len(names) == 1)
+    table, numbers = _rows(body, end, keep_empty=file.request.is_echoed or len(names) == 1)
     cells = Cells(file, mark, first_rows)
     texts = {j: _text(file, names[j], table[str(j)], numbers, encoding) for j in positions}
     del table  # so that each column's text is freed once it is converted
