@@ -94,7 +94,10 @@ def _with_points(cells: pa.ChunkedArray, commas: bool) -> pa.ChunkedArray | None
 
 def _tidied(cells: pd.Series) -> pd.Series:
     """Text without the padding around it."""
-    text = cells.str.normalize("NFC").str.replace("\u00a0", " ").str.strip()
+    text = cells
+    if not pc.all(pc.string_is_ascii(pa.array(cells, pa.large_string()))).as_py():
+        text = text.str.normalize("NFC").str.replace("\u00a0", " ")
+    text = text.str.strip()
     # A quote after a space is not taken for one when the line is split.
     padded = cells.str.fullmatch(r' +".*" *').astype(bool)
     return text.mask(padded, text[padded].str[1:-1].str.replace('""', '"').str.strip())

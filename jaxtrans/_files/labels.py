@@ -13,11 +13,14 @@ _PLAIN_NUMBER = r"-?(0|[1-9]\d*)([.,]\d+)?(e[-+]\d+)?"
 
 def in_order(levels: pd.Series) -> pd.Series:
     """Different numbers in their order, and any other labels in that of text."""
-    if levels.str.fullmatch(_PLAIN_NUMBER).all():
-        numbers = pd.to_numeric(levels.str.replace(",", "."))
-        if numbers.is_unique:
-            return levels.iloc[np.argsort(numbers.to_numpy())]
-    return levels.sort_values()
+    levels = levels.sort_values()
+    if not levels.str.fullmatch(_PLAIN_NUMBER).all():
+        return levels
+    numbers = pa.array(levels.str.replace(",", ".")).cast(pa.float64()).to_numpy()
+    # Long whole numbers differ even if their floats do not.
+    if len(np.unique(numbers)) < len(levels) and not levels.str.isdigit().all():
+        return levels
+    return levels.iloc[np.argsort(numbers, kind="stable")]
 
 
 def note_twins(name: str, levels: pd.Series, file: DataFile) -> None:

@@ -20,6 +20,10 @@ class Row(NamedTuple):
     has_stray_quote: bool = False
 
     @property
+    def is_empty(self) -> bool:
+        return not "".join(self.cells).strip()
+
+    @property
     def filled(self) -> list[tuple[int, str]]:
         return [(j, cell.strip()) for j, cell in enumerate(self.cells) if cell.strip()]
 

@@ -113,7 +113,7 @@ def _body(
                 chosen[k] = ""  # the stored value of a formula
         values.append(chosen)
         row = Row(number, _texts(tuple(cell.value for cell in cells)))
-        if row.filled:
+        if not row.is_empty:
             # A sheet has no short rows.
             tail.append(row._replace(cells=row.cells + [""] * (width - len(cells))))
         else:

@@ -173,6 +173,16 @@ def test_an_unbalanced_quote_swallows_no_line(strays, column, blocks, read):
     assert frame.x.tolist() == list(range(300))
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("stray", ['"', '5" pipe'])
+def test_a_stray_quote_may_lie_among_cells_that_span_lines(stray, end, blocks, read):
+    remarks = [stray if k == 9 else ["ok", f'"two{end}lines"'][k > 20] for k in range(6000)]
+    rows = "".join(f"{remark},{k}.5,{k}{end}" for k, remark in enumerate(remarks))
+    frame = read(f'"Wages{end}g,y,x{end}{rows}', "yx")
+    assert frame.x.tolist() == list(range(6000))
+    assert frame.index[-1] == rows.count(end) + 1
+
+
 def test_rows_inside_a_balanced_quote_are_the_users_to_settle(read):
     content = 'y,x,remark\n1,1,ok\n2,2,"big\n3,3,ok\n4,4,5"\n5,5,ok\n'
     with pytest.raises(jt.InputError, match=r"Line 3.*line 5.*--multiline"):

@@ -41,18 +41,21 @@ class _Head(NamedTuple):
         return hits, has_columns, self.form.delimiter != " ", is_wide, regular
 
 
-def _head(file: DataFile, lines: list[str]) -> _Head:
-    """With the delimiter that brings out most of the formula's names."""
-    dialect = file.dialect
-    present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
-    heads = []
-    for delimiter in [dialect.delimiter] if dialect.delimiter else present or [","]:
-        form = RowFormat(file.path, delimiter, dialect.multiline)
-        rows = list(read_rows(lines, form, 1))
-        margins.check_skip(file.path, dialect.skip_rows, len(rows))
-        header = margins.find_header([r.cells for r in rows], dialect.skip_rows, file.request.hints)
-        heads.append(_Head(form, rows, header))
-    return max(heads, key=lambda head: head.merit)
+def _head(file: DataFile, lines: list[str], delimiter: str) -> _Head:
+    form = RowFormat(file.path, delimiter, file.dialect.multiline)
+    rows = list(read_rows(lines, form, 1))
+    readings = [rows]
+    if len(rows) < len(lines):  # a stray quote in a title may have swallowed the header
+        readings.append(list(read_rows(lines, form._replace(multiline="no"), 1)))
+    skip = file.dialect.skip_rows
+    heads = [
+        _Head(
+            form, rows, margins.find_header([row.cells for row in rows], skip, file.request.hints)
+        )
+        for rows in readings
+        if len(rows) > (skip or 0)
+    ]
+    return max(heads, key=lambda head: head.header.hits)
 
 
 def _columns(head: _Head, dialect: Dialect) -> tuple[list[str], RowFormat, list[list[str]]]:
@@ -101,7 +104,10 @@ def read_delimited(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
     lines = [line.decode("utf-8-sig", "replace") + "\n" for line in start.split(b"\n", wanted)[:-1]]
     if not "".join(lines).strip():
         raise InputError(f"{file.path} is empty. Check the file.")
-    head = _head(file, lines)
+    margins.check_skip(file.path, file.dialect.skip_rows, len(lines))
+    present = [mark for mark in _DELIMITERS if any(mark in line for line in lines)]
+    marks = [file.dialect.delimiter] if file.dialect.delimiter else present or [","]
+    head = max((_head(file, lines, mark) for mark in marks), key=lambda head: head.merit)
     names, form, first_rows = _columns(head, file.dialect)
     positions = file.select(names)
 

@@ -47,13 +47,24 @@ def blocks_of_rows(chunks: Iterable[bytes]) -> Iterator[bytes]:
     """Without the empty lines at the end of the file."""
     rest = b""
     for chunk in chunks:
-        text = rest + chunk
-        end = _end_of_rows(text)
-        rest = text[end:]
-        if end:
-            yield text[:end]
+        # Copying takes time, so the two are joined first only if a quote is open between them.
+        if rest.count(b'"') % 2:
+            chunk = rest + chunk
+            rest = b""
+        if end := _end_of_rows(chunk):
+            yield b"".join([rest, memoryview(chunk)[:end]])
+            rest = b""
+        rest += chunk[end:]
     if rest := rest.rstrip(b"\r\n\x1a\0"):
         yield rest + b"\n"
+
+
+def _has_lone_return(text: bytes) -> bool:
+    if b"\r" not in text:
+        return False
+    codes = np.frombuffer(text, np.uint8)
+    is_lone = (codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))
+    return text.endswith(b"\r") or bool(is_lone.any())
 
 
 def _lines(text: bytes) -> Iterator[str]:
@@ -73,20 +84,25 @@ def _table(text: bytes, form: RowFormat, positions: Iterable[int]) -> pa.Table:
     types = dict.fromkeys(map(str, positions), pa.binary())
     names = list(map(str, range(form.width)))
     return read_csv(
-        pa.BufferReader(text + b"\r\n"),
-        ReadOptions(column_names=names, block_size=len(text) + 3, use_threads=False),
+        pa.BufferReader(text + b"\n"),
+        ReadOptions(column_names=names, block_size=len(text) + 2, use_threads=False),
         ParseOptions(delimiter=form.delimiter, ignore_empty_lines=False),
         ConvertOptions(include_columns=list(types), column_types=types),
     )
 
 
 def _by_pyarrow(text: bytes, form: RowFormat, positions: list[int]) -> _Parsed | None:
-    """None if a quoted cell may have swallowed a row."""
+    """None if a quoted cell may have swallowed a row, or may have begun before this text."""
+    if re.match(rb'\s*+(?:[^"\n]|"")*+"' + re.escape(form.delimiter.encode()), text):
+        return None
+    if _has_lone_return(text):
+        text = with_newlines(text)
     if form.delimiter == " " and re.search(rb"  | \r?\n|\n |^ ", text):
         text = re.sub(rb'("[^"]*")|(?:(?<=[ \n])|^) +| +(?=\r?\n)', rb"\1", text)
     table = _table(text, form, positions)
     if len(table) == _count("\n", text) + 1:
         return _Parsed(text, table[:-1], np.arange(len(table)))
+    # Some cells span lines, and they may be in any column.
     text = with_newlines(text)
     table = _table(text, form, range(form.width))
     heights = np.ones(len(table), int)
@@ -143,7 +159,8 @@ class Body:
 
     def tail(self) -> list[Row]:
         """The last rows that are not empty."""
-        return [row for _, rows in self._tail for row in rows() if row.filled][-TAIL_ROWS:]
+        rows = [row for _, last_rows in self._tail for row in last_rows() if not row.is_empty]
+        return rows[-TAIL_ROWS:]
 
     def check_widths(self, last_line: int) -> None:
         row = self._misfit
@@ -199,9 +216,8 @@ class Body:
             self._add_rows(some)
 
     def _add_rows(self, rows: list[Row]) -> None:
-        empty = [not "".join(row.cells).strip() for row in rows]
-        for row, is_empty in zip(rows, empty, strict=True):
-            if self._misfit is None and not is_empty and not self.form.fits(row.cells):
+        for row in rows:
+            if self._misfit is None and not self.form.fits(row.cells) and not row.is_empty:
                 self._misfit = row
             if self.stray_quote is None and row.has_stray_quote:
                 self.stray_quote = row.number
@@ -210,7 +226,8 @@ class Body:
             cells = (row.cells[j] if j < len(row.cells) else "" for row in rows)
             columns[str(j)] = [cell.encode("utf-8", "surrogateescape") for cell in cells]
         numbers = np.array([row.number for row in rows])
-        self._add(pa.table(columns), numbers, np.array(empty), lambda: rows)
+        empty = np.array([row.is_empty for row in rows])
+        self._add(pa.table(columns), numbers, empty, lambda: rows)
 
     def _add(
         self,
