@@ -249,10 +249,8 @@ def _fit(arguments: argparse.Namespace) -> None:
 def _cell(value: Any) -> str:
     """One cell of CSV output. Text that a spreadsheet would run as a formula is marked as text."""
     if isinstance(value, str):
-        is_formula = value.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(
-            value
-        )
-        return "'" + value if is_formula else value
+        is_formula = value.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" + value if is_formula and not _NUMBER.fullmatch(value) else value
     return "" if pd.isna(value) else str(value)
 
 

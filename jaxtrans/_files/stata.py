@@ -45,15 +45,15 @@ def read_stata(file: DataFile, stream: IO[bytes]) -> pd.DataFrame:
         caught.clear()
         positions = file.select(names)
         used = [stored[j] for j in positions]
+        rows = max(1, _CELLS_AT_ONCE // len(stored))
         with contextlib.suppress(StopIteration):
             while True:
-                parts.append(
-                    reader.read(max(1, _CELLS_AT_ONCE // len(stored)), columns=used).copy()
-                )
+                parts.append(reader.read(rows, columns=used).copy())
                 labels = reader.value_labels()
     if not parts:
         return pd.DataFrame()
     frame = pd.concat(parts, ignore_index=True).set_axis([names[j] for j in positions], axis=1)
+    # The header has the bytes of a set's name, which pandas may have decoded in either way.
     sets = {
         name.encode(encoding, "replace").decode(AS_BYTES): codes
         for encoding in (AS_BYTES, "utf-8")

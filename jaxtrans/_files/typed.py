@@ -28,8 +28,8 @@ def _with_flags(name: str, column: pd.Series, file: DataFile) -> pd.Series:
         file.reading.add(name, Cause(f"the text {level!r}"), (column == level).sum())
         column = column.cat.remove_categories(level)
     found, levels = dates.from_typed(name, column, file), column.cat.categories
-    is_open = found is column and not is_category and Use.EITHER in file.reading.uses[name]
-    if is_open and sum(not is_word(v) for v in levels[:100]) > 20:
+    is_undecided = not is_category and Use.EITHER in file.reading.uses[name]
+    if is_undecided and found is column and sum(not is_word(v) for v in levels[:100]) > 20:
         file.note(
             f"{name} is stored as text, though it looks like numbers. Alone in a formula it is a "
             f"set of categories; for a number, write I({name}) or s({name})."

@@ -8,8 +8,8 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
-# No writer spells a number as 007, 0x1F, +1 or 12E3, nor with more digits than an integer holds.
-_NO_NUMBER = r"-?0(\d+(\.|$)|[xX])|\+|\d+[eE]\d|-?\d{21}"
+# No writer spells a number as 007, 0x1F, +1 or 12E3, nor with more digits than an int64 holds.
+_NO_NUMBER = r"-?0(\d+(\.|$)|[xX])|\+|\d+[eE]\d|-?\d{20}"
 _TYPES = [
     pa.int64(),
     pa.uint64(),
