@@ -81,7 +81,7 @@ def _check_text(name: str, unseen: list[str], levels: Sequence[str]) -> None:
         if not all(map(_is_written_as_number, levels)):
             raise InputError(
                 f"{said} It saw {alike[0]!r}, but labels are compared as text. Spell it as in "
-                "the fit, or drop those rows."
+                "the fit, or leave it out."
             )
         # The fit's labels may have been read as numbers, and have lost their spelling.
         warn(

@@ -98,7 +98,7 @@ def _by_pyarrow(text: bytes, form: RowFormat, positions: list[int]) -> _Parsed |
     if _has_lone_return(text):
         text = with_newlines(text)
     if form.delimiter == " " and re.search(rb"  | \r?\n|\n |^ ", text):
-        text = re.sub(rb'("[^"]*")|(?:(?<=[ \n])|^) +| +(?=\r?\n)', rb"\1", text)
+        text = re.sub(rb'("[^"\n]*")|(?:(?<=[ \n])|^) +| +(?=\r?\n)', rb"\1", text)
     table = _table(text, form, positions)
     if len(table) == _count("\n", text) + 1:
         return _Parsed(text, table[:-1], np.arange(len(table)))
