@@ -24,11 +24,12 @@ def encoding_of(file: DataFile, sample: bytes) -> str:
     if 2 * sample.rstrip(b"\0").count(0) <= sample.count(b"\n"):
         if sample.isascii():
             return "ascii"
+        if _is_utf8(sample):
+            return "utf-8"
         words = dict.fromkeys(re.findall(rb"[@-\xff]+", sample))
+        # A few damaged cells do not change the encoding of a file.
         foreign = [word for word in words if not word.isascii()]
-        if 2 * sum(word.decode(errors="ignore").encode() == word for word in foreign) >= len(
-            foreign
-        ):
+        if 2 * sum(map(_is_utf8, foreign)) >= len(foreign):
             return "utf-8"
         sample = b" ".join(words)
     import chardet
@@ -52,6 +53,10 @@ def encoding_of(file: DataFile, sample: bytes) -> str:
         return sum(word in text for word in wanted)
 
     return max(likely, key=hits)
+
+
+def _is_utf8(text: bytes) -> bool:
+    return len(text.decode(errors="ignore").encode()) == len(text)
 
 
 def _known(encoding: str) -> str:

@@ -35,7 +35,7 @@ def _end_of_rows(text: bytes) -> int:
     written = text.rstrip(b"\r\n\x1a\0")
     newline = b"\n" if b"\n" in written else b"\r"
     last = end = written.rfind(newline) + 1
-    quotes = _count('"', memoryview(text)[:end])
+    quotes = _count('"', memoryview(text)[:end]) if b'"' in text else 0
     while quotes % 2 and last - end < _FEW_BYTES:
         start = text.rfind(newline, 0, end - 1) + 1
         quotes -= text.count(b'"', start, end)
@@ -80,11 +80,10 @@ class _Parsed(NamedTuple):
 
 
 def _table(text: bytes, form: RowFormat, positions: Iterable[int]) -> pa.Table:
-    """With an empty row at the end, unless a quote that is left open has swallowed it."""
     types = dict.fromkeys(map(str, positions), pa.binary())
     names = list(map(str, range(form.width)))
     return read_csv(
-        pa.BufferReader(text + b"\n"),
+        pa.BufferReader(text),
         ReadOptions(column_names=names, block_size=len(text) + 2, use_threads=False),
         ParseOptions(delimiter=form.delimiter, ignore_empty_lines=False),
         ConvertOptions(include_columns=list(types), column_types=types),
@@ -99,12 +98,15 @@ def _by_pyarrow(text: bytes, form: RowFormat, positions: list[int]) -> _Parsed |
         text = with_newlines(text)
     if form.delimiter == " " and re.search(rb"  | \r?\n|\n |^ ", text):
         text = re.sub(rb'("[^"\n]*")|(?:(?<=[ \n])|^) +| +(?=\r?\n)', rb"\1", text)
-    table = _table(text, form, positions)
-    if len(table) == _count("\n", text) + 1:
-        return _Parsed(text, table[:-1], np.arange(len(table)))
+    # A quote that is left open on the last line swallows an empty one after it.
+    padded = text + b"\n" if b'"' in text else text
+    table = _table(padded, form, positions)
+    lines = _count("\n", text)
+    if len(table) == lines + len(padded) - len(text):
+        return _Parsed(text, table[:lines], np.arange(lines + 1))
     # Some cells span lines, and they may be in any column.
     text = with_newlines(text)
-    table = _table(text, form, range(form.width))
+    table = _table(text + b"\n", form, range(form.width))
     heights = np.ones(len(table), int)
     for column in table.columns:
         if any(_count("\n", chunk.buffers()[2]) for chunk in column.chunks):
