@@ -183,6 +183,16 @@ def test_a_stray_quote_may_lie_among_cells_that_span_lines(stray, end, blocks, r
     assert frame.index[-1] == rows.count(end) + 1
 
 
+@pytest.mark.parametrize("column", range(3))
+def test_a_long_cell_may_reach_across_blocks(column, read, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 2**14)
+    essay = "A line of an essay, with a comma.\n\n" * 700 + "The end."
+    table = pd.DataFrame({"y": np.arange(300) + 0.5, "x": range(300)})
+    table.insert(column, "g", [essay if k % 25 == 24 else "ok" for k in range(300)])
+    frame = read(table.to_csv(index=False), "yxg")
+    assert frame.to_dict("list") == table.to_dict("list")
+
+
 def test_rows_inside_a_balanced_quote_are_the_users_to_settle(read):
     content = 'y,x,remark\n1,1,ok\n2,2,"big\n3,3,ok\n4,4,5"\n5,5,ok\n'
     with pytest.raises(jt.InputError, match=r"Line 3.*line 5.*--multiline"):

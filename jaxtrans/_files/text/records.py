@@ -23,6 +23,7 @@ from jaxtrans._files.text.lines import RowFormat, read_rows, with_newlines
 
 THREADS = min(pa.cpu_count(), 8)
 _FEW_BYTES = 2**15  # which Python reads in about a millisecond
+_NEARBY_BYTES = 2**12  # a longer cell may be cut in two, and is then read line by line
 
 
 def _count(character: str, text: bytes | memoryview) -> int:
@@ -35,7 +36,10 @@ def _end_of_rows(text: bytes) -> int:
     written = text.rstrip(b"\r\n\x1a\0")
     newline = b"\n" if b"\n" in written else b"\r"
     last = end = written.rfind(newline) + 1
-    quotes = _count('"', memoryview(text)[:end]) if b'"' in text else 0
+    nearby = text[max(end - _NEARBY_BYTES, 0) : end].split(newline)
+    if not any(line.count(b'"') % 2 for line in nearby):
+        return end
+    quotes = _count('"', memoryview(text)[:end])
     while quotes % 2 and last - end < _FEW_BYTES:
         start = text.rfind(newline, 0, end - 1) + 1
         quotes -= text.count(b'"', start, end)
