@@ -169,6 +169,8 @@ def _fit(arguments: argparse.Namespace) -> None:
     data = _read(arguments, Request(written + named + groups, used, quantities))
     options = {key: getattr(arguments, key) for key in _MODEL_OPTIONS.split()}
     options["censoring"] = jt.Censoring(**limits) if limits else None
+    if arguments.grid:
+        options["grid"] = arguments.grid
     if arguments.bounds:
         half = len(arguments.bounds) // 2
         options["bounds"] = (arguments.bounds[:half], arguments.bounds[half:])

@@ -100,6 +100,7 @@ def command_parser() -> argparse.ArgumentParser:
     add("--structure", default="additive", metavar="NAME", help="additive, multiplicative")
     add("--bandwidth", type=_bandwidth, metavar="H", help="cv, joint, or numbers such as 2,0.5")
     add("--bounds", type=float, nargs="+", metavar="B", help="the lower bounds, then the upper")
+    add("--grid", type=float, nargs="+", metavar="T", help="values of θ to try; one fixes it")
     add("--weights", type=clean_name, metavar="COLUMN", help="sampling weights")
     columns: dict[str, Any] = {"type": clean_name, "action": "append", "metavar": "COLUMN"}
     add(

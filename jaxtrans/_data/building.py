@@ -49,14 +49,14 @@ def _ways(clusters: dict[str, pd.Categorical], hosts: Hosts) -> list[Way]:
 
 def _panel_factors(
     terms: Terms, values: dict[str, Any], n: int, hosts: Hosts
-) -> list[units.Factor]:
+) -> list[units.PanelFactor]:
     """Those with fixed effects, and any category with as many levels as a panel's units."""
     found = []
     for variable in terms.categorical:
         levels = _levels(values[variable.code], hosts)
         if variable.code in terms.effects or biases_likelihood(len(levels), n):
             way = Way(codes_in(variable, levels, values[variable.code]), len(levels))
-            found.append(units.Factor(variable, levels, way))
+            found.append(units.PanelFactor(variable, levels, way))
     return found
 
 

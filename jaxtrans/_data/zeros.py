@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxtrans._core.design.factors import biases_likelihood
+from jaxtrans._data.panels.remedies import least_squares, panel_units
 from jaxtrans._data.terms import Terms
-from jaxtrans._data.units import least_squares, panel_units
 from jaxtrans._errors import InputError, count, listed
 
 

@@ -9,7 +9,7 @@ from typing import TypeVar, cast
 import pandas as pd
 
 from jaxtrans._errors import InputError
-from jaxtrans._files.reading import DataFile, Labels, clean_name
+from jaxtrans._files.reading import DataFile, Labels
 
 SAMPLE_BYTES = 2**20
 AS_BYTES = "ISO-8859-1"  # Latin-1, which has one character for each byte
@@ -20,43 +20,26 @@ def encoding_of(file: DataFile, sample: bytes) -> str:
     """Python's name for it. This is ascii if the sample does not tell."""
     if file.dialect.encoding:
         return _known(file.dialect.encoding)
-    # Every line of UTF-16 has a null byte. In other text, the numbers would mislead chardet.
-    if 2 * sample.rstrip(b"\0").count(0) <= sample.count(b"\n"):
-        if sample.isascii():
-            return "ascii"
-        if _is_utf8(sample):
-            return "utf-8"
-        words = dict.fromkeys(re.findall(rb"[@-\xff]+", sample))
-        # A few damaged cells do not change the encoding of a file.
-        foreign = [word for word in words if not word.isascii()]
-        if 2 * sum(map(_is_utf8, foreign)) >= len(foreign):
-            return "utf-8"
-        sample = b" ".join(words)
+    # A damaged cell must not turn the rest of a file in UTF-8 into another encoding.
+    text = sample.decode("utf-8", "ignore")
+    if "\0" not in text and len(text.encode()) - len(text) >= len(sample) - len(text.encode()):
+        return "ascii" if sample.isascii() else "utf-8"
     import chardet
 
-    guesses = chardet.detect_all(
-        sample,
-        ignore_threshold=True,
+    # chardet judges text by its language, and a table's long numbers would mislead it.
+    words = re.sub(rb"\d\d+", b"", sample)
+    found = chardet.detect(
+        words,
         encoding_era=chardet.EncodingEra.MODERN_WEB,
+        max_bytes=SAMPLE_BYTES,
         prefer_superset=True,
     )
-    likely = [_known(name) for guess in guesses if (name := guess["encoding"])]
-    if not likely:
+    if found["encoding"] is None:
         raise InputError(
             f"{file.path} is not text in a known encoding, nor xlsx, Parquet, Stata, SPSS or SAS. "
             "If it is text, name its encoding with --encoding."
         )
-    wanted = re.findall(r"[^\0-?]+", " ".join(file.request.hints))
-
-    def hits(encoding: str) -> int:
-        text = clean_name(sample.decode(encoding, "replace"))
-        return sum(word in text for word in wanted)
-
-    return max(likely, key=hits)
-
-
-def _is_utf8(text: bytes) -> bool:
-    return len(text.decode(errors="ignore").encode()) == len(text)
+    return _known(found["encoding"])
 
 
 def _known(encoding: str) -> str:

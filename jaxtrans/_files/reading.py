@@ -38,7 +38,7 @@ class Use(enum.Flag):
 class Request(NamedTuple):
     """What is wanted from a file."""
 
-    hints: list[str]  # names in the header, which tell it from titles and settle the code page
+    hints: list[str]  # names in the header, which tell it from titles
     choose: Callable[[list[str]], Mapping[str, Use]]  # from all of the names to those in use
     quantities: tuple[str, ...] = ()  # columns that are never dates
     is_echoed: bool = False  # whether the rows are written back, even empty ones, with their text

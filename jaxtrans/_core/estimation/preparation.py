@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrans._core.absorption import within_levels
 from jaxtrans._core.absorption.effects_regression import absorb, regress
 from jaxtrans._core.absorption.elimination import weakened
 from jaxtrans._core.criteria.ml import JointLikelihood
@@ -26,7 +27,7 @@ from jaxtrans._core.joint.roughness import part_of
 from jaxtrans._core.joint.state import Joint
 from jaxtrans._core.search.minimise import Search, grid_of
 from jaxtrans._core.search.space import Space, space_of
-from jaxtrans._core.smoothers import bandwidth, within_levels
+from jaxtrans._core.smoothers import bandwidth
 from jaxtrans._core.smoothers.binned import Counts, binned_counts
 from jaxtrans._core.smoothers.smoothing import leverages
 from jaxtrans._core.transforms import Family

@@ -5,8 +5,6 @@ These matrices are tiny. A fit works them out on the host, with the NumPy arrays
 
 from typing import TypeVar, cast
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 Values = TypeVar("Values")  # an array of JAX or of NumPy
@@ -68,8 +66,8 @@ def small_sample_factor(
     The effects of some `levels` only shrink the residuals, so they count once and not twice.
     """
     n = cast(Array, rows)
-    xp = jnp if isinstance(freedom, Array) else np
     used = cast(Array, freedom) - cast(Array, nested)
+    xp = used.__array_namespace__()
     if clusters is not None:
         count = cast(Array, clusters)
         return cast(Values, (n - 1) / xp.clip(n - used, 1, n - 1) * count / (count - 1))

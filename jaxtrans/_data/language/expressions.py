@@ -176,9 +176,9 @@ class Variable(NamedTuple):
         if undefined.any():
             raise InputError(
                 f"{self.label} is undefined or infinite in {count(int(undefined.sum()), 'row')}, "
-                f"the first being row {table.index[undefined.argmax()]}. Drop those rows or change "
-                "the expression. For a response with zeros, leave it untransformed and use "
-                "zeros=True; for a covariate, log1p(x) accepts zeros."
+                f"the first being row {table.index[undefined.argmax()]}. Change the expression; "
+                "dropping rows by their response would bias the fit. For a response with zeros, leave "
+                "it untransformed and use zeros=True; for a covariate, log1p(x) accepts zeros."
             )
         return np.where(missing, np.nan, values)
 

@@ -17,7 +17,7 @@ _YEAR = re.compile(r"(18|19|20)\d\d")
 _LEAST_FILLED = 0.25  # of the cells of two factors, for them to be a panel's two sides
 
 
-class Factor(NamedTuple):
+class PanelFactor(NamedTuple):
     """One with fixed effects, in the rows that are used."""
 
     variable: Variable
@@ -33,12 +33,12 @@ def is_period(variable: Variable, levels: Sequence[str]) -> bool:
     return all(map(_YEAR.match, levels))
 
 
-def determined(factors: Sequence[Factor], hosts: Hosts) -> dict[Variable, Variable]:
+def determined(factors: Sequence[PanelFactor], hosts: Hosts) -> dict[Variable, Variable]:
     """Each factor that is constant within the levels of another, and that other.
 
     Of two that divide the rows alike, the first stays.
     """
-    kept: list[Factor] = []
+    kept: list[PanelFactor] = []
     found = {}
     for factor in sorted(factors, key=lambda factor: -factor.way.size):
         finer = next((other for other in kept if other.way.is_within(factor.way, hosts)), None)
@@ -59,7 +59,7 @@ def left_out(pairs: Mapping[Variable, Variable]) -> list[str]:
     ]
 
 
-def default_clusters(factors: Sequence[Factor], rows: int, hosts: Hosts) -> list[Factor]:
+def default_clusters(factors: Sequence[PanelFactor], rows: int, hosts: Hosts) -> list[PanelFactor]:
     """The units, whose errors may persist: the factor with the most levels that is not a period.
 
     Where nothing tells a panel's units from its periods, it takes both.

@@ -110,7 +110,7 @@ class Allowance(NamedTuple):
     @property
     def factor(self) -> float:
         """On a variance."""
-        return float(variance.small_sample_factor(*self))
+        return float(variance.small_sample_factor(*self._replace(freedom=np.float64(self.freedom))))
 
 
 def allowance(sample: Sample, hosts: Hosts, freedom: float) -> Allowance:

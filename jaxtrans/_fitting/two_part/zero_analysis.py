@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from jaxtrans._core.design.factors import biases_likelihood
+from jaxtrans._data.panels.remedies import least_squares
 from jaxtrans._data.sample import Sample
-from jaxtrans._data.units import least_squares
 from jaxtrans._errors import InputError, count, listed
 from jaxtrans._fitting import keeping
 from jaxtrans._fitting.evidence.separation import separated_rows

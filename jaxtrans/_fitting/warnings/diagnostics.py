@@ -10,9 +10,9 @@ from jaxtrans._core.criteria.rule import Smoothness
 from jaxtrans._core.inference import corners
 from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._core.transforms.family import BuiltIn
+from jaxtrans._data.panels.remedies import panel_units
 from jaxtrans._data.smooths import CURVE_ROWS
 from jaxtrans._data.terms import Terms
-from jaxtrans._data.units import panel_units
 from jaxtrans._errors import InputError, count, listed, show
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtrans._core.results.outcome import Outcome
-from jaxtrans._data.units import panel_units
+from jaxtrans._data.panels.remedies import panel_units
 from jaxtrans._errors import count, show
 from jaxtrans._fitting.checking.advice import Advice
 from jaxtrans._fitting.engine import Engine

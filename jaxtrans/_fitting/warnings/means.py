@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxtrans._data.units import least_squares, panel_units
+from jaxtrans._data.panels.remedies import least_squares, panel_units
 from jaxtrans._errors import figure
 from jaxtrans._fitting.checking.advice import Advice
 from jaxtrans._fitting.record import Record

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxtrans._data.units import least_squares, panel_units
+from jaxtrans._data.panels.remedies import least_squares, panel_units
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.warnings.subsample import Subsample, robust
 
