@@ -16,6 +16,7 @@ from common import errors, run, table
 
 import jaxtrans as jt
 from jaxtrans._core.joint import setup
+from jaxtrans._data import heaps as rounding
 from jaxtrans._prediction import support
 from jaxtrans._runtime.sizing import plan
 
@@ -194,5 +195,40 @@ def scale(samples: int) -> None:
     table("New rows, with and without a scale", header, itertools.chain(rows(), rates()))
 
 
+def heaps(samples: int) -> None:
+    """ML on 4,000 rows with θ = 0, a median near 20 and a weak slope of 0.15."""
+
+    def drawn(rng: np.random.Generator, fives: float, tens: float) -> pd.DataFrame:
+        x = rng.normal(size=4000)
+        y = np.exp(3 + 0.15 * x + 0.5 * rng.normal(size=4000))
+        step = rng.choice([5, 10, 1], 4000, p=[fives, tens, 1 - fives - tens])
+        step = np.where(y > step / 2, step, 0.1)
+        return pd.DataFrame({"x": x, "y": step * np.round(y / step)})
+
+    def row(name: str, constant: str = "DIP", factor: float = 1) -> Iterator[str]:
+        yield name
+        with mock.patch.object(rounding, constant, factor * getattr(rounding, constant)):
+            for shares in [(0.2, 0), (0.5, 0), (1, 0), (0.35, 0.25)]:
+                rng = np.random.default_rng(0)
+                fits = [
+                    jt.fit_formula("y ~ x", drawn(rng, *shares), criterion="ml")
+                    for _ in range(samples)
+                ]
+                slopes = pd.DataFrame([fit.coefficients.loc["x"] / fit.reference for fit in fits])
+                covered = ((slopes.lower < 0.15) & (slopes.upper > 0.15)).mean()
+                theta = np.mean([fit.theta for fit in fits])
+                yield f"{theta:+.2f}, {slopes.estimate.mean():.3f}, {covered:.0%}"
+
+    rows = [row("the defaults"), row("taken as exact", "LARGE_HEAP", np.inf)]
+    for constant in ("LARGE_HEAP", "COMPARABLE", "DIP", "OTHER_ROWS"):
+        rows += [row(f"`{constant}` × {factor}", constant, factor) for factor in (0.5, 2)]
+    header = ["", "20% to fives", "50%", "all", "35% to fives and 25% to tens"]
+    table("Mean θ̂, mean slope, and its coverage", header, map(list, rows))
+
+
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (holes, clusters, censored, lung, scale)}, 100)
+    run(
+        __doc__,
+        {part.__name__: part for part in (holes, clusters, censored, heaps, lung, scale)},
+        100,
+    )

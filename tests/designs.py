@@ -133,6 +133,19 @@ def grouped(n, seed=0):
 GROUPED = 'y ~ s(x, by=g) + s(hour, period=24) + poly(year, 3) + C(g, base="c") + w'
 
 
+def laws(rng, units, periods, treated=None, persistence=0.8):
+    """A balanced panel with θ = 0, in which a law of no effect comes halfway to some units."""
+    errors = rng.normal(size=(periods, units))
+    for t in range(1, periods):
+        errors[t] = persistence * errors[t - 1] + (1 - persistence**2) ** 0.5 * errors[t]
+    unit, period = np.divmod(np.arange(units * periods), periods)
+    law = (unit < (treated or units // 2)) & (period >= periods // 2)
+    x = rng.normal(size=len(unit))
+    effects = 0.5 * rng.normal(size=units)[unit] + 0.3 * rng.normal(size=periods)[period]
+    y = np.exp(2 + effects + 0.3 * x + 0.2 * errors.T.ravel())
+    return pd.DataFrame({"unit": unit, "period": period, "law": 1 * law, "x": x, "y": y})
+
+
 def workers(n=2000, seed=0, periods=4, firms=60, drift=0.0):
     """A panel with Gamma errors, in which a fifth of the rows are at another firm; θ is 0.5.
 

@@ -20,9 +20,7 @@ def encoding_of(file: DataFile, sample: bytes) -> str:
     """Python's name for it. This is ascii if the sample does not tell."""
     if file.dialect.encoding:
         return _known(file.dialect.encoding)
-    # A damaged cell must not turn the rest of a file in UTF-8 into another encoding.
-    text = sample.decode("utf-8", "ignore")
-    if "\0" not in text and len(text.encode()) - len(text) >= len(sample) - len(text.encode()):
+    if _is_mostly_utf8(sample):
         return "ascii" if sample.isascii() else "utf-8"
     import chardet
 
@@ -40,6 +38,15 @@ def encoding_of(file: DataFile, sample: bytes) -> str:
             "If it is text, name its encoding with --encoding."
         )
     return _known(found["encoding"])
+
+
+def _is_mostly_utf8(sample: bytes) -> bool:
+    """A few damaged cells, which may be in no column in use, must not garble all the others."""
+    if 2 * sample.rstrip(b"\0").count(0) > sample.count(b"\n"):
+        return False  # as in every line of UTF-16
+    letters = set() if sample.isascii() else set(re.findall(rb"[\x80-\xff]+", sample))
+    damaged = sum("\ufffd" in each.decode("utf-8", "replace") for each in letters)
+    return 2 * damaged <= len(letters)
 
 
 def _known(encoding: str) -> str:

@@ -1,5 +1,7 @@
 """Where the data hold no evidence, the answer is a wide interval, a warning or no error at all."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -285,3 +287,40 @@ def test_a_scale_with_many_terms_keeps_only_what_the_rows_support(slope):
     assert 0.86 < np.mean((low < y[300:]) & (y[300:] < high)) < 0.95
     cost = np.log(plain.density(X[300:], y[300:]) / scaled.density(X[300:], y[300:])).mean()
     assert cost < (0 if slope else 0.05)
+
+
+@pytest.mark.filterwarnings("ignore::jaxtrans.FitWarning")
+def test_prediction_intervals_keep_their_level_over_holes_in_many_places():
+    rng = np.random.default_rng(0)
+    held = []
+    for middle in np.linspace(0.25, 0.75, 11):
+        x = rng.uniform(size=1500)
+        data = pd.DataFrame({"x": x, "y": np.exp(np.sin(7 * x) + 0.1 * rng.normal(size=1500))})
+        is_inside = abs(x - middle) < 0.15
+        fit = jt.fit_formula("y ~ s(x)", data[~is_inside], grid=[0])
+        low, high = fit.predict_interval(data[is_inside], 0.9).T
+        held.append(data.y[is_inside].between(low, high).mean())
+    assert np.mean(held) > 0.85
+
+
+def test_a_prediction_interval_widens_in_a_hole_about_the_same_median(tmp_path):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=1500)
+    data = pd.DataFrame({"x": x, "y": np.exp(np.sin(7 * x) + 0.1 * rng.normal(size=1500))})
+    is_inside = abs(x - 0.65) < 0.15
+    hole = data[is_inside]
+    with warnings.catch_warnings(action="ignore", category=jt.FitWarning):
+        fit = jt.fit_formula("y ~ s(x)", data[~is_inside], grid=[0])
+        fit.save(tmp_path / "model")
+        low, high = fit.predict_interval(hole, 0.9).T
+        np.testing.assert_allclose(
+            jt.load(tmp_path / "model").predict_interval(hole, 0.9).T[0], low
+        )
+        np.testing.assert_allclose(fit.cdf(hole, low), 0.05, atol=1e-5)
+        slopes = (fit.cdf(hole, high * 1.0001) - fit.cdf(hole, high / 1.0001)) / (2e-4 * high)
+        np.testing.assert_allclose(fit.density(hole, high), slopes, 0.02)
+        middles = np.log(fit.predict(hole, "median")) - fit.predict(hole, "transformed")
+    assert np.ptp(middles) < 1e-9
+    assert np.log(high / low).max() > 3 * np.ptp(
+        np.log(fit.predict_interval(data[x < 0.4][:1], 0.9))
+    )

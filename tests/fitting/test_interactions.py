@@ -2,9 +2,11 @@
 
 import json
 import pickle
+import warnings
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxtrans as jt
@@ -321,3 +323,17 @@ def test_a_model_without_them_says_so(mixed_fit):
             use()
     with pytest.raises(jt.InputError, match="Here interactions is True"):
         jt.estimate(DATA[["x", "w"]].to_numpy(), DATA.y.to_numpy(), interactions="x + w")
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("terms", "size"), [("s(a) + s(b)", 0), ("a + b", 0.3)])
+def test_a_pair_is_judged_against_the_clusters_errors(terms, size):
+    rng = np.random.default_rng(0)
+    cluster = np.repeat(np.arange(200), 9)
+    a, b, shared = rng.normal(size=(3, 200))[:, cluster]
+    z = 0.3 * (a + b + shared + rng.normal(size=1800)) + size * a * b
+    data = pd.DataFrame({"a": a, "b": b, "cluster": cluster, "y": np.exp(z)})
+    with warnings.catch_warnings(action="ignore", category=jt.FitWarning):
+        fit = jt.fit_formula(f"y ~ {terms}", data, grid=[0], interactions=True, clusters=cluster)
+    found = fit.interactions["size"].item() / fit.reference
+    assert found == pytest.approx(size * (a * b).std(), abs=0.03, rel=0.25)

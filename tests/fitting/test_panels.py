@@ -83,17 +83,23 @@ def test_one_gross_value_does_not_carry_theta_away(fit):
         assert abs(quietly(FORMULA, data).theta - fit.theta) < 2 * fit.se
 
 
-def test_a_slowly_moving_covariate_keeps_its_curve_or_is_warned_of():
-    data = workers(periods=2)
-    data["age"] = np.random.default_rng(0).integers(20, 60, 1000)[data.worker] + data.period
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("| worker + firm", {}),
+        ("+ C(worker) + C(firm)", {}),
+        pytest.param("+ C(worker) + C(firm)", {"scale": "w"}, marks=pytest.mark.thorough),
+    ],
+)
+def test_a_slowly_moving_covariate_keeps_its_curve(terms, options):
+    data = workers(800, periods=2, firms=30)
+    data["age"] = np.random.default_rng(0).integers(20, 60, 400)[data.worker] + data.period
     data["y"] = from_boxcox(
-        2 * (data.y**0.5 - 1) - 0.2 * data.period + 5 + 3 * np.sin(data.age / 5)
+        2 * (data.y**0.5 - 1) - 0.2 * data.period + 12 + 8 * np.sin(data.age / 5)
     )
-    found = jt.fit_formula("y ~ s(age) + s(x) + w | worker + firm", data, grid=[0.5])
+    found = quietly(f"y ~ s(age) + s(x) + w {terms}", data, grid=[0.5], **options)
     curve = found.component("age").estimate / found.reference**0.5
-    assert np.polyfit(np.sin(curve.index / 5), curve, 1)[0] == pytest.approx(3, rel=0.15)
-    dummies = quietly("y ~ s(age) + s(x) + w + C(worker)", data[:300], grid=[0.5])
-    assert [each[:3] for each in dummies.warnings if "of the bends" in each] == ["age"]
+    assert np.polyfit(np.sin(curve.index / 5), curve, 1)[0] == pytest.approx(8, rel=0.15)
 
 
 @pytest.mark.parametrize("periods", [2, pytest.param(5, marks=pytest.mark.thorough)])
@@ -128,8 +134,7 @@ def test_two_way_clusters_reach_theta_the_bands_and_the_effects(fit):
     assert (abs(np.log(ratios)) < 0.8).all() and (abs(np.log(ratios)) > 1e-3).all()
     nested = jt.fit_formula(FORMULA, DATA.assign(row=DATA.index), clusters=["row", "worker"])
     np.testing.assert_allclose(variances(nested), variances(fit), 1e-8)
-    with pytest.warns(jt.FitWarning, match="draws one kind of group"):
-        np.testing.assert_allclose(both.bootstrap(3, 0).thetas, fit.bootstrap(3, 0).thetas)
+    np.testing.assert_allclose(nested.bootstrap(3, 0).thetas, fit.bootstrap(3, 0).thetas)
 
 
 def test_a_negative_variance_gives_way_to_the_sum_over_the_ways():
@@ -139,9 +144,8 @@ def test_a_negative_variance_gives_way_to_the_sum_over_the_ways():
 def test_a_bootstrap_draws_whole_units(fit):
     for method in (None, "multiplier"):
         assert fit.bootstrap(40, 0, method=method).se == pytest.approx(fit.se, rel=0.35)
-    with pytest.warns(jt.FitWarning, match="whole units"):
-        thetas = jt.fit_formula(FORMULA, DATA, clusters="firm").bootstrap(3, 0).thetas
-    np.testing.assert_allclose(thetas, fit.bootstrap(3, 0).thetas)
+    across = jt.fit_formula(FORMULA, DATA, clusters="firm")
+    assert across.bootstrap(40, 0).se == pytest.approx(across.se, rel=0.35)
 
 
 def test_the_effects_add_up_to_the_fit():

@@ -144,7 +144,7 @@ def test_the_logits_base_is_named_if_it_is_not_that_of_m():
 
 
 def test_rows_that_were_set_aside_are_counted_below_n(mixed_fit, censored_fit):
-    data = DATA.assign(unit=np.where(DATA.index < 7, DATA.index + 10, DATA.index % 5))
+    data = DATA.assign(unit=np.where(DATA.index < 7, DATA.index + 20, DATA.index % 15))
     table = jt.table([mixed_fit, fitted("y ~ x + w | unit", data), censored_fit])
     rows = {name: own for name, *own in cells(table)}
     assert rows["Set aside: alone in a level"] == ["", "7", ""]

@@ -32,8 +32,6 @@ from jaxtrans._jax.trees import record
 # The first round's θ is rounded to one of so many steps. All that the round passes on is then
 # constant under a small change of the data, and θ̂'s derivatives need not go through it.
 _STEPS = 1024
-# A ridge that is too weak fits the clusters' errors and hides some of their design effect.
-_CLUSTERED_ROUNDS = 2
 
 
 class _Round(NamedTuple):
@@ -86,15 +84,20 @@ def _round(
     scores = variances.kept_scores(features, products, found, weights.values, residuals)
     given = (pairing, kept, found.gram, weights.size, scores)
     ridge_of = functools.partial(variances.ridge_of, *given, last_is_free=free is not None)
-    now = _Round(features, products, found, ridge_of(None))
     if clusters is None:
-        return now
-    for _ in range(_CLUSTERED_ROUNDS):
-        left = now.without(_times(now.ridge.inverted, scores[0]), residuals)
-        squares = clustering.score_variances(*now[:3], weights.values, left, clusters)
+        return _Round(features, products, found, ridge_of(None))
+
+    def clustered(left: Array) -> _Round:
+        squares = clustering.score_variances(
+            features, products, found, weights.values, left, clusters
+        )
         effects = clustering.design_effects(pairing, kept, squares)
-        now = now._replace(ridge=ridge_of(effects), design_effects=effects)
-    return now
+        return _Round(features, products, found, ridge_of(effects), effects)
+
+    # The additive residuals hold any interaction, and so overstate its design effect at first.
+    # Those of a ridge that ignored the clusters would hide it for good.
+    first = clustered(residuals)
+    return clustered(first.without(_times(first.ridge.inverted, scores[0]), residuals))
 
 
 @row_stage

@@ -177,8 +177,9 @@ class Variable(NamedTuple):
             raise InputError(
                 f"{self.label} is undefined or infinite in {count(int(undefined.sum()), 'row')}, "
                 f"the first being row {table.index[undefined.argmax()]}. Change the expression; "
-                "dropping rows by their response would bias the fit. For a response with zeros, leave "
-                "it untransformed and use zeros=True; for a covariate, log1p(x) accepts zeros."
+                "dropping rows by their response would bias the fit. For a response with zeros, "
+                "leave it untransformed and use zeros=True; for a covariate, log1p(x) accepts "
+                "zeros."
             )
         return np.where(missing, np.nan, values)
 

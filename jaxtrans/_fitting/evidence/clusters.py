@@ -149,12 +149,12 @@ class Products(NamedTuple):
 
     def of_means(self, targets: np.ndarray) -> Reliance:
         """Of m at some rows of the design, but for the effects of their nested levels."""
-        if self.design.means is None:
+        if self.is_nested.any() and self.design.means is None:
+            # Those effects hold the level, and only what departs from the mean is left.
             sums = dense(sum(gram[[0]] for gram in self.grams))[0]
-            usual = targets[:, :1] * sums / sums[0]
-        else:
-            usual = np.zeros(())
-        return self.reliance(self.inverse @ np.where(self.is_nested, usual, targets).T)
+            targets = targets - targets[:, :1] * sums / sums[0]
+            targets = targets * (abs(targets) > _NEGLIGIBLE)
+        return self.reliance(self.inverse @ np.where(self.is_nested, 0, targets).T)
 
     def reliance(self, solved: np.ndarray) -> Reliance:
         """Of the estimates whose rows' weights are X·solved."""
