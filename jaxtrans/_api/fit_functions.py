@@ -39,7 +39,7 @@ def fit(
         y: the response.
         weights: sampling weights. A common factor changes nothing, and 0 is an absent row.
         clusters: a label per row; rows that share one may be dependent. Several columns of labels
-            cluster in that many ways. With absorbed effects, the default is their units.
+            cluster in that many ways. With fixed effects, the default is their units.
         absorb: a column of labels or several, whose levels each get a fixed effect. Columns of X
             may be given by name.
         **options: any of the following.

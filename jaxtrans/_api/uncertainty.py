@@ -46,7 +46,8 @@ def influence(
         X: the covariates, as for `loss`.
         y: (n,) responses.
         weights: (n,) sampling weights.
-        clusters: accepted as in `standard_error`; they do not change a row's influence.
+        clusters: as in `standard_error`. They change a row's influence only by way of any
+            interactions.
         **options: as for `estimate`.
 
     Returns:
@@ -71,7 +72,8 @@ def standard_error(
         y: (n,) responses.
         weights: (n,) sampling weights.
         clusters: a label per row, which may be a traced number; or a list of such columns, to
-            cluster in several ways. The units of a panel are always one way.
+            cluster in several ways. The default is the absorbed factor with the most levels, if it
+            has 10. Many units are always one way.
         **options: as for `estimate`.
 
     Returns:
@@ -106,7 +108,7 @@ def bootstrap(
         n_resamples: how many; it cannot be traced.
         method: "pairs", "recentred", "residual" or "multiplier", as for `Fit.bootstrap`.
         weights: (n,) sampling weights.
-        clusters: a label per row, which may be a traced number.
+        clusters: as in `standard_error`.
         **options: as for `estimate`.
 
     Returns:
@@ -192,6 +194,8 @@ def _allowance(call: Call, clusters: TracedClusters, freedom: Array) -> Array:
     """The small-sample factor, as in `intervals.allowance`."""
     codes, sizes = call.factors
     levels = nested = jnp.zeros_like(freedom)
+    if clusters.ways:
+        levels += 1 + call.data.x.linear.shape[1]
     first = len(call.data.x.levels)
     for k, (column, size) in enumerate(zip(codes.T, sizes, strict=True)):
         if not (clusters.ways or biases_likelihood(size, len(column))):

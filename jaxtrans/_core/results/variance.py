@@ -59,18 +59,20 @@ def small_sample_factor(
 ) -> Values:
     """On a variance, for a fit of n rows with K degrees of `freedom`.
 
-    With G clusters it is the usual (n − 1)/(n − K)·G/(G − 1), where K leaves out the effects that
-    are `nested` in the clusters, since those take nothing from a cluster's total.
+    Leaving a row out moves a fit by n/(n − K) times its derivative, as in HC3, so K counts twice.
+    The effects of some `levels` only shrink the residuals, and count once.
 
-    Without clusters, leaving a row out moves a fit by n/(n − K) times its derivative, as in HC3.
-    The effects of some `levels` only shrink the residuals, so they count once and not twice.
+    With G clusters, the constant and the linear columns are among the `levels`. Without curves,
+    that gives the usual (n − 1)/(n − K)·G/(G − 1). K then leaves out the effects that are `nested`
+    in the clusters, since those take nothing from a cluster's total.
     """
     n = cast(Array, rows)
-    used = cast(Array, freedom) - cast(Array, nested)
-    xp = used.__array_namespace__()
-    if clusters is not None:
-        count = cast(Array, clusters)
-        return cast(Values, (n - 1) / xp.clip(n - used, 1, n - 1) * count / (count - 1))
     own = cast(Array, levels)
+    twice = cast(Array, freedom) - cast(Array, nested) - own
+    xp = twice.__array_namespace__()
     left = xp.where(own < n, n - own, n)
-    return cast(Values, n / left * (left / (left - xp.clip(used - own, 0, left / 2))) ** 2)
+    factor = n / left * (left / (left - xp.clip(twice, 0, left / 2))) ** 2
+    if clusters is None:
+        return cast(Values, factor)
+    count = cast(Array, clusters)
+    return cast(Values, factor * (n - 1) / n * count / (count - 1))

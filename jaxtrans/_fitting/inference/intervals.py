@@ -101,7 +101,7 @@ class Allowance(NamedTuple):
     @classmethod
     def of(cls, sample: Sample, ways: list[Way], freedom: float, hosts: Hosts) -> "Allowance":
         """For errors that are clustered in some `ways`."""
-        spent = [0, 0]
+        spent = [1 + len(sample.x.linear) if ways else 0, 0]
         for factor in sample.x.factors:
             if ways or biases_likelihood(factor.size, sample.n):
                 spent[any(factor.is_within(way, hosts) for way in ways)] += factor.size - 1
