@@ -16,7 +16,6 @@ from jaxtrans._api import arrays, curves, fixed_effects, pairs
 from jaxtrans._api.arrays import GivenArrays
 from jaxtrans._core.criteria.rule import Reads
 from jaxtrans._core.design import lone_rows
-from jaxtrans._core.design.factors import biases_likelihood
 from jaxtrans._core.design.placement import Covariates, Stacks
 from jaxtrans._core.estimation import preparation
 from jaxtrans._core.estimation.preparation import Data, Plan
@@ -136,8 +135,7 @@ class Call:
     def panel(self) -> Array | None:
         """Each row's unit, if there are many units."""
         x = self.data.x
-        is_panel = x.absorbed_levels and biases_likelihood(x.absorbed_levels[0], len(self.data.y))
-        return self.factors[0][:, len(x.levels)] if is_panel else None
+        return self.factors[0][:, len(x.levels)] if fixed_effects.is_panel(x) else None
 
     def clustering(self, problem: Problem) -> TracedClusters:
         """A panel's units are a further way."""
@@ -223,9 +221,9 @@ def call_of(
             "rows, so pass weights=(y > 0) here."
         )
     data = arrays.rows_of(X, y, weights, options, transformed=transformed)
-    if clusters is None and transformed:
-        clusters = fixed_effects.default_clusters(data.x)
     (x, options), rows = fixed_effects.arranged(data.x, options, for_theta=transformed), len(data.y)
+    if clusters is None and transformed and not fixed_effects.is_panel(x):
+        clusters = fixed_effects.default_clusters(data.x)
     data = data._replace(x=x)
     floats = [a.dtype for a in (data.y, x.smooth, x.linear, x.surfaces) if a.dtype.kind == "f"]
     wanted = options.dtype or np.result_type(np.float32, *(floats or [float]))

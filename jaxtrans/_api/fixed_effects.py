@@ -63,12 +63,15 @@ def _regrouped(x: Covariates, absorbed: list[int]) -> Covariates:
     )
 
 
+def is_panel(x: Covariates) -> bool:
+    """Whether the first absorbed factor has so many levels that they are always clustered by."""
+    return any(biases_likelihood(size, len(x.absorbed)) for size in x.absorbed_levels[:1])
+
+
 def default_clusters(x: Covariates) -> Array | None:
-    """The absorbed factor with the most levels, unless it has so many that it is a way anyhow."""
+    """The absorbed factor with the most levels, if they are enough."""
     most = max(x.absorbed_levels, default=0)
-    if most < FEWEST_CLUSTERS or biases_likelihood(most, len(x.absorbed)):
-        return None
-    return x.absorbed[:, x.absorbed_levels.index(most)]
+    return x.absorbed[:, x.absorbed_levels.index(most)] if most >= FEWEST_CLUSTERS else None
 
 
 def as_categories(x: Covariates) -> Covariates:

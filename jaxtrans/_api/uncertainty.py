@@ -10,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxtrans._api.calls import Call, call_of, run
+from jaxtrans._api.fixed_effects import is_panel
 from jaxtrans._api.pure import checked, for_search
 from jaxtrans._core.criteria.rule import Smoothness
-from jaxtrans._core.design.factors import biases_likelihood
+from jaxtrans._core.design.factors import FEWEST_UNITS, biases_likelihood
 from jaxtrans._core.estimation.problem import Problem
 from jaxtrans._core.inference import corners, resampling
 from jaxtrans._core.inference.clustered import TracedClusters
@@ -128,7 +129,7 @@ def bootstrap(
         clustered=bool(call.clusters),
         censored=call.data.limits is not None,
     )
-    if method == "multiplier" or len(call.clusters) + len(call.data.x.absorbed_levels[:1]) > 1:
+    if method == "multiplier" or len(call.clusters) + is_panel(call.data.x) > 1:
         _for_jackknife(call)
     repeats = 1 + count // (100 if method == "multiplier" else 4)
     how = _Resampling(method, count)
@@ -226,10 +227,10 @@ def _errors(call: Call, clusters: TracedClusters, found: _Jackknife) -> Array:
         return jnp.sqrt(unclustered)
     variances = jnp.stack([clusters.variance(call.rows(rows)) for rows in found.influence])
     variances *= _allowance(call, clusters, found.freedom)
-    if call.panel is None:
-        least = jnp.where(clusters.fewest < ENOUGH_CLUSTERS, unclustered, 0)
-        variances = jnp.maximum(variances, least)
-    return jnp.sqrt(variances)
+    has_floor = clusters.fewest < ENOUGH_CLUSTERS
+    if call.panel is not None:
+        has_floor &= clusters.occurring(clusters.ways[-1], len(call.panel)) < FEWEST_UNITS
+    return jnp.sqrt(jnp.maximum(variances, jnp.where(has_floor, unclustered, 0)))
 
 
 def _uncertainty(call: Call, *, by_row: bool) -> _Uncertainty:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtrans._core.design.factors import biases_likelihood
+from jaxtrans._core.design.factors import FEWEST_CLUSTERS
 from jaxtrans._core.transforms import Family
 from jaxtrans._core.transforms.censoring import given as arguments
 from jaxtrans._data import censored, validation, zeros
@@ -47,17 +47,25 @@ def _ways(clusters: dict[str, pd.Categorical], hosts: Hosts) -> list[Way]:
     return found
 
 
-def _panel_factors(
-    terms: Terms, values: dict[str, Any], n: int, hosts: Hosts
-) -> list[units.PanelFactor]:
-    """Those with fixed effects, and any category with as many levels as a panel's units."""
-    found = []
-    for variable in terms.categorical:
-        levels = _levels(values[variable.code], hosts)
-        if variable.code in terms.effects or biases_likelihood(len(levels), n):
+def _panel_factors(terms: Terms, values: dict[str, Any], hosts: Hosts) -> list[units.PanelFactor]:
+    free = absorbing.free_factors(terms)
+    factors = []
+    for number, variable in enumerate(terms.categorical):
+        has_effects = variable.code in terms.effects
+        if (
+            has_effects
+            or max(hosts.gather(len(values[variable.code].categories))) >= FEWEST_CLUSTERS
+        ):
+            levels = _levels(values[variable.code], hosts)
             way = Way(codes_in(variable, levels, values[variable.code]), len(levels))
-            found.append(units.PanelFactor(variable, levels, way))
-    return found
+            factors.append(units.PanelFactor(variable, levels, way, has_effects, number in free))
+    return factors
+
+
+def _without_needless(terms: Terms, needless: dict[Variable, Variable]) -> Terms:
+    """For any part of the model that has both a factor and the one that determines it."""
+    free = [terms.categorical[k] for k in absorbing.free_factors(terms)]
+    return terms.without([v for v in free if needless.get(v) in terms.categorical])
 
 
 def _instruments(given: Any, table: Table, reference: str) -> list[tuple[str, Any]]:
@@ -236,15 +244,14 @@ def build(
         for part, own in zip(terms.every_part, clocks, strict=True)
     ]
     columns_used = terms.columns
-    factors = _panel_factors(terms, complete.values[0], n, hosts)
-    free = [terms.categorical[k] for k in absorbing.free_factors(terms)]
-    needless = {v: by for v, by in units.determined(factors, hosts).items() if v in free}
-    conflicts += units.left_out(needless)
-    parts[0] = parts[0].without(needless)
+    factors = _panel_factors(terms, complete.values[0], hosts)
+    if needless := units.determined(factors, n, hosts):
+        conflicts += units.left_out(needless)
+        parts = [_without_needless(part, needless) for part in parts]
     clustered_by = []
     if not groups:
-        effects = [each for each in factors if each.variable.code in parts[0].effects]
-        chosen = [each.variable for each in units.default_clusters(effects, n, hosts)]
+        factors = [each for each in factors if each.variable not in needless]
+        chosen = [each.variable for each in units.default_clusters(factors, n, hosts)]
         clustered_by = [variable.short_label for variable in chosen]
         groups = {variable.short_label: complete.values[0][variable.code] for variable in chosen}
         complete = complete._replace(groups=groups)

@@ -55,6 +55,12 @@ def test_other_factors_are_clustered_by_if_they_have_enough_levels(bar, expected
     assert sample_of(f"y ~ x | {bar}", data).clustered_by == expected
 
 
+@pytest.mark.parametrize(("periods", "expected"), [(12, []), (72, ["unit"])])
+def test_the_periods_are_not_the_clusters_where_a_category_marks_the_units(periods, expected):
+    data = laws(np.random.default_rng(0), 20, periods)
+    assert sample_of("y ~ x + C(unit) | period", data).clustered_by == expected
+
+
 @pytest.mark.parametrize(("units", "periods", "treated"), [(10, 40, 5), (10, 8, 3), (20, 20, 10)])
 def test_a_placebo_with_persistent_errors_is_seldom_significant(units, periods, treated):
     rng = np.random.default_rng(0)

@@ -1,10 +1,10 @@
 """Among the factors with fixed effects: those that add nothing, and the units to cluster by."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxtrans._core.design.factors import FEWEST_CLUSTERS
+from jaxtrans._core.design.factors import FEWEST_CLUSTERS, biases_likelihood
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._data.panels.ways import Way
 from jaxtrans._runtime.hosts import Hosts
@@ -18,11 +18,17 @@ _LEAST_FILLED = 0.25  # of the cells of two factors, for them to be a panel's tw
 
 
 class PanelFactor(NamedTuple):
-    """One with fixed effects, in the rows that are used."""
+    """A categorical term, in the rows that are used."""
 
     variable: Variable
     levels: list[str]
     way: Way
+    has_effects: bool  # whether it follows the bar
+    is_free: bool  # whether it is in no other term
+
+    @property
+    def is_period(self) -> bool:
+        return is_period(self.variable, self.levels)
 
 
 def is_period(variable: Variable, levels: Sequence[str]) -> bool:
@@ -33,18 +39,20 @@ def is_period(variable: Variable, levels: Sequence[str]) -> bool:
     return all(map(_YEAR.match, levels))
 
 
-def determined(factors: Sequence[PanelFactor], hosts: Hosts) -> dict[Variable, Variable]:
+def determined(factors: Sequence[PanelFactor], rows: int, hosts: Hosts) -> dict[Variable, Variable]:
     """Each factor that is constant within the levels of another, and that other.
 
-    Of two that divide the rows alike, the first stays.
+    Of two that divide the rows alike, the first stays. Small categories are left to the search for
+    redundant terms.
     """
+    large = (each for each in factors if each.has_effects or biases_likelihood(each.way.size, rows))
     kept: list[PanelFactor] = []
     found = {}
-    for factor in sorted(factors, key=lambda factor: -factor.way.size):
+    for factor in _largest_first(large):
         finer = next((other for other in kept if other.way.is_within(factor.way, hosts)), None)
         if finer is None:
             kept.append(factor)
-        else:
+        elif factor.is_free:
             found[factor.variable] = finer.variable
     return found
 
@@ -60,22 +68,32 @@ def left_out(pairs: Mapping[Variable, Variable]) -> list[str]:
 
 
 def default_clusters(factors: Sequence[PanelFactor], rows: int, hosts: Hosts) -> list[PanelFactor]:
-    """The units, whose errors may persist: the factor with the most levels that is not a period.
+    """The units, whose errors may persist: the largest factor after the bar that is not a period.
 
     Where nothing tells a panel's units from its periods, it takes both.
     """
-    factors = sorted(factors, key=lambda factor: -factor.way.size)
-    periods = [each for each in factors if is_period(each.variable, each.levels)]
-    others = [each for each in factors if not is_period(each.variable, each.levels)]
-    if periods and others:
-        units = others[0].way.size
-        # A few levels are units only if each is seen once a period, unlike regions or sexes.
-        if units >= FEWEST_CLUSTERS or rows <= units * periods[0].way.size:
-            return others[:1]
-    enough = [factor for factor in factors if factor.way.size >= FEWEST_CLUSTERS]
-    if len(enough) > 1 and not periods and _are_crossed(enough[0].way, enough[1].way, rows, hosts):
-        return enough[:2]
+    factors = _largest_first(factors)
+    enough = [each for each in factors if each.has_effects and each.way.size >= FEWEST_CLUSTERS]
+    periods = [each for each in factors if each.has_effects and each.is_period]
+    if not periods:
+        if len(enough) > 1 and _are_crossed(enough[0].way, enough[1].way, rows, hosts):
+            return enough[:2]
+        return enough[:1]
+    period = periods[0].way
+    others = [each for each in factors if not each.is_period]
+    after_bar = [each for each in others if each.has_effects]
+    if after_bar and after_bar[0].way.size >= FEWEST_CLUSTERS:
+        return after_bar[:1]
+    # Any other factor marks units only if each is seen once a period, unlike a region or a sex.
+    for units in after_bar[:1] + others[:1]:
+        if rows <= units.way.size * period.size and units.way.crossed(period, hosts).size == rows:
+            # A category keeps its dummies' errors, unless absorbed periods call for clusters.
+            return [units] if units.has_effects or biases_likelihood(period.size, rows) else []
     return enough[:1]
+
+
+def _largest_first(factors: Iterable[PanelFactor]) -> list[PanelFactor]:
+    return sorted(factors, key=lambda factor: -factor.way.size)
 
 
 def _are_crossed(first: Way, second: Way, rows: int, hosts: Hosts) -> bool:

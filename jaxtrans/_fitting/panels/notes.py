@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from jaxtrans._core.design.factors import FEWEST_CLUSTERS
 from jaxtrans._data.sample import Sample
 from jaxtrans._errors import listed
 from jaxtrans._prediction.predictor import Predictor
@@ -20,8 +19,8 @@ def panel_notes(sample: Sample, predictor: Predictor) -> Iterator[str]:
         yield f"The standard errors are clustered by {name}, as no clusters were given."
     elif sample.terms.effects and sample.clusters is None:
         yield (
-            f"The standard errors are not clustered, as no factor has {FEWEST_CLUSTERS} levels. "
-            "If the errors within a level may be correlated, pass clusters=."
+            "The standard errors are not clustered. If the errors within a level may be "
+            "correlated, pass clusters=."
         )
     names = [variable.short_label for variable in sample.terms.absorbed]
     if predictor.effects is not None and predictor.effects.groups > 1:
