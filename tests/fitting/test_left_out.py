@@ -63,7 +63,8 @@ def test_a_column_that_was_left_out_has_no_effect_of_its_own():
 
 
 @pytest.mark.thorough
-def test_a_fit_and_the_pure_function_set_aside_the_same_rows():
+@pytest.mark.parametrize("criterion", ["pl", "md"])
+def test_a_fit_and_the_pure_function_set_aside_the_same_rows(criterion):
     rng = np.random.default_rng(0)
     x = rng.uniform(size=300)
     dummies = np.eye(300)[:, 100:104]
@@ -72,5 +73,6 @@ def test_a_fit_and_the_pure_function_set_aside_the_same_rows():
     data = pd.DataFrame(dummies, columns=list("abcd")).assign(x=x, g=g, y=y)
     covariates = jt.Covariates(smooth=x, linear=dummies, categorical=g, levels=(45,))
     with jax.enable_x64(True):
-        found = jt.estimate(covariates, y)
-    assert found == pytest.approx(quietly("y ~ s(x) + a + b + c + d + C(g)", data).theta, abs=1e-6)
+        found = jt.estimate(covariates, y, criterion=None if criterion == "pl" else criterion)
+    fit = quietly("y ~ s(x) + a + b + c + d + C(g)", data, criterion=criterion)
+    assert found == pytest.approx(fit.theta, abs=1e-6)

@@ -1,6 +1,7 @@
 """The mean square distance from independence."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
@@ -97,7 +98,12 @@ class MarginalDistance(Rule[Groups]):
         if smooth is None or smooth.laws is None:
             smooth = survey(layout, x.sparse, present, sparse.smooth, quantiles=True)
         linear = survey(layout, x.linear, present, sparse.linear, quantiles=True)
-        return _groups(layout, sparse, x, smooth, linear, rows, capacity=self.groups)
+        groups = _groups(layout, sparse, x, smooth, linear, rows, capacity=self.groups)
+        # A fit, whose design may have spare places, has numbered its levels without gaps.
+        shape = context.design.shape
+        if shape is None or not shape.levels:
+            return groups
+        return _without_empty_levels(layout, groups, x, present, shape)
 
     def thinned(self, state: Groups, thin: Callable[[Array], Array]) -> Groups:
         division = dataclasses.replace(state.division, position=thin(state.division.position))
@@ -226,6 +232,22 @@ def _groups(
     measure = 1 / (jnp.maximum(counted, 1) * ways * _THRESHOLDS).astype(rows.dtype)
     division = Division(layout.each(chunk, x), ways, capacity)
     return Groups(division, ordered, owner >= sparse.count, jnp.where(inside, measure, 0))
+
+
+@stage
+def _without_empty_levels(
+    layout: Layout, groups: Groups, x: Stacks, present: Array, shape: Shape
+) -> Groups:
+    """A category's measure is shared among the levels that have rows, as in a fit."""
+    measure = groups.measure
+    start = _GROUPS * shape.smooth_columns
+    for column, size in enumerate(shape.levels, shape.smooth_columns):
+        codes = x.sparse[:, column].astype(jnp.int32)
+        tally = functools.partial(layout.hardware.tally, size)
+        occupied = (layout.total(tally, codes, present.astype(jnp.int32)) > 0).sum()
+        measure = measure.at[start : start + size].multiply(size / occupied.astype(measure.dtype))
+        start += size
+    return groups._replace(measure=measure)
 
 
 def _axis(z: Array) -> Array:
