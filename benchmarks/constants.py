@@ -18,6 +18,7 @@ import jaxtrans as jt
 from jaxtrans._core.criteria import pl
 from jaxtrans._core.joint import mixture, setup
 from jaxtrans._core.smoothers import bandwidth
+from jaxtrans._core.transforms import spline
 from jaxtrans._runtime import programs
 from jaxtrans._runtime.sizing import plan
 
@@ -93,5 +94,34 @@ def scale(samples: int) -> None:
     _table("PL with a scale, 1,000 rows", laws, rows)
 
 
+def heaps(samples: int) -> None:
+    """A spline for a Λ that is no power, where a quarter round to tens and half to fives."""
+
+    def response(z: np.ndarray) -> np.ndarray:
+        return np.exp(3 + 0.35 * z + 0.25 * np.tanh(1.5 * z))
+
+    def measures(seed: int) -> list[float]:
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=3000)
+        y = response(0.6 * x + 0.8 * rng.normal(size=3000))
+        step = rng.choice([1, 5, 5, 10], 3000)
+        step = np.where(y > step / 2, step, 0.1)
+        fit = jt.fit_formula("y ~ x", {"x": x, "y": step * np.round(y / step)}, transform="spline")
+        at = np.array([-1.5, 0, 1.5])
+        truth = response(0.6 * at[:, None] + 0.8 * np.array([-1.2816, 1.2816]))
+        error = abs(fit.predict_interval({"x": at}, 0.8) / truth - 1).mean()
+        return [error, abs(np.diff(fit.theta)).max()]
+
+    def row(factor: float) -> list[Any]:
+        jax.clear_caches()
+        programs._programs.clear()
+        with mock.patch.object(spline, "COARSE_PIECES", factor * spline.COARSE_PIECES):
+            error, jump = np.mean([measures(seed) for seed in range(samples // 5)], 0)
+        return [factor, f"{error:.1%}", f"{jump:.2f}"]
+
+    header = ["`COARSE_PIECES` times", "error of an 80% interval's ends", "largest change of power"]
+    table("A spline on heaped responses", header, map(row, (0.5, 1, 2)))
+
+
 if __name__ == "__main__":
-    run(__doc__, {part.__name__: part for part in (plain, law, scale)}, 100)
+    run(__doc__, {part.__name__: part for part in (plain, law, scale, heaps)}, 100)

@@ -6,7 +6,7 @@ the rows behind a polynomial are part of what is measured, and are named where t
 
 import collections
 import itertools
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -75,14 +75,31 @@ def _factor(terms: Terms, variable: Variable, level: int | None, has_base: bool)
     return _Factor(variable, identity, levels[level], levels[0] if has_base else None)
 
 
-def _coefficients(regression: int, terms: Terms) -> Iterator[_Coefficient]:
+def _with_base(terms: Terms, estimated: Collection[str]) -> Iterator[list[bool]]:
+    """For each variable of each product, whether its first level has no coefficient.
+
+    That level may have had columns, which were then left out as redundant.
+    """
+    columns = zip(terms.linear_names, terms.linear, strict=True)
+    for product, width in zip(terms.products, terms.widths, strict=True):
+        kept = [column for name, column in itertools.islice(columns, width) if name in estimated]
+        yield [
+            bool(kept) and variable.code in terms.levels and all(column[j][1] for column in kept)
+            for j, variable in enumerate(product)
+        ]
+
+
+def _coefficients(
+    regression: int, terms: Terms, estimated: Collection[str]
+) -> Iterator[_Coefficient]:
+    has_bases = list(_with_base(terms, estimated))
     # For each product with a base: its variables, and those of them that have one.
     with_bases = [
         (
             {_identity(terms, variable) for variable in product},
             [_factor(terms, v, 0, has_base=True) for v in itertools.compress(product, contrasts)],
         )
-        for product, contrasts in zip(terms.products, terms.contrasts, strict=True)
+        for product, contrasts in zip(terms.products, has_bases, strict=True)
         if any(contrasts)
     ]
 
@@ -100,9 +117,7 @@ def _coefficients(regression: int, terms: Terms) -> Iterator[_Coefficient]:
             yield _Coefficient(regression, terms.level_name(variable, level), [factor], at)
 
     columns = zip(terms.linear_names, terms.linear, strict=True)
-    for product, contrasts, width in zip(
-        terms.products, terms.contrasts, terms.widths, strict=True
-    ):
+    for product, contrasts, width in zip(terms.products, has_bases, terms.widths, strict=True):
         at = held(product)
         for _ in range(width):
             name, column = next(columns)
@@ -125,10 +140,19 @@ def _is_same_column(first: Polynomial, second: Polynomial, power: int) -> bool:
 
 
 class _Matcher:
-    def __init__(self, regressions: Sequence[Terms], models: Sequence[str]) -> None:
+    def __init__(
+        self,
+        regressions: Sequence[Terms],
+        estimated: Sequence[Collection[str]],
+        models: Sequence[str],
+    ) -> None:
         self.regressions = regressions
         self.models = models
-        self.coefficients = [c for each in enumerate(regressions) for c in _coefficients(*each)]
+        self.coefficients = [
+            coefficient
+            for number, terms in enumerate(regressions)
+            for coefficient in _coefficients(number, terms, estimated[number])
+        ]
         self.polynomials: dict[Identity, list[tuple[int, Polynomial]]] = {}
         for number, terms in enumerate(regressions):
             for variable in (v for v in terms.variables if v.degree):
@@ -202,9 +226,14 @@ def _smooth_identity(terms: Terms, smooth: Smooth) -> Hashable:
     return frozenset(zip(covariates, bandwidths, strict=True)), by, smooth.period
 
 
-def matched_rows(regressions: Sequence[Terms], models: Sequence[str]) -> list[TableRow]:
-    """The rows for some regressions, in their order, with the name of each one's model."""
-    candidates = list(_Matcher(regressions, models).coefficient_rows())
+def matched_rows(
+    regressions: Sequence[Terms], estimated: Sequence[Collection[str]], models: Sequence[str]
+) -> list[TableRow]:
+    """The rows for some regressions, in their order.
+
+    Each comes with the names of its coefficients that were not left out, and with its model's name.
+    """
+    candidates = list(_Matcher(regressions, estimated, models).coefficient_rows())
     for number, terms in enumerate(regressions):
         for smooth in terms.smooth_terms:
             identity = _smooth_identity(terms, smooth)

@@ -161,7 +161,8 @@ def _facts(record: Record) -> dict[str, str]:
 def _shown_rows(regressions: list[_ModelPart], names: list[str]) -> list[TableRow]:
     """Without the fixed effects and the redundant terms, which have no cells."""
     terms = [regression.terms for regression in regressions]
-    rows = matched_rows(terms, [names[regression.model] for regression in regressions])
+    estimated = [regression.cells for regression in regressions]
+    rows = matched_rows(terms, estimated, [names[regression.model] for regression in regressions])
     return [
         row
         for row in rows

@@ -55,6 +55,16 @@ def test_heaps_do_not_make_spikes_or_take_the_slope(share):
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("censoring", [None, jt.Censoring(top=30)])
+def test_a_spline_does_not_follow_the_heaps(censoring):
+    data = heaped(0.6)
+    data = data.assign(y=data.y.clip(upper=30) if censoring else data.y)
+    fit = quietly("y ~ x", data, transform="spline", censoring=censoring)
+    assert np.ptp(fit.theta) < 2  # every true power is 0
+    assert fit.predict({"x": 0.0}, "median").item() == pytest.approx(np.exp(2.5), rel=0.05)
+
+
+@pytest.mark.thorough
 def test_heaped_rows_are_not_censored_ones_outside_the_likelihood():
     data = heaped(0.5)
     fit = quietly("y ~ x", data, criterion="ml")

@@ -28,6 +28,17 @@ def test_an_event_study_compares_the_treated_with_the_base_period(sign, labels, 
     assert sum("left out" in message for message in fit.warnings) == (sign == "*")
 
 
+def test_a_table_knows_the_base_that_was_left_out():
+    def table(*terms):
+        fits = [quietly(f"y ~ {each} | unit + period", EVENT, grid=[0]) for each in terms]
+        return jt.table(fits).to_markdown()
+
+    alike = table("treated:C(period, base=2)", "treated*C(period, base=2)")
+    assert alike.count(r"\[5\]") == 1 and "against" not in alike
+    unlike = table("treated:C(period, base=2)", "treated:C(period, base=1)")
+    assert unlike.count(r"\[5\]") == 2 and "against period = 1" in unlike
+
+
 def test_a_product_of_two_booleans_keeps_the_cell_where_both_hold():
     data = EVENT.assign(arm=EVENT.treated == 1, post=EVENT.period > 2)
     fit = quietly("y ~ arm:post + x | unit + period", data, grid=[0])

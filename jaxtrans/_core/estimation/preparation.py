@@ -101,6 +101,8 @@ def _start(
 ) -> _Origin:
     y = observed.y
     family = family.placed(layout, y, weights.values)
+    if observed.bounds is not None:
+        family = family.for_intervals(layout, observed.bounds, weights.values, weights.size)
     anchor = family.anchor(layout, y, weights.values)
     y = jnp.where(weights.present, y, anchor.centre)
     observed = observed._replace(y=y, weights=weights.values)

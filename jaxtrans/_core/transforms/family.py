@@ -59,6 +59,10 @@ class Family:
         """The same, with any tracers that its function closes over made into data."""
         return self
 
+    def for_intervals(self, layout: Layout, bounds: Array, weights: Array, size: Array) -> "Family":
+        """Once `placed`, for `size` responses that are known to lie within `bounds`."""
+        return self
+
     def placed(self, layout: Layout, y: Array, weights: Array) -> "Family":
         """The same, with whatever it takes from the data."""
         return self

@@ -22,6 +22,8 @@ _OUTER = 0.015  # the share of the rows in each end piece
 # The changes in log Λ′ from piece to piece have a Student prior, with this weight and spread.
 # Those into the end pieces, which have few rows, have a normal one.
 _WEIGHT, _SPREAD = 8.0, 0.15
+# Rounding to steps that are so many pieces wide gives the bends a normal prior of weight n.
+COARSE_PIECES = 4.0
 
 
 class Knots(NamedTuple):
@@ -92,6 +94,7 @@ class Spline(BuiltIn, has_data=True):
     knots: Knots | None = None
     stiffness: float = 1.0
     hardware: Hardware = CPU  # a derivative in θ adds every row into the few pieces
+    coarseness: Array | float = 0.0  # the weight of that normal prior
 
     name = "spline"
     n_parameters = PIECES
@@ -147,6 +150,13 @@ class Spline(BuiltIn, has_data=True):
         edges = jnp.concatenate([first[None], inner, last[None]])
         return Spline(axis._replace(edges=edges), self.stiffness, layout.hardware)
 
+    def for_intervals(self, layout: Layout, bounds: Array, weights: Array, size: Array) -> "Spline":
+        """Λ shows no detail finer than the rounding, or it would follow the heaps."""
+        is_bracket = self.admits(bounds).all(1) & (weights > 0)
+        ends = self._knots.t(jnp.where(is_bracket[:, None], bounds, self._knots.width))
+        pieces = (ends[:, 1] - ends[:, 0]) / (COARSE_PIECES * self._knots.spacing)
+        return dataclasses.replace(self, coarseness=size * layout.mean(pieces**2, weights) ** 2)
+
     def bounds(self, anchor: Anchor) -> tuple[Array, Array]:
         most = jnp.full(PIECES, 4) / self._knots.spacing
         return -most, most
@@ -155,7 +165,8 @@ class Spline(BuiltIn, has_data=True):
         bends = jnp.diff(theta) * self._knots.spacing
         inner = _WEIGHT * jnp.log1p((bends[1:-1] ** 2).sum() / _SPREAD**2)
         outer = (bends[0] ** 2 + bends[-1] ** 2) / _SPREAD**2
-        return jnp.asarray(self.stiffness, theta.dtype) * (inner + outer) / 2
+        coarse = self.coarseness * (bends**2).sum()
+        return jnp.asarray(self.stiffness, theta.dtype) * (inner + outer + coarse) / 2
 
     def inner_knots(self) -> Array:
         return self._knots.y(self._knots.edges[1:-1])
@@ -205,4 +216,4 @@ class Spline(BuiltIn, has_data=True):
         return log_slope - self._knots.log_stretch(feature) + jnp.log(anchor.unit)
 
 
-jax.tree_util.register_dataclass(Spline, ["knots", "stiffness"], ["hardware"])
+jax.tree_util.register_dataclass(Spline, ["knots", "stiffness", "coarseness"], ["hardware"])
