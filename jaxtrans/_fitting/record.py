@@ -19,6 +19,7 @@ from jaxtrans._fitting.checking.scores import Theta
 from jaxtrans._fitting.checking.view import View
 from jaxtrans._fitting.effects.coefficients import Coefficients, coefficients, covariance
 from jaxtrans._fitting.effects.components import AdditivePart, Component, Curves
+from jaxtrans._fitting.effects.hole_errors import errors_in_holes
 from jaxtrans._fitting.effects.term_tests import TermTest, TermTester
 from jaxtrans._fitting.effects.windows import windows
 from jaxtrans._fitting.engine import Engine
@@ -537,32 +538,14 @@ class Record:
                 positive = zeros.chance_at(table, noted, following)
             if noted is not None and self.terms.partners:
                 note_unseen(self.pairs, self._encoded(table), noted)
-            if noted is not None and (noted.holes or noted.excursions):
-                unseen = self._unseen(table)
             if noted is not None and doubts is None:
+                unseen = errors_in_holes(*at, self.support[0], noted)
                 noted.warn()
         effects = self.predictor.effects
         widening = 1.0 if effects is None else effects.widening(self._encoded(table))
         return Conditional(
             self.predictor, self.law, centre, spread, quiet, widening, positive, unseen
         )
-
-    def _unseen(self, table: Table) -> np.ndarray | None:
-        """How far off m̂ may be in the holes. Beside an error, m̂'s own noise is left out."""
-        size = self.predictor.shape.size
-        curves = AdditivePart(
-            self.terms,
-            self.predictor,
-            covariance=np.broadcast_to(0.0, (size, size)),
-            aliased=[],
-            windows=[None] * len(self.terms.smooth),
-            noise=0.0,
-            variance=0.0,
-            regions=self.support[0],
-            unknown=[],
-        )
-        unseen = curves.unseen(self._encoded(table), len(table), as_bands=True)
-        return unseen if unseen.any() else None
 
     def _encoded(self, table: Table | None) -> Columns:
         return (
