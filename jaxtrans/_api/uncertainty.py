@@ -195,8 +195,6 @@ def _allowance(call: Call, clusters: TracedClusters, freedom: Array) -> Array:
     """The small-sample factor, as in `intervals.allowance`."""
     codes, sizes = call.factors
     levels = nested = jnp.zeros_like(freedom)
-    if clusters.ways:
-        levels += 1 + call.data.x.linear.shape[1]
     first = len(call.data.x.levels)
     for k, (column, size) in enumerate(zip(codes.T, sizes, strict=True)):
         if not (clusters.ways or biases_likelihood(size, len(column))):
@@ -210,7 +208,10 @@ def _allowance(call: Call, clusters: TracedClusters, freedom: Array) -> Array:
         nested += jnp.where(is_free, effects, 0)
     fewest = None if clusters.fewest is None else clusters.fewest.astype(freedom.dtype)
     rows = clusters.present.sum().astype(freedom.dtype)
-    return small_sample_factor(rows, freedom, fewest, levels, nested)
+    has_many = any(biases_likelihood(size, len(codes)) for size in sizes)
+    is_clustered_panel = bool(clusters.ways) & (has_many | (nested > 0))
+    slopes = jnp.where(is_clustered_panel, 1 + call.data.x.linear.shape[1], 0)
+    return small_sample_factor(rows, freedom, fewest, levels, nested, slopes)
 
 
 def _jackknife(call: Call, problem: Problem) -> _Jackknife:

@@ -56,18 +56,21 @@ def small_sample_factor(
     clusters: Values | None,
     levels: Values | int = 0,
     nested: Values | int = 0,
+    slopes: Values | int = 0,
 ) -> Values:
     """On a variance, for a fit of n rows with K degrees of `freedom`.
 
     Leaving a row out moves a fit by n/(n − K) times its derivative, as in HC3, so K counts twice.
     The effects of some `levels` only shrink the residuals, and count once.
 
-    With G clusters, the constant and the linear columns are among the `levels`. Without curves,
-    that gives the usual (n − 1)/(n − K)·G/(G − 1). K then leaves out the effects that are `nested`
-    in the clusters, since those take nothing from a cluster's total.
+    Effects that are `nested` in the clusters take nothing from a cluster's total, and do not count.
+
+    In a clustered panel, the `slopes` and the constant count once too. Without curves, that gives
+    the (n − 1)/(n − K)·G/(G − 1) of other tools for panels.
     """
     n = cast(Array, rows)
-    own = cast(Array, levels)
+    has_slopes = cast(Array, slopes) > 0
+    own = cast(Array, levels) + cast(Array, slopes)
     twice = cast(Array, freedom) - cast(Array, nested) - own
     xp = twice.__array_namespace__()
     left = xp.where(own < n, n - own, n)
@@ -75,4 +78,4 @@ def small_sample_factor(
     if clusters is None:
         return cast(Values, factor)
     count = cast(Array, clusters)
-    return cast(Values, factor * (n - 1) / n * count / (count - 1))
+    return cast(Values, factor * (n - has_slopes) / n * count / (count - 1))

@@ -97,15 +97,21 @@ class Allowance(NamedTuple):
     clusters: int | None
     levels: int
     nested: int
+    slopes: int  # with the constant; 0 unless it is a clustered panel
 
     @classmethod
     def of(cls, sample: Sample, ways: list[Way], freedom: float, hosts: Hosts) -> "Allowance":
         """For errors that are clustered in some `ways`."""
-        spent = [1 + len(sample.x.linear) if ways else 0, 0]
+        spent = [0, 0]
         for factor in sample.x.factors:
             if ways or biases_likelihood(factor.size, sample.n):
                 spent[any(factor.is_within(way, hosts) for way in ways)] += factor.size - 1
-        return cls(sample.n, freedom, min((way.size for way in ways), default=None), *spent)
+        levels, nested = spent
+        has_many = any(biases_likelihood(factor.size, sample.n) for factor in sample.x.factors)
+        is_panel = ways and (nested or has_many or sample.terms.effects)
+        slopes = 1 + len(sample.x.linear) if is_panel else 0
+        fewest = min((way.size for way in ways), default=None)
+        return cls(sample.n, freedom, fewest, levels, nested, slopes)
 
     @property
     def factor(self) -> float:
