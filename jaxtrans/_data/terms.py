@@ -124,10 +124,12 @@ class Terms:
             effects=[code for code in self.effects if code not in codes],
             partners=[each for each in self.partners if each.variable.code not in codes],
         )
+        gone = {name for variable in variables for name in variable.columns}
+        gone -= {name for variable in rest.variables for name in variable.columns}
         return dataclasses.replace(
             rest,
-            clocks={name: clock for name, clock in self.clocks.items() if name in rest.columns},
-            single=[name for name in self.single if name in rest.columns],
+            clocks={name: clock for name, clock in self.clocks.items() if name not in gone},
+            single=[name for name in self.single if name not in gone],
         )
 
     def _completed(self, smooth: Smooth) -> Smooth:

@@ -126,6 +126,17 @@ def test_a_factor_that_the_units_determine_changes_nothing(terms):
     np.testing.assert_allclose(fit.predict(data), plain.predict())
 
 
+@pytest.mark.parametrize("options", [{"scale": True}, {"scale": "C(region)"}, {"zeros": True}])
+def test_a_determined_factor_is_left_out_of_every_part_that_has_the_units(options):
+    rng = np.random.default_rng(0)
+    data = laws(rng, 15, 20)
+    data["region"] = data.unit // 5
+    data["y"] *= rng.random(300) < (0.7 if "zeros" in options else 1)
+    fit = quietly("y ~ s(x) + law | region + unit", data, grid=[0], **options)
+    plain = quietly("y ~ s(x) + law | unit", data, grid=[0], **options)
+    np.testing.assert_allclose(fit.predict(data), plain.predict(data))
+
+
 def crossed(seed, shared):
     """Rows in the cells of a and b, where x and the errors have a part for each level of b."""
     rng = np.random.default_rng(seed)

@@ -137,7 +137,7 @@ def independence_test(
     if engine.sample.clusters is not None:
         raise InputError(
             "test_independence draws errors independently, which clustered data contradict, so it "
-            "would reject too often. Fit one row per cluster to test."
+            "would reject too often. Use fit.check(), which allows for clusters."
         )
     resamples = whole_number("n_resamples", resamples, 2, MOST_RESAMPLES)
     if engine.sample.bounds or engine.options.family.is_nonparametric:
