@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 from jaxtrans._core.criteria.within import Within
-from jaxtrans._core.design.factors import MOST_TABLED, biases_likelihood, to_absorb
+from jaxtrans._core.design.factors import biases_likelihood, needs_absorbing, to_absorb
 from jaxtrans._errors import InputError
 from jaxtrans._runtime.options import Options
 from jaxtrans._runtime.sizing.plan import MAX_COEFFICIENTS
@@ -47,7 +47,7 @@ def absorbed_among(levels: Sequence[int], rows: int, options: Options, name: str
             f"Fixed effects add to m, which a {options.form.name} structure does not. Leave out "
             f"structure=, or make {name} an ordinary categorical term."
         )
-    if not any(count > MOST_TABLED or biases_likelihood(count, rows) for count in levels):
+    if not any(needs_absorbing(count, rows) for count in levels):
         return []
     option, fits = _not_least_squares(options), sum(levels) < MAX_COEFFICIENTS
     if fits and option == 'criterion="ml"':

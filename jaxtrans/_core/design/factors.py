@@ -24,6 +24,11 @@ def biases_likelihood(levels: int, rows: int) -> bool:
     return levels >= max(math.sqrt(rows), FEWEST_UNITS)
 
 
+def needs_absorbing(levels: int, rows: int) -> bool:
+    """Whether a factor has too many fixed effects to be fitted as a category."""
+    return levels > MOST_TABLED or biases_likelihood(levels, rows)
+
+
 def to_absorb(levels: Sequence[int], rows: int) -> list[int]:
     """Of some factors, the one with the most levels, which are the units, and any other with many.
 

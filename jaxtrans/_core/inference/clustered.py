@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.design.factors import crossing
+from jaxtrans._core.results.variance import multiway
 from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.indexing import take
 
@@ -69,6 +70,4 @@ class TracedClusters(NamedTuple):
         return jnp.stack(terms)
 
     def variance(self, influence: Array) -> Array:
-        """By inclusion and exclusion; where that is not positive, the sum over the single ways."""
-        terms = self.signed_variances(influence, len(self.ways))
-        return jnp.where(terms.sum() > 0, terms.sum(), terms[: len(self.ways)].sum())
+        return multiway(self.signed_variances(influence, len(self.ways)), len(self.ways))

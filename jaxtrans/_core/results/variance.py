@@ -35,16 +35,25 @@ def influence_of(curvature: Values, pull: Values) -> Values:
     return cast(Values, rows * inverse[0] if len(inverse) == 1 else rows @ inverse)
 
 
+def multiway(terms: Values, ways: int) -> Values:
+    """From the signed variances of inclusion and exclusion, with those of the single `ways` first.
+
+    It is their sum or, where that is not positive, the sum over the single ways.
+    """
+    signed = cast(Array, terms)
+    total = signed.sum(0)
+    return signed.__array_namespace__().where(total > 0, total, signed[:ways].sum(0))
+
+
 def bootstrap_shrinkage(terms: Values, ways: int) -> Values:
     """The factor on the resamples' departures from θ̂, when clusters are drawn in several `ways`.
 
-    `terms` are the signed variances of inclusion and exclusion, the single ways first. Weights that
-    are products over the ways add them all with no sign (Owen 2007), so that two rows which share
-    both of two clusters count three times.
+    `terms` are as for `multiway`. Weights that are products over the ways add them all with no sign
+    (Owen 2007), so that two rows which share both of two clusters count three times.
     """
     signed = cast(Array, terms)
     xp = signed.__array_namespace__()
-    wanted = xp.where(signed.sum(0) > 0, signed.sum(0), signed[:ways].sum(0))
+    wanted = multiway(signed, ways)
     drawn = abs(signed).sum(0)
     is_known = (drawn > 0) & xp.isfinite(drawn)
     return xp.sqrt(xp.where(is_known, wanted, 1) / xp.where(is_known, drawn, 1))

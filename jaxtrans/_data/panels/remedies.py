@@ -1,6 +1,6 @@
 """The units of a panel, whose many effects rule out the remedies that rest on a likelihood."""
 
-from jaxtrans._core.design.factors import MOST_TABLED, biases_likelihood
+from jaxtrans._core.design.factors import needs_absorbing
 from jaxtrans._data.terms import Terms
 
 
@@ -10,8 +10,7 @@ def panel_units(terms: Terms, rows: int) -> str | None:
         return terms.absorbed[0].short_label
     for variable in terms.categorical:
         levels = len(terms.levels[variable.code])
-        is_many = levels > MOST_TABLED or biases_likelihood(levels, rows)
-        if is_many and variable.code in terms.effects:
+        if variable.code in terms.effects and needs_absorbing(levels, rows):
             return variable.short_label
     return None
 

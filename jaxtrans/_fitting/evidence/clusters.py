@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans._core.design.factors import FEWEST_CLUSTERS
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.panels.ways import coarsest
 from jaxtrans._data.sample import Sample
@@ -220,7 +221,7 @@ def uneven(sample: Sample, hosts: Hosts) -> Iterator[str]:
     for way in sample.ways:
         sizes, which = way.totals(sample.weights, hosts), " in one way" * bool(sample.crossing)
         effective = 1 / np.square(sizes / sizes.sum()).sum()
-        if way.size < _FEW:
+        if way.size < FEWEST_CLUSTERS:
             yield f"With only {way.size} clusters{which}, the standard errors are unreliable."
         elif effective < min(_WARNED, way.size / 2):
             yield (

@@ -73,8 +73,10 @@ def _is_untransformed(engine: Engine) -> bool:
     return np.array_equal(np.ravel(options.grid), np.ravel(identity))
 
 
-def _in_a_panel(engine: Engine, units: str, harm: str) -> str:
-    """What follows from ties in y, which neither zeros= nor censoring= can mend there."""
+def _for_ties(engine: Engine, units: str | None, harm: str, remedy: str) -> str:
+    """The usual `remedy` does not serve a panel, which can have neither zeros= nor censoring=."""
+    if units is None:
+        return f"{harm} {remedy}"
     if _is_untransformed(engine):
         return (
             "This fit is least squares with no transformation, so that does not harm its "
@@ -109,13 +111,12 @@ def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> I
     units = panel_units(sample.terms, sample.n)
     if len(values) <= min(_FEW_VALUES, sample.n / 2):
         distinct = np.unique(hosts.joined(np.unique(sample.y)))
-        advice = (
-            f"{artefact} If they stand for brackets or rounded values, pass "
+        remedy = (
+            "If they stand for brackets or rounded values, pass "
             "censoring=jt.Censoring(upper=...) or (rounded=...); otherwise consider a model for "
             "counts or ordered responses."
         )
-        if units is not None:
-            advice = _in_a_panel(engine, units, artefact)
+        advice = _for_ties(engine, units, artefact, remedy)
         yield f"{name} has only {len(distinct)} distinct values. {advice}"
         return
 
@@ -134,13 +135,11 @@ def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> I
             "No transformation spreads them out, so θ̂, the predictions and the effects are "
             "unreliable."
         )
-        advice = (
-            f"{harm} Use zeros=True, with the default family, to model them apart. If they stand "
+        remedy = (
+            "Use zeros=True, with the default family, to model them apart. If they stand "
             "for hidden values below a floor, use censoring=jt.Censoring(bottom=0)."
         )
-        if units is not None:
-            advice = _in_a_panel(engine, units, harm)
-        yield f"{described(0, 0)}. {advice}"
+        yield f"{described(0, 0)}. {_for_ties(engine, units, harm, remedy)}"
         return  # such a mass bends θ̂ until the top of y looks like a pile too
 
     named = hosts.joined(np.unique(sample.y[gross]))
@@ -158,10 +157,8 @@ def ties_and_piles(engine: Engine, subsample: Subsample, gross: np.ndarray) -> I
     # Rounding makes a common value too, but its neighbours are then nearly as common.
     stands_out = most >= max(10, 0.1 * len(subsample.y)) and most > 4 * second
     if stands_out and not any(low <= mode <= high for low, high in piles):
-        advice = (
-            f"{artefact} If it is a code for a missing value, mark it as missing. If it is true, "
+        remedy = (
+            "If it is a code for a missing value, mark it as missing. If it is true, "
             "keep those rows, since dropping rows by their response biases the fit."
         )
-        if units is not None:
-            advice = _in_a_panel(engine, units, artefact)
-        yield f"{described(mode, mode)}. {advice}"
+        yield f"{described(mode, mode)}. {_for_ties(engine, units, artefact, remedy)}"
