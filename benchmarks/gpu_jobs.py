@@ -145,6 +145,27 @@ def contrast(rows: int, **options: Any) -> Work:
     return Work(lambda: _contrast(fitted), np.asarray, lambda found: found[1])
 
 
+def marginal(rows: int, **options: Any) -> Work:
+    """Of all three columns."""
+    fitted = jt.fit_formula(FORMULA, _frame(rows), **options)
+    return Work(
+        lambda: fitted.marginal_effects(intervals=True),
+        lambda effects: effects[["estimate", "se"]],
+        lambda effects: effects[["se"]],
+    )
+
+
+def interval(rows: int, **options: Any) -> Work:
+    """For the mean at every row. Its gaps are measured in a quarter of its width."""
+    data = _frame(rows)
+    fitted = jt.fit_formula(FORMULA, data, **options)
+    return Work(
+        lambda: np.asarray(fitted.predict_interval(data, of="mean")),
+        np.asarray,
+        lambda ends: np.ptp(ends, axis=1, keepdims=True) / 4,
+    )
+
+
 JOBS = {
     "readme": Job(readme, 28_155),
     "estimate-1e7": Job(estimate, 10**7),
@@ -157,6 +178,8 @@ JOBS = {
     "multiplier": Job(functools.partial(bootstrap, "multiplier"), 10**6),
     "prediction": Job(prediction, 10**6),
     "contrast": Job(contrast, 10**6),
+    "marginal": Job(marginal, 10**6),
+    "interval": Job(interval, 10**6),
     "md": Job(functools.partial(fit, criterion="md"), 10**6),
     "scale": Job(functools.partial(fit, scale=True), 10**6),
     "cap": Job(capped, 10**6),

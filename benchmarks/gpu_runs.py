@@ -153,10 +153,11 @@ def _row(card: Worker, cpu: Worker) -> list[str]:
     ]
 
 
-def _write_kernels(path: Path, card: Worker) -> None:
-    header = ["program", "kernel", "launches", "ms", "share"]
+def _write_profile(path: Path, card: Worker) -> None:
+    title = f"{card.order.name}, {card.order.rows:,} rows"
     with path.open("a", encoding="utf-8") as stream, contextlib.redirect_stdout(stream):
-        table(f"{card.order.name}, {card.order.rows:,} rows", header, card.found["kernels"])
+        table(title, ["program", "kernel", "launches", "ms", "share"], card.found["kernels"])
+        table(f"{title}, on the host", ["function", "calls", "ms"], card.found["functions"])
 
 
 def _rows(
@@ -167,7 +168,7 @@ def _rows(
     workers = [worker for pair in pairs.values() for worker in pair]
     for worker in _as_they_end(workers, arguments.workers, deadline):
         if "kernels" in worker.found:
-            _write_kernels(arguments.profile, worker)
+            _write_profile(arguments.profile, worker)
         if all(each.has_ended for each in pairs[worker.order.name]):
             yield _row(*left.pop(worker.order.name))
     yield from (_row(*pair) for pair in left.values())
@@ -180,7 +181,7 @@ def _parsed(argv: list[str]) -> argparse.Namespace:
     add("--seconds", type=int, default=540, help="the time limit (default: 540)")
     add("--most-rows", type=float, default=np.inf, help="cut any larger job to this many rows")
     add("--workers", type=int, default=max(2, 3 * CORES // 4), help="processes at once")
-    add("--profile", type=Path, metavar="FILE", help="append each job's slowest kernels to FILE")
+    add("--profile", type=Path, metavar="FILE", help="append each job's slowest parts to FILE")
     add("--cache", type=Path, default=_CACHE, metavar="FOLDER", help="for compiled programs")
     add("--stand-in", action="store_true", help="rehearse, with the CPU in the card's place")
     arguments = parser.parse_intermixed_args(argv)

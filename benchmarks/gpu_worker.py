@@ -1,7 +1,9 @@
 """One job on one device, in a process of its own. It sends each figure as soon as it has it."""
 
 import collections
+import cProfile
 import itertools
+import pstats
 import tempfile
 import time
 import traceback
@@ -20,6 +22,7 @@ ONCE_ON_A_CPU = 10**8
 _WARM_CALLS = 9
 _WARM_SECONDS = 2.0
 _KERNELS = 15
+_FUNCTIONS = 40
 
 
 class Order(NamedTuple):
@@ -67,7 +70,8 @@ def _measure(order: Order, parent: Connection) -> None:
     parent.send({"device_peak": stats.get("peak_bytes_in_use"), "host_peak": peak_bytes()})
     parent.send({"host_share": host_time(work.call)[1]})
     if order.profiles:
-        parent.send({"kernels": _slowest_kernels(work.call)})
+        functions = _slowest_functions(work.call)
+        parent.send({"kernels": _slowest_kernels(work.call), "functions": functions})
 
 
 def _warm_seconds(call: Callable[[], Any]) -> float:
@@ -75,6 +79,19 @@ def _warm_seconds(call: Callable[[], Any]) -> float:
     while len(times) < _WARM_CALLS and sum(times) < _WARM_SECONDS:
         times.append(seconds(call))
     return float(np.median(times))
+
+
+def _slowest_functions(call: Callable[[], Any]) -> list[list[str]]:
+    """For each of jaxtrans's: its name, its calls, and its milliseconds with all that it calls."""
+    with cProfile.Profile() as profile:
+        seconds(call)
+    functions = [
+        (whole, calls, f"{Path(file).stem}.{name}")
+        for (file, _, name), (_, calls, _, whole, _) in pstats.Stats(profile).stats.items()
+        if "jaxtrans" in Path(file).parts
+    ]
+    slowest = sorted(functions, reverse=True)[:_FUNCTIONS]
+    return [[name, f"{calls:,}", f"{1000 * whole:.1f}"] for whole, calls, name in slowest]
 
 
 def _slowest_kernels(call: Callable[[], Any]) -> list[list[str]]:

@@ -45,4 +45,6 @@ def test_a_job_gives_its_figures_and_its_slowest_kernels(card, tmp_path):
     status, (row,), errors = card("readme", "--stand-in", "--most-rows", "2000", "--profile", "k")
     assert (status, row["rows"], row["verdict"]) == (0, "2,000", "agrees"), errors
     assert [name for name, cell in row.items() if not cell] == ["card's peak, GiB"]
-    assert "| jit_solve |" in (tmp_path / "k").read_text()
+    profile = (tmp_path / "k").read_text()
+    assert "| jit_solve |" in profile
+    assert "| analysis.analyse |" in profile
