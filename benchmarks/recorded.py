@@ -15,7 +15,7 @@ from common import table
 
 import jaxtrans as jt
 
-sys.path.append(str(Path(__file__).resolve().parents[1]))
+sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 
 from tests import designs
 

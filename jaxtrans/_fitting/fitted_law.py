@@ -5,16 +5,18 @@ from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
+from jax import Array
 
 from jaxtrans._core.estimation.joint_problem import JointProblem
-from jaxtrans._core.joint.gross import gross_cdf, gross_density
+from jaxtrans._core.joint.gross import GrossLaw, gross_cdf, gross_density
+from jaxtrans._core.model.error_law import MASSES, ErrorLaw, atoms_of
+from jaxtrans._core.model.transformation import Transformation
 from jaxtrans._core.results.outcome import Errors, Outcome
 from jaxtrans._data.terms import Terms
 from jaxtrans._errors import count
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.warnings.influential import named_rows, response_in
-from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.hosts import Hosts
 from jaxtrans._runtime.row_passes import rowwise
@@ -46,6 +48,14 @@ def drawn_errors(outcome: Outcome) -> np.ndarray | None:
     return rowwise(draw, np.random.default_rng(_SEED).random(len(ends)), ends)
 
 
+def _gross_cdf(at: Transformation, law: GrossLaw, y: Array) -> Array:
+    return gross_cdf(at.family, law, at.anchor, y)
+
+
+def _gross_density(at: Transformation, law: GrossLaw, y: Array) -> Array:
+    return gross_density(at.family, law, at.anchor, y)
+
+
 def if_gross(engine: Engine, predictor: Predictor, ends: list[np.ndarray]) -> np.ndarray:
     """The likelihood of some intervals, or of exact values, under the law of gross errors."""
     gross_law = to_host(cast(JointProblem, engine.problem).joint.gross_law)
@@ -53,20 +63,36 @@ def if_gross(engine: Engine, predictor: Predictor, ends: list[np.ndarray]) -> np
     admitted = [np.asarray(predictor.family.admits(end)) for end in ends]
     y = [np.where(inside, end, usual) for inside, end in zip(admitted, ends, strict=True)]
     low, high = (
-        np.where(admitted[k], predictor.elementwise(gross_cdf, gross_law, y[k]), k) for k in (0, 1)
+        np.where(admitted[k], predictor.elementwise(_gross_cdf, y[k], gross_law), k) for k in (0, 1)
     )
-    density = predictor.elementwise(gross_density, gross_law, y[0]) * admitted[0]
+    density = predictor.elementwise(_gross_density, y[0], gross_law) * admitted[0]
     return np.where(ends[0] == ends[1], density, high - low)
+
+
+def _atoms(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if weights.min() == weights.max():
+        return atoms_of(np.sort(values), weights)  # several times as fast as finding the order
+    order = np.argsort(values)
+    return atoms_of(values[order], weights[order])
+
+
+def _atoms_among(hosts: Hosts, errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    mine = [_atoms(errors, weights).tolist(), weights.sum()] if len(weights) else None
+    atoms, totals = zip(*filter(None, hosts.gather(mine)), strict=True)
+    if len(atoms) == 1:
+        return np.array(atoms[0])
+    return _atoms(np.concatenate(atoms), np.outer(totals, MASSES).ravel())
 
 
 def law_of(
     errors: np.ndarray, weights: np.ndarray, terms: Terms, estimate: Estimate, hosts: Hosts
 ) -> ErrorLaw:
+    atoms = _atoms_among(hosts, errors, weights)
     if terms.scale is None:
-        return ErrorLaw.of(errors, weights, estimate.size, estimate.freedom, hosts)
+        return ErrorLaw.of(atoms, estimate.size, estimate.freedom)
     # Each bandwidth and each term's variance that the data chose costs a degree of freedom too.
     freedom = estimate.freedom + len(terms.smooth) + len(terms.scale.groups)
-    law = ErrorLaw.of(errors, weights, estimate.size, freedom, hosts)
+    law = ErrorLaw.of(atoms, estimate.size, freedom)
     return law.with_scale(estimate.whole_scale_freedom, estimate.size)
 
 

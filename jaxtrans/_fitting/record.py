@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtrans._core.design.factors import biases_likelihood
+from jaxtrans._core.model.error_law import ErrorLaw
 from jaxtrans._data.columns import Columns
 from jaxtrans._data.sample import Sample
 from jaxtrans._data.table import Table
@@ -36,7 +37,6 @@ from jaxtrans._fitting.redundancy import singletons
 from jaxtrans._fitting.redundancy.reduction import Reduction
 from jaxtrans._fitting.two_part.zero_part import ZeroPart, is_positive
 from jaxtrans._prediction.conditional import Conditional
-from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.left_out import used_variables
 from jaxtrans._prediction.new_rows import regression_at, scale_at
 from jaxtrans._prediction.pair_maps import TriedPair, note_unseen
@@ -542,7 +542,7 @@ class Record:
                 unseen = errors_in_holes(*at, self.support[0], noted)
                 noted.warn()
         effects = self.predictor.effects
-        widening = 1.0 if effects is None else effects.widening(self._encoded(table))
+        widening = None if effects is None else effects.widening(self._encoded(table))
         return Conditional(
             self.predictor, self.law, centre, spread, quiet, widening, positive, unseen
         )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxtrans._core.transforms import Anchor, Family
+from jaxtrans._core.model.transformation import Transformation
 from jaxtrans._core.transforms.spline import Spline
 from jaxtrans._data.language.expressions import Variable
 from jaxtrans._errors import count, figure
@@ -168,11 +168,11 @@ def _transformation(record: Record) -> dict[str, pd.DataFrame]:
 def _edges(record: Record) -> np.ndarray:
     predictor = record.predictor
     assert isinstance(predictor.family, Spline) and predictor.family.knots is not None
-    return predictor.elementwise(_expanded, None, np.asarray(predictor.family.knots.edges))
+    return predictor.elementwise(_expanded, np.asarray(predictor.family.knots.edges))
 
 
-def _expanded(family: Family, _: None, anchor: Anchor, values: Array) -> Array:
-    return family.expanded(values, anchor)
+def _expanded(at: Transformation, values: Array) -> Array:
+    return at.family.expanded(values, at.anchor)
 
 
 def _three_digits(value: float) -> str:

@@ -38,11 +38,12 @@ class Grids(NamedTuple):
 
     def placement(self, size_class: SizeClass) -> Placement:
         origin, used = np.zeros(size_class.sparse), np.zeros(size_class.sparse)
-        nodes = np.full((size_class.sparse, size_class.nodes), np.inf)
+        nodes = np.zeros((size_class.sparse, size_class.nodes))
         column = 0
         for axes in (self.curves, self.surfaces):
             for index in np.ndindex(axes.origin.shape):
                 origin[column], used[column] = axes.origin[index], axes.used
+                nodes[column] = axes.nodes[index][-1]
                 nodes[column, : axes.nodes.shape[-1]] = axes.nodes[index]
                 column += 1
         spare = (0, size_class.linear - len(self.linear_centre))

@@ -5,7 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.design.placement import Axes
+from jaxtrans._core.model.regression_function import FittedProducts
 from jaxtrans._data.columns import Columns
+from jaxtrans._runtime.runner import as_array
+from jaxtrans._runtime.sizing.size_classes import SizeClass, rounded_up
 
 _BLOCK = 8192  # rows, whose products stay in the cache
 
@@ -25,8 +30,43 @@ class PairEffects(NamedTuple):
     @property
     def pairs(self) -> np.ndarray:
         """The two covariates of each product."""
-        owner = np.repeat(np.arange(len(self.tables)), [len(table) for table in self.tables])
+        owner = self.owners(None)
         return np.stack([owner[self.first], owner[self.second]], 1)
+
+    @property
+    def shape(self) -> Shape:
+        """That of the covariates' tables."""
+        curves, grid = self.nodes.shape
+        levels = tuple(table.shape[1] for table in self.tables[curves:])
+        return Shape(curves, 0, levels, 0, grid, 2)
+
+    def owners(self, size_class: SizeClass | None) -> np.ndarray:
+        """Each feature's covariate, with spare places in a size class."""
+        counts = [len(table) for table in self.tables]
+        owner = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        spare = rounded_up(len(owner), 32) - len(owner) if size_class else 0
+        return np.pad(owner, (0, spare))
+
+    def products(self, size_class: SizeClass | None) -> FittedProducts:
+        """As the core takes them."""
+        shape = self.shape
+        features = len(self.owners(size_class))
+        spare = rounded_up(len(self.means), 256) - len(self.means) if size_class else 0
+        size_class = size_class or SizeClass(shape.sparse, 0, shape.grid, shape.size)
+        tables = np.zeros((size_class.coefficients, features))
+        owner = self.owners(None)
+        for j, table in enumerate(self.tables):
+            tables[shape.block(j), np.flatnonzero(owner == j)] = table.T
+        nodes = np.pad(self.nodes, ((0, size_class.sparse - shape.curves), (0, 0)))
+        axes = (nodes[:, 0], nodes - nodes[:, :1], np.full(len(nodes), float(shape.grid)))
+        arrays = (
+            tables,
+            np.pad([self.first, self.second], ((0, 0), (0, spare))).astype(float),
+            np.pad(self.centring, ((0, spare), (0, features - len(owner)))),
+            np.pad(self.means, (0, spare)),
+            np.pad(self.coefficients, (0, spare)),
+        )
+        return FittedProducts(Axes(*map(as_array, axes)), *map(as_array, arrays))
 
     def position(self, covariate: int, values: np.ndarray) -> np.ndarray:
         """Among its nodes or levels. Beyond the fitted range it stays at the nearer end."""
@@ -57,24 +97,11 @@ class PairEffects(NamedTuple):
         slopes = form @ features - (coefficients @ self.centring)[:, None]
         return np.einsum("fr,fr->r", slopes, features) - coefficients @ self.means
 
-    def read(self, x: Columns) -> np.ndarray:
-        parts = [self._sum(features, self.coefficients) for _, features in self._blocks(x)]
-        return np.concatenate([np.zeros(0), *parts])
-
     def surface(self, pair: tuple[int, int], first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """One pair's effect at some positions of its two covariates."""
         given, spare = dict(zip(pair, (first, second), strict=True)), np.zeros(len(first), int)
         features = self._features([given.get(j, spare) for j in range(len(self.tables))])
         return self._sum(features, self.coefficients * (self.pairs == pair).all(1))
-
-    def gradient(self, x: Columns, factors: np.ndarray) -> np.ndarray:
-        """Of `factors`·`read` in the coefficients."""
-        total = -self.means * factors.sum()
-        for rows, features in self._blocks(x):
-            weighted = features * factors[rows]
-            total += (weighted @ features.T)[self.first, self.second]
-            total -= self.centring @ weighted.sum(1)
-        return total
 
     def jacobian(self, x: Columns) -> np.ndarray:
         """(rows, products)."""

@@ -2,16 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrans._core.design import basis as passes
-from jaxtrans._core.design.blocks import Blocks, Shape
-from jaxtrans._core.design.placement import Placement, Stacks
+from jaxtrans._core.design.blocks import Shape
+from jaxtrans._core.design.placement import Stacks
+from jaxtrans._core.model.regression_function import EncodedRows, PairedRows, RegressionFunction
+from jaxtrans._core.model.transformation import Transformation
 from jaxtrans._core.smoothers.nonadditive import Mean
 from jaxtrans._core.smoothers.structures import Form
 from jaxtrans._core.transforms import Anchor, Family
@@ -21,19 +21,13 @@ from jaxtrans._prediction.absorbed_effects import AbsorbedEffects
 from jaxtrans._prediction.estimable import Estimable
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._prediction.pair_effects import PairEffects
+from jaxtrans._prediction.row_blocks import block_length, blocks_among, by_block, joined
 from jaxtrans._runtime.context import default_device, hardware_for
 from jaxtrans._runtime.runner import as_array, run_alone, to_host
 from jaxtrans._runtime.sizing.numbering import blocks_of
 from jaxtrans._runtime.sizing.size_classes import SizeClass, prediction_class, rounded_up
 
-
-def _block(rows: int) -> int:
-    """One of two block lengths, so that new sizes of input need no compilation."""
-    return 1024 if rows <= 16_384 else 65_536
-
-
-def _run(length: int, task: Callable[..., Array], *args: object) -> np.ndarray:
-    return np.asarray(to_host(run_alone(length, task, *args)))
+_PRODUCT_ROWS = 2**16  # at most, as each takes a number for every feature
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,64 +65,105 @@ class Predictor:
         slack = 1e-6 * float(self.anchor.unit)
         return ends[0] - slack, ends[1] + slack
 
+    @property
+    def hardware(self) -> Hardware:
+        return hardware_for(self.batching, default_device())
+
+    @property
+    def transformation(self) -> Transformation:
+        return Transformation(self.family, as_array(self.theta), self.anchor)
+
+    def function(self, size_class: SizeClass | None = None) -> RegressionFunction:
+        """The regression as the core takes it, without any absorbed effects or interactions."""
+        shape = self.shape
+        size_class = size_class or SizeClass(
+            shape.sparse, shape.linear, max(shape.grid, shape.side), shape.size
+        )
+        ends = np.zeros((size_class.sparse, 2))
+        ends[: shape.smooth_columns] = self.ranges[: shape.smooth_columns]
+        ends[shape.smooth_columns : shape.sparse, 1] = np.array(shape.levels) - 1
+        coefficients = np.pad(self.coefficients, (0, size_class.coefficients - shape.size))
+        structure = None
+        if not self.form.is_additive:
+            structure = Mean(self.form, shape, as_array(self.level), as_array(self.slope))
+        placement = self.grids.placement(size_class)
+        return RegressionFunction(placement, as_array(coefficients), as_array(ends), structure)
+
+    def length_for(self, rows: int) -> int:
+        """Of the blocks in which so many rows go to the device."""
+        length = block_length(rows, self.hardware)
+        return min(length, _PRODUCT_ROWS) if self.interactions else length
+
+    def _size_class(self, length: int, fewest: int) -> SizeClass:
+        shape = self.shape
+        usual = prediction_class(shape, length)
+        if not self.form.is_additive:
+            return SizeClass(max(shape.sparse, 1), shape.linear, usual.nodes, shape.size)
+        return usual._replace(coefficients=rounded_up(shape.size + 1, fewest)) if fewest else usual
+
+    def encoded(
+        self, x: Columns, rows: slice, length: int, fewest: int = 0
+    ) -> tuple[RegressionFunction, EncodedRows]:
+        """The regression and a block of rows, in a size class that other models share.
+
+        A task that pays for spare coefficients has room for only the `fewest` that it can.
+        """
+
+        def chunk(x: Columns, size_class: SizeClass) -> Stacks:
+            stacks = x.stacks(rows, size_class, 1, length, np.float64)
+            return jax.tree.map(lambda stack: stack[0], stacks)
+
+        size_class = self._size_class(length, fewest)
+        function = self.function(size_class)
+        encoded = EncodedRows(
+            blocks_of(self.shape, size_class), self.hardware, chunk(x, size_class)
+        )
+        if self.interactions is None or x.paired is None:
+            return function, encoded
+        shape = self.interactions.shape
+        size_class = prediction_class(shape, length)._replace(linear=0, factors=False)
+        owner = as_array(self.interactions.owners(size_class))
+        paired = PairedRows(blocks_of(shape, size_class).sparse, owner, chunk(x.paired, size_class))
+        products = self.interactions.products(size_class)
+        return function._replace(products=products), encoded._replace(paired=paired)
+
     def _by_block(
         self,
-        task: Callable[..., Array],
+        task: Callable[..., Any],
         x: Columns,
         rows: int,
         *columns: np.ndarray,
         fewest: int = 0,
-    ) -> Iterator[np.ndarray]:
-        """A task that pays for spare coefficients has room for only the `fewest` that it can."""
-        length = _block(rows)
-        held = [
-            np.clip(c, *ends) for c, ends in zip(x.smooth + x.surfaces, self.ranges, strict=False)
-        ]
-        x = x._replace(smooth=held[: len(x.smooth)], surfaces=held[len(x.smooth) :])
-        size_class = prediction_class(self.shape, length)
-        if fewest:
-            size_class = size_class._replace(coefficients=rounded_up(self.shape.size + 1, fewest))
-        coefficients = np.pad(self.coefficients, (0, size_class.coefficients - self.shape.size))
-        mean = None
-        if not self.form.is_additive:
-            mean = Mean(self.form, self.shape, as_array(self.level), as_array(self.slope))
-            size_class = SizeClass(
-                max(self.shape.sparse, 1), self.shape.linear, size_class.nodes, self.shape.size
-            )
-            coefficients = self.coefficients
-        blocks, placement = blocks_of(self.shape, size_class), self.grids.placement(size_class)
-        hardware = hardware_for(self.batching, default_device())
-        model = _Evaluator(blocks, placement, mean, as_array(coefficients), hardware)
-        for start in range(0, rows, length):
-            part = slice(start, start + length)
+    ) -> Iterator[Any]:
+        length = self.length_for(rows)
+        for part in blocks_among(rows, length):
             padded = [split([column[part]], 1, 1, length, np.float64)[0, 0] for column in columns]
-            stacks = x.stacks(part, size_class, 1, length, np.float64)
-            yield _run(length, task, model, stacks, *padded)
+            yield run_alone(length, task, *self.encoded(x, part, length, fewest), *padded)
 
     def regression(self, x: Columns, rows: int) -> np.ndarray:
-        terms = np.concatenate([np.zeros(0), *self._by_block(_Evaluator.fitted, x, rows)])[:rows]
-        terms = terms + self.interactions.read(x) if self.interactions else terms
+        terms = joined(self._by_block(RegressionFunction.at, x, rows), rows)
         return terms if self.effects is None else terms + x.read(self.effects.values)
 
     def gradient(self, x: Columns, factors: np.ndarray) -> np.ndarray:
         """Of `factors`·`regression` in the coefficients."""
-        parts = self._by_block(_Evaluator.gradient, x, len(factors), factors)
-        own = np.sum(list(parts), 0)[: self.shape.size]
-        return np.r_[own, self.interactions.gradient(x, factors)] if self.interactions else own
+        parts = to_host(list(self._by_block(RegressionFunction.gradient, x, len(factors), factors)))
+        own, products = (np.sum(each, 0) for each in zip(*parts, strict=True))
+        return np.r_[own[: self.shape.size], products][: self.size]
 
     def jacobian(self, x: Columns, rows: int) -> np.ndarray:
         """Of `regression` in the coefficients: (rows, coefficients)."""
-        parts = self._by_block(_Evaluator.jacobian, x, rows, fewest=128)
-        own = np.concatenate(list(parts))[:rows, : self.shape.size]
+        additive = x._replace(paired=None)
+        own = joined(self._by_block(_jacobian, additive, rows, fewest=128), rows)
+        own = own[:, : self.shape.size]
         return np.hstack([own, self.interactions.jacobian(x)]) if self.interactions else own
 
     def working(self, y: np.ndarray) -> np.ndarray:
-        return self.elementwise(_working, self.member, y)
+        return self.elementwise(Transformation.working, y)
 
     def tangents(self, y: np.ndarray) -> Iterator[np.ndarray]:
         """The derivative of `working` in each parameter."""
         for direction in np.eye(len(self.theta)):
-            yield self.elementwise(_tangent, (self.theta, direction), y)
+            yield self.elementwise(Transformation.tangent, y, direction)
 
     def transformed(self, z: np.ndarray) -> np.ndarray:
         """From the working scale to that of Λ."""
@@ -136,71 +171,22 @@ class Predictor:
 
     def log_slope(self, y: np.ndarray) -> np.ndarray:
         """log ∂z/∂y."""
-        return self.elementwise(_log_slope, self.member, y)
+        return self.elementwise(Transformation.log_slope, y)
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
-        return self.elementwise(_inverse, self.member, z)
+        return self.elementwise(Transformation.inverse, z)
 
     def elementwise(
-        self, function: Callable[..., Array], first: object, values: np.ndarray
+        self, function: Callable[..., Array], values: np.ndarray, *shared: object
     ) -> np.ndarray:
-        """`function(family, first, anchor, values)`."""
-        flat, length = np.ravel(values).astype(float, copy=False), _block(np.size(values))
-        result = np.empty(len(flat))
-        for start in range(0, len(flat), length):
-            part = flat[start : start + length]
-            block = np.pad(part, (0, length - len(part)), "edge")
-            done = _run(length, function, self.family, first, self.anchor, block)
-            result[start : start + length] = done[: len(part)]
-        return result.reshape(np.shape(values))
-
-    @property
-    def member(self) -> np.ndarray:
-        return self.theta[0] if len(self.theta) == 1 else self.theta
+        """`function(transformation, *shared, values)`."""
+        length = block_length(np.size(values), self.hardware)
+        flat = by_block(function, (self.transformation, *shared), (np.ravel(values),), length)
+        return flat.reshape(np.shape(values))
 
 
-class _Evaluator(NamedTuple):
-    """Its methods take one chunk of covariates."""
+def _jacobian(function: RegressionFunction, rows: EncodedRows) -> Array:
+    def at(coefficients: Array) -> Array:
+        return function._replace(coefficients=coefficients).at(rows)
 
-    blocks: Blocks
-    placement: Placement
-    mean: Mean | None
-    coefficients: Array
-    hardware: Hardware
-
-    def _basis(self, x: Stacks) -> passes.Basis:
-        chunk = jax.tree.map(lambda stack: stack[0], x)
-        return self.placement.basis(self.blocks.sparse, chunk, self.hardware)
-
-    def fitted(self, x: Stacks) -> Array:
-        if self.mean is None:
-            return passes.read(self.blocks, self._basis(x), self.coefficients)
-        return self.mean.fitted(self._basis(x), self.coefficients)
-
-    def gradient(self, x: Stacks, factors: Array) -> Array:
-        basis = self._basis(x)
-        if self.mean is not None:
-            _, basis = self.mean.linearise(basis, self.coefficients)
-        return passes.project(self.blocks, basis, factors)
-
-    def jacobian(self, x: Stacks) -> Array:
-        return jax.jacfwd(lambda c: self._replace(coefficients=c).fitted(x))(self.coefficients)
-
-
-def _tangent(family: Family, along: tuple[Array, Array], anchor: Anchor, y: Array) -> Array:
-    def working(theta: Array) -> Array:
-        return _working(family, family.member(theta), anchor, y)
-
-    return jax.jvp(working, along[:1], along[1:])[1]
-
-
-def _working(family: Family, theta: Array, anchor: Anchor, y: Array) -> Array:
-    return family.working(theta, family.feature(y, anchor), anchor)
-
-
-def _log_slope(family: Family, theta: Array, anchor: Anchor, y: Array) -> Array:
-    return family.working_log_slope(theta, family.feature(y, anchor), anchor) - jnp.log(anchor.unit)
-
-
-def _inverse(family: Family, theta: Array, anchor: Anchor, z: Array) -> Array:
-    return family.working_inverse(theta, z, anchor)
+    return jax.jacfwd(at)(function.coefficients)

@@ -134,13 +134,9 @@ class Hosts(NamedTuple):
 
     def local_rows(self, rows: jax.Array, count: int) -> np.ndarray:
         """This process's rows of a per-row array, as float64 of shape (count, ...)."""
-        on_a_card = all(device.platform == "gpu" for device in rows.devices())
-        is_staged = on_a_card and self.mesh is None and rows.size > PART_ROWS
-        if is_staged:
-            # They arrive in pinned memory, out of which JAX itself would copy on only one core.
-            chunks = np.asarray(jax.device_put(rows, rows.sharding.with_memory_kind("pinned_host")))
-        elif self.mesh is None:
-            chunks = np.asarray(rows)
+        is_staged = self.mesh is None and _is_staged(rows)
+        if self.mesh is None:
+            chunks = fetched_rows(rows)
         else:
             by_rows = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
             rows = jax.device_put(rows, by_rows)
@@ -150,6 +146,19 @@ class Hosts(NamedTuple):
         if is_staged or joined.dtype != float:
             return rowwise(np.asarray, joined[:count])
         return joined[:count]
+
+
+def _is_staged(rows: jax.Array) -> bool:
+    return rows.size > PART_ROWS and all(device.platform == "gpu" for device in rows.devices())
+
+
+def fetched_rows(rows: jax.Array) -> np.ndarray:
+    """A read-only view of an array on one device. Copy it soon, as pinned memory is scarce."""
+    with host_settings():
+        if _is_staged(rows):
+            # They arrive in pinned memory, out of which JAX itself would copy on only one core.
+            rows = jax.device_put(rows, rows.sharding.with_memory_kind("pinned_host"))
+        return np.asarray(rows)
 
 
 def _same(value: jax.Array) -> jax.Array:

@@ -152,14 +152,15 @@ def _tables(
     return dot(tables, mix), dot(mix.T, dot(products, mix))
 
 
+def features_at(basis: Basis, owner: Array, tables: Array) -> Array:
+    """(features, rows) for one chunk."""
+    flat = jnp.pad(tables.T, ((0, 0), (0, 1))).ravel()
+    first = (len(tables) + 1) * jnp.arange(len(owner), dtype=jnp.int32)[:, None]
+    cell, left, right = hats(take(basis.position, jnp.maximum(owner, 0)))
+    read = basis.hardware.take
+    return read(flat, first + cell) * left + read(flat, first + cell + 1) * right
+
+
 @inner_stage
 def _at_rows(design: Design, owner: Array, tables: Array) -> Array:
-    flat, size = jnp.pad(tables.T, ((0, 0), (0, 1))).ravel(), len(tables) + 1
-    first = size * jnp.arange(len(owner), dtype=jnp.int32)[:, None]
-
-    def chunk(basis: Basis) -> Array:
-        cell, left, right = hats(take(basis.position, jnp.maximum(owner, 0)))
-        read = basis.hardware.take
-        return read(flat, first + cell) * left + read(flat, first + cell + 1) * right
-
-    return design.layout.each(chunk, design.basis)
+    return design.layout.each(lambda basis: features_at(basis, owner, tables), design.basis)

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrans._core.model.error_law import ErrorLaw
 from jaxtrans._errors import InputError, figure
 from jaxtrans._prediction.conditional import Conditional
-from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.sizing.size_classes import rounded_up
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrans._core.model.response_law import lagrange_cubic
 from jaxtrans._prediction.conditional import Conditional
 from jaxtrans._runtime.row_passes import by_parts, rowwise, runs_of
 
@@ -19,12 +20,6 @@ _NODES = {1: (256,), 2: (96, 12)}  # along m̂, and along log σ̂
 _SHORT_TAILS = 4  # the range over that of the middle 90%; up to it, even nodes are as fine
 _SMOOTHED_SCALE = 0.05  # a step in log σ̂ that moves an error about as far
 _BLOCK = 2**14  # rows; their temporaries stay in the cache
-
-
-def _cubic(t: np.ndarray) -> list[np.ndarray]:
-    """Lagrange's weights on the nodes 0 to 3, at 1 + t."""
-    inner, outer = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
-    return [inner * (2 - t), outer * (t - 1), outer * -t, inner * (t + 1)]
 
 
 class Stencil(NamedTuple):
@@ -46,7 +41,7 @@ class Stencil(NamedTuple):
     def _terms(self, part: slice) -> Iterator[tuple[slice, int, np.ndarray | float]]:
         offsets = self.offsets
         for rows in runs_of(part, _BLOCK):
-            each = itertools.product(*(_cubic(t[rows]) for t in self.fractions))
+            each = itertools.product(*(lagrange_cubic(t[rows]) for t in self.fractions))
             for offset, factors in zip(offsets, each, strict=True):
                 yield rows, offset, functools.reduce(np.multiply, factors) if factors else 1.0
 
@@ -116,7 +111,7 @@ def nodes_for(laws: list[Conditional], *, is_smoothed: bool) -> tuple[Conditiona
         points = [each.ravel()[nodes] for each in np.meshgrid(*grids, indexing="ij")]
     spread = np.exp(points[1]) if len(points) > 1 else None
     positive = None if laws[0].positive is None else np.ones(len(nodes))
-    at = {"centre": points[0], "spread": spread, "positive": positive, "widening": 1.0}
+    at = {"centre": points[0], "spread": spread, "positive": positive, "widening": None}
     return dataclasses.replace(laws[0], quiet=True, **at), stencils  # type: ignore[arg-type]
 
 

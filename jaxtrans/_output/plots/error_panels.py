@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from jaxtrans._core.model.normal_mixture import CdfTable
 from jaxtrans._errors import figure
 from jaxtrans._fitting.checking.view import with_ties
 from jaxtrans._fitting.record import Record
@@ -24,13 +25,17 @@ from jaxtrans._output.plots.marks import (
     two_values,
     usual_rows,
 )
+from jaxtrans._prediction.conditional import cdf_table
+from jaxtrans._runtime.runner import run_alone, to_host
 
 
 def density(record: Record, ax: Any) -> None:
-    law, scale = record.law, record.estimate.scale
-    low, high = law.quantile(np.array([0.002, 0.998])) / scale
+    law = cdf_table(record.law, record.predictor.hardware)
+    scale = record.estimate.scale
+    low, high = np.interp([0.002, 0.998], law.values, law.knots) / scale
     z = np.linspace(min(low, -3.2), max(high, 3.2), 400)
-    ax.plot(z, law.density(z * scale) * scale, color=LINE, label="estimated")
+    heights = to_host(run_alone(0, CdfTable.density, law, z * scale))
+    ax.plot(z, heights * scale, color=LINE, label="estimated")
     ax.plot(z, np.exp(-z * z / 2) / math.sqrt(2 * math.pi), "--", color=SECOND, label="normal")
     ax.set(title="Error density", xlabel="standardised residual", ylabel="density")
     legend(ax)

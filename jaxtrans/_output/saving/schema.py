@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from jaxtrans._core.design.blocks import Shape
 from jaxtrans._core.design.placement import Axes
+from jaxtrans._core.model.error_law import ErrorLaw
 from jaxtrans._core.transforms import Anchor
 from jaxtrans._core.transforms.spline import Knots
 from jaxtrans._data.columns import Columns, Modifier
@@ -30,7 +31,6 @@ from jaxtrans._fitting.estimate import Estimate
 from jaxtrans._fitting.record import RowResults
 from jaxtrans._fitting.two_part.zero_part import ZeroCounts
 from jaxtrans._prediction.absorbed_effects import AbsorbedEffects
-from jaxtrans._prediction.error_law import ErrorLaw
 from jaxtrans._prediction.estimable import Estimable, Relation, Tie
 from jaxtrans._prediction.grids import Grids
 from jaxtrans._prediction.pair_effects import PairEffects
