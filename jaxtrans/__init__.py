@@ -4,8 +4,9 @@
 predictions, the effects and the plots. `compare` ranks several models, `table` sets them side by
 side, and `load` opens a saved one.
 
-`loss`, `profile`, `estimate`, `score`, `smooth`, `standard_error`, `influence` and `bootstrap` are
-pure functions of arrays, which work under `jax.jit`, `jax.vmap` and `jax.grad`.
+`loss`, `profile`, `estimate`, `estimate_model`, `score`, `smooth`, `standard_error`, `influence`
+and `bootstrap` are pure functions of arrays, which work under `jax.jit`, `jax.vmap` and `jax.grad`.
+So do the methods of a `Model`.
 
 The examples in all docstrings use these imports and these rows, for which θ is 0:
 
@@ -34,7 +35,8 @@ from jaxtrans._api.comparison import compare
 from jaxtrans._api.fit_functions import fit, fit_formula
 from jaxtrans._api.journal import table
 from jaxtrans._api.loading import load
-from jaxtrans._api.pure import estimate, loss, profile, score, smooth
+from jaxtrans._api.model import Model
+from jaxtrans._api.pure import estimate, estimate_model, loss, profile, score, smooth
 from jaxtrans._api.result import Fit
 from jaxtrans._api.result import _unpickle_fit as _unpickle_fit
 from jaxtrans._api.uncertainty import bootstrap, influence, standard_error
@@ -62,6 +64,7 @@ __all__ = [
     "FitWarning",
     "InputError",
     "MarginalIntegration",
+    "Model",
     "Smoother",
     "Structure",
     "Transform",
@@ -69,6 +72,7 @@ __all__ = [
     "bootstrap",
     "compare",
     "estimate",
+    "estimate_model",
     "fit",
     "fit_formula",
     "influence",

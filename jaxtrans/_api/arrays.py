@@ -36,56 +36,66 @@ class GivenArrays(NamedTuple):
     paired: Covariates | None = None  # those that may interact
 
 
-def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool) -> GivenArrays:
-    name = "y" if transformed else "z"
-    y = _array(name, y)
+def response_of(name: str, y: Any, weights: Any) -> tuple[Any, Any]:
+    """With any weights."""
+    y = numeric(name, y)
     if y.ndim != 1 or len(y) < 3:
         raise InputError(f"{name} must be a vector of at least 3 rows; its shape is {y.shape}.")
-    rows, x = len(y), _covariates(X, len(y))
     if weights is not None:
-        weights = _array("weights", weights).reshape(-1)
-        validation.check_length("weights", len(weights), rows, name)
+        weights = numeric("weights", weights).reshape(-1)
+        validation.check_length("weights", len(weights), len(y), name)
+    return y, weights
+
+
+def rows_of(X: Any, y: Any, weights: Any, options: Options, *, transformed: bool) -> GivenArrays:
+    name = "y" if transformed else "z"
+    y, weights = response_of(name, y, weights)
+    rows = len(y)
+    x = covariates_of(X, rows)
     instruments = options.instruments
     if instruments is not None:
-        instruments = _array("instruments", instruments)
+        instruments = numeric("instruments", instruments)
         validation.check_length("instruments", len(instruments), rows, name)
         instruments = instruments.reshape(rows, -1)
     limits = _limits(options, rows)
     if limits is not None:
         y, limits = _as_meant(y, limits, weights)
-    scale, paired = _scale(options.scale, x, rows), _paired(options.interactions, x, rows)
+    scale = _scale(own_terms(options, "scale", X), x, rows)
+    paired = _paired(own_terms(options, "interactions", X), x, rows)
     data = GivenArrays(x, y, weights, instruments, scale, limits, paired)
     if not _passes_on_its_card(data, options, transformed):
         _check_values(data, options, name, transformed)
     return data
 
 
-def _refuse_text(option: str, given: Any) -> None:
+def own_terms(options: Options, option: str, X: Any) -> Any:
+    """None if the option is off, True for the terms of m, or its own covariates."""
+    given = getattr(options, option)
     if isinstance(given, str):
         raise InputError(
             f"Arrays have no names for a formula. Here {option} is True, an (n, d) array of smooth "
             "terms, or a jt.Covariates."
         )
+    own = getattr(X, option) if isinstance(X, Covariates) else None
+    return own if given is True and own is not None else given
 
 
 def _paired(interactions: Any, x: Covariates, rows: int) -> Covariates | None:
-    _refuse_text("interactions", interactions)
     if isinstance(interactions, Covariates) and interactions.absorbed is not None:
         raise InputError("Absorbed factors cannot interact. Pass them as categorical.")
     if interactions is None:
         return None
-    return x if interactions is True else _covariates(interactions, rows)
+    return x if interactions is True else covariates_of(interactions, rows)
 
 
 def _scale(scale: Any, x: Covariates, rows: int) -> Covariates | None:
-    _refuse_text("scale", scale)
     same = dataclasses.replace(x, bandwidths=(None,) * len(x.bandwidths))
     if isinstance(scale, Covariates) and scale.absorbed is not None:
         raise InputError("The terms of a scale cannot be absorbed. Pass them as categorical.")
-    found = None if scale is None else same if scale is True else _covariates(scale, rows)
+    found = None if scale is None else same if scale is True else covariates_of(scale, rows)
     if found is not None and not any(part.shape[1] for part in jax.tree.leaves(found)):
         raise InputError("A scale needs at least one covariate. Add one, or leave out scale=.")
-    return found and fixed_effects.as_categories(found)
+    return found and fixed_effects.regrouped(found, ())
 
 
 def _limits(options: Options, rows: int) -> dict[str, Array] | None:
@@ -97,7 +107,7 @@ def _limits(options: Options, rows: int) -> dict[str, Array] | None:
             raise InputError(f"Arrays have no column names, so pass {kind}= as values here.")
         if not isinstance(given, Array) and np.asarray(given).dtype.kind in "OSU":
             given = censored.numbers(kind, kind, np.ravel(given)).reshape(np.shape(given))
-        limits[kind] = values = _array(kind, given)
+        limits[kind] = values = numeric(kind, given)
         if values.ndim:
             validation.check_length(kind, values.size, rows)
             limits[kind] = values.reshape(-1)
@@ -163,7 +173,7 @@ def ranges_of(data: GivenArrays) -> np.ndarray | None:
     return spans if np.isfinite(spans).all() else None
 
 
-def _array(name: str, values: Any) -> Any:
+def numeric(name: str, values: Any) -> Any:
     """A JAX array as it is, and anything else as a numeric NumPy array."""
     if is_traced(values) or isinstance(values, Array):
         return jnp.asarray(values)
@@ -175,27 +185,43 @@ def _array(name: str, values: Any) -> Any:
         raise InputError(f"{name} must be numeric here. For text columns, use jt.fit.") from error
 
 
-def _covariates(X: Any, rows: int) -> Covariates:
-    x = X if isinstance(X, Covariates) else Covariates(smooth=X)
+def columns_of(x: Covariates, rows: int) -> dict[str, Any]:
+    """An array for each kind but the absorbed factors, with an axis for its columns."""
     parts: dict[str, Any] = {}
-    for kind in ("smooth", "linear", "categorical", "surfaces"):
+    for kind in ("smooth", "linear", "categorical", "surfaces", "factors"):
         tail = (2,) if kind == "surfaces" else ()
         given = getattr(x, kind)
-        part = np.zeros((rows, 0, *tail), np.int8) if given is None else _array("X", given)
+        part = np.zeros((rows, 0, *tail), np.int8) if given is None else numeric("X", given)
         part = part[:, None] if part.ndim == 1 + len(tail) else part
         if part.ndim < 2 or part.shape[2:] != tail:
             wanted = "(n, terms, 2)" if tail else "(n, columns)"
             raise InputError(f"X's {kind} part has shape {part.shape}; it must be {wanted}.")
         validation.check_length("X", len(part), rows)
         parts[kind] = part
+    return parts
+
+
+def as_covariates(X: Any) -> Covariates:
+    return X if isinstance(X, Covariates) else Covariates(smooth=X)
+
+
+def covariates_of(X: Any, rows: int) -> Covariates:
+    x = as_covariates(X)
+    parts = columns_of(x, rows)
     if len(x.levels) != parts["categorical"].shape[1]:
         raise InputError("Covariates needs one entry of levels for each categorical column.")
     options = curves.checked_options(x, {kind: part.shape[1] for kind, part in parts.items()})
-    labels = np.zeros((rows, 0), np.int8) if x.absorbed is None else _array("absorbed", x.absorbed)
+    labels = np.zeros((rows, 0), np.int8) if x.absorbed is None else numeric("absorbed", x.absorbed)
     parts["absorbed"], options["absorbed_levels"] = fixed_effects.codes_of(
         labels, x.absorbed_levels, rows
     )
     return Covariates(**parts, levels=tuple(int(level) for level in x.levels), **options)
+
+
+def as_categories(X: Any, rows: int) -> Covariates:
+    """With any absorbed factors among the categories, in a form that can be given again."""
+    x = fixed_effects.regrouped(covariates_of(X, rows), ())
+    return dataclasses.replace(x, absorbed=None)
 
 
 def is_valid(data: GivenArrays, family: Family, clusters: list[Array], transformed: bool) -> Array:
@@ -204,8 +230,8 @@ def is_valid(data: GivenArrays, family: Family, clusters: list[Array], transform
     weights = jnp.ones_like(y) if data.weights is None else data.weights
     flags = [jnp.isfinite(weights)]
     for x in filter(None, (data.x, data.scale, data.paired)):
-        flags.append(_are_codes(x.categorical, x.levels))
-        flags += [jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces)]
+        flags.append(are_codes(x.categorical, x.levels))
+        flags += [jnp.isfinite(part) for part in (x.smooth, x.linear, x.surfaces, x.factors)]
     if data.instruments is not None:
         flags.append(jnp.isfinite(data.instruments))
     if data.limits is not None:
@@ -219,14 +245,14 @@ def is_valid(data: GivenArrays, family: Family, clusters: list[Array], transform
         flags.append(family.admits(y))
         least = y.astype(jnp.result_type(y, float)).min(where=weights > 0, initial=jnp.inf)
         varies = ((y > least) & (weights > 0)).any()
-    flags.append(_are_codes(data.x.absorbed, data.x.absorbed_levels))
+    flags.append(are_codes(data.x.absorbed, data.x.absorbed_levels))
     flags += [way >= 0 for way in clusters]
     by_row = [flag.all(tuple(range(1, flag.ndim))) for flag in flags]
     is_fine = functools.reduce(jnp.logical_and, by_row)
     return varies & ((weights == 0) | (is_fine & (weights > 0))).all()
 
 
-def _are_codes(codes: Array, levels: tuple[int, ...]) -> Array:
+def are_codes(codes: Array, levels: tuple[int, ...]) -> Array:
     return (codes >= 0) & (codes < jnp.array(levels, jnp.int32)) & (codes == jnp.floor(codes))
 
 
@@ -251,7 +277,7 @@ def _check_values(data: GivenArrays, options: Options, name: str, transformed: b
         validation.check_weights("weights", np.asarray(data.weights))
         used = np.asarray(data.weights) != 0
     parts = [("X", data.x), ("scale", data.scale), ("interactions", data.paired)]
-    named = [(k, v) for k, x in parts if x for v in (x.smooth, x.linear, x.surfaces)]
+    named = [(k, v) for k, x in parts if x for v in (x.smooth, x.linear, x.surfaces, x.factors)]
     y = data.y if data.limits is None else _inside(data, used, options, name)
     named += [(name, y), ("weights", data.weights), ("instruments", data.instruments)]
     for label, values in named:

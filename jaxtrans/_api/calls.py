@@ -57,15 +57,12 @@ class Call:
     clusters: list[Array]  # in each way
     roundings: Array | None  # of heaped responses, as in `heaps.roundings`
     search: Search
+    absorbed: tuple[int, ...] = static()  # as in `fixed_effects.regrouped`
     work: int = static()  # as in `plan.work_of`
     transformed: bool = static()  # whether y is a response, and not just any values to smooth
     needs: Needs = static()
     mesh: AbstractMesh | None = static()  # the caller's
     resample_mesh: Mesh | AbstractMesh | None = static()
-
-    @property
-    def resample_lanes(self) -> int:
-        return self.needs.resample_lanes(self.plan.layout)
 
     @property
     def sample_lanes(self) -> int:
@@ -75,14 +72,11 @@ class Call:
     def weights(self) -> Array:
         return jnp.ones_like(self.data.y) if self.data.weights is None else self.data.weights
 
+    def linear_sizes(self, x: Covariates) -> Array | None:
+        return curves.linear_sizes(self._present(x), self.weights > 0)
+
     def _stacks(self, x: Covariates) -> Stacks:
-        """With rows first."""
-        # Codes index tables unchecked, and those of absent rows can be anything.
-        codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1)
-        smooth, surfaces, linear = self._present((x.smooth, x.surfaces, x.linear))
-        sparse = [curves.covariates_of(x, smooth), surfaces.reshape(len(codes), -1), codes]
-        stack = jnp.concatenate([part.astype(linear.dtype) for part in sparse], 1)
-        return Stacks(stack, linear, curves.factors_of(x, linear, codes, self.weights > 0))
+        return curves.stacks_of(self._present(x), self.linear_sizes(x))
 
     def _present(self, rows: T) -> T:
         if self.data.weights is None:
@@ -186,6 +180,8 @@ def _with_codes(x: Covariates, given: Covariates) -> Covariates:
 
 def _harmless(absent: Array, values: Array) -> Array:
     """Absent rows can hold anything, and zero times their derivatives must still be zero."""
+    if values.dtype.kind != "f":
+        return values
     wild = ~(abs(values) < jnp.finfo(values.dtype).max ** 0.4)
     return jnp.where(absent.reshape(-1, *(1,) * (values.ndim - 1)) & wild, 0, values)
 
@@ -217,11 +213,13 @@ def call_of(
     options = Options.parse(given, also=("weights",))
     if options.zeros is not None:
         raise InputError(
-            "zeros= is an option of jt.fit. The θ̂ of a two-part model is that of the positive "
-            "rows, so pass weights=(y > 0) here."
+            "zeros= is an option of jt.fit, of jt.estimate_model and of a statistic. The θ̂ of a "
+            "two-part model is that of the positive rows, so pass weights=(y > 0) here."
         )
     data = arrays.rows_of(X, y, weights, options, transformed=transformed)
-    (x, options), rows = fixed_effects.arranged(data.x, options, for_theta=transformed), len(data.y)
+    absorbed, options = fixed_effects.arrangement(data.x, options, for_theta=transformed)
+    x = fixed_effects.regrouped(data.x, absorbed)
+    rows = len(data.y)
     if clusters is None and transformed and not fixed_effects.is_panel(x):
         clusters = fixed_effects.default_clusters(data.x)
     data = data._replace(x=x)
@@ -263,6 +261,7 @@ def call_of(
         labels,
         roundings,
         options.search(dtype, jnp),
+        absorbed=absorbed,
         work=plan.work_of(options, shape, rows, planned.model),
         transformed=transformed,
         needs=needs,
@@ -290,7 +289,7 @@ def run(function: Callable[..., T], call: Call, *args: object, repeats: int = 1)
     """Run as one program, which does about `repeats` fits' work."""
     threads.note_started()
     if call.mesh is not None:
-        return _on_callers_mesh(function, call, *args)
+        return on_callers_mesh(function, call.mesh, call, *args)
     # Compiler options belong to the outermost program, so only a direct call may choose them.
     if is_in_a_program((call, args)):
         return jax.jit(function)(call, *args)
@@ -301,7 +300,6 @@ def run(function: Callable[..., T], call: Call, *args: object, repeats: int = 1)
         return jax.block_until_ready(programs.call(Stage(function), (call, *args), {}, target))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _on_callers_mesh(function: Callable[..., T], call: Call, *args: object) -> T:
-    assert call.mesh is not None
-    return on_auto_axes(call.mesh, function, call, *args)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def on_callers_mesh(function: Callable[..., T], mesh: AbstractMesh, *args: object) -> T:
+    return on_auto_axes(mesh, function, *args)

@@ -1,5 +1,6 @@
 """The curves that the smooth columns of a `Covariates` stand for: with `by`, one for each level."""
 
+import dataclasses
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -8,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.design.blocks import Shape
-from jaxtrans._core.design.placement import Covariates
+from jaxtrans._core.design.placement import Covariates, Stacks
 from jaxtrans._errors import InputError
 
 
 class Curve(NamedTuple):
     column: int
-    by: int | None  # a categorical column if there is a `level`, and otherwise a linear one
+    by: tuple[str, int] | None
     level: int | None
     period: float
     bandwidth: float
@@ -39,11 +40,13 @@ def checked_options(x: Covariates, columns: dict[str, int]) -> dict[str, Any]:
 
 
 def _by(entry: Any, columns: dict[str, int]) -> tuple[str, int]:
-    known = [(kind, j) for kind in ("categorical", "linear") for j in range(columns[kind])]
+    known = [
+        (kind, j) for kind in ("categorical", "linear", "factors") for j in range(columns[kind])
+    ]
     if not isinstance(entry, list | tuple) or tuple(entry) not in known:
         raise InputError(
-            'In Covariates, an entry of by is None, ("categorical", j) or ("linear", j), where j '
-            f"counts the columns of that kind from 0; got {entry!r}."
+            'In Covariates, an entry of by is None, ("categorical", j), ("linear", j) or '
+            f'("factors", j), where j counts the columns of that kind from 0; got {entry!r}.'
         )
     return entry[0], int(entry[1])
 
@@ -62,7 +65,7 @@ def curves_of(x: Covariates) -> list[Curve]:
     for column, (by, period, width) in enumerate(zip(x.by, x.periods, x.bandwidths, strict=True)):
         kind, number = by or ("", None)
         levels = range(x.levels[number or 0]) if kind == "categorical" else [None]
-        found += [Curve(column, number, level, period or 0.0, width or 0.0) for level in levels]
+        found += [Curve(column, by, level, period or 0.0, width or 0.0) for level in levels]
     return found
 
 
@@ -77,28 +80,46 @@ def terms_of(x: Covariates) -> Shape:
     )
 
 
-def covariates_of(x: Covariates, smooth: Array) -> Array:
+def linear_sizes(x: Covariates, present: Array) -> Array | None:
+    """The root mean square of each linear column, if one of them multiplies a curve."""
+    if not any(by and by[0] == "linear" for by in x.by):
+        return None
+    squares = jnp.square(x.linear).mean(0, where=present[:, None])
+    return jnp.sqrt(jnp.where(squares > 0, squares, 1))
+
+
+def _covariates_of(x: Covariates) -> Array:
     """Each curve's covariate, from the smooth columns."""
     if not any(x.by + x.periods):
-        return smooth
-    curves = ((smooth[:, curve.column], curve.period) for curve in curves_of(x))
+        return x.smooth
+    curves = ((x.smooth[:, curve.column], curve.period) for curve in curves_of(x))
     return jnp.stack([values % period if period else values for values, period in curves], 1)
 
 
-def factors_of(x: Covariates, linear: Array, codes: Array, present: Array) -> Array | None:
+def _factors_of(x: Covariates, sizes: Array | None) -> Array | None:
     """The factors of every sparse column: (rows, sparse columns)."""
 
     def factor(curve: Curve) -> Array:
         if curve.by is None:
-            return jnp.ones(len(linear), linear.dtype)
-        if curve.level is not None:
-            return (codes[:, curve.by] == curve.level).astype(linear.dtype)
-        values = linear[:, curve.by]
-        square = jnp.square(values).mean(where=present)
-        return values * jnp.where(square > 0, square, 1) ** -0.5
+            return jnp.ones(len(x.linear), x.linear.dtype)
+        kind, j = curve.by
+        values = getattr(x, kind)[:, j]
+        if kind == "categorical":
+            return (values == curve.level).astype(x.linear.dtype)
+        return values / sizes[j] if kind == "linear" and sizes is not None else values
 
     if not any(x.by):
         return None
     others = 2 * x.surfaces.shape[1] + len(x.levels)
     found = jnp.stack(list(map(factor, curves_of(x))), 1)
     return jnp.pad(found, ((0, 0), (0, others)), constant_values=1)
+
+
+def stacks_of(x: Covariates, sizes: Array | None) -> Stacks:
+    """With rows first. `sizes` are the `linear_sizes` of the rows that the model is fitted to."""
+    # Codes index tables unchecked, and those of absent rows can be anything.
+    codes = jnp.clip(x.categorical, 0, jnp.array(x.levels, jnp.int32) - 1)
+    surfaces = x.surfaces.reshape(len(codes), 2 * x.surfaces.shape[1])
+    sparse = [part.astype(x.linear.dtype) for part in (_covariates_of(x), surfaces, codes)]
+    factors = _factors_of(dataclasses.replace(x, categorical=codes), sizes)
+    return Stacks(jnp.concatenate(sparse, 1), x.linear, factors)

@@ -46,8 +46,10 @@ def codes_of(labels: Any, levels: tuple[int, ...], rows: int) -> tuple[Any, tupl
     return found, tuple(max(int(most) + 1, 1) for most in found.max(0))
 
 
-def _regrouped(x: Covariates, absorbed: list[int]) -> Covariates:
+def regrouped(x: Covariates, absorbed: Sequence[int]) -> Covariates:
     """With these of the factors absorbed, where the categorical ones are counted first."""
+    if not absorbed and not x.absorbed_levels:
+        return x
     levels, xp = x.levels + x.absorbed_levels, jnp if is_traced((x.categorical, x.absorbed)) else np
     codes = xp.concatenate([x.categorical, x.absorbed], 1)
     rest = [k for k in range(len(levels)) if k not in absorbed]
@@ -74,10 +76,6 @@ def default_clusters(x: Covariates) -> Array | None:
     return x.absorbed[:, x.absorbed_levels.index(most)] if most >= FEWEST_CLUSTERS else None
 
 
-def as_categories(x: Covariates) -> Covariates:
-    return _regrouped(x, []) if x.absorbed_levels else x
-
-
 def _without_lone_levels(x: Covariates) -> tuple[Sequence[int], int]:
     """Each factor's levels, and the rows, less those that are alone if the codes are at hand."""
     levels = x.levels + x.absorbed_levels
@@ -92,8 +90,10 @@ def _without_lone_levels(x: Covariates) -> tuple[Sequence[int], int]:
     return [way.among(kept, Hosts()).size for way in ways], int(kept.sum())
 
 
-def arranged(x: Covariates, options: Options, *, for_theta: bool) -> tuple[Covariates, Options]:
-    """As a fit arranges its factors for θ̂, and with the criterion that it would choose."""
+def arrangement(
+    x: Covariates, options: Options, *, for_theta: bool
+) -> tuple[tuple[int, ...], Options]:
+    """The factors that a fit would absorb for θ̂, as for `regrouped`; and its criterion."""
     rows, first, levels = len(x.smooth), len(x.levels), x.levels + x.absorbed_levels
     given = panel_options.absorbed_among(x.absorbed_levels, rows, options, "the absorbed factor")
     chosen = [first + k for k in given]
@@ -109,4 +109,4 @@ def arranged(x: Covariates, options: Options, *, for_theta: bool) -> tuple[Covar
                 options, chosen = asked, units
             elif chosen or not options.is_open:
                 raise panel_options.no_covariate("the factor")
-    return _regrouped(x, chosen) if chosen else as_categories(x), options
+    return tuple(chosen), options

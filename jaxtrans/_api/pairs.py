@@ -37,7 +37,7 @@ def candidates_among(x: Covariates) -> Candidates:
     smooth, lines = x.smooth.shape[1], x.linear.shape[1]
     axes = smooth + 2 * x.surfaces.shape[1]
     first = {"linear": axes, "categorical": axes + lines}
-    held = {(j, first[by[0]] + by[1]) for j, by in enumerate(x.by) if by}
+    held = {(j, first[by[0]] + by[1]) for j, by in enumerate(x.by) if by and by[0] in first}
     held |= {(j, j + 1) for j in range(smooth, axes, 2)}
     periods = [period or 0.0 for period in x.periods] + [0.0] * (axes + lines - smooth)
     terms = Shape(axes + lines, 0, x.levels, 0, 0, 0).having([], periods, [])

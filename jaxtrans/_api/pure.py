@@ -8,12 +8,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxtrans._api.calls import Call, call_of, run
+from jaxtrans._api.model import Model
+from jaxtrans._api.model_calls import ModelCall, estimated, guarded, model_call_of
 from jaxtrans._core.criteria.rule import Assumes
 from jaxtrans._core.estimation import preparation
 from jaxtrans._core.inference.score import Score, score_pieces
+from jaxtrans._core.model.fitted_model import FittedModel
 from jaxtrans._errors import InputError, count
 from jaxtrans._jax.guards import without_derivative
 from jaxtrans._jax.tracing import core_settings
@@ -105,6 +108,37 @@ def estimate(X: Any, y: Any, *, weights: Any = None, **options: Any) -> Array:
     return checked(run(_estimate, for_search(call_of(X, y, weights, options))))
 
 
+@core_settings()
+def estimate_model(
+    X: Any, y: Any, *, weights: Any = None, clusters: Any = None, **options: Any
+) -> Model:
+    """The whole fitted model: θ̂, the regression and the law of the errors.
+
+    It is differentiable wherever `estimate` is, and with a single value in `grid`.
+
+    Args:
+        X: the covariates, as for `loss`.
+        y: (n,) responses.
+        weights: (n,) sampling weights.
+        clusters: as in `standard_error`. They change the model only by way of any interactions.
+        **options: as for `estimate`; and `zeros`, which takes what `scale` does.
+
+    Returns:
+        A `Model`. Under a trace, bad data gives one whose results are NaN.
+
+    Examples:
+        How the median at the first row responds to each y:
+
+        >>> median = lambda y: jt.estimate_model(X, y).quantile(X[:1], 0.5)[0]
+        >>> jax.grad(median)(jnp.asarray(y)).shape
+        (2000,)
+    """
+    call, rest = model_call_of(X, y, weights, options, clusters)
+    fitted = run(_estimate_model, for_search(call), rest)
+    checked(fitted.transformation.theta)
+    return Model(fitted, rest.inputs)
+
+
 def for_search(call: Call) -> Call:
     if call.search.grid is None:
         call.plan.model.smoothing.check_derivative()
@@ -191,6 +225,19 @@ _stepped_profile = without_derivative(_profile, _STEPS)
 def _estimate(call: Call) -> Array:
     problem = call.problem()
     return call.guard(problem.model.family.member(problem.estimate(call.search)[0]), jnp.nan)
+
+
+def _estimate_model(call: Call, rest: ModelCall) -> FittedModel:
+    model = estimated(call, rest).model
+    function = model.mean.function
+    # Every result depends on one of these.
+    sizes = [len(model.transformation.theta), len(function.coefficients)]
+    both = jnp.concatenate([model.transformation.theta, function.coefficients])
+    theta, coefficients = lax.split(guarded(call, rest, both), sizes)
+    return model._replace(
+        transformation=model.transformation._replace(theta=theta),
+        mean=model.mean._replace(function=function._replace(coefficients=coefficients)),
+    )
 
 
 def _score(call: Call, theta: Array) -> Score:

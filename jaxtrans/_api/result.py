@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+import functools
 import os
 from typing import Any
 
@@ -7,7 +8,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxtrans._api import naming
+from jaxtrans._api import fit_models, naming
+from jaxtrans._api.model import Model
+from jaxtrans._core.design.placement import Covariates
 from jaxtrans._core.transforms.exported import Transform
 from jaxtrans._data.beside import check_order
 from jaxtrans._data.table import Table, label
@@ -189,6 +192,7 @@ class Fit:
         seed: int | Array | None = None,
         *,
         method: str | None = None,
+        statistic: Any = None,
         batch_size: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
@@ -201,18 +205,30 @@ class Fit:
             method: "pairs" (the usual default), "recentred" (the default for MD and IV),
                 "residual", or "multiplier", which gives each row's influence a random sign and
                 refits nothing.
+            statistic: a function `(model, weights)` that returns an array. It gets each resample's
+                `Model`, which takes what `encode` gives, and the weights of the fit's `rows` in
+                that resample, which sum to one.
             batch_size: resamples in flight at once; the default follows `memory`.
             progress: whether to show a bar; by default, for long runs on a terminal.
 
         Returns:
-            The resamples' `thetas`, with their `se`, `confint()` and `plot()`.
+            The resamples' `thetas` and `values`, with the `se`, `confint()` and `plot()` of the
+            latter. Without a statistic, the values are the `thetas`.
 
         Examples:
             >>> fit.bootstrap(39, seed=0).thetas.shape
             (39,)
+            >>> x = fit.encode(data.head(3))
+            >>> medians = lambda model, weights: model.quantile(x, 0.5)
+            >>> fit.bootstrap(39, seed=0, statistic=medians).confint().shape
+            (3, 2)
         """
         how = Batching(seed, batch_size, progress)
-        return Bootstrap(**vars(bootstrap.bootstrap(self._record, n_resamples, method, how)))
+        asked = None
+        if statistic is not None:
+            asked = functools.partial(fit_models.statistic_of, self._record, statistic)
+        resamples = bootstrap.bootstrap(self._record, n_resamples, method, how, asked)
+        return Bootstrap(**vars(resamples))
 
     def test_independence(
         self, n_resamples: int = 199, seed: int | None = None, *, progress: bool | None = None
@@ -686,6 +702,37 @@ class Fit:
         law = self._conditional(new)
         shape = (len(law.centre), whole_number("n_draws", n_draws, 1))
         return law.quantiles(np.random.default_rng(seed).random(shape))
+
+    # The fit as a JAX value
+
+    @property
+    def model(self) -> Model:
+        """The fitted model as a JAX pytree, whose methods take what `encode` gives.
+
+        Examples:
+            >>> x = fit.encode(data)
+            >>> bool(np.allclose(jax.jit(fit.model.mean)(x), fit.predict(data), rtol=1e-4))
+            True
+        """
+        return fit_models.model_of(self._record)
+
+    @one_warning()
+    def encode(self, new: Any = None) -> Covariates:
+        """Some rows as the covariates that `model` takes, with the warnings of a prediction.
+
+        Args:
+            new: rows, as for `predict`.
+
+        Returns:
+            A `Covariates` of NumPy arrays, with the columns of each kind in the order of the
+            summary. A row that can have no prediction is missing in all of them.
+
+        Examples:
+            >>> x = fit.encode(data)
+            >>> x.smooth.shape, x.linear.shape, x.levels
+            ((2000, 1), (2000, 1), (2,))
+        """
+        return fit_models.encoded(self._record, self._table(new))
 
     # Effects in y's units
 

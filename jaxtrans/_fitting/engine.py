@@ -19,7 +19,7 @@ from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._core.estimation import preparation
 from jaxtrans._core.estimation.ace import ace
 from jaxtrans._core.estimation.preparation import Data, Unstacked
-from jaxtrans._core.estimation.problem import Model, Problem
+from jaxtrans._core.estimation.problem import Problem, Specification
 from jaxtrans._core.interactions.widening import Crossing
 from jaxtrans._core.results.outcome import Absorption, Errors, Interaction, Outcome, Scale
 from jaxtrans._core.search.minimise import Solution
@@ -61,7 +61,7 @@ class Conditioning(NamedTuple):
     flattening: int | None = None  # a category that would flatten a curve, as in `Plan`
 
 
-def _check_model(model: Model) -> None:
+def _check_model(model: Specification) -> None:
     if is_traced(model):
         raise InputError(
             "fit cannot run under jit, vmap or grad, and one of its options holds a traced value. "
@@ -209,6 +209,13 @@ class Engine:
             or (self.shape.absorbed and sizing != "exact")
         ):
             return self
+        return self._sized(sizing)
+
+    def exact(self) -> "Engine":
+        """The same with no spare room whatever the model, as derivatives in reverse mode need."""
+        return self if self.size_class is None else self._sized("exact")
+
+    def _sized(self, sizing: Sizing) -> "Engine":
         if sizing not in self._resized:
             with jax.default_device(self.runner.target.device):
                 resized = Engine(self.sample, self.options, sizing, self.conditioning)
@@ -398,7 +405,10 @@ class Engine:
         )
 
     def _absorption(self, found: Absorption) -> Absorption:
-        return _fetched(found, effects=lambda table: to_host(table)[self.places_of_levels()])
+        def by_level(table: Array) -> np.ndarray:
+            return np.asarray(to_host(table))[self.places_of_levels()]
+
+        return _fetched(found, effects=by_level, totals=by_level)
 
     def _scale(self, found: Scale) -> Scale:
         tables = functools.partial(self.coefficients, shape=self.scale_shape)

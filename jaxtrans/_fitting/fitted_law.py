@@ -85,23 +85,25 @@ def _atoms_among(hosts: Hosts, errors: np.ndarray, weights: np.ndarray) -> np.nd
 
 
 def law_of(
-    errors: np.ndarray, weights: np.ndarray, terms: Terms, estimate: Estimate, hosts: Hosts
+    errors: np.ndarray,
+    weights: np.ndarray,
+    terms: Terms,
+    estimate: Estimate,
+    hosts: Hosts,
+    *,
+    is_smooth: bool = False,
 ) -> ErrorLaw:
+    scale = None
+    if terms.scale is not None:
+        scale = (len(terms.smooth) + len(terms.scale.groups), estimate.whole_scale_freedom)
     atoms = _atoms_among(hosts, errors, weights)
-    if terms.scale is None:
-        return ErrorLaw.of(atoms, estimate.size, estimate.freedom)
-    # Each bandwidth and each term's variance that the data chose costs a degree of freedom too.
-    freedom = estimate.freedom + len(terms.smooth) + len(terms.scale.groups)
-    law = ErrorLaw.of(atoms, estimate.size, freedom)
-    return law.with_scale(estimate.whole_scale_freedom, estimate.size)
+    return ErrorLaw.of(atoms, estimate.size, estimate.freedom, scale, is_smooth=is_smooth)
 
 
 def error_law(engine: Engine, estimate: Estimate, errors: Errors, rescaled: float) -> ErrorLaw:
     points, cdf = np.asarray(errors.points), np.asarray(errors.cdf)
     middles, mass = rescaled * (points[1:] + points[:-1]) / 2, np.maximum(np.diff(cdf), 0)
-    law = law_of(middles, mass, engine.sample.terms, estimate, engine.hosts)
-    # This law is smooth already.
-    law = dataclasses.replace(law, bandwidth=law.bandwidth / 2)
+    law = law_of(middles, mass, engine.sample.terms, estimate, engine.hosts, is_smooth=True)
     if errors.ends is None:
         return law
     bounds, ends = np.stack(engine.sample.bounds, 1), np.asarray(errors.ends)

@@ -168,6 +168,21 @@ class Record:
         return record
 
     @functools.cached_property
+    def without_spare_places(self) -> "Record":
+        """The same fit, on engines that are `exact`."""
+        theta = self.estimate.theta
+        zeros = None if self.zeros is None else self.zeros.without_spare_places()
+        exact = dataclasses.replace(self, zeros=zeros)
+        exact.law = self.law
+        exact.reduction = self.reduction.without_spare_places()
+        exact.reduction.engine.settle(theta)
+        exact = exact.on_engine_tables()
+        exact.informative = self.informative
+        is_shared = self.engine is self.reduction.engine
+        exact.engine = exact.reduction.engine if is_shared else self.engine.exact().settle(theta)
+        return exact
+
+    @functools.cached_property
     def _covariances(self) -> list[np.ndarray]:
         found = (self.estimate, self.predictor, self.rows.influence)
         return covariance(self.reduction, self.allowance.factor, *found)

@@ -7,6 +7,7 @@ derivatives like any other argument, so they can be mapped over and differentiat
 import contextlib
 import dataclasses
 import functools
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
@@ -79,7 +80,10 @@ class Closure:
 
     @classmethod
     def of(cls, function: Function, *examples: Example) -> "Closure | None":
-        """None unless the function returns one array of real numbers."""
+        """None unless the function returns one array of real numbers.
+
+        A wrapper that is made anew for each call should name the user's function as `__wrapped__`.
+        """
         from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
         # A new wrapper keeps JAX from reusing an earlier trace, with earlier values.
@@ -93,7 +97,7 @@ class Closure:
         real = ("bool", "integral", "real floating")
         if not isinstance(result, Example) or not jnp.isdtype(result.dtype, real):
             return None
-        source = object() if is_traced(values) else _Identity(function)
+        source = object() if is_traced(values) else _Identity(inspect.unwrap(function))
         return cls(values, _Traced(opened, source, str(opened)))
 
     @property

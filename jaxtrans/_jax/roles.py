@@ -42,32 +42,35 @@ class Role:
 
     def trace(self, function: Function, shape: tuple[int, ...], *examples: Example) -> Closure:
         """Trace for arguments like the `examples`, and require a result of that `shape`."""
-        closure = self._attempt(function, examples)
+        closure = self.traced(function, *examples)
         if closure.result.shape != shape:
             raise self._refusal(f"returns shape {closure.result.shape} where {shape} is needed")
         return closure
 
     def elementwise(self, function: Function, *examples: Example, shared: int = 0) -> Elementwise:
         """Trace for one row. The first `shared` arguments are the same for every row."""
-        closure = self._attempt(function, examples)
+        closure = self.traced(function, *examples)
         if closure.result.size != 1:
             raise self._refusal(f"returns shape {closure.result.shape} for one value")
         return Elementwise(closure, shared)
+
+    def check_callable(self, function: Function) -> None:
+        if not callable(function):
+            raise self._refusal(f"must be a function; got {function!r}")
+        try:
+            inspect.signature(function).bind(*self.arguments)
+        except TypeError as error:
+            raise self._refusal(f"takes the wrong arguments ({error})") from error
+        except ValueError:
+            pass  # it has no signature
 
     def check(self, function: Function, rank: int, *examples: Example) -> None:
         """Refuse what cannot work for any data. The `examples` need not have the data's shapes."""
         if isinstance(function, Absent):
             return
-        if not callable(function):
-            raise self._refusal(f"must be a function; got {function!r}")
+        self.check_callable(function)
         try:
-            inspect.signature(function).bind(*examples)
-        except TypeError as error:
-            raise self._refusal(f"takes the wrong arguments ({error})") from error
-        except ValueError:
-            pass  # it has no signature
-        try:
-            found = self._attempt(function, examples).result.shape
+            found = self.traced(function, *examples).result.shape
         except InputError as error:
             if error.__cause__ is None or isinstance(error.__cause__, _UNTRACEABLE):
                 raise
@@ -75,15 +78,17 @@ class Role:
             if len(found) != rank:
                 raise self._refusal(f"returns an array with {len(found)} axes, not {rank}")
 
-    def _attempt(self, function: Function, examples: tuple[Example, ...]) -> Closure:
+    def traced(self, function: Function, *examples: Example) -> Closure:
+        """With a result of any shape. The `examples` may be the leaves of its arguments."""
         try:
             closure = Closure.of(function, *examples)
         except InputError:
             raise
         except FAILURES as error:
             shapes = ", ".join(str(example.shape) for example in examples)
+            where = f" for shapes {shapes}" if len(examples) == len(self.arguments) else ""
             reason = (str(error) or type(error).__name__).splitlines()[0]
-            raise self._refusal(f"cannot be traced for shapes {shapes} ({reason})") from error
+            raise self._refusal(f"cannot be traced{where} ({reason})") from error
         if closure is None:
             raise self._refusal("does not return one array of real numbers")
         return closure

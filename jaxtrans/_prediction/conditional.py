@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtrans._core.model.error_law import ErrorLaw
 from jaxtrans._core.model.normal_mixture import CdfTable, NormalMixture
-from jaxtrans._core.model.response_law import Smeared, ResponseLaw, lowest_response
+from jaxtrans._core.model.response_law import ResponseLaw, Smeared, lowest_response
 from jaxtrans._core.model.transformation import Transformation
 from jaxtrans._data import validation
 from jaxtrans._data.table import numbers, vector

@@ -12,12 +12,14 @@ from jaxtrans._core.absorption import elimination
 from jaxtrans._core.design.placement import Design, Weights
 from jaxtrans._core.joint.roughness import part_of
 from jaxtrans._core.smoothers import bandwidth
+from jaxtrans._core.smoothers.backfitting import Backfit
 from jaxtrans._core.smoothers.binned import Counts
-from jaxtrans._core.smoothers.local import Local, Matrices, smooth_matrices
+from jaxtrans._core.smoothers.local import Matrices, smooth_matrices
 from jaxtrans._core.smoothers.smoothing import LinearMap, Smoothing
 from jaxtrans._core.smoothers.system import Solved
 from jaxtrans._jax.indexing import dot
 from jaxtrans._jax.stages import light_stage, small_stage
+from jaxtrans._jax.trees import record
 
 
 @light_stage
@@ -46,14 +48,24 @@ def shares_of(design: Design, counts: Counts, matrices: Matrices, is_level: Arra
     return elimination.within_shares(design.blocks, counts, within, matrices)
 
 
-def linear_map(
-    local: Local, design: Design, widths: Array, weights: Weights, counts: Counts, is_level: Array
-) -> LinearMap:
-    matrices = smooth_matrices(local, design, widths, counts.own)
-    shares = shares_of(design, counts, matrices, is_level)
-    whole = part_of(design, counts, matrices, weights.size, is_scale=False).penalty
-    solved = _solved(counts.matrix, elimination.weakened(design.blocks, whole, shares))
-    return LinearMap(solved, counts, matrices)
+@record
+class BesideLevels(Backfit):
+    """It has no jackknife of its own, so it serves only for the regression at a known θ."""
+
+    is_level: Array
+
+    @classmethod
+    def of(cls, smoothing: Smoothing, is_level: Array) -> "BesideLevels":
+        return cls(smoothing.given, smoothing.local, smoothing.choice, smoothing.sized, is_level)
+
+    def linear_map(
+        self, design: Design, widths: Array, weights: Weights, counts: Counts
+    ) -> LinearMap:
+        matrices = smooth_matrices(self.local, design, widths, counts.own)
+        shares = shares_of(design, counts, matrices, self.is_level)
+        whole = part_of(design, counts, matrices, weights.size, is_scale=False).penalty
+        solved = _solved(counts.matrix, elimination.weakened(design.blocks, whole, shares))
+        return LinearMap(solved, counts, matrices)
 
 
 def bandwidths(
@@ -68,6 +80,6 @@ def bandwidths(
     if smoothing.given is not None:
         return bandwidth.quick(smoothing, design, weights, counts, z)
     first = bandwidth.for_pilot(smoothing.local, design, weights)
-    pilot = linear_map(smoothing.local, design, first, weights, counts, is_level)
+    pilot = BesideLevels.of(smoothing, is_level).linear_map(design, first, weights, counts)
     noise = _reciprocals(shares_of(design, counts, pilot.matrices, is_level))
     return bandwidth.quick(smoothing, design, weights, counts, z, noise, pilot.solved)

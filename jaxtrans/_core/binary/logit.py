@@ -5,11 +5,12 @@ grids and the penalty P are those of a least squares regression of the event, wi
 event's variance, so that a curve keeps about the degrees of freedom that it would have there.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtrans._core.design.placement import Design
 from jaxtrans._core.estimation.problem import Problem
@@ -23,8 +24,9 @@ from jaxtrans._jax.linalg import inverse
 from jaxtrans._jax.stages import light_stage, row_stage, small_stage, stage
 
 MOST_STEPS = 100
-_TOLERANCE = 1e-15  # on Newton's decrement
-_ROUNDING = 1e-13  # of the loss
+# By the bits of a number: the tolerance on Newton's decrement, and the rounding of the loss.
+_TOLERANCE = {64: 1e-15, 32: 1e-8}
+_ROUNDING = {64: 1e-13, 32: 1e-5}
 
 
 class Logit(NamedTuple):
@@ -52,6 +54,25 @@ class Logit(NamedTuple):
 
         last = stages.until(lambda state: state.done, step, _first(self.penalty))
         return _fitted(self, last)
+
+    def reweighted(self, factors: Array) -> "Logit":
+        return _reweighted(self, factors)
+
+    def coefficients(self) -> Array:
+        """With their derivatives in the data, by the implicit function theorem."""
+        fit = stages.constant(self).solve()
+        if stages.is_hosted():
+            return fit.coefficients
+
+        def undo(curvature: Callable[[Array], Array], right: Array) -> Array:
+            return lax.custom_linear_solve(
+                curvature, right, lambda _, v: dot(fit.inverted, v), symmetric=True
+            )
+
+        def gradient(coefficients: Array) -> Array:
+            return _evaluate(self, coefficients).gradient
+
+        return lax.custom_root(gradient, fit.coefficients, lambda _, root: root, undo)
 
     def influence_on(self, fit: "LogitFit", gradient: Array) -> Array:
         """Each row's influence on gradient·coefficients."""
@@ -92,6 +113,12 @@ def _rescaled(logit: Logit) -> Logit:
     return logit._replace(penalty=share * (1 - share) * logit.penalty)
 
 
+@row_stage
+def _reweighted(logit: Logit, factors: Array) -> Logit:
+    weights = logit.weights * factors.astype(logit.weights.dtype)
+    return logit._replace(weights=weights / logit.design.layout.sum(lambda w: w, weights))
+
+
 @small_stage
 def _first(penalty: Array) -> _LogitSearch:
     none, loss = jnp.zeros_like(penalty[0]), jnp.full((), jnp.inf, penalty.dtype)
@@ -110,12 +137,13 @@ def _evaluate(logit: Logit, coefficients: Array) -> _Evaluated:
 
 @light_stage
 def _advance(penalty: Array, counts: Array, rows: _Evaluated, state: _LogitSearch) -> _LogitSearch:
+    bits = jnp.finfo(counts.dtype).bits
     inverted = inverse(counts + penalty)
     step = dot(inverted, rows.gradient)
-    is_last = dot(step, rows.gradient) < _TOLERANCE
+    is_last = dot(step, rows.gradient) < _TOLERANCE[bits]
     taken = _LogitSearch(state.trial, rows.loss, state.trial - step, inverted, state.steps, is_last)
     halved = state._replace(trial=(state.best + state.trial) / 2)
-    is_better = rows.loss <= state.loss + _ROUNDING
+    is_better = rows.loss <= state.loss + _ROUNDING[bits]
     found = jax.tree.map(lambda new, old: jnp.where(is_better, new, old), taken, halved)
     return found._replace(steps=state.steps + 1, done=found.done | (state.steps >= MOST_STEPS))
 

@@ -33,7 +33,8 @@ class Covariates:
         surfaces: (n, s, 2), one two-covariate smooth term per pair.
         levels: the number of levels of each categorical column.
         by: for each smooth column, None; ("categorical", j) for a curve in each level of that
-            column; or ("linear", j) to let that column's coefficient vary.
+            column; ("linear", j) to let that column's coefficient vary; or ("factors", j) to
+            multiply the curve by that column of `factors`.
         periods: for each smooth column, None or the length of its cycle.
         bandwidths: for each smooth column, None or a bandwidth of its own.
         absorbed: (n,) or (n, f) whole numbers that label the levels of factors with fixed effects,
@@ -41,6 +42,10 @@ class Covariates:
         absorbed_levels: the number of levels of each, if their labels count from 0. It is needed
             only for labels that JAX is tracing: without it, every such factor is taken to have many
             levels, and has room for one in each row.
+        factors: (n, k) numbers that `by` refers to. They get no linear term.
+        scale: the covariates of log σ, if they are not those of m. `scale=True` then takes these.
+        zeros: the same for the logit of `zeros=True`.
+        interactions: the same for `interactions=True`.
 
     Examples:
         >>> x = jt.Covariates(smooth=X[:, 0], categorical=(union == "yes").astype(int), levels=(2,))
@@ -56,6 +61,10 @@ class Covariates:
     bandwidths: tuple[float | None, ...] = static(default=())
     absorbed: Any = None
     absorbed_levels: tuple[int, ...] = static(default=())
+    factors: Any = None
+    scale: Any = None
+    zeros: Any = None
+    interactions: Any = None
 
 
 class Stacks(NamedTuple):

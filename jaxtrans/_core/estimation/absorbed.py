@@ -157,7 +157,7 @@ def _freedom(normal: Normal) -> Array:
 def _absorption(normal: Normal, found: Regression) -> Absorption:
     projection, _, counts = normal.eliminated
     explained = dot(found.coefficients, dot(counts, found.coefficients))
-    return Absorption(cast(Array, found.effects), projection.freedom, explained)
+    return Absorption(cast(Array, found.effects), projection.totals, projection.freedom, explained)
 
 
 @small_stage

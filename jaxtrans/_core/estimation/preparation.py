@@ -18,7 +18,7 @@ from jaxtrans._core.estimation.absorbed import Absorbed
 from jaxtrans._core.estimation.backfitted import Backfitted
 from jaxtrans._core.estimation.interacting import with_interactions
 from jaxtrans._core.estimation.joint_problem import JointProblem
-from jaxtrans._core.estimation.problem import Model, Problem
+from jaxtrans._core.estimation.problem import Problem, Specification
 from jaxtrans._core.interactions.features import Pairing
 from jaxtrans._core.interactions.widening import Crossing
 from jaxtrans._core.joint import gross, mixture, setup, starts
@@ -43,7 +43,7 @@ from jaxtrans._jax.tracing import rolled
 class Plan(NamedTuple):
     """A model, and the sizes of its arrays."""
 
-    model: Model
+    model: Specification
     layout: Layout
     blocks: Blocks
     shape: Shape | None  # None if the blocks have spare places
@@ -136,6 +136,8 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     data = data.stacked()
     smoothing = plan.model.smoothing.seeing(data.columns)
     model = plan.model._replace(smoothing=smoothing)
+    if plan.flattening is not None:
+        model = model._replace(smoothing=within_levels.BesideLevels.of(smoothing, plan.flattening))
     weights, design, survey, counts = _design(plan, data)
     origin = _start(model.family, plan.layout, data.observed, weights, search)
     response, space, default, pilot = origin
@@ -146,11 +148,7 @@ def prepare(plan: Plan, data: Data, search: Search) -> Prepared:
     def with_bandwidths(
         widths: Array, design: Design = design, counts: Counts = counts
     ) -> Backfitted:
-        if plan.flattening is None:
-            linear = smoothing.linear_map(design, widths, weights, counts)
-        else:
-            at = (smoothing.local, design, widths, weights, counts)
-            linear = within_levels.linear_map(*at, plan.flattening)
+        linear = model.smoothing.linear_map(design, widths, weights, counts)
         given = (data.x, survey, data.columns)
         context = Context(design, *given, weights, smoothing, linear, z, response, factors)
         state = model.rule.prepare(context)

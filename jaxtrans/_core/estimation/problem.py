@@ -36,7 +36,7 @@ from jaxtrans._jax.tracing import rolled
 from jaxtrans._jax.trees import record
 
 
-class Model(NamedTuple):
+class Specification(NamedTuple):
     """One choice on each of the four axes."""
 
     rule: Rule
@@ -80,7 +80,7 @@ class Problem:
     host can run them.
     """
 
-    model: Model
+    model: Specification
     design: Design
     weights: Weights
     response: Response
@@ -165,6 +165,8 @@ class Problem:
     def estimate(self, search: Search) -> tuple[Array, object]:
         """θ̂, differentiable in all that the problem was built from; and what is known there."""
         found = type(self).solve(*lax.stop_gradient((self, search)))
+        if search.grid is not None and len(search.grid) == 1:
+            return search.grid[0] + 0 * found.theta, found.known  # NaN if the search failed
         is_smooth = search.grid is None and self.model.rule.is_smooth
         return stationary(is_smooth, self, found.theta, found.known), found.known
 

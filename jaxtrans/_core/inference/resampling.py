@@ -17,7 +17,8 @@ from jaxtrans._core.inference.draws import (
     signed_sum,
     with_replacement,
 )
-from jaxtrans._core.search.minimise import ROUGH, Objective, Search, minimise
+from jaxtrans._core.inference.statistic import Statistic
+from jaxtrans._core.search.minimise import ROUGH, Objective, Search, Solution, minimise
 from jaxtrans._core.search.space import Space
 from jaxtrans._core.transforms.response import Response
 from jaxtrans._errors import InputError, check_choice
@@ -30,11 +31,18 @@ _REDRAWS = 4
 METHODS = ("pairs", "recentred", "residual", "multiplier")
 
 
-def choose_method(method: str | None, rule: Rule, *, clustered: bool, censored: bool) -> str:
+def choose_method(
+    method: str | None, rule: Rule, *, clustered: bool, censored: bool, has_statistic: bool = False
+) -> str:
     if method is None:
         # Within's moments may disagree, and plain resamples then still show how θ̂ varies.
         return "recentred" if rule.has_moments and not rule.is_within else "pairs"
     check_choice("bootstrap method", method, METHODS)
+    if method == "residual" and has_statistic:
+        raise InputError(
+            "Resampling residuals holds the covariates fixed, so it would leave out the error of "
+            'a statistic that averages over the rows. Use method="pairs" or "multiplier".'
+        )
     if method == "residual" and clustered:
         raise InputError(
             'Resampling residuals breaks up clusters. Use method="pairs", "recentred" or '
@@ -69,6 +77,7 @@ class Centre(NamedTuple):
     moments: Array | None = None
     smoothed_moments: Array | None = None
     pool: ErrorPool | None = None
+    statistic: Statistic | None = None  # for a method that refits
 
 
 Shared = tuple[Problem, Search, Centre, list[Units]]  # what all of the resamples start from
@@ -78,6 +87,7 @@ class Replicate(NamedTuple):
     theta: Array
     loss: Array
     converged: Array
+    values: Array | None = None  # of any statistic
 
 
 def centre_of(
@@ -93,7 +103,10 @@ def centre_of(
 def multiplier_centre(
     layout: Layout, theta: Array, ways: list[Units], influence: list[Array], errors: Array
 ) -> Centre:
-    """From the rows' influence on each parameter, scaled to give its standard error."""
+    """From the rows' influence on each parameter, scaled to give its standard error.
+
+    The entries of any statistic follow those of θ.
+    """
     totals = [jnp.stack([units.totals(layout, rows) for rows in influence]) for units in ways]
     squares = jnp.square(jnp.hstack(totals)).sum(1)
     scale = errors * jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
@@ -105,8 +118,11 @@ def _perturbed(space: Space, centre: Centre, draw: Draw) -> Replicate:
     assert centre.influence is not None
     keys = draw.keys(len(centre.influence))
     moved = sum(map(signed_sum, keys, centre.influence), centre.theta)
+    theta, values = jnp.split(moved, [len(space.low)])
     loss = jnp.zeros((), moved.dtype)
-    return Replicate(jnp.clip(moved, space.low, space.high), loss, jnp.isfinite(moved).all())
+    converged = jnp.isfinite(theta).all()
+    theta = jnp.clip(theta, space.low, space.high)
+    return Replicate(theta, loss, converged, values if len(values) else None)
 
 
 @stage
@@ -193,15 +209,24 @@ def replicate(
     """θ̂ of one resample, by any of `METHODS`; "recentred" is equation (12)."""
     if method == "multiplier":
         return _perturbed(problem.space, centre, draw)
+
+    def solved(star: Problem) -> Solution:
+        if method == "recentred":
+            return minimise(_recentred(star, centre), problem.space, search, ROUGH)
+        return star.solve(search, rough=True)
+
+    values = None
     if method == "residual":
-        star = problem.observing(_regenerated(problem.response, centre, ways[0], draw))
+        found = solved(problem.observing(_regenerated(problem.response, centre, ways[0], draw)))
     else:
-        star = problem.reweighted(multiplicities(problem.design.layout.hardware, draw, ways))
-    if method == "recentred":
-        found = minimise(_recentred(star, centre), problem.space, search, ROUGH)
-    else:
-        found = star.solve(search, rough=True)
-    return Replicate(found.theta, found.loss, found.converged)
+        factors = multiplicities(problem.design.layout.hardware, draw, ways)
+        if centre.statistic is None:
+            found = solved(problem.reweighted(factors))
+        else:
+            regressions = centre.statistic.regressions.searching(problem).reweighted(factors)
+            found = solved(regressions.search.problem)
+            values = centre.statistic.value(regressions, factors, found.theta, found.known)
+    return Replicate(found.theta, found.loss, found.converged, values)
 
 
 def replicates(

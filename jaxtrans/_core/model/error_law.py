@@ -63,21 +63,35 @@ class ErrorLaw(Generic[Values]):
     is_duration: bool = static(default=False)  # whether an event marks the rows that were seen
 
     @classmethod
-    def of(cls, atoms: Values, size: Any, freedom: Any) -> "ErrorLaw[Values]":
-        """For the residuals of a fit of so many effective rows and degrees of freedom."""
+    def of(
+        cls,
+        atoms: Values,
+        size: Any,
+        freedom: Any,
+        scale: tuple[int, Any] | None = None,
+        *,
+        is_smooth: bool = False,
+    ) -> "ErrorLaw[Values]":
+        """For the residuals of a fit of so many effective rows and degrees of freedom.
+
+        With a scale, that holds the number of bandwidths and variances that the data chose, each of
+        which costs a degree of freedom too; and the degrees of freedom of σ̂. A law that a
+        likelihood has fitted `is_smooth` already.
+        """
         values = cast(Array, atoms)
         xp = values.__array_namespace__()
         mass = xp.asarray(MASSES, values.dtype)
         deviation = xp.sqrt((mass * (values - (mass * values).sum()) ** 2).sum())
         quarters = xp.asarray([0.25, 0.75], values.dtype)
         lower, upper = xp.interp(quarters, xp.cumsum(mass) - mass / 2, values)
-        scale = xp.where(upper > lower, xp.minimum(deviation, (upper - lower) / 1.349), deviation)
-        scale = xp.maximum(scale, xp.finfo(values.dtype).tiny ** 0.5)
-        freedom = xp.minimum(freedom, 0.75 * size)
-        inflation = xp.sqrt((size + freedom) / (size - freedom))
-        return cls(atoms, 0.8 * scale * size**-0.2, inflation)
+        width = xp.where(upper > lower, xp.minimum(deviation, (upper - lower) / 1.349), deviation)
+        width = xp.maximum(width, xp.finfo(values.dtype).tiny ** 0.5)
+        bandwidth = (0.4 if is_smooth else 0.8) * width * size**-0.2
+        freedom = xp.minimum(freedom + (scale[0] if scale else 0), 0.75 * size)
+        law = cls(atoms, bandwidth, xp.sqrt((size + freedom) / (size - freedom)))
+        return law._with_scale(scale[1], size) if scale else law
 
-    def with_scale(self, freedom: Any, size: Any) -> "ErrorLaw[Values]":
+    def _with_scale(self, freedom: Any, size: Any) -> "ErrorLaw[Values]":
         """For errors that were divided by a σ̂ with so many degrees of freedom.
 
         A row's estimate of log σ has the variance (kurtosis − 1)/4. That counts twice, as σ̂ both

@@ -27,6 +27,7 @@ class Absorption(NamedTuple):
     """What absorbed factors add to a regression."""
 
     effects: Array  # each factor's levels in turn
+    totals: Array  # the weight of each level
     freedom: Array
     explained: Array  # the variance of the terms' part of the fit, beyond what the effects take
 

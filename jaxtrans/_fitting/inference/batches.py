@@ -76,10 +76,16 @@ def _units(engine: Engine, method: str) -> list[Units]:
     ]
 
 
-def batch_sizes(engine: Engine, resamples: int, batch_size: int | None) -> tuple[int, int, int]:
-    """How many resamples are vmapped together, how many make one call, and calls at once."""
+def batch_sizes(
+    engine: Engine, resamples: int, batch_size: int | None, statistic: int = 0
+) -> tuple[int, int, int]:
+    """How many resamples are vmapped together, how many make one call, and calls at once.
+
+    Any `statistic` takes so many bytes for each.
+    """
     layout, options = engine.layout, engine.options
-    each, lanes = engine.needs.resample(layout), engine.needs.resample_lanes(layout)
+    each = engine.needs.resample(layout) + statistic
+    lanes = engine.needs.resample_lanes(layout, statistic)
     if batch_size is not None:
         lanes = min(whole_number("batch_size", batch_size, 1), resamples)
     if options.hardware.vectorises:
@@ -134,13 +140,21 @@ def perturbing(engine: Engine, theta: np.ndarray, influence: np.ndarray, se: np.
 
 
 def replicates(
-    engine: Engine, problem: Problem, centre: Centre, method: str, resamples: int, how: Batching
+    engine: Engine,
+    problem: Problem,
+    centre: Centre,
+    method: str,
+    resamples: int,
+    how: Batching,
+    every_row: Engine | None = None,
 ) -> Replicate:
+    """The rows that are drawn are those of `every_row`, if they are not the engine's own."""
     options, search, runner = engine.options, engine.search, engine.runner
     hosts = Hosts(auto_mesh(options.mesh))
     seed = as_array(np.array(hosts.gather(_seed(how.seed))[0], np.uint32))
-    shared = (problem, search, centre, _units(engine, method))
-    lanes, step, workers = batch_sizes(engine, resamples, how.batch_size)
+    shared = (problem, search, centre, _units(every_row or engine, method))
+    scratch = 0 if centre.statistic is None else centre.statistic.function.scratch
+    lanes, step, workers = batch_sizes(engine, resamples, how.batch_size, scratch)
 
     def one(number: int) -> Replicate:
         draw = Draw(seed, as_array(np.uint32(number)))

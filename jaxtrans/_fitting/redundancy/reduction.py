@@ -1,5 +1,6 @@
 """The model without its redundant parts, and the way back to the coefficients of the whole."""
 
+import copy
 import dataclasses
 import functools
 from typing import TypeVar
@@ -49,6 +50,14 @@ class Reduction:
         if self.flattening in self.categories:
             conditioning = conditioning._replace(flattening=self.categories.index(self.flattening))
         return Engine(self._sample(), options, conditioning=conditioning)
+
+    def without_spare_places(self) -> "Reduction":
+        """With an engine that is `exact`, and prepared."""
+        exact = copy.copy(self)
+        for name in ("shape", "grids", "restoring"):
+            vars(exact).pop(name, None)
+        exact.engine = self.engine.exact()
+        return exact
 
     def _sample(self) -> Sample:
         terms, x = self.sample.terms, self.sample.x
@@ -177,10 +186,11 @@ class Reduction:
         own, interactions = np.split(gradient, [self.shape.size], -1)
         if self.aliasing is None:
             return gradient
-        return np.concatenate([own @ self._restoring, interactions], -1)
+        return np.concatenate([own @ self.restoring, interactions], -1)
 
     @functools.cached_property
-    def _restoring(self) -> np.ndarray:
+    def restoring(self) -> np.ndarray:
+        """The matrix of `restored`."""
         return self.restored(np.eye(self.engine.shape.size))
 
     def _spelt_out(self, place: int) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -35,20 +36,25 @@ def is_positive(sample: Sample) -> np.ndarray:
     return sample.y > 0
 
 
-def logit_options(options: Options) -> Options:
-    """Those of the least squares regression whose grids and bandwidths the logit takes."""
+def logit_settings(options: Options) -> dict[str, Any]:
+    """The options of the least squares regression whose grids and bandwidths the logit takes."""
     shared = {name: getattr(options, name) for name in ("memory", "batching", "mesh", "shard")}
-    return Options.parse({"criterion": "gaussian", "grid": [1.0], **shared})
+    return {"criterion": "gaussian", "grid": [1.0], **shared}
+
+
+def logit_options(options: Options) -> Options:
+    return Options.parse(logit_settings(options))
 
 
 class SolvedLogit:
     """The logit on the devices."""
 
-    def __init__(self, sample: Sample, options: Options) -> None:
+    def __init__(self, sample: Sample, options: Options, *, is_exact: bool = False) -> None:
         event = is_positive(sample).astype(float)
         rows = dataclasses.replace(sample, y=1 + event, bounds=[], instruments=[])
         self.whole = Reduction(rows, logit_options(options))
-        self.engine = engine = self.whole.engine.prepare()
+        self.whole = self.whole.without_spare_places() if is_exact else self.whole
+        self.engine = engine = self.whole.engine if is_exact else self.whole.engine.prepare()
         self.logit = engine.run(Logit.of, engine.problem, engine.place(event))
         self.fit: LogitFit = engine.run(Logit.solve, self.logit)
 
@@ -199,6 +205,12 @@ class ZeroPart:
         found = dataclasses.replace(self, predictor=self.solved.predictor(self.predictor.estimable))
         found.solved = self.solved
         return found
+
+    def without_spare_places(self) -> "ZeroPart":
+        """As for a `Record`."""
+        exact = dataclasses.replace(self)
+        exact.solved = SolvedLogit(self._rows, self.options, is_exact=True)
+        return exact
 
     @property
     def converged(self) -> bool:

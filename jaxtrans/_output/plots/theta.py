@@ -94,15 +94,19 @@ def influence(record: Record, ax: Any) -> None:
 
 
 def bootstrap_panels(boot: Resamples) -> list[Panel]:
-    thetas = boot.thetas.reshape(len(boot.thetas), -1)
+    """Of a statistic with many entries, only the first are drawn."""
+    values = boot.values.reshape(len(boot.values), -1)
+    subject = "θ" if boot.values is boot.thetas else "statistic"
 
     def draw(j: int, ax: Any) -> None:
-        ax.hist(thetas[:, j], min(40, max(8, len(thetas) // 20)), color=LINE, alpha=0.7)
+        finite = values[np.isfinite(values[:, j]), j]
+        ax.hist(finite, min(40, max(8, len(values) // 20)), color=LINE, alpha=0.7)
         ends = np.reshape(boot.confint(), (-1, 2))[j]
         ax.axvspan(*ends, color=SECOND, alpha=0.15, linewidth=0, zorder=0, label="95% interval")
-        ax.axvline(np.ravel(boot.theta)[j], color=SECOND, label="estimate")
-        name = "θ" if thetas.shape[1] == 1 else f"θ[{j}]"
+        ax.axvline(np.ravel(boot.value)[j], color=SECOND, label="estimate")
+        name = subject if values.shape[1] == 1 else f"{subject}[{j}]"
         ax.set(title=f"Bootstrap ({boot.method})", xlabel=name, ylabel="resamples")
         legend(ax)
 
-    return [functools.partial(draw, j) for j in range(thetas.shape[1])]
+    count = values.shape[1] if subject == "θ" else min(values.shape[1], 12)
+    return [functools.partial(draw, j) for j in range(count)]

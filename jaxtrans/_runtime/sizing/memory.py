@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxtrans._core.criteria.rule import Assumes
 from jaxtrans._core.design.blocks import Shape
-from jaxtrans._core.estimation.problem import Model
+from jaxtrans._core.estimation.problem import Specification
 from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.rows import Footprint, Layout
 from jaxtrans._runtime.options import Options
@@ -85,9 +85,10 @@ class Needs(NamedTuple):
             each += self.solve + self.own
         return each + min(layout.memory // 4, 128 * 32 * layout.capacity) * self.is_pairwise
 
-    def resample_lanes(self, layout: Layout) -> int:
-        """How many resamples are vmapped together."""
-        return self.hardware.fits_at_once(layout.memory // self.resample(layout), layout.capacity)
+    def resample_lanes(self, layout: Layout, statistic: int = 0) -> int:
+        """How many resamples are vmapped together, if a statistic takes so many bytes for each."""
+        most = layout.memory // (self.resample(layout) + statistic)
+        return self.hardware.fits_at_once(most, layout.capacity)
 
     def sample_lanes(self, layout: Layout, thetas: int) -> int:
         """How many whole data sets are, each with a grid of that many θ values."""
@@ -105,7 +106,7 @@ class Needs(NamedTuple):
 
 def needs_of(
     options: Options,
-    model: Model,
+    model: Specification,
     shape: Shape,
     size_class: SizeClass | None,
     dtype: DTypeLike,

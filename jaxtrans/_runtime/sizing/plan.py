@@ -14,7 +14,7 @@ from jaxtrans._core.design.kernels import kernel_of
 from jaxtrans._core.design.placement import automatic_grid
 from jaxtrans._core.design.sizes import Sizes
 from jaxtrans._core.estimation.preparation import Plan
-from jaxtrans._core.estimation.problem import Model
+from jaxtrans._core.estimation.problem import Specification
 from jaxtrans._core.interactions.features import Pairing
 from jaxtrans._core.search.minimise import FEW_PARAMETERS
 from jaxtrans._core.smoothers.local import Local
@@ -130,7 +130,7 @@ def can_share_programs(options: Options) -> bool:
     return options.form.is_additive and options.smoothing.backfits
 
 
-def work_of(options: Options, shape: Shape, rows: int, model: Model) -> int:
+def work_of(options: Options, shape: Shape, rows: int, model: Specification) -> int:
     """Roughly how many rows of a plain additive fit would take as long."""
     work = rows * (1 + options.is_pairwise(shape) * rows // 30) + model.scratch // 1000
     work += shape.size**2 // 8 if shape.size > 768 or not can_share_programs(options) else 0
@@ -166,7 +166,7 @@ def plan_of(
         sized=given is None and smoother.grid_size is None and not shape.bandwidths,
     ).for_model(smoother, sizes)
     family, form = options.family.enclosed(dtype), options.form.enclosed(shape, dtype)
-    model = Model(options.rule.for_model(sizes), smoothing, family, form)
+    model = Specification(options.rule.for_model(sizes), smoothing, family, form)
     products = 0 if pairing is None else int(pairing.columns)
     needs = needs_of(options, model, shape, size_class, dtype, portable=portable, products=products)
     layout = needs.layout(options.budget, capacity, options.row_mesh)
