@@ -453,8 +453,8 @@ class Engine:
         gradients: list[np.ndarray],
         by_level: list[np.ndarray],
         by_law: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """As `Problem.influence_on`."""
+    ) -> tuple[Array, Array]:
+        """As `Problem.influence_on`. The results stay on the device."""
         padded = [self.padded(gradients[0])]
         if self.plan.scale is not None:
             spare = len(self.plan.scale.kind) - len(gradients[1])
@@ -465,8 +465,7 @@ class Engine:
         if by_law is not None:
             padded.append(by_law.astype(self.dtype))
         problem = self.problem
-        rows, along = self.run(type(problem).influence_on, problem, linearisation, padded)
-        return self.rows(rows), np.asarray(to_host(along))
+        return self.run(type(problem).influence_on, problem, linearisation, padded)
 
     def with_rule(self, rule: Rule) -> Problem:
         sharded, is_padded = self.hosts.mesh is not None, self.size_class is not None

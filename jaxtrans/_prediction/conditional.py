@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from jax import Array
@@ -50,14 +50,14 @@ def _log_density(at: Transformation, law: CdfTable, y: Array, rows: Rows) -> Arr
     return ResponseLaw(at, *rows).log_density(law, y)
 
 
-def _numbers(law: ErrorLaw[np.ndarray]) -> ErrorLaw[np.ndarray]:
-    """Without what only the warnings need, so that one program serves every law."""
-    return dataclasses.replace(law, floor=None, is_duration=False)
+def numbers_of(law: ErrorLaw[np.ndarray]) -> ErrorLaw[Array]:
+    """For a program. It lacks what only the warnings need, so that one serves every law."""
+    return cast(ErrorLaw[Array], dataclasses.replace(law, floor=None, is_duration=False))
 
 
 @functools.lru_cache(8)
 def cdf_table(law: ErrorLaw[np.ndarray], hardware: Hardware) -> CdfTable:
-    return to_host(run_alone(2**16, _table, _numbers(law), hardware))
+    return to_host(run_alone(2**16, _table, numbers_of(law), hardware))
 
 
 def restricted(ends: tuple[float, float]) -> str:
@@ -236,7 +236,7 @@ class Conditional:
         if self.hides_mean:
             self._warn_unseen("The mean rests on")
         hardware = self.predictor.hardware
-        shared = (self.predictor.transformation, _numbers(self.law), hardware)
+        shared = (self.predictor.transformation, numbers_of(self.law), hardware)
         length = block_length(len(self.centre), hardware)
         return list(by_block(_means, shared, (self._for_means(),), length))
 

@@ -25,9 +25,7 @@ from jaxtrans._prediction.row_blocks import block_length, blocks_among, by_block
 from jaxtrans._runtime.context import default_device, hardware_for
 from jaxtrans._runtime.runner import as_array, run_alone, to_host
 from jaxtrans._runtime.sizing.numbering import blocks_of
-from jaxtrans._runtime.sizing.size_classes import SizeClass, prediction_class, rounded_up
-
-_PRODUCT_ROWS = 2**16  # at most, as each takes a number for every feature
+from jaxtrans._runtime.sizing.size_classes import SizeClass, prediction_class
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,31 +87,23 @@ class Predictor:
         placement = self.grids.placement(size_class)
         return RegressionFunction(placement, as_array(coefficients), as_array(ends), structure)
 
-    def length_for(self, rows: int) -> int:
-        """Of the blocks in which so many rows go to the device."""
-        length = block_length(rows, self.hardware)
-        return min(length, _PRODUCT_ROWS) if self.interactions else length
-
-    def _size_class(self, length: int, fewest: int) -> SizeClass:
+    def _size_class(self, length: int) -> SizeClass:
         shape = self.shape
         usual = prediction_class(shape, length)
-        if not self.form.is_additive:
-            return SizeClass(max(shape.sparse, 1), shape.linear, usual.nodes, shape.size)
-        return usual._replace(coefficients=rounded_up(shape.size + 1, fewest)) if fewest else usual
+        if self.form.is_additive:
+            return usual
+        return SizeClass(max(shape.sparse, 1), shape.linear, usual.nodes, shape.size)
 
     def encoded(
-        self, x: Columns, rows: slice, length: int, fewest: int = 0
+        self, x: Columns, rows: slice, length: int
     ) -> tuple[RegressionFunction, EncodedRows]:
-        """The regression and a block of rows, in a size class that other models share.
-
-        A task that pays for spare coefficients has room for only the `fewest` that it can.
-        """
+        """The regression and a block of rows, in a size class that other models share."""
 
         def chunk(x: Columns, size_class: SizeClass) -> Stacks:
             stacks = x.stacks(rows, size_class, 1, length, np.float64)
             return jax.tree.map(lambda stack: stack[0], stacks)
 
-        size_class = self._size_class(length, fewest)
+        size_class = self._size_class(length)
         function = self.function(size_class)
         encoded = EncodedRows(
             blocks_of(self.shape, size_class), self.hardware, chunk(x, size_class)
@@ -128,17 +118,12 @@ class Predictor:
         return function._replace(products=products), encoded._replace(paired=paired)
 
     def _by_block(
-        self,
-        task: Callable[..., Any],
-        x: Columns,
-        rows: int,
-        *columns: np.ndarray,
-        fewest: int = 0,
+        self, task: Callable[..., Any], x: Columns, rows: int, *columns: np.ndarray
     ) -> Iterator[Any]:
-        length = self.length_for(rows)
+        length = block_length(rows, self.hardware, is_wide=self.interactions is not None)
         for part in blocks_among(rows, length):
             padded = [split([column[part]], 1, 1, length, np.float64)[0, 0] for column in columns]
-            yield run_alone(length, task, *self.encoded(x, part, length, fewest), *padded)
+            yield run_alone(length, task, *self.encoded(x, part, length), *padded)
 
     def regression(self, x: Columns, rows: int) -> np.ndarray:
         terms = joined(self._by_block(RegressionFunction.at, x, rows), rows)
@@ -150,13 +135,6 @@ class Predictor:
         own, products = (np.sum(each, 0) for each in zip(*parts, strict=True))
         return np.r_[own[: self.shape.size], products][: self.size]
 
-    def jacobian(self, x: Columns, rows: int) -> np.ndarray:
-        """Of `regression` in the coefficients: (rows, coefficients)."""
-        additive = x._replace(paired=None)
-        own = joined(self._by_block(_jacobian, additive, rows, fewest=128), rows)
-        own = own[:, : self.shape.size]
-        return np.hstack([own, self.interactions.jacobian(x)]) if self.interactions else own
-
     def working(self, y: np.ndarray) -> np.ndarray:
         return self.elementwise(Transformation.working, y)
 
@@ -164,6 +142,11 @@ class Predictor:
         """The derivative of `working` in each parameter."""
         for direction in np.eye(len(self.theta)):
             yield self.elementwise(Transformation.tangent, y, direction)
+
+    def drifts(self, z: np.ndarray) -> Iterator[np.ndarray]:
+        """As `Transformation.drift`, in each parameter."""
+        for direction in np.eye(len(self.theta)):
+            yield self.elementwise(Transformation.drift, z, direction)
 
     def transformed(self, z: np.ndarray) -> np.ndarray:
         """From the working scale to that of Λ."""
@@ -183,10 +166,3 @@ class Predictor:
         length = block_length(np.size(values), self.hardware)
         flat = by_block(function, (self.transformation, *shared), (np.ravel(values),), length)
         return flat.reshape(np.shape(values))
-
-
-def _jacobian(function: RegressionFunction, rows: EncodedRows) -> Array:
-    def at(coefficients: Array) -> Array:
-        return function._replace(coefficients=coefficients).at(rows)
-
-    return jax.jacfwd(at)(function.coefficients)

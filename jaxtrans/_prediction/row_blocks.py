@@ -16,12 +16,15 @@ T = TypeVar("T")
 FEW_ROWS = 1024
 
 
-def block_length(rows: int, hardware: Hardware) -> int:
-    """One of a few lengths, so that new sizes of input need no compilation."""
+def block_length(rows: int, hardware: Hardware, *, is_wide: bool = False) -> int:
+    """One of a few lengths, so that new sizes of input need no compilation.
+
+    The work `is_wide` if it holds dozens of numbers for each row.
+    """
     if rows <= 2**14:
         return FEW_ROWS
     # A GPU takes about as long over the longest block as over the trip to it and back.
-    return 2**20 if hardware.vectorises and rows > 2**17 else 2**16
+    return 2**20 if hardware.vectorises and rows > 2**17 and not is_wide else 2**16
 
 
 def blocks_among(rows: int, length: int) -> list[slice]:

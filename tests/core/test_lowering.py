@@ -121,7 +121,9 @@ def test_a_predictions_gradient_adds_its_rows_as_the_device_needs(
 
     record, call = mixed_fit._record, programs.call
     x, factors = record.rows.sample.x, mixed(2000).w.to_numpy()
-    expected = factors @ record.predictor.jacobian(x, len(factors))
+    units = np.eye(record.predictor.size)
+    each = (dataclasses.replace(record.predictor, coefficients=unit) for unit in units)
+    expected = [factors @ predictor.regression(x, len(factors)) for predictor in each]
     monkeypatch.setattr(programs, "call", lowering)
     found = dataclasses.replace(record.predictor, batching=batching).gradient(x, factors)
     np.testing.assert_allclose(found, expected, atol=1e-10)

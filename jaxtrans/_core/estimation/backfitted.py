@@ -16,7 +16,7 @@ from jaxtrans._core.results import sandwich
 from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._core.results.sandwich import Clusters, Meat, RowScores
 from jaxtrans._core.search.minimise import Objective, Search, grid_of
-from jaxtrans._core.smoothers.binned import Regression, at_rows, binned_counts
+from jaxtrans._core.smoothers.binned import Regression, at_rows
 from jaxtrans._core.smoothers.nonadditive import Mean, Scoring, product_of_margins
 from jaxtrans._core.transforms.response import Response, Working, working, working_and_tangent
 from jaxtrans._jax.guards import sparse_jvp
@@ -102,10 +102,7 @@ class Backfitted(Problem):
 
     def reweighted(self, factors: Array) -> Self:
         moved = super().reweighted(factors)
-        design, weights = self.design, moved.weights
-        counts = binned_counts(design, weights.values)
-        linear = self.model.smoothing.linear_map(design, self.widths, weights, counts)
-        return moved.replace(linear=linear)
+        return moved.replace(linear=moved.fresh_linear_map())
 
     def _linearised(self, theta: Array, found: Evaluation) -> Linearised:
         if self.model.backfits_additively:

@@ -16,6 +16,7 @@ from jaxtrans._core.joint.state import Joint
 from jaxtrans._core.results.outcome import Outcome
 from jaxtrans._core.results.sandwich import Clusters
 from jaxtrans._core.search.minimise import Search, Solution
+from jaxtrans._core.smoothers.binned import Regression
 from jaxtrans._core.transforms.response import Response
 from jaxtrans._jax.trees import record
 
@@ -31,6 +32,10 @@ class JointProblem(Problem):
     @property
     def designs(self) -> list[Design]:
         return self.joint.model.designs
+
+    def least_squares(self, z: Array) -> Regression:
+        """New weights leave `linear` as it was."""
+        return self.replace(linear=self.fresh_linear_map()).regress(z)
 
     def _minimum(self, theta: Array, known: object = None) -> tuple[Array, Minimum]:
         """The parameters at θ, with their derivatives."""

@@ -23,7 +23,7 @@ from jaxtrans._core.search.minimise import (
 from jaxtrans._core.search.secant import Tolerance
 from jaxtrans._core.search.space import Space
 from jaxtrans._core.search.stationary import stationary
-from jaxtrans._core.smoothers.binned import Regression
+from jaxtrans._core.smoothers.binned import Regression, binned_counts
 from jaxtrans._core.smoothers.smoothing import LinearMap, Smoothing
 from jaxtrans._core.smoothers.structures import Form
 from jaxtrans._core.transforms import Family
@@ -107,6 +107,14 @@ class Problem:
 
     def regress(self, z: Array) -> Regression:
         return self.model.smoothing.regress(self.design, self.linear, self.weights.values, z)
+
+    def fresh_linear_map(self) -> LinearMap:
+        counts = binned_counts(self.design, self.weights.values)
+        return self.model.smoothing.linear_map(self.design, self.widths, self.weights, counts)
+
+    def least_squares(self, z: Array) -> Regression:
+        """`regress`, with the weights as they are now."""
+        return self.regress(z)
 
     # The criterion
 

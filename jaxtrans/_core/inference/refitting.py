@@ -91,7 +91,7 @@ class Regressions(NamedTuple):
             atoms = _fitted_atoms(own, outcome.slope)
         misses = None
         if self.probe is not None:
-            recovered = self.mean.regress(_values_of(self.mean.design, self.probe)).coefficients
+            recovered = _recovered(self.mean, self.probe)
             misses = _misses(recovered, self.probe, outcome, self.restoring[0])
         odds = self.logit and self.logit.coefficients()
         return _updated(model, theta, outcome, odds, self.restoring, atoms, misses)
@@ -115,8 +115,11 @@ def probe_of(design: Design, like: Array) -> Array:
 
 def recoverable_probe(problem: Problem) -> Array:
     """One that keeps to any constraints on the coefficients."""
-    probe = probe_of(problem.design, problem.widths)
-    return problem.regress(_values_of(problem.design, probe)).coefficients
+    return _recovered(problem, probe_of(problem.design, problem.widths))
+
+
+def _recovered(problem: Problem, probe: Array) -> Array:
+    return problem.least_squares(_values_of(problem.design, probe)).coefficients
 
 
 _values_of = stage(at_rows)

@@ -44,10 +44,21 @@ class FittedProducts(NamedTuple):
     means: Array
     coefficients: Array
 
-    def at(self, rows: PairedRows, hardware: Hardware) -> Array:
+    def _features(self, rows: PairedRows, hardware: Hardware) -> Array:
         none = jnp.zeros(0, self.tables.dtype)
         basis = Placement(self.axes, none, none).basis(rows.sparse, rows.x, hardware)
-        features = features_at(basis, rows.owner, self.tables)
+        return features_at(basis, rows.owner, self.tables)
+
+    def columns(self, rows: PairedRows, hardware: Hardware) -> Array:
+        """(products, rows). That of a spare product, which pairs a feature with itself, is zero."""
+        features = self._features(rows, hardware)
+        first, second = self.pairs.astype(jnp.int32)
+        products = jnp.where((first != second)[:, None], features[first] * features[second], 0)
+        return products - dot(self.centring, features) - self.means[:, None]
+
+    def at(self, rows: PairedRows, hardware: Hardware) -> Array:
+        """The coefficients times the `columns`, which it does not have to make."""
+        features = self._features(rows, hardware)
         first, second = self.pairs.astype(jnp.int32)
         form = jnp.zeros((len(features),) * 2, features.dtype)
         form = form.at[first, second].add(self.coefficients)

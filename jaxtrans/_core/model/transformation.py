@@ -42,6 +42,15 @@ class Transformation(NamedTuple):
         """(level, slope) such that Λ = level + slope·z."""
         return self.family.affine(self.member, self.anchor)
 
+    def drift(self, direction: Array, z: Array) -> Array:
+        """The derivative of z along a direction of θ, if its value on the scale of Λ stays."""
+
+        def affine(theta: Array) -> tuple[Array, Array]:
+            return self._replace(theta=theta).affine()
+
+        (_, slope), (by_level, by_slope) = jax.jvp(affine, (self.theta,), (direction,))
+        return -(by_level + by_slope * z) / slope
+
     def bounds(self) -> Array:
         """The limits of z as y → ∓∞; infinite where it has none."""
         dtype = self.theta.dtype

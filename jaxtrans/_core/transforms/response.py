@@ -127,12 +127,6 @@ def working_and_tangent(
     return jax.jvp(functools.partial(_working, response), (theta,), (direction,))
 
 
-@stage
-def affine_tangent(response: Response, theta: Array, direction: Array) -> tuple[Array, Array]:
-    """The derivatives of the level and the slope that take z to Λ."""
-    return jax.jvp(response.affine, (theta,), (direction,))[1]
-
-
 def working(response: Response, theta: Array) -> Working:
     if saves_compiling():
         return working_and_tangent(response, theta, theta)[0]

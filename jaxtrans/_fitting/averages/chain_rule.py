@@ -6,17 +6,19 @@ parameters, and the chain rule here adds them up.
 """
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from jaxtrans._core.transforms.response import affine_tangent
+from jaxtrans._core.inference.row_effects import FittedRows, whole_influence
 from jaxtrans._data.columns import Columns
 from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.scenarios import Scenario, sampled_rows
+from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.record import Record
 from jaxtrans._runtime.row_passes import rowwise
-from jaxtrans._runtime.runner import to_host
 
 
 class Piece(NamedTuple):
@@ -69,22 +71,9 @@ class Gradient:
             self.parts[j] += predictor.gradient(x[j], factors[j])
         for table, way in zip(self.effects, x[0].absorbed, strict=True):
             table += np.bincount(way.codes, factors[0], way.size)
-        self.theta += factors[0] @ drift_of(self.record, fitted)
-
-
-def drift_of(record: Record, fitted: np.ndarray) -> np.ndarray:
-    """The derivative of m̂ in θ at fixed coefficients: (rows, parameters).
-
-    A model that is not additive is G on the scale of Λ, which θ takes to the working scale.
-    """
-    found = np.zeros((len(fitted), len(record.estimate.theta)))
-    if not record.predictor.form.is_additive:
-        engine = record.reduction.engine
-        at = (engine.problem.response, engine.theta(record.estimate.theta))
-        for k, direction in enumerate(engine.directions):
-            level, slope = to_host(engine.run(affine_tangent, *at, direction))
-            found[:, k] = -(level + slope * fitted) / record.predictor.slope
-    return found
+        if not self.record.predictor.form.is_additive:
+            # Such a model is G on the scale of Λ, which θ takes to the working scale.
+            self.theta += [factors[0] @ drift for drift in self.record.predictor.drifts(fitted)]
 
 
 class RowInfluence:
@@ -106,17 +95,16 @@ class RowInfluence:
         return weights / weights.sum()
 
     @functools.cached_property
-    def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the residuals among the atoms: the one before, and the way to the next."""
-        atoms = self.record.law.atoms
+    def _rows(self) -> FittedRows:
+        record = self.record
+        engine = record.reduction.engine
+        on_theta = [engine.place(column) for column in record.rows.influence.T]
+        if record.law_points is not None:
+            return FittedRows(engine.layout, on_theta, None, None)
+        atoms = record.law.atoms
         numbers = np.arange(len(atoms))
-        places = rowwise(lambda errors: np.interp(errors, atoms, numbers), self.record.rows.errors)
-        before = np.minimum(places.astype(int), len(atoms) - 2)
-        return before, places - before
-
-    def _at_residuals(self, values: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-        before, way = (each[rows] for each in self._places)
-        return values.take(before) + way * np.diff(values).take(before)
+        positions = rowwise(lambda errors: np.interp(errors, atoms, numbers), record.rows.errors)
+        return FittedRows(engine.layout, on_theta, *map(engine.place, (self._shares, positions)))
 
     @functools.cached_property
     def _sample(self) -> tuple[np.ndarray, list[Columns], np.ndarray]:
@@ -126,36 +114,39 @@ class RowInfluence:
         tangents = np.stack(list(record.predictor.tangents(sample.y[rows])), 1)
         return rows, [x.take(rows) for x in sample.parts], tangents
 
-    def _through_residuals(self, gradient: Gradient) -> np.ndarray:
-        """The law is that of the residuals. A row is one of them, and moves all of the others."""
-        fitted, (rows, x, tangents) = self.record.rows, self._sample
-        slopes = (
-            self._shares[rows]
-            / self._shares[rows].sum()
-            * self._at_residuals(gradient.law[1], rows)
-        )
-        pull = slopes if fitted.spread is None else slopes / fitted.spread[rows]
-        gradient.through_fit(x, fitted.fitted[rows], -pull, -pull * fitted.residuals[rows])
+    def _add_residuals(self, gradient: Gradient) -> None:
+        """The law is that of the residuals, and a row moves all of them."""
+        fitted = self.record.rows
+        rows, x, tangents = self._sample
+        errors = fitted.residuals[rows]
+        spread = 1 if fitted.spread is None else fitted.spread[rows]
+        slopes = np.interp(errors / spread, self.record.law.atoms, gradient.law[1])
+        pull = self._shares[rows] / self._shares[rows].sum() * slopes / spread
+        gradient.through_fit(x, fitted.fitted[rows], -pull, -pull * errors)
         gradient.theta += pull @ tangents
-        values = self._at_residuals(gradient.law[0], slice(None))
-        return self._shares * (values - self._shares @ values)
 
-    def __call__(self, gradient: Gradient) -> np.ndarray:
-        """For every row, with any zeros. The gradient gains the terms that the residuals add."""
-        record, law, by_law = self.record, self.record.law, None
-        whole, own = record.reduction, np.zeros(())
-        if (points := record.law_points) is None:
-            own = self._through_residuals(gradient)
-        else:
+    def on_devices(self, gradient: Gradient) -> Iterator[tuple[Engine, Array]]:
+        """That of the positive rows, and any of every row by way of the logit.
+
+        The gradient gains the terms that the residuals add.
+        """
+        record = self.record
+        law = record.law
+        by_law = None
+        if (points := record.law_points) is not None:
             values = np.interp((points[1:] + points[:-1]) / 2, law.atoms, gradient.law[0])
             by_law = np.r_[gradient.law[1] @ (law.mass * law.atoms), values]
-        parts = [whole.for_engine(gradient.parts[0]), *gradient.parts[1:]]
-        rows, along = whole.engine.influence_on(
-            self._linearisation, parts, gradient.effects, by_law
-        )
-        for column, factor in zip(record.rows.influence.T, gradient.theta + along, strict=True):
-            rows = rows + factor * column
-        found = record.at_every_row(rows + own)
+        elif gradient.law[1].any():
+            self._add_residuals(gradient)
+        engine = record.reduction.engine
+        parts = [record.reduction.for_engine(gradient.parts[0]), *gradient.parts[1:]]
+        at_theta = engine.influence_on(self._linearisation, parts, gradient.effects, by_law)
+        rest = (engine.theta(gradient.theta), gradient.law[0].astype(engine.dtype))
+        yield engine, engine.run(whole_influence, self._rows, at_theta, *rest)
         if record.zeros is not None and gradient.logit.any():
-            found += record.zeros.solved.influence_on(gradient.logit)
-        return found
+            yield record.zeros.solved.engine, record.zeros.solved.influence_on(gradient.logit)
+
+    def __call__(self, gradient: Gradient) -> np.ndarray:
+        """For every row, with any zeros."""
+        positive, *logit = (engine.rows(rows) for engine, rows in self.on_devices(gradient))
+        return sum(logit, self.record.at_every_row(positive))

@@ -1,142 +1,117 @@
-"""Confidence intervals for the mean or the median of each of many rows.
-
-A pass over the fit's rows for each new row would be too dear. The error law is therefore reduced to
-its values at some knots, which leaves few enough parameters for one covariance matrix.
-"""
+"""Confidence intervals for the mean or the median of each of many rows."""
 
 import dataclasses
-from collections.abc import Iterator
 
+import jax
 import numpy as np
 
-from jaxtrans._data.columns import Columns
-from jaxtrans._data.panels.ways import coarsest
+from jaxtrans._core.inference.row_variances import PartRows, row_gradients, row_variances
 from jaxtrans._data.table import Table
 from jaxtrans._errors import InputError, count, warn
 from jaxtrans._fitting.averages import contrasts
-from jaxtrans._fitting.averages.appraisal import check_possible, covariance_of
-from jaxtrans._fitting.averages.chain_rule import Gradient, RowInfluence, drift_of
-from jaxtrans._fitting.averages.integrals import Integrals, secants
+from jaxtrans._fitting.averages.appraisal import check_possible
+from jaxtrans._fitting.averages.parameters import ModelParameters
 from jaxtrans._fitting.averages.reach import unreached
 from jaxtrans._fitting.evidence.clusters import Reliance
 from jaxtrans._fitting.inference.intervals import critical_value
 from jaxtrans._fitting.record import Record
 from jaxtrans._prediction.conditional import Conditional
+from jaxtrans._prediction.row_blocks import (
+    FEW_ROWS,
+    block_length,
+    blocks_among,
+    joined,
+    padded_block,
+)
+from jaxtrans._runtime.runner import as_array, on_device, run_alone, to_host
+from jaxtrans._runtime.sizing.size_classes import rounded_up
 
-_BLOCK, _KNOT_STEP = 1024, 8  # rows, and atoms
-_BUCKETS = 2**14  # more clusters are added up at random, which costs a standard error 0.6%
 _MOST_WITH_EFFECTS = 200  # rows
-
-
-def _knots(record: Record) -> tuple[np.ndarray, np.ndarray]:
-    """Some of the atoms, and the weights (knots, atoms) that interpolate between them."""
-    atoms = record.law.atoms
-    chosen = np.r_[0 : len(atoms) : _KNOT_STEP, len(atoms) - 1]
-    chosen = chosen[np.unique(atoms[chosen], return_index=True)[1]]
-    return chosen, np.stack([np.interp(atoms, atoms[chosen], row) for row in np.eye(len(chosen))])
+_SPARE = 256  # parameters past the last, on which spare products put their zeros
 
 
 class _NewRows:
-    """Some new rows. Their parameters are θ, the coefficients of every part, and φ at the knots."""
-
     def __init__(
         self, record: Record, table: Table, law: Conditional, at: np.ndarray | None
     ) -> None:
         """For their means or, `at` some y, their distribution functions."""
-        self.record, self.table, self.law, self.at = record, table, law, at
-        self.knots, self.hats = _knots(record)
-        self.level_sizes = list(map(np.bincount, record.rows.sample.x.categorical))
-        self.predictors = record.predictors + ([record.zeros.predictor] if record.zeros else [])
-        sizes = [len(record.estimate.theta), *(p.size for p in self.predictors)]
-        self.ends, self.size = np.cumsum(sizes), sum(sizes) + len(self.knots)
+        self.record = record
+        self.rows = len(table)
+        self.columns = ((law.centre, law.spread, law.positive), at)
+        self.x = [part.encode(part.evaluate(table)) for part in record.terms.every_part]
+        self.parameters = ModelParameters(record)
+        self.shared = on_device((record.predictor.transformation, self.parameters.knots))
+        self.length = block_length(self.rows, record.predictor.hardware, is_wide=True)
 
-    def blocks(self) -> Iterator[tuple[np.ndarray, list[Columns]]]:
-        """Some of the rows, and their covariates in every part."""
-        every, terms = np.arange(len(self.table)), self.record.terms
-        for rows in np.array_split(every, -(-len(every) // _BLOCK)):
-            table = self.table.take(terms.columns, rows)
-            yield rows, [part.encode(part.evaluate(table)) for part in terms.every_part]
+    def _arguments(self, rows: slice) -> tuple:
+        """Those of `row_gradients`, for one block."""
+        each = zip(self.parameters.predictors, self.x, self.parameters.starts[1:], strict=True)
+        parts = [
+            PartRows(*predictor.encoded(x, rows, self.length), as_array(np.int32(first)))
+            for predictor, x, first in each
+        ]
+        columns = jax.tree.map(lambda values: padded_block(values, rows, self.length), self.columns)
+        return (*self.shared, parts, *columns)
 
-    def _integrals(self, law: Conditional, rows: np.ndarray) -> tuple[Integrals, np.ndarray]:
-        """With each row's φ at the knots, between which it is taken to be straight."""
-        if self.at is None:
-            y, _ = law.responses(law.law.atoms[self.knots])
-            return Integrals(law, y @ self.hats, y @ self.hats, 0.0), y
-        is_zero = (self.at[rows] == 0) & (law.positive is not None)
-        found = Integrals.below(law, np.where(is_zero, law.predictor.anchor.centre, self.at[rows]))
-        values = found.values[:, self.knots] * ~is_zero[:, None]
-        return dataclasses.replace(found, values=values @ self.hats), values
+    def _of_few(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's variance by a pass over the fit's rows; and its derivative in m̂."""
+        rows = slice(0, self.rows)
+        own = to_host(run_alone(self.length, row_gradients, *self._arguments(rows)))
+        gradients = np.zeros((self.length, self.parameters.size + _SPARE))
+        numbers = np.arange(self.length)
+        np.add.at(gradients, (numbers, own.dense_places[:, None]), own.dense)
+        np.add.at(gradients, (numbers, own.sparse_places), own.sparse)
+        gradients = gradients[rows, :-_SPARE]
+        unseen = (gradients @ self.parameters.unseen() * gradients).sum(1)
+        variances = np.diag(self.parameters.covariance(gradients)) + unseen
+        return variances, np.asarray(own.by_centre)[rows]
 
-    def _unseen(self, x: Columns, rows: int) -> np.ndarray:
+    def _of_many(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same, by a pass for each parameter."""
+        size = self.parameters.size
+        covariance = self.parameters.covariance(np.eye(size)) + self.parameters.unseen()
+        padded = on_device(np.pad(covariance, (0, rounded_up(size + _SPARE, 768) - size)))
+        blocks = map(self._arguments, blocks_among(self.rows, self.length))
+        results = (run_alone(2**16, row_variances, padded, *block) for block in blocks)
+        return joined(results, self.rows)  # type: ignore[return-value]
+
+    def _unseen(self) -> np.ndarray:
         """The variance of m̂ that no residual shows.
 
         That is so in a hole, in a level with one row, and for a fixed effect within one cluster.
         """
         record = self.record
-        total = record.regressions[0].unseen(x, rows) ** 2
-        factors = zip(record.terms.categorical, self.level_sizes, x.categorical, strict=True)
+        x = self.x[0]
+        total = record.regressions[0].unseen(x, self.rows) ** 2
+        level_sizes = map(np.bincount, record.rows.sample.x.categorical)
+        factors = zip(record.terms.categorical, level_sizes, x.categorical, strict=True)
         for variable, sizes, codes in factors:
-            is_hidden = sizes[codes] == 1
-            is_hidden |= variable.label in record.estimate.nested
-            total += is_hidden / sizes[codes] * record.error_deviation**2
-        return np.where(record.predictor.estimable.is_arbitrary(x, rows), np.inf, total)
+            is_hidden = (sizes == 1) | (variable.label in record.estimate.nested)
+            total += (is_hidden / sizes * record.error_deviation**2)[codes]
+        return np.where(record.predictor.estimable.is_arbitrary(x, self.rows), np.inf, total)
 
-    def derivatives(self, rows: np.ndarray, x: list[Columns]) -> tuple[np.ndarray, np.ndarray]:
-        """(rows, parameters); and the variance that no residual shows."""
-        record, law = self.record, self.law.take(rows)
-        found, by_law = self._integrals(law, rows)
-        chance = np.ones(len(rows)) if law.positive is None else law.positive
-        factors = [found.by_centre, found.by_scale][: len(record.predictors)]
-        factors += [(1 - chance) * (found.means - found.at_zero)] * bool(record.zeros)
-        by_theta = found.by_theta + found.by_centre[:, None] * drift_of(record, law.centre)
-        each = zip(factors, self.predictors, x, strict=True)
-        parts = [factor[:, None] * part.jacobian(own, len(rows)) for factor, part, own in each]
-        unseen = self._unseen(x[0], len(rows)) * np.maximum((chance * found.by_centre) ** 2, 1e-300)
-        if record.shrinking_bias is not None:
-            unseen += record.shrinking_bias.variance(chance[:, None] * parts[0])
-        return chance[:, None] * np.hstack([by_theta, *parts, by_law]), unseen
+    def _reliance(self) -> Reliance:
+        def of_block(rows: slice) -> Reliance:
+            places = np.arange(rows.start, rows.stop)
+            parts = self.record.mean_clustering.items()
+            return Reliance.least(
+                own.of_rows(self.x[j].take(places), len(places)) for j, own in parts
+            )
 
-    def gradient(self, direction: np.ndarray) -> Gradient:
-        found = Gradient(self.record)
-        found.theta, *parts, knots = np.split(direction.copy(), self.ends)
-        found.logit = parts.pop() if self.record.zeros else found.logit
-        found.parts, values = parts, knots @ self.hats
-        found.law = np.stack([values, secants(self.record.law, values)])
-        return found
-
-    def covariance(self, directions: np.ndarray) -> np.ndarray:
-        """Of the estimates with these gradients."""
-        record, influence = self.record, RowInfluence(self.record)
-        each = (influence(self.gradient(direction)) for direction in directions)
-        ways = coarsest(record.every_row.ways, record.hosts)
-        if record.n <= _BUCKETS or len(ways) > 1:
-            return covariance_of(record, np.stack(list(each), 1))
-        units = ways[0].codes if ways else np.arange(record.n)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], record.n)[units]
-        sums = np.stack([np.bincount(units % _BUCKETS, signs * rows) for rows in each])
-        one = np.eye(record.n, 1)  # for the small-sample factor
-        return sums @ sums.T * covariance_of(record, one).item()
+        return Reliance(*np.hstack(list(map(of_block, blocks_among(self.rows, FEW_ROWS)))))
 
     def half_widths(self, level: float) -> np.ndarray:
         """NaN for a row that rests on one cluster, and wider for one that rests on a few."""
-        record, found = self.record, []
-        is_few = len(self.table) <= min(self.size, _BLOCK)
-        whole = None if is_few else self.covariance(np.eye(self.size))
-        for rows, x in self.blocks():
-            slopes, unseen = self.derivatives(rows, x)
-            seen = (
-                np.diag(self.covariance(slopes))
-                if whole is None
-                else (slopes @ whole * slopes).sum(1)
-            )
-            se, freedom = np.sqrt(abs(seen)), np.full(len(rows), (record.n_clusters or np.inf) - 1)
-            if parts := record.mean_clustering:
-                reliance = Reliance.least(own.of_rows(x[j], len(rows)) for j, own in parts.items())
-                se, freedom = reliance.adjusted(se, record.n_clusters)
+        record = self.record
+        is_few = self.rows <= min(self.parameters.size, FEW_ROWS)
+        variances, by_centre = self._of_few() if is_few else self._of_many()
+        se = np.sqrt(abs(variances))
+        critical: np.ndarray | float = critical_value(level, record.n_clusters)
+        if record.mean_clustering:
+            se, freedom = self._reliance().adjusted(se, record.n_clusters)
             counts, place = np.unique(freedom + 1, return_inverse=True)
-            critical = np.array([critical_value(level, each) for each in counts])
-            found.append(np.sqrt(se**2 + unseen) * critical[place])
-        return np.concatenate(found)
+            critical = np.array([critical_value(level, each) for each in counts])[place]
+        return np.sqrt(se**2 + self._unseen() * np.maximum(by_centre**2, 1e-300)) * critical
 
 
 def row_intervals(record: Record, given: Table | None, level: float, of: str) -> np.ndarray:

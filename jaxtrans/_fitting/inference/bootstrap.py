@@ -11,7 +11,6 @@ from jaxtrans._core.criteria.rule import Assumes
 from jaxtrans._core.inference.resampling import Replicate, choose_method
 from jaxtrans._core.results.variance import bootstrap_shrinkage
 from jaxtrans._errors import InputError, check_choice, warn
-from jaxtrans._fitting.averages.appraisal import covariance_of
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.estimate import Estimate, plain
 from jaxtrans._fitting.inference import batches, intervals
@@ -163,7 +162,10 @@ def _of_statistic(
     estimate = record.estimate
     if method == "multiplier":
         rows, unseen = asked.influence()
-        variances = [covariance_of(record, column[:, None]).item() for column in rows.T]
+        freedom = estimate.freedom * record.n / estimate.n
+        variances = [
+            intervals.sandwich(asked.every_row, own[:, None], freedom).item() for own in rows.T
+        ]
         errors = np.r_[estimate.se, np.sqrt(variances + unseen)]
         rows = np.hstack([record.at_every_row(record.rows.influence), rows])
         centre = batches.perturbing(asked.every_row, np.r_[estimate.theta, value], rows, errors)

@@ -1,6 +1,5 @@
 """A fit's model and regressions in the core's terms, so that a statistic can be resampled."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -23,6 +22,7 @@ from jaxtrans._fitting.two_part.zero_part import is_positive
 from jaxtrans._jax.closures import Closure
 from jaxtrans._jax.stages import stage
 from jaxtrans._jax.tracing import rolled
+from jaxtrans._prediction.conditional import numbers_of
 from jaxtrans._prediction.predictor import Predictor
 from jaxtrans._runtime.context import host_settings
 from jaxtrans._runtime.runner import as_array, to_host
@@ -46,8 +46,7 @@ def fitted_model(record: Record, dtype: np.dtype | type = float) -> FittedModel:
     mean = record.predictor
     scale = None if mean.scale is None else _part(mean.scale)
     logit = None if record.zeros is None else _part(record.zeros.predictor)
-    law = dataclasses.replace(record.law, floor=None, is_duration=False)
-    fitted = FittedModel(mean.transformation, law, _part(mean), scale, logit)
+    fitted = FittedModel(mean.transformation, numbers_of(record.law), _part(mean), scale, logit)
     return jax.tree.map(lambda leaf: np.array(leaf, dtype), fitted)
 
 

@@ -22,8 +22,9 @@ class ShrinkingBias:
         variances = noise * whole.engine.design_effects() * ridge * (1 + UNDETECTED * ridge)
         self.root = np.asarray(operator[:, -count:] * variances**0.5)
 
+    def moves(self, gradients: np.ndarray) -> np.ndarray:
+        """Independent parts of the bias, for each row of gradients in all of m's coefficients."""
+        return self.whole.engine.padded(self.whole.for_engine(gradients)) @ self.root
+
     def variance(self, gradients: np.ndarray) -> np.ndarray:
-        """For each row of gradients in m's coefficients and those of the interactions."""
-        return ((self.whole.engine.padded(self.whole.for_engine(gradients)) @ self.root) ** 2).sum(
-            -1
-        )
+        return np.square(self.moves(gradients)).sum(-1)

@@ -5,6 +5,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from jax import Array
 
 from jaxtrans._core.binary.logit import Logit, LogitFit
 from jaxtrans._core.transforms import Anchor
@@ -76,12 +77,12 @@ class SolvedLogit:
             batching=whole.options.batching,
         )
 
-    def influence_on(self, gradient: np.ndarray) -> np.ndarray:
-        """Each row's, on gradient·coefficients."""
+    def influence_on(self, gradient: np.ndarray) -> Array:
+        """Each row's, on gradient·coefficients. It stays on the device."""
         engine = self.engine
         own = self.whole.for_engine(gradient)
         padded = engine.padded(own)
-        return engine.rows(engine.run(Logit.influence_on, self.logit, self.fit, padded))
+        return engine.run(Logit.influence_on, self.logit, self.fit, padded)
 
 
 @dataclasses.dataclass(frozen=True)
