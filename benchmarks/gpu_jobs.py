@@ -166,6 +166,40 @@ def interval(rows: int, **options: Any) -> Work:
     )
 
 
+def _gain(fitted: jt.Fit, data: pd.DataFrame) -> Callable[[jt.Model, jax.Array], jax.Array]:
+    """The model's own form of `_contrast`."""
+    lower, upper = jax.device_put([fitted.encode(data.assign(x1=x1)) for x1 in (-0.25, 0.25)])
+    return lambda model, weights: weights @ (model.mean(upper) - model.mean(lower))
+
+
+def model_means(rows: int, **options: Any) -> Work:
+    """As `prediction`, from rows that are on the device already."""
+    data = _frame(rows)
+    fitted = jt.fit_formula(FORMULA, data, **options)
+    given = jax.device_put((fitted.model, fitted.encode(data)))
+    return Work(lambda: as_a_program(jt.Model.mean, *given), np.asarray, lambda _: data.y.sem())
+
+
+def statistic_error(rows: int, **options: Any) -> Work:
+    """Of a contrast, with the whole fit, from rows that are on the device already."""
+    data = _frame(rows)
+    fitted = jt.fit_formula(FORMULA, data, **options)
+    x, y = jax.device_put((fitted.encode(), data.y.to_numpy()))
+    gain = _gain(fitted, data)
+    return Work(lambda: jt.standard_error(x, y, statistic=gain, **options), np.asarray, np.asarray)
+
+
+def statistic_bootstrap(rows: int, **options: Any) -> Work:
+    data = _frame(rows)
+    fitted = jt.fit_formula(FORMULA, data, **options)
+    gain = _gain(fitted, data)
+    return Work(
+        lambda: fitted.bootstrap(RESAMPLES, seed=0, statistic=gain, progress=False),
+        lambda resamples: resamples.values,
+        lambda resamples: resamples.se,
+    )
+
+
 JOBS = {
     "readme": Job(readme, 28_155),
     "estimate-1e7": Job(estimate, 10**7),
@@ -180,6 +214,9 @@ JOBS = {
     "contrast": Job(contrast, 10**6),
     "marginal": Job(marginal, 10**6),
     "interval": Job(interval, 10**6),
+    "model": Job(model_means, 10**6),
+    "statistic": Job(statistic_error, 10**6),
+    "statistic-bootstrap": Job(statistic_bootstrap, 10**4, lanes=MOST_LANES),
     "md": Job(functools.partial(fit, criterion="md"), 10**6),
     "scale": Job(functools.partial(fit, scale=True), 10**6),
     "cap": Job(capped, 10**6),

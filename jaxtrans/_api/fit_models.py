@@ -62,7 +62,7 @@ def encoded(record: Record, table: Table | None) -> Covariates:
         return part
 
     terms = record.terms
-    x = terms.encode(terms.evaluate(table))
+    x = record.encoded(table)
     covariates = dataclasses.replace(
         _covariates(x, len(table)),
         scale=of_part(terms.scale),

@@ -58,7 +58,9 @@ class Model:
     @property
     def theta(self) -> Array:
         """θ̂: a scalar, or a vector for a family with several parameters."""
-        return jnp.asarray(self._fitted.transformation.member)
+        at = self._fitted.transformation
+        theta = jnp.asarray(at.theta)  # a stack of models has further axes first
+        return theta[..., 0] if at.family.n_parameters == 1 else theta
 
     @property
     def coefficients(self) -> Array:

@@ -1,5 +1,6 @@
 """The programs behind `influence`, `standard_error` and `bootstrap`, for θ̂ or for a statistic."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -9,16 +10,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._api.calls import Call
-from jaxtrans._api.model_calls import ModelCall, estimated, guarded
+from jaxtrans._api.model_calls import Estimated, ModelCall, estimated, guarded
 from jaxtrans._core.criteria.rule import Smoothness
-from jaxtrans._core.design.factors import FEWEST_UNITS, biases_likelihood
+from jaxtrans._core.design.factors import FEWEST_UNITS, Grouping, biases_likelihood
+from jaxtrans._core.design.lone_rows import lone_noise
 from jaxtrans._core.estimation.problem import Problem
 from jaxtrans._core.inference import corners, resampling
 from jaxtrans._core.inference.clustered import TracedClusters
 from jaxtrans._core.inference.draws import Draw, Units
 from jaxtrans._core.inference.jackknife import row_influence
 from jaxtrans._core.inference.resampling import Centre
-from jaxtrans._core.inference.statistic import Statistic
+from jaxtrans._core.inference.statistic import FactorRows, Statistic, factor_starts, hidden_errors
 from jaxtrans._core.results.variance import (
     ENOUGH_CLUSTERS,
     bootstrap_shrinkage,
@@ -45,7 +47,6 @@ class _Estimator:
         self.call = call
         self.asked = asked
         self.every_call = call  # the one that has every row
-        self.statistic = None
         if asked is None:
             self.problem = self.every_row = call.problem()
         else:
@@ -54,8 +55,28 @@ class _Estimator:
             self.every_row = fit.every_row
             self.every_call = asked.rest.logit or call
             self.solved = (self.problem, fit.theta, fit.known)
-            self.statistic = Statistic(asked.function, fit.model, fit.regressions, len(call.data.y))
         self.clusters = self.every_call.clustering(self.every_row)
+        self.statistic = None if asked is None else self._statistic(asked, fit)
+
+    def _statistic(self, asked: StatisticCall, fit: Estimated) -> Statistic:
+        call = self.call
+        codes, sizes = call.factors
+        starts = factor_starts(asked.rest.inputs.mean.shape)
+        factors = [
+            FactorRows(
+                Grouping(self.every_call.plan.layout.split(column), size),
+                self.clusters.nest(column, size),
+                start,
+            )
+            for column, size, start in zip(codes.T, sizes, starts, strict=True)
+        ]
+        statistic = Statistic(asked.function, fit.model, fit.regressions, factors, len(codes))
+        if not (asked.rest.may_have_lone_rows or (self.clusters.ways and factors)):
+            return statistic
+        linear = jnp.where(call.weights[:, None] > 0, call.data.x.linear, 0)
+        noise = lone_noise(linear.T, fit.model.mean.function.placement.linear_scale)
+        hidden = hidden_errors(statistic, jax.lax.stop_gradient(noise))
+        return dataclasses.replace(statistic, hidden=hidden)
 
     @functools.cached_property
     def solved(self) -> tuple[Problem, Array, object]:

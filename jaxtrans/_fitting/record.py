@@ -229,7 +229,7 @@ class Record:
 
     def is_unsupported(self, table: Table) -> np.ndarray:
         """Which of some rows lie in a hole of m, or in a group that is wholly censored."""
-        x = self._encoded(table)
+        x = self.encoded(table)
         arbitrary = self.predictor.estimable.is_arbitrary(x, len(table))
         return np.any([arbitrary, *distances(self.support[0], self.terms, x)], 0)
 
@@ -552,17 +552,17 @@ class Record:
             if zeros is not None:
                 positive = zeros.chance_at(table, noted, following)
             if noted is not None and self.terms.partners:
-                note_unseen(self.pairs, self._encoded(table), noted)
+                note_unseen(self.pairs, self.encoded(table), noted)
             if noted is not None and doubts is None:
                 unseen = errors_in_holes(*at, self.support[0], noted)
                 noted.warn()
         effects = self.predictor.effects
-        widening = None if effects is None else effects.widening(self._encoded(table))
+        widening = None if effects is None else effects.widening(self.encoded(table))
         return Conditional(
             self.predictor, self.law, centre, spread, quiet, widening, positive, unseen
         )
 
-    def _encoded(self, table: Table | None) -> Columns:
+    def encoded(self, table: Table | None) -> Columns:
         return (
             self.rows.sample.x if table is None else self.terms.encode(self.terms.evaluate(table))
         )

@@ -38,6 +38,17 @@ def without_lone_rows(
     return cast(Rows, left)
 
 
+def lone_noise(linear: Rows, scales: Rows) -> Rows:
+    """The variance of each linear column's coefficient over an error's, if it rests on one row.
+
+    Otherwise it is 0. `linear` is (columns, rows), and the coefficients are per so many `scales`.
+    """
+    columns = cast(Array, linear)
+    xp = columns.__array_namespace__()
+    is_lone = (columns != 0).sum(1) == 1
+    return xp.where(is_lone, (cast(Array, scales) / xp.where(is_lone, columns.sum(1), 1)) ** 2, 0)
+
+
 def informative(
     hardware: Hardware, codes: Array, levels: tuple[int, ...], linear: Array, present: Array
 ) -> Array:

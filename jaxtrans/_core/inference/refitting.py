@@ -63,6 +63,11 @@ class Regressions(NamedTuple):
         """Of every row."""
         return self.mean.weights.values if self.logit is None else self.logit.weights
 
+    @property
+    def fitted_weights(self) -> Array:
+        """The same, with 0 for any zeros; for use inside a stage."""
+        return self.weights if self.logit is None else self.weights * self.logit.event
+
     def searching(self, problem: Problem) -> "Regressions":
         """With another form of θ̂'s problem."""
         return self._replace(search=self.search._replace(problem=problem))

@@ -17,7 +17,7 @@ from jaxtrans._core.inference.draws import (
     signed_sum,
     with_replacement,
 )
-from jaxtrans._core.inference.statistic import Statistic
+from jaxtrans._core.inference.statistic import Statistic, with_hidden_draw
 from jaxtrans._core.search.minimise import ROUGH, Objective, Search, Solution, minimise
 from jaxtrans._core.search.space import Space
 from jaxtrans._core.transforms.response import Response
@@ -226,6 +226,8 @@ def replicate(
             regressions = centre.statistic.regressions.searching(problem).reweighted(factors)
             found = solved(regressions.search.problem)
             values = centre.statistic.value(regressions, factors, found.theta, found.known)
+            if centre.statistic.hidden is not None:
+                values = with_hidden_draw(values, centre.statistic.hidden, draw)
     return Replicate(found.theta, found.loss, found.converged, values)
 
 

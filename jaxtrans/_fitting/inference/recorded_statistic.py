@@ -1,18 +1,21 @@
 """A fit's model and regressions in the core's terms, so that a statistic can be resampled."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxtrans._core.design.factors import Grouping
+from jaxtrans._core.design.lone_rows import lone_noise
 from jaxtrans._core.inference.refitting import (
     ProblemRows,
     Regressions,
     can_probe,
     recoverable_probe,
 )
-from jaxtrans._core.inference.statistic import Statistic
+from jaxtrans._core.inference.statistic import FactorRows, Statistic, factor_starts, hidden_errors
 from jaxtrans._core.model.fitted_model import FittedModel, FittedPart, LevelNoise
 from jaxtrans._errors import InputError
 from jaxtrans._fitting.engine import Engine
@@ -89,7 +92,25 @@ class RecordedStatistic:
             misses = np.zeros(size + sum(exact.predictor.shape.absorbed), dtype)
             model = model._replace(misses=as_array(misses))
         with host_settings():
-            self.statistic = Statistic(traced(exact, model), model, regressions, record.n)
+            function = traced(exact, model)
+        self.statistic = Statistic(function, model, regressions, self._factors(), record.n)
+        if record.informative is not None or record.estimate.nested or record.rows.sample.units:
+            linear = np.reshape(record.rows.sample.x.linear, (-1, record.estimate.n))
+            noise = lone_noise(linear, exact.predictor.grids.linear_scale).astype(dtype)
+            hidden = self.every_row.run(hidden_errors, self.statistic, noise)
+            self.statistic = dataclasses.replace(self.statistic, hidden=hidden)
+
+    def _factors(self) -> list[FactorRows]:
+        record = self.record
+        sample = record.every_row
+        x = record.encoded(sample.table if record.zeros else None)
+        ways = sample.dependent(record.hosts)
+        factors = []
+        for factor, start in zip(x.factors, factor_starts(record.predictor.shape), strict=True):
+            levels = Grouping(self.every_row.place(factor.codes, np.int32), factor.size)
+            is_nested = any(factor.is_within(way, record.hosts) for way in ways)
+            factors.append(FactorRows(levels, as_array(np.array(is_nested)), start))
+        return factors
 
     def _regressions(self) -> Regressions:
         record = self.record
