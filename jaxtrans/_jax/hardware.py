@@ -32,6 +32,7 @@ _MOST_PADDED_ROWS = 2**20
 class Hardware:
     memory: ClassVar[int]  # the default budget in bytes, if the device cannot be asked
     longest_chunk: ClassVar[int]
+    wide_rows: ClassVar[int]  # how many are taken at once, where each holds dozens of numbers
     unrolled: ClassVar[int]  # the most terms that are taken in one kernel
     # Whether θ values, terms and resamples are vmapped as widely as the budget allows.
     vectorises: ClassVar[bool]
@@ -77,6 +78,7 @@ class Hardware:
 class Cpu(Hardware):
     memory: ClassVar[int] = 2**28
     longest_chunk: ClassVar[int] = CACHED_ROWS
+    wide_rows: ClassVar[int] = 2048
     unrolled: ClassVar[int] = 4
     vectorises: ClassVar[bool] = False
     branches: ClassVar[bool] = True
@@ -119,6 +121,7 @@ class Cpu(Hardware):
 class Gpu(Hardware):
     memory: ClassVar[int] = 2**32
     longest_chunk: ClassVar[int] = 2**26  # so that 32 bits number the entries of a pass
+    wide_rows: ClassVar[int] = 2**16
     unrolled: ClassVar[int] = 16
     vectorises: ClassVar[bool] = True
     branches: ClassVar[bool] = False

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._core.design.factors import Grouping
+from jaxtrans._core.design.nodes import locate
 from jaxtrans._jax.indexing import hats
 from jaxtrans._jax.rows import Layout
-from jaxtrans._jax.stages import stage
+from jaxtrans._jax.stages import row_stage, stage
 
 
 class FittedRows(NamedTuple):
@@ -20,6 +21,11 @@ class FittedRows(NamedTuple):
     # among the atoms.
     shares: Array | None
     positions: Array | None
+
+
+@row_stage
+def positions_among(layout: Layout, atoms: Array, errors: Array) -> Array:
+    return layout.each(lambda errors: locate(layout.hardware, atoms, errors), errors)
 
 
 @stage

@@ -19,8 +19,6 @@ from jaxtrans._core.model.transformation import Transformation
 from jaxtrans._jax.indexing import clamp, dot, hats, take
 from jaxtrans._jax.rows import batched_map
 
-_CACHED_ROWS = 512  # at a time on a CPU
-
 
 class LawKnots(NamedTuple):
     """Linear maps from φ at the knots. Its slope in e is taken over a bandwidth."""
@@ -144,5 +142,5 @@ def row_variances(
 ) -> tuple[Array, Array]:
     """With each row's derivative in m̂."""
     gradients = row_gradients(at, knots, parts, rows, y)
-    batch = len(rows[0]) if parts[0].rows.hardware.vectorises else _CACHED_ROWS
+    batch = parts[0].rows.hardware.wide_rows
     return gradients.variances(covariance, batch), gradients.by_centre

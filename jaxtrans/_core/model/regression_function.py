@@ -14,6 +14,7 @@ from jaxtrans._core.interactions.features import features_at
 from jaxtrans._core.smoothers.nonadditive import Mean
 from jaxtrans._jax.hardware import Hardware
 from jaxtrans._jax.indexing import clamp, dot
+from jaxtrans._jax.rows import Layout
 
 
 class PairedRows(NamedTuple):
@@ -44,26 +45,34 @@ class FittedProducts(NamedTuple):
     means: Array
     coefficients: Array
 
-    def _features(self, rows: PairedRows, hardware: Hardware) -> Array:
+    def _basis(self, rows: PairedRows, hardware: Hardware) -> Basis:
         none = jnp.zeros(0, self.tables.dtype)
-        basis = Placement(self.axes, none, none).basis(rows.sparse, rows.x, hardware)
-        return features_at(basis, rows.owner, self.tables)
+        return Placement(self.axes, none, none).basis(rows.sparse, rows.x, hardware)
 
     def columns(self, rows: PairedRows, hardware: Hardware) -> Array:
         """(products, rows). That of a spare product, which pairs a feature with itself, is zero."""
-        features = self._features(rows, hardware)
+        features = features_at(self._basis(rows, hardware), rows.owner, self.tables)
         first, second = self.pairs.astype(jnp.int32)
         products = jnp.where((first != second)[:, None], features[first] * features[second], 0)
         return products - dot(self.centring, features) - self.means[:, None]
 
     def at(self, rows: PairedRows, hardware: Hardware) -> Array:
         """The coefficients times the `columns`, which it does not have to make."""
-        features = self._features(rows, hardware)
+        basis = self._basis(rows, hardware)
         first, second = self.pairs.astype(jnp.int32)
-        form = jnp.zeros((len(features),) * 2, features.dtype)
+        form = jnp.zeros((len(rows.owner),) * 2, self.tables.dtype)
         form = form.at[first, second].add(self.coefficients)
-        slopes = dot(form, features) - dot(self.coefficients, self.centring)[:, None]
-        return (slopes * features).sum(0) - dot(self.coefficients, self.means)
+        centring = dot(self.coefficients, self.centring)
+
+        def of_chunk(position: Array) -> Array:
+            features = features_at(basis._replace(position=position), rows.owner, self.tables)
+            return ((dot(form, features) - centring[:, None]) * features).sum(0)
+
+        count = basis.position.shape[1]
+        chunk_rows = max(min(count, hardware.wide_rows), 1)
+        layout = Layout(-(-count // chunk_rows), chunk_rows, hardware)
+        values = layout.join(layout.each(of_chunk, layout.split(basis.position.T)))[:count]
+        return values - dot(self.coefficients, self.means)
 
 
 class RegressionFunction(NamedTuple):

@@ -12,13 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxtrans._core.inference.row_effects import FittedRows, whole_influence
+from jaxtrans._core.inference.row_effects import FittedRows, positions_among, whole_influence
 from jaxtrans._data.columns import Columns
 from jaxtrans._fitting.averages.integrals import Integrals
 from jaxtrans._fitting.averages.scenarios import Scenario, sampled_rows
 from jaxtrans._fitting.engine import Engine
 from jaxtrans._fitting.record import Record
-from jaxtrans._runtime.row_passes import rowwise
 
 
 class Piece(NamedTuple):
@@ -101,10 +100,9 @@ class RowInfluence:
         on_theta = [engine.place(column) for column in record.rows.influence.T]
         if record.law_points is not None:
             return FittedRows(engine.layout, on_theta, None, None)
-        atoms = record.law.atoms
-        numbers = np.arange(len(atoms))
-        positions = rowwise(lambda errors: np.interp(errors, atoms, numbers), record.rows.errors)
-        return FittedRows(engine.layout, on_theta, *map(engine.place, (self._shares, positions)))
+        among = (record.law.atoms.astype(engine.dtype), engine.place(record.rows.errors))
+        positions = engine.run(positions_among, engine.layout, *among)
+        return FittedRows(engine.layout, on_theta, engine.place(self._shares), positions)
 
     @functools.cached_property
     def _sample(self) -> tuple[np.ndarray, list[Columns], np.ndarray]:
