@@ -32,7 +32,7 @@ def test_the_core_imports_only_jax_and_optax():
 # A module may import only from its own floor's folder and from lower floors.
 FLOORS = """
     __main__ | _cli sklearn | __init__ | _api | _output | _fitting | _prediction | _data
-    | _runtime _files | _core.inference _core.binary | _core.estimation _core.model
+    | _runtime _files | _core.inference | _core.binary | _core.estimation _core.model
     | _core.absorption _core.interactions | _core.joint
     | _core.criteria _core.search _core.results | _core.smoothers _core.transforms | _core.design
     | _core | _jax | _errors _version

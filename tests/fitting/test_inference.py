@@ -136,7 +136,7 @@ def test_a_failed_resample_is_counted_and_spoils_no_other(plain_fit, monkeypatch
     good, real = plain_fit.bootstrap(150, seed=1).thetas, batches.replicates
 
     def failing(*arguments):
-        theta, loss, converged = real(*arguments)
+        theta, loss, converged, _ = real(*arguments)
         theta[3], converged[5] = np.nan, False
         return Replicate(theta, loss, converged)
 
