@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
+from jax.sharding import AbstractMesh, AxisType
 from jax.typing import DTypeLike
 
 from jaxtrans._jax.tracing import rolled
@@ -109,7 +110,18 @@ class Closure:
         """The result has the precision of the first argument."""
         given = zip((*self.values, *args), self.program.examples, strict=True)
         cast = [_as_traced(value, example.dtype) for value, example in given]
-        return rolled(self.program)(*cast).astype(args[0].dtype)
+        program = rolled(self.program)
+        if AxisType.Explicit in self.mesh.axis_types:
+            # It was traced with those axes, and the core leaves sharding to the compiler.
+            specs = tuple(aval.sharding.spec for aval in self.program.jaxpr.in_avals)
+            program = jax.sharding.explicit_axes(program, in_sharding=specs)
+        return program(*cast).astype(args[0].dtype)
+
+    @property
+    def mesh(self) -> AbstractMesh:
+        """That of the arrays that it closes over; it is empty if they are on no mesh."""
+        meshes = (aval.sharding.mesh for aval in self.program.jaxpr.in_avals)
+        return next((mesh for mesh in meshes if not mesh.empty), AbstractMesh((), ()))
 
     @property
     def scratch(self) -> int:
@@ -142,7 +154,7 @@ def _as_traced(value: Array, dtype: DTypeLike) -> Array:
 
 def _anywhere() -> contextlib.AbstractContextManager[object]:
     """What is traced under no mesh can be run under any."""
-    return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
 
 
 def _sizes(jaxpr: "Jaxpr") -> Iterator[int]:

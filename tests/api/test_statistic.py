@@ -11,7 +11,7 @@ import pytest
 
 import jaxtrans as jt
 from tests.api.test_model import fitted, pure_options
-from tests.designs import central, close, jit, mixed, model_1, workers
+from tests.designs import central, close, jit, mixed, model_1, with_zeros, workers
 
 KEY = jax.random.key(0)
 X, Y = model_1(500)
@@ -72,6 +72,35 @@ def test_a_resamples_model_and_weights_go_together():
 def test_a_statistic_that_cannot_work_is_refused(statistic, method, reason):
     with pytest.raises(jt.InputError, match=reason):
         jt.bootstrap(KEY, LINES, Y, 4, method, statistic=statistic, **ON_LOGS)
+
+
+def statistic_results(**options):
+    """Of a fit with zeros, to compare across devices and precisions."""
+    data = with_zeros(2000)
+    data["x"] += 10**6
+    fit = jt.fit_formula("y ~ s(x) + w", data, zeros="w", criterion="gaussian", **options)
+    gain = gain_in(fit, data)
+    methods = ("pairs", "multiplier")
+    return [fit.bootstrap(4, 0, method=m, statistic=gain).values.tolist() for m in methods]
+
+
+def pure_results(place=lambda rows: rows, **options):
+    x, y = place((X.astype("float32"), Y.astype("float32")))
+
+    def average(model, weights):
+        return weights @ model.mean(x)
+
+    options = options | {"criterion": "gaussian"}
+    medians = jt.estimate_model(x, y, **options).quantile(x, 0.5)
+    return [
+        *np.asarray(medians)[:3].tolist(),
+        float(jt.standard_error(x, y, statistic=average, **options)),
+    ]
+
+
+@pytest.mark.thorough
+def test_a_fit_in_single_precision_keeps_the_digits_of_a_covariate_far_from_zero():
+    np.testing.assert_allclose(statistic_results(dtype="float32"), statistic_results(), 1e-3)
 
 
 def gain_in(fit, data):

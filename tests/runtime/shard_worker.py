@@ -8,7 +8,7 @@ import sys
 import jax
 
 role, *place = sys.argv[1:]
-if role in ("devices", "batching", "panel"):
+if role in ("devices", "batching", "panel", "model"):
     jax.config.update("jax_num_cpu_devices", 4)
 else:
     if hasattr(os, "sched_setaffinity"):  # several processes need more than one worker's cores
@@ -24,6 +24,7 @@ else:
     )
 
 import jaxtrans as jt  # noqa: E402
+from tests.api.test_statistic import pure_results, statistic_results  # noqa: E402
 from tests.designs import GROUPED, awkward, grouped, jit, least_squares, mixed, workers  # noqa: E402
 from tests.fitting.test_panel_options import panel_results  # noqa: E402
 from tests.runtime.test_batching import MANY, batched_results  # noqa: E402
@@ -54,6 +55,15 @@ if role == "devices":
             return jt.loss(0.5, jt.Covariates(linear=x), y, **options)
 
         result["closure"] = float(jit(shifted)(*sharded, 2.0))
+elif role == "model":
+    result = {
+        "rows": statistic_results(mesh=mesh),
+        "resamples": statistic_results(mesh=mesh, shard="resamples"),
+    }
+    with jax.set_mesh(mesh):
+        result["sharded"] = pure_results(
+            lambda rows: jax.device_put(rows, jax.P("rows")), mesh=mesh
+        )
 elif role == "panel":
     result = panel_results(workers(), mesh=mesh)
 elif role == "panel-processes":

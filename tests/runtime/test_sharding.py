@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxtrans as jt
+from tests.api.test_statistic import pure_results, statistic_results
 from tests.designs import ROOT, awkward, mixed
 
 pytestmark = pytest.mark.thorough
@@ -75,6 +76,13 @@ def test_four_devices_give_the_single_device_answer(found, mixed_fit):
     np.testing.assert_allclose(
         found["thetas"], [mixed_fit.bootstrap(6, seed=0).thetas] * 2, atol=1e-7
     )
+
+
+def test_models_and_statistics_on_a_mesh_are_those_of_one_device():
+    (found,), _ = finish(start("model"))
+    expected = statistic_results()
+    np.testing.assert_allclose([found["rows"], found["resamples"]], [expected] * 2, 1e-5)
+    np.testing.assert_allclose(found["sharded"], pure_results(), 1e-3)
 
 
 def test_two_processes_agree_share_errors_and_notice_a_loss(mixed_fit, grouped_fit):

@@ -7,6 +7,7 @@ that are alone in a level, and only a logit has the zeros. The last of them has 
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -206,7 +207,7 @@ def _updated(
     if outcome.absorption is not None:
         sizes = [len(table) for table in mean.effects]
         mean = mean._replace(effects=tuple(lax.split(outcome.absorption.effects, sizes)))
-    return FittedModel(
+    updated = FittedModel(
         model.transformation._replace(theta=theta),
         dataclasses.replace(model.law, atoms=atoms),
         model.mean._replace(function=mean),
@@ -214,3 +215,5 @@ def _updated(
         _updated_part(model.logit, None if odds is None else _restored(odds, restoring[1])),
         misses,
     )
+    # A fit in single precision still reads new rows in double.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, model.law.atoms.dtype), updated)

@@ -252,6 +252,11 @@ def replicates(
     arguments = (draws.number, draws.seed, (problem, search, centre, ways))
     if mesh is None:
         return local(*arguments)
+    if centre.statistic is not None and not centre.statistic.function.mesh.empty:
+        raise InputError(
+            "Each device takes whole resamples, and the statistic closes over an array on a mesh. "
+            'Let it close over NumPy arrays, or pass shard="rows".'
+        )
     split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
     specs = (split, whole, whole)
     on_devices = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)

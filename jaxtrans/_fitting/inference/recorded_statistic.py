@@ -45,12 +45,12 @@ def _part(predictor: Predictor) -> FittedPart:
     return FittedPart(function, None, tuple(noise))
 
 
-def fitted_model(record: Record, dtype: np.dtype | type = float) -> FittedModel:
+def fitted_model(record: Record) -> FittedModel:
     mean = record.predictor
     scale = None if mean.scale is None else _part(mean.scale)
     logit = None if record.zeros is None else _part(record.zeros.predictor)
     fitted = FittedModel(mean.transformation, numbers_of(record.law), _part(mean), scale, logit)
-    return jax.tree.map(lambda leaf: np.array(leaf, dtype), fitted)
+    return jax.tree.map(lambda leaf: np.array(leaf, float), fitted)
 
 
 def _restoring(whole: Reduction) -> Array | None:
@@ -85,18 +85,17 @@ class RecordedStatistic:
         self.record = exact = record.without_spare_places
         self.every_row = exact.zeros.solved.engine if exact.zeros else exact.reduction.engine
         regressions = self._regressions()
-        dtype = exact.engine.dtype
-        model = fitted_model(exact, dtype)
+        model = fitted_model(exact)
         if regressions.probe is not None:
             size = exact.predictor.shape.size + exact.reduction.engine.products
-            misses = np.zeros(size + sum(exact.predictor.shape.absorbed), dtype)
+            misses = np.zeros(size + sum(exact.predictor.shape.absorbed))
             model = model._replace(misses=as_array(misses))
         with host_settings():
             function = traced(exact, model)
         self.statistic = Statistic(function, model, regressions, self._factors(), record.n)
         if record.informative is not None or record.estimate.nested or record.rows.sample.units:
             linear = np.reshape(record.rows.sample.x.linear, (-1, record.estimate.n))
-            noise = lone_noise(linear, exact.predictor.grids.linear_scale).astype(dtype)
+            noise = lone_noise(linear, exact.predictor.grids.linear_scale)
             hidden = self.every_row.run(hidden_errors, self.statistic, noise)
             self.statistic = dataclasses.replace(self.statistic, hidden=hidden)
 
