@@ -182,11 +182,17 @@ def numeric(name: str, values: Any) -> Any:
     try:
         return array if array.dtype.kind in "fiub" else array.astype(float)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numeric here. For text columns, use jt.fit.") from error
+        raise InputError(
+            f"{name} must be numeric here. For text columns, use jt.fit, and give its model "
+            "fit.encode(frame)."
+        ) from error
 
 
-def columns_of(x: Covariates, rows: int) -> dict[str, Any]:
-    """An array for each kind but the absorbed factors, with an axis for its columns."""
+def columns_of(x: Covariates, rows: int, other: str = "y") -> dict[str, Any]:
+    """An array for each kind but the absorbed factors, with an axis for its columns.
+
+    `other` names what has so many rows.
+    """
     parts: dict[str, Any] = {}
     for kind in ("smooth", "linear", "categorical", "surfaces", "factors"):
         tail = (2,) if kind == "surfaces" else ()
@@ -196,7 +202,7 @@ def columns_of(x: Covariates, rows: int) -> dict[str, Any]:
         if part.ndim < 2 or part.shape[2:] != tail:
             wanted = "(n, terms, 2)" if tail else "(n, columns)"
             raise InputError(f"X's {kind} part has shape {part.shape}; it must be {wanted}.")
-        validation.check_length("X", len(part), rows)
+        validation.check_length("X", len(part), rows, other)
         parts[kind] = part
     return parts
 

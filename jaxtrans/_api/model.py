@@ -29,7 +29,6 @@ _ROWS_TO_A_NODE = 16
 _FEWEST_NODES = 256  # of the table from which the means of more rows are read
 _MOST_NODES = 1024
 _MISSED = {64: 1e-3, 32: 3e-2}  # by the bits of a number; a probe's coefficients are about 1
-_STATISTIC = Role("statistic", ("model", "weights"), "an array")
 
 Parts = dict[str, Covariates]
 
@@ -309,12 +308,17 @@ def traced_statistic(statistic: Any, example: Model, rows: int) -> Closure:
     leaves, structure = jax.tree.flatten(example)
 
     def flat(weights: Array, *leaves: Array) -> Array:
-        return jnp.asarray(statistic(jax.tree.unflatten(structure, leaves), weights))
+        return statistic(jax.tree.unflatten(structure, leaves), weights)
 
     flat.__wrapped__ = statistic  # type: ignore[attr-defined]
-    _STATISTIC.check_callable(statistic)
+    returns = (
+        f"one array, as by jnp.stack. There are weights for {rows:,} rows; in a fit, those are the "
+        "rows that it used, which fit.encode() gives"
+    )
+    role = Role("statistic", ("model", "weights"), returns)
+    role.check_callable(statistic)
     examples = [Example(leaf.shape, leaf.dtype) for leaf in leaves]
-    closure = _STATISTIC.traced(flat, Example((rows,), leaves[0].dtype), *examples)
+    closure = role.traced(flat, Example((rows,), leaves[0].dtype), *examples)
     if not closure.result.size:
         raise InputError("The statistic returns an empty array. Return at least one number.")
     return closure

@@ -24,6 +24,10 @@ from jaxtrans._runtime.sizing.numbering import blocks_of
 _KINDS = ("smooth", "linear", "categorical", "surfaces", "factors", "absorbed")
 
 
+def _names(x: Covariates) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(map(str, getattr(getattr(x, kind), "columns", ()))) for kind in _KINDS)
+
+
 @constant
 class LevelLabels:
     """Those of an absorbed factor, in increasing order."""
@@ -51,6 +55,7 @@ class ColumnPattern:
     options: Covariates
     widths: tuple[int, ...]  # the columns of each kind
     labels: tuple[LevelLabels, ...] = ()  # none if the absorbed factors come as codes
+    names: tuple[tuple[str, ...], ...] = ()  # of each kind's columns, if they came as a frame
 
     @classmethod
     def of(cls, X: Any, rows: int) -> "ColumnPattern":
@@ -66,12 +71,18 @@ class ColumnPattern:
             columns = arrays.numeric("absorbed", given.absorbed).reshape(rows, -1)
             labels = tuple(map(LevelLabels.of, np.asarray(columns).T))
         widths = tuple(getattr(x, kind).shape[1] for kind in _KINDS)
-        return cls(jax.tree.map(lambda _: None, x), widths, labels)
+        return cls(jax.tree.map(lambda _: None, x), widths, labels, _names(given))
 
     def checked(self, X: Any, name: str, rows: int) -> Covariates:
         """Only the arrays of X count; its levels and other options are the model's."""
         given = arrays.as_covariates(X)
-        parts = arrays.columns_of(given, rows)
+        for own, fitted in zip(_names(given), self.names, strict=False):
+            if own != fitted and sorted(own) == sorted(fitted):
+                raise InputError(
+                    f"{name} has its columns in another order than the model's, which is "
+                    f"{', '.join(fitted)}. Columns are matched by position, so reorder them."
+                )
+        parts = arrays.columns_of(given, rows, "its first array")
         parts["absorbed"] = np.zeros((rows, 0), np.int8)
         if given.absorbed is not None:
             labels = arrays.numeric("absorbed", given.absorbed)

@@ -56,7 +56,8 @@ def check_domain(name: str, y: np.ndarray, family: Family, for_zeros: str | None
     if (y[outside] == 0).all() and y.min() == 0:
         remedy = for_zeros or (
             "Use zeros=True (--zeros on the command line), which models the chance of a zero apart "
-            "from the positive values; in the pure functions, pass weights=(y > 0). A family that "
+            "from the positive values; for θ̂ alone, as in jt.estimate, pass weights=(y > 0). "
+            "A family that "
             f"accepts zero (transform={names}) suits only a y that has no mass there."
         )
     raise InputError(

@@ -133,6 +133,20 @@ def test_a_row_without_a_prediction_is_nan_and_leaves_the_others_derivatives_fin
     np.testing.assert_allclose(slopes[1][:, 0], [expected, 0, 0], 1e-6)
 
 
+def test_every_rows_slope_is_that_to_its_right_at_the_ends_and_on_a_node_too():
+    data = mixed(2000).assign(x=lambda rows: (rows.x * 20).round())
+    fit = jt.fit_formula(PLAIN, data, bandwidth=4)  # each value of x is a node
+    x = fit.encode()
+
+    def total(smooth, linear):
+        return fit.model.mean(dataclasses.replace(x, smooth=smooth, linear=linear)).sum()
+
+    slopes = jit(jax.grad(total, (0, 1)))(x.smooth, x.linear)
+    for name, own in zip("xw", slopes, strict=True):
+        moved = fit.predict(data.assign(**{name: data[name] + 1e-6}))
+        np.testing.assert_allclose(own[:, 0], (moved - fit.predict(data)) / 1e-6, 1e-4, 1e-6)
+
+
 def test_draws_follow_the_distribution_function(zeros_fit):
     model = zeros_fit.model
     x = zeros_fit.encode(designs.with_zeros(5000, seed=1))
@@ -182,6 +196,13 @@ def test_a_model_refuses_what_it_cannot_read(scaled_fit, use, reason):
 def test_estimate_model_refuses_with_a_reason(x, y, options, reason):
     with pytest.raises(jt.InputError, match=reason):
         jt.estimate_model(x, y, **options)
+
+
+def test_a_frame_whose_columns_are_in_another_order_is_refused():
+    frame = pd.DataFrame(X, columns=["a", "b"])
+    model = jax.eval_shape(lambda: jt.estimate_model(jt.Covariates(linear=frame), Y, grid=[0]))
+    with pytest.raises(jt.InputError, match="another order than the model's, which is a, b"):
+        model.mean(jt.Covariates(linear=frame[["b", "a"]]))
 
 
 def test_traced_labels_need_their_number_of_levels():

@@ -62,9 +62,10 @@ def test_a_resamples_model_and_weights_go_together():
     [
         ("mean", None, "must be a function"),
         (lambda model: model.theta, None, "takes the wrong arguments"),
-        (lambda model, weights: {"theta": model.theta}, None, "return an array"),
+        (lambda model, weights: {"theta": model.theta}, None, "does not return one array"),
         (lambda model, weights: float(model.theta), None, "cannot be traced"),
         (lambda model, weights: model.mean(X), None, "2 smooth columns, and the model was fitted"),
+        (lambda model, weights: weights @ Y[1:], None, "weights for 500 rows"),
         (lambda model, weights: weights[:0], None, "empty array"),
         (slopes_and_mean, "residual", "holds the covariates fixed"),
     ],

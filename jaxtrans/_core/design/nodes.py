@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxtrans._jax.guards import step_if
 from jaxtrans._jax.hardware import Hardware
-from jaxtrans._jax.indexing import interleave, split_position, take
+from jaxtrans._jax.indexing import clamp, interleave, split_position, take
 from jaxtrans._jax.rows import Layout
 from jaxtrans._jax.tracing import rolled
 
@@ -60,7 +60,7 @@ def locate(hardware: Hardware, nodes: Array, x: Array) -> Array:
     cell = count_below(hardware, nodes[1:-1], x)
     left = hardware.take(nodes, cell)
     width = hardware.take(nodes, cell + 1) - left
-    fraction = jnp.clip((x - left) / jnp.where(width > 0, width, 1), 0, 1)
+    fraction = clamp((x - left) / jnp.where(width > 0, width, 1), 0, 1)
     return cell.astype(x.dtype) + fraction
 
 

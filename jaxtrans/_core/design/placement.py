@@ -157,7 +157,9 @@ class Placement(NamedTuple):
         def place(j: Index, positions: Array) -> Array:
             origin, nodes, used = (pick(part, j) for part in self.axes)
             position = locate(hardware, nodes, pick(x.sparse, j) - origin)
-            position = jnp.where(jnp.isnan(position), 0, jnp.minimum(position, used - 1))
+            # At the last node it has no derivative, as the next entry is another term's.
+            position = jnp.where(position >= used - 1, used - 1, position)
+            position = jnp.where(jnp.isnan(position), 0, position)
             return put(positions, j, position)
 
         position, share = repeat(sparse.smooth, place, x.sparse, hardware.unrolled), x.factors

@@ -132,8 +132,10 @@ class ResponseLaw(NamedTuple):
             is_finite = jnp.isfinite(table)
             around = [hardware.take(jnp.where(is_finite, table, 0), cell + k) for k in range(4)]
             cubic = sum(map(jnp.multiply, lagrange_cubic(t), around), jnp.zeros_like(t))
-            # It is monotone, whatever the cubic does beside a kink.
-            cubic = clamp(cubic, jnp.minimum(*around[1:3]), jnp.maximum(*around[1:3]))
+            # It is monotone, whatever the cubic does beside a corner. Rounding alone can bring in
+            # that limit at a node, so the slope stays the cubic's.
+            held = clamp(cubic, jnp.minimum(*around[1:3]), jnp.maximum(*around[1:3]))
+            cubic += lax.stop_gradient(held - cubic)
             overflow = jnp.where(is_finite, 0, table)
             return cubic + hardware.take(overflow[:-3] + overflow[3:], cell)
 

@@ -107,7 +107,14 @@ def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> Any:
 
 def undefined_values(values: np.ndarray) -> Iterator[str]:
     """A warning if a statistic, whose first axis counts the resamples, is not always finite."""
-    if undefined := int((~np.isfinite(values)).reshape(len(values), -1).any(1).sum()):
+    is_finite = np.isfinite(values).reshape(len(values), -1)
+    if not is_finite.any(0).all():
+        yield (
+            "The statistic has an entry that is finite in no resample. A row with a missing value "
+            "or an unseen level has no prediction, and a redundant column has no coefficient; leave "
+            "those out of it."
+        )
+    elif undefined := int((~is_finite).any(1).sum()):
         yield (
             f"The statistic is not finite in {undefined} of {len(values)} resamples. That happens "
             "where a resample has no row in a rare level, or does not identify a coefficient. The "

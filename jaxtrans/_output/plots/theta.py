@@ -106,6 +106,7 @@ def bootstrap_panels(boot: Resamples) -> list[Panel]:
         ax.axvline(np.ravel(boot.value)[j], color=SECOND, label="estimate")
         name = subject if values.shape[1] == 1 else f"{subject}[{j}]"
         ax.set(title=f"Bootstrap ({boot.method})", xlabel=name, ylabel="resamples")
+        ax.locator_params("x", nbins=5)
         legend(ax)
 
     count = values.shape[1] if subject == "θ" else min(values.shape[1], 12)
