@@ -31,7 +31,7 @@ PANELS = [("profile", rows, 9) for rows in (10**5, 10**6, 10**7)]
 PANELS += [("profile", 10**6, 1), ("profile", 10**6, 33), ("standard_error", 10**6, 0)]
 # Jobs whose every program is counted, with their rows. They are first run on the CPU.
 FIT = {"fit-1e6": 10**6}
-OTHER_JOBS = dict.fromkeys(["prediction", "contrast", "zeros", "spline"], 2**17)
+OTHER_JOBS = dict.fromkeys(["prediction", "interval", "contrast", "zeros", "spline"], 2**17)
 
 
 class Program(NamedTuple):

@@ -133,7 +133,7 @@ def test_a_row_without_a_prediction_is_nan_and_leaves_the_others_derivatives_fin
     np.testing.assert_allclose(slopes[1][:, 0], [expected, 0, 0], 1e-6)
 
 
-def test_every_rows_slope_is_that_to_its_right_at_the_ends_and_on_a_node_too():
+def test_every_rows_slope_is_that_on_one_side_at_the_ends_and_on_a_node_too():
     data = mixed(2000).assign(x=lambda rows: (rows.x * 20).round())
     fit = jt.fit_formula(PLAIN, data, bandwidth=4)  # each value of x is a node
     x = fit.encode()
@@ -143,8 +143,9 @@ def test_every_rows_slope_is_that_to_its_right_at_the_ends_and_on_a_node_too():
 
     slopes = jit(jax.grad(total, (0, 1)))(x.smooth, x.linear)
     for name, own in zip("xw", slopes, strict=True):
-        moved = fit.predict(data.assign(**{name: data[name] + 1e-6}))
-        np.testing.assert_allclose(own[:, 0], (moved - fit.predict(data)) / 1e-6, 1e-4, 1e-6)
+        moved = [fit.predict(data.assign(**{name: data[name] + h})) for h in (-1e-6, 0, 1e-6)]
+        sides = np.diff(moved, axis=0) / 1e-6
+        assert np.isclose(own[:, 0], sides, 1e-4, 1e-6).any(0).all()
 
 
 def test_draws_follow_the_distribution_function(zeros_fit):

@@ -111,8 +111,8 @@ def undefined_values(values: np.ndarray) -> Iterator[str]:
     if not is_finite.any(0).all():
         yield (
             "The statistic has an entry that is finite in no resample. A row with a missing value "
-            "or an unseen level has no prediction, and a redundant column has no coefficient; leave "
-            "those out of it."
+            "or an unseen level has no prediction, and a redundant column has no coefficient; "
+            "leave those out of it."
         )
     elif undefined := int((~is_finite).any(1).sum()):
         yield (
