@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxtrans._api.model import Model, traced_statistic
 from jaxtrans._api.model_inputs import ColumnPattern, ModelInputs, PartInputs
+from jaxtrans._core.design.blocks import Shape
 from jaxtrans._core.design.placement import Covariates
 from jaxtrans._core.model.fitted_model import FittedModel
 from jaxtrans._data.columns import Columns
@@ -19,25 +20,36 @@ from jaxtrans._jax.closures import Closure
 from jaxtrans._prediction.predictor import Predictor
 
 
+def _options(shape: Shape) -> Covariates:
+    """Those of the covariates that have these terms, without any arrays."""
+
+    def by_curve(values: tuple[float, ...]) -> tuple[float | None, ...]:
+        return tuple(value or None for value in values[: shape.curves] or [0.0] * shape.curves)
+
+    factors = {curve: ("factors", j) for j, curve in enumerate(shape.scaled)}
+    return Covariates(
+        levels=shape.levels,
+        by=tuple(map(factors.get, range(shape.curves))),
+        periods=by_curve(shape.periods),
+        bandwidths=by_curve(shape.bandwidths),
+        absorbed_levels=shape.absorbed,
+    )
+
+
 def _covariates(x: Columns, rows: int) -> Covariates:
     def stacked(columns: list[np.ndarray], dtype: type = float) -> np.ndarray | None:
-        return np.stack(columns, 1).astype(dtype) if columns else None
+        return np.stack(columns, 1).astype(dtype, copy=False) if columns else None
 
-    curves = x.modifiers[: len(x.smooth)]
-    scaled = [j for j, curve in enumerate(curves) if curve.factor is not None]
     surfaces = stacked(x.surfaces)
-    return Covariates(
-        smooth=np.zeros((rows, 0)) if not x.smooth else stacked(x.smooth),
+    return dataclasses.replace(
+        _options(x.terms),
+        # One array is always there, to give the number of rows.
+        smooth=stacked(x.smooth) if x.smooth else np.zeros((rows, 0)),
         linear=stacked(x.linear),
         categorical=stacked(x.categorical, np.int32),
         surfaces=None if surfaces is None else surfaces.reshape(rows, len(x.surfaces) // 2, 2),
-        levels=x.levels,
-        by=tuple(("factors", scaled.index(j)) if j in scaled else None for j in range(len(curves))),
-        periods=tuple(curve.period or None for curve in curves),
-        bandwidths=tuple(curve.bandwidth or None for curve in curves),
         absorbed=stacked([way.codes for way in x.absorbed], np.int32),
-        absorbed_levels=tuple(way.size for way in x.absorbed),
-        factors=stacked([curve.factor for curve in curves if curve.factor is not None]),
+        factors=stacked([curve.factor for curve in x.modifiers if curve.factor is not None]),
     )
 
 
@@ -72,47 +84,27 @@ def encoded(record: Record, table: Table | None) -> Covariates:
     return jax.tree.map(blanked, covariates)
 
 
+def _pattern(shape: Shape) -> ColumnPattern:
+    widths = (shape.curves, shape.linear, len(shape.levels), shape.surfaces, len(shape.scaled))
+    return ColumnPattern(_options(shape), (*widths, len(shape.absorbed)))
+
+
 def _inputs(predictor: Predictor, option: str | None = None) -> PartInputs:
     shape = predictor.shape
-    by = (
-        ("factors", shape.scaled.index(j)) if j in shape.scaled else None
-        for j in range(shape.curves)
-    )
-    periods = (
-        period or None for period in (shape.periods or (0.0,) * shape.curves)[: shape.curves]
-    )
-    options = Covariates(
-        levels=shape.levels,
-        by=tuple(by),
-        periods=tuple(periods),
-        bandwidths=(None,) * shape.curves,
-        absorbed_levels=shape.absorbed,
-    )
     first = len(shape.levels)
-    widths = (
-        shape.curves,
-        shape.linear,
-        first,
-        shape.surfaces,
-        len(shape.scaled),
-        len(shape.absorbed),
-    )
     absorbed = tuple(range(first, first + len(shape.absorbed)))
-    return PartInputs(ColumnPattern(options, widths), shape, option, absorbed)
+    return PartInputs(_pattern(shape), shape, option, absorbed)
 
 
 def _paired_inputs(record: Record) -> PartInputs | None:
     pairs = record.predictor.interactions
     if pairs is None:
         return None
-    partners = record.terms.partners
-    periods = tuple(each.period or None for each in partners if each.entry == "curve")
-    none = (None,) * len(periods)
-    shape = pairs.shape
-    options = Covariates(levels=shape.levels, by=none, periods=periods, bandwidths=none)
-    widths = (len(periods), shape.curves - len(periods), len(shape.levels), 0, 0, 0)
+    periods = tuple(each.period for each in record.terms.partners if each.entry == "curve")
+    lines = pairs.shape.curves - len(periods)
+    given = dataclasses.replace(pairs.shape, curves=len(periods), linear=lines, periods=periods)
     owners = tuple(pairs.owners(None).tolist())
-    return PartInputs(ColumnPattern(options, widths), shape, "interactions", owners=owners)
+    return PartInputs(_pattern(given), pairs.shape, "interactions", owners=owners)
 
 
 def _reported(record: Record) -> tuple[int, ...]:

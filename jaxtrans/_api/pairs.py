@@ -15,7 +15,8 @@ from jaxtrans._runtime.sizing.pairing import Candidates
 
 def as_curves(x: Covariates) -> Covariates:
     """With every numeric column as a plain smooth one: then the surfaces', then the linear ones."""
-    parts: list[Array] = [x.smooth, x.surfaces.reshape(len(x.smooth), -1), x.linear]
+    axes = x.surfaces.reshape(len(x.smooth), 2 * x.surfaces.shape[1])
+    parts: list[Array] = [x.smooth, axes, x.linear]
     xp: Any = jnp if is_traced(parts) or any(isinstance(part, Array) for part in parts) else np
     smooth = xp.concatenate(parts, 1)
     none = (None,) * smooth.shape[1]

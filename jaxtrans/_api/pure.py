@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxtrans._api.calls import Call, call_of, run
 from jaxtrans._api.model import Model
-from jaxtrans._api.model_calls import ModelCall, estimated, guarded, model_call_of
+from jaxtrans._api.model_calls import ModelCall, model_call_of
+from jaxtrans._api.model_program import estimated, guarded
 from jaxtrans._core.criteria.rule import Assumes
 from jaxtrans._core.estimation import preparation
 from jaxtrans._core.inference.score import Score, score_pieces

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrans._api.calls import Call
-from jaxtrans._api.model_calls import Estimated, ModelCall, estimated, guarded
+from jaxtrans._api.model_calls import ModelCall
+from jaxtrans._api.model_program import Estimated, estimated, guarded
 from jaxtrans._core.criteria.rule import Smoothness
 from jaxtrans._core.design.factors import FEWEST_UNITS, Grouping, biases_likelihood
 from jaxtrans._core.design.lone_rows import lone_noise
@@ -128,9 +129,8 @@ class _Estimator:
         """The same for the statistic if there is one."""
         if self.statistic is None:
             return self.of_theta(summary)
-        # These are cached, so they may not first be found inside the loop over the entries.
-        on_theta, _ = self.on_theta, self._allowances
-        return self.statistic.influence(*self.solved[1:], on_theta, summary)
+        _ = self._allowances  # they are cached, so they may not first be found inside a loop
+        return self.statistic.influence(*self.solved[1:], self.on_theta, summary)
 
     def shaped(self, values: Array) -> Array:
         """The results for the caller, from those whose last axis counts the estimates."""

@@ -12,7 +12,8 @@ from jaxtrans._api import sampling_errors
 from jaxtrans._api.calls import Call, call_of, run
 from jaxtrans._api.fixed_effects import is_panel
 from jaxtrans._api.model import Model, traced_statistic
-from jaxtrans._api.model_calls import ModelCall, estimated, model_call_of
+from jaxtrans._api.model_calls import ModelCall, model_call_of
+from jaxtrans._api.model_program import estimated
 from jaxtrans._api.pure import checked, for_search
 from jaxtrans._api.sampling_errors import Resampling, StatisticCall, Uncertainty
 from jaxtrans._core.inference import corners

@@ -90,8 +90,8 @@ def test_every_kind_of_model_is_the_same_from_a_fit_and_from_arrays(kind):
     fit, data = fitted(kind)
     new = data.head(300)
     assert_predicts_as(fit.model, fit, new, new.y.to_numpy())
+    assert jax.eval_shape(fit.model.mean, fit.encode(data[:0])).shape == (0,)
     model = jt.estimate_model(fit.encode(), data.y, **pure_options(kind))
-    # A formula fits its curves by group on the scale of each group's rows.
     assert_predicts_as(model, fit, new, new.y.to_numpy(), 1e-4)
 
 

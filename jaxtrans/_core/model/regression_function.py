@@ -103,7 +103,8 @@ class RegressionFunction(NamedTuple):
     def gradient(self, rows: EncodedRows, factors: Array) -> tuple[Array, Array]:
         """Of `factors`·`at` in the coefficients, and in those of any products."""
         own = passes.project(rows.blocks, self.linearised(rows), factors)
-        products, paired = self.products, rows.paired
+        products = self.products
+        paired = rows.paired
         if products is None or paired is None:
             return own, own[:0]
 

@@ -54,8 +54,9 @@ class SolvedLogit:
         event = is_positive(sample).astype(float)
         rows = dataclasses.replace(sample, y=1 + event, bounds=[], instruments=[])
         self.whole = Reduction(rows, logit_options(options))
-        self.whole = self.whole.without_spare_places() if is_exact else self.whole
-        self.engine = engine = self.whole.engine if is_exact else self.whole.engine.prepare()
+        if is_exact:
+            self.whole = self.whole.without_spare_places()
+        self.engine = engine = self.whole.engine.prepare()
         self.logit = engine.run(Logit.of, engine.problem, engine.place(event))
         self.fit: LogitFit = engine.run(Logit.solve, self.logit)
 
