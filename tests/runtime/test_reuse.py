@@ -180,10 +180,10 @@ def test_a_gpu_fit_dispatches_and_waits_no_more_often_with_more_rows(monkeypatch
         "solve",
         "outcome",
         "jackknife",
-        "_tangent",  # this and the next two are for the check
-        "_working",
-        "_log_slope",
-        "_inverse",  # at 1,024 points, for the average prediction
+        "tangent",  # this and the next two are for the check
+        "working",
+        "log_slope",
+        "inverse",  # at 1,024 points, for the average prediction
     ]
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from jaxtrans._core.model.normal_mixture import CdfTable
 from jaxtrans._errors import figure
 from jaxtrans._fitting.checking.view import with_ties
 from jaxtrans._fitting.record import Record
@@ -26,7 +25,6 @@ from jaxtrans._output.plots.marks import (
     usual_rows,
 )
 from jaxtrans._prediction.conditional import cdf_table
-from jaxtrans._runtime.runner import run_alone, to_host
 
 
 def density(record: Record, ax: Any) -> None:
@@ -34,7 +32,7 @@ def density(record: Record, ax: Any) -> None:
     scale = record.estimate.scale
     low, high = np.interp([0.002, 0.998], law.values, law.knots) / scale
     z = np.linspace(min(low, -3.2), max(high, 3.2), 400)
-    heights = to_host(run_alone(0, CdfTable.density, law, z * scale))
+    heights = np.interp(z * scale, law.knots, law.slopes)
     ax.plot(z, heights * scale, color=LINE, label="estimated")
     ax.plot(z, np.exp(-z * z / 2) / math.sqrt(2 * math.pi), "--", color=SECOND, label="normal")
     ax.set(title="Error density", xlabel="standardised residual", ylabel="density")
