@@ -135,8 +135,10 @@ def _modelled(program: Program, call: Call) -> int:
     each = layout.takes.counting if layout.capacity >= 2**17 else layout.takes.theta
     lanes = min(program.thetas, layout.lanes(each)) * each
     if count := -(-program.resamples // program.devices):
-        batch = -(-count // -(-count // call.resample_lanes))
-        thetas = min(layout.among(min(count, call.resample_lanes)).theta_batch, 9)
+        batch = -(-count // -(-count // call.needs.resample_lanes(call.plan.layout)))
+        thetas = min(
+            layout.among(min(count, call.needs.resample_lanes(call.plan.layout))).theta_batch, 9
+        )
         lanes = batch * (layout.takes.resample + thetas * layout.takes.resampled_theta)
     return needs.scratch(layout, lanes, derivatives=program.derivatives)
 
