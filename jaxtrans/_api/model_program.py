@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxtrans._api import curves
 from jaxtrans._api.calls import Call
@@ -125,3 +125,16 @@ def guarded(call: Call, rest: ModelCall, values: Array) -> Array:
     """As `Call.guard`."""
     values = call.guard(values, jnp.nan)
     return values if rest.logit is None else rest.logit.guard(values, jnp.nan)
+
+
+def guarded_model(call: Call, rest: ModelCall) -> FittedModel:
+    model = estimated(call, rest).model
+    function = model.mean.function
+    # Every result depends on one of these.
+    sizes = [len(model.transformation.theta), len(function.coefficients)]
+    both = jnp.concatenate([model.transformation.theta, function.coefficients])
+    theta, coefficients = lax.split(guarded(call, rest, both), sizes)
+    return model._replace(
+        transformation=model.transformation._replace(theta=theta),
+        mean=model.mean._replace(function=function._replace(coefficients=coefficients)),
+    )

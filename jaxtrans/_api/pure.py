@@ -8,16 +8,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtrans._api.calls import Call, call_of, run
 from jaxtrans._api.model import Model
-from jaxtrans._api.model_calls import ModelCall, model_call_of
-from jaxtrans._api.model_program import estimated, guarded
+from jaxtrans._api.model_calls import model_call_of
+from jaxtrans._api.model_program import guarded_model
 from jaxtrans._core.criteria.rule import Assumes
 from jaxtrans._core.estimation import preparation
 from jaxtrans._core.inference.score import Score, score_pieces
-from jaxtrans._core.model.fitted_model import FittedModel
 from jaxtrans._errors import InputError, count
 from jaxtrans._jax.guards import without_derivative
 from jaxtrans._jax.tracing import core_settings
@@ -135,7 +134,7 @@ def estimate_model(
         (2000,)
     """
     call, rest = model_call_of(X, y, weights, options, clusters)
-    fitted = run(_estimate_model, for_search(call), rest)
+    fitted = run(guarded_model, for_search(call), rest)
     checked(fitted.transformation.theta)
     return Model(fitted, rest.inputs)
 
@@ -226,19 +225,6 @@ _stepped_profile = without_derivative(_profile, _STEPS)
 def _estimate(call: Call) -> Array:
     problem = call.problem()
     return call.guard(problem.model.family.member(problem.estimate(call.search)[0]), jnp.nan)
-
-
-def _estimate_model(call: Call, rest: ModelCall) -> FittedModel:
-    model = estimated(call, rest).model
-    function = model.mean.function
-    # Every result depends on one of these.
-    sizes = [len(model.transformation.theta), len(function.coefficients)]
-    both = jnp.concatenate([model.transformation.theta, function.coefficients])
-    theta, coefficients = lax.split(guarded(call, rest, both), sizes)
-    return model._replace(
-        transformation=model.transformation._replace(theta=theta),
-        mean=model.mean._replace(function=function._replace(coefficients=coefficients)),
-    )
 
 
 def _score(call: Call, theta: Array) -> Score:

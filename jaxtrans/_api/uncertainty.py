@@ -12,14 +12,13 @@ from jaxtrans._api import sampling_errors
 from jaxtrans._api.calls import Call, call_of, run
 from jaxtrans._api.fixed_effects import is_panel
 from jaxtrans._api.model import Model, traced_statistic
-from jaxtrans._api.model_calls import ModelCall, model_call_of
-from jaxtrans._api.model_program import estimated
+from jaxtrans._api.model_calls import model_call_of
+from jaxtrans._api.model_program import guarded_model
 from jaxtrans._api.pure import checked, for_search
 from jaxtrans._api.sampling_errors import Resampling, StatisticCall, Uncertainty
 from jaxtrans._core.inference import corners
 from jaxtrans._core.inference.draws import seed_of
 from jaxtrans._core.inference.resampling import choose_method
-from jaxtrans._core.model.fitted_model import FittedModel
 from jaxtrans._errors import InputError, warn
 from jaxtrans._fitting.inference.bootstrap import undefined_values
 from jaxtrans._jax.guards import in_turns, without_derivative
@@ -182,13 +181,9 @@ def _calls(
     if statistic is None:
         return call_of(X, y, weights, options, clusters=clusters), None
     call, rest = model_call_of(X, y, weights, options, clusters)
-    shapes = jax.eval_shape(functools.partial(run, _fitted_model), for_search(call), rest)
+    shapes = jax.eval_shape(functools.partial(run, guarded_model), for_search(call), rest)
     function = traced_statistic(statistic, Model(shapes, rest.inputs), len(call.data.y))
     return call, StatisticCall(function, rest)
-
-
-def _fitted_model(call: Call, rest: ModelCall) -> FittedModel:
-    return estimated(call, rest).model
 
 
 def _for_jackknife(call: Call) -> Call:
